@@ -1,0 +1,4 @@
+//! lrcfs
+
+pub mod gf;
+pub mod lrc;
