@@ -1,0 +1,55 @@
+//! GFNI on 32 bytes at a time, for processors that have it without AVX-512.
+
+use std::arch::x86_64::*;
+
+use super::Kernel;
+use super::gfni_avx512::BIT_MATRICES;
+use super::vector::{self, Vector};
+use crate::gf::transform::Job;
+
+pub(super) const KERNEL: Kernel = Kernel {
+    name: "gfni-avx2",
+    is_supported: || is_x86_feature_detected!("gfni") && is_x86_feature_detected!("avx2"),
+    run,
+};
+
+#[target_feature(enable = "gfni,avx2")]
+fn run(job: Job) {
+    // SAFETY: this function has the features that `Lanes` needs.
+    unsafe { vector::run::<Lanes, 4>(job) }
+}
+
+#[derive(Clone, Copy)]
+struct Lanes(__m256i);
+
+// SAFETY, for each block: the caller keeps the contract of `Vector`, which is all that these
+// intrinsics need.
+impl Vector for Lanes {
+    const WIDTH: usize = 32;
+
+    #[inline(always)]
+    unsafe fn zero() -> Self {
+        Self(unsafe { _mm256_setzero_si256() })
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const u8) -> Self {
+        Self(unsafe { _mm256_loadu_si256(from.cast()) })
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, to: *mut u8) {
+        unsafe { _mm256_storeu_si256(to.cast(), self.0) }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        Self(unsafe { _mm256_xor_si256(self.0, other.0) })
+    }
+
+    #[inline(always)]
+    unsafe fn times(self, factor: u8) -> Self {
+        let matrix = BIT_MATRICES[usize::from(factor)];
+        Self(unsafe { _mm256_gf2p8affine_epi64_epi8::<0>(self.0, _mm256_set1_epi64x(matrix)) })
+    }
+}

@@ -1,0 +1,80 @@
+//! GFNI on 64 bytes at a time.
+//!
+//! GFNI's own multiply is fixed to another polynomial. But multiplying by a constant is linear
+//! over the bits of a byte in any field of this size, and `gf2p8affine` applies any such map.
+
+use std::arch::x86_64::*;
+
+use super::Kernel;
+use super::vector::{self, Vector};
+use crate::gf::field;
+use crate::gf::transform::Job;
+
+pub(super) const KERNEL: Kernel = Kernel {
+    name: "gfni-avx512",
+    is_supported: || {
+        is_x86_feature_detected!("gfni")
+            && is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+    },
+    run,
+};
+
+/// Multiplication by each element as an 8 by 8 matrix of bits. Byte 7-i of a matrix selects the
+/// input bits whose XOR is output bit i.
+pub(super) static BIT_MATRICES: [i64; 256] = {
+    let mut matrices = [0; 256];
+    let mut factor = 0;
+    while factor < 256 {
+        let mut bit = 0;
+        while bit < 64 {
+            let (output, input) = (7 - bit / 8, bit % 8);
+            let image = field::mul(factor as u8, 1 << input);
+            matrices[factor] |= ((image >> output) as i64 & 1) << bit;
+            bit += 1;
+        }
+        factor += 1;
+    }
+    matrices
+};
+
+#[target_feature(enable = "gfni,avx512f,avx512bw")]
+fn run(job: Job) {
+    // SAFETY: this function has the features that `Lanes` needs.
+    unsafe { vector::run::<Lanes, 4>(job) }
+}
+
+#[derive(Clone, Copy)]
+struct Lanes(__m512i);
+
+// SAFETY, for each block: the caller keeps the contract of `Vector`, which is all that these
+// intrinsics need.
+impl Vector for Lanes {
+    const WIDTH: usize = 64;
+
+    #[inline(always)]
+    unsafe fn zero() -> Self {
+        Self(unsafe { _mm512_setzero_si512() })
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const u8) -> Self {
+        Self(unsafe { _mm512_loadu_si512(from.cast()) })
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, to: *mut u8) {
+        unsafe { _mm512_storeu_si512(to.cast(), self.0) }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        Self(unsafe { _mm512_xor_si512(self.0, other.0) })
+    }
+
+    #[inline(always)]
+    unsafe fn times(self, factor: u8) -> Self {
+        let matrix = BIT_MATRICES[usize::from(factor)];
+        Self(unsafe { _mm512_gf2p8affine_epi64_epi8::<0>(self.0, _mm512_set1_epi64(matrix)) })
+    }
+}

@@ -1,0 +1,193 @@
+//! A linear map from input buffers to output buffers, compiled to steps for a kernel.
+//!
+//! Buffers are numbered in one range of *slots*: the inputs, then the outputs. An output may be
+//! made from other outputs. That is how a local parity stays a plain XOR although its group
+//! holds a global parity, where in terms of the inputs alone it would need a multiply for each.
+
+use super::Matrix;
+use super::kernel::{self, Kernel};
+
+/// The most inputs and outputs, together, of one transform.
+pub(super) const MAX_SLOTS: usize = 64;
+
+/// The most outputs of one step: as many as AVX2 can accumulate in its 16 registers.
+pub(super) const MAX_TARGETS: usize = 4;
+
+/// Steps that write every output exactly once, before any step reads it, and write no input.
+#[derive(Debug)]
+pub(crate) struct Transform {
+    inputs: usize,
+    outputs: usize,
+    steps: Vec<Step>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    /// `target` is the XOR of `sources`.
+    Sum { sources: Vec<usize>, target: usize },
+    /// `targets[i]` is the sum of each term's source times its `factors[i]`.
+    Products {
+        terms: Vec<Term>,
+        targets: Vec<usize>,
+    },
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Term {
+    pub(super) source: usize,
+    pub(super) factors: [u8; MAX_TARGETS],
+}
+
+impl Transform {
+    /// `recipes` has a row for each output and a column for each slot.
+    ///
+    /// # Panics
+    /// If there are more than 64 slots, or outputs depend on each other in a circle.
+    pub(crate) fn new(recipes: &Matrix) -> Self {
+        let outputs = recipes.height();
+        assert!((outputs..=MAX_SLOTS).contains(&recipes.width()));
+        let inputs = recipes.width() - outputs;
+        let mut steps = Vec::new();
+        let mut pending: Vec<usize> = (0..outputs).collect();
+        while !pending.is_empty() {
+            let (ready, blocked): (Vec<usize>, Vec<usize>) = pending
+                .iter()
+                .partition(|&&row| pending.iter().all(|&on| recipes[row][inputs + on] == 0));
+            assert!(!ready.is_empty(), "outputs depend on each other");
+            let (sums, products): (Vec<usize>, Vec<usize>) = ready
+                .iter()
+                .partition(|&&row| recipes[row].iter().all(|&factor| factor <= 1));
+            for batch in batches(recipes, &products) {
+                steps.push(Step::products(recipes, &batch, inputs));
+            }
+            steps.extend(sums.iter().map(|&row| Step::Sum {
+                sources: sources_of(recipes, &[row]).collect(),
+                target: inputs + row,
+            }));
+            pending = blocked;
+        }
+        Self {
+            inputs,
+            outputs,
+            steps,
+        }
+    }
+
+    /// Overwrites `outputs`.
+    ///
+    /// # Panics
+    /// If the number of buffers is wrong or their lengths differ.
+    pub(crate) fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        self.apply_with(kernel::active(), inputs, outputs);
+    }
+
+    pub(super) fn apply_with(&self, kernel: &Kernel, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        assert_eq!(inputs.len(), self.inputs, "wrong number of input buffers");
+        assert_eq!(outputs.len(), self.outputs, "wrong number of outputs");
+        let Some(len) = outputs.first().map(|output| output.len()) else {
+            return;
+        };
+        assert!(
+            inputs.iter().all(|input| input.len() == len)
+                && outputs.iter().all(|output| output.len() == len),
+            "buffers differ in length"
+        );
+        kernel.run(Job {
+            steps: &self.steps,
+            inputs,
+            outputs,
+            len,
+        });
+    }
+
+    /// How many multiplications each byte of a buffer's length costs.
+    #[cfg(test)]
+    pub(crate) fn multiplications(&self) -> usize {
+        let cost = |step: &Step| match step {
+            Step::Sum { .. } => 0,
+            Step::Products { terms, targets } => terms.len() * targets.len(),
+        };
+        self.steps.iter().map(cost).sum()
+    }
+}
+
+/// Steps with buffers that fit them. Kernels rely on this for memory safety, so only
+/// `apply_with` makes one: there are at most `MAX_SLOTS` buffers, each of `len` bytes, the steps
+/// name no other slots, and every target is an output.
+pub(super) struct Job<'a, 'b> {
+    pub(super) steps: &'a [Step],
+    pub(super) inputs: &'a [&'a [u8]],
+    pub(super) outputs: &'a mut [&'b mut [u8]],
+    pub(super) len: usize,
+}
+
+impl Step {
+    fn products(recipes: &Matrix, rows: &[usize], inputs: usize) -> Self {
+        let term = |source| Term {
+            source,
+            factors: std::array::from_fn(|at| rows.get(at).map_or(0, |&row| recipes[row][source])),
+        };
+        Self::Products {
+            terms: sources_of(recipes, rows).map(term).collect(),
+            targets: rows.iter().map(|row| inputs + row).collect(),
+        }
+    }
+}
+
+/// The slots that any of `rows` reads.
+fn sources_of(recipes: &Matrix, rows: &[usize]) -> impl Iterator<Item = usize> {
+    (0..recipes.width()).filter(|&slot| rows.iter().any(|&row| recipes[row][slot] != 0))
+}
+
+/// Puts rows together so that one load serves several. Rows with no source in common stay
+/// apart, since together they would multiply each other's sources by zero.
+fn batches(recipes: &Matrix, rows: &[usize]) -> Vec<Vec<usize>> {
+    let mut batches: Vec<Vec<usize>> = Vec::new();
+    for &row in rows {
+        let fits = |batch: &&mut Vec<usize>| {
+            batch.len() < MAX_TARGETS
+                && sources_of(recipes, batch).any(|slot| recipes[row][slot] != 0)
+        };
+        match batches.iter_mut().find(fits) {
+            Some(batch) => batch.push(row),
+            None => batches.push(vec![row]),
+        }
+    }
+    batches
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn compile<const SLOTS: usize>(rows: &[[u8; SLOTS]]) -> Transform {
+        Transform::new(&Matrix::from_fn(rows.len(), SLOTS, |row, at| rows[row][at]))
+    }
+
+    #[test]
+    fn an_output_may_use_a_later_output() {
+        let transform = compile(&[[1, 0, 0, 1], [2, 3, 0, 0]]);
+        let (mut first, mut second) = ([0xFF], [0xFF]);
+        transform.apply(&[&[4], &[1]], &mut [&mut first, &mut second]);
+        assert_eq!((first, second), ([4 ^ 8 ^ 3], [8 ^ 3]));
+        assert_eq!(transform.multiplications(), 2);
+    }
+
+    #[test]
+    fn outputs_with_no_common_source_are_computed_apart() {
+        let transform = compile(&[[2, 3, 0, 0, 0, 0], [0, 0, 4, 5, 0, 0]]);
+        assert_eq!(transform.multiplications(), 4);
+    }
+
+    #[test]
+    #[should_panic(expected = "depend on each other")]
+    fn circular_recipes_are_refused() {
+        compile(&[[1, 0, 1], [1, 1, 0]]);
+    }
+
+    #[test]
+    #[should_panic(expected = "differ in length")]
+    fn a_short_input_is_refused() {
+        compile(&[[2, 0]]).apply(&[&[0; 64]], &mut [&mut [0; 128]]);
+    }
+}
