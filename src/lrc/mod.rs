@@ -1,1 +1,52 @@
-//! Codes.
+//! Locally repairable codes over GF(2^8). Nothing here does I/O.
+//!
+//! A [`Code`] turns k buffers of data into n shards, which are split into groups. A few lost
+//! shards are repaired from their own group, and more from the whole code.
+//!
+//! ```
+//! use lrcfs::lrc::{Code, Shape, ShardSet};
+//!
+//! let code = Code::build(Shape::DEFAULT, 1)?;
+//! let mut shards = vec![vec![0; 100]; code.n()];
+//!
+//! let data: Vec<Vec<u8>> = (1..=8).map(|byte| vec![byte; 100]).collect();
+//! let mut parity = vec![vec![0; 100]; 4];
+//! code.encode(
+//!     &data.iter().map(Vec::as_slice).collect::<Vec<_>>(),
+//!     &mut parity.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
+//! );
+//! let positions = code.data_positions().iter().chain(code.parity_positions());
+//! for (&position, shard) in positions.zip(data.into_iter().chain(parity)) {
+//!     shards[position] = shard;
+//! }
+//!
+//! let lost = ShardSet::single(2);
+//! let plan = code.plan(lost, ShardSet::all(code.n()) - lost)?;
+//! let sources: Vec<&[u8]> = plan.sources().iter().map(|at| &shards[at][..]).collect();
+//! let mut repaired = [0; 100];
+//! plan.apply(&sources, &mut [&mut repaired]);
+//! assert_eq!(sources.len(), 5);
+//! assert_eq!(repaired[..], shards[2]);
+//! # Ok::<(), lrcfs::lrc::Error>(())
+//! ```
+
+mod code;
+mod construct;
+mod error;
+mod file;
+mod patterns;
+mod plan;
+mod shape;
+mod shard_set;
+mod split;
+mod verify;
+
+pub use code::Code;
+pub use error::Error;
+pub use file::CodeFile;
+pub use plan::RepairPlan;
+pub use shape::Shape;
+pub use shard_set::{Positions, ShardSet};
+
+/// The most shards that a code can have.
+pub const MAX_SHARDS: usize = 64;

@@ -1,0 +1,75 @@
+//! What can go wrong with a code.
+
+use super::{Shape, ShardSet};
+
+/// Why a code could not be built, loaded or used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The shape is impossible, or wider than [`MAX_SHARDS`](super::MAX_SHARDS).
+    #[error("no code has the shape {shape}: {reason}")]
+    #[non_exhaustive]
+    NoCode {
+        /// The shape that was asked for.
+        shape: Shape,
+        /// The cause, and what to change.
+        reason: String,
+    },
+
+    /// The shape has codes, but the bounded search found none.
+    #[error("no draw gave a code of the shape {shape}; try another seed")]
+    #[non_exhaustive]
+    NotFound {
+        /// The shape that was asked for.
+        shape: Shape,
+    },
+
+    /// A code file is malformed, or claims something that its generator does not give.
+    #[error("the code's field `{field}` is wrong: {reason}")]
+    #[non_exhaustive]
+    Invalid {
+        /// The field of the [`CodeFile`](super::CodeFile) at fault.
+        field: &'static str,
+        /// What is wrong with it.
+        reason: String,
+    },
+
+    /// A claim of a code file can be neither proved nor refuted in bounded time.
+    #[error(
+        "the code's field `{field}` cannot be verified: there are too many ways to lose \
+         {losses} of {shards} shards to try them all; claim less, or use a narrower code"
+    )]
+    #[non_exhaustive]
+    Unverifiable {
+        /// The field of the [`CodeFile`](super::CodeFile) that makes the claim.
+        field: &'static str,
+        /// How many losses it claims to survive.
+        losses: usize,
+        /// Among how many shards.
+        shards: usize,
+    },
+
+    /// The shards that are present do not determine all those that are wanted.
+    #[error("shards {wanted} cannot be decoded from shards {present}; more must be present")]
+    #[non_exhaustive]
+    Undecodable {
+        /// The shards that were asked for.
+        wanted: ShardSet,
+        /// The shards that were offered.
+        present: ShardSet,
+    },
+}
+
+impl Error {
+    /// Whether the shape itself is at fault, so that no seed or method could help.
+    pub fn is_no_code(&self) -> bool {
+        matches!(self, Self::NoCode { .. })
+    }
+
+    pub(super) fn invalid(field: &'static str, reason: impl Into<String>) -> Self {
+        Self::Invalid {
+            field,
+            reason: reason.into(),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The four numbers that describe a code, and the distance that they allow.
+
+use std::fmt;
+
+use super::split::Split;
+use super::{Error, MAX_SHARDS};
+
+/// The size and locality of a code. Not every shape has a code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Shape {
+    /// The number of shards.
+    pub n: usize,
+    /// How many shards' worth of data they hold.
+    pub k: usize,
+    /// The most shards that a repair inside a group reads.
+    pub r: usize,
+    /// A group repairs any `delta - 1` of its own members.
+    pub delta: usize,
+}
+
+impl Shape {
+    /// Two groups of six, which hold eight shards of data and survive any three losses.
+    pub const DEFAULT: Self = Self {
+        n: 12,
+        k: 8,
+        r: 5,
+        delta: 2,
+    };
+
+    /// The distance that no code of this shape exceeds, or 0 if the shape is impossible on its
+    /// face.
+    pub fn bound(self) -> usize {
+        if self.flaw().is_some() {
+            return 0;
+        }
+        let Self { n, k, r, delta } = self;
+        (n - k + 1).saturating_sub((k.div_ceil(r) - 1) * (delta - 1))
+    }
+
+    /// The distance that the construction reaches over a large field. GF(2^8) is small, so a
+    /// wide code can fall short of it.
+    ///
+    /// # Errors
+    /// [`Error::NoCode`] if the shape has no code.
+    pub fn promised_distance(self) -> Result<usize, Error> {
+        Ok(Split::best(self)?.distance)
+    }
+
+    /// The first number that is out of range, and what to do about it. Where there is none,
+    /// n, k and delta are at most `MAX_SHARDS` and none is zero; r may still be huge.
+    pub(super) fn flaw(self) -> Option<(&'static str, String)> {
+        let Self { n, k, r, delta } = self;
+        Some(if !(2..=MAX_SHARDS).contains(&n) {
+            ("n", format!("n must be from 2 to {MAX_SHARDS}"))
+        } else if !(1..n).contains(&k) {
+            let most = n - 1;
+            (
+                "k",
+                format!("k must be from 1 to {most}, to leave a shard for parity"),
+            )
+        } else if r == 0 {
+            (
+                "r",
+                "r must be at least 1, since a repair has to read something".into(),
+            )
+        } else if delta < 2 {
+            (
+                "delta",
+                "delta must be at least 2, or a group repairs nothing".into(),
+            )
+        } else if delta - 1 > n - k {
+            let (needed, parity) = (delta - 1, n - k);
+            let reason = format!(
+                "a group needs delta-1 = {needed} parity shards, and n-k is only {parity}; \
+                 lower delta or k, or raise n"
+            );
+            ("delta", reason)
+        } else {
+            return None;
+        })
+    }
+}
+
+impl Default for Shape {
+    fn default() -> Self {
+        Self::DEFAULT
+    }
+}
+
+/// Written as `(n=12, k=8, r=5, delta=2)`.
+impl fmt::Display for Shape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { n, k, r, delta } = self;
+        write!(f, "(n={n}, k={k}, r={r}, delta={delta})")
+    }
+}

@@ -1,0 +1,196 @@
+//! Building codes, and saving and loading them.
+
+use lrcfs::lrc::{Code, CodeFile, Error, Shape, ShardSet};
+use proptest::prelude::*;
+
+fn shape(n: usize, k: usize, r: usize, delta: usize) -> Shape {
+    Shape { n, k, r, delta }
+}
+
+fn default_file() -> CodeFile {
+    Code::build(Shape::DEFAULT, 1).unwrap().to_file()
+}
+
+/// The field that is blamed once `damage` is done to the default code's file.
+fn blamed(damage: impl FnOnce(&mut CodeFile)) -> &'static str {
+    let mut file = default_file();
+    damage(&mut file);
+    match Code::from_file(&file) {
+        Err(Error::Invalid { field, .. }) => field,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn the_default_code_has_two_groups_of_six_with_four_data_shards_each() {
+    for seed in 0..50 {
+        let code = Code::build(Shape::DEFAULT, seed).unwrap();
+        assert_eq!(code.distance(), 4);
+        assert_eq!(code.groups(), [[0, 1, 2, 3, 4, 5], [6, 7, 8, 9, 10, 11]]);
+        assert_eq!(code.data_positions(), [0, 1, 2, 3, 6, 7, 8, 9]);
+        assert_eq!(code.parity_positions(), [4, 5, 10, 11]);
+    }
+}
+
+#[test]
+fn the_seed_decides_the_code() {
+    let build = |seed| Code::build(Shape::DEFAULT, seed).unwrap();
+    assert_eq!(build(5), build(5));
+    assert_ne!(build(5), build(6));
+}
+
+#[test]
+fn common_shapes_reach_their_promised_distance() {
+    for (shape, distance) in [
+        (shape(16, 10, 5, 2), 5),
+        (shape(14, 8, 5, 3), 5),
+        (shape(16, 12, 7, 2), 4),
+        (shape(12, 6, 3, 2), 6),
+        (shape(20, 14, 9, 2), 6),
+        (shape(64, 48, usize::MAX, 2), 17),
+    ] {
+        assert_eq!(shape.promised_distance(), Ok(distance));
+        assert_eq!(Code::build(shape, 0).unwrap().distance(), distance);
+    }
+}
+
+#[test]
+fn two_groups_of_eight_decode_all_1680_patterns_of_four_that_any_code_could() {
+    let code = Code::build(shape(16, 12, 7, 2), 0).unwrap();
+    let survivors = (0..1 << 16)
+        .map(ShardSet::from_bits)
+        .filter(|left| left.len() == 12);
+    assert_eq!(survivors.filter(|&left| code.decodes(left)).count(), 1680);
+}
+
+#[test]
+fn a_shape_too_wide_for_random_draws_gets_a_code_whose_distance_verifies() {
+    let code = Code::build(shape(24, 16, 11, 2), 0).unwrap();
+    assert!(code.distance() >= 7);
+    assert_eq!(Code::from_file(&code.to_file()), Ok(code));
+}
+
+#[test]
+fn an_impossible_shape_is_refused_with_its_cause() {
+    for (shape, cause) in [
+        (shape(0, 0, 0, 0), "n must be"),
+        (shape(65, 8, 5, 2), "from 2 to 64"),
+        (shape(12, 0, 5, 2), "k must be"),
+        (shape(12, 12, 5, 2), "from 1 to 11"),
+        (shape(12, 8, 0, 2), "r must be"),
+        (shape(12, 8, 5, 1), "at least 2"),
+        (shape(12, 8, 8, 6), "n-k is only 4"),
+        (shape(12, 8, 5, usize::MAX), "n-k is only 4"),
+        (shape(12, 10, 2, 2), "take 15 shards"),
+    ] {
+        let error = Code::build(shape, 0).unwrap_err();
+        assert!(error.is_no_code(), "{error}");
+        assert!(error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_code_survives_a_trip_through_json() {
+    for shape in [Shape::DEFAULT, shape(9, 4, 2, 3), shape(64, 40, 40, 2)] {
+        let code = Code::build(shape, 1).unwrap();
+        let json = serde_json::to_string(&code.to_file()).unwrap();
+        assert_eq!(
+            Code::from_file(&serde_json::from_str(&json).unwrap()),
+            Ok(code)
+        );
+    }
+}
+
+#[test]
+fn another_generator_of_the_same_code_loads_as_that_code() {
+    let mut file = default_file();
+    file.generator.reverse();
+    file.groups[0].reverse();
+    let first = file.generator[0].clone();
+    for (entry, other) in file.generator[3].iter_mut().zip(first) {
+        *entry ^= other;
+    }
+    assert_eq!(Code::from_file(&file).unwrap().to_file(), default_file());
+}
+
+#[test]
+fn a_malformed_file_is_refused_by_the_name_of_the_field() {
+    assert_eq!(blamed(|file| file.polynomial = 0x11B), "polynomial");
+    assert_eq!(blamed(|file| file.n = usize::MAX), "n");
+    assert_eq!(blamed(|file| file.k = 12), "k");
+    assert_eq!(blamed(|file| file.r = 0), "r");
+    assert_eq!(blamed(|file| file.delta = 0), "delta");
+    assert_eq!(blamed(|file| file.bound = 5), "bound");
+    assert_eq!(blamed(|file| file.distance = 0), "distance");
+    assert_eq!(blamed(|file| file.distance = 5), "distance");
+    assert_eq!(blamed(|file| file.generator.truncate(7)), "generator");
+    assert_eq!(blamed(|file| file.generator[7].push(0)), "generator");
+    assert_eq!(blamed(|file| file.groups.truncate(1)), "groups");
+    assert_eq!(blamed(|file| file.groups.push(Vec::new())), "groups");
+    assert_eq!(blamed(|file| file.groups[0].push(6)), "groups");
+    assert_eq!(blamed(|file| file.groups[0].push(64)), "groups");
+}
+
+#[test]
+fn a_false_claim_of_rank_or_locality_is_refused() {
+    assert_eq!(
+        blamed(|file| file.generator[0] = file.generator[1].clone()),
+        "generator"
+    );
+    assert_eq!(
+        blamed(|file| file.generator.iter_mut().for_each(|row| row[5] = 0)),
+        "generator"
+    );
+    assert_eq!(blamed(|file| file.r = 4), "groups");
+    assert_eq!(
+        blamed(|file| (file.groups[0][0], file.groups[1][0]) = (6, 0)),
+        "groups"
+    );
+}
+
+#[test]
+fn a_false_distance_is_refused_with_a_pattern_that_fails() {
+    let mut file = default_file();
+    // Data shard 0 now reaches no parity but its group's XOR, so locality still holds.
+    file.generator[0] = vec![1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0];
+    let error = Code::from_file(&file).unwrap_err();
+    assert!(!error.is_no_code());
+    let message = error.to_string();
+    assert!(
+        message.contains("`distance`") && message.contains("{0, 1, 5}"),
+        "{message}"
+    );
+    file.distance = 2;
+    assert_eq!(Code::from_file(&file).unwrap().distance(), 2);
+}
+
+#[test]
+fn a_claim_with_too_many_patterns_is_called_unverifiable() {
+    let mut file = Code::build(shape(64, 40, 40, 2), 0).unwrap().to_file();
+    file.generator[0][63] ^= 1;
+    assert!(matches!(
+        Code::from_file(&file),
+        Err(Error::Unverifiable { .. })
+    ));
+}
+
+proptest! {
+    #[test]
+    fn a_damaged_file_is_refused_or_keeps_what_it_claims(
+        entries in prop::collection::vec((0..8usize, 0..12usize, 0..3u8), 0..4),
+        r in prop_oneof![Just(5), 0..14usize, Just(usize::MAX)],
+        delta in prop_oneof![3 => Just(2), 1 => 0..7usize],
+        distance in 0..6usize,
+    ) {
+        let bound = shape(12, 8, r, delta).bound();
+        let mut file = CodeFile { r, delta, distance, bound, ..default_file() };
+        for (row, column, entry) in entries {
+            file.generator[row][column] = entry;
+        }
+        if let Ok(code) = Code::from_file(&file) {
+            for lost in (0..1 << 12).map(ShardSet::from_bits).filter(|lost| lost.len() < distance) {
+                prop_assert!(code.plan(lost, ShardSet::all(12) - lost).is_ok());
+            }
+        }
+    }
+}
