@@ -13,6 +13,9 @@ pub(super) const MAX_SLOTS: usize = 64;
 /// The most outputs of one step: as many as AVX2 can accumulate in its 16 registers.
 pub(super) const MAX_TARGETS: usize = 4;
 
+/// The most riders on one step.
+pub(super) const MAX_RIDERS: usize = 4;
+
 /// Steps that write every output exactly once, before any step reads it, and write no input.
 #[derive(Debug)]
 pub(crate) struct Transform {
@@ -21,18 +24,36 @@ pub(crate) struct Transform {
     steps: Vec<Step>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub(super) enum Step {
     /// `target` is the XOR of `sources`.
-    Sum { sources: Vec<usize>, target: usize },
-    /// `targets[i]` is the sum of each term's source times its `factors[i]`.
-    Products {
-        terms: Vec<Term>,
-        targets: Vec<usize>,
+    Sum {
+        sources: Vec<usize>,
+        target: usize,
     },
+    Products(Products),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+/// `targets[i]` is the sum over all terms, the riders' too, of the source times `factors[i]`.
+#[derive(Debug)]
+pub(super) struct Products {
+    pub(super) terms: Vec<Term>,
+    pub(super) targets: Vec<usize>,
+    pub(super) riders: Vec<Rider>,
+}
+
+/// An XOR of buffers that a step of products has in registers anyway. A step of its own would
+/// load them all again, which measurably slows encoding.
+#[derive(Debug)]
+pub(super) struct Rider {
+    /// Terms of the step whose sources are in the XOR.
+    pub(super) terms: Vec<Term>,
+    /// Which of the step's targets are in it.
+    pub(super) adds: [bool; MAX_TARGETS],
+    pub(super) target: usize,
+}
+
+#[derive(Debug)]
 pub(super) struct Term {
     pub(super) source: usize,
     pub(super) factors: [u8; MAX_TARGETS],
@@ -58,12 +79,19 @@ impl Transform {
                 .iter()
                 .partition(|&&row| recipes[row].iter().all(|&factor| factor <= 1));
             for batch in batches(recipes, &products) {
-                steps.push(Step::products(recipes, &batch, inputs));
+                steps.push(Step::Products(Products::new(recipes, &batch, inputs)));
             }
-            steps.extend(sums.iter().map(|&row| Step::Sum {
-                sources: sources_of(recipes, &[row]).collect(),
-                target: inputs + row,
-            }));
+            for row in sums {
+                let sources: Vec<usize> = sources_of(recipes, &[row]).collect();
+                let target = inputs + row;
+                let rides = |step: &mut Step| match step {
+                    Step::Products(products) => products.take_rider(&sources, target),
+                    Step::Sum { .. } => false,
+                };
+                if !steps.iter_mut().any(rides) {
+                    steps.push(Step::Sum { sources, target });
+                }
+            }
             pending = blocked;
         }
         Self {
@@ -105,7 +133,7 @@ impl Transform {
     pub(crate) fn multiplications(&self) -> usize {
         let cost = |step: &Step| match step {
             Step::Sum { .. } => 0,
-            Step::Products { terms, targets } => terms.len() * targets.len(),
+            Step::Products(products) => products.all_terms().count() * products.targets.len(),
         };
         self.steps.iter().map(cost).sum()
     }
@@ -121,16 +149,47 @@ pub(super) struct Job<'a, 'b> {
     pub(super) len: usize,
 }
 
-impl Step {
-    fn products(recipes: &Matrix, rows: &[usize], inputs: usize) -> Self {
+impl Products {
+    fn new(recipes: &Matrix, rows: &[usize], inputs: usize) -> Self {
         let term = |source| Term {
             source,
             factors: std::array::from_fn(|at| rows.get(at).map_or(0, |&row| recipes[row][source])),
         };
-        Self::Products {
+        Self {
             terms: sources_of(recipes, rows).map(term).collect(),
             targets: rows.iter().map(|row| inputs + row).collect(),
+            riders: Vec::new(),
         }
+    }
+
+    pub(super) fn all_terms(&self) -> impl Iterator<Item = &Term> {
+        let ridden = self.riders.iter().flat_map(|rider| &rider.terms);
+        ridden.chain(&self.terms)
+    }
+
+    /// Takes on the XOR of `sources` if each is a target of this step, or a term that no other
+    /// rider has.
+    fn take_rider(&mut self, sources: &[usize], target: usize) -> bool {
+        let at_hand = |slot: &usize| {
+            self.targets.contains(slot) || self.terms.iter().any(|term| term.source == *slot)
+        };
+        if self.riders.len() == MAX_RIDERS || !sources.iter().all(at_hand) {
+            return false;
+        }
+        let is_added = |at| {
+            self.targets
+                .get(at)
+                .is_some_and(|slot| sources.contains(slot))
+        };
+        self.riders.push(Rider {
+            adds: std::array::from_fn(is_added),
+            terms: self
+                .terms
+                .extract_if(.., |term| sources.contains(&term.source))
+                .collect(),
+            target,
+        });
+        true
     }
 }
 
@@ -171,6 +230,14 @@ mod tests {
         transform.apply(&[&[4], &[1]], &mut [&mut first, &mut second]);
         assert_eq!((first, second), ([4 ^ 8 ^ 3], [8 ^ 3]));
         assert_eq!(transform.multiplications(), 2);
+    }
+
+    #[test]
+    fn an_xor_rides_on_the_products_that_load_its_sources() {
+        let apart = compile(&[[2, 3, 0, 0, 0], [1, 0, 1, 0, 0], [0, 1, 1, 0, 0]]);
+        assert_eq!(apart.steps.len(), 1);
+        let overlapping = compile(&[[2, 3, 0, 0, 0], [1, 0, 1, 0, 0], [1, 1, 1, 0, 0]]);
+        assert_eq!(overlapping.steps.len(), 2);
     }
 
     #[test]

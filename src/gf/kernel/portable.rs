@@ -2,7 +2,7 @@
 
 use super::Kernel;
 use crate::gf::field;
-use crate::gf::transform::{Job, Step};
+use crate::gf::transform::{Job, Products, Step};
 
 pub(super) const KERNEL: Kernel = Kernel {
     name: "portable",
@@ -21,14 +21,21 @@ pub(super) fn run(mut job: Job) {
                     let terms = sources.iter().map(|&source| (source, 1));
                     combine(&mut job, start, *target, terms);
                 }
-                Step::Products { terms, targets } => {
-                    for (at, &target) in targets.iter().enumerate() {
-                        let terms = terms.iter().map(|term| (term.source, term.factors[at]));
-                        combine(&mut job, start, target, terms);
-                    }
-                }
+                Step::Products(step) => products(&mut job, start, step),
             }
         }
+    }
+}
+
+fn products(job: &mut Job, start: usize, step: &Products) {
+    for (at, &target) in step.targets.iter().enumerate() {
+        let terms = step.all_terms().map(|term| (term.source, term.factors[at]));
+        combine(job, start, target, terms);
+    }
+    for rider in &step.riders {
+        let sources = rider.terms.iter().map(|term| (term.source, 1));
+        let targets = step.targets.iter().copied().zip(rider.adds.map(u8::from));
+        combine(job, start, rider.target, sources.chain(targets));
     }
 }
 

@@ -17,15 +17,18 @@ fn random_buffers(count: usize, len: usize) -> Vec<Vec<u8>> {
     buffers
 }
 
-/// `dense` outputs of all inputs; then one XOR and one product, which both read outputs too.
+/// `dense` outputs of all inputs, then one of each other kind: two XORs that can ride on them, an
+/// XOR that cannot, and a product that reads every output before it.
 fn mixed_recipes(inputs: usize, dense: usize) -> Matrix {
     let mut rng = ChaCha8Rng::seed_from_u64(dense as u64);
-    Matrix::from_fn(dense + 2, inputs + dense + 2, |row, slot| {
-        let readable = if row < dense { inputs } else { inputs + row };
-        match (slot < readable, row == dense) {
-            (false, _) => 0,
-            (true, true) => u8::from(slot != 1),
-            (true, false) => rng.next_u32() as u8,
+    Matrix::from_fn(dense + 4, inputs + dense + 4, |row, slot| {
+        match row.checked_sub(dense) {
+            None if slot < inputs => rng.next_u32() as u8,
+            Some(0) => u8::from(slot < 2 || (dense > 0 && slot == inputs)),
+            Some(1) => u8::from(slot == 2 || (inputs + 1..inputs + dense.min(4)).contains(&slot)),
+            Some(2) => u8::from(slot != 1 && slot < inputs + row),
+            Some(3) if slot < inputs + row => rng.next_u32() as u8,
+            _ => 0,
         }
     })
 }
@@ -102,7 +105,7 @@ fn every_kernel_multiplies_every_byte_by_every_factor() {
 
 #[test]
 fn kernels_agree_at_every_length_and_alignment() {
-    let recipes = mixed_recipes(3, 2);
+    let recipes = mixed_recipes(4, 2);
     // Past two rounds of the widest unrolled loop, one more vector, and a tail.
     for len in 0..=2 * 256 + 64 + 1 {
         assert_kernels_agree(&recipes, len, 0..64);
@@ -120,7 +123,7 @@ fn kernels_agree_for_every_number_of_outputs() {
 
 #[test]
 fn kernels_agree_with_every_slot_in_use() {
-    assert_kernels_agree(&mixed_recipes(48, 14), 777, 0..1);
+    assert_kernels_agree(&mixed_recipes(48, 12), 777, 0..1);
 }
 
 #[test]
