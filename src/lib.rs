@@ -1,4 +1,12 @@
 //! lrcfs
 
+mod error;
+
 pub mod gf;
 pub mod lrc;
+
+mod format;
+
+mod disk;
+
+pub use error::{Error, ErrorKind, Result};

@@ -1,0 +1,113 @@
+//! One disk, as the rest of lrcfs sees it: three directories of files.
+//!
+//! A write lasts through a power cut only after [`Disk::sync`] of its file, and a file's creation,
+//! renaming or removal only after [`Disk::sync_dir`]. Any call but [`Disk::read_cached`] may block
+//! for ever.
+
+use std::io;
+
+use crate::format::ids::Home;
+
+/// A directory of a disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Dir {
+    /// The disk's folder itself.
+    Top,
+    Meta,
+    Data,
+}
+
+/// A file on a disk.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct FileName {
+    pub dir: Dir,
+    pub name: std::sync::Arc<str>,
+}
+
+impl FileName {
+    pub fn new(dir: Dir, name: &str) -> Self {
+        let name = name.into();
+        Self { dir, name }
+    }
+}
+
+/// An entry of a directory, of any type.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct DirEntry {
+    /// Bytes that are not UTF-8 are replaced.
+    pub name: String,
+    pub len: u64,
+    /// The bytes that it takes on the disk, those allocated past its end included.
+    pub allocated: u64,
+}
+
+/// The room on the filesystem that holds a disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Space {
+    /// Equal for disks that share a filesystem, while this process runs.
+    pub device: u64,
+    pub total: u64,
+    /// The bytes that a user other than root may still take.
+    pub free: u64,
+    /// `u64::MAX` where files are not counted.
+    pub free_files: u64,
+}
+
+pub(crate) trait Disk: Send + Sync {
+    /// Lets go of whatever was open, then opens and locks the folder that is now at the disk's
+    /// path. Writes nothing. Fails with `NotFound` if there is none, and with `WouldBlock` if
+    /// another process has it. The calls below `make` work on the folder attached.
+    fn attach(&self) -> io::Result<()>;
+
+    /// Closes every file and gives up the lock.
+    fn detach(&self);
+
+    /// The filesystem that holds the folder, or would hold it if it were made now.
+    fn home(&self) -> io::Result<Home>;
+
+    /// Durably makes the folder and its directories where they are missing, and attaches it.
+    fn make(&self) -> io::Result<()>;
+
+    /// Fails unless the disk's path still leads to the folder attached, and that still has its
+    /// label and the same directories. Does not wake a sleeping drive.
+    fn check(&self) -> io::Result<()>;
+
+    fn space(&self) -> io::Result<Space>;
+
+    /// Looks afresh. A missing `Meta` or `Data` is empty.
+    fn list(&self, dir: Dir) -> io::Result<Vec<DirEntry>>;
+
+    /// Fills `buffer`, or as much of it as the file holds, and returns how much that is.
+    fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
+
+    /// Fills all of `buffer` if that takes no waiting, and says whether it did.
+    fn read_cached(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> bool;
+
+    /// Forgets the file's descriptor and cached pages, so that the next read finds the file by its
+    /// name and asks the medium.
+    fn evict(&self, file: &FileName);
+
+    /// Makes an empty file, in place of any that has the name.
+    fn create(&self, file: &FileName) -> io::Result<()>;
+
+    /// Writes all of `bytes` to a file that exists.
+    fn write(&self, file: &FileName, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Sets room aside for a range without changing the file's length, where the filesystem can.
+    fn allocate(&self, file: &FileName, offset: u64, len: u64) -> io::Result<()>;
+
+    /// Sets the file's length, and gives back the room set aside past it.
+    fn truncate(&self, file: &FileName, len: u64) -> io::Result<()>;
+
+    /// Makes the file's bytes and length durable. Fails if its name, followed from the disk's
+    /// path, no longer leads to the file that was written.
+    fn sync(&self, file: &FileName) -> io::Result<()>;
+
+    fn sync_dir(&self, dir: Dir) -> io::Result<()>;
+
+    /// Renames within one directory, replacing `to`.
+    fn rename(&self, from: &FileName, to: &FileName) -> io::Result<()>;
+
+    /// Succeeds if the file is already gone.
+    fn remove(&self, file: &FileName) -> io::Result<()>;
+}

@@ -1,0 +1,82 @@
+//! The error of everything that works on a store.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// The result of working on a store.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What a program can tell apart in an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The request makes no sense whatever the store holds, such as a shape that has no code.
+    Usage,
+    /// The request does not fit the store or the machine as they are. Nothing was changed.
+    Refused,
+    /// Another process has the store or one of its disks.
+    InUse,
+    /// The store needs a newer lrcfs.
+    Unsupported,
+    /// The store was opened read-only.
+    ReadOnly,
+    /// A disk has no room.
+    NoSpace,
+    /// Half of the disks or fewer are in service, so writing could split the store in two.
+    NoMajority,
+    /// The disks that are present cannot give the data back.
+    Lost,
+    /// Bytes that should be sound are not.
+    Damaged,
+    /// The work was stopped on request.
+    Interrupted,
+    /// A system call failed, or lrcfs itself did.
+    Io,
+}
+
+/// A failure, with a message that names the thing, the cause and the next step.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self { kind, message }
+    }
+
+    pub(crate) fn refused(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Refused, message)
+    }
+
+    /// `doing` completes "cannot ...".
+    pub(crate) fn io(doing: impl fmt::Display, cause: &std::io::Error) -> Self {
+        let kind = match cause.kind() {
+            std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => {
+                ErrorKind::NoSpace
+            }
+            _ => ErrorKind::Io,
+        };
+        Self::new(kind, format!("cannot {doing}: {cause}"))
+    }
+
+    /// The kind of failure.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The status with which the lrcfs programs exit on this error.
+    pub fn exit_code(&self) -> u8 {
+        match self.kind {
+            ErrorKind::Usage => 2,
+            ErrorKind::NoMajority => 3,
+            ErrorKind::Lost => 4,
+            _ => 1,
+        }
+    }
+}
