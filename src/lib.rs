@@ -9,4 +9,6 @@ mod format;
 
 mod disk;
 
+mod index;
+
 pub use error::{Error, ErrorKind, Result};
