@@ -4,8 +4,19 @@
 //! renaming or removal only after [`Disk::sync_dir`]. Any call but [`Disk::read_cached`] may block
 //! for ever.
 
+mod descriptors;
+pub(crate) mod folder;
+mod home;
+#[cfg(test)]
+pub(crate) mod simulated;
+#[cfg(test)]
+mod tests;
+
 use std::io;
 
+pub(crate) use self::folder::Folder;
+#[cfg(test)]
+pub(crate) use self::simulated::SimDisk;
 use crate::format::ids::Home;
 
 /// A directory of a disk.

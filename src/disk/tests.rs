@@ -1,0 +1,317 @@
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::ErrorKind::{InvalidInput, NotFound, StorageFull, WouldBlock};
+use std::os::unix::fs::{MetadataExt, chown, symlink};
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+
+use super::*;
+
+fn data(name: &str) -> FileName {
+    FileName::new(Dir::Data, name)
+}
+
+fn put(disk: &dyn Disk, file: &FileName, bytes: &[u8]) {
+    disk.create(file).unwrap();
+    disk.write(file, 0, bytes).unwrap();
+}
+
+fn get(disk: &dyn Disk, file: &FileName) -> io::Result<Vec<u8>> {
+    let mut buffer = vec![0; 1 << 20];
+    let len = disk.read(file, 0, &mut buffer)?;
+    Ok(buffer[..len].to_vec())
+}
+
+fn names(disk: &dyn Disk, dir: Dir) -> Vec<String> {
+    let entries = disk.list(dir).unwrap();
+    entries.into_iter().map(|entry| entry.name).collect()
+}
+
+fn label(disk: &dyn Disk) {
+    disk.make().unwrap();
+    put(disk, &FileName::new(Dir::Top, "label"), b"label");
+}
+
+fn folder() -> (TempDir, PathBuf, Folder) {
+    let scratch = TempDir::new().unwrap();
+    let path = scratch.path().join("shard");
+    let folder = Folder::new(&path);
+    label(&folder);
+    (scratch, path, folder)
+}
+
+fn simulated(seed: u64) -> SimDisk {
+    let disk = SimDisk::new(seed);
+    label(&disk);
+    disk
+}
+
+/// What both kinds of disk must do, starting with no folder.
+fn keeps_the_contract(disk: &dyn Disk) {
+    let (a, b) = (data("a"), data("b"));
+    assert_eq!(disk.attach().unwrap_err().kind(), NotFound);
+    let home = disk.home().unwrap();
+    disk.make().unwrap();
+    assert_eq!(disk.home().unwrap(), home);
+    assert!(disk.check().is_err(), "it has no label");
+    label(disk);
+    disk.check().unwrap();
+    assert_eq!(names(disk, Dir::Top), ["data", "label", "meta"]);
+
+    assert_eq!(disk.write(&a, 0, b"x").unwrap_err().kind(), NotFound);
+    put(disk, &a, b"old bytes");
+    put(disk, &a, b"one");
+    disk.write(&a, 5, b"two").unwrap();
+    disk.allocate(&a, 0, 1 << 20).unwrap();
+    assert_eq!(get(disk, &a).unwrap(), b"one\0\0two");
+    assert_eq!(disk.read(&a, 100, &mut [0; 4]).unwrap(), 0);
+    assert!(!disk.read_cached(&a, 6, &mut [0; 4]), "past the end");
+    disk.truncate(&a, 9).unwrap();
+    let entry = disk.list(Dir::Data).unwrap().remove(0);
+    assert!(entry.len == 9 && entry.allocated < 1 << 20, "{entry:?}");
+
+    put(disk, &b, &[7; 300_000]);
+    disk.rename(&a, &b).unwrap();
+    disk.sync(&b).unwrap();
+    disk.sync_dir(Dir::Data).unwrap();
+    disk.evict(&b);
+    assert_eq!(get(disk, &a).unwrap_err().kind(), NotFound);
+    let elsewhere = FileName::new(Dir::Meta, "b");
+    assert_eq!(
+        disk.rename(&b, &elsewhere).unwrap_err().kind(),
+        InvalidInput
+    );
+
+    disk.detach();
+    assert!(get(disk, &b).is_err());
+    disk.attach().unwrap();
+    assert_eq!(get(disk, &b).unwrap(), b"one\0\0two\0");
+    disk.remove(&b).unwrap();
+    disk.remove(&b).unwrap();
+    assert_eq!(get(disk, &b).unwrap_err().kind(), NotFound);
+    let space = disk.space().unwrap();
+    assert!(space.free > 0 && space.free <= space.total);
+}
+
+#[test]
+fn a_folder_keeps_the_contract() {
+    let scratch = TempDir::new().unwrap();
+    keeps_the_contract(&Folder::new(scratch.path().join("shard")));
+}
+
+#[test]
+fn a_simulated_disk_keeps_the_contract() {
+    keeps_the_contract(&SimDisk::new(1));
+}
+
+#[test]
+fn a_folder_has_one_owner_at_a_time() {
+    let (_scratch, path, first) = folder();
+    let second = Folder::new(path);
+    assert_eq!(second.attach().unwrap_err().kind(), WouldBlock);
+    assert_eq!(second.make().unwrap_err().kind(), WouldBlock);
+    first.attach().unwrap();
+    first.detach();
+    second.attach().unwrap();
+}
+
+#[test]
+fn a_folder_that_is_deleted_or_swapped_fails_its_syncs_and_its_check() {
+    type Harm = fn(&PathBuf);
+    let harms: [Harm; 3] = [
+        |path| fs::remove_dir_all(path).unwrap(),
+        |path| fs::remove_dir_all(path.join("data")).unwrap(),
+        |path| {
+            fs::rename(path, path.with_extension("away")).unwrap();
+            let other = Folder::new(path);
+            label(&other);
+            put(&other, &data("a"), b"another");
+        },
+    ];
+    for harm in harms {
+        let (_scratch, path, folder) = folder();
+        put(&folder, &data("a"), b"one");
+        harm(&path);
+        folder.write(&data("a"), 3, b"two").unwrap();
+        assert_eq!(folder.sync(&data("a")).unwrap_err().kind(), NotFound);
+        assert!(folder.sync_dir(Dir::Data).is_err());
+        assert_eq!(folder.check().unwrap_err().kind(), NotFound);
+    }
+}
+
+#[test]
+fn a_file_replaced_before_its_sync_fails_it_even_after_an_eviction() {
+    let (_scratch, path, folder) = folder();
+    put(&folder, &data("a"), b"one");
+    fs::write(path.join("data/b"), "two").unwrap();
+    fs::rename(path.join("data/b"), path.join("data/a")).unwrap();
+    folder.evict(&data("a"));
+    assert_eq!(folder.sync(&data("a")).unwrap_err().kind(), NotFound);
+}
+
+#[test]
+fn after_an_eviction_a_read_finds_the_file_by_its_name() {
+    let (_scratch, path, folder) = folder();
+    put(&folder, &data("a"), b"one");
+    folder.sync(&data("a")).unwrap();
+    fs::remove_file(path.join("data/a")).unwrap();
+    fs::write(path.join("data/a"), "two").unwrap();
+    folder.evict(&data("a"));
+    assert!(!folder.read_cached(&data("a"), 0, &mut [0; 3]), "not open");
+    assert_eq!(get(&folder, &data("a")).unwrap(), b"two");
+}
+
+#[test]
+fn an_open_file_in_memory_is_read_without_waiting() {
+    let scratch = TempDir::new_in("/dev/shm").unwrap();
+    let folder = Folder::new(scratch.path());
+    label(&folder);
+    put(&folder, &data("a"), b"one two");
+    let mut buffer = [0; 3];
+    assert!(folder.read_cached(&data("a"), 4, &mut buffer));
+    assert_eq!(&buffer, b"two");
+}
+
+#[test]
+fn links_and_pipes_in_a_folder_lead_nowhere() {
+    let (scratch, path, folder) = folder();
+    let outside = scratch.path().join("outside");
+    fs::write(&outside, "keep").unwrap();
+    symlink(&outside, path.join("data/link")).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, path.join("data/pipe"), 0o600.into()).unwrap();
+    for name in ["link", "pipe", "../../outside"] {
+        assert!(get(&folder, &data(name)).is_err(), "{name}");
+        assert!(folder.write(&data(name), 0, b"x").is_err(), "{name}");
+    }
+    put(&folder, &data("link"), b"new");
+    assert_eq!(fs::read(outside).unwrap(), b"keep");
+}
+
+#[test]
+fn attaching_makes_nothing_and_missing_directories_are_empty() {
+    let scratch = TempDir::new().unwrap();
+    let folder = Folder::new(scratch.path());
+    folder.attach().unwrap();
+    for dir in [Dir::Top, Dir::Meta, Dir::Data] {
+        assert_eq!(folder.list(dir).unwrap(), []);
+    }
+    assert_eq!(folder.create(&data("a")).unwrap_err().kind(), NotFound);
+}
+
+#[test]
+fn what_a_folder_makes_is_private_to_the_owner_of_the_store() {
+    let scratch = TempDir::new().unwrap();
+    if rustix::process::geteuid().is_root() {
+        chown(scratch.path(), Some(4321), Some(4321)).unwrap();
+    }
+    let owner = scratch.path().metadata().unwrap().uid();
+    let path = scratch.path().join("shard");
+    label(&Folder::new(&path));
+    for (name, mode) in [
+        ("", 0o700),
+        ("meta", 0o700),
+        ("data", 0o700),
+        ("label", 0o600),
+    ] {
+        let found = path.join(name).metadata().unwrap();
+        assert_eq!((found.mode() & 0o777, found.uid()), (mode, owner), "{name}");
+    }
+}
+
+#[test]
+fn a_home_names_a_filesystem_and_a_dangling_link_has_none() {
+    let (scratch, _, folder) = folder();
+    let home = |path: &std::path::Path| Folder::new(path).home();
+    assert_ne!(home("/proc/sys".as_ref()).unwrap(), folder.home().unwrap());
+    assert_ne!(
+        home("/proc/sys".as_ref()).unwrap(),
+        home("/proc".as_ref()).unwrap()
+    );
+    let link = scratch.path().join("link");
+    symlink("nowhere", &link).unwrap();
+    assert_eq!(home(&link).unwrap_err().kind(), NotFound);
+    let orphan = scratch.path().join("no/parent");
+    assert_eq!(home(&orphan).unwrap_err().kind(), NotFound);
+}
+
+/// The files left by a power cut after a synced write, an unsynced one and an unsynced rename.
+fn after_a_power_cut(seed: u64) -> (String, Vec<u8>) {
+    let disk = simulated(seed);
+    put(&disk, &data("a"), &[1; 512]);
+    disk.sync(&data("a")).unwrap();
+    disk.sync_dir(Dir::Data).unwrap();
+    disk.write(&data("a"), 512, &[2; 1024]).unwrap();
+    disk.rename(&data("a"), &data("b")).unwrap();
+    disk.power_cut();
+    assert!(disk.sync(&data("b")).is_err());
+    disk.attach().unwrap();
+    let [name] = names(&disk, Dir::Data).try_into().unwrap();
+    let bytes = get(&disk, &data(&name)).unwrap();
+    (name, bytes.into_iter().step_by(512).collect())
+}
+
+#[test]
+fn a_power_cut_keeps_what_was_synced_and_any_part_of_the_rest() {
+    let outcomes: BTreeSet<_> = (0..1000).map(after_a_power_cut).collect();
+    let sectors: [&[u8]; 6] = [
+        &[1],
+        &[1, 2],
+        &[1, 0, 0],
+        &[1, 0, 2],
+        &[1, 2, 0],
+        &[1, 2, 2],
+    ];
+    let named = |name: &str| sectors.map(|sectors| (name.to_owned(), sectors.to_vec()));
+    assert_eq!(outcomes, ["a", "b"].into_iter().flat_map(named).collect());
+    assert!((0..20).all(|seed| after_a_power_cut(seed) == after_a_power_cut(seed)));
+}
+
+#[test]
+fn a_synced_file_can_vanish_until_its_directory_is_synced() {
+    let survives = |seed| {
+        let disk = simulated(seed);
+        put(&disk, &data("a"), b"one");
+        disk.sync(&data("a")).unwrap();
+        disk.sync_dir(Dir::Meta).unwrap();
+        disk.power_cut();
+        disk.files(Dir::Data).contains_key(&data("a"))
+    };
+    assert_eq!((0..50).map(survives).collect::<BTreeSet<_>>().len(), 2);
+}
+
+#[test]
+fn a_simulated_disk_is_wiped_unplugged_and_restored() {
+    let disk = simulated(1);
+    put(&disk, &data("a"), b"one");
+    let (snapshot, home) = (disk.snapshot(), disk.home().unwrap());
+    disk.wipe();
+    disk.write(&data("a"), 0, b"lost").unwrap();
+    assert!(disk.sync(&data("a")).is_err() && disk.check().is_err());
+    assert_eq!(disk.home().unwrap(), home);
+
+    disk.restore(&snapshot);
+    disk.set_present(false);
+    assert!(disk.attach().is_err() && disk.make().is_err());
+    assert_ne!(disk.home().unwrap(), home);
+    disk.set_present(true);
+    disk.attach().unwrap();
+    assert_eq!(get(&disk, &data("a")).unwrap(), b"one");
+}
+
+#[test]
+fn a_simulated_disk_fills_rots_and_counts() {
+    let disk = simulated(1);
+    disk.set_capacity(3 * 4096);
+    put(&disk, &data("a"), &[0; 4096]);
+    disk.allocate(&data("a"), 4096, 4096).unwrap();
+    assert_eq!(disk.space().unwrap().free, 0);
+    disk.write(&data("a"), 4096, &[0; 4096]).unwrap();
+    let full = disk.write(&data("a"), 8192, &[0]).unwrap_err();
+    assert_eq!(full.kind(), StorageFull);
+
+    disk.rot(Dir::Data, 1024);
+    let bytes = get(&disk, &data("a")).unwrap();
+    assert_eq!(bytes.iter().filter(|&&byte| byte != 0).count(), 8);
+    assert_eq!((disk.bytes_read(), disk.bytes_written()), (8192, 8192 + 5));
+}
