@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+# Sets up what the tests need and runs them all, with real mounts.
+#
+#   scripts/test.sh              every test, and every example
+#   scripts/test.sh ARGUMENT...  only `cargo test ARGUMENT...`
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+fail() {
+    echo "test.sh: $*" >&2
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# need COMMAND PACKAGE
+need() {
+    command -v "$1" >/dev/null && return
+    command -v apt-get >/dev/null || fail "the tests need $1; install the package $2"
+    echo "Installing $2, for $1."
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$2"
+}
+
+command -v cargo >/dev/null || fail "cargo is missing; install Rust from https://rustup.rs"
+need cc build-essential
+need fusermount3 fuse3
+need unshare util-linux
+
+[[ -c /dev/fuse ]] || as_root modprobe fuse ||
+    fail "there is no /dev/fuse; start a container with --device /dev/fuse --cap-add SYS_ADMIN"
+[[ -r /dev/fuse && -w /dev/fuse ]] ||
+    fail "this user may not open /dev/fuse; run the tests as root"
+
+cargo test --locked --no-fail-fast "$@"
+
+if (($# == 0)); then
+    shopt -s nullglob
+    for example in examples/*.rs; do
+        cargo run --locked --quiet --example "$(basename "$example" .rs)"
+    done
+fi
