@@ -1,9 +1,9 @@
 //! Changes in memory, and how a stack of them reads as one map.
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::Bound;
 use std::sync::Arc;
 
-use super::Changes;
+use super::{Changes, Visit};
 use crate::error::Result;
 
 /// A range of keys whose start is not above its end.
@@ -70,7 +70,7 @@ pub(super) fn merge<B: AsRef<[u8]>, const N: usize>(
     mut below: impl Iterator<Item = Result<(B, B)>>,
     span: Span<'_>,
     direction: Direction,
-    visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    visit: &mut Visit<'_>,
 ) -> Result<()> {
     let mut ranges = layers.map(|layer| layer.range::<[u8], _>(span));
     let mut heads = ranges.each_mut().map(|range| direction.step(range));

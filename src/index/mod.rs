@@ -33,6 +33,9 @@ use crate::error::{Error, ErrorKind, Result};
 /// New values by key. `None` deletes the key.
 pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
+/// Takes a key and its value, and says whether to go on.
+pub(crate) type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+
 /// How much [`Index::load`] gathers before it writes to sled.
 const LOAD_STEP: usize = 1 << 20;
 
@@ -124,12 +127,7 @@ impl Index {
     }
 
     /// Visits in order the keys that start with `prefix` and are not below `from`.
-    pub fn scan(
-        &self,
-        prefix: &[u8],
-        from: &[u8],
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<()> {
+    pub fn scan(&self, prefix: &[u8], from: &[u8], visit: &mut Visit<'_>) -> Result<()> {
         let start = from.max(prefix);
         if !start.starts_with(prefix) {
             return self.ensure_open();
@@ -311,12 +309,7 @@ impl Index {
         [&self.pending.changes, &self.frozen.changes, third]
     }
 
-    fn walk(
-        &self,
-        span: Span<'_>,
-        direction: Direction,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<()> {
+    fn walk(&self, span: Span<'_>, direction: Direction, visit: &mut Visit<'_>) -> Result<()> {
         let database = self.database()?;
         let below = database.map(|database| database.range(span, direction));
         let below = below.into_iter().flatten();
