@@ -1,0 +1,309 @@
+//! `lrcfs.toml`: where a store's disks are, and its settings. Users edit it.
+
+use std::fmt;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use toml_edit::{Document, Item, Value};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::StoreId;
+
+const KEYS: [&str; 3] = ["store", "disks", "heal"];
+
+/// When a mounted store rewrites missing, stale and damaged pieces.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Heal {
+    /// In the background, until the store is healthy.
+    #[default]
+    Auto,
+    /// A segment at a time, once a file in it is read.
+    Read,
+    /// Never. Reads decode what they need.
+    Off,
+}
+
+impl fmt::Display for Heal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Auto => "auto",
+            Self::Read => "read",
+            Self::Off => "off",
+        })
+    }
+}
+
+impl FromStr for Heal {
+    type Err = Error;
+
+    fn from_str(word: &str) -> Result<Self> {
+        let mut modes = [Self::Auto, Self::Read, Self::Off].into_iter();
+        modes.find(|mode| mode.to_string() == word).ok_or_else(|| {
+            let message = format!("{word:?} is not a heal mode; use auto, read or off");
+            Error::new(ErrorKind::Usage, message)
+        })
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Config {
+    /// With none, the disks' labels say which store this is.
+    pub store: Option<StoreId>,
+    /// Each is absolute, or relative to STORE.
+    pub disks: Vec<PathBuf>,
+    pub heal: Heal,
+}
+
+/// What is wrong in the text, and at which byte.
+struct Mistake {
+    at: Option<usize>,
+    what: String,
+}
+
+fn mistake(span: Option<Range<usize>>, what: impl Into<String>) -> Mistake {
+    let (at, what) = (span.map(|span| span.start), what.into());
+    Mistake { at, what }
+}
+
+impl Config {
+    /// `file` is only for the messages.
+    pub fn parse(bytes: &[u8], file: &Path) -> Result<Self> {
+        let refusal = |before: Option<&[u8]>, what: &str| {
+            let line = before.map(|text| text.split(|&byte| byte == b'\n').count());
+            let line = line.map_or(String::new(), |line| format!(", line {line}"));
+            Error::refused(format!("{file:?}{line}: {what}"))
+        };
+        let text = decode_text(bytes)
+            .map_err(|sound| refusal(Some(&sound), "this is not text; save the file as UTF-8"))?;
+        Self::from_text(&text).map_err(|Mistake { at, what }| {
+            refusal(at.and_then(|at| text.as_bytes().get(..at)), &what)
+        })
+    }
+
+    fn from_text(text: &str) -> Result<Self, Mistake> {
+        let document = Document::parse(text).map_err(|error| {
+            let what = error.message().replace(char::is_control, " ");
+            mistake(error.span(), format!("this is not valid TOML: {what}"))
+        })?;
+        let mut config = Self::default();
+        for (key, item) in document.iter() {
+            match key {
+                "store" => config.store = Some(store_id(item)?),
+                "disks" => config.disks = disks(item)?,
+                "heal" => config.heal = heal(item)?,
+                _ => {
+                    let span = document.key(key).and_then(|key| key.span());
+                    return Err(mistake(span, unknown_key(key)));
+                }
+            }
+        }
+        if config.disks.is_empty() {
+            let what = r#"no disk is listed; name each folder, as in disks = ["shard-00", ...]"#;
+            return Err(mistake(document.get("disks").and_then(Item::span), what));
+        }
+        Ok(config)
+    }
+
+    /// The text of a new file, with a comment on each key.
+    pub fn render(&self) -> Result<String> {
+        let mut text = String::from("# An lrcfs store. Changes take effect at the next mount.\n\n");
+        if let Some(store) = self.store {
+            text += "# Disks that carry another store's id are left alone.\n";
+            text += &format!("store = \"{store}\"\n\n");
+        }
+        text +=
+            "# The shards' folders, absolute or relative to this file. A disk is known by its\n";
+        text += "# label, so if one moves, change its path here.\ndisks = [\n";
+        for disk in &self.disks {
+            text += &format!("    {},\n", Value::from(path_text(disk)?));
+        }
+        text += "]\n\n# When to rewrite lost or damaged data: \"auto\" in the background, \"read\" once\n";
+        text += "# it is read, or \"off\". The mount option heal= overrides this.\n";
+        Ok(text + &format!("heal = \"{}\"\n", self.heal))
+    }
+}
+
+/// A disk's path as the file would hold it.
+pub(super) fn path_text(disk: &Path) -> Result<&str> {
+    disk.to_str().ok_or_else(|| {
+        Error::refused(format!(
+            "{disk:?} is not UTF-8, so lrcfs.toml cannot hold it; rename the folder or link to it"
+        ))
+    })
+}
+
+fn store_id(item: &Item) -> Result<StoreId, Mistake> {
+    let is_id = |text: &&str| text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let number = item.as_str().filter(is_id);
+    let number = number.and_then(|digits| u128::from_str_radix(digits, 16).ok());
+    let what = "store must be 32 hexadecimal digits in quotes; if they are lost, delete the line";
+    let number = number.ok_or_else(|| mistake(item.span(), what))?;
+    Ok(StoreId(number.to_be_bytes()))
+}
+
+fn disks(item: &Item) -> Result<Vec<PathBuf>, Mistake> {
+    let what = r#"disks must be a list of paths in quotes, such as ["/mnt/a", "/mnt/b"]"#;
+    let list = item.as_array().ok_or_else(|| mistake(item.span(), what))?;
+    let mut disks = Vec::new();
+    for value in list {
+        let text = value
+            .as_str()
+            .filter(|text| !text.is_empty() && !text.contains('\0'));
+        let text = text.ok_or_else(|| mistake(value.span(), what))?;
+        let parts = Path::new(text).components();
+        let disk: PathBuf = parts.filter(|part| part.as_os_str() != ".").collect();
+        if disk.as_os_str().is_empty() {
+            let what = "the store's own folder cannot be a disk; name the shard's folder";
+            return Err(mistake(value.span(), what));
+        }
+        if disks.contains(&disk) {
+            let what = format!("{disk:?} is listed twice; each shard needs a folder of its own");
+            return Err(mistake(value.span(), what));
+        }
+        disks.push(disk);
+    }
+    Ok(disks)
+}
+
+fn heal(item: &Item) -> Result<Heal, Mistake> {
+    let what = r#"heal must be "auto", "read" or "off""#;
+    let mode = item.as_str().and_then(|word| word.parse().ok());
+    mode.ok_or_else(|| mistake(item.span(), what))
+}
+
+fn unknown_key(key: &str) -> String {
+    let distance = |known: &&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
+    match KEYS.into_iter().min_by_key(distance) {
+        Some(nearest) if distance(&nearest) <= 3 => {
+            format!("unknown key {key:?}; did you mean {nearest:?}?")
+        }
+        _ => format!("unknown key {key:?}; the keys are {}", KEYS.join(", ")),
+    }
+}
+
+/// Text as an editor on any system may have saved it: UTF-8 or UTF-16, with or without a
+/// byte-order mark, with LF or CRLF. The error holds the UTF-8 before the first bad character.
+fn decode_text(bytes: &[u8]) -> Result<String, Vec<u8>> {
+    let text = match bytes {
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => decode_utf16(bytes, u16::from_le_bytes)?,
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => decode_utf16(bytes, u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes)
+            .map_err(|error| bytes[..error.valid_up_to()].to_vec())?
+            .to_owned(),
+    };
+    Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n"))
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Vec<u8>> {
+    let (pairs, odd) = bytes.as_chunks();
+    let mut text = String::new();
+    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        match character {
+            Ok(character) => text.push(character),
+            Err(_) => return Err(text.into_bytes()),
+        }
+    }
+    match odd {
+        [] => Ok(text),
+        _ => Err(text.into_bytes()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample() -> Config {
+        let disks = ["shard-00", "/mnt/disque à 2", "/a \"b\"\\\n'c'\u{1b}"];
+        Config {
+            store: Some(StoreId(std::array::from_fn(|at| at as u8 * 17))),
+            disks: disks.map(PathBuf::from).into(),
+            heal: Heal::Read,
+        }
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Config> {
+        Config::parse(bytes, Path::new("lrcfs.toml"))
+    }
+
+    #[test]
+    fn a_written_file_reads_back_however_an_editor_saved_it() {
+        let clean = sample().render().unwrap();
+        for text in [clean.replace('\n', "\r\n"), clean] {
+            for text in [format!("\u{FEFF}{text}"), text] {
+                let utf16 =
+                    |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+                let forms: [Vec<u8>; 3] = [
+                    utf16(u16::to_le_bytes),
+                    utf16(u16::to_be_bytes),
+                    text.clone().into(),
+                ];
+                for bytes in forms {
+                    assert_eq!(parse(&bytes), Ok(sample()));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn only_the_disks_are_needed_and_their_paths_are_tidied() {
+        let config = parse(br#"disks = ["./a/", "/b//c/."]"#).unwrap();
+        let disks: Vec<_> = config.disks.iter().map(|disk| disk.as_os_str()).collect();
+        assert_eq!(disks, ["a", "/b/c"]);
+        assert_eq!((config.store, config.heal), (None, Heal::Auto));
+    }
+
+    #[test]
+    fn a_mistake_names_its_line_and_the_remedy() {
+        let cases: [(&[u8], &str); 13] = [
+            (
+                b"disks = ['a']\n\nhael = 'off'",
+                r#"line 3: unknown key "hael"; did you mean "heal"?"#,
+            ),
+            (
+                b"\n[Disk]\npath = 'a'",
+                r#"line 2: unknown key "Disk"; did you mean "disks"?"#,
+            ),
+            (
+                b"compression = 1",
+                r#"line 1: unknown key "compression"; the keys are store,"#,
+            ),
+            (b"disks = ['a']\nheal = 'on'", "line 2: heal must be"),
+            (
+                b"disks = ['a']\nheal = off",
+                "line 2: this is not valid TOML",
+            ),
+            (b"#\nstore = 'abc'", "line 2: store must be 32"),
+            (b"disks = 'a'", "line 1: disks must be a list"),
+            (b"disks = [\n'a',\n7]", "line 3: disks must be a list"),
+            (
+                b"disks = [\n'a',\n'./a/']",
+                r#"line 3: "a" is listed twice"#,
+            ),
+            (b"disks = ['.']", "line 1: the store's own folder"),
+            (b"\ndisks = []", "line 2: no disk is listed"),
+            (b"", "toml\": no disk is listed"),
+            (b"#\n# caf\xE9", "line 2: this is not text"),
+        ];
+        for (text, wanted) in cases {
+            let message = parse(text).unwrap_err().to_string();
+            assert!(message.contains(wanted), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_file_cut_short_anywhere_is_refused_or_names_every_disk() {
+        let text = sample().render().unwrap();
+        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [text.as_bytes(), &utf16] {
+            for len in 0..bytes.len() {
+                let config = parse(&bytes[..len]).ok();
+                assert!(config.is_none_or(|config| config.disks == sample().disks));
+            }
+        }
+    }
+}

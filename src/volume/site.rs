@@ -1,0 +1,226 @@
+//! The STORE folder: `lrcfs.toml`, the index, and by default the shards.
+//!
+//! Nothing in it but the shards is needed to get the data back.
+
+mod init;
+mod paths;
+#[cfg(test)]
+mod tests;
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::config::Config;
+use super::{Access, Env, Place, Setup};
+use crate::disk::Folder;
+use crate::error::{Error, ErrorKind, Result};
+use crate::lrc::MAX_SHARDS;
+
+const CONFIG: &str = "lrcfs.toml";
+const INDEX: &str = "index";
+const LABEL: &str = "label";
+
+/// Far more than the paths of the widest store need.
+const CONFIG_LIMIT: u64 = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Site {
+    path: PathBuf,
+    config: Config,
+}
+
+/// Keeps every other process out of a store until it is dropped.
+#[derive(Debug)]
+pub(crate) struct SiteLock(File);
+
+impl SiteLock {
+    fn take(store: &Path) -> Result<Self> {
+        let failed = |cause| Error::io(format_args!("lock {store:?}"), &cause);
+        let folder = File::open(store).map_err(failed)?;
+        match folder.try_lock() {
+            Ok(()) => Ok(Self(folder)),
+            Err(TryLockError::Error(cause)) => Err(failed(cause)),
+            Err(TryLockError::WouldBlock) => Err(Error::new(
+                ErrorKind::InUse,
+                format!(
+                    "{store:?} is in use by another process; \
+                     wait for it, or if it is mounted run `lrcfs-admin unmount` on it"
+                ),
+            )),
+        }
+    }
+}
+
+impl Drop for SiteLock {
+    fn drop(&mut self) {
+        // Closing is not enough while a child that was just forked shares the descriptor.
+        let _ = self.0.unlock();
+    }
+}
+
+impl Site {
+    /// Whether `store` holds a store, sound or not.
+    pub fn exists(store: &Path) -> bool {
+        let holds_shard = |name: &PathBuf| store.join(name).join(LABEL).exists();
+        fs::symlink_metadata(store.join(CONFIG)).is_ok()
+            || (0..MAX_SHARDS)
+                .map(shard_name)
+                .any(|name| holds_shard(&name))
+    }
+
+    /// Reads the store's settings. Takes no lock, and writes nothing.
+    pub fn open(store: &Path) -> Result<Self> {
+        let path = store.canonicalize().map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => no_store(store, "it does not exist"),
+            _ => unreadable(store, &cause),
+        })?;
+        if !path.is_dir() {
+            return Err(no_store(store, "it is not a folder"));
+        }
+        let file = path.join(CONFIG);
+        let config = match read_config(&file) {
+            Ok(bytes) => Config::parse(&bytes, &file)?,
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => config_from_folders(&path)?,
+            Err(cause) => return Err(unreadable(&file, &cause)),
+        };
+        Ok(Self { path, config })
+    }
+
+    /// Fails with `InUse` instead of waiting.
+    pub fn lock(&self) -> Result<SiteLock> {
+        SiteLock::take(&self.path)
+    }
+
+    /// Absolute, with no links.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Absolute, in the order of `lrcfs.toml`.
+    pub fn disk_paths(&self) -> Vec<PathBuf> {
+        let disks = self.config.disks.iter();
+        disks.map(|disk| self.path.join(disk)).collect()
+    }
+
+    /// Refuses a mount point that is missing, or where the store would hide or hold itself.
+    pub fn check_mount_point(&self, mount_point: &Path) -> Result<()> {
+        let point = existing_mount_point(mount_point)?;
+        refuse_overlap(&point, "the store", &self.path)?;
+        refuse_overlap(&point, "the index", &paths::resolve(&self.path.join(INDEX)))?;
+        let disks = paths::resolve_promptly(self.disk_paths());
+        disks
+            .iter()
+            .try_for_each(|disk| refuse_overlap(&point, "the disk", disk))
+    }
+
+    /// What can be checked while the store, the mount point or both are still to be made.
+    pub fn check_planned_mount_point(store: &Path, mount_point: &Path) -> Result<()> {
+        let missing = |cause: io::Error| cause.kind() == io::ErrorKind::NotFound;
+        if !fs::symlink_metadata(mount_point).is_err_and(missing) {
+            existing_mount_point(mount_point)?;
+        }
+        let point = paths::resolve(mount_point);
+        refuse_overlap(&point, "the store", &paths::resolve(store))
+    }
+
+    pub fn setup(&self, access: Access) -> Setup {
+        Setup {
+            places: places(&self.path, &self.config.disks),
+            store: self.config.store,
+            index: Some(self.path.join(INDEX)),
+            access,
+            env: Env::real(),
+        }
+    }
+}
+
+fn shard_name(number: usize) -> PathBuf {
+    format!("shard-{number:02}").into()
+}
+
+fn places(store: &Path, disks: &[PathBuf]) -> Vec<Place> {
+    let place = |path: &PathBuf| Place {
+        path: path.clone(),
+        disk: Arc::new(Folder::new(store.join(path))),
+    };
+    disks.iter().map(place).collect()
+}
+
+fn read_config(file: &Path) -> io::Result<Vec<u8>> {
+    let metadata = fs::metadata(file)?;
+    if !metadata.is_file() || metadata.len() > CONFIG_LIMIT {
+        return Err(io::Error::other("it is not a small text file"));
+    }
+    let mut bytes = Vec::new();
+    File::open(file)?
+        .take(CONFIG_LIMIT)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Stands in for a lost `lrcfs.toml` where the shards are inside the store.
+fn config_from_folders(store: &Path) -> Result<Config> {
+    if store.join(LABEL).is_file() && store.join("meta").is_dir() {
+        return Err(Error::refused(format!(
+            "{store:?} is one disk of a store; name the folder that holds its {CONFIG} instead"
+        )));
+    }
+    if !Site::exists(store) {
+        return Err(no_store(store, "it has no lrcfs.toml and no shard"));
+    }
+    log::warn!("{store:?} has no {CONFIG}; using its shard folders and the default settings");
+    let last = (0..MAX_SHARDS).rfind(|&number| store.join(shard_name(number)).is_dir());
+    Ok(Config {
+        disks: (0..=last.unwrap_or(0)).map(shard_name).collect(),
+        ..Config::default()
+    })
+}
+
+fn no_store(store: &Path, why: &str) -> Error {
+    Error::refused(format!(
+        "{store:?} is not a store: {why}; check the path, or make one with `lrcfs-admin init`"
+    ))
+}
+
+fn unreadable(path: &Path, cause: &io::Error) -> Error {
+    let remedy = match cause.kind() {
+        io::ErrorKind::PermissionDenied => "run this as the store's owner, or as root",
+        _ => "check the path and the disk that holds it",
+    };
+    Error::refused(format!("cannot read {path:?}: {cause}; {remedy}"))
+}
+
+fn existing_mount_point(point: &Path) -> Result<PathBuf> {
+    // The kernel can answer a stat from its cache, but a statfs always asks the filesystem.
+    let found = rustix::fs::statfs(point).map_err(io::Error::from);
+    let problem = match found.and_then(|_| point.canonicalize()) {
+        Ok(resolved) if resolved.is_dir() => return Ok(resolved),
+        Ok(_) => "is not a directory; name an empty one".to_owned(),
+        Err(cause) => match cause.kind() {
+            io::ErrorKind::NotFound => "does not exist; make it with mkdir, or add --create".into(),
+            io::ErrorKind::NotConnected => {
+                "still holds a mount whose program has ended; run `fusermount3 -u` on it".into()
+            }
+            _ => format!("cannot be reached: {cause}; name a directory that you own"),
+        },
+    };
+    Err(Error::refused(format!(
+        "the mount point {point:?} {problem}"
+    )))
+}
+
+fn refuse_overlap(point: &Path, what: &str, other: &Path) -> Result<()> {
+    if paths::overlap(point, other) {
+        return Err(Error::refused(format!(
+            "the mount point {point:?} overlaps {what} {other:?}; \
+             choose a directory that is neither inside it nor above it"
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,44 @@
+//! Comparing paths that may not exist yet, or that lead through links.
+
+use std::path::{Component, Path, PathBuf};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+/// How long a disk may take to answer before its path is taken as written.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// Absolute, with every link resolved as far as the path exists.
+pub(super) fn resolve(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let mut resolved = PathBuf::new();
+    for part in absolute.components() {
+        if part == Component::ParentDir {
+            resolved.pop();
+        } else {
+            resolved.push(part);
+            resolved = resolved.canonicalize().unwrap_or(resolved);
+        }
+    }
+    resolved
+}
+
+/// Resolves each path on a thread of its own, so that a hung disk cannot hold the caller.
+pub(super) fn resolve_promptly(mut paths: Vec<PathBuf>) -> Vec<PathBuf> {
+    let (answer, answers) = mpsc::channel();
+    for (at, path) in paths.iter().cloned().enumerate() {
+        let answer = answer.clone();
+        let _ = std::thread::Builder::new().spawn(move || answer.send((at, resolve(&path))));
+    }
+    drop(answer);
+    let deadline = Instant::now() + PATIENCE;
+    let left = || deadline.saturating_duration_since(Instant::now());
+    while let Ok((at, resolved)) = answers.recv_timeout(left()) {
+        paths[at] = resolved;
+    }
+    paths
+}
+
+/// Whether two resolved paths are the same, or one is inside the other.
+pub(super) fn overlap(a: &Path, b: &Path) -> bool {
+    a.starts_with(b) || b.starts_with(a)
+}

@@ -1,0 +1,215 @@
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::disk::Disk;
+use crate::lrc::{Code, Shape};
+use crate::volume::Volume;
+
+struct Scratch(TempDir);
+
+impl Scratch {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    fn at(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().canonicalize().unwrap().join(name)
+    }
+
+    fn folder(&self, name: &str) -> PathBuf {
+        fs::create_dir_all(self.at(name)).unwrap();
+        self.at(name)
+    }
+
+    fn init(&self, store: &str, disks: &[&str]) -> Result<()> {
+        let disks: Vec<_> = disks.iter().map(|disk| self.at(disk)).collect();
+        Site::init(&self.at(store), &disks, &code())
+    }
+
+    #[track_caller]
+    fn refuses(&self, store: &str, disks: &[&str], wanted: &str) {
+        let before = tree(self.0.path());
+        assert_says(self.init(store, disks), wanted);
+        assert_eq!(tree(self.0.path()), before);
+    }
+}
+
+fn code() -> Code {
+    Code::build(
+        Shape {
+            n: 3,
+            k: 2,
+            r: 2,
+            delta: 2,
+        },
+        1,
+    )
+    .unwrap()
+}
+
+/// Every path under `dir`, with the bytes of those that are files.
+fn tree(dir: &Path) -> BTreeSet<(PathBuf, Option<Vec<u8>>)> {
+    let mut found = BTreeSet::new();
+    for entry in fs::read_dir(dir).unwrap().map(Result::unwrap) {
+        if entry.file_type().unwrap().is_dir() {
+            found.extend(tree(&entry.path()));
+        }
+        found.insert((entry.path(), fs::read(entry.path()).ok()));
+    }
+    found
+}
+
+#[track_caller]
+fn assert_says<T: std::fmt::Debug>(outcome: Result<T>, wanted: &str) {
+    let message = outcome.unwrap_err().to_string();
+    assert!(message.contains(wanted), "{message}");
+}
+
+fn opens(store: &Path) -> Site {
+    let site = Site::open(store).unwrap();
+    let volume = Volume::open(site.setup(Access::ReadWrite)).unwrap();
+    assert!(site.config().store.is_none_or(|id| id == volume.store_id()));
+    volume.close().unwrap();
+    site
+}
+
+#[test]
+fn a_default_store_opens_after_it_is_moved_and_after_its_settings_are_lost() {
+    let scratch = Scratch::new();
+    scratch.init("new/store", &[]).unwrap();
+    let store = scratch.at("moved");
+    fs::rename(scratch.at("new/store"), &store).unwrap();
+    let disks = ["shard-00", "shard-01", "shard-02"].map(|name| store.join(name));
+    assert_eq!(opens(&store).disk_paths(), disks);
+    fs::remove_file(store.join(CONFIG)).unwrap();
+    fs::remove_dir_all(&disks[1]).unwrap();
+    assert_eq!(opens(&store).disk_paths(), disks);
+}
+
+#[test]
+fn disks_may_be_new_linked_or_inside_the_store_and_may_hold_lost_and_found() {
+    let scratch = Scratch::new();
+    scratch.folder("disk à 1/lost+found");
+    symlink("disk à 1", scratch.at("link")).unwrap();
+    scratch
+        .init("store", &["link/", "new", "store/own"])
+        .unwrap();
+    let site = opens(&scratch.at("store"));
+    let written = [scratch.at("link"), scratch.at("new"), "own".into()];
+    assert_eq!(site.config().disks, written);
+    let names = fs::read_dir(site.path()).unwrap();
+    let names: BTreeSet<_> = names.map(|entry| entry.unwrap().file_name()).collect();
+    assert_eq!(Vec::from_iter(names), [INDEX, CONFIG, "own"]);
+}
+
+#[test]
+fn init_never_overwrites_anything() {
+    let scratch = Scratch::new();
+    scratch.init("store", &[]).unwrap();
+    scratch.refuses("store", &[], "already holds a store");
+    scratch.refuses(
+        "other",
+        &["a", "b", "store/shard-01"],
+        "already holds a shard",
+    );
+    fs::remove_file(scratch.at("store").join(CONFIG)).unwrap();
+    scratch.refuses("store", &[], "already holds a store");
+
+    fs::write(scratch.folder("used/index").join("db"), "mine").unwrap();
+    scratch.refuses("used", &[], r#"is not empty: it holds "index""#);
+    scratch.refuses("other", &["a", "b", "used"], "is not empty");
+    scratch.refuses("used/index/db", &[], "Not a directory");
+    scratch.refuses("other", &["a", "b", "used/index/db"], "Not a directory");
+}
+
+#[test]
+fn init_refuses_disks_that_are_not_n_separate_folders() {
+    let scratch = Scratch::new();
+    symlink(scratch.folder("a"), scratch.at("link")).unwrap();
+    symlink("nowhere", scratch.at("dangling")).unwrap();
+    scratch.refuses("store", &["a", "b"], "give --disk 3 times");
+    for twin in ["a", "a/", "link", "a/../a"] {
+        scratch.refuses("store", &["a", "b", twin], "given twice");
+    }
+    scratch.refuses("store", &["new", "b", "new"], "given twice");
+    scratch.refuses("store", &["a", "b", "a/inner"], "inside the other");
+    scratch.refuses("store", &["a", "b", "store"], "overlaps the store");
+    scratch.refuses("store", &["a", "b", "store/index"], "overlaps the store");
+    scratch.refuses("a/store", &["a", "b", "c"], "overlaps the store");
+    scratch.refuses("store", &["a", "b", "no/such"], "that the disk is mounted");
+    scratch.refuses("store", &["a", "b", "dangling"], "cannot use");
+
+    let disks = [b"a", b"b", b"\xff"].map(|name| scratch.at(OsStr::from_bytes(name)));
+    assert_says(
+        Site::init(&scratch.at("store"), &disks, &code()),
+        "not UTF-8",
+    );
+}
+
+#[test]
+fn an_init_that_fails_midway_takes_back_what_it_made() {
+    let scratch = Scratch::new();
+    let taken = Folder::new(scratch.folder("c"));
+    taken.attach().unwrap();
+    scratch.refuses(
+        "new/store",
+        &["a", "b", "c"],
+        "another process has the disk",
+    );
+}
+
+#[test]
+fn a_path_that_is_no_store_is_told_apart() {
+    let scratch = Scratch::new();
+    scratch.init("store", &[]).unwrap();
+    assert_says(Site::open(&scratch.at("none")), "it does not exist");
+    assert_says(Site::open(&scratch.folder("empty")), "no lrcfs.toml");
+    assert_says(Site::open(&scratch.at("store/lrcfs.toml")), "not a folder");
+    assert_says(
+        Site::open(&scratch.at("store/shard-00")),
+        "is one disk of a store",
+    );
+    scratch.folder("odd/lrcfs.toml");
+    assert_says(Site::open(&scratch.at("odd")), "not a small text file");
+}
+
+#[test]
+fn a_store_has_one_lock() {
+    let scratch = Scratch::new();
+    scratch.init("store", &[]).unwrap();
+    let site = Site::open(&scratch.at("store")).unwrap();
+    let lock = site.lock().unwrap();
+    assert_eq!(site.lock().unwrap_err().kind(), ErrorKind::InUse);
+    drop(lock);
+    site.lock().unwrap();
+}
+
+#[test]
+fn a_mount_point_is_a_directory_apart_from_the_store_and_its_disks() {
+    let scratch = Scratch::new();
+    symlink(scratch.folder("bay/a"), scratch.at("link")).unwrap();
+    scratch.init("top/store", &["link", "b", "c"]).unwrap();
+    let site = Site::open(&scratch.at("top/store")).unwrap();
+    let check = |name| site.check_mount_point(&scratch.at(name));
+    site.check_mount_point(&scratch.folder("top/store2"))
+        .unwrap();
+    assert_says(check("none"), "does not exist");
+    assert_says(check("b/label"), "not a directory");
+    for name in ["top", "top/store", "top/store/index"] {
+        assert_says(check(name), "overlaps the store");
+    }
+    for name in ["bay", "link", "b", "c/data"] {
+        assert_says(check(name), "overlaps the disk");
+    }
+
+    let planned = |name| Site::check_planned_mount_point(&scratch.at("x/store"), &scratch.at(name));
+    planned("x/mnt").unwrap();
+    assert_says(planned("x/store/mnt"), "overlaps the store");
+    assert_says(planned("x"), "overlaps the store");
+    assert_says(planned("b/label"), "not a directory");
+}
