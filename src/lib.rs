@@ -9,6 +9,14 @@ mod format;
 
 mod disk;
 
+mod shards;
+
+mod stripe;
+
+mod journal;
+
 mod index;
+
+mod volume;
 
 pub use error::{Error, ErrorKind, Result};

@@ -168,6 +168,13 @@ impl Disk for Folder {
         Ok(found)
     }
 
+    fn len(&self, file: &FileName) -> io::Result<u64> {
+        let attached = self.attached()?;
+        let directory = &attached.dir(file.dir)?.file;
+        let stat = rustix::fs::statat(directory, &*file.name, AtFlags::SYMLINK_NOFOLLOW)?;
+        Ok(stat.st_size as u64)
+    }
+
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let handle = self.lease(file, Purpose::Read)?;
         let mut filled = 0;

@@ -88,6 +88,9 @@ pub(crate) trait Disk: Send + Sync {
     /// Looks afresh. A missing `Meta` or `Data` is empty.
     fn list(&self, dir: Dir) -> io::Result<Vec<DirEntry>>;
 
+    /// The length of the file that has the name now.
+    fn len(&self, file: &FileName) -> io::Result<u64>;
+
     /// Fills `buffer`, or as much of it as the file holds, and returns how much that is.
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
 

@@ -384,6 +384,10 @@ impl Disk for SimDisk {
         Ok(found)
     }
 
+    fn len(&self, file: &FileName) -> io::Result<u64> {
+        Ok(self.attached()?.inode(file)?.bytes.len() as u64)
+    }
+
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let mut contents = self.attached()?;
         let bytes = &contents.inode(file)?.bytes;

@@ -1,6 +1,13 @@
 //! Every byte that reaches a disk. Nothing here does I/O.
 
+pub(crate) mod block;
 pub(crate) mod codec;
+pub(crate) mod frame;
 pub(crate) mod ids;
 pub(crate) mod key;
+pub(crate) mod label;
+pub(crate) mod names;
+pub(crate) mod record;
+pub(crate) mod roster;
+pub(crate) mod segment;
 pub(crate) mod tree;

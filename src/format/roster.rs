@@ -1,0 +1,102 @@
+//! Which disks belong to a store, and the codes that are laid over them.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::codec::malformed;
+use super::ids::{DiskId, Home, Shard};
+use super::key::key;
+use crate::error::Result;
+use crate::lrc::{Code, CodeFile, Shape};
+
+key! {
+    0x10, ErrorsKey { shard: u64 } => ErrorCounts
+}
+
+/// What has gone wrong on the disk that holds a shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ErrorCounts {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Roster {
+    pub members: Vec<Member>,
+    /// Every layout that a segment may name. New segments take the last.
+    pub layouts: Vec<StoredLayout>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub shard: Shard,
+    pub disk: DiskId,
+    /// Where the disk was last seen.
+    pub home: Home,
+    pub path: ByteBuf,
+    /// Its disk was declared dead and has no successor yet, so majorities leave it out.
+    pub dead: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct LayoutId(pub u32);
+
+/// A code, and the shard at each of its positions.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct StoredLayout {
+    pub id: LayoutId,
+    pub shards: Vec<Shard>,
+    r: usize,
+    delta: usize,
+    distance: usize,
+    method: String,
+    groups: Vec<Vec<usize>>,
+    data_positions: Vec<usize>,
+    generator: Vec<Vec<u8>>,
+}
+
+impl StoredLayout {
+    pub fn new(id: LayoutId, code: &Code, shards: Vec<Shard>) -> Self {
+        let file = code.to_file();
+        Self {
+            id,
+            shards,
+            r: file.r,
+            delta: file.delta,
+            distance: file.distance,
+            method: file.method,
+            groups: file.groups,
+            data_positions: code.data_positions().to_vec(),
+            generator: file.generator,
+        }
+    }
+
+    pub fn code(&self) -> Result<Code> {
+        let (n, k, r, delta) = (self.shards.len(), self.generator.len(), self.r, self.delta);
+        let file = CodeFile {
+            n,
+            k,
+            r,
+            delta,
+            distance: self.distance,
+            bound: Shape { n, k, r, delta }.bound(),
+            polynomial: 0x11D,
+            method: self.method.clone(),
+            groups: self.groups.clone(),
+            generator: self.generator.clone(),
+        };
+        Code::from_stored(&file, &self.data_positions)
+            .map_err(|cause| malformed(format_args!("a code ({cause})")))
+    }
+}
+
+impl Roster {
+    pub fn member(&self, shard: Shard) -> Option<&Member> {
+        self.members.iter().find(|member| member.shard == shard)
+    }
+
+    pub fn has_disk(&self, disk: DiskId) -> bool {
+        self.members.iter().any(|member| member.disk == disk)
+    }
+}

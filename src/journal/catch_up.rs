@@ -1,0 +1,261 @@
+//! Bringing disks into service: at the start of an epoch, and when one returns.
+
+use std::sync::Arc;
+
+use super::chain::{Chain, MetaFile, file_name};
+use super::copies::chunks;
+use super::writer::{Copy, Head, Journal};
+use crate::disk::{Dir, DirEntry, FileName};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::block::BLOCK;
+use crate::format::frame;
+use crate::format::ids::{Epoch, Position, StoreId};
+use crate::format::label::VERSION;
+use crate::format::names::{MetaName, UNFINISHED};
+use crate::format::record::{END, Header};
+use crate::format::roster::Roster;
+use crate::shards::{
+    Lane, Tenure, Writes, fill_reserve, unfinished, with_reserve, write_label, write_state,
+};
+
+/// A disk on its way into service.
+pub(crate) struct Newcomer {
+    pub tenure: Arc<Tenure>,
+    /// What its `meta/` held.
+    pub listing: Vec<DirEntry>,
+    /// The label is written last, so a disk that has one has the metadata too.
+    pub needs_label: bool,
+}
+
+impl Newcomer {
+    /// The files of `chain` that it must be given.
+    ///
+    /// A disk syncs each file before it starts the next, so only its last is in doubt. That one is
+    /// written afresh, unless a clean close vouches for it: after a failed sync, a file can read
+    /// well from the cache and not be on the disk.
+    fn lacks(&self, store: StoreId, chain: &Chain, end: Position) -> Vec<MetaName> {
+        let closed = self.tenure.state.lock().closed;
+        let whole = |file: &MetaFile| file.is_whole_in(store, &self.listing);
+        let doubted = chain.journals.iter().rposition(whole).filter(|&at| {
+            let next = chain.journals.get(at + 1).map(|file| file.name.start);
+            let last = next.map_or(end.sequence, |next| next.sequence.saturating_sub(1));
+            let epoch = chain.journals[at].name.start.epoch;
+            !closed.is_some_and(|closed| closed.epoch == epoch && closed.sequence >= last)
+        });
+        let doubted = doubted.map(|at| chain.journals[at]);
+        (chain.files())
+            .filter(|file| !whole(file) || Some(*file) == doubted)
+            .map(|file| file.name)
+            .collect()
+    }
+}
+
+/// A file that is being written to some disks under its unfinished name.
+pub(super) struct Draft<'a> {
+    file: FileName,
+    tenures: &'a [Arc<Tenure>],
+    len: u64,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(file: FileName, tenures: &'a [Arc<Tenure>]) -> Self {
+        let len = 0;
+        Self { file, tenures, len }
+    }
+
+    /// Returns the disks that had no room.
+    pub fn append(&mut self, bytes: Vec<u8>) -> Vec<Arc<Tenure>> {
+        let (draft, offset, bytes) = (unfinished(&self.file), self.len, Arc::new(bytes));
+        self.len += bytes.len() as u64;
+        let outcome = Writes::each(self.tenures, Lane::Upkeep, move |disk| {
+            with_reserve(disk, || {
+                if offset == 0 {
+                    disk.create(&draft)?;
+                }
+                disk.write(&draft, offset, &bytes)
+            })
+        });
+        outcome.full
+    }
+
+    /// Gives the file its name on each disk, or takes that disk out.
+    pub fn finish(self) {
+        let mut writes = Writes::default();
+        for tenure in self.tenures {
+            let (draft, file) = (unfinished(&self.file), self.file.clone());
+            writes.start(tenure, Lane::Upkeep, move |disk| {
+                disk.sync(&draft)?;
+                disk.rename(&draft, &file)?;
+                disk.sync_dir(file.dir)
+            });
+        }
+        writes.wait();
+    }
+
+    pub fn discard(self) {
+        let draft = unfinished(&self.file);
+        Writes::each(self.tenures, Lane::Upkeep, move |disk| disk.remove(&draft));
+    }
+}
+
+impl Journal {
+    /// The files of a new store, whose metadata is the record `changes`, and where they end.
+    pub fn first_files(
+        store: StoreId,
+        start: Position,
+        roster: Roster,
+        changes: &[u8],
+    ) -> [(FileName, Vec<u8>); 2] {
+        let header = Header {
+            version: VERSION,
+            features: Vec::new(),
+            parent: None,
+            lineage: Vec::new(),
+            roster,
+        };
+        let (checkpoint, journal) = (MetaName::checkpoint(start), MetaName::journal(start));
+        let (mut first, mut second) = (Vec::new(), Vec::new());
+        frame::write(&mut first, checkpoint.salt(store), 0, 0, changes);
+        let next = (first.len() / BLOCK) as u64;
+        frame::write(&mut first, checkpoint.salt(store), next, 1, &END);
+        let body = header.encode();
+        frame::write(&mut second, journal.salt(store), 0, start.sequence, &body);
+        [
+            (file_name(store, checkpoint), first),
+            (file_name(store, journal), second),
+        ]
+    }
+
+    /// Makes the recovered history durable on the disks, and starts an epoch on them. `enough`
+    /// judges the disks that promised it.
+    pub fn begin_epoch(
+        &self,
+        newcomers: &[Newcomer],
+        nonce: u64,
+        enough: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let _upkeep = self.upkeep.lock();
+        let mut head = self.head.lock();
+        let promised = newcomers.iter().filter_map(|newcomer| {
+            let state = newcomer.tenure.state.lock();
+            state.promises.iter().map(|epoch| epoch.number).max()
+        });
+        let newest = promised.fold(head.end.epoch.number, u32::max);
+        let number = (newest.checked_add(1))
+            .ok_or_else(|| Error::new(ErrorKind::Damaged, "the store has no epoch left"))?;
+        let epoch = Epoch { number, nonce };
+        let lacks = self.lacking(newcomers, &head.chain, head.end);
+        for file in head.chain.files() {
+            self.hand_over(file, None, &lacks)?;
+        }
+        self.enrol(&mut head, newcomers, epoch);
+        if let Err(error) = enough() {
+            let full = newcomers.iter().find(|new| new.tenure.ran_out_of_room());
+            return Err(full.map_or(error, |newcomer| newcomer.tenure.no_room()));
+        }
+        let roster = self.shards.members().roster.clone();
+        self.start_file(&mut head, epoch, roster)?;
+        self.trim(&head.chain, &self.shards.in_service());
+        Ok(())
+    }
+
+    /// Gives disks what they missed and puts them in service. Commits wait only for the last file.
+    pub fn catch_up(&self, newcomers: &[Newcomer]) -> Result<()> {
+        let _upkeep = self.upkeep.lock();
+        let (early, end) = (self.chain(), self.end());
+        let lacks = self.lacking(newcomers, &early, end);
+        let closed = early.journals.len();
+        for file in early.files().take(closed) {
+            self.hand_over(file, None, &lacks)?;
+        }
+        let mut head = self.head.lock();
+        for file in head.chain.files().skip(closed) {
+            let everyone = |new: &Newcomer| (new.tenure.clone(), vec![file.name]);
+            let everyone: Vec<_> = newcomers.iter().map(everyone).collect();
+            let held = (file == head.last_file()).then_some(&head.bytes[..]);
+            self.hand_over(file, held, &everyone)?;
+        }
+        let epoch = head.end.epoch;
+        self.enrol(&mut head, newcomers, epoch);
+        let chain = head.chain.clone();
+        drop(head);
+        let tenures: Vec<_> = newcomers.iter().map(|new| new.tenure.clone()).collect();
+        self.trim(&chain, &tenures);
+        Ok(())
+    }
+
+    fn lacking(&self, newcomers: &[Newcomer], chain: &Chain, end: Position) -> Vec<Lack> {
+        let lack = |new: &Newcomer| (new.tenure.clone(), new.lacks(self.shards.store, chain, end));
+        newcomers.iter().map(lack).collect()
+    }
+
+    /// Copies `file`, from `held` or from the disks, to those that lack it.
+    fn hand_over(&self, file: MetaFile, held: Option<&[u8]>, lacks: &[Lack]) -> Result<()> {
+        let tenures: Vec<_> = (lacks.iter())
+            .filter(|(tenure, names)| tenure.is_live() && names.contains(&file.name))
+            .map(|(tenure, _)| tenure.clone())
+            .collect();
+        if tenures.is_empty() {
+            return Ok(());
+        }
+        let copies = self.copies();
+        let mut draft = Draft::new(file_name(self.shards.store, file.name), &tenures);
+        for range in chunks(file.blocks) {
+            let bytes = match held {
+                Some(held) => held[range.start as usize * BLOCK..range.end as usize * BLOCK].into(),
+                None => copies.read_whole(file.name, range)?,
+            };
+            for tenure in draft.append(bytes) {
+                tenure.end(&std::io::ErrorKind::StorageFull.into());
+            }
+        }
+        draft.finish();
+        Ok(())
+    }
+
+    /// Has each disk promise `epoch`, and admits it.
+    fn enrol(&self, head: &mut Head, newcomers: &[Newcomer], epoch: Epoch) {
+        let mut writes = Writes::default();
+        for newcomer in newcomers {
+            let (tenure, needs_label) = (&newcomer.tenure, newcomer.needs_label);
+            tenure.state.lock().promise(epoch);
+            let (label, state) = (tenure.label, tenure.state.lock().clone());
+            writes.start(tenure, Lane::Upkeep, move |disk| {
+                write_state(disk, &label, &state)?;
+                if needs_label {
+                    write_label(disk, &label)?;
+                }
+                Ok(())
+            });
+        }
+        writes.wait();
+        for Newcomer { tenure, .. } in newcomers {
+            self.shards.admit(tenure);
+            let holds = head.bytes.len();
+            head.copies.push(Copy::new(tenure.clone(), holds));
+        }
+    }
+
+    /// Removes from each disk the files that `chain` has left behind, and fills its reserve. Every
+    /// disk in service holds the chain's checkpoint durably.
+    pub(super) fn trim(&self, chain: &Chain, tenures: &[Arc<Tenure>]) {
+        let (store, chain) = (self.shards.store, chain.clone());
+        let newest = chain.journals.last().map(|file| file.name.start);
+        Writes::each(tenures, Lane::Upkeep, move |disk| {
+            for entry in disk.list(Dir::Meta)? {
+                let draft = entry.name.strip_suffix(UNFINISHED);
+                let Some(name) = MetaName::parse(draft.unwrap_or(&entry.name), store) else {
+                    continue;
+                };
+                // A file that is newer than `chain` was begun since.
+                if draft.is_some() || (!chain.has(name) && Some(name.start) < newest) {
+                    disk.remove(&FileName::new(Dir::Meta, &entry.name))?;
+                }
+            }
+            fill_reserve(disk)
+        });
+    }
+}
+
+/// A disk, and the files that it must be given.
+type Lack = (Arc<Tenure>, Vec<MetaName>);

@@ -1,0 +1,23 @@
+//! The metadata's one true copy: a checkpoint, and the journal files that follow it.
+//!
+//! - A file is written in one epoch and never changed, only added to. Its name and a block's place
+//!   in it enter the block's checksum, so any sound copy of a block is as good as any other.
+//! - A record is written only once the one before it is committed. So a block of a record, on any
+//!   disk, proves that all earlier records were committed.
+//! - An epoch is promised by a majority before its first record is written.
+
+mod catch_up;
+mod chain;
+mod checkpoint;
+mod copies;
+mod decide;
+mod merge;
+mod recover;
+mod scrub;
+mod writer;
+
+pub(crate) use catch_up::Newcomer;
+pub(crate) use chain::Chain;
+pub(crate) use decide::Witness;
+pub(crate) use recover::{recover, witnesses};
+pub(crate) use writer::{Journal, Spread};

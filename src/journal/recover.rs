@@ -1,0 +1,240 @@
+//! Finding the store's history on its disks. Nothing here writes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use super::chain::{Chain, MetaFile, listed_bytes};
+use super::copies::{Blocks, CHUNK, Copies, no_sound_copy};
+use super::decide::{self, Witness};
+use crate::disk::{DirEntry, Disk};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::block::BLOCK;
+use crate::format::ids::{Position, StoreId};
+use crate::format::names::{MetaKind, MetaName};
+use crate::format::record::{END, Header};
+use crate::format::{frame, label};
+use crate::shards::{Batch, Drive, Finding, Identity, Lane, PROBE_PATIENCE};
+
+/// How far from its end a journal file is searched for a sound block.
+const HEAD_SEARCH_BLOCKS: u64 = 16 * CHUNK;
+
+pub(crate) struct Recovered {
+    pub chain: Chain,
+    /// That of the last journal file.
+    pub header: Header,
+    pub end: Position,
+}
+
+/// What each folder with a label of `store` says of its history.
+pub(crate) fn witnesses(store: StoreId, found: &[(&Arc<Drive>, &Finding)]) -> Vec<Option<Witness>> {
+    let mut witnesses = vec![None; found.len()];
+    let mut batch = Batch::default();
+    for (at, (drive, finding)) in found.iter().enumerate() {
+        let Some(label) = finding.label().filter(|label| label.store == store) else {
+            continue;
+        };
+        witnesses[at] = Some(Witness {
+            disk: label.disk,
+            state: finding.state().cloned(),
+            head: None,
+            proven: None,
+        });
+        let files = journals_in(store, &finding.meta);
+        batch.start(at, drive, Lane::Read, move |disk| head(disk, store, &files));
+    }
+    for (at, result) in batch.finish(PROBE_PATIENCE) {
+        if let (Some(witness), Ok((head, proven))) = (&mut witnesses[at], result) {
+            (witness.head, witness.proven) = (head, proven);
+        }
+    }
+    witnesses
+}
+
+/// Newest first.
+fn journals_in(store: StoreId, listing: &[DirEntry]) -> Vec<MetaFile> {
+    let file = |entry: &DirEntry| {
+        let name = MetaName::parse(&entry.name, store)?;
+        let blocks = entry.len / BLOCK as u64;
+        (name.kind == MetaKind::Journal).then_some(MetaFile { name, blocks })
+    };
+    let mut files: Vec<MetaFile> = listing.iter().filter_map(file).collect();
+    files.sort_by_key(|file| std::cmp::Reverse(file.name));
+    files
+}
+
+/// A disk's newest record, and the newest that it proves was committed. The first record of a file
+/// proves nothing, since the file may be all that an epoch wrote before a crash.
+fn head(
+    disk: &dyn Disk,
+    store: StoreId,
+    files: &[MetaFile],
+) -> io::Result<(Option<Position>, Option<Position>)> {
+    let mut head = None;
+    for file in files {
+        let Some(sequence) = last_sequence(disk, store, file) else {
+            continue;
+        };
+        let at = |sequence| Position {
+            sequence,
+            ..file.name.start
+        };
+        head = head.or(Some(at(sequence)));
+        if sequence > file.name.start.sequence {
+            return Ok((head, Some(at(sequence - 1))));
+        }
+    }
+    Ok((head, None))
+}
+
+fn last_sequence(disk: &dyn Disk, store: StoreId, file: &MetaFile) -> Option<u64> {
+    let (mut end, mut step) = (file.blocks, 2);
+    while end > file.blocks.saturating_sub(HEAD_SEARCH_BLOCKS) {
+        let start = end.saturating_sub(step);
+        let blocks = Blocks::read(disk, store, file.name, start..end).ok()?;
+        if let Some(at) = blocks.sound.iter().rposition(|&sound| sound) {
+            let part = frame::part(blocks.block(at), file.name.salt(store), start + at as u64)?;
+            return Some(part.sequence);
+        }
+        (end, step) = (start, CHUNK);
+    }
+    None
+}
+
+/// Finds the newest history that the disks agree to.
+pub(crate) fn recover(
+    store: StoreId,
+    found: &[(&Arc<Drive>, &Finding)],
+    witnesses: &[Option<Witness>],
+) -> Result<Recovered> {
+    let witnesses: Vec<Witness> = witnesses.iter().flatten().cloned().collect();
+    let has_files = |finding: &Finding| match &finding.identity {
+        Identity::Labelled { label, .. } => label.store == store,
+        other => matches!(other, Identity::Blank(_)),
+    };
+    let holders = found.iter().filter(|(_, finding)| has_files(finding));
+    let (drives, listings) = holders
+        .map(|(drive, finding)| (Arc::clone(drive), &finding.meta[..]))
+        .unzip();
+    let copies = Copies { store, drives };
+    let search = Search { copies, listings };
+
+    let headers = search.headers();
+    let Some(start) = decide::newest_file(&headers, &witnesses) else {
+        let message = "no disk that is present holds the store's journal. Bring the others back";
+        return Err(Error::new(ErrorKind::Lost, message));
+    };
+    let header = headers[&start].clone();
+    if let Some(needs) = label::unsupported(header.version, &header.features) {
+        let message = format!("the store needs {needs}, which this lrcfs lacks. Use a newer one");
+        return Err(Error::new(ErrorKind::Unsupported, message));
+    }
+    let (last, end) = search.sound_part(start);
+    if let Some(mark) = decide::committed_after(end, &header, &witnesses) {
+        let message = format!(
+            "committed metadata is damaged: the journal can be read up to record {}, and record {} \
+             is known to have been committed. Bring back any absent disk, which may have it",
+            end.sequence, mark.sequence
+        );
+        return Err(Error::new(ErrorKind::Damaged, message));
+    }
+    let chain = search.best_chain(last, &headers)?;
+    Ok(Recovered { chain, header, end })
+}
+
+struct Search<'a> {
+    copies: Copies,
+    listings: Vec<&'a [DirEntry]>,
+}
+
+impl Search<'_> {
+    /// The lengths of a file's copies, in blocks.
+    fn lengths(&self, name: MetaName) -> BTreeSet<u64> {
+        (self.listings.iter())
+            .filter_map(|listing| listed_bytes(self.copies.store, name, listing))
+            .map(|bytes| bytes / BLOCK as u64)
+            .collect()
+    }
+
+    fn longest(&self, name: MetaName) -> MetaFile {
+        let blocks = self.lengths(name).last().copied().unwrap_or(0);
+        MetaFile { name, blocks }
+    }
+
+    fn headers(&self) -> BTreeMap<Position, Header> {
+        let names: BTreeSet<MetaName> = (self.listings.iter())
+            .flat_map(|listing| journals_in(self.copies.store, listing))
+            .map(|file| file.name)
+            .collect();
+        let header = |name: MetaName| {
+            let (_, body) = self.copies.frames(self.longest(name), 1).next()?.ok()?;
+            Some((name.start, Header::decode(&body).ok()?))
+        };
+        names.into_iter().filter_map(header).collect()
+    }
+
+    /// The whole records of a journal file, and the last of them.
+    fn sound_part(&self, start: Position) -> (MetaFile, Position) {
+        let name = MetaName::journal(start);
+        let mut frames = self.copies.frames(self.longest(name), CHUNK);
+        let (mut blocks, mut end) = (0, start);
+        for expected in start.sequence.. {
+            match frames.next() {
+                Some(Ok((sequence, _))) if sequence == expected => {
+                    (blocks, end.sequence) = (frames.blocks_read, sequence);
+                }
+                _ => break,
+            }
+        }
+        (MetaFile { name, blocks }, end)
+    }
+
+    /// The checkpoint taken at `start`, if some disk has its last block.
+    fn checkpoint(&self, start: Position) -> Option<MetaFile> {
+        let name = MetaName::checkpoint(start);
+        let ends_at = |&blocks: &u64| {
+            let last = blocks.saturating_sub(1);
+            let block = self.copies.read(name, last..last + 1).bytes;
+            frame::part(&block, name.salt(self.copies.store), last)
+                .is_some_and(|part| part.is_last && part.bytes == END)
+        };
+        let blocks = self.lengths(name).into_iter().rev().find(ends_at)?;
+        Some(MetaFile { name, blocks })
+    }
+
+    /// Of the chains that end in `last`, the one whose rarest file has the most copies. A crash
+    /// can leave a new checkpoint on a single disk.
+    fn best_chain(&self, last: MetaFile, headers: &BTreeMap<Position, Header>) -> Result<Chain> {
+        let store = self.copies.store;
+        let copies_of = |file: MetaFile| {
+            let whole = |listing: &&&[DirEntry]| file.is_whole_in(store, listing);
+            self.listings.iter().filter(whole).count()
+        };
+        let (mut journals, mut best) = (vec![last], None::<(usize, Chain)>);
+        loop {
+            let start = journals[0].name.start;
+            if let Some(checkpoint) = self.checkpoint(start) {
+                let journals = journals.clone();
+                let chain = Chain {
+                    checkpoint,
+                    journals,
+                };
+                let rarest = chain.files().map(copies_of).min().unwrap_or(0);
+                if best.as_ref().is_none_or(|(most, _)| rarest > *most) {
+                    best = Some((rarest, chain));
+                }
+            }
+            match headers.get(&start).and_then(|header| header.parent) {
+                Some((parent, blocks)) if parent < start => {
+                    let name = MetaName::journal(parent);
+                    journals.insert(0, MetaFile { name, blocks });
+                }
+                _ => break,
+            }
+        }
+        let oldest = journals[journals.len().min(2) - 1].name.start;
+        let chain = best.filter(|&(copies, _)| copies > 0);
+        (chain.map(|(_, chain)| chain))
+            .ok_or_else(|| no_sound_copy(store, MetaName::checkpoint(oldest)))
+    }
+}

@@ -1,0 +1,110 @@
+//! Verifying every copy of the metadata, and mending one from the others.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+
+use super::chain::{Chain, MetaFile, file_name};
+use super::copies::{Blocks, chunks, no_sound_copy};
+use super::writer::Journal;
+use crate::error::Result;
+use crate::format::block::BLOCK;
+use crate::format::ids::Shard;
+use crate::format::names::MetaName;
+use crate::shards::{Batch, Lane, PROBE_PATIENCE, Writes};
+use crate::stripe::{Mended, Pace};
+
+impl Journal {
+    pub fn scrub(&self, repair: bool, pace: Pace) -> Result<Mended> {
+        let mut mended = Mended::default();
+        let shards = self.shards.readers().into_keys();
+        let expected: BTreeMap<Shard, Chain> = shards.map(|s| (s, self.chain_on(s))).collect();
+        for file in self.chain().files() {
+            let held = |chain: &Chain| chain.files().find(|own| own.name == file.name);
+            let holders: Vec<(Shard, MetaFile)> = (expected.iter())
+                .filter_map(|(&shard, chain)| Some((shard, held(chain)?)))
+                .collect();
+            let blocks = holders.iter().map(|(_, own)| own.blocks).max().unwrap_or(0);
+            for range in chunks(blocks) {
+                let upkeep = self.upkeep.lock();
+                if !self.chain().has(file.name) {
+                    break;
+                }
+                let chunk = self.scrub_chunk(file.name, range, &holders, repair)?;
+                drop(upkeep);
+                pace(chunk.read.values().sum())?;
+                mended.absorb(chunk);
+            }
+        }
+        Ok(mended)
+    }
+
+    fn scrub_chunk(
+        &self,
+        name: MetaName,
+        range: Range<u64>,
+        holders: &[(Shard, MetaFile)],
+        repair: bool,
+    ) -> Result<Mended> {
+        let (store, mut batch) = (self.shards.store, Batch::default());
+        for &(shard, own) in holders {
+            let due = own.blocks.min(range.end).saturating_sub(range.start) as usize;
+            let Some(drive) = self.shards.reader(shard).filter(|_| due > 0) else {
+                continue;
+            };
+            let range = range.clone();
+            batch.start((shard, due), &drive, Lane::Read, move |disk| {
+                if range.start == 0 {
+                    disk.evict(&file_name(store, name));
+                }
+                Blocks::read(disk, store, name, range)
+            });
+        }
+        let (mut merged, mut mended, mut bad) = (Blocks::unread(&range), Mended::default(), vec![]);
+        for ((shard, due), copy) in batch.finish(PROBE_PATIENCE) {
+            if matches!(&copy, Err(error) if error.kind() == io::ErrorKind::TimedOut) {
+                continue;
+            }
+            let copy = copy.unwrap_or_else(|_| Blocks::unread(&range));
+            merged.fill_from(&copy);
+            *mended.read.entry(shard).or_default() += (due * BLOCK) as u64;
+            let unsound: Vec<usize> = (0..due).filter(|&at| !copy.sound[at]).collect();
+            bad.extend((!unsound.is_empty()).then_some((shard, unsound)));
+        }
+        for (shard, unsound) in bad {
+            if unsound.iter().any(|&at| !merged.sound[at]) {
+                return Err(no_sound_copy(store, name));
+            }
+            let bytes = (unsound.len() * BLOCK) as u64;
+            mended.damaged.insert(shard, bytes);
+            if repair && self.rewrite(shard, name, range.start, &merged, &unsound) {
+                (self.shards).count(shard, |errors| errors.checksum += unsound.len() as u64);
+                mended.repaired.insert(shard, bytes);
+            }
+        }
+        Ok(mended)
+    }
+
+    fn rewrite(
+        &self,
+        shard: Shard,
+        name: MetaName,
+        first: u64,
+        good: &Blocks,
+        at: &[usize],
+    ) -> bool {
+        let Some(tenure) = self.shards.tenure(shard) else {
+            return false;
+        };
+        let block = |&at: &usize| ((first + at as u64) * BLOCK as u64, good.block(at).to_vec());
+        let blocks: Vec<_> = at.iter().map(block).collect();
+        let file = file_name(self.shards.store, name);
+        let outcome = Writes::each(&[tenure], Lane::Upkeep, move |disk| {
+            for (offset, block) in &blocks {
+                disk.write(&file, *offset, block)?;
+            }
+            disk.sync(&file)
+        });
+        !outcome.done.is_empty()
+    }
+}

@@ -1,0 +1,336 @@
+//! Adding records to the journal, and making them durable on a quorum.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use super::chain::{Chain, MetaFile, file_name};
+use super::copies::Copies;
+use super::decide::Witness;
+use super::merge::{Visit, merge};
+use super::recover::Recovered;
+use crate::disk::Dir;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::block::BLOCK;
+use crate::format::frame;
+use crate::format::ids::{Epoch, Position, Shard};
+use crate::format::label::VERSION;
+use crate::format::names::MetaName;
+use crate::format::record::{Header, LINEAGE};
+use crate::format::roster::Roster;
+use crate::shards::{Lane, Members, Shards, Tenure, Writes, with_reserve, write_state};
+
+/// Which disks are sent the records that they lack. Each way waits for a quorum at least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Spread {
+    /// Just enough of them. The rest get the records with a later commit.
+    Quorum,
+    All,
+    AllAndWait,
+}
+
+/// One disk's copy of the file that is being written.
+pub(super) struct Copy {
+    pub tenure: Arc<Tenure>,
+    sent: usize,
+    synced: Arc<AtomicU64>,
+}
+
+impl Copy {
+    pub fn new(tenure: Arc<Tenure>, holds: usize) -> Self {
+        let synced = Arc::new(AtomicU64::new(holds as u64));
+        let sent = holds;
+        Self {
+            tenure,
+            sent,
+            synced,
+        }
+    }
+
+    fn synced(&self) -> u64 {
+        self.synced.load(Ordering::Acquire)
+    }
+}
+
+pub(super) struct Head {
+    /// Its last file is the one being written.
+    pub chain: Chain,
+    pub header: Header,
+    /// The last record, which may not be durable yet.
+    pub end: Position,
+    /// All of the last file, once this process writes it. A copy is caught up from here.
+    pub bytes: Vec<u8>,
+    /// How much of `bytes` a quorum holds.
+    durable: usize,
+    /// The quickest disks first.
+    pub copies: Vec<Copy>,
+}
+
+pub(crate) struct Journal {
+    pub(super) shards: Arc<Shards>,
+    pub(super) head: Mutex<Head>,
+    /// Held by whatever reads the chain's files at length or removes them. Taken before `head`.
+    pub(super) upkeep: Mutex<()>,
+    /// The chain's size at the last commit, for those who must not wait for the next.
+    bytes: AtomicU64,
+}
+
+impl Head {
+    pub fn last_file(&self) -> MetaFile {
+        *self.chain.journals.last().expect("a chain has a journal")
+    }
+}
+
+impl Journal {
+    pub fn new(shards: Arc<Shards>, recovered: Recovered) -> Self {
+        let Recovered { chain, header, end } = recovered;
+        let bytes = AtomicU64::new(chain.files().map(|file| file.bytes()).sum());
+        let head = Mutex::new(Head {
+            chain,
+            header,
+            end,
+            bytes: Vec::new(),
+            durable: 0,
+            copies: Vec::new(),
+        });
+        let upkeep = Mutex::default();
+        Self {
+            shards,
+            head,
+            upkeep,
+            bytes,
+        }
+    }
+
+    /// What the checkpoint and the journal take on each disk.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn count_bytes(&self, chain: &Chain) {
+        let bytes = chain.files().map(|file| file.bytes()).sum();
+        self.bytes.store(bytes, Ordering::Relaxed);
+    }
+
+    pub fn end(&self) -> Position {
+        self.head.lock().end
+    }
+
+    pub fn chain(&self) -> Chain {
+        self.head.lock().chain.clone()
+    }
+
+    /// What `shard` should hold by now: less than the whole chain if records are on their way.
+    pub fn chain_on(&self, shard: Shard) -> Chain {
+        let head = self.head.lock();
+        let mut chain = head.chain.clone();
+        let is_its = |copy: &&Copy| copy.tenure.is_live() && copy.tenure.shard() == shard;
+        if let Some(copy) = head.copies.iter().find(is_its) {
+            let blocks = copy.synced() / BLOCK as u64;
+            // Until it has the file's header, the end of the file before may be on its way too.
+            let unsure = if blocks == 0 { 2 } else { 1 };
+            for file in chain.journals.iter_mut().rev().take(unsure) {
+                file.blocks = blocks;
+            }
+        }
+        chain
+    }
+
+    pub fn conflicts_with(&self, witness: &Witness) -> bool {
+        let head = self.head.lock();
+        witness.conflicts(&head.header.lineage, head.end)
+    }
+
+    pub(super) fn copies(&self) -> Copies {
+        let drives = self.shards.readers().into_values().collect();
+        let store = self.shards.store;
+        Copies { store, drives }
+    }
+
+    /// Visits every key and its value in ascending order.
+    pub fn replay(&self, visit: Visit) -> Result<()> {
+        let _upkeep = self.upkeep.lock();
+        merge(&self.copies(), &self.chain(), visit)
+    }
+
+    /// Commits a record. After an error it stays in the journal, to be committed with the next.
+    /// `added` is called once that is so.
+    pub fn commit(&self, body: &[u8], spread: Spread, added: impl FnOnce()) -> Result<()> {
+        let mut head = self.head.lock();
+        self.require_durable(&mut head)?;
+        head.end.sequence += 1;
+        self.add(&mut head, body);
+        added();
+        self.spread(&mut head, spread)
+    }
+
+    /// Commits whatever is not yet committed, and sends it on.
+    pub fn flush(&self, spread: Spread) -> Result<()> {
+        self.spread(&mut self.head.lock(), spread)
+    }
+
+    /// Goes on in a new file once the last has `limit` bytes.
+    pub fn limit_file(&self, limit: u64) -> Result<()> {
+        let mut head = self.head.lock();
+        if head.last_file().bytes() < limit {
+            return Ok(());
+        }
+        let (epoch, roster) = (head.end.epoch, head.header.roster.clone());
+        self.start_file(&mut head, epoch, roster)
+    }
+
+    /// Commits a change to the roster, which needs the quorums of the old one and the new.
+    pub fn change_roster(&self, change: impl FnOnce(&mut Roster)) -> Result<()> {
+        let mut head = self.head.lock();
+        let (epoch, mut roster) = (head.end.epoch, head.header.roster.clone());
+        change(&mut roster);
+        if roster == head.header.roster {
+            return Ok(());
+        }
+        let members = Members::new(roster.clone())?;
+        members.require_majority(&self.shards.serving())?;
+        let started = self.start_file(&mut head, epoch, roster);
+        if head.header.roster == members.roster {
+            self.shards.set_members(members);
+        }
+        started
+    }
+
+    /// Records on each disk that it holds the whole journal.
+    pub fn close(&self) -> Result<()> {
+        let mut head = self.head.lock();
+        self.spread(&mut head, Spread::AllAndWait)?;
+        let mut writes = Writes::default();
+        for tenure in self.shards.in_service() {
+            let (label, mut state) = (tenure.label, tenure.state.lock().clone());
+            state.closed = Some(head.end);
+            writes.attempt(&tenure, Lane::Journal, move |disk| {
+                write_state(disk, &label, &state)
+            });
+        }
+        writes.wait();
+        Ok(())
+    }
+
+    pub(super) fn start_file(&self, head: &mut Head, epoch: Epoch, roster: Roster) -> Result<()> {
+        let mut lineage = head.header.lineage.clone();
+        if epoch == head.end.epoch {
+            self.spread(head, Spread::All)?;
+        } else {
+            lineage.push(head.end);
+            lineage.drain(..lineage.len().saturating_sub(LINEAGE));
+        }
+        let parent = head.last_file();
+        head.header = Header {
+            version: VERSION,
+            features: Vec::new(),
+            parent: Some((parent.name.start, parent.blocks)),
+            lineage,
+            roster,
+        };
+        let sequence = head.end.sequence + 1;
+        head.end = Position { epoch, sequence };
+        let name = MetaName::journal(head.end);
+        head.chain.journals.push(MetaFile { name, blocks: 0 });
+        head.bytes.clear();
+        head.durable = 0;
+        for copy in &mut head.copies {
+            *copy = Copy::new(copy.tenure.clone(), 0);
+        }
+        let body = head.header.encode();
+        self.add(head, &body);
+        self.spread(head, Spread::AllAndWait)
+    }
+
+    fn add(&self, head: &mut Head, body: &[u8]) {
+        let file = head.chain.journals.last_mut().expect("there is a journal");
+        let salt = file.name.salt(self.shards.store);
+        frame::write(&mut head.bytes, salt, file.blocks, head.end.sequence, body);
+        file.blocks = (head.bytes.len() / BLOCK) as u64;
+        self.count_bytes(&head.chain);
+    }
+
+    fn require_durable(&self, head: &mut Head) -> Result<()> {
+        match head.durable == head.bytes.len() {
+            true => Ok(()),
+            false => self.spread(head, Spread::All),
+        }
+    }
+
+    fn spread(&self, head: &mut Head, spread: Spread) -> Result<()> {
+        let members = self.shards.members();
+        head.copies.retain(|copy| copy.tenure.is_live());
+        let everyone: Vec<Shard> = head.copies.iter().map(|c| c.tenure.shard()).collect();
+        members.require_majority(&everyone)?;
+        let first = match spread {
+            Spread::Quorum => (1..everyone.len())
+                .find(|&count| members.are_quorum(&everyone[..count], &everyone))
+                .unwrap_or(everyone.len()),
+            _ => everyone.len(),
+        };
+        let mut writes = Writes::default();
+        self.send(head, first, &mut writes);
+        loop {
+            let len = head.bytes.len() as u64;
+            let live = || head.copies.iter().filter(|copy| copy.tenure.is_live());
+            let shard = |copy: &Copy| copy.tenure.shard();
+            let serving: Vec<Shard> = live().map(shard).collect();
+            let holding: Vec<Shard> = live().filter(|c| c.synced() == len).map(shard).collect();
+            members.require_majority(&serving)?;
+            let enough = spread != Spread::AllAndWait || holding.len() == serving.len();
+            if enough && members.are_quorum(&holding, &serving) {
+                head.copies.sort_by_cached_key(|copy| copy.synced() < len);
+                head.durable = head.bytes.len();
+                return Ok(());
+            }
+            if writes.waiting() > 0 && matches!(writes.glance(), Some((_, Ok(())))) {
+                continue;
+            }
+            // A disk is slow or has failed, so the others are needed too.
+            self.send(head, head.copies.len(), &mut writes);
+            if writes.waiting() == 0 {
+                self.await_earlier_sends(head, &mut writes)?;
+            }
+        }
+    }
+
+    /// Queues a job behind those of an earlier call, to have something to wait for.
+    fn await_earlier_sends(&self, head: &Head, writes: &mut Writes) -> Result<()> {
+        if writes.started() > 4 * head.copies.len() {
+            let message = "the journal cannot be made durable. Run `lrcfs-admin status`";
+            return Err(Error::new(ErrorKind::Io, message));
+        }
+        for copy in head.copies.iter().filter(|copy| copy.tenure.is_live()) {
+            writes.start(&copy.tenure, Lane::Journal, |_| Ok(()));
+        }
+        Ok(())
+    }
+
+    /// Sends the first `count` copies what they have not been sent.
+    fn send(&self, head: &mut Head, count: usize, writes: &mut Writes) {
+        let file = file_name(self.shards.store, head.last_file().name);
+        let len = head.bytes.len();
+        let behind = head.copies[..count].iter().map(|copy| copy.sent).min();
+        let behind = behind.unwrap_or(len);
+        let unsent: Arc<[u8]> = head.bytes[behind..].into();
+        for copy in head.copies[..count].iter_mut().filter(|c| c.sent < len) {
+            let from = std::mem::replace(&mut copy.sent, len);
+            let (file, unsent, synced) = (file.clone(), unsent.clone(), copy.synced.clone());
+            writes.start(&copy.tenure, Lane::Journal, move |disk| {
+                with_reserve(disk, || {
+                    if from == 0 {
+                        disk.create(&file)?;
+                    }
+                    disk.write(&file, from as u64, &unsent[from - behind..])
+                })?;
+                disk.sync(&file)?;
+                if from == 0 {
+                    disk.sync_dir(Dir::Meta)?;
+                }
+                synced.store(len as u64, Ordering::Release);
+                Ok(())
+            });
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Jobs that run on several disks at once.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+
+use super::{Drive, Lane};
+use crate::disk::Disk;
+
+/// How often a waiting thread looks for a disk that has stopped answering.
+const GLANCE: Duration = Duration::from_millis(50);
+
+type Answer<T> = (usize, io::Result<T>);
+
+/// Jobs that give a `T`, each known by a tag. Dropping the batch lets them run on.
+pub(crate) struct Batch<Tag, T> {
+    sender: Sender<Answer<T>>,
+    answers: Receiver<Answer<T>>,
+    jobs: Vec<Option<(Tag, Arc<Drive>, Lane)>>,
+    waiting: usize,
+}
+
+impl<Tag, T> Default for Batch<Tag, T> {
+    fn default() -> Self {
+        let (sender, answers) = crossbeam_channel::unbounded();
+        Self {
+            sender,
+            answers,
+            jobs: Vec::new(),
+            waiting: 0,
+        }
+    }
+}
+
+impl<Tag, T: Send + 'static> Batch<Tag, T> {
+    pub fn start(
+        &mut self,
+        tag: Tag,
+        drive: &Arc<Drive>,
+        lane: Lane,
+        job: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+    ) {
+        let (sender, index) = (self.sender.clone(), self.jobs.len());
+        self.jobs.push(Some((tag, drive.clone(), lane)));
+        self.waiting += 1;
+        drive.submit(lane, job, move |result| drop(sender.send((index, result))));
+    }
+
+    pub fn started(&self) -> usize {
+        self.jobs.len()
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting
+    }
+
+    /// The next job to end, or `None` once all have. A job whose lane has been stuck on one call
+    /// for `patience` ends with `TimedOut`; a lane that is merely busy is waited for.
+    pub fn next(&mut self, patience: Duration) -> Option<(Tag, io::Result<T>)> {
+        while self.waiting > 0 {
+            if let Some(ended) = self.glance(patience) {
+                return Some(ended);
+            }
+        }
+        None
+    }
+
+    /// As [`next`](Self::next), but gives `None` as well when nothing ends in a short while.
+    pub fn glance(&mut self, patience: Duration) -> Option<(Tag, io::Result<T>)> {
+        let (index, result) = match self.answers.try_recv() {
+            Ok(answer) => answer,
+            Err(_) => match self.stuck(patience) {
+                Some(index) => (index, Err(not_answering())),
+                None => self.answers.recv_timeout(GLANCE).ok()?,
+            },
+        };
+        let (tag, ..) = self.jobs[index].take()?;
+        self.waiting -= 1;
+        Some((tag, result))
+    }
+
+    fn stuck(&self, patience: Duration) -> Option<usize> {
+        self.jobs.iter().position(|job| {
+            (job.as_ref()).is_some_and(|(_, drive, lane)| drive.stalled(*lane) >= patience)
+        })
+    }
+
+    pub fn finish(mut self, patience: Duration) -> impl Iterator<Item = (Tag, io::Result<T>)> {
+        std::iter::from_fn(move || self.next(patience))
+    }
+}
+
+pub(crate) fn not_answering() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "it does not answer")
+}

@@ -1,0 +1,19 @@
+//! The set of disks: which is which, which are in service, and I/O on them that cannot hang.
+
+mod batch;
+mod drive;
+mod files;
+mod layout;
+mod probe;
+mod seating;
+mod set;
+mod tenure;
+
+pub(crate) use batch::{Batch, not_answering};
+pub(crate) use drive::{Drive, Lane, Threading};
+pub(crate) use files::{fill_reserve, is_full, unfinished, with_reserve, write_label, write_state};
+pub(crate) use layout::{Layout, Members};
+pub(crate) use probe::{Finding, Identity, PROBE_PATIENCE, probe_all};
+pub(crate) use seating::{Claim, Standing, seat};
+pub(crate) use set::{Bell, Shards};
+pub(crate) use tenure::{Tenure, WRITE_PATIENCE, Writes};

@@ -1,0 +1,108 @@
+//! Which folder is which shard. A pure function of the roster and of what was found.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::{Finding, Identity};
+use crate::format::ids::{Position, StoreId};
+use crate::format::names::PieceName;
+use crate::format::roster::{Member, Roster};
+
+/// What one folder says for itself.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Claim<'a> {
+    pub path: &'a Path,
+    pub finding: &'a Finding,
+    /// How far its journal goes. Of two copies of a disk, the one that is further is seated.
+    pub head: Option<Position>,
+    /// Its history is not the store's.
+    pub diverged: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// The member itself, known by its label.
+    Present,
+    /// No label is there. It may be recreated if it is where the member was last seen.
+    Vacant {
+        at_home: bool,
+    },
+    /// Something else is there, and is left alone.
+    Foreign(String),
+    Failed(String),
+    NotAnswering,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Seat {
+    /// The folder, as an index into the claims.
+    pub place: Option<usize>,
+    pub standing: Standing,
+}
+
+/// A seat for each member, in the roster's order.
+pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Seat> {
+    let was_at =
+        |member: &Member, at: usize| *member.path == claims[at].path.as_os_str().as_bytes();
+    let mut places: Vec<Option<usize>> = (roster.members.iter())
+        .map(|member| {
+            (0..claims.len())
+                .filter(|&at| is_member(store, member, &claims[at]))
+                .max_by_key(|&at| (claims[at].head, was_at(member, at)))
+        })
+        .collect();
+    let labelled = places.clone();
+
+    // An absent member takes the path that it had, else one on its filesystem, else any left over.
+    let at_home = |member: &Member, at: usize| claims[at].finding.home == Some(member.home);
+    let preferences: [&dyn Fn(&Member, usize) -> bool; 3] = [&was_at, &at_home, &|_, _| true];
+    for suits in preferences {
+        for (index, member) in roster.members.iter().enumerate() {
+            let free = |at: &usize| !places.contains(&Some(*at)) && suits(member, *at);
+            places[index] = places[index].or_else(|| (0..claims.len()).find(free));
+        }
+    }
+
+    (roster.members.iter().zip(places).zip(labelled))
+        .map(|((member, place), labelled)| {
+            let standing = match place {
+                _ if labelled.is_some() => Standing::Present,
+                Some(at) => standing_of(store, roster, &claims[at], at_home(member, at)),
+                None => Standing::Vacant { at_home: false },
+            };
+            Seat { place, standing }
+        })
+        .collect()
+}
+
+fn is_member(store: StoreId, member: &Member, claim: &Claim) -> bool {
+    let label = claim.finding.label();
+    !claim.diverged && label.is_some_and(|label| label.store == store && label.disk == member.disk)
+}
+
+fn standing_of(store: StoreId, roster: &Roster, claim: &Claim, at_home: bool) -> Standing {
+    let foreign = |why: &str| Standing::Foreign(why.to_owned());
+    let is_anothers = |name: &String| PieceName::is_of_another_store(name, store);
+    match &claim.finding.identity {
+        Identity::Labelled { label, .. } if label.store != store => {
+            foreign("it belongs to another store")
+        }
+        Identity::Labelled { label, .. } if !roster.has_disk(label.disk) => {
+            foreign("it is a disk that was retired from this store")
+        }
+        Identity::Labelled { .. } if claim.diverged => {
+            foreign("it is from a copy of this store that was written separately")
+        }
+        Identity::Labelled { label, .. } => {
+            Standing::Foreign(format!("it is a second copy of shard {}", label.shard))
+        }
+        Identity::Blank(names) if names.iter().any(is_anothers) => {
+            foreign("it has no label, and holds another store's data")
+        }
+        Identity::Blank(_) | Identity::NoFolder => Standing::Vacant { at_home },
+        Identity::Newer { needs, .. } => Standing::Foreign(format!("it needs {needs}")),
+        Identity::Locked => foreign("another process has it"),
+        Identity::Failed(why) => Standing::Failed(why.clone()),
+        Identity::NotAnswering => Standing::NotAnswering,
+    }
+}

@@ -1,0 +1,182 @@
+//! The disks of an open store.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, RwLock};
+
+use super::{Batch, Drive, Lane, Members, Tenure};
+use crate::disk::Space;
+use crate::format::ids::{Shard, StoreId};
+use crate::format::label::{Label, State};
+use crate::format::roster::ErrorCounts;
+
+/// Wakes a thread that waits for work. A ring is remembered until it is heard.
+#[derive(Debug, Default)]
+pub(crate) struct Bell {
+    rung: Mutex<bool>,
+    ringing: Condvar,
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        *self.rung.lock() = true;
+        self.ringing.notify_all();
+    }
+
+    /// Returns whether it was rung.
+    pub fn wait(&self, timeout: Option<Duration>) -> bool {
+        let mut rung = self.rung.lock();
+        match timeout {
+            Some(timeout) => drop(self.ringing.wait_while_for(&mut rung, |r| !*r, timeout)),
+            None => self.ringing.wait_while(&mut rung, |rung| !*rung),
+        }
+        std::mem::take(&mut rung)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Events {
+    pub bell: Bell,
+    errors: Mutex<BTreeMap<Shard, ErrorCounts>>,
+    errors_changed: AtomicBool,
+}
+
+impl Events {
+    pub fn count(&self, shard: Shard, change: impl FnOnce(&mut ErrorCounts)) {
+        change(self.errors.lock().entry(shard).or_default());
+        self.errors_changed.store(true, Ordering::Relaxed);
+    }
+}
+
+pub(crate) struct Shards {
+    pub store: StoreId,
+    members: RwLock<Arc<Members>>,
+    drives: RwLock<Vec<Arc<Drive>>>,
+    /// Where each shard's files can be read, whether or not it is in service.
+    readable: RwLock<BTreeMap<Shard, Arc<Drive>>>,
+    /// Each shard's latest tenure.
+    tenures: RwLock<BTreeMap<Shard, Arc<Tenure>>>,
+    events: Arc<Events>,
+}
+
+impl Shards {
+    pub fn new(store: StoreId, members: Members, drives: Vec<Arc<Drive>>) -> Self {
+        Self {
+            store,
+            members: RwLock::new(Arc::new(members)),
+            drives: RwLock::new(drives),
+            readable: RwLock::default(),
+            tenures: RwLock::default(),
+            events: Arc::default(),
+        }
+    }
+
+    pub fn members(&self) -> Arc<Members> {
+        self.members.read().clone()
+    }
+
+    pub fn set_members(&self, members: Members) {
+        *self.members.write() = Arc::new(members);
+    }
+
+    /// Every folder that the store was given, whatever is in it.
+    pub fn drives(&self) -> Vec<Arc<Drive>> {
+        self.drives.read().clone()
+    }
+
+    pub fn reader(&self, shard: Shard) -> Option<Arc<Drive>> {
+        self.readable.read().get(&shard).cloned()
+    }
+
+    pub fn readers(&self) -> BTreeMap<Shard, Arc<Drive>> {
+        self.readable.read().clone()
+    }
+
+    pub fn set_readers(&self, readable: BTreeMap<Shard, Arc<Drive>>) {
+        *self.readable.write() = readable;
+    }
+
+    /// A tenure for a disk that is being brought up to date. [`admit`](Self::admit) puts it in
+    /// service.
+    pub fn candidate(&self, label: Label, drive: Arc<Drive>, state: State) -> Arc<Tenure> {
+        Arc::new(Tenure {
+            label,
+            drive,
+            state: Mutex::new(state),
+            ended: Default::default(),
+            events: self.events.clone(),
+        })
+    }
+
+    pub fn admit(&self, tenure: &Arc<Tenure>) {
+        let shard = tenure.shard();
+        self.readable.write().insert(shard, tenure.drive.clone());
+        self.tenures.write().insert(shard, tenure.clone());
+    }
+
+    /// The shard's tenure, if it is in service.
+    pub fn tenure(&self, shard: Shard) -> Option<Arc<Tenure>> {
+        let tenures = self.tenures.read();
+        tenures.get(&shard).filter(|own| own.is_live()).cloned()
+    }
+
+    /// Why the shard's last tenure ended.
+    pub fn why_out(&self, shard: Shard) -> Option<(std::io::ErrorKind, String)> {
+        self.tenures.read().get(&shard)?.ended.get().cloned()
+    }
+
+    pub fn in_service(&self) -> Vec<Arc<Tenure>> {
+        let tenures = self.tenures.read();
+        let live = tenures.values().filter(|tenure| tenure.is_live());
+        live.cloned().collect()
+    }
+
+    pub fn serving(&self) -> Vec<Shard> {
+        let tenures = self.tenures.read();
+        let live = tenures.values().filter(|tenure| tenure.is_live());
+        live.map(|tenure| tenure.shard()).collect()
+    }
+
+    /// Rings when a disk drops out or damage is found.
+    pub fn bell(&self) -> &Bell {
+        &self.events.bell
+    }
+
+    pub fn count(&self, shard: Shard, change: impl FnOnce(&mut ErrorCounts)) {
+        self.events.count(shard, change);
+    }
+
+    pub fn errors(&self) -> BTreeMap<Shard, ErrorCounts> {
+        self.events.errors.lock().clone()
+    }
+
+    pub fn load_errors(&self, errors: BTreeMap<Shard, ErrorCounts>) {
+        *self.events.errors.lock() = errors;
+    }
+
+    /// The counts, if they changed since the last call.
+    pub fn take_changed_errors(&self) -> Option<BTreeMap<Shard, ErrorCounts>> {
+        let changed = self.events.errors_changed.swap(false, Ordering::Relaxed);
+        changed.then(|| self.errors())
+    }
+
+    /// The room on each of `shards` that answers promptly.
+    pub fn spaces(&self, shards: impl IntoIterator<Item = Shard>) -> BTreeMap<Shard, Space> {
+        let patience = Duration::from_secs(2);
+        let mut batch = Batch::default();
+        for shard in shards {
+            if let Some(drive) = self.reader(shard)
+                && drive.stalled(Lane::Read) < patience
+            {
+                batch.start(shard, &drive, Lane::Read, |disk| disk.space());
+            }
+        }
+        let answers = batch.finish(patience);
+        answers
+            .filter_map(|(shard, space)| Some((shard, space.ok()?)))
+            .collect()
+    }
+}

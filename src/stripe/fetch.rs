@@ -1,0 +1,270 @@
+//! Filling a grid from the disks, with as few reads as its erasures allow.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::buffer::Buffer;
+use super::grid::{Column, Grid, rows_of};
+use super::{Segment, Segments};
+use crate::disk::Disk;
+use crate::format::block::BLOCK;
+use crate::lrc::ShardSet;
+use crate::shards::{Batch, Drive, Lane, Shards};
+
+/// A disk that takes longer than this over a read is decoded around.
+const LATE: Duration = Duration::from_secs(1);
+/// How long a late disk is waited for when nothing else will do.
+const LAST_PATIENCE: Duration = Duration::from_secs(30);
+
+/// What one disk gave.
+struct Answer {
+    column: Column,
+    /// The bytes that the piece has of those asked for.
+    len: usize,
+    unreadable: u64,
+}
+
+/// A grid on its way from the disks.
+pub(super) struct Fetch {
+    grid: Grid,
+    wanted: ShardSet,
+    /// By position.
+    drives: Vec<Option<Arc<Drive>>>,
+    /// Positions that may be read and have not been.
+    unread: ShardSet,
+    /// Positions that are read only if the others are not enough.
+    last_resort: ShardSet,
+    patience: Duration,
+    batch: Option<Batch<usize, Answer>>,
+    faults: Faults,
+}
+
+/// What a fetch met on the way.
+#[derive(Debug, Default)]
+pub(super) struct Faults {
+    /// Positions whose disk answered.
+    pub answered: ShardSet,
+    /// Positions whose piece is missing or cut short.
+    pub short: ShardSet,
+    /// For each position with bad blocks, how many were unreadable and how many failed a checksum.
+    pub bad: Vec<(usize, u64, u64)>,
+}
+
+impl Fetch {
+    pub fn new(shards: &Shards, segment: Arc<Segment>, rows: Range<u32>, wanted: ShardSet) -> Self {
+        let drives: Vec<_> = segment.shards.iter().map(|&s| shards.reader(s)).collect();
+        let present: ShardSet = (0..drives.len())
+            .filter(|&at| drives[at].is_some())
+            .collect();
+        let is_doubtful = |&at: &usize| {
+            let missed = segment.missed_from(segment.shards[at]);
+            missed.is_some_and(|from| from <= rows.start)
+                || (drives[at].as_ref()).is_some_and(|drive| drive.stalled(Lane::Read) >= LATE)
+        };
+        let last_resort = present.iter().filter(is_doubtful).collect();
+        Self {
+            grid: Grid::new(segment, rows),
+            wanted,
+            drives,
+            unread: present - last_resort,
+            last_resort,
+            patience: LATE,
+            batch: None,
+            faults: Faults::default(),
+        }
+    }
+
+    /// Reads `positions` only if the others are not enough.
+    pub fn avoiding(mut self, positions: ShardSet) -> Self {
+        self.last_resort = self.last_resort | (self.unread & positions);
+        self.unread = self.unread - positions;
+        self
+    }
+
+    /// Waits for disks that are merely slow, as work in the background should.
+    pub fn patient(mut self) -> Self {
+        self.patience = crate::shards::PROBE_PATIENCE;
+        self
+    }
+
+    /// Starts the first reads, and returns at once.
+    pub fn started(mut self) -> Self {
+        self.read(self.needed(), false);
+        self
+    }
+
+    pub fn finish(mut self) -> (Grid, Faults) {
+        self.gather();
+        if !self.grid.has(self.wanted) {
+            self.grid.decode(self.wanted);
+        }
+        for patience in [self.patience, LAST_PATIENCE] {
+            if self.grid.has(self.wanted) {
+                break;
+            }
+            // Whatever is left to read may help, even where the plan did not ask for it.
+            if patience == LAST_PATIENCE {
+                self.unread = std::mem::take(&mut self.last_resort);
+            }
+            self.patience = patience;
+            self.read(self.unread, true);
+            self.gather();
+            self.grid.decode(self.wanted);
+            self.grid.decode_past_wrong_parity(self.wanted);
+            self.grid.decode(self.wanted);
+        }
+        let wrong = self.grid.wrong.iter().map(|at| (at, 0, 1));
+        self.faults.bad.extend(wrong);
+        (self.grid, self.faults)
+    }
+
+    /// Reads until no further read is called for.
+    fn gather(&mut self) {
+        loop {
+            while let Some((at, answer)) = self.batch.as_mut().and_then(|b| b.next(self.patience)) {
+                self.take(at, answer);
+            }
+            let needed = self.needed();
+            if needed.is_empty() {
+                return;
+            }
+            self.read(needed, true);
+        }
+    }
+
+    /// The positions to read next, if every one of them turns out sound.
+    fn needed(&self) -> ShardSet {
+        if self.grid.has(self.wanted) {
+            return ShardSet::EMPTY;
+        }
+        let mut needed = self.wanted & self.unread;
+        for (_, valid) in self.grid.bands() {
+            let missing = self.wanted - valid - self.unread;
+            if !missing.is_empty() {
+                let plan = self.grid.segment.code().plan(missing, valid | self.unread);
+                needed = needed | plan.map_or(self.unread, |plan| plan.sources() & self.unread);
+            }
+        }
+        needed
+    }
+
+    /// With `try_cache`, what the kernel has cached is taken on this thread.
+    fn read(&mut self, positions: ShardSet, try_cache: bool) {
+        self.unread = self.unread - positions;
+        let (segment, rows) = (self.grid.segment.clone(), self.grid.rows.clone());
+        for at in positions {
+            let drive = self.drives[at]
+                .clone()
+                .expect("only present disks are read");
+            let mut blocks = Buffer::new(rows.len());
+            let (first, len) = (rows.start, blocks.len());
+            if try_cache && drive.read_cached(&segment.file, offset(first), &mut blocks) {
+                let column = Column::verify(&segment, at, first, blocks, len);
+                let unreadable = 0;
+                let answer = Answer {
+                    column,
+                    len,
+                    unreadable,
+                };
+                self.take(at, Ok(answer));
+            } else if drive.stalled(Lane::Read) < LAST_PATIENCE {
+                let segment = segment.clone();
+                let job = move |disk: &dyn Disk| read_column(disk, &segment, at, first, blocks);
+                (self.batch.get_or_insert_default()).start(at, &drive, Lane::Read, job);
+            }
+        }
+    }
+
+    fn take(&mut self, at: usize, answer: io::Result<Answer>) {
+        let height = self.grid.rows.len();
+        match answer {
+            Ok(answer) => {
+                let listed = answer.len / BLOCK;
+                let failed = u64::from((rows_of(0..listed) & !answer.column.valid).count_ones());
+                if failed > 0 {
+                    let wrong = failed.saturating_sub(answer.unreadable);
+                    self.faults.bad.push((at, answer.unreadable, wrong));
+                }
+                if listed < height {
+                    self.faults.short.insert(at);
+                }
+                self.faults.answered.insert(at);
+                self.grid.absorb(at, answer.column);
+            }
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => self.last_resort.insert(at),
+            Err(_) => self.faults.short.insert(at),
+        }
+    }
+}
+
+pub(super) fn offset(row: u32) -> u64 {
+    u64::from(row) * BLOCK as u64
+}
+
+fn read_column(
+    disk: &dyn Disk,
+    segment: &Segment,
+    position: usize,
+    first: u32,
+    mut blocks: Buffer,
+) -> io::Result<Answer> {
+    let mut unreadable = 0;
+    let len = match disk.read(&segment.file, offset(first), &mut blocks) {
+        Ok(len) => len,
+        Err(error) if error.raw_os_error() != Some(libc::EIO) => return Err(error),
+        // One unreadable sector must not cost its neighbours.
+        Err(_) => {
+            for (block, row) in blocks.chunks_mut(BLOCK).zip(first..) {
+                if disk.read(&segment.file, offset(row), block).ok() != Some(BLOCK) {
+                    block.fill(0);
+                    unreadable += 1;
+                }
+            }
+            blocks.len()
+        }
+    };
+    let column = Column::verify(segment, position, first, blocks, len);
+    Ok(Answer {
+        column,
+        len,
+        unreadable,
+    })
+}
+
+impl Faults {
+    /// Records what was met, so that it shows in the store's health and gets repaired.
+    pub fn report(&self, grid: &Grid, wanted: ShardSet, shards: &Shards, segments: &Segments) {
+        let segment = &grid.segment;
+        if self.bad.is_empty() && (self.short.is_empty() || segment.weak) {
+            return;
+        }
+        let is_expected = |at: usize| {
+            let missed = segment.missed_from(segment.shards[at]);
+            missed.is_some_and(|from| from < grid.rows.end) || grid.rows.end > segment.synced_rows
+        };
+        let bad: Vec<_> = self.bad.iter().filter(|bad| !is_expected(bad.0)).collect();
+        let mut is_news = false;
+        let changed = segments.change(segment.id, |current| {
+            for &&(at, unreadable, wrong) in &bad {
+                let (shard, id) = (segment.shards[at], segment.id);
+                if !current.record.damaged.contains(&shard) {
+                    log::warn!("shard {shard} has damaged blocks in segment {id}");
+                    shards.count(shard, |errors| {
+                        errors.read += unreadable;
+                        errors.checksum += wrong;
+                    });
+                }
+                current.add_damaged(shard);
+            }
+            if !bad.is_empty() {
+                current.add_lost(grid.lost(wanted));
+            }
+            is_news = !std::mem::replace(&mut current.weak, true);
+        });
+        if changed || is_news {
+            shards.bell().ring();
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! Segments: writing stripes, and reading, verifying and repairing them.
+
+mod buffer;
+mod fetch;
+mod grid;
+mod reader;
+mod repair;
+mod segments;
+mod tail;
+mod writer;
+
+pub(crate) use reader::Reader;
+pub(crate) use repair::{Mended, Pace, Repair, Target};
+pub(crate) use segments::{Exposure, Segment, Segments};
+pub(crate) use tail::Tail;
+pub(crate) use writer::{Cut, Writer};

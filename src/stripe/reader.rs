@@ -1,0 +1,278 @@
+//! Reading by address.
+//!
+//! A scattered read fetches just its own blocks. Once a stripe has been asked for several times,
+//! all of it is fetched, so that each survivor is read once, and the stripes after it are started.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::buffer::read_payload;
+use super::fetch::Fetch;
+use super::grid::{Grid, rows_of};
+use super::{Segment, Segments, Tail};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::block::{BLOCK, PAYLOAD};
+use crate::format::ids::SegmentId;
+use crate::format::segment::Stripe;
+use crate::lrc::ShardSet;
+use crate::shards::Shards;
+
+const CACHE_BYTES: usize = 96 << 20;
+/// How far ahead of a sequential reader stripes are started.
+const AHEAD_BYTES: u64 = 12 << 20;
+/// How many stripes' recent reads are counted.
+const WATCHED: usize = 16;
+/// A read counts for this much at least, since a small one costs nearly as much as a large one.
+const READ_COST: usize = 32 << 10;
+/// A stripe is fetched whole once reads of this cost have gone to it.
+const WHOLE_AT: usize = 192 << 10;
+
+type Key = (SegmentId, u32);
+
+/// A whole stripe, on its way or arrived.
+struct Cached {
+    fetch: Mutex<Option<Fetch>>,
+    grid: OnceLock<Grid>,
+    bytes: usize,
+    /// The payload that has been read from it.
+    served: AtomicUsize,
+    /// It was started ahead of a reader.
+    foreseen: bool,
+}
+
+#[derive(Default)]
+struct Recent {
+    /// The most recently used last.
+    stripes: VecDeque<(Key, Arc<Cached>)>,
+    costs: VecDeque<(Key, usize)>,
+}
+
+impl Recent {
+    fn get(&mut self, key: Key) -> Option<Arc<Cached>> {
+        let at = self.stripes.iter().rposition(|(own, _)| *own == key)?;
+        let entry = self.stripes.remove(at)?;
+        self.stripes.push_back(entry.clone());
+        Some(entry.1)
+    }
+
+    /// The cost of the recent reads of a stripe, with this one.
+    fn count(&mut self, key: Key, len: usize) -> usize {
+        let at = self.costs.iter().position(|(own, _)| *own == key);
+        let before = at.and_then(|at| self.costs.remove(at)).map_or(0, |c| c.1);
+        self.costs.truncate(WATCHED - 1);
+        self.costs.push_front((key, before + len.max(READ_COST)));
+        self.costs[0].1
+    }
+
+    fn insert(&mut self, key: Key, cached: Arc<Cached>) {
+        self.costs.retain(|(own, _)| *own != key);
+        self.stripes.push_back((key, cached));
+        let mut bytes: usize = self.stripes.iter().map(|(_, cached)| cached.bytes).sum();
+        while bytes > CACHE_BYTES || self.stripes.len() > 256 {
+            bytes -= self.stripes.pop_front().map_or(0, |(_, old)| old.bytes);
+        }
+    }
+
+    fn forget(&mut self, key: Key) {
+        self.stripes.retain(|(own, _)| *own != key);
+    }
+}
+
+pub(crate) struct Reader {
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    tail: Arc<Tail>,
+    recent: Mutex<Recent>,
+    weak_read: Mutex<BTreeSet<SegmentId>>,
+}
+
+impl Reader {
+    pub fn new(shards: Arc<Shards>, segments: Arc<Segments>, tail: Arc<Tail>) -> Self {
+        Self {
+            shards,
+            segments,
+            tail,
+            recent: Mutex::default(),
+            weak_read: Mutex::default(),
+        }
+    }
+
+    /// Fills `out` with verified bytes, or fails.
+    pub fn read(&self, id: SegmentId, mut address: u64, mut out: &mut [u8]) -> Result<()> {
+        while !out.is_empty() {
+            let len = self.read_some(id, address, out).ok_or_else(|| {
+                let message = format!(
+                    "data in segment {id} cannot be decoded from the disks that are present. \
+                     `lrcfs-admin status` names the files"
+                );
+                Error::new(ErrorKind::Lost, message)
+            });
+            self.note_if_weak(id);
+            let len = len?;
+            (address, out) = (address + len as u64, &mut out[len..]);
+        }
+        Ok(())
+    }
+
+    /// The segments short of protection that were read since the last call.
+    pub fn take_weak_read(&self) -> Vec<SegmentId> {
+        let read = std::mem::take(&mut *self.weak_read.lock());
+        read.into_iter().collect()
+    }
+
+    /// Gives back the memory of the stripes that were read.
+    pub fn forget(&self) {
+        *self.recent.lock() = Recent::default();
+    }
+
+    fn note_if_weak(&self, id: SegmentId) {
+        let is_weak = self.segments.get(id).is_some_and(|segment| segment.weak);
+        if is_weak && self.weak_read.lock().insert(id) {
+            self.shards.bell().ring();
+        }
+    }
+
+    /// Fills the start of `out`, and returns how much of it.
+    fn read_some(&self, id: SegmentId, address: u64, out: &mut [u8]) -> Option<usize> {
+        let mut segment = self.segments.get(id)?;
+        if address >= segment.size() {
+            if let Some(len) = self.tail.read(id, address, out) {
+                return Some(len);
+            }
+            // Its stripe may have been sealed just now.
+            segment = self.segments.get(id)?;
+        }
+        let k = segment.code().k();
+        let stripe = segment.record.stripes.at_address(address, k)?;
+        let within = (address - stripe.addresses(k).start) as usize;
+        let cell_bytes = stripe.cell_bytes() as usize;
+        let (cell, start) = (within / cell_bytes, within % cell_bytes);
+        let len = out.len().min(cell_bytes - start);
+        let position = segment.code().data_positions()[cell];
+        let rows = start / PAYLOAD..(start + len).div_ceil(PAYLOAD);
+
+        if let Some(cached) = self.whole(&segment, stripe, out.len()) {
+            self.follow(&segment, stripe, &cached, len);
+            let grid = cached.grid.get_or_init(|| {
+                let fetch = cached.fetch.lock().take();
+                let fetch = fetch.unwrap_or_else(|| self.fetch_whole(&segment, stripe));
+                self.finish(fetch, data_positions(&segment))
+            });
+            if copy_out(grid, position, rows.clone(), start, &mut out[..len]) {
+                return Some(len);
+            }
+            // The disks that it lacked may be back by now.
+            self.recent.lock().forget((id, stripe.row));
+        }
+        let (wanted, first) = (ShardSet::single(position), stripe.row + rows.start as u32);
+        let own = first..first + rows.len() as u32;
+        let grid = self.finish(Fetch::new(&self.shards, segment, own, wanted), wanted);
+        let (rows, start) = (0..rows.len(), start % PAYLOAD);
+        copy_out(&grid, position, rows, start, &mut out[..len]).then_some(len)
+    }
+
+    fn finish(&self, fetch: Fetch, wanted: ShardSet) -> Grid {
+        let (mut grid, faults) = fetch.finish();
+        faults.report(&grid, wanted, &self.shards, &self.segments);
+        for position in ShardSet::all(grid.columns.len()) - wanted {
+            grid.columns[position] = Default::default();
+        }
+        grid
+    }
+
+    /// The whole stripe, if it is at hand or a read of `len` bytes makes it worth fetching.
+    fn whole(&self, segment: &Arc<Segment>, stripe: Stripe, len: usize) -> Option<Arc<Cached>> {
+        let (key, mut recent) = ((segment.id, stripe.row), self.recent.lock());
+        if let Some(cached) = recent.get(key) {
+            return Some(cached);
+        }
+        if stripe.rows().end > segment.synced_rows || recent.count(key, len) < WHOLE_AT {
+            return None;
+        }
+        let cached = Cached::new(segment, stripe, false);
+        recent.insert(key, cached.clone());
+        Some(cached)
+    }
+
+    fn fetch_whole(&self, segment: &Arc<Segment>, stripe: Stripe) -> Fetch {
+        let wanted = data_positions(segment);
+        Fetch::new(&self.shards, segment.clone(), stripe.rows(), wanted)
+    }
+
+    /// Starts the next stripes once a reader is well into this one, and lets go of one that has
+    /// been read through: the kernel has its bytes now.
+    fn follow(&self, segment: &Arc<Segment>, stripe: Stripe, cached: &Cached, len: usize) {
+        let before = cached.served.fetch_add(len, Ordering::Relaxed);
+        let passes = |mark: usize| before <= mark && mark < before + len;
+        if !passes(cached.bytes / if cached.foreseen { 16 } else { 2 }) {
+            return;
+        }
+        self.recent.lock().stripes.retain(|(key, old)| {
+            let served = old.served.load(Ordering::Relaxed);
+            *key == (segment.id, stripe.row) || served < old.bytes / BLOCK * PAYLOAD
+        });
+        let ahead = AHEAD_BYTES / if cached.foreseen { 1 } else { 4 };
+        let (mut segment, mut row, mut started) = (segment.clone(), stripe.rows().end, 0);
+        while started < ahead {
+            let next = segment.record.stripes.at_row(row);
+            if let Some(next) = next.filter(|_| row < segment.synced_rows) {
+                started += self.foresee(&segment, next).max(1 << 20) as u64;
+                row = next.rows().end;
+            } else if let Some(next) = self.segments.after(segment.id) {
+                (segment, row, started) = (next, 0, started + (1 << 20));
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Returns the stripe's bytes.
+    fn foresee(&self, segment: &Arc<Segment>, stripe: Stripe) -> usize {
+        let (key, mut recent) = ((segment.id, stripe.row), self.recent.lock());
+        if let Some(cached) = recent.get(key) {
+            return cached.bytes;
+        }
+        let cached = Cached::new(segment, stripe, true);
+        let mut fetch = cached.fetch.lock();
+        recent.insert(key, cached.clone());
+        drop(recent);
+        *fetch = Some(self.fetch_whole(segment, stripe).started());
+        cached.bytes
+    }
+}
+
+impl Cached {
+    fn new(segment: &Segment, stripe: Stripe, foreseen: bool) -> Arc<Self> {
+        Arc::new(Self {
+            fetch: Mutex::new(None),
+            grid: OnceLock::new(),
+            bytes: stripe.height as usize * segment.code().k() * BLOCK,
+            served: AtomicUsize::new(0),
+            foreseen,
+        })
+    }
+}
+
+fn data_positions(segment: &Segment) -> ShardSet {
+    segment.code().data_positions().iter().copied().collect()
+}
+
+/// Copies payload from `start` on, if all of `rows` are valid.
+fn copy_out(
+    grid: &Grid,
+    position: usize,
+    rows: Range<usize>,
+    start: usize,
+    out: &mut [u8],
+) -> bool {
+    let (column, needed) = (&grid.columns[position], rows_of(rows));
+    let is_valid = column.valid & needed == needed;
+    if is_valid {
+        read_payload(column.bytes(0..grid.rows.len()), start, out);
+    }
+    is_valid
+}

@@ -1,0 +1,299 @@
+//! One pass over a segment that verifies its pieces, rewrites them, or both.
+//!
+//! Only verified blocks are written, and only where the disk lacks them. A piece that is missing is
+//! built under another name, so that a piece with the right name and length is whole.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::fetch::{Faults, Fetch, offset};
+use super::grid::{Grid, Rows, rows_of, runs};
+use super::{Segment, Segments};
+use crate::disk::{Dir, FileName};
+use crate::error::Result;
+use crate::format::block::BLOCK;
+use crate::format::ids::{SegmentId, Shard};
+use crate::format::segment::FULL_HEIGHT;
+use crate::lrc::ShardSet;
+use crate::shards::{Lane, Shards, Tenure, Writes, unfinished};
+
+/// How many windows of rows are being read, and how many written, at once.
+const DEPTH: usize = 4;
+
+/// Is told of the bytes read, may wait, and stops the work with an error.
+pub(crate) type Pace<'a> = &'a mut dyn FnMut(u64) -> Result<()>;
+
+/// What a scrub or a repair found and did, in bytes for each shard.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Mended {
+    pub read: BTreeMap<Shard, u64>,
+    pub damaged: BTreeMap<Shard, u64>,
+    pub repaired: BTreeMap<Shard, u64>,
+    pub lost: Vec<(SegmentId, Range<u64>)>,
+}
+
+impl Mended {
+    pub fn absorb(&mut self, other: Self) {
+        for (own, more) in [
+            (&mut self.read, other.read),
+            (&mut self.damaged, other.damaged),
+            (&mut self.repaired, other.repaired),
+        ] {
+            for (shard, bytes) in more {
+                *own.entry(shard).or_default() += bytes;
+            }
+        }
+        self.lost.extend(other.lost);
+    }
+}
+
+/// A piece that a pass looks after.
+pub(crate) struct Target {
+    pub position: usize,
+    /// Without one, the piece is only verified.
+    pub tenure: Option<Arc<Tenure>>,
+    /// The first row that is written whatever the disk has there.
+    pub lacks_from: u32,
+    pub is_missing: bool,
+}
+
+struct Progress {
+    target: Target,
+    /// The name under which it is written.
+    file: FileName,
+    bad_bytes: u64,
+    written_bytes: u64,
+    /// A disk was late, so some of its rows were not looked at.
+    unseen: bool,
+}
+
+pub(crate) struct Repair<'a> {
+    shards: &'a Shards,
+    segments: &'a Segments,
+    segment: Arc<Segment>,
+    /// Every piece is read and the parity checked, not just the targets' groups.
+    thorough: bool,
+    pieces: Vec<Progress>,
+    writes: VecDeque<Writes>,
+    /// A disk that had no room.
+    full: Vec<Arc<Tenure>>,
+    lost: Vec<Range<u64>>,
+    mended: Mended,
+}
+
+impl<'a> Repair<'a> {
+    pub fn new(
+        shards: &'a Shards,
+        segments: &'a Segments,
+        segment: Arc<Segment>,
+        targets: Vec<Target>,
+        thorough: bool,
+    ) -> Self {
+        let progress = |target: Target| Progress {
+            file: match target.is_missing {
+                true => unfinished(&segment.file),
+                false => segment.file.clone(),
+            },
+            target,
+            bad_bytes: 0,
+            written_bytes: 0,
+            unseen: false,
+        };
+        Self {
+            shards,
+            segments,
+            pieces: targets.into_iter().map(progress).collect(),
+            segment,
+            thorough,
+            writes: VecDeque::new(),
+            full: Vec::new(),
+            lost: Vec::new(),
+            mended: Mended::default(),
+        }
+    }
+
+    /// The segment's pieces must stay in place until this returns.
+    pub fn run(mut self, pace: Pace) -> Result<Mended> {
+        self.on_missing(|disk, draft| disk.create(draft));
+        let passed = self.pass(pace);
+        self.await_writes(0);
+        if let Err(error) = passed {
+            self.on_missing(|disk, draft| disk.remove(draft));
+            return Err(error);
+        }
+        let synced = self.sync();
+        self.record(&synced);
+        if let Some(tenure) = self.full.first() {
+            let error = tenure.no_room();
+            self.on_missing(|disk, draft| disk.remove(draft));
+            return Err(error);
+        }
+        Ok(self.mended)
+    }
+
+    fn on_missing(&mut self, job: fn(&dyn crate::disk::Disk, &FileName) -> std::io::Result<()>) {
+        let missing = self.pieces.iter().filter(|piece| piece.target.is_missing);
+        let tenures: Vec<_> = missing.filter_map(|p| p.target.tenure.clone()).collect();
+        let draft = unfinished(&self.segment.file);
+        let outcome = Writes::each(&tenures, Lane::Upkeep, move |disk| job(disk, &draft));
+        self.full.extend(outcome.full);
+    }
+
+    fn pass(&mut self, pace: Pace) -> Result<()> {
+        let end = self.segment.synced_rows;
+        let lacking = self.pieces.iter().map(|piece| piece.target.lacks_from);
+        let mut next = if self.thorough {
+            0
+        } else {
+            lacking.fold(end, u32::min)
+        };
+        let mut reading = VecDeque::new();
+        loop {
+            while reading.len() < DEPTH && next < end {
+                let rows = next..end.min(next + FULL_HEIGHT);
+                next = rows.end;
+                reading.push_back(self.start(rows));
+            }
+            let Some((fetch, wanted)) = reading.pop_front() else {
+                return Ok(());
+            };
+            let (mut grid, faults) = fetch.finish();
+            faults.report(&grid, wanted, self.shards, self.segments);
+            if self.thorough {
+                grid.check_parity();
+            }
+            self.lost.extend(grid.lost(wanted));
+            let bytes = (grid.rows.len() * BLOCK) as u64;
+            for position in faults.answered {
+                let shard = self.segment.shards[position];
+                *self.mended.read.entry(shard).or_default() += bytes;
+            }
+            self.rewrite(grid, &faults);
+            self.await_writes(DEPTH);
+            pace(bytes * faults.answered.len() as u64)?;
+        }
+    }
+
+    fn start(&self, rows: Range<u32>) -> (Fetch, ShardSet) {
+        let lacking = |row: u32| {
+            let targets = self.pieces.iter().map(|piece| &piece.target);
+            let lacking = targets.filter(|target| target.lacks_from <= row);
+            lacking.map(|target| target.position).collect::<ShardSet>()
+        };
+        let avoided = lacking(rows.start);
+        let wanted = match self.thorough {
+            true => ShardSet::all(self.segment.shards.len()),
+            false => lacking(rows.end - 1),
+        };
+        let fetch = Fetch::new(self.shards, self.segment.clone(), rows, wanted);
+        (fetch.avoiding(avoided).patient().started(), wanted)
+    }
+
+    fn rewrite(&mut self, grid: Grid, faults: &Faults) {
+        let (grid, mut writes) = (Arc::new(grid), Writes::default());
+        for piece in &mut self.pieces {
+            let Target { position, .. } = piece.target;
+            let column = &grid.columns[position];
+            let kept = piece.target.lacks_from.saturating_sub(grid.rows.start) as usize;
+            let kept = rows_of(0..kept.min(grid.rows.len()));
+            let seen = (faults.answered | faults.short).contains(position);
+            piece.unseen |= self.thorough && kept != 0 && !seen;
+            let unsound = if self.thorough && seen {
+                !column.sound
+            } else {
+                0
+            };
+            let bad = grid.all_rows() & (!kept | unsound);
+            let bytes = |rows: Rows| u64::from(rows.count_ones()) * BLOCK as u64;
+            piece.bad_bytes += bytes(bad);
+
+            let has_room =
+                |tenure: &&Arc<Tenure>| !self.full.iter().any(|t| Arc::ptr_eq(t, tenure));
+            let (rows, tenure) = (bad & column.valid, piece.target.tenure.as_ref());
+            let Some(tenure) = tenure.filter(has_room).filter(|_| rows != 0) else {
+                continue;
+            };
+            piece.written_bytes += bytes(rows);
+            let (grid, file) = (grid.clone(), piece.file.clone());
+            writes.attempt(tenure, Lane::Upkeep, move |disk| {
+                runs(rows).try_for_each(|run| {
+                    let at = offset(grid.rows.start + run.start as u32);
+                    disk.write(&file, at, grid.columns[position].bytes(run))
+                })
+            });
+        }
+        self.writes.push_back(writes);
+    }
+
+    fn await_writes(&mut self, keep: usize) {
+        while self.writes.len() > keep {
+            let outcome = self.writes.pop_front().map(Writes::wait);
+            self.full.extend(outcome.unwrap_or_default().full);
+        }
+    }
+
+    /// Returns the shards whose rewritten rows are durable.
+    fn sync(&mut self) -> Vec<Shard> {
+        let mut writes = Writes::default();
+        for piece in self.pieces.iter().filter(|piece| piece.bad_bytes > 0) {
+            let has_room =
+                |tenure: &&Arc<Tenure>| !self.full.iter().any(|t| Arc::ptr_eq(t, tenure));
+            let Some(tenure) = piece.target.tenure.as_ref().filter(has_room) else {
+                continue;
+            };
+            let (written, file) = (piece.file.clone(), self.segment.file.clone());
+            let (len, has_gaps) = (
+                self.segment.piece_bytes(),
+                piece.written_bytes < piece.bad_bytes,
+            );
+            writes.start(tenure, Lane::Upkeep, move |disk| {
+                if has_gaps {
+                    disk.truncate(&written, len)?;
+                }
+                disk.sync(&written)?;
+                if written != file {
+                    disk.rename(&written, &file)?;
+                }
+                disk.sync_dir(Dir::Data)
+            });
+        }
+        let done = writes.wait().done;
+        done.iter().map(|tenure| tenure.shard()).collect()
+    }
+
+    fn record(&mut self, synced: &[Shard]) {
+        let (id, shards) = (self.segment.id, &self.segment.shards);
+        for piece in self.pieces.iter().filter(|piece| piece.bad_bytes > 0) {
+            let shard = shards[piece.target.position];
+            self.mended.damaged.insert(shard, piece.bad_bytes);
+            if synced.contains(&shard) && piece.written_bytes > 0 {
+                self.mended.repaired.insert(shard, piece.written_bytes);
+            }
+        }
+        self.segments.change(id, |segment| {
+            for piece in &self.pieces {
+                let (target, shard) = (&piece.target, shards[piece.target.position]);
+                let is_synced = synced.contains(&shard);
+                let is_right = piece.bad_bytes == if is_synced { piece.written_bytes } else { 0 };
+                let saw_all = (self.thorough && !piece.unseen) || target.lacks_from == 0;
+                if is_synced {
+                    segment.record.missed.retain(|&(own, _)| own != shard);
+                }
+                let lacked = offset(segment.synced_rows.saturating_sub(target.lacks_from));
+                if is_right && saw_all {
+                    segment.record.damaged.retain(|&own| own != shard);
+                } else if !is_right && (is_synced || piece.bad_bytes > lacked) {
+                    segment.add_damaged(shard);
+                }
+            }
+            if self.thorough {
+                segment.record.lost.clear();
+            }
+            if !segment.record.damaged.is_empty() {
+                segment.add_lost(self.lost.iter().cloned());
+            }
+        });
+        self.mended.lost = self.lost.drain(..).map(|range| (id, range)).collect();
+    }
+}

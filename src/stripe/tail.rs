@@ -1,0 +1,69 @@
+//! Data that has an address and may not be on the disks yet.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use parking_lot::RwLock;
+
+use super::buffer::{Buffer, read_payload};
+use crate::format::ids::SegmentId;
+
+/// A stripe's blocks, and the payload that they hold from the address `start` on.
+pub(super) struct Held<B> {
+    pub segment: SegmentId,
+    pub start: u64,
+    pub len: usize,
+    pub blocks: B,
+}
+
+impl<B> Held<B> {
+    /// The offset of `address`, and how many bytes from there on are held, up to `limit`.
+    fn find(&self, segment: SegmentId, address: u64, limit: usize) -> Option<(usize, usize)> {
+        let offset = address.checked_sub(self.start)?;
+        (segment == self.segment && offset < self.len as u64)
+            .then(|| (offset as usize, limit.min(self.len - offset as usize)))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Stripes {
+    /// The stripe that is being filled.
+    pub open: Option<Held<Buffer>>,
+    /// Sealed stripes, for as long as anything holds them. Something does until they are written.
+    pub sealed: Vec<Held<Weak<Buffer>>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Tail {
+    pub(super) stripes: RwLock<Stripes>,
+    /// Bytes that an earlier mount left in the journal alone.
+    pub staged: RwLock<BTreeMap<(SegmentId, u64), Vec<u8>>>,
+}
+
+impl Tail {
+    /// Fills the start of `out` from memory, and returns how much of it.
+    pub(super) fn read(&self, segment: SegmentId, address: u64, out: &mut [u8]) -> Option<usize> {
+        let stripes = self.stripes.read();
+        if let Some(open) = &stripes.open
+            && let Some((offset, len)) = open.find(segment, address, out.len())
+        {
+            read_payload(&open.blocks, offset, &mut out[..len]);
+            return Some(len);
+        }
+        for held in &stripes.sealed {
+            if let Some((offset, len)) = held.find(segment, address, out.len()) {
+                let blocks: Arc<Buffer> = held.blocks.upgrade()?;
+                read_payload(&blocks, offset, &mut out[..len]);
+                return Some(len);
+            }
+        }
+        let staged = self.staged.read();
+        let (&(_, start), bytes) = staged
+            .range((segment, 0)..=(segment, address))
+            .next_back()?;
+        let rest = bytes.get(usize::try_from(address - start).ok()?..)?;
+        let len = rest.len().min(out.len());
+        out[..len].copy_from_slice(&rest[..len]);
+        (len > 0).then_some(len)
+    }
+}

@@ -1,0 +1,404 @@
+//! Appending data to the open segment.
+//!
+//! Room for a byte is allocated on every disk before the byte is accepted, so a disk that fills up
+//! afterwards cannot lose it. No address is ever given to two different bytes.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::buffer::{Buffer, read_payload, write_payload, zero_payload};
+use super::fetch::offset;
+use super::tail::Held;
+use super::{Segment, Segments, Tail};
+use crate::disk::Dir;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::block::{self, BLOCK, PAYLOAD};
+use crate::format::ids::{Epoch, SegmentId};
+use crate::format::segment::{Extent, FULL_HEIGHT, SegmentRecord, StagedKey, row_address};
+use crate::lrc::ShardSet;
+use crate::shards::{Lane, Shards, Tenure, Writes, with_reserve};
+
+/// The bytes of stripes that may be on their way to the disks at once.
+const FLYING_BYTES: usize = 24 << 20;
+/// Room is allocated in steps that grow with the segment, up to this many rows.
+const MAX_GRANT: u32 = 512;
+/// A segment is closed once its stripes make this many runs, which keeps its record small.
+const MAX_RUNS: usize = 200;
+/// An fsync of up to this many bytes puts them in the journal, and writes no stripe.
+const MAX_STAGED: usize = 64 << 10;
+
+/// A segment that is open, or closed and not yet synced.
+#[derive(Clone)]
+struct Growing {
+    segment: Arc<Segment>,
+    /// By position: the disks that were in service when it was opened.
+    tenures: Vec<Option<Arc<Tenure>>>,
+    /// The rows that are sealed, that have room, that a commit has taken, and that it may have.
+    rows: u32,
+    granted: u32,
+    cut: u32,
+    limit: u32,
+    has_pieces: bool,
+}
+
+impl Growing {
+    fn live(&self) -> impl Iterator<Item = (usize, &Arc<Tenure>)> {
+        let tenures = self.tenures.iter().enumerate();
+        tenures.filter_map(|(at, tenure)| Some((at, tenure.as_ref().filter(|t| t.is_live())?)))
+    }
+
+    fn decodes(&self) -> bool {
+        (self.segment.code()).decodes(self.live().map(|(at, _)| at).collect())
+    }
+}
+
+pub(crate) struct Writer {
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    tail: Arc<Tail>,
+    epoch: Option<Epoch>,
+    next_serial: u32,
+    open: Option<Growing>,
+    closed: Vec<Growing>,
+    flying: VecDeque<(Arc<Buffer>, Writes)>,
+    /// How much of the open stripe is in the journal, and the keys under which anything is.
+    staged: usize,
+    staged_keys: Vec<StagedKey>,
+}
+
+/// The data that one commit covers, on its way to being durable.
+#[derive(Default)]
+pub(crate) struct Cut {
+    /// Bytes for the journal, and keys whose bytes it no longer needs.
+    pub staged: Vec<(StagedKey, Option<Vec<u8>>)>,
+    /// Segments that will grow no more.
+    pub closed: Vec<SegmentId>,
+    syncs: Vec<(Growing, Writes)>,
+    /// Keeps the last stripes readable, should the disks turn out not to have them.
+    _held: Vec<Arc<Buffer>>,
+}
+
+impl Writer {
+    pub fn new(shards: Arc<Shards>, segments: Arc<Segments>, tail: Arc<Tail>) -> Self {
+        Self {
+            shards,
+            segments,
+            tail,
+            epoch: None,
+            next_serial: 0,
+            open: None,
+            closed: Vec::new(),
+            flying: VecDeque::new(),
+            staged: 0,
+            staged_keys: Vec::new(),
+        }
+    }
+
+    pub fn begin_epoch(&mut self, epoch: Epoch) {
+        self.epoch = Some(epoch);
+    }
+
+    pub fn open_segment(&self) -> Option<SegmentId> {
+        self.open.as_ref().map(|open| open.segment.id)
+    }
+
+    pub fn is_writing(&self, id: SegmentId) -> bool {
+        (self.open.iter().chain(&self.closed)).any(|growing| growing.segment.id == id)
+    }
+
+    /// Gives `data` a place. A new segment may have up to `limit` rows.
+    pub fn append(&mut self, mut data: &[u8], limit: u32) -> Result<Vec<Extent>> {
+        let mut extents: Vec<Extent> = Vec::new();
+        while !data.is_empty() {
+            let extent = self.append_to_stripe(data, limit)?;
+            data = &data[extent.len as usize..];
+            match extents.last_mut() {
+                Some(last) if last.is_followed_by(&extent) => last.len += extent.len,
+                _ => extents.push(extent),
+            }
+        }
+        Ok(extents)
+    }
+
+    fn append_to_stripe(&mut self, data: &[u8], limit: u32) -> Result<Extent> {
+        if self.open.as_ref().is_some_and(|open| !open.decodes()) {
+            self.close();
+        }
+        if self.open.is_none() {
+            self.open = Some(self.begin(limit)?);
+            self.next_serial += 1;
+        }
+        let open = self.open.as_mut().expect("a segment was begun");
+        let (n, k) = (open.segment.code().n(), open.segment.code().k());
+        let capacity = row_address(FULL_HEIGHT, k) as usize;
+        let filled = self.tail.stripes.read().open.as_ref().map_or(0, |s| s.len);
+        let len = data.len().min(capacity - filled);
+        grant(
+            open,
+            open.rows + (filled + len).div_ceil(k * PAYLOAD) as u32,
+        )?;
+
+        let (segment, start) = (open.segment.id, row_address(open.rows, k));
+        let mut stripes = self.tail.stripes.write();
+        let held = stripes.open.get_or_insert_with(|| Held {
+            segment,
+            start,
+            len: 0,
+            blocks: Buffer::new(n * FULL_HEIGHT as usize),
+        });
+        write_payload(&mut held.blocks, filled, &data[..len]);
+        held.len += len;
+        drop(stripes);
+        if filled + len == capacity {
+            self.seal();
+            self.close_if_full();
+            self.hold_back();
+        }
+        Ok(Extent::new(segment, start + filled as u64, len as u64))
+    }
+
+    fn begin(&self, limit: u32) -> Result<Growing> {
+        let members = self.shards.members();
+        members.require_decodable(&self.shards.serving())?;
+        let Epoch { number, nonce } = self.epoch.expect("data is written within an epoch");
+        let (epoch, serial) = (number, self.next_serial);
+        if serial == u32::MAX {
+            let message = "this mount has used up its segment numbers. Mount the store again";
+            return Err(Error::new(ErrorKind::Io, message));
+        }
+        let record = SegmentRecord {
+            nonce,
+            layout: members.current().id,
+            turn: epoch.wrapping_add(serial) % 5040,
+            stripes: Default::default(),
+            missed: Vec::new(),
+            damaged: Vec::new(),
+            lost: Vec::new(),
+        };
+        let id = SegmentId { epoch, serial };
+        let segment = Segment::new(self.shards.store, id, record, &members)?;
+        self.segments.insert(segment.clone(), true);
+        Ok(Growing {
+            tenures: segment
+                .shards
+                .iter()
+                .map(|&s| self.shards.tenure(s))
+                .collect(),
+            segment: Arc::new(segment),
+            rows: 0,
+            granted: 0,
+            cut: 0,
+            limit: limit.max(FULL_HEIGHT),
+            has_pieces: false,
+        })
+    }
+
+    /// Encodes the open stripe, with cells as small as its data allows, and sends it off.
+    fn seal(&mut self) {
+        let mut stripes = self.tail.stripes.write();
+        let (Some(open), Some(mut held)) = (&mut self.open, stripes.open.take()) else {
+            return;
+        };
+        let code = open.segment.code();
+        let height = held.len.div_ceil(code.k() * PAYLOAD);
+        let padding = height * code.k() * PAYLOAD - held.len;
+        zero_payload(&mut held.blocks, held.len, padding);
+        encode(&open.segment, open.rows, height, &mut held.blocks);
+        let blocks = Arc::new(held.blocks);
+        let push = |segment: &mut Segment| segment.record.stripes.push(height as u32);
+        self.segments.change(open.segment.id, push);
+        stripes.sealed.retain(|held| held.blocks.strong_count() > 0);
+        stripes.sealed.push(Held {
+            segment: held.segment,
+            start: held.start,
+            len: held.len,
+            blocks: Arc::downgrade(&blocks),
+        });
+        drop(stripes);
+
+        let cells: Vec<usize> = [code.data_positions(), code.parity_positions()].concat();
+        let mut writes = Writes::default();
+        for (position, tenure) in open.live() {
+            let cell = cells.iter().position(|&own| own == position);
+            let start = cell.expect("every position has a cell") * height * BLOCK;
+            let (file, at, blocks) = (open.segment.file.clone(), offset(open.rows), blocks.clone());
+            writes.start(tenure, Lane::Write, move |disk| {
+                with_reserve(disk, || {
+                    disk.write(&file, at, &blocks[start..][..height * BLOCK])
+                })
+            });
+        }
+        open.rows += height as u32;
+        self.staged = 0;
+        self.flying.push_back((blocks, writes));
+    }
+
+    /// Waits for the oldest stripes while too many are on their way.
+    fn hold_back(&mut self) {
+        while self.flying.len() > 2
+            && self.flying.iter().map(|(b, _)| b.len()).sum::<usize>() > FLYING_BYTES
+        {
+            self.flying.pop_front().map(|(_, writes)| writes.wait());
+        }
+    }
+
+    fn close_if_full(&mut self) {
+        let is_full = |open: &Growing| {
+            let segment = self.segments.get(open.segment.id);
+            open.rows + FULL_HEIGHT > open.limit
+                || segment.is_some_and(|segment| segment.record.stripes.runs() >= MAX_RUNS)
+        };
+        if self.open.as_ref().is_some_and(is_full) {
+            self.close();
+        }
+    }
+
+    /// Ends the open segment. The next commit syncs it.
+    pub fn close(&mut self) {
+        self.release_room();
+        self.closed.extend(self.open.take());
+    }
+
+    /// Seals the open stripe, and gives back the room that was allocated past it.
+    pub fn release_room(&mut self) {
+        self.seal();
+        let Some(open) = self.open.as_mut().filter(|open| open.granted > open.rows) else {
+            return;
+        };
+        open.granted = open.rows;
+        let mut writes = Writes::default();
+        for (_, tenure) in open.live() {
+            let (file, len) = (open.segment.file.clone(), offset(open.rows));
+            writes.start(tenure, Lane::Write, move |disk| disk.truncate(&file, len));
+        }
+    }
+
+    /// A cut that needs no disk but the journal's, if what is new is little enough.
+    pub fn stage(&mut self) -> Option<Cut> {
+        let unsynced = self.open.as_ref().is_some_and(|open| open.cut < open.rows);
+        if unsynced || !self.closed.is_empty() {
+            return None;
+        }
+        let mut cut = Cut::default();
+        let stripes = self.tail.stripes.read();
+        if let Some(held) = stripes.open.as_ref().filter(|held| held.len > self.staged) {
+            if held.len - self.staged > MAX_STAGED {
+                return None;
+            }
+            let mut bytes = vec![0; held.len - self.staged];
+            read_payload(&held.blocks, self.staged, &mut bytes);
+            let (segment, address) = (held.segment, held.start + self.staged as u64);
+            let key = StagedKey { segment, address };
+            self.staged = held.len;
+            self.staged_keys.push(key.clone());
+            cut.staged.push((key, Some(bytes)));
+        }
+        Some(cut)
+    }
+
+    /// Seals all that has been appended, and starts to sync it.
+    pub fn cut(&mut self) -> Cut {
+        self.seal();
+        self.close_if_full();
+        let mut cut = Cut {
+            staged: self.staged_keys.drain(..).map(|key| (key, None)).collect(),
+            closed: self.closed.iter().map(|closed| closed.segment.id).collect(),
+            syncs: Vec::new(),
+            _held: self.flying.drain(..).map(|(blocks, _)| blocks).collect(),
+        };
+        for growing in self.closed.iter_mut().chain(&mut self.open) {
+            if growing.cut == growing.rows {
+                continue;
+            }
+            let mut writes = Writes::default();
+            for (_, tenure) in growing.live() {
+                let (file, is_new) = (growing.segment.file.clone(), growing.cut == 0);
+                writes.start(tenure, Lane::Write, move |disk| {
+                    disk.sync(&file)?;
+                    if is_new {
+                        disk.sync_dir(Dir::Data)?;
+                    }
+                    Ok(())
+                });
+            }
+            cut.syncs.push((growing.clone(), writes));
+            growing.cut = growing.rows;
+        }
+        self.closed.clear();
+        cut
+    }
+}
+
+impl Cut {
+    /// Waits for the syncs, and notes which disks missed them. Returns the segments whose new rows
+    /// the remaining disks do not decode. No record may point into those.
+    pub fn wait(&mut self, segments: &Segments) -> Vec<SegmentId> {
+        let mut stranded = Vec::new();
+        for (growing, writes) in self.syncs.drain(..) {
+            let done = writes.wait().done;
+            let shards = &growing.segment.shards;
+            let is_done = |shard| done.iter().any(|tenure| tenure.shard() == shard);
+            let synced = growing.segment.positions(is_done);
+            if !growing.segment.code().decodes(synced) {
+                stranded.push(growing.segment.id);
+                continue;
+            }
+            segments.change(growing.segment.id, |segment| {
+                for at in ShardSet::all(shards.len()) - synced {
+                    if segment.missed_from(shards[at]).is_none() {
+                        segment.record.missed.push((shards[at], growing.cut));
+                    }
+                    segment.weak = true;
+                }
+                segment.synced_rows = growing.rows;
+            });
+        }
+        stranded
+    }
+}
+
+/// Makes sure that every disk has room for the first `rows` rows.
+fn grant(open: &mut Growing, rows: u32) -> Result<()> {
+    if rows <= open.granted {
+        return Ok(());
+    }
+    let ahead = (rows + rows.clamp(16, MAX_GRANT)).min(open.limit).max(rows);
+    let tenures: Vec<_> = open.live().map(|(_, tenure)| tenure.clone()).collect();
+    let (file, is_new) = (open.segment.file.clone(), !open.has_pieces);
+    let (from, to) = (offset(open.granted), offset(ahead));
+    let outcome = Writes::each(&tenures, Lane::Write, move |disk| {
+        if is_new {
+            disk.create(&file)?;
+        }
+        disk.allocate(&file, from, to - from)
+    });
+    if let Some(full) = outcome.full.first() {
+        return Err(full.no_room());
+    }
+    (open.granted, open.has_pieces) = (ahead, true);
+    if !open.decodes() {
+        let message = "too few disks are left to store data. Run `lrcfs-admin status`";
+        return Err(Error::new(ErrorKind::Lost, message));
+    }
+    Ok(())
+}
+
+/// Fills in the checksums and the parity cells, a row at a time so that its blocks stay in the
+/// processor's cache. The data cells come first in `blocks`.
+fn encode(segment: &Segment, first: u32, height: usize, blocks: &mut [u8]) {
+    let code = segment.code();
+    let mut cells: Vec<&mut [u8]> = blocks.chunks_mut(height * BLOCK).take(code.n()).collect();
+    let (data, parity) = cells.split_at_mut(code.k());
+    for at in 0..height {
+        let (row, span) = (first + at as u32, at * BLOCK..(at + 1) * BLOCK);
+        for (cell, &position) in data.iter_mut().zip(code.data_positions()) {
+            block::seal_data(&mut cell[span.clone()], segment.salt(position, row));
+        }
+        let sources: Vec<&[u8]> = data.iter().map(|cell| &cell[span.clone()]).collect();
+        let mut outputs: Vec<&mut [u8]> = parity.iter_mut().map(|c| &mut c[span.clone()]).collect();
+        code.encode(&sources, &mut outputs);
+        for (output, &position) in outputs.into_iter().zip(code.parity_positions()) {
+            block::seal_parity(output, segment.salt(position, row));
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Compaction: copying what is live out of a segment, so that the segment can be freed.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use super::extents::uses;
+use super::{Lookup, Tripwire, Volume};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::SegmentId;
+use crate::format::segment::{Extent, UseKey};
+use crate::stripe::{Pace, Segment};
+
+/// How many extents are sorted by file at once.
+const SORTED: usize = 64 << 10;
+/// How many bytes are moved while writers wait.
+const STEP: u64 = 2 << 20;
+/// Less than this is not worth a copy, and might be lost again to padding.
+const LEAST_GAIN: u64 = 256 << 10;
+
+/// A range of a file, and where it lies.
+struct Move {
+    key: UseKey,
+    from: Extent,
+}
+
+impl Volume {
+    /// Compacts one segment if the store holds more than `spare` dead bytes. Returns whether it did.
+    pub(super) fn compact_beyond(&self, spare: u64, pace: Pace) -> Result<bool> {
+        let mut stuck = self.compacting.lock();
+        let mut candidates = self.live_by_segment()?;
+        let dead = |(segment, live): &(Arc<Segment>, u64)| segment.size().saturating_sub(*live);
+        candidates.retain(|(segment, _)| !stuck.contains(&segment.id));
+        if candidates.iter().map(dead).sum::<u64>() <= spare {
+            return Ok(false);
+        }
+        let gauge = self.measure();
+        let share = |found: &(Arc<Segment>, u64)| (dead(found) << 16) / found.0.size().max(1);
+        let victim = (candidates.iter())
+            .filter(|found| {
+                found.1 == 0 || (dead(found) >= LEAST_GAIN && gauge.fits_in_reserve(found.1))
+            })
+            .max_by_key(|found| share(found));
+        let Some((victim, _)) = victim else {
+            return Ok(false);
+        };
+        match self.rewrite(victim.id, pace) {
+            Err(error) if error.kind() == ErrorKind::Lost => drop(stuck.insert(victim.id)),
+            other => other?,
+        }
+        Ok(true)
+    }
+
+    pub(super) fn compact_under_pressure(&self) -> Result<bool> {
+        self.compact_beyond(0, &mut |_| Ok(()))
+    }
+
+    /// Moves all that is live out of a segment, and frees it.
+    pub(super) fn rewrite(&self, id: SegmentId, pace: Pace) -> Result<()> {
+        self.finish_writing(id)?;
+        self.evacuate(id, 0, &mut |bytes| {
+            self.commit_if_due()?;
+            self.relieve(super::Need::Nothing)?;
+            pace(bytes)
+        })?;
+        self.emptied.lock().insert(id);
+        self.commit_fully()
+    }
+
+    /// Makes sure that a segment is closed and synced.
+    pub(super) fn finish_writing(&self, id: SegmentId) -> Result<()> {
+        let is_open = self.writer.lock().open_segment() == Some(id);
+        let is_unsynced =
+            |segment: Arc<Segment>| segment.synced_rows < segment.record.stripes.rows();
+        if is_open {
+            self.close_segment()
+        } else if self.segments.get(id).is_some_and(is_unsynced) {
+            self.commit_fully()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn live_by_segment(&self) -> Result<Vec<(Arc<Segment>, u64)>> {
+        let with_live = |segment: Arc<Segment>| {
+            let live = self.view().live_bytes(segment.id)?;
+            Ok((segment, live))
+        };
+        self.segments.all().into_iter().map(with_live).collect()
+    }
+
+    /// Moves what is live from the address `from` on into the open segment, file by file. What
+    /// cannot be read stays, and is an error once the rest has moved.
+    pub(super) fn evacuate(&self, segment: SegmentId, from: u64, pace: Pace) -> Result<()> {
+        let (mut next, mut result) = (from, Ok(()));
+        loop {
+            let mut found = Vec::new();
+            uses(&self.view(), segment, next..u64::MAX, |key, len| {
+                found.push((key, len));
+                match found.len() < SORTED {
+                    true => ControlFlow::Continue(()),
+                    false => ControlFlow::Break(()),
+                }
+            })?;
+            let Some(end) = found.last().map(|(key, len)| key.address + len) else {
+                return result;
+            };
+            found.sort_by_key(|(key, _)| (key.ino, key.offset));
+            let (mut moves, mut bytes) = (Vec::new(), Vec::new());
+            for part in found
+                .into_iter()
+                .flat_map(|(key, len)| parts(key, len, next))
+            {
+                let start = bytes.len();
+                bytes.resize(start + part.from.len as usize, 0);
+                match (self.reader).read(segment, part.from.address, &mut bytes[start..]) {
+                    Ok(()) => moves.push(part),
+                    Err(error) => {
+                        bytes.truncate(start);
+                        result = Err(error);
+                    }
+                }
+                if bytes.len() as u64 >= STEP {
+                    self.store_moved(&mut moves, &mut bytes, pace)?;
+                }
+            }
+            self.store_moved(&mut moves, &mut bytes, pace)?;
+            next = end;
+        }
+    }
+
+    fn store_moved(&self, moves: &mut Vec<Move>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
+        let limit = self.gauge().segment_rows();
+        let (mut writer, tripwire) = (self.writer.lock(), Tripwire(self));
+        let mut places = writer.append(bytes, limit)?.into_iter();
+        self.transact(|txn| {
+            let mut place = places.next();
+            for Move { key, from } in moves.drain(..) {
+                let mut done = 0;
+                while let Some(to) = place.filter(|_| done < from.len) {
+                    let len = to.len.min(from.len - done);
+                    let part = from.slice(done..done + len);
+                    txn.relocate(key.ino, key.offset + done, part, to.slice(0..len))?;
+                    done += len;
+                    place = Some(to.slice(len..to.len)).filter(|rest| rest.len > 0);
+                    place = place.or_else(|| places.next());
+                }
+            }
+            Ok::<_, Error>(())
+        })?;
+        drop((writer, tripwire));
+        let moved = bytes.len() as u64;
+        bytes.clear();
+        pace(moved)
+    }
+}
+
+/// A use, in parts of at most a step, leaving out the addresses before `from`.
+fn parts(key: UseKey, len: u64, from: u64) -> impl Iterator<Item = Move> {
+    let starts = (from.saturating_sub(key.address)..len).step_by(STEP as usize);
+    starts.map(move |start| Move {
+        from: Extent::new(key.segment, key.address + start, STEP.min(len - start)),
+        key: UseKey {
+            offset: key.offset + start,
+            ..key.clone()
+        },
+    })
+}

@@ -1,0 +1,180 @@
+//! Restoring and scrubbing one segment, or the metadata.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{Readmit, Volume};
+use crate::error::Result;
+use crate::format::block::BLOCK;
+use crate::format::ids::{SegmentId, Shard};
+use crate::format::label::MAX_LEN;
+use crate::shards::{Batch, Identity, Lane, PROBE_PATIENCE, Writes, write_label, write_state};
+use crate::stripe::{Mended, Pace, Repair, Segment, Target};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mend {
+    /// Rewrites what one shard, or any, is known to lack. That reads its group alone, unless the
+    /// segment has rot.
+    Restore(Option<Shard>),
+    /// Reads every piece, and checks the parity.
+    Scrub { repair: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SegmentSummary {
+    pub id: SegmentId,
+    /// On all disks together.
+    pub shard_bytes: u64,
+    pub live: u64,
+    pub size: u64,
+}
+
+impl Volume {
+    /// In the order in which they were written.
+    pub fn segments(&self) -> Vec<SegmentSummary> {
+        let summary = |segment: Arc<Segment>| SegmentSummary {
+            id: segment.id,
+            shard_bytes: segment.piece_bytes() * segment.shards.len() as u64,
+            live: super::Lookup::live_bytes(&self.view(), segment.id).unwrap_or(0),
+            size: segment.size(),
+        };
+        self.segments.all().into_iter().map(summary).collect()
+    }
+
+    /// A segment that is gone needs nothing.
+    pub fn mend(&self, id: SegmentId, how: Mend, pace: Pace) -> Result<Mended> {
+        let repairs = how != Mend::Scrub { repair: false };
+        let _mending = repairs.then(|| self.mending.lock());
+        if repairs {
+            self.require_writable()?;
+            self.finish_writing(id)?;
+        }
+        let mut mended = self.pass(id, how, pace)?;
+        let is_rotten = |segment: Arc<Segment>| !segment.record.damaged.is_empty();
+        if matches!(how, Mend::Restore(_)) && self.segments.get(id).is_some_and(is_rotten) {
+            mended.lost.clear();
+            mended.absorb(self.pass(id, Mend::Scrub { repair: true }, pace)?);
+        }
+        let Some(segment) = self.segments.get(id) else {
+            return Ok(Mended::default());
+        };
+        let undecodable: Vec<_> = mended.lost.drain(..).map(|(_, range)| range).collect();
+        let is_beyond_repair = !undecodable.is_empty() || mended.damaged != mended.repaired;
+        let lost = self.in_use(id, undecodable)?;
+        let all_serve = (segment.shards.iter()).all(|&shard| self.shards.tenure(shard).is_some());
+        // No file uses the rows that cannot be mended, so the rest can leave them behind.
+        if repairs && is_beyond_repair && lost.is_empty() && all_serve && is_rotten(segment) {
+            self.rewrite(id, pace)?;
+            mended.repaired = mended.damaged.clone();
+        }
+        mended.lost = lost.into_iter().map(|range| (id, range)).collect();
+        if self.segments.has_changes() && !self.is_read_only() {
+            self.note_change();
+        }
+        Ok(mended)
+    }
+
+    fn pass(&self, id: SegmentId, how: Mend, pace: Pace) -> Result<Mended> {
+        let Some(segment) = self.segments.get(id).filter(|own| own.synced_rows > 0) else {
+            return Ok(Mended::default());
+        };
+        let mut targets = self.targets(&segment);
+        match how {
+            Mend::Restore(only) => targets.retain(|target| {
+                let is_chosen = only.is_none_or(|only| only == segment.shards[target.position]);
+                is_chosen && target.tenure.is_some() && target.lacks_from < segment.synced_rows
+            }),
+            Mend::Scrub { repair: true } => {}
+            Mend::Scrub { repair: false } => targets.iter_mut().for_each(|own| own.tenure = None),
+        }
+        if targets.is_empty() {
+            return Ok(Mended::default());
+        }
+        let thorough = matches!(how, Mend::Scrub { .. });
+        Repair::new(&self.shards, &self.segments, segment, targets, thorough).run(pace)
+    }
+
+    /// What each disk that answers has of the segment, looked up by name and not from any cache.
+    fn targets(&self, segment: &Segment) -> Vec<Target> {
+        let mut batch = Batch::default();
+        for (position, &shard) in segment.shards.iter().enumerate() {
+            if let Some(drive) = self.shards.reader(shard) {
+                let file = segment.file.clone();
+                batch.start(position, &drive, Lane::Upkeep, move |disk| {
+                    disk.evict(&file);
+                    disk.len(&file)
+                });
+            }
+        }
+        let target = |(position, len): (usize, io::Result<u64>)| {
+            let is_missing = matches!(&len, Err(error) if error.kind() == io::ErrorKind::NotFound);
+            let len = if is_missing { 0 } else { len.ok()? };
+            let (shard, rows) = (segment.shards[position], segment.synced_rows);
+            let held = (len / BLOCK as u64).min(rows.into()) as u32;
+            Some(Target {
+                position,
+                tenure: self.shards.tenure(shard),
+                lacks_from: held.min(segment.missed_from(shard).unwrap_or(rows)),
+                is_missing,
+            })
+        };
+        let mut targets: Vec<Target> = batch.finish(PROBE_PATIENCE).filter_map(target).collect();
+        targets.sort_by_key(|target| target.position);
+        targets
+    }
+
+    /// Verifies each disk's label, state, checkpoint and journal.
+    pub fn mend_metadata(&self, repair: bool, pace: Pace) -> Result<Mended> {
+        if repair {
+            self.require_open_for_writing()?;
+        }
+        let mut mended = self.mend_labels(repair);
+        mended.absorb(self.journal.scrub(repair, pace)?);
+        Ok(mended)
+    }
+
+    fn mend_labels(&self, repair: bool) -> Mended {
+        let (_looking, mut mended) = (self.looking.lock(), Mended::default());
+        let mut writes = Writes::default();
+        for seen in self.look().members {
+            let Some((_, finding)) = seen.place else {
+                continue;
+            };
+            let is_bad = matches!(&finding.identity, Identity::Labelled { label_is_sound, state, .. }
+                if !label_is_sound || state.is_none());
+            if !is_bad || seen.standing != crate::shards::Standing::Present {
+                continue;
+            }
+            mended.damaged.insert(seen.shard, MAX_LEN as u64);
+            if let Some(tenure) = self.shards.tenure(seen.shard).filter(|_| repair) {
+                let (label, state) = (tenure.label, tenure.state.lock().clone());
+                writes.attempt(&tenure, Lane::Upkeep, move |disk| {
+                    write_state(disk, &label, &state)?;
+                    write_label(disk, &label)
+                });
+            }
+        }
+        let repaired = writes.wait().done.into_iter();
+        (mended.repaired).extend(repaired.map(|tenure| (tenure.shard(), MAX_LEN as u64)));
+        mended
+    }
+
+    /// Once the lost files have been removed, recreates the missing folders and moves what is left
+    /// out of the segments that cannot be decoded.
+    pub fn accept_loss(&self) -> Result<()> {
+        self.commit_fully()?;
+        self.readmit(Readmit::Recreate(None))?;
+        if !self.shards.members().decode(&self.shards.serving()) {
+            return Ok(());
+        }
+        for weak in self.survey()?.weak {
+            let has_losses = |segment: Arc<Segment>| !segment.record.lost.is_empty();
+            if weak.margin.is_some()
+                && (!weak.decodes || self.segments.get(weak.id).is_some_and(has_losses))
+            {
+                self.rewrite(weak.id, &mut |_| Ok(()))?;
+            }
+        }
+        Ok(())
+    }
+}

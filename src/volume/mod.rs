@@ -1,0 +1,186 @@
+//! An open store: stripes, journal and index, tied together.
+//!
+//! Locks are taken in this order: `looking`, `mending` or `compacting`; `commits`; `writer`;
+//! `index`. Only `index` is shared with readers, and it is never held across a call to a shard.
+
+mod admit;
+mod commit;
+mod compact;
+mod config;
+mod data;
+mod env;
+mod extents;
+mod mend;
+mod open;
+mod site;
+mod space;
+mod survey;
+mod tend;
+#[cfg(test)]
+mod tests;
+mod txn;
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use admit::Readmit;
+pub use config::Heal;
+pub(crate) use env::Env;
+pub(crate) use mend::Mend;
+pub(crate) use site::{Site, SiteLock};
+pub(crate) use survey::{Condition, DiskSurvey, Survey, WeakSegment};
+pub(crate) use txn::{Lookup, Need, Txn};
+
+use crate::disk::Disk;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::{SegmentId, Shard, StoreId};
+use crate::index::Index;
+use crate::journal::Journal;
+use crate::lrc::Code;
+use crate::shards::{Bell, Shards};
+pub(crate) use crate::stripe::Mended;
+use crate::stripe::{Reader, Segments, Tail, Writer};
+
+/// A folder that may hold a shard.
+#[derive(Clone)]
+pub(crate) struct Place {
+    /// As written in `lrcfs.toml`.
+    pub path: PathBuf,
+    pub disk: Arc<dyn Disk>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    ReadOnly,
+    ReadWrite,
+    /// Where half of the disks or fewer are present, declares the others dead.
+    Force,
+    /// Writes although data is lost, so that the lost files can be removed.
+    AcceptLoss {
+        force: bool,
+    },
+}
+
+pub(crate) struct Setup {
+    pub places: Vec<Place>,
+    /// Without one, the store that most labels name.
+    pub store: Option<StoreId>,
+    /// Without one, the index is kept in memory.
+    pub index: Option<PathBuf>,
+    pub access: Access,
+    pub env: Env,
+}
+
+pub(crate) struct Volume {
+    env: Env,
+    access: Access,
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    journal: Journal,
+    index: RwLock<Index>,
+    tail: Arc<Tail>,
+    reader: Reader,
+    writer: Mutex<Writer>,
+    commits: Mutex<commit::Uncommitted>,
+    /// Counts the transactions that changed something, and how many of them are committed.
+    changes: AtomicU64,
+    committed: AtomicU64,
+    /// Segments that may have no live byte left.
+    emptied: Mutex<BTreeSet<SegmentId>>,
+    gauge: Mutex<Option<space::Gauge>>,
+    schedule: Mutex<tend::Schedule>,
+    tend_bell: Bell,
+    /// Held while folders are identified and disks admitted.
+    looking: Mutex<()>,
+    /// Held while a segment is mended.
+    mending: Mutex<()>,
+    /// The segments that compaction could not empty.
+    compacting: Mutex<BTreeSet<SegmentId>>,
+    /// Why nothing more is written. What was committed before is whole.
+    failure: OnceLock<Error>,
+    closed: AtomicBool,
+}
+
+impl Volume {
+    pub fn env(&self) -> &Env {
+        &self.env
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.access == Access::ReadOnly
+    }
+
+    pub fn store_id(&self) -> StoreId {
+        self.shards.store
+    }
+
+    /// The code of new data, and the shard at each of its positions.
+    pub fn code(&self) -> (Code, Vec<Shard>) {
+        let members = self.shards.members();
+        let layout = members.current();
+        (layout.code.clone(), layout.shards.clone())
+    }
+
+    /// Rings when [`tend`](Self::tend) has work sooner than it said.
+    pub fn tend_bell(&self) -> &Bell {
+        &self.tend_bell
+    }
+
+    /// Rings when a disk drops out, or a read meets damage or a weak segment.
+    pub fn heal_bell(&self) -> &Bell {
+        self.shards.bell()
+    }
+
+    /// Fails if this opening of the store can never write again.
+    fn require_open_for_writing(&self) -> Result<()> {
+        if self.is_read_only() || self.closed.load(std::sync::atomic::Ordering::Relaxed) {
+            let message = "the store is open read-only. Unmount it, or mount it without `-o ro`";
+            return Err(Error::new(ErrorKind::ReadOnly, message));
+        }
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Fails unless the disks in service can take a commit.
+    fn require_writable(&self) -> Result<()> {
+        self.require_open_for_writing()?;
+        self.require_enough(&self.shards.serving())
+    }
+
+    fn require_enough(&self, present: &[Shard]) -> Result<()> {
+        let members = self.shards.members();
+        if !matches!(self.access, Access::AcceptLoss { .. }) {
+            members.require_decodable(present)?;
+        }
+        members.require_majority(present)
+    }
+
+    fn fail(&self, cause: impl std::fmt::Display) -> Error {
+        let stop = || {
+            let message = format!(
+                "the store takes no more changes: {cause}. \
+                 All that was committed is safe. Unmount it and mount it again"
+            );
+            log::error!("{message}");
+            Error::new(ErrorKind::Io, message)
+        };
+        let error = self.failure.get_or_init(stop).clone();
+        self.heal_bell().ring();
+        error
+    }
+}
+
+/// Stops all writing if a panic unwinds through it, since memory may then be ahead of, or behind,
+/// what the next commit would claim.
+struct Tripwire<'a>(&'a Volume);
+
+impl Drop for Tripwire<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.fail("a thread panicked while writing");
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! The work that a store does by the clock: commits, checkpoints, compaction and tidying up.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::commit::Depth;
+use super::{Lookup, Need, Volume};
+use crate::error::{ErrorKind, Result};
+use crate::format::ids::SegmentId;
+use crate::index::Index;
+
+/// A commit starts this long after a change, which leaves it two of the five seconds promised.
+const COMMIT_AFTER: Duration = Duration::from_secs(3);
+/// How long a store must be left alone to count as idle.
+const IDLE_AFTER: Duration = Duration::from_secs(5);
+/// Changes in memory are committed early at this size, and settled into the index at this size.
+const COMMIT_AT: usize = 16 << 20;
+const SETTLE_AT: usize = 24 << 20;
+/// The journal is read into memory whole, so it is never left to grow past this.
+const MAX_JOURNAL: u64 = 128 << 20;
+const MAX_JOURNAL_FILES: usize = 64;
+
+#[derive(Debug, Default)]
+pub(super) struct Schedule {
+    /// When the oldest change that no full commit covers was made.
+    dirty_since: Option<Duration>,
+    /// When the last full commit took its changes.
+    cut_at: Duration,
+    /// When a user last changed something, if the store has not been tidied since.
+    last_write: Option<Duration>,
+    /// When a user last read, if stripes may be cached.
+    last_read: Option<Duration>,
+    /// The last error, so that one that lasts is logged once.
+    complaint: Option<String>,
+}
+
+impl Volume {
+    /// Does what is due, and returns how soon to call again. `None` means once the bell rings.
+    pub fn tend(&self) -> Option<Duration> {
+        let now = self.env.elapsed();
+        let is_past = |at: &mut Duration| now >= *at + IDLE_AFTER;
+        if self.schedule.lock().last_read.take_if(is_past).is_some() {
+            self.reader.forget();
+        }
+        if self.require_open_for_writing().is_ok() {
+            let result = self.tend_writes();
+            let complaint = result.as_ref().err().map(ToString::to_string);
+            let mut schedule = self.schedule.lock();
+            if let Some(error) = complaint
+                .as_ref()
+                .filter(|_| complaint != schedule.complaint)
+            {
+                log::warn!("{error}");
+            }
+            schedule.complaint = complaint;
+            match result {
+                Ok(true) => return Some(Duration::ZERO),
+                Ok(false) => {}
+                Err(_) => return Some(Duration::from_secs(1)),
+            }
+        } else {
+            let mut schedule = self.schedule.lock();
+            (schedule.dirty_since, schedule.last_write) = (None, None);
+        }
+        let schedule = self.schedule.lock();
+        let due = [
+            schedule.dirty_since.map(|at| at + COMMIT_AFTER),
+            schedule.last_write.map(|at| at + IDLE_AFTER),
+            schedule.last_read.map(|at| at + IDLE_AFTER),
+        ];
+        let next = due.into_iter().flatten().min()?;
+        Some(next.saturating_sub(self.env.elapsed()))
+    }
+
+    /// Returns whether there is more to do at once.
+    fn tend_writes(&self) -> Result<bool> {
+        if self.segments.has_changes() {
+            self.note_change();
+        }
+        self.commit_if_due()?;
+        if self.index.read().backlog_bytes() >= SETTLE_AT {
+            Index::settle(&self.index)?;
+        }
+        let last_write = self.schedule.lock().last_write;
+        let Some(last_write) = last_write else {
+            return Ok(false);
+        };
+        let is_idle = self.env.elapsed() >= last_write + IDLE_AFTER;
+        self.checkpoint_if_due(false);
+        self.unstage()?;
+        if self.compact_if_due(is_idle)? {
+            return Ok(true);
+        }
+        if is_idle {
+            self.schedule
+                .lock()
+                .last_write
+                .take_if(|at| *at == last_write);
+            self.writer.lock().release_room();
+            self.commit_fully()?;
+            self.checkpoint_if_due(true);
+            Index::settle(&self.index)?;
+        }
+        Ok(false)
+    }
+
+    pub(super) fn commit_if_due(&self) -> Result<()> {
+        let dirty_since = self.schedule.lock().dirty_since;
+        let is_old = dirty_since.is_some_and(|at| self.env.elapsed() >= at + COMMIT_AFTER);
+        match is_old || self.index.read().pending_bytes() >= COMMIT_AT {
+            true => self.commit_fully(),
+            false => Ok(()),
+        }
+    }
+
+    /// With `eager`, for as little gain as keeps a store at rest near the size of its contents.
+    pub(super) fn checkpoint_if_due(&self, eager: bool) {
+        let chain = self.journal.chain();
+        let worth_it = match eager {
+            true => (chain.checkpoint.bytes() / 32).max(256 << 10),
+            false => chain.checkpoint.bytes().max(4 * self.journal_file_limit()),
+        };
+        if chain.journal_bytes() < worth_it.min(MAX_JOURNAL)
+            && chain.journals.len() < MAX_JOURNAL_FILES
+        {
+            return;
+        }
+        // A commit that fails here is tried again, and reported, by the next call to `tend`.
+        let result = self.journal.checkpoint(&mut || drop(self.commit_if_due()));
+        if let Err(error) = result {
+            log::warn!("cannot write a checkpoint: {error}");
+        }
+    }
+
+    /// A copy made while a disk is out would have fewer pieces than its source, so that waits for
+    /// a writer to need the room.
+    fn compact_if_due(&self, is_idle: bool) -> Result<bool> {
+        let gauge = self.gauge();
+        let live = self.view().live_bytes(SegmentId::default())?;
+        let segment = crate::format::segment::row_address(gauge.segment_rows(), self.code().0.k());
+        let spare = match is_idle {
+            true => live / 5 + (2 << 20),
+            false => live + 2 * segment,
+        };
+        let all_serve = self.shards.serving().len() == self.shards.members().roster.members.len();
+        if !all_serve || (!is_idle && gauge.size <= live + spare) {
+            return Ok(false);
+        }
+        match self.compact_beyond(spare, &mut |_| self.require_open_for_writing()) {
+            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(false),
+            other => other,
+        }
+    }
+
+    /// Moves into stripes the bytes that an earlier mount left in the journal.
+    pub(super) fn unstage(&self) -> Result<()> {
+        let mut left: Vec<SegmentId> = self.tail.staged.read().keys().map(|key| key.0).collect();
+        left.dedup();
+        for &id in &left {
+            let size = self.segments.get(id).map_or(0, |segment| segment.size());
+            match self.evacuate(id, size, &mut |_| Ok(())) {
+                Err(error) if error.kind() == ErrorKind::NoSpace => return Ok(()),
+                other => other?,
+            }
+        }
+        match left.is_empty() {
+            true => Ok(()),
+            false => self.commit_fully(),
+        }
+    }
+
+    /// Makes a caller do the work that the background is behind with, which bounds memory.
+    pub(super) fn relieve(&self, need: Need) -> Result<()> {
+        let index = self.index.read();
+        let (pending, backlog) = (index.pending_bytes(), index.backlog_bytes());
+        drop(index);
+        if pending >= 2 * COMMIT_AT {
+            self.commit_fully()?;
+        }
+        if backlog >= 3 * SETTLE_AT {
+            match Index::settle(&self.index) {
+                Err(error) if error.kind() == ErrorKind::NoSpace && need == Need::Nothing => {}
+                other => other?,
+            }
+        }
+        if pending >= COMMIT_AT {
+            self.tend_bell.ring();
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_change(&self) {
+        let mut schedule = self.schedule.lock();
+        if schedule.dirty_since.is_none() {
+            schedule.dirty_since = Some(self.env.elapsed());
+            self.tend_bell.ring();
+        }
+    }
+
+    /// `covered` counts the changes that the commit made durable.
+    pub(super) fn note_commit(&self, depth: Depth, covered: u64) {
+        let mut schedule = self.schedule.lock();
+        match depth {
+            Depth::Quick => drop(schedule.dirty_since.get_or_insert(self.env.elapsed())),
+            Depth::Full if self.changes.load(Ordering::SeqCst) == covered => {
+                schedule.dirty_since = None;
+            }
+            Depth::Full => schedule.dirty_since = Some(schedule.cut_at),
+        }
+    }
+
+    /// A full commit has taken every change so far.
+    pub(super) fn note_cut(&self) {
+        self.schedule.lock().cut_at = self.env.elapsed();
+    }
+
+    pub(super) fn note_activity(&self) {
+        let before = self.schedule.lock().last_write.replace(self.env.elapsed());
+        if before.is_none() {
+            self.tend_bell.ring();
+        }
+    }
+
+    pub(super) fn note_read(&self) {
+        let before = self.schedule.lock().last_read.replace(self.env.elapsed());
+        if before.is_none() {
+            self.tend_bell.ring();
+        }
+    }
+}

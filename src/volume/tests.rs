@@ -1,0 +1,1 @@
+//! The volume on simulated disks.
