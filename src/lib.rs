@@ -19,4 +19,6 @@ mod index;
 
 mod volume;
 
+mod fs;
+
 pub use error::{Error, ErrorKind, Result};

@@ -1,0 +1,219 @@
+//! The bytes of regular files, and the holes between them.
+
+use std::ops::{ControlFlow, Range};
+use std::sync::atomic::Ordering;
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use super::fault::require;
+use super::{Fs, FsResult, Node, xattr};
+use crate::format::ids::Ino;
+use crate::format::tree::Time;
+use crate::volume::{Lookup, Need, Txn};
+
+/// The kernel's own limit. A lower one would be met only when its cache is written back, too late
+/// to tell the caller.
+pub(super) const SIZE_MAX: u64 = i64::MAX as u64;
+
+/// The most that the volume takes in one write.
+const WRITE_MAX: usize = 1 << 20;
+
+/// How many extents a search passes before it lets writers in.
+const EXTENTS_PER_VIEW: usize = 16_384;
+
+/// Where written bytes come from, which decides what else the write changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Writer {
+    /// A cache, which dealt with times and privileges when it took the bytes. Doing so again would
+    /// undo whatever the program has set since.
+    Cache,
+    /// A program. Only a privileged one leaves the setuid and setgid bits.
+    Program { privileged: bool },
+}
+
+/// The modes of `fallocate`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Allocation {
+    /// Makes the range a hole. Otherwise the range is only checked against the free space: every
+    /// write goes to a new place, so there is nothing to set aside.
+    pub punch: bool,
+    /// Grows the file to the end of the range.
+    pub extend: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Seek {
+    Data,
+    Hole,
+}
+
+impl Fs {
+    /// Fills the start of `out`, and returns how much of it lies inside the file.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> FsResult<usize> {
+        let size = load_file(&self.volume.view(), ino)?.inode.size;
+        let len = size.saturating_sub(offset).min(out.len() as u64) as usize;
+        if len > 0 {
+            self.volume.read(ino, offset, &mut out[..len])?;
+        }
+        if self.has_discarded.load(Ordering::SeqCst) {
+            // A file discarded during the read would pass for a hole.
+            self.stat(ino)?;
+        }
+        Ok(len)
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], writer: Writer) -> FsResult<()> {
+        range_of(offset, data.len() as u64)?;
+        for (part, start) in data.chunks(WRITE_MAX).zip((offset..).step_by(WRITE_MAX)) {
+            let record = |txn: &mut Txn, filled: u64| -> FsResult<()> {
+                let mut node = load_file(txn, ino)?;
+                let before = node.inode.clone();
+                node.inode.size = node.inode.size.max(start + part.len() as u64);
+                node.inode.stored = node.inode.stored.saturating_add(filled);
+                if let Writer::Program { privileged } = writer {
+                    node.touch(self.now());
+                    xattr::revoke_capabilities(txn, &mut node)?;
+                    if !privileged {
+                        node.clear_set_ids();
+                    }
+                }
+                if node.inode != before {
+                    node.save(txn);
+                }
+                Ok(())
+            };
+            self.volume.write(ino, start, part, record)?;
+        }
+        Ok(())
+    }
+
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> FsResult<()> {
+        require(len > 0, Errno::INVAL)?;
+        let range = range_of(offset, len)?;
+        let stored = load_file(&self.volume.view(), ino)?.inode.stored;
+        let fits = || len.saturating_sub(stored) <= self.volume.room().free;
+        require(how.punch || fits(), Errno::NOSPC)?;
+
+        let mut rest = Some(range.end);
+        while let Some(end) = rest {
+            rest = self.volume.update(Need::Nothing, |txn| -> FsResult<_> {
+                let mut node = load_file(txn, ino)?;
+                let rest = match how.punch {
+                    true => punch_step(txn, &mut node, offset..end)?,
+                    false => None,
+                };
+                if how.extend {
+                    node.inode.size = node.inode.size.max(range.end);
+                }
+                node.touch(self.now());
+                node.save(txn);
+                Ok(rest)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// `SEEK_DATA` and `SEEK_HOLE`. No range is called a hole until `flush` has been given it and
+    /// it is still one, so that a cache can first write what it holds there. A range that ends at
+    /// `u64::MAX` takes in whatever lies past the end of the file.
+    pub fn seek(
+        &self,
+        ino: Ino,
+        offset: u64,
+        wanted: Seek,
+        mut flush: impl FnMut(Range<u64>) -> FsResult<()>,
+    ) -> FsResult<u64> {
+        let (mut start, mut flushed) = (offset, None);
+        loop {
+            if wanted == Seek::Hole {
+                start = self.end_of_data(ino, start)?;
+            }
+            let data = self.start_of_data(ino, start)?;
+            if wanted == Seek::Data && data == Some(offset) {
+                return Ok(offset);
+            }
+            let hole = start..data.unwrap_or(u64::MAX);
+            if flushed.as_ref() != Some(&hole) {
+                flush(hole.clone())?;
+                flushed = Some(hole);
+                continue;
+            }
+            let size = load_file(&self.volume.view(), ino)?.inode.size;
+            require(offset < size, Errno::NXIO)?;
+            return match wanted {
+                Seek::Data => data.ok_or(Errno::NXIO.into()),
+                Seek::Hole => Ok(start),
+            };
+        }
+    }
+
+    /// The first offset from `from` on that an extent covers.
+    fn start_of_data(&self, ino: Ino, from: u64) -> FsResult<Option<u64>> {
+        let mut found = None;
+        self.volume.view().extents(ino, from, |start, _| {
+            found = Some(start.max(from));
+            ControlFlow::Break(())
+        })?;
+        Ok(found)
+    }
+
+    /// The first offset from `from` on that no extent covers.
+    fn end_of_data(&self, ino: Ino, from: u64) -> FsResult<u64> {
+        let mut end = from;
+        loop {
+            let mut passed = 0;
+            self.volume.view().extents(ino, end, |start, extent| {
+                if start > end || passed == EXTENTS_PER_VIEW {
+                    return ControlFlow::Break(());
+                }
+                end = start.saturating_add(u64::from(extent.len));
+                passed += 1;
+                ControlFlow::Continue(())
+            })?;
+            if passed < EXTENTS_PER_VIEW {
+                return Ok(end);
+            }
+        }
+    }
+}
+
+/// Takes the size towards `size`, and tells whether it got there. Each step leaves a prefix of the
+/// old file, so a crash between two shows no hole that was never made.
+pub(super) fn resize_step(txn: &mut Txn, node: &mut Node, size: u64, now: Time) -> FsResult<bool> {
+    require_file(node)?;
+    require(size <= SIZE_MAX, Errno::FBIG)?;
+    let old = node.inode.size;
+    let rest = match size < old {
+        true => punch_step(txn, node, size..old)?,
+        false => None,
+    };
+    if size != old {
+        node.inode.size = rest.unwrap_or(size);
+        node.touch(now);
+    }
+    Ok(rest.is_none())
+}
+
+/// Returns where the part of `range` that is still to do ends.
+fn punch_step(txn: &mut Txn, node: &mut Node, range: Range<u64>) -> FsResult<Option<u64>> {
+    let punched = txn.punch(node.ino, range)?;
+    node.inode.stored = node.inode.stored.saturating_sub(punched.bytes);
+    Ok(punched.rest)
+}
+
+fn range_of(offset: u64, len: u64) -> FsResult<Range<u64>> {
+    let end = offset.checked_add(len).filter(|&end| end <= SIZE_MAX);
+    Ok(offset..end.ok_or(Errno::FBIG)?)
+}
+
+fn load_file(tree: &impl Lookup, ino: Ino) -> FsResult<Node> {
+    let node = Node::load(tree, ino)?;
+    require_file(&node)?;
+    Ok(node)
+}
+
+fn require_file(node: &Node) -> FsResult<()> {
+    require(!node.is_directory(), Errno::ISDIR)?;
+    require(node.kind() == FileType::RegularFile, Errno::INVAL)
+}

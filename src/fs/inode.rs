@@ -1,0 +1,154 @@
+//! An inode's own fields: its type, mode, owner, size and times.
+
+use libc::{S_IFMT, S_ISGID, S_ISUID, S_IXGRP};
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use super::fault::require;
+use super::{Fs, FsResult, acl, contents, xattr};
+use crate::format::ids::Ino;
+use crate::format::tree::{Inode, InodeKey, TargetKey, Time};
+use crate::volume::{Lookup, Need, Txn};
+
+/// The bits of a mode that `chmod` sets.
+pub(super) const PERMISSION_BITS: u32 = 0o7777;
+
+/// An inode with its number.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Node {
+    pub ino: Ino,
+    pub inode: Inode,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Owner {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SetTime {
+    Now,
+    At(Time),
+}
+
+/// What to change in an inode. `None` leaves a field alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Change {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<SetTime>,
+    pub modified: Option<SetTime>,
+    /// The time of the change itself, where a cache has already shown one to programs.
+    pub changed: Option<Time>,
+    /// Clears the setuid and setgid bits, as a new owner always does.
+    pub clear_set_ids: bool,
+}
+
+impl Node {
+    /// A number with no inode is stale and not merely absent, since it came from an earlier answer.
+    pub(super) fn load(tree: &impl Lookup, ino: Ino) -> FsResult<Self> {
+        let inode = tree.get(&InodeKey { ino })?.ok_or(Errno::STALE)?;
+        Ok(Self { ino, inode })
+    }
+
+    pub(super) fn save(&self, txn: &mut Txn) {
+        txn.put(&InodeKey { ino: self.ino }, &self.inode);
+    }
+
+    pub fn kind(&self) -> FileType {
+        FileType::from_raw_mode(self.inode.mode)
+    }
+
+    pub(super) fn is_directory(&self) -> bool {
+        self.kind() == FileType::Directory
+    }
+
+    /// `st_blocks`: the bytes that are not holes, in units of 512.
+    pub fn blocks(&self) -> u64 {
+        self.inode.stored.div_ceil(512)
+    }
+
+    /// Records a change to the contents.
+    pub(super) fn touch(&mut self, now: Time) {
+        self.inode.modified = now;
+        self.inode.changed = now;
+    }
+
+    /// Without group execution the setgid bit grants nothing, and Linux leaves it.
+    pub(super) fn clear_set_ids(&mut self) {
+        if self.is_directory() {
+            return;
+        }
+        self.inode.mode &= !S_ISUID;
+        if self.inode.mode & S_IXGRP != 0 {
+            self.inode.mode &= !S_ISGID;
+        }
+    }
+
+    /// Applies all of `change` but the size.
+    fn apply(&mut self, txn: &mut Txn, change: &Change, now: Time) -> FsResult<()> {
+        let new_owner = change.uid.is_some() || change.gid.is_some();
+        if new_owner || change.clear_set_ids {
+            self.clear_set_ids();
+        }
+        if (new_owner || change.size.is_some()) && !self.is_directory() {
+            xattr::revoke_capabilities(txn, self)?;
+        }
+        if let Some(mode) = change.mode {
+            self.inode.mode = self.inode.mode & S_IFMT | mode & PERMISSION_BITS;
+            acl::follow_mode(txn, self)?;
+        }
+        let time = |wanted, old| match wanted {
+            None => old,
+            Some(SetTime::Now) => now,
+            Some(SetTime::At(time)) => time,
+        };
+        let inode = &mut self.inode;
+        inode.uid = change.uid.unwrap_or(inode.uid);
+        inode.gid = change.gid.unwrap_or(inode.gid);
+        inode.accessed = time(change.accessed, inode.accessed);
+        inode.modified = time(change.modified, inode.modified);
+        inode.changed = change.changed.unwrap_or(now);
+        Ok(())
+    }
+}
+
+impl Fs {
+    pub fn stat(&self, ino: Ino) -> FsResult<Node> {
+        Node::load(&self.volume.view(), ino)
+    }
+
+    pub fn read_link(&self, ino: Ino) -> FsResult<Vec<u8>> {
+        let view = self.volume.view();
+        require(
+            Node::load(&view, ino)?.kind() == FileType::Symlink,
+            Errno::INVAL,
+        )?;
+        Ok(view.get(&TargetKey { ino })?.ok_or(Errno::IO)?.into_vec())
+    }
+
+    /// A file with very many extents shrinks in several transactions, and the rest of the change
+    /// comes with the last.
+    pub fn change(&self, ino: Ino, change: &Change) -> FsResult<Node> {
+        loop {
+            let finished = self.volume.update(Need::Nothing, |txn| -> FsResult<_> {
+                let (mut node, now) = (Node::load(txn, ino)?, self.now());
+                let finished = match change.size {
+                    Some(size) => contents::resize_step(txn, &mut node, size, now)?,
+                    None => true,
+                };
+                if finished {
+                    node.apply(txn, change, now)?;
+                }
+                node.save(txn);
+                Ok(finished.then_some(node))
+            })?;
+            if let Some(node) = finished {
+                return Ok(node);
+            }
+        }
+    }
+}

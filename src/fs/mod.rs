@@ -1,0 +1,105 @@
+//! Inodes, directories, file contents and attributes, on a volume and with no mount.
+//!
+//! Permissions are the caller's to check; the kernel does that for a mount. Every transaction
+//! here keeps these true, so they also hold after a crash:
+//!
+//! - Each entry has its listing key, and leads to an inode whose link count includes it.
+//! - An inode with no link has an orphan key.
+//! - No extent reaches past the size of its file, so growing a file uncovers only zeros.
+
+mod acl;
+mod contents;
+mod directory;
+mod fault;
+mod inode;
+mod orphans;
+mod paths;
+mod rename;
+#[cfg(test)]
+mod tests;
+mod xattr;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::Mutex;
+
+pub(crate) use contents::{Allocation, Seek, Writer};
+pub(crate) use directory::{NAME_MAX, NewNode};
+pub(crate) use fault::{Fault, FsResult};
+pub(crate) use inode::{Change, Node, Owner, SetTime};
+pub(crate) use paths::paths;
+pub(crate) use rename::Rename;
+pub(crate) use xattr::SetXattr;
+
+use crate::error::Result;
+use crate::format::codec::malformed;
+use crate::format::ids::Ino;
+use crate::format::tree::{Counters, CountersKey, Time};
+use crate::volume::{Lookup, Volume};
+
+/// Roughly what an empty file costs. It turns free bytes into free inodes, which have no table.
+const BYTES_PER_INODE: u64 = 1024;
+
+/// Told of each entry that goes without a caller having asked: its directory and its name.
+pub(crate) type RemovalWatcher = Arc<dyn Fn(Ino, &[u8]) + Send + Sync>;
+
+/// The tree of files in a volume.
+pub(crate) struct Fs {
+    volume: Arc<Volume>,
+    holds: orphans::Holds,
+    /// Whether an inode may have gone while it was held.
+    has_discarded: AtomicBool,
+    removal_watcher: Mutex<Option<RemovalWatcher>>,
+}
+
+/// What `df` shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Usage {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+}
+
+impl Fs {
+    /// On a writable volume, first removes the files that were open and unlinked at a crash.
+    pub fn new(volume: Arc<Volume>) -> Result<Self> {
+        let fs = Self {
+            volume,
+            holds: orphans::Holds::default(),
+            has_discarded: AtomicBool::new(false),
+            removal_watcher: Mutex::new(None),
+        };
+        fs.forget_all()?;
+        Ok(fs)
+    }
+
+    /// Makes all changes so far durable, whichever file they were made to.
+    pub fn sync(&self) -> FsResult<()> {
+        if !self.volume.is_read_only() {
+            self.volume.commit()?;
+        }
+        Ok(())
+    }
+
+    pub fn usage(&self) -> FsResult<Usage> {
+        let inodes = counters(&self.volume.view())?.inodes;
+        let room = self.volume.room();
+        Ok(Usage {
+            total_bytes: room.total,
+            free_bytes: room.free,
+            inodes,
+            free_inodes: room.free / BYTES_PER_INODE,
+        })
+    }
+
+    fn now(&self) -> Time {
+        self.volume.env().now()
+    }
+}
+
+fn counters(tree: &impl Lookup) -> Result<Counters> {
+    let found = tree.get(&CountersKey {})?;
+    found.ok_or_else(|| malformed("the count of inodes"))
+}

@@ -1,0 +1,120 @@
+//! Bytes, sizes and holes.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::super::contents::{SIZE_MAX, resize_step};
+use super::*;
+use crate::volume::Need;
+
+const PUNCH: Allocation = Allocation {
+    punch: true,
+    extend: false,
+};
+
+#[test]
+fn random_writes_truncations_and_holes_match_a_model() {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    let mut rig = Rig::new();
+    let file = rig.file(ROOT, "f", b"");
+    // No byte that is written is zero, so the zeros are the holes.
+    let mut model = Vec::new();
+    for step in 1..=250u8 {
+        let (start, len) = (rng.random_range(0..60_000), rng.random_range(1..9000));
+        let end: usize = start + len;
+        match rng.random_range(0..5) {
+            0 => {
+                rig.resize(file, start as u64).unwrap();
+                model.resize(start, 0);
+            }
+            1 => {
+                rig.allocate(file, start as u64, len as u64, PUNCH).unwrap();
+                (model.iter_mut().take(end).skip(start)).for_each(|byte| *byte = 0);
+            }
+            _ => {
+                let data = vec![step; len];
+                rig.write(file, start as u64, &data, USER).unwrap();
+                model.resize(model.len().max(end), 0);
+                model[start..end].fill(step);
+            }
+        }
+        if step % 80 == 0 {
+            rig = rig.restart(Access::ReadWrite);
+        }
+        assert!(rig.contents(file) == model, "step {step}");
+        let stored = model.iter().filter(|&&byte| byte != 0).count();
+        assert_eq!(rig.inode(file).stored, stored as u64, "step {step}");
+
+        let seek = |wanted| rig.seek(file, start as u64, wanted, |_| Ok(())).ok();
+        let next = |hole| (start..model.len()).find(|&at| (model[at] == 0) == hole);
+        let hole = next(true).or((start < model.len()).then_some(model.len()));
+        assert_eq!(seek(Seek::Data), next(false).map(|at| at as u64));
+        assert_eq!(seek(Seek::Hole), hole.map(|at| at as u64));
+    }
+}
+
+#[test]
+fn a_long_write_comes_back() {
+    let rig = Rig::new();
+    let data: Vec<u8> = (0..2_500_000u32).map(|at| (at % 251) as u8).collect();
+    let file = rig.file(ROOT, "f", &data);
+    assert!(rig.contents(file) == data);
+}
+
+#[test]
+fn a_truncation_cut_short_leaves_a_prefix_and_no_old_bytes_beyond_it() {
+    let rig = Rig::new();
+    let file = rig.file(ROOT, "f", b"");
+    for at in 0..20_000 {
+        rig.write(file, at * 2, &[1], Writer::Cache).unwrap();
+    }
+    let whole = rig.contents(file);
+    let first_step = rig.volume.update(Need::Nothing, |txn| -> FsResult<_> {
+        let mut node = Node::load(txn, file)?;
+        let finished = resize_step(txn, &mut node, 0, Time::default())?;
+        node.save(txn);
+        Ok(finished)
+    });
+    assert_eq!(first_step, Ok(false));
+
+    let rig = rig.restart(Access::ReadWrite);
+    let mut left = rig.contents(file);
+    assert!(left.len() < whole.len() && whole.starts_with(&left));
+    rig.resize(file, whole.len() as u64).unwrap();
+    left.resize(whole.len(), 0);
+    assert!(rig.contents(file) == left);
+    assert_eq!(rig.resize(file, 0).unwrap().blocks(), 0);
+}
+
+#[test]
+fn a_seek_finds_what_a_cache_still_held() {
+    let rig = Rig::new();
+    let file = rig.file(ROOT, "f", b"stored");
+    let mut cached = vec![6, 100];
+    let mut flush = |range: std::ops::Range<u64>| {
+        let mut due = cached.extract_if(.., |at| range.contains(at));
+        due.try_for_each(|at| rig.write(file, at, b"cached", Writer::Cache))
+    };
+    assert_eq!(rig.seek(file, 0, Seek::Hole, &mut flush), Ok(12));
+    assert_eq!(rig.seek(file, 12, Seek::Data, &mut flush), Ok(100));
+    assert_fails(rig.seek(file, 106, Seek::Hole, flush), Errno::NXIO);
+}
+
+#[test]
+fn sizes_stop_at_the_limit_and_allocation_at_the_free_space() {
+    let rig = Rig::new();
+    let file = rig.file(ROOT, "f", b"");
+    let extend = Allocation {
+        punch: false,
+        extend: true,
+    };
+    rig.allocate(file, 10, 90, extend).unwrap();
+    assert_eq!(rig.contents(file), [0; 100]);
+    assert_fails(rig.allocate(file, 0, SIZE_MAX, extend), Errno::NOSPC);
+
+    rig.write(file, SIZE_MAX - 1, b"x", USER).unwrap();
+    assert_eq!(rig.stat(file).unwrap().blocks(), 1);
+    assert_fails(rig.write(file, SIZE_MAX, b"x", USER), Errno::FBIG);
+    assert_fails(rig.resize(file, SIZE_MAX + 1), Errno::FBIG);
+    assert_fails(rig.resize(ROOT, 0), Errno::ISDIR);
+}

@@ -1,0 +1,140 @@
+//! The filesystem on simulated disks.
+
+mod attributes;
+mod contents;
+mod names;
+
+use std::fmt::Debug;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use libc::{S_IFDIR, S_IFREG};
+use rustix::io::Errno;
+
+use super::*;
+use crate::disk::simulated::SimDisk;
+use crate::lrc::{Code, Shape};
+use crate::volume::{Access, Env, Place, Setup};
+
+const ROOT: Ino = Ino::ROOT;
+const USER: Writer = Writer::Program { privileged: false };
+
+struct Rig {
+    disks: Vec<Arc<SimDisk>>,
+    env: Env,
+    fs: Fs,
+}
+
+impl Deref for Rig {
+    type Target = Fs;
+
+    fn deref(&self) -> &Fs {
+        &self.fs
+    }
+}
+
+fn places(disks: &[Arc<SimDisk>]) -> Vec<Place> {
+    let place = |(number, disk): (usize, &Arc<SimDisk>)| Place {
+        path: format!("shard-{number:02}").into(),
+        disk: disk.clone(),
+    };
+    disks.iter().enumerate().map(place).collect()
+}
+
+impl Rig {
+    fn new() -> Self {
+        let code = Code::build(Shape::DEFAULT, 1).unwrap();
+        let disks: Vec<_> = (0..12).map(|seed| Arc::new(SimDisk::new(seed))).collect();
+        let env = Env::simulated(1);
+        Volume::create(&places(&disks), &code, (0, 0), &env).unwrap();
+        Self::open(disks, env, Access::ReadWrite)
+    }
+
+    fn open(disks: Vec<Arc<SimDisk>>, env: Env, access: Access) -> Self {
+        let setup = Setup {
+            places: places(&disks),
+            store: None,
+            index: None,
+            access,
+            env: env.clone(),
+        };
+        let fs = Fs::new(Volume::open(setup).unwrap()).unwrap();
+        Self { disks, env, fs }
+    }
+
+    /// Syncs, cuts the power, and opens the store again.
+    fn restart(self, access: Access) -> Self {
+        self.sync().unwrap();
+        let Self { disks, env, fs } = self;
+        disks.iter().for_each(|disk| disk.power_cut());
+        drop(fs);
+        Self::open(disks, env, access)
+    }
+
+    /// Makes an inode, which stays held.
+    fn make(&self, directory: Ino, name: &str, mode: u32) -> Ino {
+        let node = self.create(directory, name.as_bytes(), &new_node(mode));
+        node.unwrap().ino
+    }
+
+    fn file(&self, directory: Ino, name: &str, contents: &[u8]) -> Ino {
+        let ino = self.make(directory, name, S_IFREG | 0o644);
+        self.write(ino, 0, contents, USER).unwrap();
+        ino
+    }
+
+    fn directory(&self, directory: Ino, name: &str) -> Ino {
+        self.make(directory, name, S_IFDIR | 0o755)
+    }
+
+    fn inode(&self, ino: Ino) -> crate::format::tree::Inode {
+        self.stat(ino).unwrap().inode
+    }
+
+    fn contents(&self, ino: Ino) -> Vec<u8> {
+        let mut bytes = vec![0xAA; self.inode(ino).size as usize + 10];
+        let len = self.read(ino, 0, &mut bytes).unwrap();
+        bytes[..len].to_vec()
+    }
+
+    fn resize(&self, ino: Ino, size: u64) -> FsResult<Node> {
+        let change = Change {
+            size: Some(size),
+            ..Change::default()
+        };
+        self.change(ino, &change)
+    }
+
+    /// The cookies and names after a cookie.
+    fn listing(&self, directory: Ino, after: u64) -> Vec<(u64, String)> {
+        let mut listing = Vec::new();
+        let take = |cookie, name: &[u8], _: &Node| {
+            listing.push((cookie, String::from_utf8_lossy(name).into_owned()));
+            true
+        };
+        self.list(directory, after, false, take).unwrap();
+        listing
+    }
+
+    /// The names other than `.` and `..`, in the order of the listing.
+    fn names(&self, directory: Ino) -> Vec<String> {
+        let listing = self.listing(directory, 2);
+        listing.into_iter().map(|(_, name)| name).collect()
+    }
+
+    fn inodes(&self) -> u64 {
+        self.usage().unwrap().inodes
+    }
+}
+
+fn new_node(mode: u32) -> NewNode<'static> {
+    NewNode {
+        mode,
+        ..NewNode::default()
+    }
+}
+
+#[track_caller]
+fn assert_fails<T: Debug>(result: FsResult<T>, errno: Errno) {
+    assert_eq!(result.unwrap_err().errno(), errno);
+}
