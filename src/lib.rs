@@ -21,4 +21,15 @@ mod volume;
 
 mod fs;
 
+mod maintain;
+
+mod control;
+
+pub use control::{Store, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
+pub use maintain::text::printable;
+pub use maintain::{
+    Advice, CodeChoice, DiskState, DiskStatus, DiskTraffic, Heal, Health, Init, InitReport,
+    LastScrub, MountStatus, Observer, Progress, Rebuild, RebuildReport, Scrub, ScrubReport,
+    StatusReport, StoreSpace, Traffic, Verdict,
+};

@@ -11,3 +11,4 @@ pub(crate) mod record;
 pub(crate) mod roster;
 pub(crate) mod segment;
 pub(crate) mod tree;
+pub(crate) mod upkeep;

@@ -1,0 +1,204 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use lrcfs::lrc::Shape;
+
+/// Creates, checks and repairs lrcfs stores, mounted or not.
+#[derive(Parser)]
+#[command(
+    name = "lrcfs-admin",
+    version,
+    after_help = "\
+Exit status:
+  0  done, and the store is healthy
+  1  an error
+  2  wrong usage, or a shape that has no code
+  3  degraded: everything reads, but protection is short
+  4  data is lost while the absent disks stay away
+
+Example:
+  lrcfs-admin status /srv/store"
+)]
+pub struct Cli {
+    /// Print one JSON document on standard output, whatever the exit status
+    #[arg(long, global = true)]
+    pub json: bool,
+
+    #[command(subcommand)]
+    pub verb: Verb,
+}
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// Build and verify a code, and create a store; never overwrites one
+    #[command(after_help = "\
+Examples:
+  lrcfs-admin init /srv/store
+  lrcfs-admin init /srv/store --n 3 --k 2 --disk /mnt/a --disk /mnt/b --disk /mnt/c")]
+    Init(InitArgs),
+
+    /// Show the store's health, its disks and what to do next; reads no data, changes nothing
+    #[command(after_help = "Example:\n  lrcfs-admin status /srv/store")]
+    Status(StoreArg),
+
+    /// Verify all data, parity and metadata, and rewrite what is damaged or missing
+    #[command(after_help = "Example:\n  lrcfs-admin scrub /srv/store --rate 50MiB")]
+    Scrub(ScrubArgs),
+
+    /// Rewrite missing and stale shards from their groups
+    #[command(after_help = "Example:\n  lrcfs-admin rebuild /srv/store --shard 3")]
+    Rebuild(RebuildArgs),
+
+    /// End the mount, and return once everything is on disk
+    #[command(after_help = "Example:\n  lrcfs-admin unmount /srv/store")]
+    Unmount(StoreArg),
+}
+
+#[derive(Args)]
+pub struct StoreArg {
+    /// The store's folder
+    #[arg(value_name = "STORE")]
+    pub store: PathBuf,
+}
+
+#[derive(Args)]
+pub struct RateArg {
+    /// The most to read from all shards in a second, such as 20MiB
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    pub rate: Option<NonZeroU64>,
+}
+
+#[derive(Args)]
+pub struct ShapeArgs {
+    /// The number of disks
+    #[arg(long, default_value_t = Shape::DEFAULT.n)]
+    n: usize,
+
+    /// How many disks' worth of data they hold
+    #[arg(long, default_value_t = Shape::DEFAULT.k)]
+    k: usize,
+
+    /// The most disks read to repair one [default: 5, or K if that is less]
+    #[arg(long)]
+    r: Option<usize>,
+
+    /// A group repairs DELTA-1 of its own disks
+    #[arg(long, default_value_t = Shape::DEFAULT.delta)]
+    delta: usize,
+}
+
+impl ShapeArgs {
+    pub fn shape(&self) -> Shape {
+        let Self { n, k, r, delta } = *self;
+        let r = r.unwrap_or(Shape::DEFAULT.r.min(k));
+        Shape { n, k, r, delta }
+    }
+}
+
+#[derive(Args)]
+pub struct InitArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    #[command(flatten)]
+    pub shape: ShapeArgs,
+
+    /// The seed from which the code is drawn
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    pub seed: u64,
+
+    /// Use the code in this JSON file, once it is verified
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["n", "k", "r", "delta", "seed"])]
+    pub code: Option<PathBuf>,
+
+    /// The folder for one shard; give it N times, or never to keep the shards inside STORE
+    #[arg(long = "disk", value_name = "DIR")]
+    pub disks: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct ScrubArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    /// Report damage, but write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+
+    /// Verify only what holds this file or directory, given from the mount's root
+    #[arg(long)]
+    pub path: Option<OsString>,
+
+    /// Start from the beginning, not from where an interrupted scrub stopped
+    #[arg(long)]
+    pub restart: bool,
+
+    #[command(flatten)]
+    pub pace: RateArg,
+}
+
+#[derive(Args)]
+pub struct RebuildArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    /// Restore only this shard
+    #[arg(long, value_name = "I")]
+    pub shard: Option<u16>,
+
+    /// Remove for good the files that cannot be decoded, and make the store writable again
+    #[arg(long, conflicts_with = "shard")]
+    pub accept_loss: bool,
+
+    /// Where half of the disks or fewer are present, declare the others dead
+    #[arg(long)]
+    pub force: bool,
+
+    #[command(flatten)]
+    pub pace: RateArg,
+}
+
+fn parse_rate(text: &str) -> Result<NonZeroU64, &'static str> {
+    let text = text.trim();
+    let size = text.strip_suffix("/s").unwrap_or(text).parse();
+    let size: bytesize::ByteSize = size.map_err(|_| "write a size such as 20MiB, 20M or 20 MB")?;
+    NonZeroU64::new(size.as_u64()).ok_or("a rate must be more than zero")
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn rates_parse_as_people_write_them() {
+        let rate = |text| parse_rate(text).ok().map(NonZeroU64::get);
+        assert_eq!(rate("20MiB"), Some(20 << 20));
+        assert_eq!(rate("20M"), Some(20_000_000));
+        assert_eq!(rate("20 MB"), Some(20_000_000));
+        assert_eq!(rate("1.5 GiB/s"), Some(3 << 29));
+        assert_eq!([rate("0"), rate("fast"), rate("-1M"), rate("")], [None; 4]);
+    }
+
+    #[test]
+    fn every_help_has_examples_that_parse() {
+        let top = Cli::command();
+        for command in top.get_subcommands().chain([&top]) {
+            let help = command.get_after_help().unwrap().to_string();
+            let examples: Vec<_> = help
+                .lines()
+                .filter(|it| it.contains("lrcfs-admin"))
+                .collect();
+            assert!(!examples.is_empty(), "{}", command.get_name());
+            for example in examples {
+                let parsed = Cli::try_parse_from(example.split_whitespace());
+                assert!(parsed.is_ok(), "{example}");
+            }
+        }
+    }
+}

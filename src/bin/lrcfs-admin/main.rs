@@ -1,0 +1,150 @@
+//! `lrcfs-admin`: arguments in, one report or one error out. The work is [`lrcfs::Store`]'s.
+
+mod args;
+mod print;
+mod terminal;
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use lrcfs::lrc::CodeFile;
+use lrcfs::{CodeChoice, ErrorKind, Health, Init, Rebuild, Scrub, Store};
+use serde_json::json;
+
+use args::{Cli, InitArgs, Verb};
+use print::{Page, Report};
+use terminal::{Palette, Watcher, complain};
+
+/// Far more than the widest code takes, however it is laid out.
+const CODE_FILE_LIMIT: u64 = 4 << 20;
+
+/// What goes to standard output, and the exit status.
+struct Output {
+    text: String,
+    exit_code: u8,
+}
+
+fn main() -> ExitCode {
+    // The report says what the library's warnings would.
+    env_logger::init_from_env(env_logger::Env::new().default_filter_or("error"));
+    let output = match Cli::try_parse() {
+        Ok(Cli { json, verb }) => run(verb, json).unwrap_or_else(|error| failure(&error, json)),
+        Err(error) => usage(&error),
+    };
+    let mut stdout = io::stdout().lock();
+    match (stdout.write_all(output.text.as_bytes())).and_then(|()| stdout.flush()) {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            complain(&format!("cannot write the report: {cause}"));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::from(output.exit_code),
+    }
+}
+
+fn run(verb: Verb, json: bool) -> Result<Output> {
+    let watcher = &mut Watcher::new().context("cannot handle signals")?;
+    match verb {
+        Verb::Init(args) => render(&Store::init(&args.at.store, &init_request(&args)?)?, json),
+        Verb::Status(at) => render(&Store::open(at.store)?.status(watcher)?, json),
+        Verb::Unmount(at) => render(&Store::open(at.store)?.unmount(watcher)?, json),
+        Verb::Scrub(args) => {
+            let mut request = Scrub::default();
+            request.dry_run = args.dry_run;
+            request.path = args.path;
+            request.restart = args.restart;
+            request.rate = args.pace.rate;
+            render(&Store::open(args.at.store)?.scrub(&request, watcher)?, json)
+        }
+        Verb::Rebuild(args) => {
+            let mut request = Rebuild::default();
+            request.shard = args.shard;
+            request.accept_loss = args.accept_loss;
+            request.force = args.force;
+            request.rate = args.pace.rate;
+            render(
+                &Store::open(args.at.store)?.rebuild(&request, watcher)?,
+                json,
+            )
+        }
+    }
+}
+
+fn init_request(args: &InitArgs) -> Result<Init> {
+    let (shape, seed) = (args.shape.shape(), args.seed);
+    let mut request = Init::default();
+    request.disks.clone_from(&args.disks);
+    request.code = match &args.code {
+        Some(path) => CodeChoice::File(read_code_file(path)?),
+        None => CodeChoice::Build { shape, seed },
+    };
+    Ok(request)
+}
+
+fn read_code_file(path: &Path) -> Result<CodeFile> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(CODE_FILE_LIMIT).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read the code file {}", path.display()))?;
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    serde_json::from_slice(bytes).with_context(|| {
+        let path = path.display();
+        format!("{path} is not a code file, such as the `code` of `lrcfs-admin status --json`")
+    })
+}
+
+fn render(report: &impl Report, json: bool) -> Result<Output> {
+    let text = if json {
+        serde_json::to_string_pretty(report)? + "\n"
+    } else {
+        let mut page = Page::new(Palette::for_stdout());
+        report.write(&mut page);
+        page.text
+    };
+    let exit_code = report.exit_code();
+    Ok(Output { text, exit_code })
+}
+
+fn failure(error: &anyhow::Error, json: bool) -> Output {
+    let message = format!("{error:#}");
+    complain(&message);
+    let typed = error.downcast_ref::<lrcfs::Error>();
+    let kind = typed.map_or(ErrorKind::Refused, lrcfs::Error::kind);
+    let mut document = json!({ "error": { "kind": kind, "message": message } });
+    if kind == ErrorKind::Lost {
+        document["health"] = json!(Health::Lost);
+    }
+    Output {
+        text: document_if(json, &document),
+        exit_code: typed.map_or(1, lrcfs::Error::exit_code),
+    }
+}
+
+/// A command line that did not parse, or that asked for help.
+fn usage(error: &clap::Error) -> Output {
+    let mut options = std::env::args_os().skip(1).take_while(|word| word != "--");
+    let json = options.any(|word| word == "--json");
+    let message = error.render().to_string();
+    let (document, exit_code) = match error.use_stderr() {
+        true => (
+            json!({ "error": { "kind": ErrorKind::Usage, "message": message } }),
+            2,
+        ),
+        false => (json!({ "help": message }), 0),
+    };
+    if error.use_stderr() || !json {
+        let _ = error.print();
+    }
+    let text = document_if(json, &document);
+    Output { text, exit_code }
+}
+
+fn document_if(json: bool, document: &serde_json::Value) -> String {
+    match json {
+        true => format!("{document:#}\n"),
+        false => String::new(),
+    }
+}

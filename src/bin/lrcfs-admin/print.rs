@@ -1,0 +1,329 @@
+//! Reports as text for people. Every line passes through [`printable`] before it is coloured.
+
+use std::time::{Duration, SystemTime};
+
+use bytesize::ByteSize;
+use clap::builder::styling::AnsiColor;
+use indicatif::HumanDuration;
+use lrcfs::{
+    DiskState, DiskStatus, DiskTraffic, Health, InitReport, RebuildReport, ScrubReport,
+    StatusReport, Traffic, UnmountReport, Verdict, printable,
+};
+use serde::Serialize;
+
+use crate::terminal::{Palette, time_left};
+
+/// What a verb gives back.
+pub trait Report: Serialize {
+    fn write(&self, page: &mut Page);
+    fn exit_code(&self) -> u8;
+}
+
+/// Text on its way to standard output.
+pub struct Page {
+    palette: Palette,
+    pub text: String,
+}
+
+impl Page {
+    pub fn new(palette: Palette) -> Self {
+        let text = String::new();
+        Self { palette, text }
+    }
+
+    fn line(&mut self, line: impl AsRef<str>) {
+        self.marked("", None, "", line.as_ref());
+    }
+
+    /// A line with one part in colour.
+    fn marked(&mut self, before: &str, colour: Option<AnsiColor>, mark: &str, after: &str) {
+        let mark = colour.map_or_else(|| mark.to_owned(), |it| self.palette.paint(it, mark));
+        let line = printable(before) + &mark + &printable(after);
+        self.text += line.trim_end();
+        self.text.push('\n');
+    }
+
+    fn warn(&mut self, warning: &str) {
+        self.marked("", Some(AnsiColor::Yellow), "Warning: ", warning);
+    }
+
+    fn health(&mut self, subject: &str, verdict: &Verdict) {
+        let margin = match verdict.failure_margin {
+            None => "too much is gone to decode everything".to_owned(),
+            Some(0) => "one more failed disk may lose data".to_owned(),
+            Some(1) => "any one more disk may fail".to_owned(),
+            Some(count) => format!("any {count} more disks may fail"),
+        };
+        let (colour, verb, word) = match verdict.health {
+            Health::Healthy => (AnsiColor::Green, "is", "healthy"),
+            Health::Degraded => (AnsiColor::Yellow, "is", "degraded"),
+            Health::Lost => (AnsiColor::Red, "has", "lost data"),
+        };
+        let (before, after) = (format!("{subject} {verb} "), format!(": {margin}."));
+        self.marked(&before, Some(colour), word, &after);
+    }
+
+    fn files(&mut self, title: &str, paths: &[String]) {
+        if !paths.is_empty() {
+            self.line("");
+            self.line(format!("{title} ({}):", paths.len()));
+            paths.iter().for_each(|path| self.line(format!("  {path}")));
+            self.line("");
+        }
+    }
+
+    fn advice(&mut self, verdict: &Verdict) {
+        for advice in &verdict.advice {
+            self.line(format!("{}:", advice.reason));
+            self.line(format!("  {}", advice.command));
+        }
+    }
+
+    /// The end of a report on repairs.
+    fn outcome(&mut self, verdict: &Verdict) {
+        self.files("Lost files", &verdict.lost_files);
+        self.health("The store", verdict);
+        self.advice(verdict);
+    }
+
+    fn groups(&mut self, status: &StatusReport) {
+        let width = |text: fn(&DiskStatus) -> String| {
+            let widths = status.disks.iter().map(|it| text(it).chars().count());
+            widths.max().unwrap_or(0)
+        };
+        let state_width = width(|disk| disk.state.to_string());
+        let path_width = width(|disk| disk.path.clone().unwrap_or_default());
+        for (number, group) in status.groups.iter().enumerate() {
+            self.line(format!("group {number}"));
+            let disks = status.disks.iter().filter(|it| group.contains(&it.shard));
+            for (at, disk) in disks.enumerate() {
+                let branch = if at + 1 == group.len() {
+                    "└─"
+                } else {
+                    "├─"
+                };
+                let (colour, sign) = match disk.state {
+                    DiskState::Ok => (AnsiColor::Green, '●'),
+                    DiskState::Stale | DiskState::Damaged => (AnsiColor::Yellow, '◐'),
+                    _ => (AnsiColor::Red, '✗'),
+                };
+                let path = disk.path.as_deref().unwrap_or_default();
+                self.marked(
+                    &format!("  {branch} {:>2}  ", disk.shard),
+                    Some(colour),
+                    &format!("{sign} {:state_width$}", disk.state),
+                    &format!("  {path:path_width$}  {}", remarks(disk)),
+                );
+            }
+        }
+    }
+
+    fn code_and_space(&mut self, status: &StatusReport) {
+        let (code, space) = (&status.code, status.space);
+        self.line(format!(
+            "Code:   n={} k={} r={} delta={}, distance {}; stores {:.2} times the data",
+            code.n,
+            code.k,
+            code.r,
+            code.delta,
+            code.distance,
+            code.n as f64 / code.k as f64
+        ));
+        self.line(format!(
+            "Space:  {} live, {} reclaimable, {} free of {}",
+            ByteSize(space.live_bytes),
+            ByteSize(space.reclaimable_bytes),
+            ByteSize(space.free_bytes),
+            ByteSize(space.total_bytes)
+        ));
+    }
+
+    fn activity(&mut self, status: &StatusReport) {
+        self.line(match &status.mount {
+            None => "Mount:  none".to_owned(),
+            Some(mount) => match mount.heal {
+                Some(heal) => format!("Mount:  {}, heal={heal}", mount.point),
+                None => format!("Mount:  {}, read-only", mount.point),
+            },
+        });
+        let mut scrub = match status.last_scrub {
+            Some(scrub) => format!("the last full one ended {} ago", age(scrub.ended)),
+            None => "no full one yet".to_owned(),
+        };
+        if status.scrub_unfinished && !status.work.iter().any(|it| it.work == "scrub") {
+            scrub += "; an interrupted one can be resumed";
+        }
+        self.line(format!("Scrub:  {scrub}"));
+        for work in &status.work {
+            self.line(format!(
+                "Work:   {}, {} of {}{}",
+                work.work,
+                ByteSize(work.done_bytes),
+                ByteSize(work.total_bytes),
+                time_left(work)
+            ));
+        }
+    }
+
+    fn shared_devices(&mut self, status: &StatusReport) {
+        for set in &status.shared_devices {
+            let who = match set.len() == status.disks.len() {
+                true => format!("all {} shards", set.len()),
+                false => shards(set.iter().copied()),
+            };
+            self.warn(&format!("{who} are on one device, and will fail together."));
+        }
+    }
+
+    fn traffic(&mut self, readmitted: &[u16], traffic: &Traffic) {
+        if !readmitted.is_empty() {
+            let shards = shards(readmitted.iter().copied());
+            self.line(format!("Brought {shards} back into service."));
+        }
+        let mut total = |words: [&str; 2], bytes: fn(&DiskTraffic) -> u64| {
+            let disks = || traffic.disks.iter().filter(|disk| bytes(disk) > 0);
+            if disks().next().is_some() {
+                let size = ByteSize(disks().map(bytes).sum());
+                let shards = shards(disks().map(|disk| disk.shard));
+                self.line(format!("{} {size} {} {shards}.", words[0], words[1]));
+            }
+        };
+        total(["Read", "from"], |disk| disk.read_bytes);
+        total(["Found", "damaged or missing on"], |disk| {
+            disk.damaged_bytes
+        });
+        total(["Rewrote", "on"], |disk| disk.repaired_bytes);
+    }
+}
+
+impl Report for StatusReport {
+    fn write(&self, page: &mut Page) {
+        page.health(&self.store, &self.verdict);
+        page.line("");
+        page.groups(self);
+        page.line("");
+        page.code_and_space(self);
+        page.activity(self);
+        page.shared_devices(self);
+        if let Some(failure) = &self.failure {
+            page.warn(&format!("the store takes no writes: {failure}"));
+        }
+        page.files("Lost files", &self.verdict.lost_files);
+        if self.verdict.lost_files.is_empty() && !self.verdict.advice.is_empty() {
+            page.line("");
+        }
+        page.advice(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for InitReport {
+    fn write(&self, page: &mut Page) {
+        let (status, distance) = (&self.status, self.status.code.distance);
+        page.line(format!("Created {}.", status.store));
+        page.line("");
+        page.groups(status);
+        page.line("");
+        page.code_and_space(status);
+        page.shared_devices(status);
+        if distance < self.promised_distance {
+            page.warn(&format!(
+                "this code has distance {distance}, short of the {} that its shape reaches over a \
+                 larger field. Another seed or a narrower shape may do better.",
+                self.promised_distance
+            ));
+        }
+        page.outcome(&status.verdict);
+        page.line("Mount it with `lrcfs STORE MOUNTPOINT`.");
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.status.exit_code()
+    }
+}
+
+impl Report for ScrubReport {
+    fn write(&self, page: &mut Page) {
+        if let Some(obstacle) = &self.obstacle {
+            page.line(format!("Nothing was scrubbed: {obstacle}."));
+        } else {
+            let plural = if self.segments == 1 { "" } else { "s" };
+            let how = match (self.dry_run, self.resumed) {
+                (true, _) => ", and wrote nothing",
+                (_, true) => ", going on from an interrupted scrub",
+                _ => "",
+            };
+            let count = self.segments;
+            page.line(format!(
+                "Verified the metadata and {count} segment{plural}{how}."
+            ));
+        }
+        page.traffic(&self.readmitted, &self.traffic);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for RebuildReport {
+    fn write(&self, page: &mut Page) {
+        let is_idle = self.readmitted.is_empty() && self.traffic.disks.is_empty();
+        match &self.obstacle {
+            Some(obstacle) => page.line(format!("Nothing was rebuilt: {obstacle}.")),
+            None if is_idle && self.removed_files.is_empty() => page.line("Nothing was rebuilt."),
+            None => {}
+        }
+        page.traffic(&self.readmitted, &self.traffic);
+        page.files("Removed files", &self.removed_files);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for UnmountReport {
+    fn write(&self, page: &mut Page) {
+        page.line(match &self.mount_point {
+            Some(point) => format!("Unmounted {point}. Everything is on disk."),
+            None => "The store is not mounted.".to_owned(),
+        });
+    }
+
+    fn exit_code(&self) -> u8 {
+        0
+    }
+}
+
+fn remarks(disk: &DiskStatus) -> String {
+    let mut remarks: Vec<_> = disk.detail.iter().cloned().collect();
+    if disk.missing_bytes > 0 {
+        remarks.push(format!("lacks {}", ByteSize(disk.missing_bytes)));
+    }
+    let errors = [
+        ("read", disk.read_errors),
+        ("write", disk.write_errors),
+        ("checksum", disk.checksum_errors),
+    ];
+    let errors = errors.into_iter().filter(|&(_, count)| count > 0);
+    remarks.extend(errors.map(|(kind, count)| format!("{kind} errors: {count}")));
+    remarks.join("; ")
+}
+
+fn shards(numbers: impl Iterator<Item = u16>) -> String {
+    let numbers: Vec<_> = numbers.map(|it| it.to_string()).collect();
+    let plural = if numbers.len() == 1 { "" } else { "s" };
+    format!("shard{plural} {}", numbers.join(", "))
+}
+
+fn age(seconds_since_1970: i64) -> HumanDuration {
+    let then = Duration::from_secs(seconds_since_1970.try_into().unwrap_or(0));
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    HumanDuration(now.saturating_sub(then))
+}

@@ -1,0 +1,253 @@
+//! Answers on the control socket, with a thread for each connection.
+
+use std::io;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
+use super::socket;
+use crate::error::{Error, ErrorKind, Result};
+use crate::maintain::{Background, Observer, Progress, Rebuild, Scrub, Status, Verb, text};
+
+/// Further clients are hung up on, and try again.
+const MOST_CONNECTIONS: usize = 32;
+
+/// Detaches the mount, which makes the daemon close the store.
+pub(crate) type Unmount = Box<dyn Fn() -> Result<()> + Send + Sync>;
+
+/// Listens until it is finished or dropped.
+pub(crate) struct Server {
+    shared: Arc<Shared>,
+    listening: Option<(Arc<UnixListener>, JoinHandle<()>)>,
+}
+
+struct Shared {
+    background: Arc<Background>,
+    /// `None` where a command has the store open, and once the mount is detached.
+    unmount: Mutex<Option<Unmount>>,
+    /// How closing the store went.
+    closed: Mutex<Option<Result<()>>>,
+    has_closed: Condvar,
+}
+
+impl Server {
+    /// For the daemon. A read-only mount goes on without a socket if STORE cannot hold one.
+    pub fn start(
+        background: Arc<Background>,
+        mount_point: &Path,
+        unmount: Unmount,
+    ) -> Result<Self> {
+        let _ = background.shop().mount_point.set(mount_point.to_owned());
+        let is_read_only = background.shop().volume.is_read_only();
+        let mut server = Self::new(background, Some(unmount));
+        match server.listen() {
+            Err(error) if is_read_only => {
+                log::warn!("lrcfs-admin cannot reach this mount: {error}")
+            }
+            other => other?,
+        }
+        Ok(server)
+    }
+
+    /// For a long command, so that `status` answers meanwhile. The command does not depend on it.
+    pub(super) fn beside_command(background: Arc<Background>) -> Self {
+        let mut server = Self::new(background, None);
+        if let Err(error) = server.listen() {
+            log::info!("other commands will have to wait: {error}");
+        }
+        server
+    }
+
+    fn new(background: Arc<Background>, unmount: Option<Unmount>) -> Self {
+        let shared = Arc::new(Shared {
+            background,
+            unmount: Mutex::new(unmount),
+            closed: Mutex::new(None),
+            has_closed: Condvar::new(),
+        });
+        let listening = None;
+        Self { shared, listening }
+    }
+
+    fn listen(&mut self) -> Result<()> {
+        let store = self.shared.background.shop().path.clone();
+        let place = text::shell_word(&socket::path(&store));
+        let failed = |cause: io::Error| Error::io(format_args!("listen on {place}"), &cause);
+        let listener = Arc::new(socket::listen(&store).map_err(failed)?);
+        // Later the lock is gone, and the name may be another process's socket.
+        (self.shared.background).at_stop(move || socket::remove(&store));
+        let (shared, own) = (Arc::clone(&self.shared), Arc::clone(&listener));
+        let thread = std::thread::Builder::new().name("control".to_owned());
+        let thread = thread.spawn(move || shared.accept_all(&own));
+        self.listening = Some((listener, thread.map_err(failed)?));
+        Ok(())
+    }
+
+    /// Tells those who wait for the unmount how it went. Call it once the store is closed and
+    /// unlocked.
+    pub fn finish(self, closed: &Result<()>) {
+        *self.shared.closed.lock() = Some(closed.clone());
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.shared.background.stop();
+        self.shared.closed.lock().get_or_insert_with(|| {
+            let message = "lrcfs ended without closing the store; see its log";
+            Err(Error::new(ErrorKind::Io, message))
+        });
+        self.shared.has_closed.notify_all();
+        if let Some((listener, thread)) = self.listening.take()
+            && rustix::net::shutdown(&listener, rustix::net::Shutdown::Both).is_ok()
+        {
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Shared {
+    /// Returns once the listener is shut down and every client has its answer.
+    fn accept_all(self: Arc<Self>, listener: &UnixListener) {
+        let mut threads: Vec<JoinHandle<()>> = Vec::new();
+        while self.closed.lock().is_none() {
+            let Ok((stream, _)) = listener.accept() else {
+                // Either the shutdown, or a shortage of descriptors that may pass.
+                let mut closed = self.closed.lock();
+                if closed.is_none() {
+                    (self.has_closed).wait_for(&mut closed, Duration::from_millis(100));
+                }
+                continue;
+            };
+            threads.retain(|thread| !thread.is_finished());
+            if threads.len() < MOST_CONNECTIONS && socket::is_trusted(&stream) {
+                let shared = Arc::clone(&self);
+                let thread = std::thread::Builder::new().name("command".to_owned());
+                threads.extend(thread.spawn(move || {
+                    if let Err(cause) = shared.converse(stream) {
+                        log::debug!("a control connection ended early: {cause}");
+                    }
+                }));
+            }
+        }
+        for thread in threads {
+            let _ = thread.join();
+        }
+    }
+
+    fn converse(&self, stream: UnixStream) -> io::Result<()> {
+        let shop = self.background.shop();
+        let mut channel = Channel::new(stream, protocol::REQUEST_LIMIT)?;
+        channel.send(&Greeting {
+            version: protocol::VERSION,
+            process: std::process::id(),
+            mount_point: shop.mount_point.get().map(Into::into),
+        })?;
+        let deadline = Instant::now() + PATIENCE;
+        let request = channel.receive(|_| Instant::now() < deadline && !shop.is_closing());
+        match request {
+            Ok(request) => self.dispatch(request, &channel),
+            Err(cause) if cause.kind() == io::ErrorKind::InvalidData => {
+                refuse(&channel, ErrorKind::Usage, format!("bad request: {cause}"))
+            }
+            Err(_) => channel.send(&Reply::<()>::Closing),
+        }
+    }
+
+    fn dispatch(&self, request: Request<Value>, channel: &Channel) -> io::Result<()> {
+        match request.verb.as_str() {
+            Status::NAME => self.serve::<Status>(request.options, channel),
+            Scrub::NAME => self.serve::<Scrub>(request.options, channel),
+            Rebuild::NAME => self.serve::<Rebuild>(request.options, channel),
+            protocol::UNMOUNT => answer(channel, self.unmount()),
+            verb => not_understood(channel, format_args!("the verb {verb:?}")),
+        }
+    }
+
+    fn serve<V: Verb>(&self, options: Value, channel: &Channel) -> io::Result<()> {
+        let verb: V = match serde_json::from_value(options) {
+            Ok(verb) => verb,
+            Err(cause) => return not_understood(channel, format_args!("the options ({cause})")),
+        };
+        let shop = self.background.shop();
+        let mut relay = Relay {
+            channel,
+            has_begun: false,
+            is_broken: false,
+        };
+        match shop.run(&verb, &mut relay) {
+            Err(error) if error.kind() == ErrorKind::Interrupted && !relay.has_begun => {
+                channel.send(&Reply::<()>::Closing)
+            }
+            Err(error) if V::LONG => {
+                log::info!("{}", text::printable(&error.to_string()));
+                answer::<()>(channel, Err(error))
+            }
+            outcome => answer(channel, outcome),
+        }
+    }
+
+    fn unmount(&self) -> Result<()> {
+        let shop = self.background.shop();
+        if shop.mount_point.get().is_none() {
+            return Err(Error::refused("the store is not mounted"));
+        }
+        {
+            let mut unmount = self.unmount.lock();
+            if let Some(detach) = unmount.as_ref().filter(|_| !shop.is_closing()) {
+                // A mount that has just been ended from outside cannot be detached again.
+                detach().or_else(|error| shop.is_closing().then_some(()).ok_or(error))?;
+                *unmount = None;
+            }
+        }
+        let mut closed = self.closed.lock();
+        loop {
+            match &*closed {
+                Some(outcome) => return outcome.clone(),
+                None => self.has_closed.wait(&mut closed),
+            }
+        }
+    }
+}
+
+fn answer<T: Serialize>(channel: &Channel, outcome: Result<T>) -> io::Result<()> {
+    channel.send(&outcome.map_or_else(Reply::Failed, Reply::Done))
+}
+
+fn refuse(channel: &Channel, kind: ErrorKind, message: String) -> io::Result<()> {
+    answer::<()>(channel, Err(Error::new(kind, message)))
+}
+
+fn not_understood(channel: &Channel, what: std::fmt::Arguments<'_>) -> io::Result<()> {
+    let version = env!("CARGO_PKG_VERSION");
+    let message = format!(
+        "the store is open in lrcfs {version}, which does not understand {what}; unmount it first"
+    );
+    refuse(channel, ErrorKind::Unsupported, message)
+}
+
+/// Passes progress to the client, and stops the work when the client is gone.
+struct Relay<'a> {
+    channel: &'a Channel,
+    has_begun: bool,
+    is_broken: bool,
+}
+
+impl Observer for Relay<'_> {
+    fn progress(&mut self, progress: &Progress) {
+        self.has_begun = true;
+        let reply = Reply::<()>::Progress(progress.clone());
+        self.is_broken = self.is_broken || self.channel.send(&reply).is_err();
+    }
+
+    fn should_stop(&mut self) -> bool {
+        self.is_broken || self.channel.is_hung_up()
+    }
+}

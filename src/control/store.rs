@@ -1,0 +1,163 @@
+//! The public way to create and maintain a store.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::client::{Approach, Reached};
+use super::{Server, protocol};
+use crate::error::{ErrorKind, Result};
+use crate::fs::Fs;
+use crate::maintain::{
+    Background, Init, InitReport, Observer, Rebuild, RebuildReport, Scrub, ScrubReport, Status,
+    StatusReport, Verb, Workshop, text,
+};
+use crate::volume::{Access, Site, Volume};
+
+/// A store's folder, mounted or not.
+///
+/// Holding one locks nothing. Each call goes to the daemon if the store is mounted, and otherwise
+/// opens the store, does the same work and closes it. A store in poor health is no error: the
+/// report's [`Verdict`](crate::Verdict) says how it stands.
+///
+/// ```
+/// use lrcfs::{Health, Init, Rebuild, Store};
+///
+/// let folder = tempfile::tempdir()?;
+/// let path = folder.path().join("store");
+/// Store::init(&path, &Init::default())?;
+/// std::fs::remove_dir_all(path.join("shard-03"))?;
+///
+/// let store = Store::open(&path)?;
+/// assert_eq!(store.status(&mut ())?.verdict.health, Health::Degraded);
+/// let rebuilt = store.rebuild(&Rebuild::default(), &mut ())?;
+/// assert_eq!(rebuilt.verdict.health, Health::Healthy);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Store {
+    site: Site,
+}
+
+/// What an unmount did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UnmountReport {
+    /// Where the store was mounted. `None` if it was not.
+    pub mount_point: Option<String>,
+}
+
+impl Store {
+    /// Creates a store at `path`.
+    ///
+    /// # Errors
+    /// If the shape has no code, or a folder is not fit for use. Nothing is ever overwritten.
+    pub fn init(path: impl AsRef<Path>, request: &Init) -> Result<InitReport> {
+        let promised_distance = request.create(path.as_ref())?;
+        Ok(InitReport {
+            status: Self::open(path)?.status(&mut ())?,
+            promised_distance,
+        })
+    }
+
+    /// Reads the settings of the store at `path`.
+    ///
+    /// # Errors
+    /// If there is no store, or its `lrcfs.toml` has a mistake.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Site::open(path.as_ref()).map(|site| Self { site })
+    }
+
+    /// Looks afresh at every disk. Reads no data, and writes nothing to any shard.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Lost`] if not even the metadata can be read.
+    pub fn status(&self, observer: &mut dyn Observer) -> Result<StatusReport> {
+        self.run(&Status {}, observer)
+    }
+
+    /// Verifies data, parity and metadata, and repairs all it can.
+    ///
+    /// # Errors
+    /// If the path matches nothing, another scrub is running, the store is mounted read-only, or
+    /// the work is interrupted. The next scrub then goes on from where this one stopped.
+    pub fn scrub(&self, request: &Scrub, observer: &mut dyn Observer) -> Result<ScrubReport> {
+        self.run(request, observer)
+    }
+
+    /// Restores missing and stale shards from their groups.
+    ///
+    /// # Errors
+    /// If there is no such shard, another rebuild is running, the store is mounted read-only, or
+    /// the work is interrupted. What was restored until then is kept.
+    pub fn rebuild(&self, request: &Rebuild, observer: &mut dyn Observer) -> Result<RebuildReport> {
+        self.run(request, observer)
+    }
+
+    /// Ends the mount, if there is one. Returns once everything is on disk and the store is closed.
+    ///
+    /// # Errors
+    /// If the mount is busy, or its last changes could not be stored.
+    pub fn unmount(&self, observer: &mut dyn Observer) -> Result<UnmountReport> {
+        let (mut approach, mut mount_point) = (Approach::new(&self.site), None);
+        while let Reached::Owner(owner) = approach.reach(observer)? {
+            let Some(point) = owner.mount_point() else {
+                return Err(owner.in_use(self.site.path()));
+            };
+            mount_point = Some(text::from_path(point));
+            if let Some(()) = owner.call(protocol::UNMOUNT, &(), observer)? {
+                break;
+            }
+        }
+        Ok(UnmountReport { mount_point })
+    }
+
+    fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
+        let mut approach = Approach::new(&self.site);
+        loop {
+            match approach.reach(observer)? {
+                Reached::Lock(_lock) => return self.run_here(verb, observer),
+                // A command closes the store when its own work ends, under any guest's feet.
+                Reached::Owner(owner) if V::LONG && owner.mount_point().is_none() => {
+                    return Err(owner.in_use(self.site.path()));
+                }
+                Reached::Owner(owner) => {
+                    if let Some(report) = owner.call(V::NAME, verb, observer)? {
+                        return Ok(report);
+                    }
+                }
+            }
+        }
+    }
+
+    /// The caller holds the store's lock.
+    fn run_here<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
+        let volume = match Volume::open(self.site.setup(verb.access())) {
+            Err(error)
+                if verb.writes()
+                    && matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) =>
+            {
+                Volume::open(self.site.setup(Access::ReadOnly))?
+            }
+            other => other?,
+        };
+        let outcome = self.run_on(&volume, verb, observer);
+        let closed = volume.close();
+        outcome.and_then(|report| closed.map(|()| report))
+    }
+
+    fn run_on<V: Verb>(
+        &self,
+        volume: &Arc<Volume>,
+        verb: &V,
+        observer: &mut dyn Observer,
+    ) -> Result<V::Report> {
+        let fs = Arc::new(Fs::new(Arc::clone(volume))?);
+        let path = self.site.path().to_owned();
+        let background = Background::of(Workshop::new(Arc::clone(volume), fs, path, None))?;
+        let _server = V::LONG.then(|| Server::beside_command(Arc::clone(&background)));
+        let outcome = background.shop().run(verb, observer);
+        background.stop();
+        outcome
+    }
+}

@@ -1,0 +1,62 @@
+//! The keys and values in which maintenance remembers what it has done.
+
+use serde::{Deserialize, Serialize};
+
+use super::ids::SegmentId;
+use super::key::key;
+use super::tree::Time;
+
+key! {
+    /// The store's one record of scrubbing.
+    0x20, ScrubKey {} => ScrubRecord
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ScrubRecord {
+    pub unfinished: Option<ScrubCursor>,
+    pub last_full: Option<ScrubSpan>,
+}
+
+/// How far a scrub has come. It takes segments in the order of their ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ScrubCursor {
+    pub started: Time,
+    /// This segment and all before it are done.
+    pub through: SegmentId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ScrubSpan {
+    pub started: Time,
+    pub ended: Time,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::codec;
+    use crate::format::key::Key;
+
+    #[test]
+    fn the_scrub_record_keeps_its_bytes() {
+        let at = |seconds| Time {
+            seconds,
+            nanoseconds: 7,
+        };
+        let record = ScrubRecord {
+            unfinished: Some(ScrubCursor {
+                started: at(3),
+                through: SegmentId {
+                    epoch: 4,
+                    serial: 5,
+                },
+            }),
+            last_full: Some(ScrubSpan {
+                started: at(1),
+                ended: at(2),
+            }),
+        };
+        assert_eq!(ScrubKey {}.encode(), [0x20]);
+        assert_eq!(codec::encode(&record), [1, 6, 7, 4, 5, 1, 2, 7, 4, 7]);
+    }
+}

@@ -1,0 +1,200 @@
+//! Healing under a mount, as a step that a thread or a test calls again and again.
+//!
+//! While all is well a step only watches the disks. A round, which surveys and repairs, needs a
+//! cause: the bell, a disk that came back, or work left over. Rounds that get nowhere grow further
+//! apart, and a segment that could not be repaired is set aside so that it delays no other.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::{Heal, Job, Workshop, restore, verdict};
+use crate::error::{ErrorKind, Result};
+use crate::format::ids::SegmentId;
+use crate::volume::{Mended, Readmit, Survey, WeakSegment};
+
+const WATCH_EVERY: Duration = Duration::from_secs(5);
+
+/// How often `heal=read` asks what was read, while some segment is weak.
+const READS_EVERY: Duration = Duration::from_millis(500);
+
+/// Which absent disks a mode brings back. One that returns with its label rejoins in every mode.
+pub(super) fn admission(mode: Heal) -> Readmit {
+    match mode {
+        Heal::Auto | Heal::Read => Readmit::Recreate(None),
+        Heal::Off => Readmit::Returned,
+    }
+}
+
+/// A wait that doubles while the attempts fail.
+struct Backoff {
+    least: Duration,
+    most: Duration,
+    next: Duration,
+    until: Instant,
+}
+
+impl Backoff {
+    fn new(least: Duration, most: Duration, now: Instant) -> Self {
+        Self {
+            least,
+            most,
+            next: least,
+            until: now,
+        }
+    }
+
+    fn attempted(&mut self, succeeded: bool, now: Instant) {
+        if succeeded {
+            self.next = self.least;
+        }
+        self.until = now + self.next;
+        self.next = self.most.min(self.next * 2);
+    }
+}
+
+pub(super) struct Healer {
+    mode: Heal,
+    /// Whether there is cause for a round.
+    due: bool,
+    rounds: Backoff,
+    /// Segments that a repair left weak. They are tried again after `retries`.
+    set_aside: BTreeSet<SegmentId>,
+    retries: Backoff,
+    /// The segments that the last round left weak, though their disks are in service.
+    weak: BTreeSet<SegmentId>,
+    /// With `heal=read`, the segments to repair if they are weak.
+    read: BTreeSet<SegmentId>,
+    /// The last trouble logged, which is not logged again while it lasts.
+    complaint: Option<String>,
+}
+
+impl Healer {
+    pub fn new(mode: Heal, now: Instant) -> Self {
+        let seconds = Duration::from_secs;
+        Self {
+            mode,
+            due: true,
+            rounds: Backoff::new(Duration::from_millis(200), seconds(15), now),
+            set_aside: BTreeSet::new(),
+            retries: Backoff::new(seconds(10), seconds(3600), now),
+            weak: BTreeSet::new(),
+            read: BTreeSet::new(),
+            complaint: None,
+        }
+    }
+
+    /// Does what is due, and returns when to call again unless the bell rings first.
+    pub fn step(&mut self, shop: &Workshop, rung: bool, clock: impl Fn() -> Instant) -> Duration {
+        self.due |= rung;
+        if clock() >= self.rounds.until {
+            let outcome = shop.work("heal", true, &mut (), |job| self.attempt(job, &clock));
+            match outcome {
+                Ok(None) => {}
+                Ok(Some(succeeded)) => self.rounds.attempted(succeeded, clock()),
+                Err(error) => {
+                    if error.kind() != ErrorKind::Interrupted {
+                        self.complain(format!("healing will be tried again: {error}"));
+                    }
+                    self.due = true;
+                    self.rounds.attempted(false, clock());
+                }
+            }
+        }
+        match self.rounds.until.saturating_duration_since(clock()) {
+            Duration::ZERO if self.mode == Heal::Read && !self.weak.is_empty() => READS_EVERY,
+            Duration::ZERO => WATCH_EVERY,
+            wait => wait,
+        }
+    }
+
+    /// Whether the attempt got anywhere, or `None` if there was nothing to attempt.
+    fn attempt(&mut self, job: &mut Job<'_>, clock: &impl Fn() -> Instant) -> Result<Option<bool>> {
+        let volume = &job.shop.volume;
+        let was_out = volume.watch();
+        if was_out && !restore::readmit(job.shop, admission(self.mode))?.is_empty() {
+            self.due = true;
+            self.set_aside.clear();
+        }
+        if !self.set_aside.is_empty() && clock() >= self.retries.until {
+            self.due = true;
+            self.set_aside.clear();
+        }
+        let just_read = volume.take_read_segments();
+        if self.mode == Heal::Read {
+            let is_new = |id| self.weak.contains(id) && !self.set_aside.contains(id);
+            self.due |= just_read.iter().any(is_new);
+            // A read is noted before its damage rings the bell, so it is kept for one more step.
+            if !self.due {
+                self.read.retain(|id| self.weak.contains(id));
+            }
+            self.read.extend(just_read);
+        }
+        if !std::mem::take(&mut self.due) || self.mode == Heal::Off {
+            return Ok(was_out.then(|| !volume.watch()));
+        }
+        let repaired = self.round(job, clock)?;
+        Ok(Some(
+            repaired || (self.set_aside.is_empty() && !volume.watch()),
+        ))
+    }
+
+    /// Whether it left fewer segments weak.
+    fn round(&mut self, job: &mut Job<'_>, clock: &impl Fn() -> Instant) -> Result<bool> {
+        let volume = &job.shop.volume;
+        let mut survey = volume.survey()?;
+        if !verdict::takes_writes(&survey) {
+            self.complain("nothing can be healed; `lrcfs-admin status` says why".to_owned());
+            return Ok(false);
+        }
+        let chosen: Vec<_> = survey.weak.iter().filter(|it| self.wants(it)).collect();
+        let tried: BTreeSet<_> = chosen.iter().map(|weak| weak.id).collect();
+        let mut mended = Mended::default();
+        if !tried.is_empty() {
+            mended = restore::pieces(job, &chosen, None)?;
+            volume.commit()?;
+            survey = volume.survey()?;
+        }
+        if restore::metadata_is_suspect(&survey, None) {
+            mended.absorb(restore::metadata(job, true)?);
+        }
+        restore::log_repairs("healing", &mended);
+        Ok(self.take_stock(&survey, &tried, clock()) < tried.len())
+    }
+
+    fn wants(&self, weak: &WeakSegment) -> bool {
+        weak.repairable
+            && !self.set_aside.contains(&weak.id)
+            && (self.mode == Heal::Auto || self.read.contains(&weak.id))
+    }
+
+    /// Notes what a round left, and returns how many of the segments `tried` are still weak.
+    fn take_stock(&mut self, survey: &Survey, tried: &BTreeSet<SegmentId>, now: Instant) -> usize {
+        let repairable = survey.weak.iter().filter(|weak| weak.repairable);
+        self.weak = repairable.map(|weak| weak.id).collect();
+        self.set_aside.retain(|id| self.weak.contains(id));
+        let failed = tried & &self.weak;
+        if !failed.is_empty() {
+            self.retries.attempted(false, now);
+            self.set_aside.extend(&failed);
+            self.complain(format!(
+                "{} segments cannot be healed for now; `lrcfs-admin status` says more",
+                self.set_aside.len()
+            ));
+        } else if self.weak.is_empty() {
+            self.retries.attempted(true, now);
+            self.complaint = None;
+        }
+        self.due = survey.weak.iter().any(|weak| self.wants(weak));
+        if !tried.is_empty() && verdict::is_whole(survey) {
+            log::info!("the store is healthy again");
+        }
+        failed.len()
+    }
+
+    fn complain(&mut self, complaint: String) {
+        if self.complaint.as_ref() != Some(&complaint) {
+            log::warn!("{complaint}");
+            self.complaint = Some(complaint);
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! `init`: chooses a code, and creates a store under it.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::StatusReport;
+use crate::error::{Error, ErrorKind, Result};
+use crate::lrc::{self, Code, CodeFile, Shape};
+use crate::volume::Site;
+
+/// A request for a new store.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Init {
+    /// The code that protects the data.
+    pub code: CodeChoice,
+    /// One folder for each shard. With none, the shards go inside the store's folder.
+    pub disks: Vec<PathBuf>,
+}
+
+/// Where a new store's code comes from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CodeChoice {
+    /// It is built with [`Code::build`].
+    Build {
+        /// The size and locality.
+        shape: Shape,
+        /// The seed of the random draws.
+        seed: u64,
+    },
+    /// It is given, and verified before use.
+    File(CodeFile),
+}
+
+impl Default for CodeChoice {
+    fn default() -> Self {
+        let (shape, seed) = (Shape::DEFAULT, 1);
+        Self::Build { shape, seed }
+    }
+}
+
+/// A store that has just been created.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct InitReport {
+    /// Its first status.
+    #[serde(flatten)]
+    pub status: StatusReport,
+    /// [`Shape::promised_distance`], of which the code's own distance can fall short.
+    pub promised_distance: usize,
+}
+
+impl Init {
+    /// Creates the store, and returns the distance that its shape promises.
+    pub(crate) fn create(&self, store: &Path) -> Result<usize> {
+        let code = match &self.code {
+            CodeChoice::Build { shape, seed } => Code::build(*shape, *seed),
+            CodeChoice::File(file) => Code::from_file(file),
+        };
+        let code = code.map_err(unusable)?;
+        Site::init(store, &self.disks, &code)?;
+        Ok(code.shape().promised_distance().unwrap_or(code.distance()))
+    }
+}
+
+fn unusable(cause: lrc::Error) -> Error {
+    let kind = match cause.is_no_code() {
+        true => ErrorKind::Usage,
+        false => ErrorKind::Refused,
+    };
+    Error::new(kind, cause.to_string())
+}

@@ -1,0 +1,55 @@
+//! Looking after an open store: the verbs of `lrcfs-admin`, and the threads that heal.
+//!
+//! A verb is a request that implements [`Verb`]. It runs on a [`Workshop`] and cannot tell whether
+//! the daemon or a command opened the store, so both give the same report.
+
+mod background;
+mod healer;
+mod init;
+mod job;
+mod rebuild;
+mod restore;
+mod scrub;
+mod status;
+#[cfg(test)]
+pub(crate) mod tests;
+pub(crate) mod text;
+mod verdict;
+mod workshop;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub(crate) use background::Background;
+pub use init::{CodeChoice, Init, InitReport};
+pub(crate) use job::Job;
+pub use job::{Observer, Progress};
+pub use rebuild::{Rebuild, RebuildReport};
+pub use restore::{DiskTraffic, Traffic};
+pub use scrub::{Scrub, ScrubReport};
+pub(crate) use status::Status;
+pub use status::{DiskState, DiskStatus, LastScrub, MountStatus, StatusReport, StoreSpace};
+pub use verdict::{Advice, Health, Verdict};
+pub(crate) use workshop::Workshop;
+
+use crate::error::Result;
+use crate::volume::Access;
+pub use crate::volume::Heal;
+
+/// A request to an open store. It and its report cross the control socket as JSON.
+pub(crate) trait Verb: Serialize + DeserializeOwned {
+    type Report: Serialize + DeserializeOwned;
+    const NAME: &'static str;
+    /// Whether it can take so long that other commands should not have to wait for it.
+    const LONG: bool;
+
+    /// How to open a store that is not mounted. Where the disks do not allow writing, the verb is
+    /// run on a read-only store instead, to report why.
+    fn access(&self) -> Access;
+
+    fn run(&self, job: &mut Job<'_>) -> Result<Self::Report>;
+
+    fn writes(&self) -> bool {
+        !matches!(self.access(), Access::ReadOnly)
+    }
+}

@@ -1,0 +1,166 @@
+//! `rebuild`: restores what shards are known to lack, reading no more than that takes.
+
+use std::num::NonZeroU64;
+
+use serde::{Deserialize, Serialize};
+
+use super::restore::{self, Prepared};
+use super::{Job, Traffic, Verb, Verdict, Workshop, text, verdict};
+use crate::error::{Error, Result};
+use crate::format::ids::Shard;
+use crate::volume::{Access, Mended, Survey, WeakSegment};
+
+/// A request to restore missing and stale shards.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Rebuild {
+    /// Restores this shard alone.
+    pub shard: Option<u16>,
+    /// Removes the files that cannot be decoded, for good, so that the store is writable again.
+    pub accept_loss: bool,
+    /// Declares the absent disks dead where half or fewer are present.
+    pub force: bool,
+    /// The most bytes to read from all shards in a second.
+    pub rate: Option<NonZeroU64>,
+}
+
+/// What a rebuild did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RebuildReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// Which disks were read and written, and how much.
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// The shards that were brought back into service.
+    pub readmitted: Vec<u16>,
+    /// The files that [`Rebuild::accept_loss`] removed.
+    pub removed_files: Vec<String>,
+    /// Why nothing could be repaired.
+    pub obstacle: Option<String>,
+}
+
+impl Verb for Rebuild {
+    type Report = RebuildReport;
+    const NAME: &'static str = "rebuild";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        match (self.accept_loss, self.force) {
+            (true, force) => Access::AcceptLoss { force },
+            (false, true) => Access::Force,
+            (false, false) => Access::ReadWrite,
+        }
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<RebuildReport> {
+        let mut removed = Vec::new();
+        self.rebuild(job, &mut removed).map_err(|error| {
+            if removed.is_empty() {
+                return error;
+            }
+            // No later command could name them.
+            let message = format!("{error}. These lost files were given up: {removed:?}");
+            Error::new(error.kind(), message)
+        })
+    }
+}
+
+impl Rebuild {
+    fn rebuild(&self, job: &mut Job<'_>, removed: &mut Vec<String>) -> Result<RebuildReport> {
+        let shop = job.shop;
+        let only = self.shard.map(|it| member(shop, it)).transpose()?;
+        job.limit(self.rate);
+        let mut prepared = restore::prepare(shop, only)?;
+        // Only a store that was opened for it takes writes while its disks do not decode.
+        let is_mounted = shop.mount_point.get().is_some();
+        let may_remove = self.accept_loss
+            && !shop.volume.is_read_only()
+            && (prepared.obstacle.is_none() || !is_mounted);
+        if may_remove && (!prepared.survey.decodes || !prepared.survey.lost.is_empty()) {
+            give_up(shop, &prepared.survey, &Mended::default(), removed)?;
+            prepared = prepared.then(restore::prepare(shop, only)?);
+        }
+        let (mut survey, mut mended) = (prepared.survey, Mended::default());
+        if prepared.obstacle.is_none() {
+            (survey, mended) = restore_all(job, &survey, only)?;
+            // Reading can find rot that makes more of the data undecodable.
+            if may_remove && !mended.lost.is_empty() {
+                give_up(shop, &survey, &mended, removed)?;
+                mended.lost.clear();
+                let more;
+                (survey, more) = restore_all(job, &shop.volume.survey()?, only)?;
+                mended.absorb(more);
+            }
+            restore::log_repairs(Self::NAME, &mended);
+        }
+        removed.sort();
+        Ok(RebuildReport {
+            verdict: Verdict::reach(shop, &survey, &mended)?,
+            traffic: Traffic::of(&mended),
+            readmitted: prepared.readmitted,
+            removed_files: removed.clone(),
+            obstacle: prepared.obstacle,
+        })
+    }
+}
+
+impl Prepared {
+    fn then(self, mut later: Self) -> Self {
+        later.readmitted.extend(self.readmitted);
+        later.readmitted.sort_unstable();
+        later
+    }
+}
+
+fn member(shop: &Workshop, number: u16) -> Result<Shard> {
+    let (_, mut shards) = shop.volume.code();
+    if shards.contains(&Shard(number)) {
+        return Ok(Shard(number));
+    }
+    shards.sort_unstable();
+    let known = text::shards(shards.iter().map(|shard| shard.0));
+    Err(Error::refused(format!(
+        "the store has no shard {number}; choose from {known}"
+    )))
+}
+
+/// Returns a survey taken after the repairs are durable.
+fn restore_all(
+    job: &mut Job<'_>,
+    survey: &Survey,
+    only: Option<Shard>,
+) -> Result<(Survey, Mended)> {
+    let volume = &job.shop.volume;
+    let is_wanted = |weak: &&WeakSegment| {
+        weak.repairable && only.is_none_or(|shard| weak.shards.contains(&shard))
+    };
+    let segments: Vec<_> = survey.weak.iter().filter(is_wanted).collect();
+    let mut mended = restore::pieces(job, &segments, only)?;
+    volume.commit()?;
+    let mut survey = volume.survey()?;
+    if restore::metadata_is_suspect(&survey, only) {
+        mended.absorb(restore::metadata(job, true)?);
+        survey = volume.survey()?;
+    }
+    Ok((survey, mended))
+}
+
+/// Removes the files that cannot be decoded, and adds their paths to `removed`.
+fn give_up(
+    shop: &Workshop,
+    survey: &Survey,
+    found: &Mended,
+    removed: &mut Vec<String>,
+) -> Result<()> {
+    let inodes = verdict::lost_inodes(shop, survey, found)?;
+    for path in verdict::paths(shop, &inodes)? {
+        log::warn!("removing the lost file {path:?}");
+        removed.push(path);
+    }
+    shop.fs.discard(&inodes)?;
+    shop.volume.accept_loss()
+}

@@ -1,0 +1,170 @@
+//! The steps of repair that `scrub`, `rebuild` and the healer share.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::verdict::takes_writes;
+use super::{Job, Workshop, text};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::Shard;
+use crate::volume::{Condition, Mend, Mended, Readmit, Survey, WeakSegment};
+
+/// What a command read and wrote.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// The bytes read from all shards.
+    pub read_bytes: u64,
+    /// The bytes found missing or wrong.
+    pub damaged_bytes: u64,
+    /// The bytes written again.
+    pub repaired_bytes: u64,
+    /// The same for each shard that was touched, ascending.
+    pub disks: Vec<DiskTraffic>,
+}
+
+/// What a command read and wrote on one disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DiskTraffic {
+    /// The shard that the disk holds.
+    pub shard: u16,
+    /// The bytes read.
+    pub read_bytes: u64,
+    /// The bytes found missing or wrong.
+    pub damaged_bytes: u64,
+    /// The bytes written again.
+    pub repaired_bytes: u64,
+}
+
+impl Traffic {
+    pub(super) fn of(mended: &Mended) -> Self {
+        let counts = [&mended.read, &mended.damaged, &mended.repaired];
+        let shards: BTreeSet<Shard> = counts.into_iter().flat_map(touched).collect();
+        let disk = |shard: Shard| {
+            let [read_bytes, damaged_bytes, repaired_bytes] =
+                counts.map(|count| count.get(&shard).copied().unwrap_or(0));
+            DiskTraffic {
+                shard: shard.0,
+                read_bytes,
+                damaged_bytes,
+                repaired_bytes,
+            }
+        };
+        Self {
+            read_bytes: mended.read.values().sum(),
+            damaged_bytes: mended.damaged.values().sum(),
+            repaired_bytes: mended.repaired.values().sum(),
+            disks: shards.into_iter().map(disk).collect(),
+        }
+    }
+}
+
+fn touched(bytes: &BTreeMap<Shard, u64>) -> impl Iterator<Item = Shard> {
+    let some = bytes.iter().filter(|&(_, &bytes)| bytes > 0);
+    some.map(|(&shard, _)| shard)
+}
+
+/// A store, once the disks that could return to service have.
+pub(super) struct Prepared {
+    pub survey: Survey,
+    pub readmitted: Vec<u16>,
+    /// Why nothing can be repaired.
+    pub obstacle: Option<String>,
+}
+
+/// Readies the store for a repair of `only`, or of every shard. Disks that rule out writing are
+/// the store's state, and go in the report. A read-only mount of a writable store is an error.
+pub(super) fn prepare(shop: &Workshop, only: Option<Shard>) -> Result<Prepared> {
+    let volume = &shop.volume;
+    // A survey takes out the disks that have gone unnoticed, so it comes first.
+    let mut survey = volume.survey()?;
+    let mut readmitted = Vec::new();
+    if !volume.is_read_only() {
+        readmitted = readmit(shop, Readmit::Recreate(only))?;
+        if !readmitted.is_empty() {
+            survey = volume.survey()?;
+        }
+    } else if takes_writes(&survey) && survey.lost.is_empty() {
+        let message = format!(
+            "the store is mounted read-only, so nothing can be repaired; run `lrcfs-admin unmount \
+             {}` first",
+            text::shell_word(&shop.path)
+        );
+        return Err(Error::new(ErrorKind::ReadOnly, message));
+    }
+    let obstacle = if !survey.decodes {
+        Some("the disks that are present cannot decode the store".to_owned())
+    } else if !survey.majority {
+        Some("half of the disks or fewer are present".to_owned())
+    } else if volume.is_read_only() {
+        Some("some data cannot be decoded, and the store is open read-only".to_owned())
+    } else {
+        survey.failure.as_ref().map(ToString::to_string)
+    };
+    Ok(Prepared {
+        survey,
+        readmitted,
+        obstacle,
+    })
+}
+
+/// Too few disks are no error here: a survey says so, and more of them may come back.
+pub(super) fn readmit(shop: &Workshop, how: Readmit) -> Result<Vec<u16>> {
+    match shop.volume.readmit(how) {
+        Ok(shards) => Ok(shards.iter().map(|shard| shard.0).collect()),
+        Err(error) if matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) => {
+            Ok(Vec::new())
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Restores the pieces that `segments` lack, in the order given.
+pub(super) fn pieces(
+    job: &mut Job<'_>,
+    segments: &[&WeakSegment],
+    only: Option<Shard>,
+) -> Result<Mended> {
+    let volume = &job.shop.volume;
+    job.expect(segments.iter().map(|segment| segment.read_bytes).sum());
+    let mut all = Mended::default();
+    for segment in segments {
+        all.absorb(job.step(segment.read_bytes, |pace| {
+            volume.mend(segment.id, Mend::Restore(only), pace)
+        })?);
+    }
+    Ok(all)
+}
+
+/// Verifies the labels, journal and checkpoint on every disk.
+pub(super) fn metadata(job: &mut Job<'_>, repair: bool) -> Result<Mended> {
+    let volume = &job.shop.volume;
+    job.step(0, |pace| volume.mend_metadata(repair, pace))
+}
+
+/// Whether a disk that is present has a flaw which no weak segment explains.
+pub(super) fn metadata_is_suspect(survey: &Survey, only: Option<Shard>) -> bool {
+    let lacks_pieces = |shard| survey.weak.iter().any(|weak| weak.shards.contains(&shard));
+    survey.disks.iter().any(|disk| {
+        matches!(disk.condition, Condition::Stale | Condition::Damaged)
+            && only.is_none_or(|shard| shard == disk.shard)
+            && !lacks_pieces(disk.shard)
+    })
+}
+
+/// Logs in one line what some work repaired, if anything.
+pub(super) fn log_repairs(work: &str, mended: &Mended) {
+    let size = |bytes: &BTreeMap<Shard, u64>| bytesize::ByteSize(bytes.values().sum());
+    let names = |bytes| text::shards(touched(bytes).map(|shard| shard.0));
+    if touched(&mended.repaired).next().is_some() {
+        let (repaired, read) = (&mended.repaired, &mended.read);
+        log::info!(
+            "{work} rewrote {} of {}, reading {}",
+            size(repaired),
+            names(repaired),
+            size(read)
+        );
+    }
+}

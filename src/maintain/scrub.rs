@@ -1,0 +1,239 @@
+//! `scrub`: reads and verifies everything, and repairs what it can.
+//!
+//! Weak segments come first, the least margin first. The others follow in the order of their ids,
+//! so that one journalled id says how far the scrub has come.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::num::NonZeroU64;
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::restore::{self, Prepared};
+use super::{Job, Traffic, Verb, Verdict, Workshop};
+use crate::error::{Error, Result};
+use crate::format::ids::{Ino, SegmentId};
+use crate::format::tree::{EntryKey, Time};
+use crate::format::upkeep::{ScrubCursor, ScrubKey, ScrubRecord, ScrubSpan};
+use crate::volume::{Access, Lookup, Mend, Mended, Need, Survey, Volume, WeakSegment};
+
+/// A request to verify data, parity and metadata.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Scrub {
+    /// Only reports. A dry run writes nothing, so it always starts from the beginning.
+    pub dry_run: bool,
+    /// Verifies only the segments that hold this file or directory, given from the mount's root.
+    pub path: Option<OsString>,
+    /// Starts from the beginning even if an earlier scrub was interrupted.
+    pub restart: bool,
+    /// The most bytes to read from all shards in a second.
+    pub rate: Option<NonZeroU64>,
+}
+
+/// What a scrub found and did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// What was read, found damaged and repaired.
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// Whether it only reported.
+    pub dry_run: bool,
+    /// Whether it went on from where an earlier scrub stopped.
+    pub resumed: bool,
+    /// How many segments it verified.
+    pub segments: usize,
+    /// The shards that were brought back into service.
+    pub readmitted: Vec<u16>,
+    /// Why nothing was verified or repaired.
+    pub obstacle: Option<String>,
+}
+
+/// What one run has covered.
+#[derive(Default)]
+struct Pass {
+    mended: Mended,
+    resumed: bool,
+    segments: usize,
+}
+
+impl Verb for Scrub {
+    type Report = ScrubReport;
+    const NAME: &'static str = "scrub";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        match self.dry_run {
+            true => Access::ReadOnly,
+            false => Access::ReadWrite,
+        }
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<ScrubReport> {
+        let (shop, volume) = (job.shop, &job.shop.volume);
+        let top = self.path.as_ref().map(|it| resolve(shop, it.as_ref()));
+        let top = top.transpose()?;
+        job.limit(self.rate);
+        let mut prepared = match self.dry_run {
+            false => restore::prepare(shop, None)?,
+            true => Prepared {
+                survey: volume.survey()?,
+                readmitted: Vec::new(),
+                obstacle: None,
+            },
+        };
+        let mut pass = Pass::default();
+        if prepared.obstacle.is_none() {
+            pass = self.pass(job, &prepared.survey, top)?;
+            prepared.survey = volume.survey()?;
+        }
+        let verdict = Verdict::reach(shop, &prepared.survey, &pass.mended)?;
+        restore::log_repairs(Self::NAME, &pass.mended);
+        log::info!(
+            "scrub verified {} segments; the store is {}",
+            pass.segments,
+            verdict.health
+        );
+        Ok(ScrubReport {
+            verdict,
+            traffic: Traffic::of(&pass.mended),
+            dry_run: self.dry_run,
+            resumed: pass.resumed,
+            segments: pass.segments,
+            readmitted: prepared.readmitted,
+            obstacle: prepared.obstacle,
+        })
+    }
+}
+
+impl Scrub {
+    fn pass(&self, job: &mut Job<'_>, survey: &Survey, top: Option<Ino>) -> Result<Pass> {
+        let (volume, repair) = (&job.shop.volume, !self.dry_run);
+        let mut bookmark = None;
+        if repair {
+            // Data that is still in memory is in no segment yet.
+            volume.commit()?;
+            if top.is_none() {
+                bookmark = Some(Bookmark::open(volume, self.restart)?);
+            }
+        }
+        let through = bookmark.as_ref().and_then(|it| it.through);
+        let segments = volume.segments().into_iter();
+        let mut rest: BTreeMap<_, _> = segments.map(|it| (it.id, it.shard_bytes)).collect();
+        if let Some(top) = top {
+            let wanted = segments_under(job, top)?;
+            rest.retain(|id, _| wanted.contains(id));
+        }
+        let is_urgent = |it: &&WeakSegment| it.repairable || it.margin.is_none();
+        let urgent = survey.weak.iter().filter(is_urgent);
+        let urgent: Vec<_> = urgent.filter_map(|it| rest.remove_entry(&it.id)).collect();
+        rest.retain(|&id, _| Some(id) > through);
+
+        let order = urgent
+            .iter()
+            .copied()
+            .chain(rest.iter().map(|(&id, &it)| (id, it)));
+        job.expect(order.clone().map(|(_, bytes)| bytes).sum());
+        let mut mended = restore::metadata(job, repair)?;
+        for (id, bytes) in order {
+            let found = job.step(bytes, |pace| volume.mend(id, Mend::Scrub { repair }, pace))?;
+            if let Some(bookmark) = bookmark.as_ref().filter(|_| rest.contains_key(&id)) {
+                bookmark.advance(id)?;
+            }
+            mended.absorb(found);
+        }
+        bookmark.map(Bookmark::finish).transpose()?;
+        if repair {
+            volume.commit()?;
+        }
+        Ok(Pass {
+            mended,
+            resumed: through.is_some(),
+            segments: urgent.len() + rest.len(),
+        })
+    }
+}
+
+/// Keeps the journal's record of a full scrub up to date.
+struct Bookmark<'a> {
+    volume: &'a Volume,
+    started: Time,
+    through: Option<SegmentId>,
+}
+
+impl<'a> Bookmark<'a> {
+    fn open(volume: &'a Volume, restart: bool) -> Result<Self> {
+        let record = volume.view().get(&ScrubKey {})?.unwrap_or_default();
+        let cursor = record.unfinished.filter(|_| !restart);
+        Ok(Self {
+            volume,
+            started: cursor.map_or_else(|| volume.env().now(), |it| it.started),
+            through: cursor.map(|it| it.through),
+        })
+    }
+
+    fn advance(&self, through: SegmentId) -> Result<()> {
+        let started = self.started;
+        self.change(|record| record.unfinished = Some(ScrubCursor { started, through }))
+    }
+
+    fn finish(self) -> Result<()> {
+        let (started, ended) = (self.started, self.volume.env().now());
+        self.change(|record| {
+            record.unfinished = None;
+            record.last_full = Some(ScrubSpan { started, ended });
+        })
+    }
+
+    fn change(&self, change: impl FnOnce(&mut ScrubRecord)) -> Result<()> {
+        self.volume.update(Need::Nothing, |txn| {
+            let mut record = txn.get(&ScrubKey {})?.unwrap_or_default();
+            change(&mut record);
+            txn.put(&ScrubKey {}, &record);
+            Ok(())
+        })
+    }
+}
+
+/// Takes `path` from the mount's root, or failing that as a path through the mount point.
+fn resolve(shop: &Workshop, path: &Path) -> Result<Ino> {
+    if path.as_os_str().is_empty() {
+        return Err(Error::refused("the path is empty; give `/` for everything"));
+    }
+    let inside = shop
+        .mount_point
+        .get()
+        .and_then(|it| path.strip_prefix(it).ok());
+    let find = |path: &Path| shop.fs.resolve(path.as_os_str().as_bytes());
+    find(path).or_else(|error| inside.map_or(Err(error), find))
+}
+
+/// The segments that hold `top` and all below it.
+fn segments_under(job: &mut Job<'_>, top: Ino) -> Result<BTreeSet<SegmentId>> {
+    let (mut segments, mut pending) = (BTreeSet::new(), vec![top]);
+    while let Some(ino) = pending.pop() {
+        job.check()?;
+        let view = job.shop.volume.view();
+        view.extents(ino, 0, |_, extent| {
+            segments.insert(extent.segment);
+            ControlFlow::Continue(())
+        })?;
+        let first = EntryKey {
+            directory: ino,
+            name: Vec::new(),
+        };
+        view.scan(&first, |_, entry| {
+            pending.push(entry.ino);
+            ControlFlow::Continue(())
+        })?;
+    }
+    Ok(segments)
+}

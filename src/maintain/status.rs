@@ -1,0 +1,246 @@
+//! `status`: a fresh look at the disks, which reads no data and writes nothing.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Heal, Health, Job, Progress, Verb, Verdict, Workshop, text};
+use crate::error::Result;
+use crate::format::upkeep::ScrubKey;
+use crate::lrc::CodeFile;
+use crate::volume::{Access, Condition, DiskSurvey, Lookup, Mended};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Status {}
+
+/// How a store and its disks stand.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StatusReport {
+    /// The health, the lost files and what to do.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// The STORE folder.
+    pub store: String,
+    /// The id in the disks' labels.
+    pub store_id: String,
+    /// `None` if the store is not mounted.
+    pub mount: Option<MountStatus>,
+    /// Why a mounted store has stopped taking writes.
+    pub failure: Option<String>,
+    /// The shards of each group.
+    pub groups: Vec<Vec<u16>>,
+    /// One for each shard, ascending.
+    pub disks: Vec<DiskStatus>,
+    /// The sets of shards that lie on one filesystem, and so fail together.
+    pub shared_devices: Vec<Vec<u16>>,
+    /// The room for files.
+    pub space: StoreSpace,
+    /// How many segments lack their full protection.
+    pub weak_segments: usize,
+    /// The long work under way.
+    pub work: Vec<Progress>,
+    /// The last scrub that verified everything.
+    pub last_scrub: Option<LastScrub>,
+    /// Whether a scrub has begun and not ended.
+    pub scrub_unfinished: bool,
+    /// The code under which data is written.
+    pub code: CodeFile,
+}
+
+/// Where and how a store is mounted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MountStatus {
+    /// The mount point.
+    pub point: String,
+    /// `None` for a read-only mount.
+    pub heal: Option<Heal>,
+}
+
+/// How one disk stands.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// The shard that it holds.
+    pub shard: u16,
+    /// Its folder as `lrcfs.toml` gives it, if that is known.
+    pub path: Option<String>,
+    /// Whether anything is wrong.
+    pub state: DiskState,
+    /// More about what is wrong.
+    pub detail: Option<String>,
+    /// The bytes that it should hold and does not.
+    pub missing_bytes: u64,
+    /// The size of its filesystem.
+    pub total_bytes: Option<u64>,
+    /// The room left on its filesystem.
+    pub free_bytes: Option<u64>,
+    /// Reads that failed.
+    pub read_errors: u64,
+    /// Writes and syncs that failed.
+    pub write_errors: u64,
+    /// Blocks that failed their checksum.
+    pub checksum_errors: u64,
+}
+
+/// What is wrong with a disk, if anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum DiskState {
+    /// Nothing is known against it.
+    Ok,
+    /// It is present, but lacks metadata or pieces.
+    Stale,
+    /// Some of what it holds is known to be wrong.
+    Damaged,
+    /// Its folder is gone or empty.
+    Missing,
+    /// Its folder holds something else, which is left alone.
+    Foreign,
+    /// It gave an error and was taken out of service.
+    Failed,
+    /// Calls to it do not return.
+    NotAnswering,
+}
+
+impl fmt::Display for DiskState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ok => "ok",
+            Self::Stale => "stale",
+            Self::Damaged => "damaged",
+            Self::Missing => "missing",
+            Self::Foreign => "foreign",
+            Self::Failed => "failed",
+            Self::NotAnswering => "not answering",
+        })
+    }
+}
+
+/// A store's room, in bytes of files' contents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StoreSpace {
+    /// What the disks could hold.
+    pub total_bytes: u64,
+    /// What files hold now.
+    pub live_bytes: u64,
+    /// What was deleted or overwritten and is still on the disks.
+    pub reclaimable_bytes: u64,
+    /// What can still be written, the reclaimable included.
+    pub free_bytes: u64,
+}
+
+/// When a scrub ran, in seconds since 1970. It may have been interrupted and resumed in between.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LastScrub {
+    /// Everything has been verified since this moment.
+    pub started: i64,
+    /// When it came to its end.
+    pub ended: i64,
+}
+
+impl Verb for Status {
+    type Report = StatusReport;
+    const NAME: &'static str = "status";
+    const LONG: bool = false;
+
+    fn access(&self) -> Access {
+        Access::ReadOnly
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<StatusReport> {
+        let (shop, volume) = (job.shop, &job.shop.volume);
+        let survey = volume.survey()?;
+        let verdict = Verdict::reach(shop, &survey, &Mended::default())?;
+        if verdict.health != Health::Healthy {
+            volume.heal_bell().ring();
+        }
+        let (code, shards) = volume.code();
+        let numbers = |group: &Vec<usize>| group.iter().map(|&at| shards[at].0).collect();
+        let scrubs = volume.view().get(&ScrubKey {})?.unwrap_or_default();
+        let room = volume.room();
+        let mut disks: Vec<_> = survey.disks.iter().map(DiskStatus::of).collect();
+        disks.sort_by_key(|disk| disk.shard);
+        Ok(StatusReport {
+            verdict,
+            store: text::from_path(&shop.path),
+            store_id: volume.store_id().to_string(),
+            mount: MountStatus::of(shop),
+            failure: survey.failure.as_ref().map(ToString::to_string),
+            groups: code.groups().iter().map(numbers).collect(),
+            disks,
+            shared_devices: shared_devices(&survey.disks),
+            space: StoreSpace {
+                total_bytes: room.total,
+                live_bytes: room.live,
+                reclaimable_bytes: room.reclaimable,
+                free_bytes: room.free,
+            },
+            weak_segments: survey.weak.len(),
+            work: shop.progress(),
+            last_scrub: scrubs.last_full.map(|span| LastScrub {
+                started: span.started.seconds,
+                ended: span.ended.seconds,
+            }),
+            scrub_unfinished: scrubs.unfinished.is_some(),
+            code: code.to_file(),
+        })
+    }
+}
+
+impl MountStatus {
+    fn of(shop: &Workshop) -> Option<Self> {
+        let point = text::from_path(shop.mount_point.get()?);
+        let heal = shop.heal;
+        Some(Self { point, heal })
+    }
+}
+
+impl DiskStatus {
+    fn of(disk: &DiskSurvey) -> Self {
+        let (state, detail) = match &disk.condition {
+            Condition::Sound => (DiskState::Ok, None),
+            Condition::Stale => (DiskState::Stale, None),
+            Condition::Damaged => (DiskState::Damaged, None),
+            Condition::Missing { recreatable: true } => (DiskState::Missing, None),
+            Condition::Missing { recreatable: false } => {
+                let detail = "the filesystem that held it is not there";
+                (DiskState::Missing, Some(detail.to_owned()))
+            }
+            Condition::Foreign(why) => (DiskState::Foreign, Some(why.clone())),
+            Condition::Failed(why) => (DiskState::Failed, Some(why.clone())),
+            Condition::NotAnswering => (DiskState::NotAnswering, None),
+        };
+        Self {
+            shard: disk.shard.0,
+            path: disk.path.as_deref().map(text::from_path),
+            state,
+            detail,
+            missing_bytes: disk.missing_bytes,
+            total_bytes: disk.space.map(|space| space.total),
+            free_bytes: disk.space.map(|space| space.free),
+            read_errors: disk.errors.read,
+            write_errors: disk.errors.write,
+            checksum_errors: disk.errors.checksum,
+        }
+    }
+}
+
+fn shared_devices(disks: &[DiskSurvey]) -> Vec<Vec<u16>> {
+    let mut by_device = BTreeMap::<u64, Vec<u16>>::new();
+    for disk in disks {
+        if let Some(space) = disk.space {
+            let shards = by_device.entry(space.device).or_default();
+            shards.push(disk.shard.0);
+        }
+    }
+    let mut sets: Vec<_> = by_device.into_values().filter(|it| it.len() > 1).collect();
+    sets.iter_mut().for_each(|set| set.sort_unstable());
+    sets.sort();
+    sets
+}

@@ -1,0 +1,251 @@
+use super::*;
+use crate::ErrorKind;
+use crate::format::upkeep::ScrubKey;
+use crate::maintain::{DiskState, DiskTraffic, Rebuild, Scrub, Traffic};
+use crate::volume::Lookup;
+
+fn shards_with(traffic: &Traffic, bytes: fn(&DiskTraffic) -> u64) -> Vec<u16> {
+    let disks = traffic.disks.iter().filter(|disk| bytes(disk) > 0);
+    disks.map(|disk| disk.shard).collect()
+}
+
+fn accept_loss() -> Rebuild {
+    Rebuild {
+        accept_loss: true,
+        ..Rebuild::default()
+    }
+}
+
+fn dry_run() -> Scrub {
+    Scrub {
+        dry_run: true,
+        ..Scrub::default()
+    }
+}
+
+#[test]
+fn status_marks_a_missing_disk_and_writes_nothing() {
+    let rig = Rig::new();
+    let whole = rig.status();
+    assert_eq!(whole.verdict.health, Health::Healthy);
+    assert_eq!(whole.verdict.failure_margin, Some(3));
+    assert_eq!(whole.groups, [[0, 1, 2, 3, 4, 5], [6, 7, 8, 9, 10, 11]]);
+    assert!(whole.verdict.advice.is_empty() && whole.shared_devices.is_empty());
+
+    rig.wipe(&[4]);
+    let written = rig.bytes_written();
+    let status = rig.status();
+    assert_eq!(status.verdict.health, Health::Degraded);
+    assert_eq!(status.verdict.failure_margin, Some(2));
+    assert_eq!(status.disks[4].state, DiskState::Missing);
+    let command = &status.verdict.advice[0].command;
+    assert_eq!(command, "lrcfs-admin rebuild '/my store'");
+    assert_eq!(rig.bytes_written(), written);
+}
+
+#[test]
+fn rebuild_reads_only_the_group() {
+    let rig = Rig::new();
+    rig.wipe(&[7]);
+    let report = rig.run(&Rebuild::default()).unwrap();
+    assert_eq!(report.verdict.health, Health::Healthy);
+    let traffic = &report.traffic;
+    assert_eq!(shards_with(traffic, |it| it.read_bytes), [6, 8, 9, 10, 11]);
+    assert_eq!(shards_with(traffic, |it| it.repaired_bytes), [7]);
+    assert_eq!(traffic.read_bytes, 5 * traffic.repaired_bytes);
+    rig.survives(&[6, 8, 9]);
+}
+
+#[test]
+fn rebuild_of_one_shard_leaves_the_others() {
+    let rig = Rig::new();
+    rig.wipe(&[1, 7]);
+    let only = |shard| Rebuild {
+        shard: Some(shard),
+        ..Rebuild::default()
+    };
+    assert_eq!(rig.run(&only(12)).unwrap_err().kind(), ErrorKind::Refused);
+    assert_eq!(rig.run(&only(7)).unwrap().verdict.health, Health::Degraded);
+    let disks = rig.status().disks;
+    assert_eq!(disks[1].state, DiskState::Missing);
+    assert_eq!(disks[7].state, DiskState::Ok);
+}
+
+#[test]
+fn an_unplugged_disk_keeps_the_store_degraded() {
+    let rig = Rig::new();
+    rig.set_present(&[2], false);
+    let rebuilt = rig.run(&Rebuild::default()).unwrap();
+    assert_eq!(rebuilt.verdict.health, Health::Degraded);
+    assert!(rebuilt.verdict.advice[0].reason.contains("shard 2"));
+    let scrubbed = rig.run(&Scrub::default()).unwrap();
+    assert_eq!(scrubbed.verdict.health, Health::Degraded);
+}
+
+#[test]
+fn a_dry_run_finds_the_rot_that_a_scrub_repairs() {
+    let rig = Rig::new();
+    rig.disks[2].rot(Dir::Data, 100_000);
+    rig.disks[9].rot(Dir::Meta, 1000);
+    let written = rig.bytes_written();
+    let found = rig.run(&dry_run()).unwrap();
+    assert_eq!(found.verdict.health, Health::Degraded);
+    assert_eq!(shards_with(&found.traffic, |it| it.damaged_bytes), [2, 9]);
+    assert_eq!(rig.bytes_written(), written);
+    assert_eq!(rig.status().last_scrub, None);
+
+    let repaired = rig.run(&Scrub::default()).unwrap();
+    assert_eq!(repaired.verdict.health, Health::Healthy);
+    assert!(repaired.traffic.repaired_bytes > 0);
+    assert_eq!(rig.run(&dry_run()).unwrap().verdict.health, Health::Healthy);
+    assert!(rig.status().last_scrub.is_some());
+    rig.survives(&[0, 1, 3]);
+}
+
+#[test]
+fn scrub_restores_a_missing_shard() {
+    let rig = Rig::new();
+    rig.wipe(&[0]);
+    let report = rig.run(&Scrub::default()).unwrap();
+    assert_eq!(report.verdict.health, Health::Healthy);
+    rig.survives(&[1, 2, 3]);
+}
+
+fn interrupt_a_scrub(rig: &Rig) {
+    let outcome = rig.with(Access::ReadWrite, |shop| {
+        let record = || shop.volume.view().get(&ScrubKey {}).unwrap();
+        let is_under_way = || record().is_some_and(|it| it.unfinished.is_some());
+        shop.run(&Scrub::default(), &mut StopIf(is_under_way))
+    });
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Interrupted);
+}
+
+#[test]
+fn an_interrupted_scrub_resumes_unless_told_to_restart() {
+    let rig = Rig::new();
+    interrupt_a_scrub(&rig);
+    let status = rig.status();
+    assert!(status.scrub_unfinished && status.last_scrub.is_none());
+    let rest = rig.run(&Scrub::default()).unwrap();
+    let status = rig.status();
+    assert!(!status.scrub_unfinished && status.last_scrub.is_some());
+
+    interrupt_a_scrub(&rig);
+    let restart = Scrub {
+        restart: true,
+        ..Scrub::default()
+    };
+    let all = rig.run(&restart).unwrap();
+    assert!(rest.resumed && !all.resumed);
+    assert_eq!(rest.segments + 1, all.segments);
+}
+
+#[test]
+fn a_path_narrows_a_scrub_and_must_exist() {
+    let rig = Rig::new();
+    let scrub = |path: &str| {
+        rig.run(&Scrub {
+            path: Some(path.into()),
+            ..Scrub::default()
+        })
+    };
+    assert!(scrub("/b").unwrap().segments < scrub("/").unwrap().segments);
+    for path in ["/nothing", "/b/below", ""] {
+        assert_eq!(scrub(path).unwrap_err().kind(), ErrorKind::Refused);
+    }
+    assert_eq!(rig.status().last_scrub, None);
+}
+
+#[test]
+fn a_store_that_does_not_decode_is_reported_and_left_alone() {
+    let rig = Rig::new();
+    rig.wipe(&[0, 1, 2, 3]);
+    let written = rig.bytes_written();
+    let verdicts = rig.with(Access::ReadOnly, |shop| {
+        let rebuild = shop.run(&Rebuild::default(), &mut ()).unwrap();
+        let scrub = shop.run(&Scrub::default(), &mut ()).unwrap();
+        assert!(rebuild.obstacle.is_some() && scrub.obstacle.is_some());
+        [rebuild.verdict, scrub.verdict]
+    });
+    for verdict in verdicts {
+        assert_eq!(verdict.health, Health::Lost);
+        assert_eq!(verdict.lost_files, ["/a", "/b", "/c"]);
+    }
+    assert_eq!(rig.bytes_written(), written);
+}
+
+#[test]
+fn accepting_a_loss_removes_the_lost_files_and_heals_the_rest() {
+    let rig = Rig::new();
+    rig.with(Access::ReadWrite, |shop| put(shop, "empty", b""));
+    rig.wipe(&[0, 1, 2, 3]);
+    let report = rig.run(&accept_loss()).unwrap();
+    assert_eq!(report.removed_files, ["/a", "/b", "/c"]);
+    assert_eq!(report.verdict.health, Health::Healthy);
+    rig.with(Access::ReadWrite, |shop| {
+        assert!(shop.fs.resolve(b"/empty").is_ok());
+        assert!(shop.fs.resolve(b"/a").is_err());
+    });
+}
+
+#[test]
+fn rot_past_repair_stays_known_until_the_loss_is_accepted() {
+    let rig = Rig::new();
+    rig.rot_first_file_past_repair();
+    let scrubbed = rig.run(&Scrub::default()).unwrap();
+    assert_eq!(scrubbed.verdict.lost_files, ["/a"]);
+    assert_eq!(rig.status().verdict.lost_files, ["/a"]);
+    let rebuilt = rig.run(&Rebuild::default()).unwrap();
+    assert_eq!(rebuilt.verdict.health, Health::Lost);
+
+    let report = rig.run(&accept_loss()).unwrap();
+    assert_eq!(report.removed_files, ["/a"]);
+    assert_eq!(report.verdict.health, Health::Healthy);
+}
+
+#[test]
+fn removed_files_are_named_even_if_the_rebuild_is_interrupted() {
+    let rig = Rig::new();
+    rig.rot_first_file_past_repair();
+    rig.run(&Scrub::default()).unwrap();
+    rig.wipe(&[7]);
+    let error = rig.with(accept_loss().access(), |shop| {
+        shop.run(&accept_loss(), &mut StopIf(|| true)).unwrap_err()
+    });
+    assert_eq!(error.kind(), ErrorKind::Interrupted);
+    assert!(error.to_string().contains("\"/a\""), "{error}");
+}
+
+#[test]
+fn a_read_only_mount_refuses_repairs() {
+    let error = Rig::new().with(Access::ReadOnly, |shop| {
+        shop.run(&Rebuild::default(), &mut ()).unwrap_err()
+    });
+    assert_eq!(error.kind(), ErrorKind::ReadOnly);
+}
+
+#[test]
+fn a_running_scrub_shows_in_status_and_keeps_out_a_second() {
+    Rig::new().with(Access::ReadWrite, |shop| {
+        let mut seen = 0;
+        let mut look = OnProgress(|progress: &Progress| {
+            let status = shop.run(&Status {}, &mut ()).unwrap();
+            assert_eq!(status.work, std::slice::from_ref(progress));
+            let second = shop.run(&Scrub::default(), &mut ());
+            assert_eq!(second.unwrap_err().kind(), ErrorKind::InUse);
+            seen += 1;
+        });
+        shop.run(&Scrub::default(), &mut look).unwrap();
+        assert!(seen > 0 && shop.progress().is_empty());
+    });
+}
+
+#[test]
+fn a_panic_fails_the_verb_and_not_the_store() {
+    Rig::new().with(Access::ReadWrite, |shop| {
+        let outcome = shop.run(&Scrub::default(), &mut StopIf(|| panic!("on purpose")));
+        assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Io);
+        let again = shop.run(&Scrub::default(), &mut ()).unwrap();
+        assert_eq!(again.verdict.health, Health::Healthy);
+    });
+}

@@ -1,0 +1,98 @@
+//! Names are bytes that users chose. These keep them mere text in reports, terminals and shells.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+/// Keeps what is UTF-8, and writes each other byte as `\xNN`.
+pub(crate) fn from_bytes(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        push_hex(&mut text, chunk.invalid());
+    }
+    text
+}
+
+pub(crate) fn from_path(path: &Path) -> String {
+    from_bytes(path.as_os_str().as_bytes())
+}
+
+/// Escapes the characters that a terminal would obey, so that `text` prints as one line that
+/// reads in order.
+pub fn printable(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for character in text.chars() {
+        if is_obeyed(character) {
+            out.extend(character.escape_default());
+        } else {
+            out.push(character);
+        }
+    }
+    out
+}
+
+/// One word from which a shell gets `path` back.
+pub(crate) fn shell_word(path: &Path) -> String {
+    let bytes = path.as_os_str().as_bytes();
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-+:@".contains(byte);
+    match str::from_utf8(bytes) {
+        Ok(text) if !bytes.is_empty() && bytes.iter().all(is_plain) => text.to_owned(),
+        Ok(text) if !text.chars().any(is_obeyed) => format!("'{}'", text.replace('\'', r"'\''")),
+        _ => {
+            let mut word = "$'".to_owned();
+            for byte in bytes {
+                if is_plain(byte) {
+                    word.push(char::from(*byte));
+                } else {
+                    push_hex(&mut word, &[*byte]);
+                }
+            }
+            word + "'"
+        }
+    }
+}
+
+/// Such as "shard 3" or "shards 0, 1, 7".
+pub(crate) fn shards(numbers: impl IntoIterator<Item = u16>) -> String {
+    let numbers: Vec<_> = numbers.into_iter().map(|it| it.to_string()).collect();
+    let plural = if numbers.len() == 1 { "" } else { "s" };
+    format!("shard{plural} {}", numbers.join(", "))
+}
+
+/// Control characters, line separators, and the marks that change the direction of writing.
+fn is_obeyed(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn push_hex(text: &mut String, bytes: &[u8]) {
+    for byte in bytes {
+        let _ = write!(text, "\\x{byte:02x}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn names_cannot_command_a_terminal() {
+        assert_eq!(from_bytes(b"caf\xc3\xa9\xff"), r"café\xff");
+        assert_eq!(printable("é\n\x1b[2J\u{202e}"), r"é\n\u{1b}[2J\u{202e}");
+    }
+
+    #[test]
+    fn a_shell_gets_every_path_back() {
+        let paths: [&[u8]; 5] = [b"/a/b-1", b"/a b/$HOME`x`", b"it's", b"\n\x1b'\\", b"\xffa"];
+        for path in paths {
+            let word = shell_word(Path::new(OsStr::from_bytes(path)));
+            assert_eq!(printable(&word), word);
+            let script = format!("printf %s {word}");
+            let said = Command::new("bash").args(["-c", &script]).output();
+            assert_eq!(said.unwrap().stdout, path);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! An open store, and the jobs that are running on it.
+//!
+//! Once [`Workshop::close`] returns, no job is running and none can start, so the volume may be
+//! closed.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::{Heal, Job, Observer, Progress, Verb};
+use crate::error::{Error, ErrorKind, Result};
+use crate::fs::Fs;
+use crate::volume::Volume;
+
+pub(crate) struct Workshop {
+    pub volume: Arc<Volume>,
+    pub fs: Arc<Fs>,
+    /// The STORE folder.
+    pub path: PathBuf,
+    /// `None` where no healer runs.
+    pub heal: Option<Heal>,
+    pub mount_point: OnceLock<PathBuf>,
+    closing: AtomicBool,
+    jobs: Mutex<Jobs>,
+    job_ended: Condvar,
+}
+
+#[derive(Default)]
+struct Jobs {
+    next: u64,
+    running: BTreeMap<u64, Running>,
+}
+
+struct Running {
+    name: &'static str,
+    writes: bool,
+    progress: Option<Progress>,
+}
+
+impl Workshop {
+    pub fn new(volume: Arc<Volume>, fs: Arc<Fs>, path: PathBuf, heal: Option<Heal>) -> Self {
+        Self {
+            volume,
+            fs,
+            path,
+            heal,
+            mount_point: OnceLock::new(),
+            closing: AtomicBool::new(false),
+            jobs: Mutex::default(),
+            job_ended: Condvar::new(),
+        }
+    }
+
+    pub fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
+        self.work(V::NAME, verb.writes(), observer, |job| verb.run(job))
+    }
+
+    /// Runs `body` as a job that `status` shows. A panic in it becomes an error.
+    pub(super) fn work<T>(
+        &self,
+        name: &'static str,
+        writes: bool,
+        observer: &mut dyn Observer,
+        body: impl FnOnce(&mut Job<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let id = self.enter(name, writes)?;
+        let mut job = Job::new(self, id, name, observer);
+        let outcome = catch_unwind(AssertUnwindSafe(|| body(&mut job)));
+        self.jobs.lock().running.remove(&id);
+        self.job_ended.notify_all();
+        outcome.unwrap_or_else(|_| {
+            let message =
+                format!("{name} stopped on a bug in lrcfs; please report it with the log");
+            Err(Error::new(ErrorKind::Io, message))
+        })
+    }
+
+    fn enter(&self, name: &'static str, writes: bool) -> Result<u64> {
+        let mut jobs = self.jobs.lock();
+        if self.is_closing() {
+            return Err(closed_under(name));
+        }
+        let is_rival = |other: &Running| other.writes && other.name == name;
+        if writes && jobs.running.values().any(is_rival) {
+            let message = format!("a {name} is already running; `lrcfs-admin status` shows it");
+            return Err(Error::new(ErrorKind::InUse, message));
+        }
+        jobs.next += 1;
+        let (id, progress) = (jobs.next, None);
+        let running = Running {
+            name,
+            writes,
+            progress,
+        };
+        jobs.running.insert(id, running);
+        Ok(id)
+    }
+
+    pub(super) fn publish(&self, job: u64, progress: &Progress) {
+        if let Some(running) = self.jobs.lock().running.get_mut(&job) {
+            running.progress = Some(progress.clone());
+        }
+    }
+
+    /// The long work under way, the oldest first.
+    pub(super) fn progress(&self) -> Vec<Progress> {
+        let jobs = self.jobs.lock();
+        let all = jobs.running.values();
+        all.filter_map(|job| job.progress.clone()).collect()
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::Acquire)
+    }
+
+    /// Stops every job, and waits for them.
+    pub fn close(&self) {
+        let mut jobs = self.jobs.lock();
+        self.closing.store(true, Ordering::Release);
+        while !jobs.running.is_empty() {
+            self.job_ended.wait(&mut jobs);
+        }
+    }
+}
+
+pub(super) fn closed_under(name: &str) -> Error {
+    let message = format!("{name} stopped because the store was closed; run it again to go on");
+    Error::new(ErrorKind::Interrupted, message)
+}

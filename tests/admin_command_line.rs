@@ -1,0 +1,127 @@
+//! What scripts rely on in `lrcfs-admin`: exit statuses, JSON, and plain output.
+
+use std::fs;
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+
+/// A scratch folder in which commands run.
+struct Shell(tempfile::TempDir);
+
+impl Shell {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_lrcfs-admin"));
+        command.current_dir(&self.0).args(line.split(' '));
+        command
+    }
+
+    fn run(&self, line: &str, exit_code: i32) -> Output {
+        let output = self.command(line).output().unwrap();
+        assert_eq!(output.status.code(), Some(exit_code), "{line}: {output:?}");
+        output
+    }
+
+    fn text(&self, line: &str, exit_code: i32) -> String {
+        String::from_utf8(self.run(line, exit_code).stdout).unwrap()
+    }
+
+    fn json(&self, line: &str, exit_code: i32) -> Value {
+        serde_json::from_str(&self.text(&format!("{line} --json"), exit_code)).unwrap()
+    }
+
+    fn has(&self, path: &str) -> bool {
+        self.0.path().join(path).exists()
+    }
+
+    fn lose(&self, shards: &[usize]) {
+        for shard in shards {
+            fs::remove_dir_all(self.0.path().join(format!("s/shard-{shard:02}"))).unwrap();
+        }
+    }
+}
+
+#[test]
+fn every_failure_is_one_json_document_and_creates_nothing() {
+    let shell = Shell::new();
+    fs::write(shell.0.path().join("cut.json"), "{\"n\": 12").unwrap();
+    let failures = [
+        ("dance s", 2),
+        ("scrub s --rate fast", 2),
+        ("init s --n 8 --k 8", 2),
+        ("init s --code cut.json --n 6", 2),
+        ("init s --code cut.json", 1),
+        ("status s", 1),
+    ];
+    for (line, exit_code) in failures {
+        assert!(shell.json(line, exit_code)["error"]["message"].is_string());
+        let plain = shell.run(line, exit_code);
+        assert!(plain.stdout.is_empty() && !plain.stderr.is_empty());
+    }
+    assert!(!shell.has("s"));
+}
+
+#[test]
+fn exit_statuses_follow_the_health() {
+    let shell = Shell::new();
+    assert!(shell.text("init s", 0).contains("will fail together"));
+    shell.run("init s", 1);
+    assert_eq!(shell.json("status s", 0)["health"], "healthy");
+    shell.lose(&[3]);
+    assert!(shell.text("status s", 3).contains("lrcfs-admin rebuild /"));
+    assert_eq!(shell.json("scrub s --dry-run", 3)["repaired_bytes"], 0);
+    shell.run("scrub s --path /nothing", 1);
+    shell.run("rebuild s", 0);
+
+    shell.lose(&[0, 1, 2, 3]);
+    for line in ["status s", "scrub s", "rebuild s"] {
+        assert_eq!(shell.json(line, 4)["health"], "lost");
+    }
+    assert!(!shell.has("s/shard-00"));
+    shell.run("unmount s", 0);
+    shell.run("rebuild s --accept-loss", 0);
+}
+
+#[test]
+fn half_of_the_disks_are_written_only_by_force() {
+    let shell = Shell::new();
+    shell.run("init s --n 4 --k 2", 0);
+    shell.lose(&[0, 2]);
+    assert!(shell.text("rebuild s", 3).contains("--force"));
+    assert!(!shell.has("s/shard-00"));
+    shell.run("rebuild s --force", 0);
+}
+
+#[test]
+fn the_code_in_a_status_makes_another_store() {
+    let shell = Shell::new();
+    let code = shell.json("init s --n 6 --k 3 --r 2 --seed 9", 0)["code"].take();
+    fs::write(shell.0.path().join("code.json"), code.to_string()).unwrap();
+    assert_eq!(shell.json("init t --code code.json", 0)["code"], code);
+}
+
+#[test]
+fn piped_output_is_plain_even_where_a_name_is_not() {
+    let shell = Shell::new();
+    for line in ["init a\x1b[2Jb", "status a\x1b[2Jb", "scrub a\x1b[2Jb"] {
+        let output = shell.run(line, 0);
+        assert!(!output.stdout.contains(&0x1b) && output.stderr.is_empty());
+    }
+}
+
+#[test]
+fn a_closed_pipe_ends_it_quietly() {
+    let shell = Shell::new();
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut command = shell.command("init s");
+    let output = command
+        .stdout(writer)
+        .stderr(Stdio::piped())
+        .output()
+        .unwrap();
+    assert!(output.status.success() && output.stderr.is_empty());
+}
