@@ -25,6 +25,8 @@ mod maintain;
 
 mod control;
 
+pub mod fuse;
+
 pub use control::{Store, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;

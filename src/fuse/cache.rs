@@ -1,0 +1,91 @@
+//! Dealings with the kernel's cache that the kernel does not start.
+//!
+//! Each makes the kernel send requests or take locks that requests hold, so none may run on a
+//! thread that serves them.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Receiver;
+use fuser::{INodeNo, Notifier, ReplyLseek, Version};
+
+use super::gate::Gate;
+use crate::error::{Error, Result};
+use crate::format::ids::Ino;
+use crate::fs::{RemovalWatcher, Seek};
+
+/// From this version of the protocol on (Linux 6.16), dropping pages waits for their writes to be
+/// answered. Before it, a write could still be queued with its page counted as clean.
+pub(super) const EXACT_FLUSH: Version = Version(7, 44);
+
+/// Where a flush is not exact, a pause this long is taken to mean that the queue is empty.
+const QUIET: Duration = Duration::from_millis(100);
+/// A program that never stops using the mount must not keep it for ever.
+const LONGEST_DRAIN: Duration = Duration::from_secs(10);
+
+/// A `SEEK_DATA` or `SEEK_HOLE` that waits for its answer.
+pub(super) struct SeekRequest {
+    pub ino: Ino,
+    pub offset: u64,
+    pub wanted: Seek,
+    pub reply: ReplyLseek,
+}
+
+#[derive(Clone)]
+pub(super) struct KernelCache {
+    pub notifier: Notifier,
+    pub flushes_exactly: bool,
+}
+
+impl KernelCache {
+    /// Has the kernel write back and drop the pages of a range.
+    fn flush(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        // A length of zero means all that follows.
+        let len = i64::try_from(range.end).map_or(0, |end| end - range.start as i64);
+        (self.notifier)
+            .inval_inode(INodeNo(ino.0), range.start as i64, len)
+            .map_err(|cause| Error::io("flush the kernel's cache", &cause))
+    }
+
+    /// Returns once the filesystem has all that programs wrote before the call.
+    pub fn drain(&self, gate: &Gate) {
+        for ino in gate.run(|fs| Ok(fs.held())).unwrap_or_default() {
+            // This fails only if the kernel no longer has the inode, and so no pages either.
+            let _ = self.flush(ino, 0..u64::MAX);
+        }
+        let (start, mut seen) = (Instant::now(), None);
+        while !self.flushes_exactly && start.elapsed() < LONGEST_DRAIN {
+            let finished = gate.settle();
+            if seen.replace(finished) == Some(finished) {
+                return;
+            }
+            std::thread::sleep(QUIET);
+        }
+    }
+
+    /// Runs until the session ends.
+    pub fn answer_seeks(&self, gate: &Gate, requests: Receiver<SeekRequest>) {
+        for request in requests {
+            let flush = |range| Ok(self.flush(request.ino, range)?);
+            let found = gate
+                .run_unguarded(|fs| fs.seek(request.ino, request.offset, request.wanted, flush));
+            match found {
+                Ok(offset) => request.reply.offset(offset as i64),
+                Err(errno) => request.reply.error(errno),
+            }
+        }
+    }
+
+    pub fn removal_watcher(&self) -> RemovalWatcher {
+        let cache = self.clone();
+        Arc::new(move |directory, name| {
+            // Either fails if the kernel has nothing to forget.
+            let name = OsStr::from_bytes(name);
+            let _ = cache.notifier.inval_entry(INodeNo(directory.0), name);
+            let _ = cache.flush(directory, 0..u64::MAX);
+        })
+    }
+}

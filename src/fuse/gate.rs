@@ -1,0 +1,76 @@
+//! The one way from a request into the filesystem.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use fuser::Errno;
+use parking_lot::{Mutex, RwLock};
+
+use crate::error::Error;
+use crate::fs::{Fault, Fs, FsResult};
+
+/// One lost file or full disk fails thousands of requests. They share a line in the log.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Turns faults and panics into error numbers, and shuts requests out once the store is closing.
+pub(super) struct Gate {
+    fs: Arc<Fs>,
+    is_open: RwLock<bool>,
+    finished: AtomicU64,
+    last_logged: Mutex<Option<Instant>>,
+}
+
+impl Gate {
+    pub fn new(fs: Arc<Fs>) -> Self {
+        Self {
+            fs,
+            is_open: RwLock::new(true),
+            finished: AtomicU64::new(0),
+            last_logged: Mutex::new(None),
+        }
+    }
+
+    pub fn run<T>(&self, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
+        let is_open = self.is_open.read();
+        if !*is_open {
+            return Err(Errno::ENOTCONN);
+        }
+        let result = self.run_unguarded(work);
+        self.finished.fetch_add(1, Ordering::Relaxed);
+        result
+    }
+
+    /// For work that changes nothing and waits for other requests, which a closing gate would
+    /// otherwise hold back while it waits for this one.
+    pub fn run_unguarded<T>(&self, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
+        // A transaction that panics is undone, so the filesystem is still whole.
+        let result = catch_unwind(AssertUnwindSafe(|| work(&self.fs))).map_err(|_| Errno::EIO)?;
+        result.map_err(|fault| {
+            if let Fault::Store(error) = &fault {
+                self.log(error);
+            }
+            Errno::from_i32(fault.errno().raw_os_error())
+        })
+    }
+
+    /// Waits for the requests that are running, and returns how many there have been.
+    pub fn settle(&self) -> u64 {
+        let _none_running = self.is_open.write();
+        self.finished.load(Ordering::Relaxed)
+    }
+
+    /// Waits for the requests that are running, and refuses all later ones.
+    pub fn close(&self) {
+        *self.is_open.write() = false;
+    }
+
+    fn log(&self, error: &Error) {
+        let mut last = self.last_logged.lock();
+        if last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
+            *last = Some(Instant::now());
+            log::warn!("a request failed: {error}");
+        }
+    }
+}

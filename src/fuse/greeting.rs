@@ -1,0 +1,56 @@
+//! What is agreed with the kernel when a connection opens. The aim is few requests, and large ones.
+
+use std::io;
+
+use fuser::{InitFlags, KernelConfig};
+
+use super::cache::EXACT_FLUSH;
+
+/// The size of the largest read or write.
+pub(super) const REQUEST_BYTES: u32 = 1 << 20;
+
+/// How many readahead and writeback requests may be out at once.
+const BACKGROUND_REQUESTS: u16 = 64;
+
+const WANTED: [InitFlags; 8] = [
+    // Small writes are gathered. The kernel then owns the sizes and times of regular files.
+    InitFlags::FUSE_WRITEBACK_CACHE,
+    InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_PARALLEL_DIROPS,
+    InitFlags::FUSE_ASYNC_DIO,
+    InitFlags::FUSE_CACHE_SYMLINKS,
+    // Without this the kernel asks for a file's capabilities before every write.
+    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+    InitFlags::FUSE_POSIX_ACL,
+    // A default ACL overrides the umask, so the mode must arrive without it.
+    InitFlags::FUSE_DONT_MASK,
+];
+
+/// What this kernel can do.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Abilities {
+    /// Opens files by itself, and keeps their pages, once an open is answered with ENOSYS.
+    pub skips_open: bool,
+    /// The same for directories.
+    pub skips_opendir: bool,
+    /// See [`EXACT_FLUSH`].
+    pub flushes_exactly: bool,
+}
+
+pub(super) fn agree(config: &mut KernelConfig) -> io::Result<Abilities> {
+    for flag in WANTED {
+        // Asking for several at once gives none if one is missing.
+        if config.add_capabilities(flag).is_err() {
+            log::info!("this kernel does not offer {flag:?}");
+        }
+    }
+    let refused = || io::Error::other("the limits on requests were refused");
+    (config.set_max_write(REQUEST_BYTES)).map_err(|_| refused())?;
+    (config.set_max_background(BACKGROUND_REQUESTS)).map_err(|_| refused())?;
+    let offered = config.capabilities();
+    Ok(Abilities {
+        skips_open: offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
+        skips_opendir: offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
+        flushes_exactly: config.kernel_abi() >= EXACT_FLUSH,
+    })
+}

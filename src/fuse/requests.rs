@@ -1,0 +1,463 @@
+//! Each request of the protocol, as a call on the filesystem.
+//!
+//! Files have no handles. Whatever is left to fuser's default, ENOSYS, the kernel does by itself
+//! and never asks about again: locks, `flush`, `copy_file_range`, and `create`, which becomes a
+//! `mknod` with no `release` to follow.
+
+use std::cell::RefCell;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
+
+use crossbeam_channel::Sender;
+use fuser::{
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
+    ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+};
+
+use super::cache::SeekRequest;
+use super::convert::{self, BLOCK_BYTES, attr};
+use super::gate::Gate;
+use super::greeting::{self, Abilities};
+use crate::format::ids::Ino;
+use crate::fs::{Change, Fs, FsResult, NAME_MAX, Node, SetXattr};
+
+/// How long the kernel may trust an answer. Nothing changes without it knowing.
+const TTL: &Duration = &Duration::from_secs(30 * 24 * 3600);
+
+/// Inode numbers are never used twice.
+const GENERATION: Generation = Generation(0);
+
+const NO_HANDLE: FileHandle = FileHandle(0);
+
+thread_local! {
+    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+pub(super) struct Requests {
+    pub gate: Arc<Gate>,
+    pub abilities: Arc<OnceLock<Abilities>>,
+    pub seeks: Sender<SeekRequest>,
+}
+
+impl Requests {
+    fn abilities(&self) -> Abilities {
+        self.abilities.get().copied().unwrap_or_default()
+    }
+
+    fn entry(&self, reply: ReplyEntry, work: impl FnOnce(&Fs) -> FsResult<Node>) {
+        match self.gate.run(work) {
+            Ok(node) => reply.entry(TTL, &attr(&node), GENERATION),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn attr(&self, reply: ReplyAttr, work: impl FnOnce(&Fs) -> FsResult<Node>) {
+        match self.gate.run(work) {
+            Ok(node) => reply.attr(TTL, &attr(&node)),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn empty(&self, reply: ReplyEmpty, work: impl FnOnce(&Fs) -> FsResult<()>) {
+        match self.gate.run(work) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    /// A caller with no `room` asks how much it needs.
+    fn sized(&self, reply: ReplyXattr, room: u32, work: impl FnOnce(&Fs) -> FsResult<Vec<u8>>) {
+        match self.gate.run(work) {
+            Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
+            Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+            Ok(bytes) => reply.data(&bytes),
+            Err(errno) => reply.error(errno),
+        }
+    }
+}
+
+impl Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let abilities = greeting::agree(config)?;
+        self.abilities.get_or_init(|| abilities);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        // Inode 0 says that the name is absent, in a way that the kernel remembers.
+        let absent = || Node {
+            ino: Ino(0),
+            inode: Default::default(),
+        };
+        self.entry(reply, |fs| {
+            let found = fs.lookup(Ino(parent.0), name.as_bytes())?;
+            Ok(found.unwrap_or_else(absent))
+        });
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        // Nobody waits for an answer.
+        let _ = self.gate.run(|fs| {
+            fs.forget(Ino(ino.0), count);
+            Ok(())
+        });
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.attr(reply, |fs| fs.stat(Ino(ino.0)));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        match self.gate.run(|fs| fs.stat(Ino(ino.0))) {
+            Ok(node) => {
+                let mut extended = StatxAttr::from(attr(&node));
+                extended.btime = Some(extended.attr.crtime);
+                reply.statx(TTL, &extended);
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        clear_set_ids: bool,
+        reply: ReplyAttr,
+    ) {
+        let change = convert::with_implied_clearing(Change {
+            mode,
+            uid,
+            gid,
+            size,
+            accessed: atime.map(convert::set_time),
+            modified: mtime.map(convert::set_time),
+            changed: ctime.map(convert::time),
+            clear_set_ids,
+        });
+        self.attr(reply, |fs| fs.change(Ino(ino.0), &change));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.gate.run(|fs| fs.read_link(Ino(ino.0))) {
+            Ok(target) => reply.data(&target),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let mut new = convert::new_node(mode, umask, owner);
+        new.device = device;
+        self.entry(reply, |fs| fs.create(Ino(parent.0), name.as_bytes(), &new));
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = convert::new_node(libc::S_IFDIR | mode, umask, owner);
+        self.entry(reply, |fs| fs.create(Ino(parent.0), name.as_bytes(), &new));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let mut new = convert::new_node(libc::S_IFLNK, 0, owner);
+        new.target = target.as_os_str().as_bytes();
+        self.entry(reply, |fs| fs.create(Ino(parent.0), name.as_bytes(), &new));
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let new = convert::new_node(mode, umask, owner);
+        let flags = FopenFlags::FOPEN_KEEP_CACHE;
+        match self.gate.run(|fs| fs.create_unnamed(Ino(parent.0), &new)) {
+            Ok(node) => reply.created(TTL, &attr(&node), GENERATION, NO_HANDLE, flags),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = name.as_bytes();
+        self.entry(reply, |fs| fs.link(Ino(ino.0), Ino(parent.0), name));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.empty(reply, |fs| fs.unlink(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.as_bytes();
+        self.empty(reply, |fs| fs.remove_directory(Ino(parent.0), name));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        whiteout: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let from = (Ino(parent.0), name.as_bytes());
+        let to = (Ino(new_parent.0), new_name.as_bytes());
+        let how = convert::rename(flags, whiteout);
+        self.empty(reply, |fs| fs.rename(from, to, how));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        match self.abilities().skips_open {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE),
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        READ_BUFFER.with_borrow_mut(|buffer| {
+            let size = size as usize;
+            buffer.resize(buffer.len().max(size), 0);
+            let out = &mut buffer[..size];
+            match self.gate.run(|fs| fs.read(Ino(ino.0), offset, out)) {
+                Ok(len) => reply.data(&out[..len]),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let (ino, writer) = (Ino(ino.0), convert::writer(flags));
+        match self.gate.run(|fs| fs.write(ino, offset, data, writer)) {
+            Ok(()) => reply.written(data.len() as u32),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        match convert::allocation(mode) {
+            Ok(how) => self.empty(reply, |fs| fs.allocate(Ino(ino.0), offset, len, how)),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let ino = Ino(ino.0);
+        match convert::seek(offset, whence) {
+            // The kernel then calls all of every file data, which is always safe.
+            _ if !self.abilities().flushes_exactly => reply.error(Errno::ENOSYS),
+            // A reply that cannot be passed on is dropped, which answers EIO.
+            Ok((offset, wanted)) => drop(self.seeks.send(SeekRequest {
+                ino,
+                offset,
+                wanted,
+                reply,
+            })),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.empty(reply, Fs::sync);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
+        match self.abilities().skips_opendir {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(NO_HANDLE, flags),
+        }
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let take = |cookie, name: &[u8], node: &Node| {
+            let name = OsStr::from_bytes(name);
+            !reply.add(INodeNo(node.ino.0), cookie, convert::kind(node), name)
+        };
+        match self.gate.run(|fs| fs.list(Ino(ino.0), after, false, take)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let take = |cookie, name: &[u8], node: &Node| {
+            let (name, attr) = (OsStr::from_bytes(name), attr(node));
+            !reply.add(attr.ino, cookie, name, TTL, &attr, GENERATION)
+        };
+        match self.gate.run(|fs| fs.list(Ino(ino.0), after, true, take)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.empty(reply, Fs::sync);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.empty(reply, Fs::sync);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let usage = match self.gate.run(Fs::usage) {
+            Ok(usage) => usage,
+            Err(errno) => return reply.error(errno),
+        };
+        let block = BLOCK_BYTES;
+        let [all, free] = [usage.total_bytes, usage.free_bytes].map(|it| it / u64::from(block));
+        let spare = usage.free_inodes;
+        let inodes = usage.inodes.saturating_add(spare);
+        reply.statfs(
+            all,
+            free,
+            free,
+            inodes,
+            spare,
+            block,
+            NAME_MAX as u32,
+            block,
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let how = SetXattr {
+            must_be_new: flags & libc::XATTR_CREATE != 0,
+            must_exist: flags & libc::XATTR_REPLACE != 0,
+            may_set_gid: &|gid| convert::is_root(request) || convert::is_in_group(request, gid),
+        };
+        let name = name.as_bytes();
+        self.empty(reply, |fs| fs.set_xattr(Ino(ino.0), name, value, how));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        self.sized(reply, room, |fs| fs.xattr(Ino(ino.0), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let privileged = convert::is_root(request);
+        self.sized(reply, room, |fs| fs.xattr_names(Ino(ino.0), privileged));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.empty(reply, |fs| fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+    }
+}

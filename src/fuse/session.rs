@@ -1,0 +1,132 @@
+//! One connection to the kernel, from the mount to the last request.
+
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, select};
+use fuser::{Config, SessionACL};
+
+use super::attach::Attachment;
+use super::cache::KernelCache;
+use super::gate::Gate;
+use super::greeting::{Abilities, REQUEST_BYTES};
+use super::options::{Audience, Options};
+use super::requests::Requests;
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+
+/// After an unmount the connection ends at once, unless a bind mount or another mount namespace
+/// still has the filesystem.
+const END_WAIT: Duration = Duration::from_secs(1);
+
+/// A filesystem that is being served.
+pub(super) struct Session {
+    attachment: Attachment,
+    gate: Arc<Gate>,
+    cache: KernelCache,
+    ended: Receiver<std::io::Result<()>>,
+}
+
+impl Session {
+    pub fn start(fs: &Arc<Fs>, store: &Path, path: &Path, options: &Options) -> Result<Self> {
+        let (attachment, connection) = Attachment::new(store, path, options)?;
+        let session = Self::serve(fs, attachment.clone(), connection, options);
+        session.inspect_err(|_| attachment.detach())
+    }
+
+    fn serve(
+        fs: &Arc<Fs>,
+        attachment: Attachment,
+        connection: OwnedFd,
+        options: &Options,
+    ) -> Result<Self> {
+        let gate = Arc::new(Gate::new(Arc::clone(fs)));
+        let abilities = Arc::new(OnceLock::<Abilities>::new());
+        // Each waiting seek is a blocked thread of some program, which bounds the queue.
+        let (seeks, waiting_seeks) = crossbeam_channel::unbounded();
+        let requests = Requests {
+            gate: Arc::clone(&gate),
+            abilities: Arc::clone(&abilities),
+            seeks,
+        };
+        let audience = match options.audience {
+            Audience::OwnerAndRoot => SessionACL::RootAndOwner,
+            // The kernel keeps other users out of a mount that is the owner's alone.
+            Audience::Owner | Audience::Everyone => SessionACL::All,
+        };
+        let session = fuser::Session::from_fd(requests, connection, audience, config())
+            .map_err(|cause| Error::io("agree with the kernel's FUSE driver", &cause))?;
+        attachment.raise_readahead(REQUEST_BYTES);
+
+        let cache = KernelCache {
+            notifier: session.notifier(),
+            flushes_exactly: abilities.get().is_some_and(|it| it.flushes_exactly),
+        };
+        fs.watch_removals(Some(cache.removal_watcher()));
+        let seeker = (cache.clone(), Arc::clone(&gate));
+        spawn("seek", move || {
+            seeker.0.answer_seeks(&seeker.1, waiting_seeks)
+        })?;
+        let (end, ended) = crossbeam_channel::bounded(1);
+        spawn("fuse", move || drop(end.send(session.run())))?;
+        Ok(Self {
+            attachment,
+            gate,
+            cache,
+            ended,
+        })
+    }
+
+    pub fn attachment(&self) -> &Attachment {
+        &self.attachment
+    }
+
+    /// Serves until the mount goes, or takes it away when `stop` has a message. No request runs
+    /// afterwards, and the filesystem has all that programs wrote before.
+    pub fn finish(self, stop: &Receiver<()>) -> Result<()> {
+        let ended = select! {
+            recv(self.ended) -> ended => ended.ok(),
+            recv(stop) -> _ => self.try_unmount(),
+        };
+        if ended.is_none() {
+            if let Err(cause) = self.attachment.start_writeback() {
+                log::warn!("the kernel could not write back all of its cache: {cause}");
+            }
+            self.cache.drain(&self.gate);
+        }
+        self.gate.close();
+        if !matches!(ended, Some(Ok(()))) {
+            self.attachment.detach();
+        }
+        let ended = ended.unwrap_or(Ok(()));
+        ended.map_err(|cause| Error::io("read the kernel's requests", &cause))
+    }
+
+    /// Returns how the connection ended, if it did.
+    fn try_unmount(&self) -> Option<std::io::Result<()>> {
+        if self.attachment.is_in_place() && self.attachment.unmount().is_err() {
+            log::warn!("stopping with files still open; the programs that have them get errors");
+            return None;
+        }
+        self.ended.recv_timeout(END_WAIT).ok()
+    }
+}
+
+fn config() -> Config {
+    // A thread that waits for a disk or a commit serves nobody else, so there are more than cores.
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut config = Config::default();
+    config.n_threads = Some((cores * 2).clamp(8, 16));
+    config.clone_fd = true;
+    config
+}
+
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
+    let thread = std::thread::Builder::new().name(name.to_owned());
+    match thread.spawn(body) {
+        Ok(_) => Ok(()),
+        Err(cause) => Err(Error::io("start a thread", &cause)),
+    }
+}
