@@ -1,1 +1,317 @@
 //! The volume on simulated disks.
+
+use std::time::Duration;
+
+use rand::{Rng, RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::env::simulated::Clock;
+use super::*;
+use crate::disk::Dir;
+use crate::disk::simulated::SimDisk;
+use crate::format::block::{self, BLOCK};
+use crate::format::ids::Ino;
+use crate::lrc::Shape;
+
+const FILE: Ino = Ino(7);
+const MIB: usize = 1 << 20;
+
+struct Rig {
+    disks: Vec<Arc<SimDisk>>,
+    clock: Clock,
+    env: Env,
+    rng: ChaCha8Rng,
+    /// What `FILE` should hold.
+    bytes: Vec<u8>,
+}
+
+impl Rig {
+    fn new(seed: u64) -> Self {
+        let clock = Clock::default();
+        let rig = Self {
+            disks: (0..12)
+                .map(|at| Arc::new(SimDisk::new(seed * 100 + at)))
+                .collect(),
+            env: Env::with_clock(seed, clock.clone()),
+            clock,
+            rng: ChaCha8Rng::seed_from_u64(seed),
+            bytes: Vec::new(),
+        };
+        let code = Code::build(Shape::DEFAULT, 1).unwrap();
+        Volume::create(&rig.places(), &code, (0, 0), &rig.env).unwrap();
+        rig
+    }
+
+    fn filled(len: usize) -> Self {
+        let mut rig = Self::new(1);
+        let volume = rig.open(Access::ReadWrite).unwrap();
+        rig.write(&volume, 0, len);
+        volume.close().unwrap();
+        rig
+    }
+
+    fn places(&self) -> Vec<Place> {
+        let place = |(at, disk): (usize, &Arc<SimDisk>)| Place {
+            path: at.to_string().into(),
+            disk: disk.clone(),
+        };
+        self.disks.iter().enumerate().map(place).collect()
+    }
+
+    fn open(&self, access: Access) -> Result<Arc<Volume>> {
+        Volume::open(Setup {
+            places: self.places(),
+            store: None,
+            index: None,
+            access,
+            env: self.env.clone(),
+        })
+    }
+
+    fn write(&mut self, volume: &Volume, offset: usize, len: usize) {
+        self.bytes.resize(self.bytes.len().max(offset + len), 0);
+        let data = &mut self.bytes[offset..offset + len];
+        self.rng.fill_bytes(data);
+        for (part, at) in data.chunks(MIB).zip((offset as u64..).step_by(MIB)) {
+            volume
+                .write(FILE, at, part, |_, _| Ok::<_, Error>(()))
+                .unwrap();
+        }
+    }
+
+    fn reads_back(&self, volume: &Volume) -> bool {
+        let mut found = vec![1; self.bytes.len()];
+        volume.read(FILE, 0, &mut found).is_ok() && found == self.bytes
+    }
+
+    fn set_present(&self, disks: &[usize], present: bool) {
+        disks
+            .iter()
+            .for_each(|&at| self.disks[at].set_present(present));
+    }
+
+    fn survives_without(&self, disks: &[usize]) -> bool {
+        self.set_present(disks, false);
+        let whole = self.reads_back(&self.open(Access::ReadOnly).unwrap());
+        self.set_present(disks, true);
+        whole
+    }
+
+    fn rest(&self, volume: &Volume) {
+        while let Some(wait) = volume.tend() {
+            self.clock.advance(wait);
+        }
+    }
+
+    fn data_bytes(&self) -> usize {
+        let pieces = self.disks.iter().flat_map(|disk| disk.files(Dir::Data));
+        pieces.map(|(_, bytes)| bytes.len()).sum()
+    }
+}
+
+fn mend_all(volume: &Volume, how: Mend) -> Mended {
+    let mut mended = Mended::default();
+    for segment in volume.segments() {
+        mended.absorb(volume.mend(segment.id, how, &mut |_| Ok(())).unwrap());
+    }
+    mended
+}
+
+fn is_healthy(volume: &Volume) -> bool {
+    let survey = volume.survey().unwrap();
+    survey.margin == Some(3) && survey.disks.iter().all(|d| d.condition == Condition::Sound)
+}
+
+#[test]
+fn overwrites_holes_and_compaction_keep_the_bytes() {
+    let mut rig = Rig::new(2);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    for turn in 0..300 {
+        let offset = rig.rng.random_range(0..3 * MIB);
+        let len = 1 + (rig.rng.random_range(0..MIB) >> rig.rng.random_range(0..12));
+        rig.write(&volume, offset, len);
+        match turn % 7 {
+            0 => volume.commit().unwrap(),
+            1 => {
+                let hole = offset / 2..offset / 2 + len / 2;
+                let range = hole.start as u64..hole.end as u64;
+                volume
+                    .update(Need::Nothing, |txn| txn.punch(FILE, range))
+                    .unwrap();
+                rig.bytes[hole].fill(0);
+            }
+            2 if turn % 5 == 0 => rig.rest(&volume),
+            _ => {}
+        }
+        assert!(turn % 10 != 0 || rig.reads_back(&volume), "turn {turn}");
+    }
+    rig.rest(&volume);
+    let live = volume.room().live;
+    assert!(rig.data_bytes() as u64 <= live * 2 + 4 * MIB as u64);
+    volume.close().unwrap();
+    assert!(rig.survives_without(&[0, 1, 6]));
+    assert_eq!(rig.open(Access::ReadOnly).unwrap().room().live, live);
+}
+
+#[test]
+fn what_was_committed_survives_a_power_cut_and_three_lost_disks() {
+    for seed in 0..8 {
+        let mut rig = Rig::new(seed);
+        for _ in 0..4 {
+            let volume = rig.open(Access::ReadWrite).unwrap();
+            for _ in 0..3 {
+                let len = [100, 5000, 300_000][rig.rng.random_range(0..3)];
+                rig.write(&volume, rig.bytes.len(), len);
+                volume.commit().unwrap();
+            }
+            rig.disks.iter().for_each(|disk| disk.power_cut());
+            let first = rig.rng.random_range(0..10);
+            assert!(
+                rig.survives_without(&[first, first + 1, first + 2]),
+                "seed {seed}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_change_is_committed_within_five_seconds_unasked() {
+    let mut rig = Rig::new(3);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, 0, 1000);
+    let wait = volume.tend().unwrap();
+    assert!(wait < Duration::from_secs(5));
+    rig.clock.advance(wait);
+    volume.tend();
+    rig.disks.iter().for_each(|disk| disk.power_cut());
+    assert!(rig.survives_without(&[]));
+}
+
+#[test]
+fn a_lost_disk_is_rebuilt_from_its_group_alone() {
+    let rig = Rig::filled(5 * MIB);
+    let before = rig.disks[7].files(Dir::Data);
+    rig.disks[7].wipe();
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    assert!(!is_healthy(&volume));
+    assert_eq!(volume.readmit(Readmit::Recreate(None)), Ok(vec![Shard(7)]));
+    let mended = mend_all(&volume, Mend::Restore(None));
+    assert!(
+        mended
+            .read
+            .keys()
+            .map(|shard| shard.0)
+            .eq([6, 8, 9, 10, 11])
+    );
+    assert!(is_healthy(&volume));
+    assert!(rig.disks[7].files(Dir::Data) == before);
+}
+
+#[test]
+fn a_disk_that_was_away_is_given_only_what_it_missed() {
+    let mut rig = Rig::new(4);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, 0, 3 * MIB);
+    volume.commit().unwrap();
+    rig.set_present(&[2], false);
+    rig.write(&volume, 3 * MIB, 200_000);
+    volume.commit().unwrap();
+    rig.set_present(&[2], true);
+    assert_eq!(volume.readmit(Readmit::Returned), Ok(vec![Shard(2)]));
+    assert!(!is_healthy(&volume));
+    let mended = mend_all(&volume, Mend::Restore(None));
+    assert_eq!(mended.repaired[&Shard(2)], 7 * BLOCK as u64);
+    assert!(is_healthy(&volume));
+    volume.close().unwrap();
+    assert!(rig.survives_without(&[0, 1, 3]));
+}
+
+#[test]
+fn rot_on_every_disk_in_different_rows_is_no_loss() {
+    let rig = Rig::filled(2 * MIB);
+    let before: Vec<_> = rig.disks.iter().map(|disk| disk.files(Dir::Data)).collect();
+    for (at, disk) in rig.disks.iter().enumerate() {
+        let piece = before[at].keys().next().unwrap();
+        disk.rot_at(piece, (at * BLOCK + 9) as u64);
+    }
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    assert!(rig.reads_back(&volume) && !is_healthy(&volume));
+    let mended = mend_all(&volume, Mend::Scrub { repair: true });
+    assert_eq!(mended.repaired.values().sum::<u64>(), 12 * BLOCK as u64);
+    assert!(is_healthy(&volume));
+    assert!(
+        rig.disks
+            .iter()
+            .map(|disk| disk.files(Dir::Data))
+            .eq(before)
+    );
+}
+
+#[test]
+fn wrong_parity_with_a_right_checksum_is_decoded_around_and_scrubbed() {
+    let rig = Rig::filled(100_000);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    let segment = volume.segments.all().remove(0);
+    let disk_at = |position: usize| usize::from(segment.shards[position].0);
+    let (parity, disk) = (5, &rig.disks[disk_at(5)]);
+    let right = disk.files(Dir::Data);
+    let mut wrong = right[&segment.file][..BLOCK].to_vec();
+    wrong[0] ^= 1;
+    block::seal_parity(&mut wrong, segment.salt(parity, 0));
+    disk.write(&segment.file, 0, &wrong).unwrap();
+    volume.close().unwrap();
+    assert!(rig.survives_without(&[disk_at(0)]));
+
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    let mended = mend_all(&volume, Mend::Scrub { repair: true });
+    assert_eq!(mended.repaired[&segment.shards[parity]], BLOCK as u64);
+    assert!(disk.files(Dir::Data) == right);
+}
+
+#[test]
+fn with_too_many_disks_gone_nothing_is_recreated_and_all_returns() {
+    let mut rig = Rig::filled(MIB);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, MIB, 300_000);
+    let snapshots: Vec<_> = rig.disks.iter().map(|disk| disk.snapshot()).collect();
+    rig.disks[..4].iter().for_each(|disk| disk.wipe());
+    assert_eq!(volume.commit().unwrap_err().kind(), ErrorKind::Lost);
+    assert_eq!(volume.readmit(Readmit::Recreate(None)), Ok(Vec::new()));
+    let lost = volume.survey().unwrap().lost;
+    assert_eq!(volume.files_in(&lost), Ok([FILE].into()));
+
+    (0..4).for_each(|at| rig.disks[at].restore(&snapshots[at]));
+    assert_eq!(volume.readmit(Readmit::Returned).unwrap().len(), 4);
+    volume.close().unwrap();
+    assert!(rig.survives_without(&[4, 5, 6]));
+}
+
+#[test]
+fn checkpoints_keep_the_journal_small() {
+    let mut rig = Rig::new(5);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    for _ in 0..400 {
+        rig.write(&volume, 0, 4096);
+        volume.commit().unwrap();
+    }
+    rig.rest(&volume);
+    let meta = rig.disks[0].files(Dir::Meta).into_values();
+    assert!(meta.map(|bytes| bytes.len()).sum::<usize>() < 64 << 10);
+    assert!(is_healthy(&volume));
+    rig.disks.iter().for_each(|disk| disk.power_cut());
+    assert!(rig.survives_without(&[9, 10, 11]));
+}
+
+#[test]
+fn a_journal_that_lost_committed_records_everywhere_is_reported() {
+    let rig = Rig::filled(1000);
+    for disk in &rig.disks {
+        let mut files = disk.files(Dir::Meta).into_iter();
+        let (last, _) = files
+            .rfind(|(file, _)| file.name.ends_with("journal"))
+            .unwrap();
+        disk.rot_at(&last, BLOCK as u64 + 1);
+    }
+    let error = rig.open(Access::ReadOnly).err().unwrap();
+    assert_eq!(error.kind(), ErrorKind::Damaged);
+}
