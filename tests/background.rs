@@ -1,0 +1,74 @@
+//! How the daemon starts, and that every way of ending it leaves everything on disk.
+
+mod common;
+
+use std::fs;
+
+use common::*;
+use rustix::process::Signal;
+
+#[test]
+fn create_makes_the_store_and_the_mount_point_and_returns_once_mounted() {
+    let mut store = Store::planned();
+    fs::remove_dir(&store.mnt).unwrap();
+    store.run(LRCFS, ["--create", "store", "mnt"]).exits(0);
+    assert!(is_mounted(&store.mnt));
+    fill(&store.mnt.join("tree"), 1);
+    let wanted = tree(&store.mnt);
+    store.unmount();
+
+    store.run(LRCFS, ["--create", "store", "mnt"]).exits(0);
+    assert_same(&tree(&store.mnt), &wanted);
+    store.unmount();
+}
+
+/// Writes with no fsync, ends the mount with `end`, and expects to find everything.
+fn flushes_after(end: impl FnOnce(&Store)) {
+    let mut store = Store::empty();
+    store.mount("");
+    fill(&store.mnt.join("tree"), 1);
+    let wanted = tree(&store.mnt);
+    end(&store);
+    assert_eq!(store.daemon_exit().code(), Some(0));
+    assert!(!is_mounted(&store.mnt));
+    store.delete_index();
+    store.assert_holds(&wanted);
+}
+
+#[test]
+fn sigterm_unmounts_and_flushes() {
+    flushes_after(|store| store.signal(Signal::TERM));
+}
+
+#[test]
+fn sigint_unmounts_and_flushes() {
+    flushes_after(|store| store.signal(Signal::INT));
+}
+
+#[test]
+fn an_unmount_by_the_system_flushes() {
+    flushes_after(|store| drop(store.run("fusermount3", ["-u", "mnt"]).exits(0)));
+}
+
+#[test]
+fn a_mount_right_after_an_unmount_waits_for_the_store_to_close() {
+    let mut store = Store::empty();
+    store.run(LRCFS, ["store", "mnt"]).exits(0);
+    fill(&store.mnt.join("tree"), 1);
+    let wanted = tree(&store.mnt);
+    store.run("fusermount3", ["-u", "mnt"]).exits(0);
+    store.assert_holds(&wanted);
+}
+
+#[test]
+fn a_busy_mount_is_not_unmounted_and_goes_on_working() {
+    let mut store = Store::empty();
+    store.mount("");
+    let open = fs::File::create(store.mnt.join("file")).unwrap();
+    store.admin("unmount", &[]).exits(1);
+    fs::write(store.mnt.join("file"), "still here").unwrap();
+    drop(open);
+    let wanted = tree(&store.mnt);
+    store.unmount();
+    store.assert_holds(&wanted);
+}

@@ -1,0 +1,82 @@
+//! Any decodable set of shard folders gives back everything, with nothing else.
+
+mod common;
+
+use std::fs;
+
+use common::*;
+
+#[test]
+fn every_decodable_kind_of_loss_reads_back_with_no_index() {
+    let (mut store, wanted) = Store::filled();
+    let before = store.shards();
+    let losses: [&[usize]; 6] = [
+        &[11],
+        &[4, 10],
+        &[0, 1, 2],
+        &[6, 8, 11],
+        &[2, 3, 9, 10],
+        &[1, 6, 7, 8],
+    ];
+    for lost in losses {
+        store.take_away(lost);
+        store.delete_index();
+        let status = store.admin("status", &["--json"]).exits(3).json();
+        assert_eq!(status["health"], "degraded");
+        assert_eq!(status["lost_files"], serde_json::json!([]));
+        for (shard, disk) in status["disks"].as_array().unwrap().iter().enumerate() {
+            assert_eq!(disk["state"] == "missing", lost.contains(&shard), "{disk}");
+        }
+        store.assert_holds(&wanted);
+        store.bring_back(lost);
+    }
+    let files = |mut shards: Tree| {
+        shards.retain(|path, _| path.parent() != Some("".as_ref()));
+        shards
+    };
+    assert_same(&files(store.shards()), &files(before));
+}
+
+#[test]
+fn the_shards_are_enough_without_the_settings() {
+    let (mut store, wanted) = Store::filled();
+    fs::remove_file(store.path.join("lrcfs.toml")).unwrap();
+    store.delete_index();
+    store.delete(&[0, 5, 11]);
+    store.assert_holds(&wanted);
+}
+
+#[test]
+fn a_rotten_or_stale_index_is_rebuilt_unasked() {
+    let (mut store, wanted) = Store::filled();
+    rot(&store.path.join("index"), 8192, 1);
+    store.assert_holds(&wanted);
+
+    store.run("cp", ["-a", "store/index", "old-index"]).exits(0);
+    store.mount("");
+    fs::remove_file(store.mnt.join("tree/large")).unwrap();
+    let wanted = tree(&store.mnt);
+    store.unmount();
+    store.delete_index();
+    fs::rename(store.beside("old-index"), store.path.join("index")).unwrap();
+    store.assert_holds(&wanted);
+}
+
+#[test]
+fn disks_outside_the_store_under_another_code_survive_losses_too() {
+    let mut store = Store::planned();
+    let mut options = vec!["--n", "6", "--k", "3", "--r", "2"];
+    options.extend(
+        ["a", "b", "c", "d", "e", "f"]
+            .into_iter()
+            .flat_map(|disk| ["--disk", disk]),
+    );
+    store.admin("init", &options).exits(0);
+    let wanted = store.copy_in();
+    for disk in ["a", "b"] {
+        fs::remove_dir_all(store.beside(disk)).unwrap();
+    }
+    store.assert_holds(&wanted);
+    store.admin("rebuild", &[]).exits(0);
+    assert!(store.beside("a/label").is_file());
+}

@@ -1,0 +1,80 @@
+//! With more shards gone than the code can spare, nothing is made worse.
+
+mod common;
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use common::*;
+
+/// Four shards of one group.
+const TOO_MANY: [usize; 4] = [6, 7, 9, 11];
+
+#[test]
+fn nothing_is_written_and_everything_returns_with_the_shards() {
+    let (mut store, wanted) = Store::filled();
+    store.take_away(&TOO_MANY);
+    let before = store.shards();
+    store.run(LRCFS, ["store", "mnt"]).exits(4);
+    assert!(!is_mounted(&store.mnt));
+    for verb in ["status", "scrub", "rebuild"] {
+        let report = store.admin(verb, &["--json"]).exits(4).json();
+        assert_eq!(report["health"], "lost", "{verb}");
+    }
+    assert_same(&store.shards(), &before);
+
+    store.bring_back(&TOO_MANY);
+    store.admin("status", &[]).exits(0);
+    store.mount("");
+    assert_same(&tree(&store.mnt), &wanted);
+    store.unmount();
+}
+
+#[test]
+fn status_names_exactly_the_files_that_give_eio_and_the_rest_read() {
+    let (mut store, wanted) = Store::filled();
+    store.delete(&TOO_MANY);
+    let named: BTreeSet<String> =
+        serde_json::from_value(store.status()["lost_files"].take()).unwrap();
+
+    store.mount("ro");
+    let source = store.beside("source");
+    let (mut unreadable, mut readable) = (BTreeSet::new(), 0);
+    for path in wanted.keys() {
+        if !source.join(path).symlink_metadata().unwrap().is_file() {
+            continue;
+        }
+        match fs::read(store.mnt.join(path)) {
+            Ok(bytes) => {
+                assert!(bytes == fs::read(source.join(path)).unwrap(), "{path:?}");
+                readable += 1;
+            }
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(libc::EIO), "{path:?}");
+                unreadable.insert(format!("/{}", path.display()));
+            }
+        }
+    }
+    store.unmount();
+    assert_eq!(named, unreadable);
+    assert!(
+        named.contains("/tree/large") && readable > 20,
+        "{readable} read"
+    );
+}
+
+#[test]
+fn half_of_the_disks_mount_only_for_reading() {
+    let mut store = Store::planned();
+    store
+        .admin(
+            "init",
+            &["--n", "4", "--k", "2", "--r", "2", "--delta", "3"],
+        )
+        .exits(0);
+    let wanted = store.copy_in();
+    store.take_away(&[0, 3]);
+    store.run(LRCFS, ["store", "mnt"]).exits(3);
+    store.assert_holds(&wanted);
+    store.bring_back(&[0, 3]);
+}
