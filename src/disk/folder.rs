@@ -19,8 +19,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 use super::descriptors::{Descriptors, Handle, Identity, Lease, Purpose, replaced};
 use super::{Dir, DirEntry, Disk, FileName, Space, home};
 use crate::format::ids::Home;
-
-const LABEL: &str = "label";
+use crate::format::names::LABEL;
 
 /// A write of this size is sent on to the medium at once, so that a sync finds little to do.
 const EARLY_WRITEBACK: usize = 128 << 10;

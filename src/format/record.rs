@@ -163,7 +163,9 @@ mod tests {
 
     use super::*;
 
-    fn read_all(body: Vec<u8>) -> Result<Vec<(Vec<u8>, Option<Vec<u8>>)>> {
+    type Change = (Vec<u8>, Option<Vec<u8>>);
+
+    fn read_all(body: Vec<u8>) -> Result<Vec<Change>> {
         let (mut reader, mut all) = (ChangesReader::new(body)?, Vec::new());
         while reader.advance()? {
             all.push((reader.key().to_vec(), reader.value().map(<[u8]>::to_vec)));

@@ -55,7 +55,8 @@ pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Sea
 
     // An absent member takes the path that it had, else one on its filesystem, else any left over.
     let at_home = |member: &Member, at: usize| claims[at].finding.home == Some(member.home);
-    let preferences: [&dyn Fn(&Member, usize) -> bool; 3] = [&was_at, &at_home, &|_, _| true];
+    type Suits<'a> = &'a dyn Fn(&Member, usize) -> bool;
+    let preferences: [Suits; 3] = [&was_at, &at_home, &|_, _| true];
     for suits in preferences {
         for (index, member) in roster.members.iter().enumerate() {
             let free = |at: &usize| !places.contains(&Some(*at)) && suits(member, *at);

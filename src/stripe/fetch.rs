@@ -78,8 +78,8 @@ impl Fetch {
 
     /// Reads `positions` only if the others are not enough.
     pub fn avoiding(mut self, positions: ShardSet) -> Self {
-        self.last_resort = self.last_resort | (self.unread & positions);
-        self.unread = self.unread - positions;
+        self.last_resort |= self.unread & positions;
+        self.unread -= positions;
         self
     }
 
@@ -144,7 +144,7 @@ impl Fetch {
             let missing = self.wanted - valid - self.unread;
             if !missing.is_empty() {
                 let plan = self.grid.segment.code().plan(missing, valid | self.unread);
-                needed = needed | plan.map_or(self.unread, |plan| plan.sources() & self.unread);
+                needed |= plan.map_or(self.unread, |plan| plan.sources() & self.unread);
             }
         }
         needed
@@ -152,7 +152,7 @@ impl Fetch {
 
     /// With `try_cache`, what the kernel has cached is taken on this thread.
     fn read(&mut self, positions: ShardSet, try_cache: bool) {
-        self.unread = self.unread - positions;
+        self.unread -= positions;
         let (segment, rows) = (self.grid.segment.clone(), self.grid.rows.clone());
         for at in positions {
             let drive = self.drives[at]

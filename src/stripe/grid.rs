@@ -160,7 +160,7 @@ impl Grid {
                     let plan = code.plan(single, (valid & data) | (parity - left_out));
                     plan.is_ok_and(|plan| self.apply(&plan, row..row + 1))
                 });
-                self.wrong = self.wrong | found.unwrap_or(ShardSet::EMPTY);
+                self.wrong |= found.unwrap_or(ShardSet::EMPTY);
             }
         }
     }

@@ -44,7 +44,8 @@ impl Volume {
     /// A segment that is gone needs nothing.
     pub fn mend(&self, id: SegmentId, how: Mend, pace: Pace) -> Result<Mended> {
         let repairs = how != Mend::Scrub { repair: false };
-        let _mending = repairs.then(|| self.mending.lock());
+        let _mending =
+            repairs.then(|| self.mending[id.serial as usize % self.mending.len()].lock());
         if repairs {
             self.require_writable()?;
             self.finish_writing(id)?;

@@ -96,8 +96,8 @@ pub(crate) struct Volume {
     tend_bell: Bell,
     /// Held while folders are identified and disks admitted.
     looking: Mutex<()>,
-    /// Held while a segment is mended.
-    mending: Mutex<()>,
+    /// One is held while a segment is mended, chosen by the segment's serial.
+    mending: [Mutex<()>; 16],
     /// The segments that compaction could not empty.
     compacting: Mutex<BTreeSet<SegmentId>>,
     /// Why nothing more is written. What was committed before is whole.

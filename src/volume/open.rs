@@ -144,7 +144,7 @@ impl Volume {
             schedule: Mutex::default(),
             tend_bell: Default::default(),
             looking: Mutex::default(),
-            mending: Mutex::default(),
+            mending: Default::default(),
             compacting: Mutex::default(),
             failure: Default::default(),
             closed: false.into(),
@@ -221,7 +221,10 @@ impl Volume {
 
     /// Commits what is left, and lets go of the disks and the index.
     pub fn close(&self) -> Result<()> {
-        let _quiet = (self.looking.lock(), self.mending.lock());
+        let _quiet = (
+            self.looking.lock(),
+            self.mending.each_ref().map(Mutex::lock),
+        );
         if self.closed.load(Ordering::SeqCst) {
             return Ok(());
         }

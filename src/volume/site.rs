@@ -16,11 +16,11 @@ use super::config::Config;
 use super::{Access, Env, Place, Setup};
 use crate::disk::Folder;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::names::LABEL;
 use crate::lrc::MAX_SHARDS;
 
 const CONFIG: &str = "lrcfs.toml";
 const INDEX: &str = "index";
-const LABEL: &str = "label";
 
 /// Far more than the paths of the widest store need.
 const CONFIG_LIMIT: u64 = 1 << 20;

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::{Lookup, Volume};
+use crate::disk::Space;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{BLOCK, PAYLOAD};
-use crate::format::ids::SegmentId;
+use crate::format::ids::{SegmentId, Shard};
 use crate::format::segment::FULL_HEIGHT;
 use crate::shards::{Lane, WRITE_PATIENCE};
 
@@ -91,9 +92,19 @@ impl Volume {
             shards.retain(|&shard| self.shards.tenure(shard).is_some());
         }
         let spaces = self.shards.spaces(shards);
-        let least = |field: fn(&crate::disk::Space) -> u64| {
-            let sharing = |device| spaces.values().filter(|s| s.device == device).count() as u64;
-            let shares = spaces.values().map(|s| field(s) / sharing(s.device));
+        // A shard that is absent will take its share again.
+        let home = |shard: Shard| members.roster.member(shard).map(|member| member.home);
+        let sharing = |shard: Shard| {
+            let shares = |other: &&Shard| match spaces.get(other) {
+                Some(space) => space.device == spaces[&shard].device,
+                None => home(**other) == home(shard),
+            };
+            layout.shards.iter().filter(shares).count() as u64
+        };
+        let least = |field: fn(&Space) -> u64| {
+            let shares = spaces
+                .iter()
+                .map(|(&own, space)| field(space) / sharing(own));
             shares.min().unwrap_or(0)
         };
         let (mut size, mut largest) = (0, 0);

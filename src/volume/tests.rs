@@ -287,6 +287,18 @@ fn with_too_many_disks_gone_nothing_is_recreated_and_all_returns() {
 }
 
 #[test]
+fn the_room_does_not_grow_when_shards_that_share_a_filesystem_go() {
+    let mut rig = Rig::new(6);
+    rig.disks = (0..12).map(|_| Arc::new(SimDisk::new(1))).collect();
+    let code = Code::build(Shape::DEFAULT, 1).unwrap();
+    Volume::create(&rig.places(), &code, (0, 0), &rig.env).unwrap();
+    let total = || rig.open(Access::ReadOnly).unwrap().room().total;
+    let before = total();
+    rig.disks[3].wipe();
+    assert_eq!(total(), before);
+}
+
+#[test]
 fn checkpoints_keep_the_journal_small() {
     let mut rig = Rig::new(5);
     let volume = rig.open(Access::ReadWrite).unwrap();
