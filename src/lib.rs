@@ -1,4 +1,8 @@
-//! lrcfs
+//! A FUSE filesystem that keeps files safe on ordinary disks with locally repairable codes.
+//!
+//! - [`lrc`] builds, verifies and applies the codes, and can be used alone.
+//! - [`Store`] creates a store and looks after it, mounted or not.
+//! - [`fuse`] mounts one.
 
 mod error;
 

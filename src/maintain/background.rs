@@ -42,9 +42,7 @@ impl Background {
             threads: Mutex::default(),
             at_stop: Mutex::default(),
         });
-        if !background.shop.volume.is_read_only() {
-            background.spawn("tend", tend)?;
-        }
+        background.spawn("tend", tend)?;
         if let Some(mode) = background.shop.heal {
             background.spawn("heal", move |shop| heal(shop, mode))?;
         }
