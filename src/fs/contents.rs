@@ -167,7 +167,7 @@ impl Fs {
                 if start > end || passed == EXTENTS_PER_VIEW {
                     return ControlFlow::Break(());
                 }
-                end = start.saturating_add(u64::from(extent.len));
+                end = start.saturating_add(extent.len);
                 passed += 1;
                 ControlFlow::Continue(())
             })?;
