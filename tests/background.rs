@@ -1,10 +1,8 @@
 //! How the daemon starts, and that every way of ending it leaves everything on disk.
 
-mod common;
-
 use std::fs;
 
-use common::*;
+use crate::common::*;
 use rustix::process::Signal;
 
 #[test]

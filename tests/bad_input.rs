@@ -1,10 +1,8 @@
 //! A mistake gets its cause and the next step, and changes nothing.
 
-mod common;
-
 use std::fs;
 
-use common::*;
+use crate::common::*;
 
 /// Runs a command line that must fail, and leave the scratch folder as it was.
 #[track_caller]

@@ -1,10 +1,8 @@
 //! A shard folder that is deleted under a live mount is noticed, and comes back.
 
-mod common;
-
 use std::fs;
 
-use common::*;
+use crate::common::*;
 
 /// The healer may refill the folder while it is being emptied, so the removal may fail.
 fn delete_under_the_mount(store: &Store, shard: usize) {

@@ -1,11 +1,9 @@
 //! `scripts/demo.sh` runs to its end and leaves nothing behind.
 
-mod common;
-
 use std::fs;
 use std::path::Path;
 
-use common::*;
+use crate::common::*;
 
 fn demo(store: &Store, folder: &str) -> Said {
     let scratch = store.beside("tmp");

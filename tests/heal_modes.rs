@@ -1,10 +1,8 @@
 //! What a mount repairs by itself under `heal=auto`, `heal=read` and `heal=off`.
 
-mod common;
-
 use std::fs;
 
-use common::*;
+use crate::common::*;
 
 /// With these gone as well, the data can only come from shards 1 and 7.
 const THE_OTHERS: [usize; 4] = [0, 2, 6, 8];

@@ -1,13 +1,11 @@
 //! What the kernel caches is never lost, hidden or left stale.
 
-mod common;
-
 use std::fs::{self, File, Permissions};
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 
-use common::*;
+use crate::common::*;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, SeekFrom};
 use rustix::process::Signal;
 
@@ -87,5 +85,18 @@ fn files_with_no_name_work_until_they_are_closed() {
     store.unmount();
     store.mount("");
     assert_eq!(fs::read(&named).unwrap(), b"whole");
+    store.unmount();
+}
+
+#[test]
+fn a_write_never_moves_a_new_file_back_in_time() {
+    let mut store = Store::empty();
+    store.mount("");
+    for number in 0..50 {
+        let mut file = File::create(store.mnt.join(number.to_string())).unwrap();
+        let created = file.metadata().unwrap().modified().unwrap();
+        file.write_all(b"x").unwrap();
+        assert!(file.metadata().unwrap().modified().unwrap() >= created);
+    }
     store.unmount();
 }

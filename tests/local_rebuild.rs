@@ -1,10 +1,8 @@
 //! `rebuild` restores a shard from its own group, and says what it read.
 
-mod common;
-
 use std::collections::BTreeMap;
 
-use common::*;
+use crate::common::*;
 use serde_json::Value;
 
 /// The bytes that a report says were read, by shard.

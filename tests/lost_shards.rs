@@ -1,10 +1,8 @@
 //! Any decodable set of shard folders gives back everything, with nothing else.
 
-mod common;
-
 use std::fs;
 
-use common::*;
+use crate::common::*;
 
 #[test]
 fn every_decodable_kind_of_loss_reads_back_with_no_index() {

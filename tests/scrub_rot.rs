@@ -1,8 +1,6 @@
 //! Rot never reaches a reader, and `scrub` finds and mends it.
 
-mod common;
-
-use common::*;
+use crate::common::*;
 
 fn rotten() -> (Store, Tree) {
     let (store, wanted) = Store::filled();

@@ -1,11 +1,9 @@
 //! With more shards gone than the code can spare, nothing is made worse.
 
-mod common;
-
 use std::collections::BTreeSet;
 use std::fs;
 
-use common::*;
+use crate::common::*;
 
 /// Four shards of one group.
 const TOO_MANY: [usize; 4] = [6, 7, 9, 11];

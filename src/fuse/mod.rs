@@ -125,7 +125,8 @@ impl Daemon<'_> {
     fn serve(&mut self, volume: &Arc<Volume>, ready: impl FnOnce()) -> Result<()> {
         let fs = Arc::new(Fs::new(Arc::clone(volume))?);
         self.found_empty = fs.usage().is_ok_and(|usage| usage.inodes == 1);
-        let (site, heal) = (self.site.clone(), self.options.heal);
+        let site = self.site.clone();
+        let heal = self.options.heal.unwrap_or(site.config().heal);
         let background = Background::start(Arc::clone(volume), Arc::clone(&fs), site, heal)?;
         let served = self.attach(&fs, &background).and_then(|session| {
             ready();

@@ -3,15 +3,15 @@
 use std::str::FromStr;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::maintain::Heal;
+use crate::volume::Heal;
 
 /// How to mount a store.
 ///
 /// ```
-/// use lrcfs::{fuse::Options, maintain::Heal};
+/// use lrcfs::{fuse::Options, Heal};
 ///
 /// let options: Options = "ro,allow_other,heal=off".parse()?;
-/// assert!(options.read_only && options.heal == Heal::Off);
+/// assert!(options.read_only && options.heal == Some(Heal::Off));
 /// # Ok::<(), lrcfs::Error>(())
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,8 +21,8 @@ pub struct Options {
     pub create: bool,
     /// Writes nothing to any disk.
     pub read_only: bool,
-    /// What is repaired without being asked.
-    pub heal: Heal,
+    /// When to repair. Without one, as `lrcfs.toml` says.
+    pub heal: Option<Heal>,
     pub(super) audience: Audience,
     pub(super) suid: bool,
     pub(super) dev: bool,
@@ -46,9 +46,9 @@ type Setter = fn(&mut Options);
 const SETTERS: &[(&str, Setter)] = &[
     ("ro", |it| it.read_only = true),
     ("rw", |it| it.read_only = false),
-    ("heal=auto", |it| it.heal = Heal::Auto),
-    ("heal=read", |it| it.heal = Heal::Read),
-    ("heal=off", |it| it.heal = Heal::Off),
+    ("heal=auto", |it| it.heal = Some(Heal::Auto)),
+    ("heal=read", |it| it.heal = Some(Heal::Read)),
+    ("heal=off", |it| it.heal = Some(Heal::Off)),
     ("allow_other", |it| it.audience = Audience::Everyone),
     ("allow_root", |it| it.audience = Audience::OwnerAndRoot),
     ("suid", |it| it.suid = true),
@@ -73,7 +73,7 @@ impl Default for Options {
         Self {
             create: false,
             read_only: false,
-            heal: Heal::Auto,
+            heal: None,
             audience: Audience::Owner,
             suid: false,
             dev: false,
@@ -131,7 +131,7 @@ mod tests {
         let list = "defaults,ro,suid,x-systemd.automount,,noatime,rw,heal=read,fsname=pool";
         let wanted = Options {
             suid: true,
-            heal: Heal::Read,
+            heal: Some(Heal::Read),
             fsname: Some("pool".to_owned()),
             ..Options::default()
         };

@@ -94,7 +94,10 @@ impl<'a> Draft<'a> {
 
     pub fn discard(self) {
         let draft = unfinished(&self.file);
-        Writes::each(self.tenures, Lane::Upkeep, move |disk| disk.remove(&draft));
+        Writes::each(self.tenures, Lane::Upkeep, move |disk| {
+            disk.remove(&draft)?;
+            fill_reserve(disk)
+        });
     }
 }
 

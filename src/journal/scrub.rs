@@ -1,7 +1,6 @@
 //! Verifying every copy of the metadata, and mending one from the others.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::ops::Range;
 
 use super::chain::{Chain, MetaFile, file_name};
@@ -62,9 +61,6 @@ impl Journal {
         }
         let (mut merged, mut mended, mut bad) = (Blocks::unread(&range), Mended::default(), vec![]);
         for ((shard, due), copy) in batch.finish(PROBE_PATIENCE) {
-            if matches!(&copy, Err(error) if error.kind() == io::ErrorKind::TimedOut) {
-                continue;
-            }
             let copy = copy.unwrap_or_else(|_| Blocks::unread(&range));
             merged.fill_from(&copy);
             *mended.read.entry(shard).or_default() += (due * BLOCK) as u64;

@@ -86,6 +86,7 @@ impl Fetch {
     /// Waits for disks that are merely slow, as work in the background should.
     pub fn patient(mut self) -> Self {
         self.patience = crate::shards::PROBE_PATIENCE;
+        self.unread |= std::mem::take(&mut self.last_resort);
         self
     }
 
@@ -203,6 +204,15 @@ pub(super) fn offset(row: u32) -> u64 {
     u64::from(row) * BLOCK as u64
 }
 
+fn is_no_fault_of_the_piece(error: &io::Error) -> bool {
+    use io::ErrorKind::{NotFound, TimedOut};
+    matches!(error.kind(), NotFound | TimedOut)
+        || matches!(
+            error.raw_os_error(),
+            Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)
+        )
+}
+
 fn read_column(
     disk: &dyn Disk,
     segment: &Segment,
@@ -213,7 +223,7 @@ fn read_column(
     let mut unreadable = 0;
     let len = match disk.read(&segment.file, offset(first), &mut blocks) {
         Ok(len) => len,
-        Err(error) if error.raw_os_error() != Some(libc::EIO) => return Err(error),
+        Err(error) if is_no_fault_of_the_piece(&error) => return Err(error),
         // One unreadable sector must not cost its neighbours.
         Err(_) => {
             for (block, row) in blocks.chunks_mut(BLOCK).zip(first..) {

@@ -187,7 +187,7 @@ impl<'a> Repair<'a> {
             false => lacking(rows.end - 1),
         };
         let fetch = Fetch::new(self.shards, self.segment.clone(), rows, wanted);
-        (fetch.avoiding(avoided).patient().started(), wanted)
+        (fetch.patient().avoiding(avoided).started(), wanted)
     }
 
     fn rewrite(&mut self, grid: Grid, faults: &Faults) {
@@ -271,6 +271,11 @@ impl<'a> Repair<'a> {
                 self.mended.repaired.insert(shard, piece.written_bytes);
             }
         }
+        for piece in self.pieces.iter().filter(|piece| piece.unseen) {
+            // What a disk would not give in time is not known to be there.
+            let unseen = self.mended.damaged.entry(shards[piece.target.position]);
+            *unseen.or_default() += BLOCK as u64;
+        }
         self.segments.change(id, |segment| {
             for piece in &self.pieces {
                 let (target, shard) = (&piece.target, shards[piece.target.position]);
@@ -283,7 +288,7 @@ impl<'a> Repair<'a> {
                 let lacked = offset(segment.synced_rows.saturating_sub(target.lacks_from));
                 if is_right && saw_all {
                     segment.record.damaged.retain(|&own| own != shard);
-                } else if !is_right && (is_synced || piece.bad_bytes > lacked) {
+                } else if piece.unseen || (!is_right && (is_synced || piece.bad_bytes > lacked)) {
                     segment.add_damaged(shard);
                 }
             }

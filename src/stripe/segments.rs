@@ -150,6 +150,14 @@ impl Segment {
         exposure
     }
 
+    pub fn add_missed(&mut self, shard: Shard, from: u32) {
+        match self.record.missed.iter_mut().find(|(own, _)| *own == shard) {
+            Some((_, row)) => *row = from.min(*row),
+            None => self.record.missed.push((shard, from)),
+        }
+        self.weak = true;
+    }
+
     pub fn add_damaged(&mut self, shard: Shard) {
         if !self.record.damaged.contains(&shard) {
             self.record.damaged.push(shard);
@@ -185,10 +193,22 @@ struct Table {
     changed: BTreeSet<SegmentId>,
     /// Those that were freed, whose pieces must stay until that is committed.
     leaving: BTreeMap<SegmentId, Arc<Segment>>,
+    /// Those whose pieces must stay because they are being mended, once for each pass.
+    pinned: Vec<SegmentId>,
 }
 
 #[derive(Default)]
 pub(crate) struct Segments(RwLock<Table>);
+
+pub(crate) struct Pin<'a>(&'a Segments, SegmentId);
+
+impl Drop for Pin<'_> {
+    fn drop(&mut self) {
+        let pinned = &mut self.0.0.write().pinned;
+        let at = pinned.iter().position(|&id| id == self.1);
+        at.map(|at| pinned.swap_remove(at));
+    }
+}
 
 impl Segments {
     pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
@@ -254,8 +274,17 @@ impl Segments {
 
     /// The segments freed so far, now that this is committed.
     pub fn take_leaving(&self) -> Vec<Arc<Segment>> {
-        let leaving = std::mem::take(&mut self.0.write().leaving);
-        leaving.into_values().collect()
+        let Table {
+            leaving, pinned, ..
+        } = &mut *self.0.write();
+        let gone = leaving.extract_if(.., |id, _| !pinned.contains(id));
+        gone.map(|(_, segment)| segment).collect()
+    }
+
+    /// Keeps a segment's pieces on the disks, even if it is freed, until the pin is dropped.
+    pub fn pin(&self, id: SegmentId) -> Pin<'_> {
+        self.0.write().pinned.push(id);
+        Pin(self, id)
     }
 
     /// The segment of a piece that must be kept.

@@ -61,6 +61,8 @@ pub(crate) struct Writer {
     open: Option<Growing>,
     closed: Vec<Growing>,
     flying: VecDeque<(Arc<Buffer>, Writes)>,
+    /// Stripes that too few disks took. No more is accepted until disks return.
+    unwritten: Vec<Arc<Buffer>>,
     /// How much of the open stripe is in the journal, and the keys under which anything is.
     staged: usize,
     staged_keys: Vec<StagedKey>,
@@ -89,6 +91,7 @@ impl Writer {
             open: None,
             closed: Vec::new(),
             flying: VecDeque::new(),
+            unwritten: Vec::new(),
             staged: 0,
             staged_keys: Vec::new(),
         }
@@ -238,7 +241,11 @@ impl Writer {
         while self.flying.len() > 2
             && self.flying.iter().map(|(b, _)| b.len()).sum::<usize>() > FLYING_BYTES
         {
-            self.flying.pop_front().map(|(_, writes)| writes.wait());
+            let (blocks, writes) = self.flying.pop_front().expect("some are flying");
+            let done: Vec<_> = writes.wait().done.iter().map(|own| own.shard()).collect();
+            if !self.shards.members().decode(&done) {
+                self.unwritten.push(blocks);
+            }
         }
     }
 
@@ -269,7 +276,13 @@ impl Writer {
         let mut writes = Writes::default();
         for (_, tenure) in open.live() {
             let (file, len) = (open.segment.file.clone(), offset(open.rows));
-            writes.start(tenure, Lane::Write, move |disk| disk.truncate(&file, len));
+            writes.start(tenure, Lane::Write, move |disk| {
+                match disk.truncate(&file, len) {
+                    // The segment may have been freed since. If not, its sync will tell.
+                    Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+                    other => other,
+                }
+            });
         }
     }
 
@@ -304,7 +317,9 @@ impl Writer {
             staged: self.staged_keys.drain(..).map(|key| (key, None)).collect(),
             closed: self.closed.iter().map(|closed| closed.segment.id).collect(),
             syncs: Vec::new(),
-            _held: self.flying.drain(..).map(|(blocks, _)| blocks).collect(),
+            _held: (self.flying.drain(..).map(|(blocks, _)| blocks))
+                .chain(self.unwritten.drain(..))
+                .collect(),
         };
         for growing in self.closed.iter_mut().chain(&mut self.open) {
             if growing.cut == growing.rows {
@@ -345,10 +360,7 @@ impl Cut {
             }
             segments.change(growing.segment.id, |segment| {
                 for at in ShardSet::all(shards.len()) - synced {
-                    if segment.missed_from(shards[at]).is_none() {
-                        segment.record.missed.push((shards[at], growing.cut));
-                    }
-                    segment.weak = true;
+                    segment.add_missed(shards[at], growing.cut);
                 }
                 segment.synced_rows = growing.rows;
             });

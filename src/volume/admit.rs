@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Access, Volume};
 use crate::disk::{Dir, Disk, FileName};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::Shard;
 use crate::format::label::Label;
@@ -168,11 +168,12 @@ impl Volume {
                 .position(|own| Arc::ptr_eq(own, &tenure.drive));
             match at.map(|at| &findings[at].identity) {
                 Some(Identity::Labelled { label, .. }) if *label == tenure.label => {}
-                Some(Identity::NotAnswering) => tenure.end(&crate::shards::not_answering()),
+                Some(Identity::NotAnswering) => {}
                 Some(Identity::Failed(why)) => tenure.end(&io::Error::other(why.clone())),
                 _ => tenure.end(&io::ErrorKind::NotFound.into()),
             }
         }
+        self.take_out_stuck();
         // Something else may have taken the place of a folder that was attached.
         let is_gone = |f: &Finding| matches!(f.identity, Identity::NoFolder | Identity::Failed(_));
         let again: Vec<usize> = (0..drives.len())
@@ -197,14 +198,34 @@ impl Volume {
             }
         }
         writes.wait();
+        self.take_out_stuck();
+        !self.is_read_only() && !self.all_serve()
+    }
+
+    /// When many disks are stuck at once, the machine is the likelier cause and they stay.
+    fn take_out_stuck(&self) {
         let serving = self.shards.in_service();
         let is_stuck = |tenure: &&Arc<Tenure>| tenure.drive.longest_stall() >= WRITE_PATIENCE;
         let stuck: Vec<_> = serving.iter().filter(is_stuck).collect();
         if 3 * stuck.len() <= serving.len() {
             (stuck.iter()).for_each(|tenure| tenure.end(&crate::shards::not_answering()));
         }
-        !self.is_read_only()
-            && self.shards.serving().len() < self.shards.members().roster.members.len()
+    }
+
+    pub(super) fn all_serve(&self) -> bool {
+        self.shards.serving().len() == self.shards.members().roster.members.len()
+    }
+
+    /// Stops a copy that would have fewer pieces than its source.
+    pub(super) fn require_all_serving(&self) -> Result<()> {
+        self.require_open_for_writing()?;
+        match self.all_serve() {
+            true => Ok(()),
+            false => Err(Error::new(
+                ErrorKind::Interrupted,
+                "a disk is out, so compaction waits",
+            )),
+        }
     }
 
     /// Gives disks that are out their label and metadata, and puts them in service. Returns those

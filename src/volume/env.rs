@@ -1,7 +1,9 @@
 //! What a store takes from the world besides its disks: threads, time and chance.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
+
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::format::tree::Time;
 use crate::shards::Threading;
@@ -42,10 +44,12 @@ impl Env {
 
 impl World for Instant {
     fn now(&self) -> Time {
-        let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        // The kernel stamps cached writes with this clock. A finer one would run ahead of it, and
+        // a file's time would go back at its first write.
+        let now = clock_gettime(ClockId::RealtimeCoarse);
         Time {
-            seconds: since.as_secs() as i64,
-            nanoseconds: since.subsec_nanos(),
+            seconds: now.tv_sec,
+            nanoseconds: now.tv_nsec as u32,
         }
     }
 

@@ -57,15 +57,19 @@ impl Volume {
             mended.absorb(self.pass(id, Mend::Scrub { repair: true }, pace)?);
         }
         let Some(segment) = self.segments.get(id) else {
+            // It was freed meanwhile, and its pieces wait for the next commit.
+            self.note_change();
             return Ok(Mended::default());
         };
         let undecodable: Vec<_> = mended.lost.drain(..).map(|(_, range)| range).collect();
-        let is_beyond_repair = !undecodable.is_empty() || mended.damaged != mended.repaired;
+        let is_beyond_repair = !undecodable.is_empty();
         let lost = self.in_use(id, undecodable)?;
-        let all_serve = (segment.shards.iter()).all(|&shard| self.shards.tenure(shard).is_some());
         // No file uses the rows that cannot be mended, so the rest can leave them behind.
-        if repairs && is_beyond_repair && lost.is_empty() && all_serve && is_rotten(segment) {
-            self.rewrite(id, pace)?;
+        if repairs && is_beyond_repair && lost.is_empty() && self.all_serve() && is_rotten(segment)
+        {
+            self.rewrite(id, &mut |bytes| {
+                self.require_all_serving().and_then(|()| pace(bytes))
+            })?;
             mended.repaired = mended.damaged.clone();
         }
         mended.lost = lost.into_iter().map(|range| (id, range)).collect();
@@ -76,6 +80,7 @@ impl Volume {
     }
 
     fn pass(&self, id: SegmentId, how: Mend, pace: Pace) -> Result<Mended> {
+        let _pin = self.segments.pin(id);
         let Some(segment) = self.segments.get(id).filter(|own| own.synced_rows > 0) else {
             return Ok(Mended::default());
         };
@@ -91,8 +96,24 @@ impl Volume {
         if targets.is_empty() {
             return Ok(Mended::default());
         }
+        self.record_lacks(&segment, &targets)?;
         let thorough = matches!(how, Mend::Scrub { .. });
         Repair::new(&self.shards, &self.segments, segment, targets, thorough).run(pace)
+    }
+
+    /// Commits that pieces are short before they are written to. A repair that is cut off can
+    /// leave a piece with its full length and not its full contents.
+    fn record_lacks(&self, segment: &Segment, targets: &[Target]) -> Result<()> {
+        let is_short = |own: &&Target| own.tenure.is_some() && own.lacks_from < segment.synced_rows;
+        let is_news = self.segments.change(segment.id, |segment| {
+            for target in targets.iter().filter(is_short) {
+                segment.add_missed(segment.shards[target.position], target.lacks_from);
+            }
+        });
+        match is_news {
+            true => self.commit(),
+            false => Ok(()),
+        }
     }
 
     /// What each disk that answers has of the segment, looked up by name and not from any cache.

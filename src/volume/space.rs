@@ -47,6 +47,10 @@ impl Gauge {
         self.free_files >= SPARE_FILES / 2 && self.free > SLACK / 3 + bytes / self.k
     }
 
+    pub fn holds_checkpoint(&self, bytes: u64) -> bool {
+        self.free_files >= 2 && self.free > bytes
+    }
+
     /// The rows of a new segment. Segments shrink as the disks fill, and the reserve with them.
     pub fn segment_rows(&self) -> u32 {
         let bytes = (self.total / 256).min(self.free / 8);

@@ -18,6 +18,7 @@ const COMMIT_AT: usize = 16 << 20;
 const SETTLE_AT: usize = 24 << 20;
 /// The journal is read into memory whole, so it is never left to grow past this.
 const MAX_JOURNAL: u64 = 128 << 20;
+const CHECKPOINT_REST: Duration = Duration::from_secs(60);
 const MAX_JOURNAL_FILES: usize = 64;
 
 #[derive(Debug, Default)]
@@ -30,6 +31,7 @@ pub(super) struct Schedule {
     last_write: Option<Duration>,
     /// When a user last read, if stripes may be cached.
     last_read: Option<Duration>,
+    checkpoint_failed: Option<Duration>,
     /// The last error, so that one that lasts is logged once.
     complaint: Option<String>,
 }
@@ -125,9 +127,17 @@ impl Volume {
         {
             return;
         }
+        // A checkpoint that runs out of room has cost a journal file, so it is not tried often.
+        let failed_at = self.schedule.lock().checkpoint_failed;
+        if failed_at.is_some_and(|at| self.env.elapsed() < at + CHECKPOINT_REST)
+            || !self.measure().holds_checkpoint(self.journal.bytes())
+        {
+            return;
+        }
         // A commit that fails here is tried again, and reported, by the next call to `tend`.
         let result = self.journal.checkpoint(&mut || drop(self.commit_if_due()));
         if let Err(error) = result {
+            self.schedule.lock().checkpoint_failed = Some(self.env.elapsed());
             log::warn!("cannot write a checkpoint: {error}");
         }
     }
@@ -142,11 +152,10 @@ impl Volume {
             true => live / 5 + (2 << 20),
             false => live + 2 * segment,
         };
-        let all_serve = self.shards.serving().len() == self.shards.members().roster.members.len();
-        if !all_serve || (!is_idle && gauge.size <= live + spare) {
+        if !self.all_serve() || (!is_idle && gauge.size <= live + spare) {
             return Ok(false);
         }
-        match self.compact_beyond(spare, &mut |_| self.require_open_for_writing()) {
+        match self.compact_beyond(spare, &mut |_| self.require_all_serving()) {
             Err(error) if error.kind() == ErrorKind::NoSpace => Ok(false),
             other => other,
         }

@@ -299,6 +299,64 @@ fn the_room_does_not_grow_when_shards_that_share_a_filesystem_go() {
 }
 
 #[test]
+fn deleting_a_file_under_its_scrub_takes_no_disk_out() {
+    let rig = Rig::filled(12 * MIB);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    let mut delete = |_| {
+        volume.update(Need::Nothing, |txn| txn.punch(FILE, 0..1 << 30))?;
+        volume.commit_fully()
+    };
+    let (id, how) = (volume.segments()[0].id, Mend::Scrub { repair: true });
+    assert_eq!(volume.mend(id, how, &mut delete), Ok(Mended::default()));
+    rig.rest(&volume);
+    assert!(is_healthy(&volume));
+    assert_eq!(rig.data_bytes(), 0);
+}
+
+#[test]
+fn a_piece_rebuilt_with_gaps_never_passes_for_whole() {
+    let rig = Rig::filled(12 * MIB);
+    rig.disks[3].wipe();
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    volume.readmit(Readmit::Recreate(None)).unwrap();
+    let mut unplug = |_| {
+        rig.set_present(&[0, 1, 2], false);
+        Ok(())
+    };
+    drop(volume.mend(volume.segments()[0].id, Mend::Restore(None), &mut unplug));
+    rig.disks.iter().for_each(|disk| disk.power_cut());
+    rig.set_present(&[0, 1, 2], true);
+    assert!(!is_healthy(&rig.open(Access::ReadOnly).unwrap()));
+}
+
+#[test]
+fn stripes_that_too_few_disks_took_are_stored_once_the_disks_return() {
+    let mut rig = Rig::new(7);
+    rig.disks.iter().for_each(|disk| disk.set_capacity(1 << 34));
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, 0, 17 * MIB);
+    rig.disks[..5].iter().for_each(|disk| disk.power_cut());
+    assert!(volume.commit().is_err());
+    volume.readmit(Readmit::Returned).unwrap();
+    volume.commit().unwrap();
+    assert!(rig.reads_back(&volume));
+}
+
+#[test]
+fn idle_compaction_stops_when_a_disk_drops_out() {
+    let rig = Rig::filled(12 * MIB);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    let id = volume.segments()[0].id;
+    let mut unplug = |_| {
+        rig.set_present(&[0], false);
+        volume.watch();
+        volume.require_all_serving()
+    };
+    assert!(volume.rewrite(id, &mut unplug).is_err());
+    assert!(volume.segments()[0].live > 0);
+}
+
+#[test]
 fn checkpoints_keep_the_journal_small() {
     let mut rig = Rig::new(5);
     let volume = rig.open(Access::ReadWrite).unwrap();

@@ -4,7 +4,6 @@
 //! every call that waits on its mount. Dropping the store unmounts it and removes it.
 
 // Each test file is a crate of its own, and uses only a part of this.
-#![allow(dead_code, unused_imports)]
 
 mod guard;
 mod tree;

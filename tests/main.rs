@@ -1,0 +1,18 @@
+//! One program for all the tests here, since each program costs a link.
+
+mod common;
+
+mod admin_command_line;
+mod background;
+mod bad_input;
+mod code_build;
+mod code_repair;
+mod delete_while_mounted;
+mod demo;
+mod heal_modes;
+mod kernel_cache;
+mod local_rebuild;
+mod lost_shards;
+mod round_trip;
+mod scrub_rot;
+mod too_many_lost;
