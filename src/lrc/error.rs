@@ -49,6 +49,36 @@ pub enum Error {
         shards: usize,
     },
 
+    /// No code with one more shard was found that contains this one and keeps its distance.
+    #[error("the code {shape} cannot be enlarged: {reason}")]
+    #[non_exhaustive]
+    CannotEnlarge {
+        /// The shape of the code as it is.
+        shape: Shape,
+        /// The cause, and what to do instead.
+        reason: String,
+    },
+
+    /// Taking this shard away leaves no code.
+    #[error("shard {shard} cannot be punctured: {reason}")]
+    #[non_exhaustive]
+    CannotPuncture {
+        /// The position that was asked for.
+        shard: usize,
+        /// The cause, and what to do instead.
+        reason: String,
+    },
+
+    /// The odds of a shape cannot be measured as asked.
+    #[error("the odds of {shape} cannot be measured: {reason}")]
+    #[non_exhaustive]
+    NoOdds {
+        /// The shape that was asked for.
+        shape: Shape,
+        /// The cause, and what to change.
+        reason: String,
+    },
+
     /// The shards that are present do not determine all those that are wanted.
     #[error("shards {wanted} cannot be decoded from shards {present}; more must be present")]
     #[non_exhaustive]

@@ -30,20 +30,24 @@
 //! # Ok::<(), lrcfs::lrc::Error>(())
 //! ```
 
+mod binary_field;
 mod code;
 mod construct;
 mod error;
 mod file;
+mod odds;
 mod patterns;
 mod plan;
 mod shape;
 mod shard_set;
 mod split;
+mod surgery;
 mod verify;
 
 pub use code::Code;
 pub use error::Error;
 pub use file::CodeFile;
+pub use odds::{Odds, odds};
 pub use plan::RepairPlan;
 pub use shape::Shape;
 pub use shard_set::{Positions, ShardSet};

@@ -1,0 +1,86 @@
+//! GF(2^4) to GF(2^16), for experiments with the size of the field. No data is coded in these.
+
+use std::ops::RangeInclusive;
+
+/// The sizes of field on offer, in bits.
+pub(super) const BITS: RangeInclusive<u32> = 4..=16;
+
+/// One for each of `BITS`. All are primitive, so the powers of x are the nonzero elements.
+const POLYNOMIALS: [u32; 13] = [
+    0x13, 0x25, 0x43, 0x83, 0x11D, 0x211, 0x409, 0x805, 0x1053, 0x201B, 0x4443, 0x8003, 0x1100B,
+];
+
+/// A field whose elements are the numbers below its size. Addition is XOR.
+pub(super) struct BinaryField {
+    /// Zero gets twice the order of x, so that a sum with it lands among the zeros of `powers`
+    /// and a product needs no branch.
+    logs: Vec<u32>,
+    /// Two periods of the powers of x, then zeros.
+    powers: Vec<u16>,
+}
+
+impl BinaryField {
+    /// `None` unless `bits` is in `BITS`.
+    pub(super) fn new(bits: u32) -> Option<Self> {
+        let polynomial = *POLYNOMIALS.get(bits.checked_sub(*BITS.start())? as usize)?;
+        let order = (1 << bits) - 1;
+        let mut logs = vec![2 * order as u32; order + 1];
+        let mut powers = vec![0; 4 * order + 1];
+        let mut power = 1u32;
+        for log in 0..order {
+            logs[power as usize] = log as u32;
+            powers[log] = power as u16;
+            powers[log + order] = power as u16;
+            power = (power << 1) ^ (polynomial * (power >> (bits - 1)));
+        }
+        Some(Self { logs, powers })
+    }
+
+    /// The number of elements.
+    pub(super) fn size(&self) -> usize {
+        self.logs.len()
+    }
+
+    pub(super) fn mul(&self, a: u16, b: u16) -> u16 {
+        self.powers[(self.logs[usize::from(a)] + self.logs[usize::from(b)]) as usize]
+    }
+
+    /// `a` is not zero.
+    pub(super) fn inverse(&self, a: u16) -> u16 {
+        self.powers[self.size() - 1 - self.logs[usize::from(a)] as usize]
+    }
+
+    pub(super) fn add_multiple(&self, vector: &mut [u16], factor: u16, other: &[u16]) {
+        for (entry, &term) in vector.iter_mut().zip(other) {
+            *entry ^= self.mul(factor, term);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gf::field;
+
+    #[test]
+    fn every_size_is_a_field() {
+        for bits in BITS {
+            let field = BinaryField::new(bits).unwrap();
+            let last = (field.size() - 1) as u16;
+            assert_eq!(field.mul(0, 0), 0);
+            for a in 1..=last {
+                assert_eq!(field.mul(a, field.inverse(a)), 1, "{a} in {bits} bits");
+                assert_eq!(field.mul(a, 0), 0);
+                assert_eq!(field.mul(a, last ^ 5), field.mul(a, last) ^ field.mul(a, 5));
+            }
+        }
+    }
+
+    #[test]
+    fn eight_bits_give_the_field_of_the_codes() {
+        let bytes = BinaryField::new(8).unwrap();
+        for (a, b) in (0..=255).flat_map(|a| (0..=255).map(move |b| (a, b))) {
+            assert_eq!(bytes.mul(a.into(), b.into()), field::mul(a, b).into());
+        }
+    }
+}
