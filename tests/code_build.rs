@@ -1,6 +1,6 @@
 //! Building codes, and saving and loading them.
 
-use lrcfs::lrc::{Code, CodeFile, Error, Shape, ShardSet};
+use lrcfs::lrc::{Code, CodeFile, Error, Method, Optimality, Shape, ShardSet};
 use proptest::prelude::*;
 
 fn shape(n: usize, k: usize, r: usize, delta: usize) -> Shape {
@@ -64,10 +64,109 @@ fn two_groups_of_eight_decode_all_1680_patterns_of_four_that_any_code_could() {
 }
 
 #[test]
-fn a_shape_too_wide_for_random_draws_gets_a_code_whose_distance_verifies() {
-    let code = Code::build(shape(24, 16, 11, 2), 0).unwrap();
-    assert!(code.distance() >= 7);
+fn shapes_too_wide_for_random_draws_reach_their_promise_and_verify_from_the_file() {
+    for shape in [
+        shape(24, 16, 11, 2),
+        shape(48, 42, 23, 2),
+        shape(64, 44, 31, 2),
+        shape(63, 40, 28, 4),
+        shape(60, 30, 5, 2),
+        shape(64, 24, 6, 3),
+        shape(64, 2, 1, 9),
+    ] {
+        let code = Code::build(shape, 0).unwrap();
+        assert_eq!(Ok(code.distance()), shape.promised_distance(), "{shape}");
+        assert_eq!(Code::from_file(&code.to_file()), Ok(code));
+    }
+}
+
+#[test]
+fn a_promise_out_of_reach_gives_the_best_code_that_verifies() {
+    // Groups of seven do not suit the field, and groups of five do.
+    let shape = shape(40, 10, 6, 2);
+    let code = Code::build(shape, 0).unwrap();
+    assert_eq!((code.distance(), shape.promised_distance()), (29, Ok(30)));
     assert_eq!(Code::from_file(&code.to_file()), Ok(code));
+}
+
+#[test]
+fn a_proof_does_not_cover_a_changed_generator() {
+    let mut file = Code::build(shape(64, 44, 31, 2), 0).unwrap().to_file();
+    // The two changes cancel in the group's XOR, so locality still holds.
+    file.generator[0][30] ^= 1;
+    file.generator[0][31] ^= 1;
+    let error = Code::from_file(&file).unwrap_err();
+    assert!(
+        matches!(
+            error,
+            Error::Unverifiable {
+                field: "distance",
+                ..
+            }
+        ),
+        "{error}"
+    );
+}
+
+#[test]
+fn a_proof_outlasts_the_removal_of_a_data_shard() {
+    let mut file = Code::build(shape(64, 44, 31, 2), 0).unwrap().to_file();
+    file.generator.remove(2);
+    for row in &mut file.generator {
+        assert_eq!(row.remove(2), 0);
+    }
+    (file.n, file.k) = (63, 43);
+    file.groups = vec![(0..31).collect(), (31..63).collect()];
+    assert_eq!(Code::from_file(&file).unwrap().distance(), 20);
+}
+
+#[test]
+fn each_method_signs_its_own_code() {
+    for &method in Method::ALL {
+        assert_eq!(method.to_string().parse(), Ok(method));
+        for shape in [shape(14, 8, 5, 3), shape(9, 4, 2, 3), shape(64, 40, 40, 2)] {
+            let file = Code::build_with(shape, method, 1).unwrap().to_file();
+            assert_eq!(file.method, method.name());
+            assert_eq!(Ok(file.distance), shape.promised_distance());
+        }
+    }
+    assert!("best".parse::<Method>().is_err());
+}
+
+#[test]
+fn greedy_reaches_shapes_that_random_draws_miss() {
+    for shape in [shape(17, 9, 5, 2), shape(18, 10, 7, 2)] {
+        let code = Code::build_with(shape, Method::Greedy, 0).unwrap();
+        assert_eq!(code.distance(), 8);
+    }
+}
+
+#[test]
+fn a_method_that_falls_short_says_so() {
+    for (shape, method, cause) in [
+        (shape(24, 16, 11, 2), Method::Random, "found no such code"),
+        (shape(64, 44, 31, 2), Method::Greedy, "too many ways"),
+        (shape(28, 12, 6, 2), Method::Algebraic, "proves only"),
+    ] {
+        let error = Code::build_with(shape, method, 0).unwrap_err();
+        assert!(matches!(error, Error::FallsShort { .. }), "{error}");
+        assert!(error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_distance_is_judged_by_its_gap_to_the_bound() {
+    let verdicts = [5, 4, 3, 2].map(|distance| shape(14, 8, 5, 3).optimality(distance));
+    use Optimality::{AlmostOptimal, Neither, Optimal};
+    assert_eq!(verdicts, [Optimal, AlmostOptimal, AlmostOptimal, Neither]);
+}
+
+#[test]
+fn a_shape_with_no_code_is_told_the_least_change_to_each_number() {
+    let message = Code::build(shape(12, 10, 2, 2), 0).unwrap_err().to_string();
+    for near in [shape(15, 10, 2, 2), shape(12, 8, 2, 2), shape(12, 10, 5, 2)] {
+        assert!(message.contains(&near.to_string()), "{message}");
+    }
 }
 
 #[test]
@@ -86,6 +185,11 @@ fn an_impossible_shape_is_refused_with_its_cause() {
         let error = Code::build(shape, 0).unwrap_err();
         assert!(error.is_no_code(), "{error}");
         assert!(error.to_string().contains(cause), "{error}");
+        let Error::NoCode { nearest, .. } = error else {
+            unreachable!()
+        };
+        assert!(!nearest.is_empty(), "{shape}");
+        assert!(nearest.iter().all(|near| near.promised_distance().is_ok()));
     }
 }
 

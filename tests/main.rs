@@ -7,6 +7,7 @@ mod background;
 mod bad_input;
 mod code_build;
 mod code_repair;
+mod code_sweep;
 mod delete_while_mounted;
 mod demo;
 mod heal_modes;

@@ -8,7 +8,7 @@ use quick_cache::sync::Cache;
 use super::patterns::Patterns;
 use super::plan::Planner;
 use super::verify::{Claim, Verified};
-use super::{CodeFile, Error, RepairPlan, Shape, ShardSet, construct};
+use super::{CodeFile, Error, Method, RepairPlan, Shape, ShardSet, construct};
 use crate::gf::{Span, Transform};
 
 /// How many plans, and how many margins, a code remembers. Dead disks give a few patterns, and
@@ -39,7 +39,7 @@ struct Inner {
 }
 
 impl Code {
-    /// Builds the best code of `shape` that a bounded search finds. Among codes of equal
+    /// Builds the best code of `shape` that any [`Method`] gives. Among codes of equal
     /// distance it prefers the one that decodes the most patterns of that many losses.
     ///
     /// The result depends only on `shape` and `seed`, but may change between releases: store the
@@ -49,7 +49,17 @@ impl Code {
     /// # Errors
     /// [`Error::NoCode`] if the shape has no code.
     pub fn build(shape: Shape, seed: u64) -> Result<Self, Error> {
-        construct::random(shape, seed).map(Self::spread)
+        construct::best(shape, seed).map(Self::spread)
+    }
+
+    /// Builds a code of `shape` by `method` alone, with the
+    /// [promised distance](Shape::promised_distance).
+    ///
+    /// # Errors
+    /// [`Error::NoCode`] if the shape has no code, and [`Error::FallsShort`] if the method does
+    /// not reach that distance in bounded work.
+    pub fn build_with(shape: Shape, method: Method, seed: u64) -> Result<Self, Error> {
+        construct::with(shape, method, seed).map(Self::spread)
     }
 
     /// Verifies every claim of `file`, in bounded time, and makes its code systematic.

@@ -1,23 +1,53 @@
 //! What can go wrong with a code.
 
-use super::{Shape, ShardSet};
+use super::{Method, Shape, ShardSet};
 
 /// Why a code could not be built, loaded or used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// The shape is impossible, or wider than [`MAX_SHARDS`](super::MAX_SHARDS).
-    #[error("no code has the shape {shape}: {reason}")]
+    #[error(
+        "no code has the shape {shape}: {reason}. Nearest that work: {}",
+        list(nearest)
+    )]
     #[non_exhaustive]
     NoCode {
         /// The shape that was asked for.
         shape: Shape,
         /// The cause, and what to change.
         reason: String,
+        /// The closest shapes that have a code: at least one.
+        nearest: Vec<Shape>,
+    },
+
+    /// A method that was asked for by name does not reach the promised distance.
+    #[error(
+        "the {method} method does not reach distance {promised} for {shape}: {reason}; \
+         name no method to get the best that any gives"
+    )]
+    #[non_exhaustive]
+    FallsShort {
+        /// The shape that was asked for.
+        shape: Shape,
+        /// The method that was asked for.
+        method: Method,
+        /// The [promised distance](Shape::promised_distance) of the shape.
+        promised: usize,
+        /// What stopped the method.
+        reason: String,
+    },
+
+    /// A name is not that of a [`Method`].
+    #[error("no method is called {name:?}; choose random, greedy or algebraic")]
+    #[non_exhaustive]
+    UnknownMethod {
+        /// The name that was given.
+        name: String,
     },
 
     /// The shape has codes, but the bounded search found none.
-    #[error("no draw gave a code of the shape {shape}; try another seed")]
+    #[error("no method gave a code of the shape {shape}; try another seed")]
     #[non_exhaustive]
     NotFound {
         /// The shape that was asked for.
@@ -88,6 +118,11 @@ pub enum Error {
         /// The shards that were offered.
         present: ShardSet,
     },
+}
+
+fn list(shapes: &[Shape]) -> String {
+    let names: Vec<String> = shapes.iter().map(Shape::to_string).collect();
+    names.join(", ")
 }
 
 impl Error {

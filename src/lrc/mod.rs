@@ -30,26 +30,32 @@
 //! # Ok::<(), lrcfs::lrc::Error>(())
 //! ```
 
+mod algebraic;
 mod binary_field;
 mod code;
 mod construct;
 mod error;
 mod file;
+mod greedy;
 mod odds;
 mod patterns;
 mod plan;
+mod proof;
+mod random;
 mod shape;
 mod shard_set;
 mod split;
 mod surgery;
+mod survivors;
 mod verify;
 
 pub use code::Code;
+pub use construct::Method;
 pub use error::Error;
 pub use file::CodeFile;
 pub use odds::{Odds, odds};
 pub use plan::RepairPlan;
-pub use shape::Shape;
+pub use shape::{Optimality, Shape};
 pub use shard_set::{Positions, ShardSet};
 
 /// The most shards that a code can have.

@@ -71,6 +71,11 @@ impl Patterns {
         }
     }
 
+    /// `columns` has a row for each shard: its column of a parity-check matrix.
+    pub(super) fn from_columns(columns: Matrix) -> Self {
+        Self { columns }
+    }
+
     pub(super) fn shards(&self) -> usize {
         self.columns.height()
     }

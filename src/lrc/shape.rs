@@ -18,6 +18,28 @@ pub struct Shape {
     pub delta: usize,
 }
 
+/// How a distance compares with the [bound](Shape::bound) of its shape.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Optimality {
+    /// It meets the bound.
+    Optimal,
+    /// It is within `delta - 1` of the bound.
+    AlmostOptimal,
+    /// It is further below.
+    Neither,
+}
+
+/// Written as `optimal`, `almost optimal` or `neither optimal nor almost optimal`.
+impl fmt::Display for Optimality {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Optimal => "optimal",
+            Self::AlmostOptimal => "almost optimal",
+            Self::Neither => "neither optimal nor almost optimal",
+        })
+    }
+}
+
 impl Shape {
     /// Two groups of six, which hold eight shards of data and survive any three losses.
     pub const DEFAULT: Self = Self {
@@ -44,6 +66,51 @@ impl Shape {
     /// [`Error::NoCode`] if the shape has no code.
     pub fn promised_distance(self) -> Result<usize, Error> {
         Ok(Split::best(self)?.distance)
+    }
+
+    /// How a code of this shape with `distance` compares with the bound.
+    pub fn optimality(self, distance: usize) -> Optimality {
+        match self.bound().saturating_sub(distance) {
+            0 => Optimality::Optimal,
+            gap if gap < self.delta => Optimality::AlmostOptimal,
+            _ => Optimality::Neither,
+        }
+    }
+
+    /// Shapes close to this one that have a code. There is always at least one.
+    pub(super) fn nearest(self) -> Vec<Self> {
+        let found = self.one_change_away();
+        if !found.is_empty() {
+            return found;
+        }
+        let n = self.n.clamp(2, MAX_SHARDS);
+        let k = self.k.clamp(1, n - 1);
+        let in_range = Self {
+            n,
+            k,
+            r: self.r.max(1),
+            delta: self.delta.clamp(2, n - k + 1),
+        };
+        if Split::exists(in_range) {
+            vec![in_range]
+        } else {
+            in_range.one_change_away()
+        }
+    }
+
+    /// For each of the four numbers, the least change to it alone that gives a code.
+    fn one_change_away(self) -> Vec<Self> {
+        let closest = |old: usize, with: &dyn Fn(usize) -> Self| {
+            let working = (1..=MAX_SHARDS).filter(|&new| Split::exists(with(new)));
+            working.min_by_key(|new| new.abs_diff(old)).map(with)
+        };
+        let changes = [
+            closest(self.n, &|n| Self { n, ..self }),
+            closest(self.k, &|k| Self { k, ..self }),
+            closest(self.r, &|r| Self { r, ..self }),
+            closest(self.delta, &|delta| Self { delta, ..self }),
+        ];
+        changes.into_iter().flatten().collect()
     }
 
     /// The first number that is out of range, and what to do about it. Where there is none,

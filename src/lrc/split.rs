@@ -1,7 +1,8 @@
 //! How a shape's shards are divided into groups, and what any code on those groups can reach.
 
-use super::patterns::choose;
-use super::{Error, Shape};
+use super::patterns::{self, choose};
+use super::verify::WORK_LIMIT;
+use super::{Error, Shape, survivors};
 
 /// Consecutive groups that cover all n shards. Their ranks add up to at least k.
 #[derive(Debug)]
@@ -21,9 +22,20 @@ pub(super) struct Group {
 impl Split {
     /// The split that promises the most distance, and among those has the fewest leftovers.
     pub(super) fn best(shape: Shape) -> Result<Self, Error> {
-        let no_code = |reason| Error::NoCode { shape, reason };
+        Self::best_or_reason(shape).map_err(|reason| Error::NoCode {
+            shape,
+            reason,
+            nearest: shape.nearest(),
+        })
+    }
+
+    pub(super) fn exists(shape: Shape) -> bool {
+        Self::best_or_reason(shape).is_ok()
+    }
+
+    fn best_or_reason(shape: Shape) -> Result<Self, String> {
         if let Some((_, reason)) = shape.flaw() {
-            return Err(no_code(reason));
+            return Err(reason);
         }
         let Shape { n, k, r, delta } = shape;
         if r >= k {
@@ -39,10 +51,10 @@ impl Split {
             .ok_or_else(|| {
                 let groups = k.div_ceil(r);
                 let needed = k + groups * (delta - 1);
-                no_code(format!(
+                format!(
                     "its data needs {groups} groups, which with their local parities take \
                      {needed} shards; raise n or r, or lower k or delta"
-                ))
+                )
             })
     }
 
@@ -68,6 +80,22 @@ impl Split {
             groups,
             distance: length - k - below_k * (delta - 1) + 1,
         })
+    }
+
+    /// The distance that the groups give with no help from each other.
+    pub(super) fn local_distance(&self) -> usize {
+        let parities = self.groups.iter().map(|group| group.size - group.rank);
+        parities.min().unwrap_or(0) + 1
+    }
+
+    /// Whether a candidate on these groups can be checked for `distance` in bounded time.
+    pub(super) fn can_search(&self, Shape { n, k, .. }: Shape, distance: usize) -> bool {
+        distance <= self.local_distance() || patterns::cost(n, n - k, distance - 1) <= WORK_LIMIT
+    }
+
+    /// The same, where the check may also start from the survivors, as it can for a whole draw.
+    pub(super) fn can_draw(&self, shape: Shape, distance: usize) -> bool {
+        self.can_search(shape, distance) || survivors::cost(shape.n, shape.k) <= WORK_LIMIT
     }
 
     /// The positions of each group's members.

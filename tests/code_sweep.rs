@@ -1,0 +1,162 @@
+//! Every small shape, and the verifier against arithmetic that shares nothing with it.
+
+use lrcfs::lrc::{Code, CodeFile, Error, Method, Shape, ShardSet};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+/// Every shape up to `most` shards and delta 4 that has a code. Any r above k acts as k does.
+fn shapes(most: usize) -> Vec<Shape> {
+    let mut shapes = Vec::new();
+    for n in 2..=most {
+        for k in 1..n {
+            for r in 1..=k {
+                shapes.extend((2..=4).map(|delta| Shape { n, k, r, delta }));
+            }
+        }
+    }
+    shapes.retain(|shape| shape.promised_distance().is_ok());
+    shapes
+}
+
+fn encode_random(code: &Code, rng: &mut ChaCha8Rng) -> Vec<[u8; 8]> {
+    let data: Vec<[u8; 8]> = (0..code.k())
+        .map(|_| rng.next_u64().to_le_bytes())
+        .collect();
+    let mut parity = vec![[0; 8]; code.n() - code.k()];
+    code.encode(
+        &data.iter().map(|shard| &shard[..]).collect::<Vec<_>>(),
+        &mut parity
+            .iter_mut()
+            .map(|shard| &mut shard[..])
+            .collect::<Vec<_>>(),
+    );
+    let mut shards = vec![[0; 8]; code.n()];
+    let positions = code.data_positions().iter().chain(code.parity_positions());
+    for (&position, shard) in positions.zip(data.into_iter().chain(parity)) {
+        shards[position] = shard;
+    }
+    shards
+}
+
+/// Loses d-1 shards: every run of neighbours, which strains the groups most, and random sets.
+fn assert_round_trips(code: &Code, rng: &mut ChaCha8Rng) {
+    let (n, losses) = (code.n(), code.distance() - 1);
+    let shards = encode_random(code, rng);
+    let runs = (0..n).map(|first| (first..first + losses).map(|at| at % n).collect());
+    let scattered = (0..20).map(|_| {
+        let mut order: Vec<usize> = (0..n).collect();
+        order.sort_by_cached_key(|_| rng.next_u32());
+        order[..losses].iter().copied().collect::<ShardSet>()
+    });
+    for lost in runs.chain(scattered) {
+        let plan = code.plan(lost, ShardSet::all(n) - lost).unwrap();
+        let mut repaired = vec![[0; 8]; losses];
+        plan.apply(
+            &plan
+                .sources()
+                .iter()
+                .map(|at| &shards[at][..])
+                .collect::<Vec<_>>(),
+            &mut repaired
+                .iter_mut()
+                .map(|shard| &mut shard[..])
+                .collect::<Vec<_>>(),
+        );
+        let wanted: Vec<[u8; 8]> = lost.iter().map(|at| shards[at]).collect();
+        assert_eq!(repaired, wanted, "{} without {lost}", code.shape());
+    }
+}
+
+#[test]
+fn every_shape_up_to_14_shards_reaches_its_promise_and_round_trips() {
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let shapes = shapes(14);
+    assert!(shapes.len() > 500);
+    for shape in shapes {
+        let code = Code::build(shape, 0).unwrap();
+        let allowed = shape.promised_distance().unwrap()..=shape.bound();
+        assert!(allowed.contains(&code.distance()), "{code:?}");
+        assert_round_trips(&code, &mut rng);
+    }
+}
+
+fn product(mut a: u8, b: u8) -> u8 {
+    let mut sum = 0;
+    for bit in 0..8 {
+        sum ^= a * (b >> bit & 1);
+        a = (a << 1) ^ (0x1D * (a >> 7));
+    }
+    sum
+}
+
+/// The rank of the columns in `present`, by elimination without division.
+fn rank(generator: &[Vec<u8>], present: ShardSet) -> usize {
+    let mut rows = generator.to_vec();
+    for column in present.iter() {
+        let Some(at) = rows.iter().position(|row| row[column] != 0) else {
+            continue;
+        };
+        let pivot = rows.swap_remove(at);
+        for row in &mut rows {
+            let factor = row[column];
+            for (entry, &other) in row.iter_mut().zip(&pivot) {
+                *entry = product(*entry, pivot[column]) ^ product(other, factor);
+            }
+        }
+    }
+    generator.len() - rows.len()
+}
+
+fn subsets(n: usize) -> impl Iterator<Item = ShardSet> {
+    (0..1 << n).map(ShardSet::from_bits)
+}
+
+fn true_distance(file: &CodeFile) -> usize {
+    let failing = subsets(file.n).filter(|&present| rank(&file.generator, present) < file.k);
+    failing.map(|present| file.n - present.len()).min().unwrap()
+}
+
+#[test]
+fn every_method_gives_what_it_claims_by_brute_force() {
+    for &method in Method::ALL {
+        let mut built = 0;
+        for shape in shapes(8) {
+            let code = match Code::build_with(shape, method, 0) {
+                Err(Error::FallsShort { .. }) if method == Method::Algebraic => continue,
+                other => other.unwrap(),
+            };
+            let file = code.to_file();
+            assert!(true_distance(&file) >= file.distance, "{method} {shape}");
+            for present in subsets(shape.n) {
+                let decodes = rank(&file.generator, present) == shape.k;
+                assert_eq!(code.decodes(present), decodes, "{method} {shape} {present}");
+            }
+            built += 1;
+        }
+        assert!(built > 80, "{method} built {built}");
+    }
+}
+
+#[test]
+fn the_verifier_accepts_exactly_the_distances_that_brute_force_finds() {
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let (mut accepted, mut refused) = (0, 0);
+    for shape in shapes(9).into_iter().filter(|shape| shape.r < shape.k) {
+        let mut file = Code::build(shape, 0).unwrap().to_file();
+        // Zeroing a row on a whole group keeps locality, and tends to cost distance.
+        let group = &file.groups[rng.next_u32() as usize % file.groups.len()];
+        for &shard in group {
+            file.generator[0][shard] = 0;
+        }
+        let distance = true_distance(&file);
+        let has_dead_shard = (0..shape.n).any(|at| file.generator.iter().all(|row| row[at] == 0));
+        for claimed in 1..=shape.bound() {
+            file.distance = claimed;
+            let verified = Code::from_file(&file).is_ok();
+            assert_eq!(verified, claimed <= distance && !has_dead_shard, "{file:?}");
+            accepted += usize::from(verified);
+            refused += usize::from(!verified && !has_dead_shard);
+        }
+    }
+    assert!(accepted > 20 && refused > 20, "{accepted} and {refused}");
+}
