@@ -80,7 +80,7 @@ mod tests {
     fn eight_bits_give_the_field_of_the_codes() {
         let bytes = BinaryField::new(8).unwrap();
         for (a, b) in (0..=255).flat_map(|a| (0..=255).map(move |b| (a, b))) {
-            assert_eq!(bytes.mul(a.into(), b.into()), field::mul(a, b).into());
+            assert_eq!(bytes.mul(a.into(), b.into()), u16::from(field::mul(a, b)));
         }
     }
 }

@@ -1,0 +1,38 @@
+//! Prints how often a random matrix reaches its promised distance, by the size of the field.
+//!
+//! Run it with `cargo run --example odds`.
+
+use lrcfs::lrc::{Error, Shape, odds};
+
+const TRIALS: u64 = 200;
+const SEED: u64 = 1;
+const FIELD_BITS: [u32; 7] = [4, 6, 8, 10, 12, 14, 16];
+const SHAPES: [(usize, usize, usize, usize); 5] = [
+    (12, 8, 5, 2),
+    (12, 6, 3, 2),
+    (14, 8, 5, 3),
+    (16, 12, 7, 2),
+    (20, 14, 9, 2),
+];
+
+fn main() -> Result<(), Error> {
+    println!("The share of {TRIALS} random draws that reach the promised distance d\n");
+    print!("{:<28}{:>2}", "shape", "d");
+    for bits in FIELD_BITS {
+        print!("{:>9}", format!("{bits} bits"));
+    }
+    println!();
+    for (n, k, r, delta) in SHAPES {
+        let shape = Shape { n, k, r, delta };
+        print!("{:<28}{:>2}", shape.to_string(), shape.promised_distance()?);
+        for bits in FIELD_BITS {
+            let found = odds(shape, TRIALS, SEED, bits)?;
+            print!(
+                "{:>8.1}%",
+                100.0 * found.reached as f64 / found.trials as f64
+            );
+        }
+        println!();
+    }
+    Ok(())
+}
