@@ -4,6 +4,7 @@
 //! - [`Store`] creates a store and looks after it, mounted or not.
 //! - [`fuse`] mounts one.
 
+mod encoding;
 mod error;
 
 pub mod gf;

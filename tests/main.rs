@@ -6,6 +6,7 @@ mod admin_command_line;
 mod background;
 mod bad_input;
 mod code_build;
+mod code_command_line;
 mod code_odds;
 mod code_repair;
 mod code_surgery;

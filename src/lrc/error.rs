@@ -64,6 +64,14 @@ pub enum Error {
         reason: String,
     },
 
+    /// Bytes that are no code file.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Malformed {
+        /// The field at which reading stopped, and why.
+        reason: String,
+    },
+
     /// A claim of a code file can be neither proved nor refuted in bounded time.
     #[error(
         "the code's field `{field}` cannot be verified: there are too many ways to lose \
@@ -136,5 +144,15 @@ impl Error {
             field,
             reason: reason.into(),
         }
+    }
+}
+
+impl From<Error> for crate::Error {
+    fn from(cause: Error) -> Self {
+        let kind = match cause.is_no_code() {
+            true => crate::ErrorKind::Usage,
+            false => crate::ErrorKind::Refused,
+        };
+        Self::new(kind, cause.to_string())
     }
 }

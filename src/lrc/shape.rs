@@ -6,7 +6,7 @@ use super::split::Split;
 use super::{Error, MAX_SHARDS};
 
 /// The size and locality of a code. Not every shape has a code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize)]
 pub struct Shape {
     /// The number of shards.
     pub n: usize,

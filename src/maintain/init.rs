@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::StatusReport;
-use crate::error::{Error, ErrorKind, Result};
-use crate::lrc::{self, Code, CodeFile, Shape};
+use crate::error::Result;
+use crate::lrc::{Code, CodeFile, Shape};
 use crate::volume::Site;
 
 /// A request for a new store.
@@ -59,16 +59,8 @@ impl Init {
             CodeChoice::Build { shape, seed } => Code::build(*shape, *seed),
             CodeChoice::File(file) => Code::from_file(file),
         };
-        let code = code.map_err(unusable)?;
+        let code = code?;
         Site::init(store, &self.disks, &code)?;
         Ok(code.shape().promised_distance().unwrap_or(code.distance()))
     }
-}
-
-fn unusable(cause: lrc::Error) -> Error {
-    let kind = match cause.is_no_code() {
-        true => ErrorKind::Usage,
-        false => ErrorKind::Refused,
-    };
-    Error::new(kind, cause.to_string())
 }

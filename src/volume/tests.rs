@@ -98,9 +98,11 @@ impl Rig {
     }
 
     fn rest(&self, volume: &Volume) {
-        while let Some(wait) = volume.tend() {
-            self.clock.advance(wait);
-        }
+        let step = |_| volume.tend().map(|wait| self.clock.advance(wait));
+        assert!(
+            (0..1000).map(step).any(|more| more.is_none()),
+            "it never rests"
+        );
     }
 
     fn data_bytes(&self) -> usize {
@@ -326,7 +328,8 @@ fn a_piece_rebuilt_with_gaps_never_passes_for_whole() {
     drop(volume.mend(volume.segments()[0].id, Mend::Restore(None), &mut unplug));
     rig.disks.iter().for_each(|disk| disk.power_cut());
     rig.set_present(&[0, 1, 2], true);
-    assert!(!is_healthy(&rig.open(Access::ReadOnly).unwrap()));
+    let survey = rig.open(Access::ReadOnly).unwrap().survey().unwrap();
+    assert_eq!(survey.weak[0].shards, [Shard(3)]);
 }
 
 #[test]

@@ -3,8 +3,6 @@
 //! Nothing here can hang for ever: past a deadline the store's processes are killed, which fails
 //! every call that waits on its mount. Dropping the store unmounts it and removes it.
 
-// Each test file is a crate of its own, and uses only a part of this.
-
 mod guard;
 mod tree;
 

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use lrcfs::lrc::Shape;
 
+use crate::code_args::CodeVerb;
+
 /// Creates, checks and repairs lrcfs stores, mounted or not.
 #[derive(Parser)]
 #[command(
@@ -56,6 +58,10 @@ Examples:
     /// End the mount, and return once everything is on disk
     #[command(after_help = "Example:\n  lrcfs-admin unmount /srv/store")]
     Unmount(StoreArg),
+
+    /// Choose, build, verify and change codes; needs no store
+    #[command(subcommand, after_help = "Example:\n  lrcfs-admin code plan --n 12")]
+    Code(CodeVerb),
 }
 
 #[derive(Args)]
@@ -188,7 +194,8 @@ mod tests {
     #[test]
     fn every_help_has_examples_that_parse() {
         let top = Cli::command();
-        for command in top.get_subcommands().chain([&top]) {
+        let nested = top.get_subcommands().flat_map(|it| it.get_subcommands());
+        for command in top.get_subcommands().chain(nested).chain([&top]) {
             let help = command.get_after_help().unwrap().to_string();
             let examples: Vec<_> = help
                 .lines()

@@ -1,26 +1,22 @@
 //! `lrcfs-admin`: arguments in, one report or one error out. The work is [`lrcfs::Store`]'s.
 
 mod args;
+mod code;
+mod code_args;
 mod print;
 mod terminal;
 
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::path::Path;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use lrcfs::lrc::CodeFile;
 use lrcfs::{CodeChoice, ErrorKind, Health, Init, Rebuild, Scrub, Store};
 use serde_json::json;
 
 use args::{Cli, InitArgs, Verb};
 use print::{Page, Report};
 use terminal::{Palette, Watcher, complain};
-
-/// Far more than the widest code takes, however it is laid out.
-const CODE_FILE_LIMIT: u64 = 4 << 20;
 
 /// What goes to standard output, and the exit status.
 struct Output {
@@ -46,18 +42,23 @@ fn main() -> ExitCode {
 }
 
 fn run(verb: Verb, json: bool) -> Result<Output> {
-    let watcher = &mut Watcher::new().context("cannot handle signals")?;
+    // Only work that asks whether to stop may have Ctrl-C put off.
+    let watcher = || Watcher::new().context("cannot handle signals");
     match verb {
+        Verb::Code(verb) => code::run(verb, json),
         Verb::Init(args) => render(&Store::init(&args.at.store, &init_request(&args)?)?, json),
-        Verb::Status(at) => render(&Store::open(at.store)?.status(watcher)?, json),
-        Verb::Unmount(at) => render(&Store::open(at.store)?.unmount(watcher)?, json),
+        Verb::Status(at) => render(&Store::open(at.store)?.status(&mut watcher()?)?, json),
+        Verb::Unmount(at) => render(&Store::open(at.store)?.unmount(&mut watcher()?)?, json),
         Verb::Scrub(args) => {
             let mut request = Scrub::default();
             request.dry_run = args.dry_run;
             request.path = args.path;
             request.restart = args.restart;
             request.rate = args.pace.rate;
-            render(&Store::open(args.at.store)?.scrub(&request, watcher)?, json)
+            render(
+                &Store::open(args.at.store)?.scrub(&request, &mut watcher()?)?,
+                json,
+            )
         }
         Verb::Rebuild(args) => {
             let mut request = Rebuild::default();
@@ -66,7 +67,7 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
             request.force = args.force;
             request.rate = args.pace.rate;
             render(
-                &Store::open(args.at.store)?.rebuild(&request, watcher)?,
+                &Store::open(args.at.store)?.rebuild(&request, &mut watcher()?)?,
                 json,
             )
         }
@@ -78,22 +79,10 @@ fn init_request(args: &InitArgs) -> Result<Init> {
     let mut request = Init::default();
     request.disks.clone_from(&args.disks);
     request.code = match &args.code {
-        Some(path) => CodeChoice::File(read_code_file(path)?),
+        Some(path) => CodeChoice::File(code::read_file(path)?),
         None => CodeChoice::Build { shape, seed },
     };
     Ok(request)
-}
-
-fn read_code_file(path: &Path) -> Result<CodeFile> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(CODE_FILE_LIMIT).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read the code file {}", path.display()))?;
-    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    serde_json::from_slice(bytes).with_context(|| {
-        let path = path.display();
-        format!("{path} is not a code file, such as the `code` of `lrcfs-admin status --json`")
-    })
 }
 
 fn render(report: &impl Report, json: bool) -> Result<Output> {

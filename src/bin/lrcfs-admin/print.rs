@@ -31,7 +31,7 @@ impl Page {
         Self { palette, text }
     }
 
-    fn line(&mut self, line: impl AsRef<str>) {
+    pub fn line(&mut self, line: impl AsRef<str>) {
         self.marked("", None, "", line.as_ref());
     }
 

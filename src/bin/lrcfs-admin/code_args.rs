@@ -1,0 +1,87 @@
+//! The command line of `lrcfs-admin code`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use lrcfs::lrc::Method;
+
+use crate::args::ShapeArgs;
+
+#[derive(Subcommand)]
+pub enum CodeVerb {
+    /// List the shapes worth choosing for N disks, or describe one shape
+    #[command(after_help = "\
+Examples:
+  lrcfs-admin code plan --n 12
+  lrcfs-admin code plan --n 14 --k 8 --r 5 --delta 3")]
+    Plan {
+        /// The number of disks
+        #[arg(long)]
+        n: usize,
+        /// How many disks' worth of data they hold
+        #[arg(long)]
+        k: Option<usize>,
+        /// The most disks read to repair one
+        #[arg(long, requires = "k")]
+        r: Option<usize>,
+        /// A group repairs DELTA-1 of its own disks [default: 2]
+        #[arg(long, requires = "r")]
+        delta: Option<usize>,
+    },
+
+    /// Build a verified code; with --json, print its code file
+    #[command(after_help = "Example:\n  lrcfs-admin code new --n 16 --k 12 --r 7 --delta 2 --json")]
+    New {
+        #[command(flatten)]
+        shape: ShapeArgs,
+        /// random, greedy or algebraic [default: the best that any of them gives]
+        #[arg(long)]
+        method: Option<Method>,
+        /// The seed from which the code is drawn
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+    },
+
+    /// Check a code file's rank, locality and distance from its matrix
+    #[command(after_help = "Example:\n  lrcfs-admin code verify code.json")]
+    Verify {
+        /// A code file
+        file: PathBuf,
+    },
+
+    /// Add one shard, placed last, and one shard's worth of data
+    #[command(after_help = "Example:\n  lrcfs-admin code enlarge code.json --json")]
+    Enlarge {
+        /// A code file
+        file: PathBuf,
+    },
+
+    /// Remove one shard, and one shard's worth of data
+    #[command(after_help = "Example:\n  lrcfs-admin code puncture code.json --shard 2 --json")]
+    Puncture {
+        /// A code file
+        file: PathBuf,
+        /// The position to remove, counted from 0
+        #[arg(long, value_name = "I")]
+        shard: usize,
+    },
+
+    /// Count how often a random matrix reaches the promised distance
+    #[command(after_help = "\
+Example:
+  lrcfs-admin code odds --n 20 --k 14 --r 9 --delta 2 --trials 1000 --field-bits 12")]
+    Odds {
+        #[command(flatten)]
+        shape: ShapeArgs,
+        /// How many matrices to draw
+        #[arg(long, value_name = "T", value_parser = clap::value_parser!(u64).range(1..))]
+        trials: u64,
+        /// The seed from which they are drawn
+        #[arg(long, value_name = "S", default_value_t = 1)]
+        seed: u64,
+        /// Draw from the field of 2^BITS elements, from 4 to 16
+        #[arg(long, value_name = "BITS", default_value_t = 8)]
+        #[arg(value_parser = clap::value_parser!(u32).range(4..=16))]
+        field_bits: u32,
+    },
+}

@@ -1,0 +1,112 @@
+//! `lrcfs-admin code`, and stores under other codes than the default.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::common::*;
+
+fn code(store: &Store, line: &str) -> Said {
+    store.run(ADMIN, ["code"].into_iter().chain(line.split(' ')))
+}
+
+fn verify(store: &Store, bytes: impl AsRef<[u8]>) -> Said {
+    fs::write(store.beside("code.json"), bytes).unwrap();
+    code(store, "verify code.json --json")
+}
+
+#[test]
+fn a_code_file_reads_the_same_however_an_editor_saved_it() {
+    let store = Store::planned();
+    let made = code(&store, "new --json").exits(0);
+    let text = format!("\u{feff}{}", made.out.replace('\n', "\r\n"));
+    let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+    let forms: [Vec<u8>; 3] = [
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+        text.clone().into(),
+    ];
+    for bytes in forms {
+        assert_eq!(verify(&store, bytes).exits(0).json(), made.json());
+    }
+}
+
+#[test]
+fn a_bad_code_file_is_refused_with_the_field_named() {
+    let store = Store::planned();
+    let made = code(&store, "new --json").exits(0);
+    let cut = &made.out[..made.out.len() - 100];
+    verify(&store, cut)
+        .exits(1)
+        .complains("cut short in the field `generator");
+    let changed = |pointer: &str, value: Value| {
+        let mut file = made.json();
+        *file.pointer_mut(pointer).unwrap() = value;
+        verify(&store, file.to_string()).exits(1)
+    };
+    changed("/generator/2/3", json!(256)).complains("`generator[2][3]`");
+    changed("/generator/2", json!([1, 2])).complains("`generator`");
+    changed("/k", json!("eight")).complains("`k`");
+    changed("/r", json!(4)).complains("field `");
+    changed("/distance", json!(5)).complains("`distance`");
+    verify(&store, "{}").exits(1).complains("missing field `n`");
+}
+
+#[test]
+fn a_shape_with_no_code_is_wrong_usage() {
+    let store = Store::planned();
+    for line in [
+        "new --n 8 --k 7 --r 2",
+        "plan --n 1",
+        "odds --n 4 --k 4 --trials 5",
+    ] {
+        code(&store, line)
+            .exits(2)
+            .complains("no code has the shape");
+    }
+}
+
+#[test]
+fn a_plan_sets_each_shape_beside_reed_solomon() {
+    let store = Store::planned();
+    let plan = code(&store, "plan --n 12 --json").exits(0).json();
+    let find = |r: usize| {
+        let mut shapes = plan["shapes"].as_array().unwrap().iter();
+        shapes.find(|it| it["k"] == 8 && it["r"] == r).unwrap()
+    };
+    let figures = |it: &Value| {
+        json!([
+            it["always_survives"],
+            it["repair_reads"],
+            it["larger_losses"]
+        ])
+    };
+    let four = json!({"losses": 4, "patterns": 495, "survived": 465});
+    assert_eq!(figures(find(5)), json!([3, 5, [four]]));
+    assert_eq!(figures(find(8)), json!([4, 8, []]));
+    let text = code(&store, "plan --n 12 --k 8 --r 5 --delta 2")
+        .exits(0)
+        .out;
+    assert!(
+        text.contains("Reed-Solomon") && text.contains("█████████░  93%"),
+        "{text}"
+    );
+}
+
+#[test]
+fn a_store_from_a_code_file_repairs_two_losses_inside_their_group() {
+    let mut store = Store::planned();
+    let made = code(&store, "new --n 14 --k 8 --r 5 --delta 3 --json").exits(0);
+    fs::write(store.beside("code.json"), &made.out).unwrap();
+    store.admin("init", &["--code", "code.json"]).exits(0);
+    let wanted = store.copy_in();
+    store.delete(&[0, 3]);
+    let report = store.admin("rebuild", &["--json"]).exits(0).json();
+    let disks = report["disks"].as_array().unwrap().iter();
+    let read = disks
+        .filter(|it| it["read_bytes"] != 0)
+        .map(|it| &it["shard"]);
+    assert_eq!(json!(read.collect::<Vec<_>>()), json!([1, 2, 4, 5, 6]));
+    store.delete(&[1, 2, 4, 5]);
+    store.assert_holds(&wanted);
+}
