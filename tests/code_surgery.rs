@@ -140,6 +140,14 @@ fn wide_codes_enlarge() {
 }
 
 #[test]
+fn a_code_too_wide_to_search_keeps_its_proof() {
+    let old = build(48, 36, 23, 2);
+    assert_eq!(old.distance(), 12);
+    let new = enlarged(&enlarged(&old)).puncture(3).unwrap();
+    assert_eq!((new.n(), new.distance()), (49, 12));
+}
+
+#[test]
 fn an_mds_code_grows_to_the_limit_and_no_further() {
     let code = enlarged(&enlarged(&build(62, 40, 40, 2)));
     assert_eq!((code.n(), code.distance()), (64, 23));

@@ -8,7 +8,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::patterns::Patterns;
 use super::verify::WORK_LIMIT;
-use super::{Code, CodeFile, Error, MAX_SHARDS, Shape, ShardSet};
+use super::{Code, CodeFile, Error, MAX_SHARDS, Shape, ShardSet, proof, survivors};
 use crate::gf::{Matrix, field};
 
 /// The most random rows tried for one group.
@@ -251,13 +251,14 @@ impl Search {
         // Patterns that spare the new shard decode as before, so this screen leaves them out.
         let patterns = Patterns::of(&generator_of(file));
         let further = patterns.after(ShardSet::single(n - 1))?;
-        let losses = distance.saturating_sub(2);
-        if further.cost(losses) <= SEARCH_WORK {
-            let failure = further.find_failure(losses);
-            self.work += failure.work;
-            if failure.found.is_some() {
-                return None;
-            }
+        let mut losses = distance.saturating_sub(2);
+        if further.cost(losses) > SEARCH_WORK {
+            losses = 1;
+        }
+        let failure = further.find_failure(losses);
+        self.work += failure.work;
+        if failure.found.is_some() {
+            return None;
         }
         let mut decodable = 0;
         if further.cost(distance - 1) <= POLISH_WORK {
@@ -268,12 +269,28 @@ impl Search {
         if Some(decodable) <= to_beat {
             return None;
         }
-        // Beyond its limit the verifier uses a proof or gives up, and searches nothing.
-        let cost = patterns.cost(distance - 1);
-        self.work += if cost <= WORK_LIMIT { cost / 8 } else { 0 };
+        // The verifier runs the first search that is within its limit, and a false claim seldom
+        // needs the whole of it.
+        let costs = [patterns.cost(distance - 1), survivors::cost(n, k)];
+        match costs.into_iter().find(|&cost| cost <= WORK_LIMIT) {
+            Some(cost) => self.work += cost / 8,
+            None if has_quick_proof(file) => {}
+            None => return None,
+        }
         let code = Code::from_file(file).ok()?;
         Some(Candidate { code, decodable })
     }
+}
+
+/// Whether the verifier will prove the distance at once. Its search for other points takes far
+/// too long to run on every row.
+fn has_quick_proof(file: &CodeFile) -> bool {
+    file.to_claim().is_ok_and(|claim| {
+        let mut choices = proof::standard_points(claim.shape, &claim.groups).into_iter();
+        claim.distance <= claim.shape.delta
+            || proof::is_reed_solomon(&claim.generator)
+            || choices.any(|points| points.distance_of(&claim.generator) >= claim.distance)
+    })
 }
 
 /// A random x that passes the local checks of every group but `home`, so that the new shard
