@@ -339,6 +339,12 @@ fn cauchy_rows(generator: &Matrix, members: &[usize]) -> Vec<Vec<u8>> {
         for (&pivot, entry) in pivots.iter().zip(inverses(point)?) {
             row[pivot] = entry;
         }
+        // Any multiple is as good a column, but only with this one do the shards still XOR to
+        // zero, which the proof of an algebraic code needs.
+        let sum = row.iter().fold(0, |sum, entry| sum ^ entry);
+        if sum != 0 {
+            field::scale(&mut row, field::inverse(sum));
+        }
         Some(row)
     };
     (0..=u8::MAX).filter_map(row_at).collect()
