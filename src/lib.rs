@@ -36,7 +36,7 @@ pub use control::{Store, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;
 pub use maintain::{
-    Advice, CodeChoice, DiskState, DiskStatus, DiskTraffic, Heal, Health, Init, InitReport,
-    LastScrub, MountStatus, Observer, Progress, Rebuild, RebuildReport, Scrub, ScrubReport,
-    StatusReport, StoreSpace, Traffic, Verdict,
+    Advice, CodeChoice, Compact, CompactReport, DiskState, DiskStatus, DiskTraffic, Heal, Health,
+    Init, InitReport, LastScrub, MountStatus, Observer, Progress, Rebuild, RebuildReport, Scrub,
+    ScrubReport, StatusReport, StoreSpace, Traffic, Verdict,
 };

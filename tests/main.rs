@@ -19,4 +19,5 @@ mod local_rebuild;
 mod lost_shards;
 mod round_trip;
 mod scrub_rot;
+mod space;
 mod too_many_lost;

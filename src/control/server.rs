@@ -14,7 +14,9 @@ use serde_json::Value;
 use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
-use crate::maintain::{Background, Observer, Progress, Rebuild, Scrub, Status, Verb, text};
+use crate::maintain::{
+    Background, Compact, Observer, Progress, Rebuild, Scrub, Status, Verb, text,
+};
 
 /// Further clients are hung up on, and try again.
 const MOST_CONNECTIONS: usize = 32;
@@ -166,6 +168,7 @@ impl Shared {
             Status::NAME => self.serve::<Status>(request.options, channel),
             Scrub::NAME => self.serve::<Scrub>(request.options, channel),
             Rebuild::NAME => self.serve::<Rebuild>(request.options, channel),
+            Compact::NAME => self.serve::<Compact>(request.options, channel),
             protocol::UNMOUNT => answer(channel, self.unmount()),
             verb => not_understood(channel, format_args!("the verb {verb:?}")),
         }

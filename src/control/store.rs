@@ -10,8 +10,8 @@ use super::{Server, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::fs::Fs;
 use crate::maintain::{
-    Background, Init, InitReport, Observer, Rebuild, RebuildReport, Scrub, ScrubReport, Status,
-    StatusReport, Verb, Workshop, text,
+    Background, Compact, CompactReport, Init, InitReport, Observer, Rebuild, RebuildReport, Scrub,
+    ScrubReport, Status, StatusReport, Verb, Workshop, text,
 };
 use crate::volume::{Access, Site, Volume};
 
@@ -91,6 +91,14 @@ impl Store {
     /// If there is no such shard, another rebuild is running, the store is mounted read-only, or
     /// the work is interrupted. What was restored until then is kept.
     pub fn rebuild(&self, request: &Rebuild, observer: &mut dyn Observer) -> Result<RebuildReport> {
+        self.run(request, observer)
+    }
+
+    /// Gives back the space of what was deleted or overwritten.
+    ///
+    /// # Errors
+    /// If the store is mounted read-only, or the work is interrupted.
+    pub fn compact(&self, request: &Compact, observer: &mut dyn Observer) -> Result<CompactReport> {
         self.run(request, observer)
     }
 

@@ -4,6 +4,7 @@
 //! the daemon or a command opened the store, so both give the same report.
 
 mod background;
+mod compact;
 mod healer;
 mod init;
 mod job;
@@ -21,6 +22,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use background::Background;
+pub use compact::{Compact, CompactReport};
 pub use init::{CodeChoice, Init, InitReport};
 pub(crate) use job::Job;
 pub use job::{Observer, Progress};

@@ -75,7 +75,7 @@ pub(super) struct Prepared {
 }
 
 /// Readies the store for a repair of `only`, or of every shard. Disks that rule out writing are
-/// the store's state, and go in the report. A read-only mount of a writable store is an error.
+/// the store's state, and go in the report.
 pub(super) fn prepare(shop: &Workshop, only: Option<Shard>) -> Result<Prepared> {
     let volume = &shop.volume;
     // A survey takes out the disks that have gone unnoticed, so it comes first.
@@ -86,27 +86,33 @@ pub(super) fn prepare(shop: &Workshop, only: Option<Shard>) -> Result<Prepared> 
         if !readmitted.is_empty() {
             survey = volume.survey()?;
         }
-    } else if takes_writes(&survey) && survey.lost.is_empty() {
+    }
+    let obstacle = obstacle(shop, &survey)?;
+    Ok(Prepared {
+        survey,
+        readmitted,
+        obstacle,
+    })
+}
+
+/// Why the store cannot be changed. A read-only mount of a writable store is an error.
+pub(super) fn obstacle(shop: &Workshop, survey: &Survey) -> Result<Option<String>> {
+    if shop.volume.is_read_only() && takes_writes(survey) && survey.lost.is_empty() {
         let message = format!(
-            "the store is mounted read-only, so nothing can be repaired; run `lrcfs-admin unmount \
+            "the store is mounted read-only, so nothing can be changed; run `lrcfs-admin unmount \
              {}` first",
             text::shell_word(&shop.path)
         );
         return Err(Error::new(ErrorKind::ReadOnly, message));
     }
-    let obstacle = if !survey.decodes {
+    Ok(if !survey.decodes {
         Some("the disks that are present cannot decode the store".to_owned())
     } else if !survey.majority {
         Some("half of the disks or fewer are present".to_owned())
-    } else if volume.is_read_only() {
+    } else if shop.volume.is_read_only() {
         Some("some data cannot be decoded, and the store is open read-only".to_owned())
     } else {
         survey.failure.as_ref().map(ToString::to_string)
-    };
-    Ok(Prepared {
-        survey,
-        readmitted,
-        obstacle,
     })
 }
 

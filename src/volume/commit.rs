@@ -51,7 +51,8 @@ impl Volume {
         self.commit_locked(&mut uncommitted, Depth::Quick)
     }
 
-    pub(super) fn commit_fully(&self) -> Result<()> {
+    /// Also puts all data in stripes, and frees the segments that are empty.
+    pub fn commit_fully(&self) -> Result<()> {
         self.commit_locked(&mut self.commits.lock(), Depth::Full)
     }
 

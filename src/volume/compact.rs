@@ -24,6 +24,29 @@ struct Move {
 }
 
 impl Volume {
+    /// About how many bytes [`compact`](Self::compact) would copy.
+    pub fn compaction_bytes(&self) -> Result<u64> {
+        let segments = self.live_by_segment()?.into_iter();
+        let worth_it = segments.filter(|(own, live)| own.size() >= live + LEAST_GAIN);
+        Ok(worth_it.map(|(_, live)| live).sum())
+    }
+
+    /// Gives back all the room that is worth a copy. With a disk out it copies nothing, and
+    /// returns false.
+    pub fn compact(&self, pace: Pace) -> Result<bool> {
+        let all_serve = self.all_serve();
+        let mut pace = |bytes| self.require_all_serving().and_then(|()| pace(bytes));
+        // Writers make new work all the while, so there is a bound on the rounds.
+        for _ in 0..self.segments.all().len() {
+            if !all_serve || !self.compact_beyond(0, &mut pace)? {
+                break;
+            }
+        }
+        self.tidy()?;
+        self.await_removals();
+        Ok(all_serve)
+    }
+
     /// Compacts one segment if the store holds more than `spare` dead bytes. Returns whether it did.
     pub(super) fn compact_beyond(&self, spare: u64, pace: Pace) -> Result<bool> {
         let mut stuck = self.compacting.lock();

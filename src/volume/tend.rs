@@ -8,6 +8,7 @@ use super::{Lookup, Need, Volume};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::SegmentId;
 use crate::index::Index;
+use crate::shards::{Lane, Writes, fill_reserve};
 
 /// A commit starts this long after a change, which leaves it two of the five seconds promised.
 const COMMIT_AFTER: Duration = Duration::from_secs(3);
@@ -98,12 +99,19 @@ impl Volume {
                 .lock()
                 .last_write
                 .take_if(|at| *at == last_write);
-            self.writer.lock().release_room();
-            self.commit_fully()?;
-            self.checkpoint_if_due(true);
+            self.tidy()?;
             Index::settle(&self.index)?;
         }
         Ok(false)
+    }
+
+    /// Gives back the room that is only of use while writing, and takes back the reserve.
+    pub(super) fn tidy(&self) -> Result<()> {
+        self.writer.lock().release_room();
+        self.commit_fully()?;
+        self.checkpoint_if_due(true);
+        Writes::each(&self.shards.in_service(), Lane::Upkeep, fill_reserve);
+        Ok(())
     }
 
     pub(super) fn commit_if_due(&self) -> Result<()> {

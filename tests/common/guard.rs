@@ -39,7 +39,15 @@ pub fn is_mounted(path: &Path) -> bool {
 
 pub fn detach(point: &Path) {
     if rustix::mount::unmount(point, rustix::mount::UnmountFlags::DETACH).is_err() {
-        let _ = Command::new("fusermount3").arg("-uz").arg(point).status();
+        let ways = [
+            &["fusermount3", "-quz"][..],
+            &["sudo", "-n", "umount", "-l"],
+        ];
+        let works = |words: &&[&str]| {
+            let status = Command::new(words[0]).args(&words[1..]).arg(point).status();
+            status.is_ok_and(|status| status.success())
+        };
+        ways.iter().any(works);
     }
 }
 

@@ -113,6 +113,19 @@ impl Store {
         self.root.join(name)
     }
 
+    /// Mounts a tmpfs in the scratch folder, through sudo unless this is root.
+    pub fn tmpfs(&self, name: &str, options: &str) -> PathBuf {
+        fs::create_dir_all(self.beside(name)).unwrap();
+        let uid = rustix::process::geteuid();
+        let options = format!("{options},mode=700,uid={}", uid.as_raw());
+        let words = ["-n", "mount", "-t", "tmpfs", "-o", &options, "tmpfs", name];
+        match uid.is_root() {
+            true => self.run("mount", &words[2..]).exits(0),
+            false => self.run("sudo", words).exits(0),
+        };
+        self.beside(name)
+    }
+
     pub fn shard(&self, number: usize) -> PathBuf {
         self.path.join(format!("shard-{number:02}"))
     }

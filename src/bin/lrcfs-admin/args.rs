@@ -55,6 +55,10 @@ Examples:
     #[command(after_help = "Example:\n  lrcfs-admin rebuild /srv/store --shard 3")]
     Rebuild(RebuildArgs),
 
+    /// Give back the space of deleted and overwritten data now
+    #[command(after_help = "Example:\n  lrcfs-admin compact /srv/store")]
+    Compact(PacedArgs),
+
     /// End the mount, and return once everything is on disk
     #[command(after_help = "Example:\n  lrcfs-admin unmount /srv/store")]
     Unmount(StoreArg),
@@ -76,6 +80,15 @@ pub struct RateArg {
     /// The most to read from all shards in a second, such as 20MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     pub rate: Option<NonZeroU64>,
+}
+
+#[derive(Args)]
+pub struct PacedArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    #[command(flatten)]
+    pub pace: RateArg,
 }
 
 #[derive(Args)]

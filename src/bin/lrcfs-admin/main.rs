@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use lrcfs::{CodeChoice, ErrorKind, Health, Init, Rebuild, Scrub, Store};
+use lrcfs::{CodeChoice, Compact, ErrorKind, Health, Init, Rebuild, Scrub, Store};
 use serde_json::json;
 
 use args::{Cli, InitArgs, Verb};
@@ -49,6 +49,14 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Init(args) => render(&Store::init(&args.at.store, &init_request(&args)?)?, json),
         Verb::Status(at) => render(&Store::open(at.store)?.status(&mut watcher()?)?, json),
         Verb::Unmount(at) => render(&Store::open(at.store)?.unmount(&mut watcher()?)?, json),
+        Verb::Compact(args) => {
+            let mut request = Compact::default();
+            request.rate = args.pace.rate;
+            render(
+                &Store::open(args.at.store)?.compact(&request, &mut watcher()?)?,
+                json,
+            )
+        }
         Verb::Scrub(args) => {
             let mut request = Scrub::default();
             request.dry_run = args.dry_run;

@@ -6,8 +6,8 @@ use bytesize::ByteSize;
 use clap::builder::styling::AnsiColor;
 use indicatif::HumanDuration;
 use lrcfs::{
-    DiskState, DiskStatus, DiskTraffic, Health, InitReport, RebuildReport, ScrubReport,
-    StatusReport, Traffic, UnmountReport, Verdict, printable,
+    CompactReport, DiskState, DiskStatus, DiskTraffic, Health, InitReport, RebuildReport,
+    ScrubReport, StatusReport, Traffic, UnmountReport, Verdict, printable,
 };
 use serde::Serialize;
 
@@ -280,6 +280,21 @@ impl Report for RebuildReport {
         }
         page.traffic(&self.readmitted, &self.traffic);
         page.files("Removed files", &self.removed_files);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for CompactReport {
+    fn write(&self, page: &mut Page) {
+        let [back, left] = [self.reclaimed_bytes, self.reclaimable_bytes].map(ByteSize);
+        page.line(format!("Reclaimed {back}; {left} is still reclaimable."));
+        if let Some(obstacle) = &self.obstacle {
+            page.line(format!("Nothing was copied: {obstacle}."));
+        }
         page.outcome(&self.verdict);
     }
 

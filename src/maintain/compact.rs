@@ -1,0 +1,66 @@
+//! `compact`: returns deleted space now.
+
+use std::num::NonZeroU64;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Job, Verb, Verdict, restore};
+use crate::error::Result;
+use crate::volume::{Access, Mended};
+
+/// A request to give back the space of what was deleted or overwritten.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Compact {
+    /// The most bytes to read from all shards in a second.
+    pub rate: Option<NonZeroU64>,
+}
+
+/// What a compaction did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CompactReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// The room that came back, in bytes of users' data.
+    pub reclaimed_bytes: u64,
+    /// The dead bytes that are left: padding, and what was not worth a copy.
+    pub reclaimable_bytes: u64,
+    /// Why nothing could be copied.
+    pub obstacle: Option<String>,
+}
+
+impl Verb for Compact {
+    type Report = CompactReport;
+    const NAME: &'static str = "compact";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        Access::ReadWrite
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<CompactReport> {
+        let (shop, volume) = (job.shop, &job.shop.volume);
+        job.limit(self.rate);
+        let mut obstacle = restore::obstacle(shop, &volume.survey()?)?;
+        let before = volume.room().reclaimable;
+        if obstacle.is_none() {
+            volume.commit_fully()?;
+            let estimate = volume.compaction_bytes()?;
+            job.expect(estimate);
+            if !job.step(estimate, |pace| volume.compact(pace))? {
+                let why = "a disk is out, and a copy would be less safe than what it replaces";
+                obstacle = Some(why.to_owned());
+            }
+        }
+        let reclaimable_bytes = volume.room().reclaimable;
+        Ok(CompactReport {
+            verdict: Verdict::reach(shop, &volume.survey()?, &Mended::default())?,
+            reclaimed_bytes: before.saturating_sub(reclaimable_bytes),
+            reclaimable_bytes,
+            obstacle,
+        })
+    }
+}
