@@ -12,6 +12,8 @@ mod contents;
 mod directory;
 mod fault;
 mod inode;
+#[cfg(test)]
+pub(crate) mod model;
 mod orphans;
 mod paths;
 mod rename;

@@ -30,6 +30,8 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use admit::Readmit;
 pub use config::Heal;
 pub(crate) use env::Env;
+#[cfg(test)]
+pub(crate) use env::simulated::Clock;
 pub(crate) use mend::Mend;
 pub(crate) use site::{Site, SiteLock};
 pub(crate) use survey::{Condition, DiskSurvey, Survey, WeakSegment};

@@ -3,6 +3,7 @@
 mod attributes;
 mod contents;
 mod names;
+mod random;
 
 use std::fmt::Debug;
 use std::ops::Deref;
