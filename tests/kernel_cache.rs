@@ -45,6 +45,25 @@ fn bytes_that_only_the_kernel_has_are_not_called_a_hole() {
 }
 
 #[test]
+fn the_blocks_of_an_open_file_are_counted_once_they_are_written_back() {
+    let mut store = Store::empty();
+    store.mount("");
+    let mut file = File::create(store.mnt.join("growing")).unwrap();
+    let stored = |file: &File| file.metadata().unwrap().blocks() as usize * 512;
+    file.write_all(&noise(1, MIB)).unwrap();
+    assert!(stored(&file) <= MIB);
+    rustix::fs::syncfs(&file).unwrap();
+    wait_until("the blocks are counted", || stored(&file) == MIB);
+
+    file.write_all(&noise(2, MIB)).unwrap();
+    assert!(stored(&file) >= MIB);
+    file.sync_data().unwrap();
+    assert_eq!(stored(&file), 2 * MIB);
+    drop(file);
+    store.unmount();
+}
+
+#[test]
 fn a_new_owner_clears_the_setuid_bit_even_if_it_is_the_old_one() {
     let mut store = Store::empty();
     store.mount("");

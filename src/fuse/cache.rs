@@ -1,8 +1,9 @@
 //! Dealings with the kernel's cache that the kernel does not start.
 //!
 //! Each makes the kernel send requests or take locks that requests hold, so none may run on a
-//! thread that serves them.
+//! thread that serves them, unless it says otherwise.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -26,6 +27,9 @@ const QUIET: Duration = Duration::from_millis(100);
 /// A program that never stops using the mount must not keep it for ever.
 const LONGEST_DRAIN: Duration = Duration::from_secs(10);
 
+/// For how long the files that were written back are gathered, so that each is refreshed once.
+const REFRESH_DELAY: Duration = Duration::from_secs(1);
+
 /// A `SEEK_DATA` or `SEEK_HOLE` that waits for its answer.
 pub(super) struct SeekRequest {
     pub ino: Ino,
@@ -48,6 +52,24 @@ impl KernelCache {
         (self.notifier)
             .inval_inode(INodeNo(ino.0), range.start as i64, len)
             .map_err(|cause| Error::io("flush the kernel's cache", &cause))
+    }
+
+    /// Makes the next `stat` ask. The kernel does not expect its own writeback to change
+    /// `st_blocks`, and archivers take a file with no blocks for one hole.
+    ///
+    /// This waits only for an inode that is being evicted, so a request on an open file may call it.
+    pub fn refresh(&self, ino: Ino) {
+        // A negative offset spares the pages. It fails only if the kernel has nothing to forget.
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), -1, 0);
+    }
+
+    /// Runs until the session ends.
+    pub fn refresh_written(&self, written: Receiver<Ino>) {
+        while let Ok(first) = written.recv() {
+            std::thread::sleep(REFRESH_DELAY);
+            let files: HashSet<_> = written.try_iter().chain([first]).collect();
+            files.into_iter().for_each(|ino| self.refresh(ino));
+        }
     }
 
     /// Returns once the filesystem has all that programs wrote before the call.

@@ -19,14 +19,14 @@ use fuser::{
     ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::cache::SeekRequest;
+use super::cache::{KernelCache, SeekRequest};
 use super::convert::{self, BLOCK_BYTES, attr};
 use super::gate::Gate;
 use super::greeting::{self, Abilities};
 use crate::format::ids::Ino;
-use crate::fs::{Change, Fs, FsResult, NAME_MAX, Node, SetXattr};
+use crate::fs::{Change, Fs, FsResult, NAME_MAX, Node, SetXattr, Writer};
 
-/// How long the kernel may trust an answer. Nothing changes without it knowing.
+/// How long the kernel may trust an answer. What changes without it knowing, it is told.
 const TTL: &Duration = &Duration::from_secs(30 * 24 * 3600);
 
 /// Inode numbers are never used twice.
@@ -42,6 +42,9 @@ pub(super) struct Requests {
     pub gate: Arc<Gate>,
     pub abilities: Arc<OnceLock<Abilities>>,
     pub seeks: Sender<SeekRequest>,
+    /// Takes each file that the kernel has written back to.
+    pub written: Sender<Ino>,
+    pub cache: Arc<OnceLock<KernelCache>>,
 }
 
 impl Requests {
@@ -310,6 +313,10 @@ impl Filesystem for Requests {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
+        if writer == Writer::Cache {
+            // The receiver lasts as long as this sender.
+            let _ = self.written.send(ino);
+        }
     }
 
     fn fallocate(
@@ -352,7 +359,10 @@ impl Filesystem for Requests {
         }
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        if let Some(cache) = self.cache.get() {
+            cache.refresh(Ino(ino.0));
+        }
         self.empty(reply, Fs::sync);
     }
 

@@ -46,10 +46,14 @@ impl Session {
         let abilities = Arc::new(OnceLock::<Abilities>::new());
         // Each waiting seek is a blocked thread of some program, which bounds the queue.
         let (seeks, waiting_seeks) = crossbeam_channel::unbounded();
+        let (written, written_files) = crossbeam_channel::unbounded();
+        let shared_cache = Arc::new(OnceLock::new());
         let requests = Requests {
             gate: Arc::clone(&gate),
             abilities: Arc::clone(&abilities),
             seeks,
+            written,
+            cache: Arc::clone(&shared_cache),
         };
         let audience = match options.audience {
             Audience::OwnerAndRoot => SessionACL::RootAndOwner,
@@ -65,6 +69,8 @@ impl Session {
             flushes_exactly: abilities.get().is_some_and(|it| it.flushes_exactly),
         };
         fs.watch_removals(Some(cache.removal_watcher()));
+        let refresher = shared_cache.get_or_init(|| cache.clone()).clone();
+        spawn("refresh", move || refresher.refresh_written(written_files))?;
         let seeker = (cache.clone(), Arc::clone(&gate));
         spawn("seek", move || {
             seeker.0.answer_seeks(&seeker.1, waiting_seeks)
