@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Sets up what the tests need and runs them all, with real mounts.
 #
-#   scripts/test.sh              every test, and every example
+#   scripts/test.sh              every test and example, then posix.sh and workloads.sh
 #   scripts/test.sh ARGUMENT...  only `cargo test ARGUMENT...`
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -15,8 +15,9 @@ as_root() {
     if ((EUID == 0)); then "$@"; else sudo "$@"; fi
 }
 
-# need COMMAND PACKAGE
+# need COMMAND-OR-FILE PACKAGE
 need() {
+    [[ $1 == /* && -e $1 ]] && return
     command -v "$1" >/dev/null && return
     command -v apt-get >/dev/null || fail "the tests need $1; install the package $2"
     echo "Installing $2, for $1."
@@ -28,6 +29,7 @@ command -v cargo >/dev/null || fail "cargo is missing; install Rust from https:/
 need cc build-essential
 need fusermount3 fuse3
 need unshare util-linux
+need setfacl acl
 
 [[ -c /dev/fuse ]] || as_root modprobe fuse ||
     fail "there is no /dev/fuse; start a container with --device /dev/fuse --cap-add SYS_ADMIN"
@@ -41,4 +43,11 @@ if (($# == 0)); then
     for example in examples/*.rs; do
         cargo run --locked --quiet --example "$(basename "$example" .rs)"
     done
+    need /usr/include/sys/acl.h libacl1-dev
+    need setfattr attr
+    need git git
+    need rsync rsync
+    need sqlite3 sqlite3
+    scripts/posix.sh
+    scripts/workloads.sh
 fi
