@@ -17,6 +17,7 @@ mod heal_modes;
 mod kernel_cache;
 mod local_rebuild;
 mod lost_shards;
+mod posix;
 mod round_trip;
 mod scrub_rot;
 mod space;
