@@ -160,7 +160,9 @@ impl Volume {
             true => live / 5 + (2 << 20),
             false => live + 2 * segment,
         };
-        if !self.all_serve() || (!is_idle && gauge.size <= live + spare) {
+        // A compaction that was asked for may be paced, and this thread has commits to make.
+        let is_busy = self.compacting.is_locked();
+        if is_busy || !self.all_serve() || (!is_idle && gauge.size <= live + spare) {
             return Ok(false);
         }
         match self.compact_beyond(spare, &mut |_| self.require_all_serving()) {

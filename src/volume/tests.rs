@@ -360,6 +360,17 @@ fn idle_compaction_stops_when_a_disk_drops_out() {
 }
 
 #[test]
+fn timed_commits_go_on_while_a_paced_compaction_sleeps() {
+    let mut rig = Rig::filled(12 * MIB);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, 0, 6 * MIB);
+    let _sleeping = volume.compacting.lock();
+    rig.rest(&volume);
+    rig.disks.iter().for_each(|disk| disk.power_cut());
+    assert!(rig.survives_without(&[]));
+}
+
+#[test]
 fn checkpoints_keep_the_journal_small() {
     let mut rig = Rig::new(5);
     let volume = rig.open(Access::ReadWrite).unwrap();
