@@ -32,6 +32,9 @@ mod control;
 
 pub mod fuse;
 
+#[cfg(test)]
+mod simulation;
+
 pub use control::{Store, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;

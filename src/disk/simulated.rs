@@ -32,6 +32,8 @@ struct Inode {
     edits: Vec<Edit>,
     /// The end of the room set aside.
     reserved: usize,
+    /// `bytes` shows writes that a failed sync dropped.
+    cache_lies: bool,
 }
 
 impl Inode {
@@ -248,6 +250,18 @@ impl SimDisk {
         }
     }
 
+    /// Does what a failed sync does: the writes count as done, stay in the cache, and never reach
+    /// the medium.
+    pub fn drop_unsynced(&self, file: &FileName) -> io::Result<()> {
+        let mut contents = self.attached()?;
+        let inode = contents.inode(file)?;
+        inode.edits = vec![Edit::Truncate {
+            len: inode.bytes.len(),
+        }];
+        inode.cache_lies = true;
+        Ok(())
+    }
+
     pub fn set_capacity(&self, bytes: u64) {
         self.state.lock().capacity = bytes;
     }
@@ -404,7 +418,16 @@ impl Disk for SimDisk {
         false
     }
 
-    fn evict(&self, _: &FileName) {}
+    fn evict(&self, file: &FileName) {
+        if let Ok(mut contents) = self.attached()
+            && let Ok(inode) = contents.inode(file)
+            && std::mem::take(&mut inode.cache_lies)
+        {
+            let mut synced = inode.clone();
+            synced.sync();
+            inode.bytes = synced.durable;
+        }
+    }
 
     fn create(&self, file: &FileName) -> io::Result<()> {
         // As in a real folder, a power cut can fall between the two steps.

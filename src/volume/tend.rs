@@ -123,6 +123,11 @@ impl Volume {
         }
     }
 
+    pub fn checkpoint(&self) -> Result<()> {
+        // A commit that fails here is tried again, and reported, by the next call to `tend`.
+        self.journal.checkpoint(&mut || drop(self.commit_if_due()))
+    }
+
     /// With `eager`, for as little gain as keeps a store at rest near the size of its contents.
     pub(super) fn checkpoint_if_due(&self, eager: bool) {
         let chain = self.journal.chain();
@@ -142,9 +147,7 @@ impl Volume {
         {
             return;
         }
-        // A commit that fails here is tried again, and reported, by the next call to `tend`.
-        let result = self.journal.checkpoint(&mut || drop(self.commit_if_due()));
-        if let Err(error) = result {
+        if let Err(error) = self.checkpoint() {
             self.schedule.lock().checkpoint_failed = Some(self.env.elapsed());
             log::warn!("cannot write a checkpoint: {error}");
         }

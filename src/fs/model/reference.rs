@@ -22,7 +22,7 @@ pub(crate) struct Model {
     pub tree: Tree,
     pub held: BTreeSet<Ino>,
     /// It only grows, so a filesystem that uses a number again differs from the model.
-    next_ino: u64,
+    pub next_ino: u64,
 }
 
 fn refuse(when: bool, errno: Errno) -> Answer {

@@ -1,0 +1,212 @@
+//! A store's life from one crash to the next, held against the model.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::machine::{Harm, Machine};
+use crate::error::{ErrorKind, Result};
+use crate::format::tree::CountersKey;
+use crate::fs::model::{Model, Op, Tree};
+use crate::lrc::Code;
+use crate::maintain::{Compact, Health, Rebuild, Scrub, Workshop};
+use crate::volume::{Access, Lookup, Readmit};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    /// Some calls of a program.
+    Work,
+    Fsync,
+    /// A few seconds pass, in which the timed commit may fall due.
+    Wait,
+    /// The store is left alone until it has nothing more to do.
+    Rest,
+    Checkpoint,
+    Compact,
+    Scrub,
+    Rebuild,
+    /// Disks that are out are looked for.
+    Readmit,
+    Harm(Harm),
+    Remember,
+    Cure,
+    Remount,
+}
+
+pub(super) struct Life {
+    pub machine: Machine,
+    rng: ChaCha8Rng,
+    /// Every tree that a crash may leave: the last one acknowledged, and each since.
+    history: Vec<Model>,
+}
+
+impl Life {
+    pub fn new(seed: u64, code: &Code) -> Self {
+        Self {
+            machine: Machine::new(seed, code),
+            rng: ChaCha8Rng::seed_from_u64(!seed),
+            history: vec![Model::new()],
+        }
+    }
+
+    pub fn random_step(&mut self) -> Step {
+        match self.rng.random_range(0..100) {
+            0..36 => Step::Work,
+            36..56 => Step::Fsync,
+            56..62 => Step::Wait,
+            62..65 => Step::Rest,
+            65..70 => Step::Checkpoint,
+            70..74 => Step::Compact,
+            74..77 => Step::Scrub,
+            77..82 => Step::Rebuild,
+            82..85 => Step::Readmit,
+            85..93 => Step::Harm(self.machine.random_harm()),
+            93..96 => Step::Remember,
+            96..98 => Step::Cure,
+            _ => Step::Remount,
+        }
+    }
+
+    /// Mounts the store and takes the steps, with power for so many changes to the disks. Then the
+    /// machine stops, wherever it is, and the disks are checked. Returns the step that was cut.
+    pub fn crash(&mut self, steps: &[Step], changes: Option<u64>) -> Option<Step> {
+        self.machine.power.last_for(changes);
+        let mut shop = self.mount();
+        let mut cut = shop.is_none().then_some(Step::Remount);
+        for &step in steps {
+            let Some(open) = shop.as_ref().filter(|_| cut.is_none()) else {
+                break;
+            };
+            let outcome = self.take(step, open);
+            self.judge(step, outcome);
+            if step == Step::Remount {
+                shop = self.mount();
+            }
+            cut = (!self.machine.power.is_on()).then_some(step);
+        }
+        self.stop(shop);
+        cut
+    }
+
+    /// Ends every fault and scrubs, which must bring back full protection.
+    pub fn heal(&mut self) {
+        self.machine.cure();
+        let shop = self.mount().expect("a store with no faults mounts");
+        let scrub = Scrub {
+            restart: true,
+            ..Scrub::default()
+        };
+        let verdict = shop.run(&scrub, &mut ()).unwrap().verdict;
+        assert_eq!(
+            verdict.health,
+            Health::Healthy,
+            "{:#?}",
+            shop.volume.survey()
+        );
+        self.machine.healed();
+        self.stop(Some(shop));
+    }
+
+    fn stop(&mut self, shop: Option<Workshop>) {
+        self.machine.power.cut();
+        drop(shop);
+        self.machine.restart();
+        let history = &self.history;
+        self.machine.at_the_limit(|machine| {
+            let shop = machine.open(Access::ReadOnly).expect("the store opens");
+            which_of(history, &shop);
+        });
+    }
+
+    /// Recovery picks one of the possible trees, which is the only one from then on.
+    fn mount(&mut self) -> Option<Workshop> {
+        let shop = self.machine.open(Access::ReadWrite);
+        let shop = self.judge(Step::Remount, shop)?;
+        self.history = vec![which_of(&self.history, &shop)];
+        Some(shop)
+    }
+
+    /// While the power is on, the harm done is never enough to excuse an error, but for two.
+    fn judge<T>(&self, step: Step, outcome: Result<T>) -> Option<T> {
+        let is_on = self.machine.power.is_on();
+        let is_excused = |kind| match kind {
+            ErrorKind::NoSpace => self.machine.may_be_full,
+            // Copying stops when a disk drops out.
+            ErrorKind::Interrupted => matches!(step, Step::Compact | Step::Scrub | Step::Rebuild),
+            _ => false,
+        };
+        match outcome {
+            Err(error) if is_on && !is_excused(error.kind()) => panic!("{step:?} failed: {error}"),
+            outcome => outcome.ok().filter(|_| is_on),
+        }
+    }
+
+    fn acknowledge(&mut self) {
+        self.history.drain(..self.history.len() - 1);
+    }
+
+    fn take(&mut self, step: Step, shop: &Workshop) -> Result<()> {
+        let volume = &shop.volume;
+        match step {
+            Step::Work => (0..6).try_for_each(|_| self.operate(shop))?,
+            Step::Fsync => volume.commit().map(|()| self.acknowledge())?,
+            Step::Wait => {
+                let millis = self.rng.random_range(0..4000);
+                self.machine.clock.advance(Duration::from_millis(millis));
+                volume.tend();
+            }
+            Step::Rest => {
+                for wait in (0..20).map_while(|_| volume.tend()) {
+                    self.machine.clock.advance(wait);
+                }
+                if self.machine.power.is_on() && !self.machine.may_be_full {
+                    self.acknowledge();
+                }
+            }
+            Step::Checkpoint => volume.checkpoint()?,
+            Step::Compact => drop(shop.run(&Compact::default(), &mut ())?),
+            Step::Scrub => drop(shop.run(&Scrub::default(), &mut ())?),
+            Step::Rebuild => drop(shop.run(&Rebuild::default(), &mut ())?),
+            Step::Readmit => {
+                volume.watch();
+                volume.readmit(Readmit::Returned)?;
+            }
+            Step::Harm(harm) => self.machine.harm(harm),
+            Step::Remember => self.machine.remember(),
+            Step::Cure => self.machine.cure(),
+            Step::Remount => volume.close().map(|()| self.acknowledge())?,
+        }
+        Ok(())
+    }
+
+    fn operate(&mut self, shop: &Workshop) -> Result<()> {
+        let mut model = self.history.last().unwrap().clone();
+        let op = Op::random(&model, &mut self.rng);
+        let outcome = op.run(&shop.fs)?;
+        assert_eq!(outcome, model.apply(&op), "{op:?}");
+        self.history.push(model);
+        if matches!(op, Op::Sync) {
+            self.acknowledge();
+        }
+        Ok(())
+    }
+}
+
+/// The tree of the history that the store holds, every byte of it read.
+fn which_of(history: &[Model], shop: &Workshop) -> Model {
+    let found = Tree::read(&shop.fs, &BTreeSet::new()).expect("everything reads");
+    let counters = shop.volume.view().get(&CountersKey {}).unwrap().unwrap();
+    let mut difference = None;
+    for model in history.iter().filter(|it| it.next_ino == counters.next_ino) {
+        let mut model = model.clone();
+        model.remount();
+        if model.tree.items == found.items {
+            return model;
+        }
+        difference.get_or_insert_with(|| found.difference(&model.tree));
+    }
+    let count = history.len();
+    panic!("the tree is none of the {count} since the last acknowledgement: {difference:?}");
+}

@@ -1,0 +1,182 @@
+//! The disks of a simulated store, and the harm that is done to them.
+//!
+//! Harm is kept within what the store promises to survive: it goes to at most d-1 disks, and to
+//! fewer than half, until the store has been healed.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::faults::{Ailment, FaultyDisk, Power};
+use crate::disk::Dir;
+use crate::disk::simulated::Snapshot;
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::lrc::Code;
+use crate::maintain::Workshop;
+use crate::volume::{Access, Clock, Env, Place, Setup, Volume};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Harm {
+    Ail(Ailment),
+    Rot,
+    /// The disk is unplugged, and loses what it had not synced.
+    Vanish,
+    Wipe,
+    /// The disk is put back as it was some time ago.
+    GoStale,
+}
+
+pub(super) struct Machine {
+    pub power: Arc<Power>,
+    pub clock: Clock,
+    /// Whether a disk has claimed to be full since the store was healed.
+    pub may_be_full: bool,
+    disks: Vec<Arc<FaultyDisk>>,
+    env: Env,
+    rng: ChaCha8Rng,
+    /// How many lost disks the code always survives.
+    tolerance: usize,
+    harmed: BTreeSet<usize>,
+    away: BTreeSet<usize>,
+    /// A disk, as it once was.
+    past: Option<(usize, Snapshot)>,
+}
+
+impl Machine {
+    pub fn new(seed: u64, code: &Code) -> Self {
+        let (mut rng, power) = (ChaCha8Rng::seed_from_u64(seed), Arc::<Power>::default());
+        let disk = |_| Arc::new(FaultyDisk::new(rng.random(), power.clone()));
+        let (disks, clock): (Vec<_>, _) = ((0..code.n()).map(disk).collect(), Clock::default());
+        // Small disks have small segments and journal files.
+        (disks.iter()).for_each(|disk| disk.medium.set_capacity(64 << 20));
+        let machine = Self {
+            env: Env::with_clock(seed, clock.clone()),
+            may_be_full: false,
+            tolerance: code.distance() - 1,
+            harmed: BTreeSet::new(),
+            away: BTreeSet::new(),
+            past: None,
+            power,
+            clock,
+            disks,
+            rng,
+        };
+        Volume::create(&machine.places(), code, (0, 0), &machine.env).unwrap();
+        machine
+    }
+
+    fn places(&self) -> Vec<Place> {
+        let place = |(at, disk): (usize, &Arc<FaultyDisk>)| Place {
+            path: at.to_string().into(),
+            disk: disk.clone(),
+        };
+        self.disks.iter().enumerate().map(place).collect()
+    }
+
+    pub fn open(&self, access: Access) -> Result<Workshop> {
+        let volume = Volume::open(Setup {
+            places: self.places(),
+            store: None,
+            index: None,
+            access,
+            env: self.env.clone(),
+        })?;
+        let fs = Arc::new(Fs::new(volume.clone())?);
+        Ok(Workshop::new(volume, fs, "store".into(), None))
+    }
+
+    /// Starts again after a stop. If only the process was killed, the disks keep their caches.
+    pub fn restart(&mut self) {
+        if self.rng.random_ratio(3, 4) {
+            self.disks.iter().for_each(|disk| disk.medium.power_cut());
+        }
+        self.power.last_for(None);
+    }
+
+    pub fn random_harm(&mut self) -> Harm {
+        let others = [
+            Harm::Rot,
+            Harm::Vanish,
+            Harm::Vanish,
+            Harm::Wipe,
+            Harm::GoStale,
+        ];
+        let harms = [&Ailment::ALL.map(Harm::Ail)[..], &others].concat();
+        *harms.choose(&mut self.rng).unwrap()
+    }
+
+    pub fn harm(&mut self, harm: Harm) {
+        let limit = self.tolerance.min((self.disks.len() - 1) / 2);
+        let may_harm = |at: &usize| self.harmed.len() < limit || self.harmed.contains(at);
+        let candidates: Vec<usize> = (0..self.disks.len()).filter(may_harm).collect();
+        let past = self.past.as_ref().filter(|(at, _)| may_harm(at));
+        let at = match (harm, past) {
+            (Harm::GoStale, Some(&(at, _))) => at,
+            (Harm::GoStale, None) => return,
+            _ => *candidates.choose(&mut self.rng).unwrap(),
+        };
+        self.harmed.insert(at);
+        let disk = &self.disks[at];
+        match harm {
+            Harm::Ail(ailment) => {
+                self.may_be_full |= ailment == Ailment::Full;
+                disk.suffer(Some((
+                    ailment,
+                    *[0.02, 0.2, 1.0].choose(&mut self.rng).unwrap(),
+                )));
+            }
+            Harm::Rot => {
+                let dir = *[Dir::Top, Dir::Meta, Dir::Data]
+                    .choose(&mut self.rng)
+                    .unwrap();
+                disk.medium.rot(dir, self.rng.random_range(4096..65536));
+            }
+            Harm::Vanish => {
+                disk.medium.power_cut();
+                disk.medium.set_present(false);
+                self.away.insert(at);
+            }
+            Harm::Wipe => disk.medium.wipe(),
+            Harm::GoStale => disk.medium.restore(&self.past.as_ref().unwrap().1),
+        }
+    }
+
+    /// Keeps a copy of some disk, for it to go back to.
+    pub fn remember(&mut self) {
+        let at = self.rng.random_range(0..self.disks.len());
+        self.past = Some((at, self.disks[at].medium.snapshot()));
+    }
+
+    /// Plugs every disk in and ends its ailment. What they have missed or lost stays so.
+    pub fn cure(&mut self) {
+        for disk in &self.disks {
+            disk.suffer(None);
+            disk.medium.set_present(true);
+        }
+        self.away.clear();
+    }
+
+    /// The store has its full protection again.
+    pub fn healed(&mut self) {
+        self.harmed.clear();
+        self.may_be_full = false;
+    }
+
+    /// Runs `look` with disks taken away, until those and the harmed ones number d-1.
+    pub fn at_the_limit<T>(&mut self, look: impl FnOnce(&Self) -> T) -> T {
+        let mut taken: Vec<usize> = (0..self.disks.len()).collect();
+        taken.retain(|at| !self.harmed.contains(at));
+        taken.shuffle(&mut self.rng);
+        taken.truncate(self.tolerance - self.harmed.len());
+        let harmed = self.harmed.difference(&self.away);
+        taken.extend(harmed.filter(|_| self.rng.random_ratio(1, 3)));
+        (taken.iter()).for_each(|&at| self.disks[at].medium.set_present(false));
+        let seen = look(self);
+        (taken.iter()).for_each(|&at| self.disks[at].medium.set_present(true));
+        seen
+    }
+}

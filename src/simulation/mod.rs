@@ -1,0 +1,121 @@
+//! The real engine on simulated disks, from one seed, with no threads and no wall clock.
+//!
+//! After every crash, with disks taken away up to what the code survives, the store must hold a
+//! tree that it had since the last acknowledgement. `LRCFS_SIMULATE_SEEDS` (`FIRST..END`) chooses
+//! the seeds; see `scripts/simulate.sh`.
+
+mod faults;
+mod life;
+mod machine;
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use self::life::{Life, Step};
+use self::machine::Harm;
+use crate::lrc::{Code, Shape};
+
+const CRASHES_PER_SEED: usize = 6;
+
+fn code(n: usize, k: usize, r: usize, delta: usize) -> Code {
+    Code::build(Shape { n, k, r, delta }, 1).unwrap()
+}
+
+/// How many crashes there were, by the step that they cut short.
+type Tally = BTreeMap<String, u64>;
+
+fn run_seed(seed: u64, codes: &[Code], tally: &mut Tally) {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let code = &codes[seed as usize % codes.len()];
+    let mut life = Life::new(seed, code);
+    let mut count = |what: String| *tally.entry(what).or_default() += 1;
+    for crash in 1..=CRASHES_PER_SEED {
+        let steps: Vec<Step> = (0..rng.random_range(2..24))
+            .map(|_| life.random_step())
+            .collect();
+        let changes = rng.random_range(0..code.n() as u64 * 50);
+        let cut = life.crash(&steps, Some(changes));
+        count(cut.map_or("between steps".to_owned(), |step| format!("{step:?}")));
+        // Faults are left to pile up over some crashes.
+        if crash == CRASHES_PER_SEED || rng.random_ratio(1, 3) {
+            life.heal();
+            count("after healing".to_owned());
+        }
+    }
+}
+
+#[test]
+fn random_faults_lose_nothing() {
+    let seeds = std::env::var("LRCFS_SIMULATE_SEEDS").unwrap_or("0..300".to_owned());
+    let range = seeds.split_once("..");
+    let range = range.and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
+    let seeds: std::ops::Range<u64> = range.expect("LRCFS_SIMULATE_SEEDS is FIRST..END");
+    let codes = [
+        code(12, 8, 5, 2),
+        code(3, 2, 2, 2),
+        code(4, 2, 2, 2),
+        code(5, 3, 3, 2),
+        code(6, 3, 2, 2),
+        code(8, 3, 2, 3),
+    ];
+    let mut tally = Tally::new();
+    for seed in seeds.clone() {
+        let outcome = catch_unwind(AssertUnwindSafe(|| run_seed(seed, &codes, &mut tally)));
+        let replay = format!(
+            "LRCFS_SIMULATE_SEEDS={seed}..{} scripts/simulate.sh",
+            seed + 1
+        );
+        assert!(
+            outcome.is_ok(),
+            "seed {seed} failed. To replay it:\n  {replay}"
+        );
+    }
+    let crashes: u64 = tally.values().sum();
+    println!("{crashes} crashes and no loss: {tally:?}");
+    let reach = [
+        "Checkpoint",
+        "Compact",
+        "Fsync",
+        "Rebuild",
+        "Remount",
+        "Rest",
+        "Scrub",
+        "Work",
+    ];
+    let missed = reach.iter().find(|step| !tally.contains_key(**step));
+    assert!(
+        seeds.count() < 100 || missed.is_none(),
+        "no crash cut {missed:?}"
+    );
+}
+
+#[test]
+fn a_crash_at_every_point_of_a_short_life_loses_nothing() {
+    use Step::*;
+    let filling = [Work, Work, Work, Work, Work, Work, Work, Work, Remount];
+    #[rustfmt::skip]
+    let steps = [
+        Work, Fsync, Work, Work, Fsync, Checkpoint, Step::Harm(self::Harm::Wipe), Work, Fsync,
+        Rebuild, Work, Compact, Step::Harm(self::Harm::Rot), Scrub, Work, Rest, Remount,
+    ];
+    let code = code(5, 3, 3, 2);
+    for changes in 0.. {
+        let cut = catch_unwind(AssertUnwindSafe(|| {
+            let mut life = Life::new(3, &code);
+            life.crash(&filling, None);
+            let cut = life.crash(&steps, Some(changes));
+            life.heal();
+            cut
+        }));
+        if cut
+            .unwrap_or_else(|_| panic!("the crash after {changes} changes"))
+            .is_none()
+        {
+            println!("{changes} crash points");
+            return assert!(changes > 300);
+        }
+    }
+}
