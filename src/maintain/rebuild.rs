@@ -156,7 +156,8 @@ fn give_up(
     found: &Mended,
     removed: &mut Vec<String>,
 ) -> Result<()> {
-    let inodes = verdict::lost_inodes(shop, survey, found)?;
+    let suspect = [&survey.lost[..], &found.lost[..]].concat();
+    let inodes = shop.volume.unreadable_files(&suspect)?;
     for path in verdict::paths(shop, &inodes)? {
         log::warn!("removing the lost file {path:?}");
         removed.push(path);

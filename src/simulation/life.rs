@@ -18,6 +18,8 @@ use crate::volume::{Access, Lookup, Readmit};
 pub(super) enum Step {
     /// Some calls of a program.
     Work,
+    /// A file is written over and over, which leaves work for compaction.
+    Churn,
     Fsync,
     /// A few seconds pass, in which the timed commit may fall due.
     Wait,
@@ -53,12 +55,13 @@ impl Life {
 
     pub fn random_step(&mut self) -> Step {
         match self.rng.random_range(0..100) {
-            0..36 => Step::Work,
-            36..56 => Step::Fsync,
-            56..62 => Step::Wait,
-            62..65 => Step::Rest,
-            65..70 => Step::Checkpoint,
-            70..74 => Step::Compact,
+            0..30 => Step::Work,
+            30..36 => Step::Churn,
+            36..54 => Step::Fsync,
+            54..60 => Step::Wait,
+            60..64 => Step::Rest,
+            64..68 => Step::Checkpoint,
+            68..74 => Step::Compact,
             74..77 => Step::Scrub,
             77..82 => Step::Rebuild,
             82..85 => Step::Readmit,
@@ -150,7 +153,18 @@ impl Life {
     fn take(&mut self, step: Step, shop: &Workshop) -> Result<()> {
         let volume = &shop.volume;
         match step {
-            Step::Work => (0..6).try_for_each(|_| self.operate(shop))?,
+            Step::Work => (0..6).try_for_each(|_| {
+                let op = Op::random(self.history.last().unwrap(), &mut self.rng);
+                self.operate(&op, shop)
+            })?,
+            Step::Churn => {
+                let mut items = self.history.last().unwrap().tree.items.iter();
+                let file = items.find(|(_, item)| item.kind() == libc::S_IFREG);
+                for ino in file.map(|(&ino, _)| [ino; 3]).into_iter().flatten() {
+                    let bytes = vec![self.rng.random_range(1..=255); 150_000];
+                    self.operate(&Op::Write(ino, 0, bytes.into()), shop)?;
+                }
+            }
             Step::Fsync => volume.commit().map(|()| self.acknowledge())?,
             Step::Wait => {
                 let millis = self.rng.random_range(0..4000);
@@ -181,11 +195,10 @@ impl Life {
         Ok(())
     }
 
-    fn operate(&mut self, shop: &Workshop) -> Result<()> {
+    fn operate(&mut self, op: &Op, shop: &Workshop) -> Result<()> {
         let mut model = self.history.last().unwrap().clone();
-        let op = Op::random(&model, &mut self.rng);
         let outcome = op.run(&shop.fs)?;
-        assert_eq!(outcome, model.apply(&op), "{op:?}");
+        assert_eq!(outcome, model.apply(op), "{op:?}");
         self.history.push(model);
         if matches!(op, Op::Sync) {
             self.acknowledge();

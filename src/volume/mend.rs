@@ -1,12 +1,15 @@
 //! Restoring and scrubbing one segment, or the metadata.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
+use super::extents::uses;
 use super::{Readmit, Volume};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::format::block::BLOCK;
-use crate::format::ids::{SegmentId, Shard};
+use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::label::MAX_LEN;
 use crate::shards::{Batch, Identity, Lane, PROBE_PATIENCE, Writes, write_label, write_state};
 use crate::stripe::{Mended, Pace, Repair, Segment, Target};
@@ -56,17 +59,16 @@ impl Volume {
             mended.lost.clear();
             mended.absorb(self.pass(id, Mend::Scrub { repair: true }, pace)?);
         }
-        let Some(segment) = self.segments.get(id) else {
+        if self.segments.get(id).is_none() {
             // It was freed meanwhile, and its pieces wait for the next commit.
             self.note_change();
             return Ok(Mended::default());
-        };
+        }
         let undecodable: Vec<_> = mended.lost.drain(..).map(|(_, range)| range).collect();
         let is_beyond_repair = !undecodable.is_empty();
         let lost = self.in_use(id, undecodable)?;
         // No file uses the rows that cannot be mended, so the rest can leave them behind.
-        if repairs && is_beyond_repair && lost.is_empty() && self.all_serve() && is_rotten(segment)
-        {
+        if repairs && is_beyond_repair && lost.is_empty() && self.all_serve() {
             self.rewrite(id, &mut |bytes| {
                 self.require_all_serving().and_then(|()| pace(bytes))
             })?;
@@ -85,7 +87,23 @@ impl Volume {
             return Ok(Mended::default());
         };
         let mut targets = self.targets(&segment);
+        let held = |shard| {
+            let target = targets
+                .iter()
+                .find(|own| segment.shards[own.position] == shard);
+            target.map_or(0, |own| u64::from(own.lacks_from) * BLOCK as u64)
+        };
+        let is_undecodable = segment.exposure(held).margin.is_none();
+        if is_undecodable {
+            // The pieces that are gone may come back, and are all that could bring the data back.
+            let is_news = |own: &&mut Target| {
+                let known = segment.missed_from(segment.shards[own.position]);
+                own.lacks_from < known.unwrap_or(segment.synced_rows)
+            };
+            (targets.iter_mut().filter(is_news)).for_each(|own| own.tenure = None);
+        }
         match how {
+            Mend::Restore(_) if is_undecodable => {}
             Mend::Restore(only) => targets.retain(|target| {
                 let is_chosen = only.is_none_or(|only| only == segment.shards[target.position]);
                 is_chosen && target.tenure.is_some() && target.lacks_from < segment.synced_rows
@@ -123,6 +141,8 @@ impl Volume {
             if let Some(drive) = self.shards.reader(shard) {
                 let file = segment.file.clone();
                 batch.start(position, &drive, Lane::Upkeep, move |disk| {
+                    // A disk that has gone says nothing about its pieces.
+                    disk.check().map_err(io::Error::other)?;
                     disk.evict(&file);
                     disk.len(&file)
                 });
@@ -181,6 +201,33 @@ impl Volume {
         mended
     }
 
+    /// The files in `ranges` that really cannot be read. A survey trusts no piece that a disk may
+    /// have missed, where a read tries it.
+    pub fn unreadable_files(&self, ranges: &[(SegmentId, Range<u64>)]) -> Result<BTreeSet<Ino>> {
+        let (mut files, mut buffer) = (BTreeSet::new(), vec![0; 64 * BLOCK]);
+        for (segment, range) in ranges {
+            let mut used = Vec::new();
+            uses(&self.view(), *segment, range.clone(), |key, len| {
+                used.push((
+                    key.ino,
+                    key.address.max(range.start),
+                    range.end.min(key.address + len),
+                ));
+                ControlFlow::Continue(())
+            })?;
+            for (ino, start, end) in used {
+                let fails = |address| {
+                    let part = &mut buffer[..(64 * BLOCK).min((end - address) as usize)];
+                    self.reader.read(*segment, address, part).is_err()
+                };
+                if !files.contains(&ino) && (start..end).step_by(64 * BLOCK).any(fails) {
+                    files.insert(ino);
+                }
+            }
+        }
+        Ok(files)
+    }
+
     /// Once the lost files have been removed, recreates the missing folders and moves what is left
     /// out of the segments that cannot be decoded.
     pub fn accept_loss(&self) -> Result<()> {
@@ -191,10 +238,12 @@ impl Volume {
         }
         for weak in self.survey()?.weak {
             let has_losses = |segment: Arc<Segment>| !segment.record.lost.is_empty();
-            if weak.margin.is_some()
-                && (!weak.decodes || self.segments.get(weak.id).is_some_and(has_losses))
-            {
-                self.rewrite(weak.id, &mut |_| Ok(()))?;
+            if !weak.decodes || self.segments.get(weak.id).is_some_and(has_losses) {
+                match self.rewrite(weak.id, &mut |_| Ok(())) {
+                    // Copying met rot. The next survey names the files.
+                    Err(error) if error.kind() == ErrorKind::Lost => {}
+                    other => other?,
+                }
             }
         }
         Ok(())

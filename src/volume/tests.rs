@@ -371,6 +371,42 @@ fn timed_commits_go_on_while_a_paced_compaction_sleeps() {
 }
 
 #[test]
+fn pieces_that_are_away_during_a_scrub_count_again_when_they_return() {
+    let rig = Rig::filled(MIB);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    let piece = volume.segments.all()[0].file.clone();
+    let aside = crate::disk::FileName::new(Dir::Data, "aside");
+    let rename = |from, to| {
+        rig.disks[..4]
+            .iter()
+            .for_each(|disk| disk.rename(from, to).unwrap())
+    };
+    rename(&piece, &aside);
+    assert!(
+        !mend_all(&volume, Mend::Scrub { repair: true })
+            .lost
+            .is_empty()
+    );
+    assert!(!rig.disks[0].files(Dir::Data).contains_key(&piece));
+    rename(&aside, &piece);
+    assert!(is_healthy(&volume));
+}
+
+#[test]
+fn a_file_that_reads_is_never_given_up() {
+    let rig = Rig::filled(MIB);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    volume.segments.change(volume.segments()[0].id, |segment| {
+        (0..4).for_each(|shard| segment.add_missed(Shard(shard), 0));
+    });
+    let lost = volume.survey().unwrap().lost;
+    assert_eq!(volume.files_in(&lost), Ok([FILE].into()));
+    assert_eq!(volume.unreadable_files(&lost), Ok([].into()));
+    volume.accept_loss().unwrap();
+    assert!(is_healthy(&volume) && rig.reads_back(&volume));
+}
+
+#[test]
 fn checkpoints_keep_the_journal_small() {
     let mut rig = Rig::new(5);
     let volume = rig.open(Access::ReadWrite).unwrap();
