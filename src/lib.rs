@@ -35,6 +35,9 @@ pub mod fuse;
 #[cfg(test)]
 mod simulation;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
+
 pub use control::{Store, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;

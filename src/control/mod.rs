@@ -4,7 +4,7 @@
 //! command. A store that is locked and does not answer is opening or closing, and is waited for.
 
 mod client;
-mod protocol;
+pub(crate) mod protocol;
 mod server;
 mod socket;
 mod store;

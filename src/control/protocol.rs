@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::maintain::Progress;
 
 /// Raised when a message changes so that an older program would misread it.
-pub(super) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 
 pub(super) const UNMOUNT: &str = "unmount";
 
@@ -30,7 +30,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(20);
 const POLL: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Greeting {
+pub(crate) struct Greeting {
     pub version: u32,
     pub process: u32,
     /// `None` where a command has the store open.
@@ -38,14 +38,14 @@ pub(super) struct Greeting {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Request<Options> {
+pub(crate) struct Request<Options> {
     pub verb: String,
     pub options: Options,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Reply<Report> {
+pub(crate) enum Reply<Report> {
     Progress(Progress),
     Done(Report),
     Failed(Error),
@@ -54,7 +54,7 @@ pub(super) enum Reply<Report> {
 }
 
 /// One end of a connection.
-pub(super) struct Channel {
+pub(crate) struct Channel {
     stream: BufReader<UnixStream>,
     limit: usize,
 }

@@ -7,7 +7,8 @@
 mod descriptors;
 pub(crate) mod folder;
 mod home;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
 #[cfg(test)]
 mod tests;

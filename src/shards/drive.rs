@@ -26,7 +26,7 @@ pub(crate) enum Lane {
 pub(crate) enum Threading {
     Lanes,
     /// Each job runs at once on the caller's thread, which makes a simulation repeatable.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     Inline,
 }
 

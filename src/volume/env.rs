@@ -62,7 +62,8 @@ impl World for Instant {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated {
     use parking_lot::Mutex;
     use rand::{Rng, SeedableRng};

@@ -28,6 +28,8 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use admit::Readmit;
+#[cfg(any(test, fuzzing))]
+pub(crate) use config::Config;
 pub use config::Heal;
 pub(crate) use env::Env;
 #[cfg(test)]

@@ -1,0 +1,61 @@
+//! Each body on its seeds and on seeded mutations of them, and the inputs that once failed.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::tour::tour;
+use super::*;
+
+/// The root, three files, a folder and a link.
+const INODES: usize = 6;
+
+fn mutate(input: &mut Vec<u8>, rng: &mut ChaCha8Rng) {
+    let at = rng.random_range(0..input.len());
+    match rng.random_range(0..5) {
+        0 => input[at] = rng.random(),
+        1 => input[at] ^= 1 << rng.random_range(0..8),
+        2 => input.insert(at, rng.random()),
+        3 => input.truncate(at + 1),
+        // The greatest number, as the codec writes it.
+        _ => drop(input.splice(at..=at, [253].into_iter().chain([255; 8]))),
+    }
+}
+
+fn survives_mutations(run: fn(&[u8]), seeds: &[Vec<u8>]) {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    seeds.iter().for_each(|seed| run(seed));
+    for seed in seeds.iter().cycle().take(300) {
+        let mut input = seed.clone();
+        (0..rng.random_range(1..4)).for_each(|_| mutate(&mut input, &mut rng));
+        let outcome = std::panic::catch_unwind(|| run(&input));
+        assert!(outcome.is_ok(), "the input is {input:?}");
+    }
+}
+
+#[test]
+fn no_target_panics_on_mutations_of_its_seeds() {
+    for (name, seeds) in seeds() {
+        let run = match name {
+            "label" => label::run,
+            "piece" => piece::run,
+            "journal" => journal::run,
+            "checkpoint" => checkpoint::run,
+            "code_file" => code_file::run,
+            "control" => control::run,
+            _ => panic!("{name} has no body"),
+        };
+        survives_mutations(run, &seeds);
+    }
+}
+
+#[test]
+fn reframed_seeds_get_past_the_checksums_to_the_whole_tree() {
+    let is_reframed = |seed: &Vec<u8>| [records::BODIES, records::PAIRS].contains(&seed[0]);
+    for seed in journal::seeds().into_iter().filter(is_reframed) {
+        assert_eq!(tour(&journal::store(&seed)), INODES);
+    }
+    for seed in checkpoint::seeds().into_iter().filter(is_reframed) {
+        assert_eq!(tour(&checkpoint::store(&seed)), INODES);
+    }
+    assert_eq!(tour(&checkpoint::store(&[records::BODIES, 9])), 0);
+}
