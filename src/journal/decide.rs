@@ -62,13 +62,27 @@ fn is_refuted(epoch: Epoch, header: &Header, witnesses: &[Witness]) -> bool {
     2 * deniers.len() > header.roster.members.len()
 }
 
+/// Whether as many disks as make a majority are no members, and know of commits that this history
+/// lacks. Both halves of a split store were then forced, and they are the other half.
+fn is_outvoted(epoch: Epoch, header: &Header, witnesses: &[Witness]) -> bool {
+    let sequence = u64::MAX;
+    let rivals: BTreeSet<DiskId> = (witnesses.iter())
+        .filter(|witness| !header.roster.has_disk(witness.disk))
+        .filter(|witness| witness.conflicts(&header.lineage, Position { epoch, sequence }))
+        .map(|witness| witness.disk)
+        .collect();
+    2 * rivals.len() > header.roster.members.len()
+}
+
 /// The journal file in which the store's history ends.
 pub(super) fn newest_file(
     headers: &BTreeMap<Position, Header>,
     witnesses: &[Witness],
 ) -> Option<Position> {
     let mut newest_first = headers.iter().rev();
-    let found = newest_first.find(|(start, header)| !is_refuted(start.epoch, header, witnesses));
+    let found = newest_first.find(|(start, header)| {
+        !is_refuted(start.epoch, header, witnesses) && !is_outvoted(start.epoch, header, witnesses)
+    });
     found.map(|(&start, _)| start)
 }
 
