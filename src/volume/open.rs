@@ -158,6 +158,17 @@ impl Volume {
         Ok(Arc::new(volume))
     }
 
+    /// The members of the store that `places` hold, without opening it.
+    pub(super) fn roster_on(places: &[Place], env: &Env) -> Result<Roster> {
+        let attached = Attached::new(places, env);
+        let drives = &attached.0;
+        let findings = probe_all(&drives.iter().map(|d| (d.clone(), true)).collect::<Vec<_>>());
+        let store = which_store(None, &findings)?;
+        let found: Vec<_> = drives.iter().zip(&findings).collect();
+        let witnesses = journal::witnesses(store, &found);
+        Ok(journal::recover(store, &found, &witnesses)?.header.roster)
+    }
+
     fn load_tables(&self) -> Result<()> {
         let (view, members) = (self.view(), self.shards.members());
         let (mut records, mut errors) = (Vec::new(), BTreeMap::new());

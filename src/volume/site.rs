@@ -9,11 +9,12 @@ mod tests;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::config::Config;
-use super::{Access, Env, Place, Setup};
+use super::{Access, Env, Place, Setup, Volume};
 use crate::disk::Folder;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::names::LABEL;
@@ -130,13 +131,33 @@ impl Site {
     }
 
     pub fn setup(&self, access: Access) -> Setup {
+        let mut disks = self.config.disks.clone();
+        if !self.path.join(CONFIG).exists() {
+            disks.extend(self.unlisted_shards());
+        }
         Setup {
-            places: places(&self.path, &self.config.disks),
+            places: places(&self.path, &disks),
             store: self.config.store,
             index: Some(self.path.join(INDEX)),
             access,
             env: Env::real(),
         }
+    }
+
+    /// With no `lrcfs.toml`, only the disks can tell that the last shard folders are missing.
+    fn unlisted_shards(&self) -> Vec<PathBuf> {
+        let listed = &self.config.disks;
+        // Opening the store meets the same error, and reports it.
+        let Ok(roster) = Volume::roster_on(&places(&self.path, listed), &Env::real()) else {
+            return Vec::new();
+        };
+        let was_used = |name: &PathBuf| {
+            (roster.members.iter()).any(|member| *member.path == name.as_os_str().as_bytes())
+        };
+        let names = (0..MAX_SHARDS).map(shard_name);
+        names
+            .filter(|name| was_used(name) && !listed.contains(name))
+            .collect()
     }
 }
 
