@@ -30,6 +30,7 @@ need cc build-essential
 need fusermount3 fuse3
 need unshare util-linux
 need setfacl acl
+need bindfs bindfs
 
 [[ -c /dev/fuse ]] || as_root modprobe fuse ||
     fail "there is no /dev/fuse; start a container with --device /dev/fuse --cap-add SYS_ADMIN"

@@ -13,6 +13,7 @@ mod code_surgery;
 mod code_sweep;
 mod delete_while_mounted;
 mod demo;
+mod faults;
 mod heal_modes;
 mod kernel_cache;
 mod local_rebuild;

@@ -74,3 +74,35 @@ impl Gate {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::simulated::SimDisk;
+    use crate::format::ids::Ino;
+    use crate::lrc::{Code, Shape};
+    use crate::volume::{Access, Env, Place, Setup, Volume};
+
+    #[test]
+    fn a_request_that_panics_gets_eio_and_holds_up_no_other() {
+        let place = |at: u64| Place {
+            path: at.to_string().into(),
+            disk: Arc::new(SimDisk::new(at)),
+        };
+        let setup = Setup {
+            places: (0..12).map(place).collect(),
+            store: None,
+            index: None,
+            access: Access::ReadWrite,
+            env: Env::simulated(1),
+        };
+        let code = Code::build(Shape::DEFAULT, 1).unwrap();
+        Volume::create(&setup.places, &code, (0, 0), &setup.env).unwrap();
+        let gate = Gate::new(Arc::new(Fs::new(Volume::open(setup).unwrap()).unwrap()));
+
+        assert_eq!(gate.run::<()>(|_| panic!("planted")), Err(Errno::EIO));
+        let found = gate.run(|fs| fs.lookup(Ino::ROOT, b"absent"));
+        assert!(matches!(found, Ok(None)));
+        assert_eq!(gate.settle(), 2);
+    }
+}

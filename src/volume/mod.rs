@@ -12,6 +12,8 @@ mod env;
 mod extents;
 mod mend;
 mod open;
+#[cfg(test)]
+mod panic_tests;
 mod site;
 mod space;
 mod survey;

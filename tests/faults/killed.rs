@@ -1,0 +1,54 @@
+//! The daemon is killed in the middle of its work.
+
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use rustix::process::Signal;
+
+use super::*;
+
+/// Some go into the journal's record, and some into stripes.
+fn version(number: u64) -> Vec<u8> {
+    let len = [900, 70_000, 30_000, MIB + 1][number as usize % 4];
+    [&number.to_le_bytes()[..], &noise(number, len)].concat()
+}
+
+/// Saves as a careful editor does.
+fn save(folder: &Path, number: u64) -> io::Result<()> {
+    let mut draft = fs::File::create(folder.join("draft"))?;
+    draft.write_all(&version(number))?;
+    draft.sync_all()?;
+    fs::rename(folder.join("draft"), folder.join("saved"))?;
+    fs::File::open(folder)?.sync_all()
+}
+
+#[test]
+fn a_file_saved_by_rename_is_whole_and_no_older_than_its_last_fsync() {
+    let (mut store, _) = small();
+    let (mnt, acknowledged) = (store.mnt.clone(), AtomicU64::new(0));
+    for round in 0..6 {
+        // The kill then finds the healer at work too.
+        store.delete(&[round * 2]);
+        store.mount("");
+        let goal = acknowledged.load(SeqCst) + 3 + round as u64;
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while save(&mnt, acknowledged.load(SeqCst) + 1).is_ok() {
+                    acknowledged.fetch_add(1, SeqCst);
+                }
+            });
+            wait_until("some are saved", || acknowledged.load(SeqCst) >= goal);
+            store.signal(Signal::KILL);
+        });
+        store.crash();
+
+        store.take_away(&[1, 7]);
+        store.mount("ro");
+        let (found, last) = (fs::read(mnt.join("saved")), acknowledged.load(SeqCst));
+        assert!([version(last), version(last + 1)].contains(&found.unwrap()));
+        store.unmount();
+        store.bring_back(&[1, 7]);
+        store.admin("rebuild", &[]).exits(0);
+    }
+    store.admin("scrub", &["--dry-run"]).exits(0);
+}
