@@ -43,6 +43,6 @@ pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;
 pub use maintain::{
     Advice, CodeChoice, Compact, CompactReport, DiskState, DiskStatus, DiskTraffic, Heal, Health,
-    Init, InitReport, LastScrub, MountStatus, Observer, Progress, Rebuild, RebuildReport, Scrub,
-    ScrubReport, StatusReport, StoreSpace, Traffic, Verdict,
+    Init, InitReport, LastScrub, MountStatus, Observer, Progress, Rebuild, RebuildReport, Replace,
+    ReplaceReport, Scrub, ScrubReport, StatusReport, StoreSpace, Traffic, Verdict,
 };

@@ -19,6 +19,7 @@ mod kernel_cache;
 mod local_rebuild;
 mod lost_shards;
 mod posix;
+mod replace;
 mod round_trip;
 mod scrub_rot;
 mod space;

@@ -15,7 +15,7 @@ use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{
-    Background, Compact, Observer, Progress, Rebuild, Scrub, Status, Verb, text,
+    Background, Compact, Observer, Progress, Rebuild, Replace, Scrub, Status, Verb, text,
 };
 
 /// Further clients are hung up on, and try again.
@@ -168,6 +168,7 @@ impl Shared {
             Status::NAME => self.serve::<Status>(request.options, channel),
             Scrub::NAME => self.serve::<Scrub>(request.options, channel),
             Rebuild::NAME => self.serve::<Rebuild>(request.options, channel),
+            Replace::NAME => self.serve::<Replace>(request.options, channel),
             Compact::NAME => self.serve::<Compact>(request.options, channel),
             protocol::UNMOUNT => answer(channel, self.unmount()),
             verb => not_understood(channel, format_args!("the verb {verb:?}")),

@@ -10,8 +10,8 @@ use super::{Server, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::fs::Fs;
 use crate::maintain::{
-    Background, Compact, CompactReport, Init, InitReport, Observer, Rebuild, RebuildReport, Scrub,
-    ScrubReport, Status, StatusReport, Verb, Workshop, text,
+    Background, Compact, CompactReport, Init, InitReport, Observer, Rebuild, RebuildReport,
+    Replace, ReplaceReport, Scrub, ScrubReport, Status, StatusReport, Verb, Workshop, text,
 };
 use crate::volume::{Access, Site, Volume};
 
@@ -94,6 +94,20 @@ impl Store {
         self.run(request, observer)
     }
 
+    /// Puts a shard in an empty folder, fills it, and retires the disk that had the shard.
+    ///
+    /// # Errors
+    /// If there is no such shard, the folder is not fit for it, the store is mounted read-only, or
+    /// the work is interrupted. The same request then goes on from where this one stopped.
+    pub fn replace(&self, request: &Replace, observer: &mut dyn Observer) -> Result<ReplaceReport> {
+        // The daemon has another working directory. And opening a store begins an epoch on its
+        // disks, which a folder that is plainly unfit should not cause.
+        let place = Site::open(self.site.path())?.place_for(&request.folder, None)?;
+        let mut request = request.clone();
+        request.folder = self.site.path().join(place.path);
+        self.run(&request, observer)
+    }
+
     /// Gives back the space of what was deleted or overwritten.
     ///
     /// # Errors
@@ -140,12 +154,14 @@ impl Store {
 
     /// The caller holds the store's lock.
     fn run_here<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
-        let volume = match Volume::open(self.site.setup(verb.access())) {
+        // Whoever had the lock before may have changed the disks.
+        let site = Site::open(self.site.path())?;
+        let volume = match Volume::open(site.setup(verb.access())) {
             Err(error)
                 if verb.writes()
                     && matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) =>
             {
-                Volume::open(self.site.setup(Access::ReadOnly))?
+                Volume::open(site.setup(Access::ReadOnly))?
             }
             other => other?,
         };

@@ -1,5 +1,8 @@
 //! Which disks belong to a store, and the codes that are laid over them.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -35,8 +38,43 @@ pub(crate) struct Member {
     /// Where the disk was last seen.
     pub home: Home,
     pub path: ByteBuf,
-    /// Its disk was declared dead and has no successor yet, so majorities leave it out.
+    /// Its disk was declared dead and none has taken its place, so majorities leave it out.
     pub dead: bool,
+    pub successor: Option<Successor>,
+    /// Paths that a replacement leaves behind, until `lrcfs.toml` is known not to list them.
+    pub former_paths: Vec<ByteBuf>,
+}
+
+/// The disk that is being filled to take a member's place. It gets its label last, and from then
+/// on counts as that member.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Successor {
+    pub disk: DiskId,
+    pub home: Home,
+    /// No other member may take this folder, which has pieces before it has a label.
+    pub path: ByteBuf,
+}
+
+impl Member {
+    pub fn has_disk(&self, disk: DiskId) -> bool {
+        self.disk == disk || self.successor.as_ref().is_some_and(|it| it.disk == disk)
+    }
+
+    pub fn was_at(&self, path: &Path) -> bool {
+        *self.path == path.as_os_str().as_bytes()
+    }
+
+    pub fn is_moving_to(&self, path: &Path) -> bool {
+        (self.successor.as_ref()).is_some_and(|it| *it.path == path.as_os_str().as_bytes())
+    }
+
+    /// Notes that `disk` is in service. If it is the successor, that retires the old disk.
+    pub fn welcome(&mut self, disk: DiskId) {
+        self.dead = false;
+        if let Some(successor) = self.successor.take_if(|it| it.disk == disk) {
+            (self.disk, self.home, self.path) = (disk, successor.home, successor.path);
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -96,7 +134,11 @@ impl Roster {
         self.members.iter().find(|member| member.shard == shard)
     }
 
+    pub fn member_mut(&mut self, shard: Shard) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.shard == shard)
+    }
+
     pub fn has_disk(&self, disk: DiskId) -> bool {
-        self.members.iter().any(|member| member.disk == disk)
+        self.members.iter().any(|member| member.has_disk(disk))
     }
 }

@@ -55,8 +55,16 @@ impl Witness {
 /// Whether a majority of the members deny `epoch`. One that a store really began was promised by
 /// a majority, so this one was begun by a copy of the store.
 fn is_refuted(epoch: Epoch, header: &Header, witnesses: &[Witness]) -> bool {
+    // A successor has no vote: its member may have promised through the old disk.
+    let votes = |disk| {
+        header
+            .roster
+            .members
+            .iter()
+            .any(|member| member.disk == disk)
+    };
     let deniers: BTreeSet<DiskId> = (witnesses.iter())
-        .filter(|witness| header.roster.has_disk(witness.disk) && witness.denies(epoch))
+        .filter(|witness| votes(witness.disk) && witness.denies(epoch))
         .map(|witness| witness.disk)
         .collect();
     2 * deniers.len() > header.roster.members.len()
@@ -127,6 +135,8 @@ mod tests {
             home: Home(0),
             path: Default::default(),
             dead: false,
+            successor: None,
+            former_paths: Vec::new(),
         };
         let (members, layouts) = ((0..5).map(member).collect(), Vec::new());
         Header {

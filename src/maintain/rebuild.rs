@@ -116,7 +116,7 @@ impl Prepared {
     }
 }
 
-fn member(shop: &Workshop, number: u16) -> Result<Shard> {
+pub(super) fn member(shop: &Workshop, number: u16) -> Result<Shard> {
     let (_, mut shards) = shop.volume.code();
     if shards.contains(&Shard(number)) {
         return Ok(Shard(number));

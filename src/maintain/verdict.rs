@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Heal, Workshop, text};
 use crate::error::Result;
 use crate::format::ids::Ino;
-use crate::volume::{Condition, Mended, Survey};
+use crate::volume::{Condition, DiskSurvey, Mended, Survey};
 
 /// How a store stands, from the best to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -120,6 +120,13 @@ pub(super) fn paths(shop: &Workshop, inodes: &BTreeSet<Ino>) -> Result<Vec<Strin
     Ok(paths.iter().map(|path| text::from_bytes(path)).collect())
 }
 
+fn is_present(condition: &Condition) -> bool {
+    matches!(
+        condition,
+        Condition::Sound | Condition::Stale | Condition::Damaged
+    )
+}
+
 /// Collects advice about one store.
 struct Adviser<'a> {
     shop: &'a Workshop,
@@ -161,8 +168,6 @@ impl Adviser<'_> {
     }
 
     fn ask_for_absent_disks(&mut self, gain: &str) {
-        let is_present =
-            |it: &Condition| matches!(it, Condition::Sound | Condition::Stale | Condition::Damaged);
         if let Some(absent) = self.shards(|it| !is_present(it)) {
             let reason = format!("Bring back {absent} to {gain}, then look again");
             self.say(reason, "status", "");
@@ -178,7 +183,37 @@ impl Adviser<'_> {
         }
     }
 
+    /// Names `replace` for each shard whose disk passes `test`.
+    fn offer_replacement(&mut self, test: impl Fn(&DiskSurvey) -> bool) {
+        let (shop, survey) = (self.shop, self.survey);
+        for shard in survey.disks.iter().filter(|it| test(it)).map(|it| it.shard) {
+            let begun = shop.volume.successor_path(shard);
+            let reason = match begun {
+                Some(_) => format!("Finish the replacement of shard {shard}"),
+                None if shop.volume.is_dead(shard) => {
+                    format!("Put shard {shard} in an empty folder DIR")
+                }
+                None => format!(
+                    "If the disk of shard {shard} is lost, put the shard in an empty folder DIR"
+                ),
+            };
+            let folder = begun.map_or("DIR".into(), |it| text::shell_word(&shop.path.join(it)));
+            self.say(reason, "replace", &format!("--shard {shard} {folder}"));
+        }
+    }
+
     fn on_loss(&mut self) {
+        let shop = self.shop;
+        let is_given_up = |disk: &DiskSurvey| shop.volume.is_dead(disk.shard);
+        let mut absent = self
+            .survey
+            .disks
+            .iter()
+            .filter(|it| !is_present(&it.condition));
+        if !self.survey.decodes && self.survey.lost.is_empty() && absent.all(is_given_up) {
+            self.ask_for_unmount();
+            return self.offer_replacement(is_given_up);
+        }
         self.ask_for_absent_disks("recover the data");
         self.ask_for_unmount();
         let options = match self.survey.majority {
@@ -213,6 +248,10 @@ impl Adviser<'_> {
             let reason = format!("Check that the disk of {shards} is mounted and works, then");
             self.say(reason, "rebuild", "");
         }
+        self.offer_replacement(|disk| {
+            !is_present(&disk.condition)
+                && disk.condition != Condition::Missing { recreatable: true }
+        });
         let is_rotten = rot_is_left || self.shards(|it| matches!(it, Condition::Damaged)).is_some();
         let can_restore = |it: &Condition| {
             matches!(

@@ -74,6 +74,11 @@ impl Members {
         (self.layouts.iter()).all(|layout| layout.code.decodes(layout.positions(present)))
     }
 
+    /// Whether a member that is not `present` may still come back.
+    pub fn awaits_any(&self, present: &[Shard]) -> bool {
+        (self.roster.members.iter()).any(|member| !member.dead && !present.contains(&member.shard))
+    }
+
     pub fn are_majority(&self, present: &[Shard]) -> bool {
         let alive = |shard: &&Shard| self.roster.member(**shard).is_some_and(|m| !m.dead);
         self.layouts.iter().all(|layout| {

@@ -1,6 +1,5 @@
 //! Which folder is which shard. A pure function of the roster and of what was found.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::{Finding, Identity};
@@ -15,6 +14,8 @@ pub(crate) struct Claim<'a> {
     pub finding: &'a Finding,
     /// How far its journal goes. Of two copies of a disk, the one that is further is seated.
     pub head: Option<Position>,
+    /// It is in service, and keeps its seat against any other copy.
+    pub serves: bool,
     /// Its history is not the store's.
     pub diverged: bool,
 }
@@ -42,24 +43,40 @@ pub(crate) struct Seat {
 
 /// A seat for each member, in the roster's order.
 pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Seat> {
-    let was_at =
-        |member: &Member, at: usize| *member.path == claims[at].path.as_os_str().as_bytes();
+    let was_at = |member: &Member, at: usize| member.was_at(claims[at].path);
+    let rank = |member: &Member, at: usize| {
+        let Claim { serves, head, .. } = claims[at];
+        let is_successor = claims[at]
+            .finding
+            .label()
+            .is_some_and(|it| it.disk != member.disk);
+        (serves, head, is_successor, was_at(member, at))
+    };
     let mut places: Vec<Option<usize>> = (roster.members.iter())
         .map(|member| {
             (0..claims.len())
                 .filter(|&at| is_member(store, member, &claims[at]))
-                .max_by_key(|&at| (claims[at].head, was_at(member, at)))
+                .max_by_key(|&at| rank(member, at))
         })
         .collect();
     let labelled = places.clone();
 
     // An absent member takes the path that it had, else one on its filesystem, else any left over.
-    let at_home = |member: &Member, at: usize| claims[at].finding.home == Some(member.home);
+    // One that is being replaced has no home to be recreated in.
+    let at_home = |member: &Member, at: usize| {
+        member.successor.is_none() && claims[at].finding.home == Some(member.home)
+    };
+    let is_kept_from = |member: &Member, at: usize| {
+        let mut others = roster.members.iter().filter(|it| it.shard != member.shard);
+        others.any(|other| other.is_moving_to(claims[at].path))
+    };
     type Suits<'a> = &'a dyn Fn(&Member, usize) -> bool;
     let preferences: [Suits; 3] = [&was_at, &at_home, &|_, _| true];
     for suits in preferences {
         for (index, member) in roster.members.iter().enumerate() {
-            let free = |at: &usize| !places.contains(&Some(*at)) && suits(member, *at);
+            let free = |at: &usize| {
+                !places.contains(&Some(*at)) && suits(member, *at) && !is_kept_from(member, *at)
+            };
             places[index] = places[index].or_else(|| (0..claims.len()).find(free));
         }
     }
@@ -78,7 +95,8 @@ pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Sea
 
 fn is_member(store: StoreId, member: &Member, claim: &Claim) -> bool {
     let label = claim.finding.label();
-    !claim.diverged && label.is_some_and(|label| label.store == store && label.disk == member.disk)
+    !claim.diverged
+        && label.is_some_and(|label| label.store == store && member.has_disk(label.disk))
 }
 
 fn standing_of(store: StoreId, roster: &Roster, claim: &Claim, at_home: bool) -> Standing {

@@ -1,6 +1,7 @@
 //! The disks of an open store.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -87,6 +88,23 @@ impl Shards {
         self.drives.read().clone()
     }
 
+    /// Adds a folder, unless its path is there already. Returns the drive that has that path.
+    pub fn add_drive(&self, drive: Arc<Drive>) -> Arc<Drive> {
+        let mut drives = self.drives.write();
+        let known = drives.iter().find(|own| own.path == drive.path).cloned();
+        known.unwrap_or_else(|| {
+            drives.push(drive.clone());
+            drive
+        })
+    }
+
+    pub fn remove_drive(&self, path: &Path) -> Option<Arc<Drive>> {
+        self.readable.write().retain(|_, drive| drive.path != path);
+        let mut drives = self.drives.write();
+        let at = drives.iter().position(|drive| drive.path == path)?;
+        Some(drives.remove(at))
+    }
+
     pub fn reader(&self, shard: Shard) -> Option<Arc<Drive>> {
         self.readable.read().get(&shard).cloned()
     }
@@ -111,8 +129,16 @@ impl Shards {
         })
     }
 
+    /// A shard has one disk in service at most: a successor ends the tenure of the old disk,
+    /// unless it has itself failed on the way.
     pub fn admit(&self, tenure: &Arc<Tenure>) {
         let shard = tenure.shard();
+        if let Some(old) = self.tenure(shard).filter(|old| !Arc::ptr_eq(old, tenure)) {
+            if !tenure.is_live() {
+                return;
+            }
+            let _ = (old.ended).set((std::io::ErrorKind::Other, "it was replaced".to_owned()));
+        }
         self.readable.write().insert(shard, tenure.drive.clone());
         self.tenures.write().insert(shard, tenure.clone());
     }

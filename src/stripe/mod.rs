@@ -1,6 +1,7 @@
 //! Segments: writing stripes, and reading, verifying and repairing them.
 
 mod buffer;
+mod copy;
 mod fetch;
 mod grid;
 mod reader;
@@ -9,6 +10,7 @@ mod segments;
 mod tail;
 mod writer;
 
+pub(crate) use copy::{copy_piece, name_piece};
 pub(crate) use reader::Reader;
 pub(crate) use repair::{Mended, Pace, Repair, Target};
 pub(crate) use segments::{Exposure, Segment, Segments};

@@ -54,6 +54,7 @@ impl Look {
                 Claim {
                     path: &drive.path,
                     finding,
+                    serves,
                     head: serves.then_some(end).or(witness.and_then(|own| own.head)),
                     diverged: witness.is_some_and(|own| journal.conflicts_with(own)),
                 }
@@ -111,7 +112,8 @@ impl Look {
             else {
                 continue;
             };
-            let (store, disk, shard) = (shards.store, member.disk, member.shard);
+            let (store, shard) = (shards.store, member.shard);
+            let disk = finding.label().map_or(member.disk, |label| label.disk);
             let state = finding.state().cloned().unwrap_or_default();
             let tenure = shards.candidate(Label { store, disk, shard }, drive.clone(), state);
             let is_labelled = matches!(
@@ -156,7 +158,15 @@ impl Volume {
     /// The caller holds `looking`.
     pub(super) fn look(&self) -> Look {
         let (drives, readers) = (self.shards.drives(), self.shards.readers());
-        let is_attached = |drive: &Arc<Drive>| readers.values().any(|own| Arc::ptr_eq(own, drive));
+        // A successor has no label to be checked by, and must keep its files open while it is filled.
+        let members = self.shards.members();
+        let is_filling = |drive: &Drive| {
+            let mut members = members.roster.members.iter();
+            members.any(|it| it.is_moving_to(&drive.path) && !it.was_at(&drive.path))
+        };
+        let is_attached = |drive: &Arc<Drive>| {
+            is_filling(drive) || readers.values().any(|own| Arc::ptr_eq(own, drive))
+        };
         let asked: Vec<_> = drives
             .iter()
             .map(|d| (d.clone(), !is_attached(d)))
@@ -177,7 +187,7 @@ impl Volume {
         // Something else may have taken the place of a folder that was attached.
         let is_gone = |f: &Finding| matches!(f.identity, Identity::NoFolder | Identity::Failed(_));
         let again: Vec<usize> = (0..drives.len())
-            .filter(|&at| !asked[at].1 && is_gone(&findings[at]))
+            .filter(|&at| !asked[at].1 && is_gone(&findings[at]) && !is_filling(&drives[at]))
             .collect();
         let asked: Vec<_> = again.iter().map(|&at| (drives[at].clone(), true)).collect();
         for (at, finding) in again.into_iter().zip(probe_all(&asked)) {
@@ -261,6 +271,11 @@ impl Volume {
         let tenures: Vec<_> = newcomers.iter().map(|new| new.tenure.clone()).collect();
         self.sweep(&tenures);
         self.journal.catch_up(newcomers)?;
+        self.welcome(&tenures)
+    }
+
+    /// Records in the roster those of the disks just caught up that made it, and returns them.
+    pub(super) fn welcome(&self, tenures: &[Arc<Tenure>]) -> Result<Vec<Shard>> {
         let live = tenures.iter().filter(|tenure| tenure.is_live());
         let admitted: Vec<Shard> = live.map(|tenure| tenure.shard()).collect();
         if admitted.is_empty() {
@@ -275,9 +290,11 @@ impl Volume {
         self.note_activity();
         if self.require_writable().is_ok() {
             self.journal.change_roster(|roster| {
-                let revived =
-                    |member: &&mut crate::format::roster::Member| admitted.contains(&member.shard);
-                (roster.members.iter_mut().filter(revived)).for_each(|member| member.dead = false);
+                for tenure in tenures.iter().filter(|it| admitted.contains(&it.shard())) {
+                    if let Some(member) = roster.member_mut(tenure.shard()) {
+                        member.welcome(tenure.label.disk);
+                    }
+                }
             })?;
             self.commit_fully()?;
         }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use serde_bytes::ByteBuf;
 
 use super::{Tripwire, Volume};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec;
 use crate::format::ids::SegmentId;
 use crate::format::key::{Key, is_derived};
@@ -62,6 +62,25 @@ impl Volume {
         self.commit_fully()
     }
 
+    /// Runs `body` while every byte written so far is synced and no more can be written, so that
+    /// no piece changes. `body` must not commit. The next commit records what was synced.
+    pub(super) fn with_pieces_at_rest(&self, body: impl FnOnce() -> Result<()>) -> Result<()> {
+        let mut uncommitted = self.commits.lock();
+        let _tripwire = Tripwire(self);
+        let mut writer = self.writer.lock();
+        writer.close();
+        let mut cut = writer.cut();
+        uncommitted.changes.push(Arc::new(take_staged(&mut cut)));
+        uncommitted.stranded.extend(cut.wait(&self.segments));
+        self.emptied.lock().extend(&cut.closed);
+        uncommitted.cuts.push(cut);
+        if !uncommitted.stranded.is_empty() {
+            let message = "too few disks took the newest data. Run `lrcfs-admin status`";
+            return Err(Error::new(ErrorKind::Io, message));
+        }
+        body()
+    }
+
     fn commit_locked(&self, uncommitted: &mut Uncommitted, depth: Depth) -> Result<()> {
         let _tripwire = Tripwire(self);
         let (covered, depth) = loop {
@@ -106,11 +125,7 @@ impl Volume {
             Some(cut) => (cut, Depth::Quick),
             None => (writer.cut(), Depth::Full),
         };
-        let staged = |(key, bytes): (StagedKey, Option<Vec<u8>>)| {
-            let value = bytes.map(|bytes| codec::encode(&ByteBuf::from(bytes)));
-            (key.encode(), value)
-        };
-        let mut staged: Changes = cut.staged.drain(..).map(staged).collect();
+        let mut staged = take_staged(&mut cut);
 
         let mut index = self.index.write();
         into.changes.push(index.freeze());
@@ -197,6 +212,14 @@ impl Volume {
             });
         }
     }
+}
+
+fn take_staged(cut: &mut Cut) -> Changes {
+    let staged = |(key, bytes): (StagedKey, Option<Vec<u8>>)| {
+        let value = bytes.map(|bytes| codec::encode(&ByteBuf::from(bytes)));
+        (key.encode(), value)
+    };
+    cut.staged.drain(..).map(staged).collect()
 }
 
 /// Whether an extent uses `address` or a later one. An index that cannot tell says yes.

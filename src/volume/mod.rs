@@ -8,12 +8,14 @@ mod commit;
 mod compact;
 mod config;
 mod data;
+mod drives;
 mod env;
 mod extents;
 mod mend;
 mod open;
 #[cfg(test)]
 mod panic_tests;
+mod replace;
 mod site;
 mod space;
 mod survey;
@@ -37,7 +39,8 @@ pub(crate) use env::Env;
 #[cfg(test)]
 pub(crate) use env::simulated::Clock;
 pub(crate) use mend::Mend;
-pub(crate) use site::{Site, SiteLock};
+pub(crate) use replace::Succession;
+pub(crate) use site::{DiskList, SOCKET, Site, SiteLock};
 pub(crate) use survey::{Condition, DiskSurvey, Survey, WeakSegment};
 pub(crate) use txn::{Lookup, Need, Txn};
 
@@ -65,6 +68,8 @@ pub(crate) enum Access {
     ReadWrite,
     /// Where half of the disks or fewer are present, declares the others dead.
     Force,
+    /// Writes although the disks do not decode, provided that all the others were declared dead.
+    Refill,
     /// Writes although data is lost, so that the lost files can be removed.
     AcceptLoss {
         force: bool,
@@ -158,7 +163,12 @@ impl Volume {
 
     fn require_enough(&self, present: &[Shard]) -> Result<()> {
         let members = self.shards.members();
-        if !matches!(self.access, Access::AcceptLoss { .. }) {
+        let must_decode = match self.access {
+            Access::AcceptLoss { .. } => false,
+            Access::Refill => members.awaits_any(present),
+            _ => true,
+        };
+        if must_decode {
             members.require_decodable(present)?;
         }
         members.require_majority(present)

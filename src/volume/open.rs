@@ -71,6 +71,8 @@ impl Volume {
                 home: home.map_err(|error| failed(drive, error))?,
                 path: drive.path.as_os_str().as_bytes().to_vec().into(),
                 dead: false,
+                successor: None,
+                former_paths: Vec::new(),
             });
         }
         let shards = members.iter().map(|member| member.shard).collect();
@@ -205,11 +207,18 @@ impl Volume {
         for (member, seen) in roster.members.iter_mut().zip(&look.members) {
             match &seen.place {
                 Some((drive, finding)) if seen.standing == Standing::Present => {
+                    member.welcome(finding.label().map_or(member.disk, |label| label.disk));
+                    if member.is_moving_to(&drive.path) {
+                        // The old disk is back where its successor was to be.
+                        member.successor = None;
+                    }
                     member.path = drive.path.as_os_str().as_bytes().to_vec().into();
                     member.home = finding.home.unwrap_or(member.home);
-                    member.dead = false;
                 }
-                _ if gives_up => (member.disk, member.dead) = (DiskId(self.env.random()), true),
+                _ if gives_up => {
+                    (member.disk, member.dead) = (DiskId(self.env.random()), true);
+                    member.successor = None;
+                }
                 _ => {}
             }
         }

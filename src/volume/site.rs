@@ -2,6 +2,7 @@
 //!
 //! Nothing in it but the shards is needed to get the data back.
 
+mod disks;
 mod init;
 mod paths;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub(crate) use self::disks::DiskList;
 use super::config::Config;
 use super::{Access, Env, Place, Setup, Volume};
 use crate::disk::Folder;
@@ -22,6 +24,7 @@ use crate::lrc::MAX_SHARDS;
 
 const CONFIG: &str = "lrcfs.toml";
 const INDEX: &str = "index";
+pub(crate) const SOCKET: &str = "control.sock";
 
 /// Far more than the paths of the widest store need.
 const CONFIG_LIMIT: u64 = 1 << 20;

@@ -55,6 +55,10 @@ Examples:
     #[command(after_help = "Example:\n  lrcfs-admin rebuild /srv/store --shard 3")]
     Rebuild(RebuildArgs),
 
+    /// Put a shard on a new disk and fill it; run it again to finish after an interruption
+    #[command(after_help = "Example:\n  lrcfs-admin replace /srv/store --shard 3 /mnt/new")]
+    Replace(ReplaceArgs),
+
     /// Give back the space of deleted and overwritten data now
     #[command(after_help = "Example:\n  lrcfs-admin compact /srv/store")]
     Compact(PacedArgs),
@@ -176,6 +180,23 @@ pub struct RebuildArgs {
     /// Where half of the disks or fewer are present, declare the others dead
     #[arg(long)]
     pub force: bool,
+
+    #[command(flatten)]
+    pub pace: RateArg,
+}
+
+#[derive(Args)]
+pub struct ReplaceArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    /// The shard whose disk is dead, failing or no longer wanted
+    #[arg(long, value_name = "I")]
+    pub shard: u16,
+
+    /// An empty folder on the new disk; it may have the path of the old one
+    #[arg(value_name = "DIR")]
+    pub folder: PathBuf,
 
     #[command(flatten)]
     pub pace: RateArg,

@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use lrcfs::{CodeChoice, Compact, ErrorKind, Health, Init, Rebuild, Scrub, Store};
+use lrcfs::{CodeChoice, Compact, ErrorKind, Health, Init, Rebuild, Replace, Scrub, Store};
 use serde_json::json;
 
 use args::{Cli, InitArgs, Verb};
@@ -54,6 +54,14 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
             request.rate = args.pace.rate;
             render(
                 &Store::open(args.at.store)?.compact(&request, &mut watcher()?)?,
+                json,
+            )
+        }
+        Verb::Replace(args) => {
+            let mut request = Replace::new(args.shard, args.folder);
+            request.rate = args.pace.rate;
+            render(
+                &Store::open(args.at.store)?.replace(&request, &mut watcher()?)?,
                 json,
             )
         }

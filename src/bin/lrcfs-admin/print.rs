@@ -7,7 +7,7 @@ use clap::builder::styling::AnsiColor;
 use indicatif::HumanDuration;
 use lrcfs::{
     CompactReport, DiskState, DiskStatus, DiskTraffic, Health, InitReport, RebuildReport,
-    ScrubReport, StatusReport, Traffic, UnmountReport, Verdict, printable,
+    ReplaceReport, ScrubReport, StatusReport, Traffic, UnmountReport, Verdict, printable,
 };
 use serde::Serialize;
 
@@ -280,6 +280,28 @@ impl Report for RebuildReport {
         }
         page.traffic(&self.readmitted, &self.traffic);
         page.files("Removed files", &self.removed_files);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for ReplaceReport {
+    fn write(&self, page: &mut Page) {
+        let Self { shard, folder, .. } = self;
+        page.line(match &self.obstacle {
+            Some(obstacle) => format!("Nothing was replaced: {obstacle}."),
+            None if self.moved => format!("Shard {shard} is now in {folder}."),
+            None => format!("Shard {shard} was already in {folder}."),
+        });
+        for former in &self.former_folders {
+            page.line(format!(
+                "The store no longer uses {former}, and has left any files there."
+            ));
+        }
+        page.traffic(&[], &self.traffic);
         page.outcome(&self.verdict);
     }
 

@@ -1,6 +1,7 @@
 //! The verbs and the healer, on simulated disks.
 
 mod healing;
+mod replace;
 mod verbs;
 
 use std::sync::Arc;

@@ -5,14 +5,14 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 
-use super::{CONFIG, INDEX, LABEL, Site, SiteLock, paths, places, shard_name};
+use super::{CONFIG, INDEX, LABEL, SOCKET, Site, SiteLock, paths, places, shard_name};
 use crate::error::{Error, ErrorKind, Result};
 use crate::lrc::Code;
 use crate::volume::config::{Config, path_text};
 use crate::volume::{Env, Volume};
 
 /// The name of `lrcfs.toml` until it is whole.
-const DRAFT: &str = "lrcfs.toml.new";
+pub(super) const DRAFT: &str = "lrcfs.toml.new";
 
 impl Site {
     /// Creates a store with a shard in each of `disks`, or given none, inside `store`. Folders
@@ -68,7 +68,7 @@ impl Layout {
         self.check_store()?;
         for (at, disk) in self.disks.iter().enumerate() {
             path_text(&self.written[at])?;
-            self.check_place(disk)?;
+            check_place(&self.store, disk)?;
             self.disks[..at]
                 .iter()
                 .try_for_each(|earlier| check_apart(earlier, disk))?;
@@ -97,24 +97,6 @@ impl Layout {
                 "{store:?} is not empty: it holds {name:?}; choose a new or empty folder"
             ))),
         }
-    }
-
-    fn check_place(&self, disk: &Path) -> Result<()> {
-        let store = &self.store;
-        let is_taken = |name| disk.starts_with(store.join(name));
-        if store.starts_with(disk) || [INDEX, CONFIG, DRAFT].into_iter().any(is_taken) {
-            return Err(Error::refused(format!(
-                "the disk {disk:?} overlaps the store {store:?}; give it a folder of its own"
-            )));
-        }
-        // A longer path that is missing is more likely a slip, or a disk that is not mounted.
-        if !disk.starts_with(store) && !disk.parent().is_some_and(Path::is_dir) {
-            return Err(Error::refused(format!(
-                "the folder above the disk {disk:?} does not exist; \
-                 check the path, and that the disk is mounted"
-            )));
-        }
-        Ok(())
     }
 
     fn create(&self, code: &Code, made: &mut Made) -> Result<()> {
@@ -150,9 +132,26 @@ impl Layout {
     }
 }
 
+pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
+    let is_taken = |name| disk.starts_with(store.join(name));
+    if store.starts_with(disk) || [INDEX, CONFIG, DRAFT, SOCKET].into_iter().any(is_taken) {
+        return Err(Error::refused(format!(
+            "the disk {disk:?} overlaps the store {store:?}; give it a folder of its own"
+        )));
+    }
+    // A longer path that is missing is more likely a slip, or a disk that is not mounted.
+    if !disk.starts_with(store) && !disk.parent().is_some_and(Path::is_dir) {
+        return Err(Error::refused(format!(
+            "the folder above the disk {disk:?} does not exist; \
+                 check the path, and that the disk is mounted"
+        )));
+    }
+    Ok(())
+}
+
 /// Relative inside the store, so that the store can move. Links are kept, since users name disks
 /// by links that outlast the names of devices.
-fn as_written(store: &Path, disk: &Path) -> PathBuf {
+pub(super) fn as_written(store: &Path, disk: &Path) -> PathBuf {
     let resolved = paths::resolve(disk);
     if let Ok(inside) = resolved.strip_prefix(store) {
         return inside.to_owned();
@@ -162,7 +161,7 @@ fn as_written(store: &Path, disk: &Path) -> PathBuf {
     absolute.map_or(resolved, |path| path.components().collect())
 }
 
-fn check_apart(a: &Path, b: &Path) -> Result<()> {
+pub(super) fn check_apart(a: &Path, b: &Path) -> Result<()> {
     let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
     let problem = if a == b {
         format!("the disk {a:?} is given twice")
@@ -190,7 +189,10 @@ fn check_empty_disk(disk: &Path) -> Result<()> {
 }
 
 /// The name of an entry that is neither `lost+found` nor expected. A missing folder has none.
-fn stranger_in(folder: &Path, is_expected: impl Fn(&Path) -> bool) -> Result<Option<PathBuf>> {
+pub(super) fn stranger_in(
+    folder: &Path,
+    is_expected: impl Fn(&Path) -> bool,
+) -> Result<Option<PathBuf>> {
     let refusal = |cause: io::Error| {
         Error::refused(format!(
             "cannot use {folder:?}: {cause}; choose a new or empty folder"
@@ -219,7 +221,7 @@ fn write_whole(draft: &Path, file: &Path, text: &str) -> io::Result<()> {
     sync_parent(file)
 }
 
-fn sync_parent(path: &Path) -> io::Result<()> {
+pub(super) fn sync_parent(path: &Path) -> io::Result<()> {
     match File::open(path.parent().unwrap_or(path)).and_then(|parent| parent.sync_all()) {
         // The answer of filesystems whose directories need no sync.
         Err(cause) if cause.raw_os_error() == Some(libc::EINVAL) => Ok(()),

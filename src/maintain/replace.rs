@@ -1,0 +1,154 @@
+//! `replace`: puts a shard on a new disk, from the old one or from its group.
+
+use std::num::NonZeroU64;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Job, Traffic, Verb, Verdict, rebuild, restore, text};
+use crate::error::{ErrorKind, Result};
+use crate::format::ids::Shard;
+use crate::volume::{Access, DiskList, Mended, Place, Readmit, Site, Succession, WeakSegment};
+
+/// How often the copy goes back for what was written meanwhile, before writes wait for the rest.
+const ROUNDS: usize = 4;
+
+/// A request to put a shard on a new disk.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Replace {
+    /// The shard to move.
+    pub shard: u16,
+    /// An empty folder, or one that can be made. It may have the path of the old one.
+    pub folder: PathBuf,
+    /// The most bytes to read from all shards in a second.
+    pub rate: Option<NonZeroU64>,
+}
+
+/// What a replacement did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReplaceReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// Which disks were read and written, and how much.
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// The shard that was asked for.
+    pub shard: u16,
+    /// The folder that was asked for.
+    pub folder: String,
+    /// False if there was an obstacle, or an earlier run had put the shard there.
+    pub moved: bool,
+    /// The folders that were taken out of `lrcfs.toml`. Their files are left as they were.
+    pub former_folders: Vec<String>,
+    /// Why nothing could be replaced.
+    pub obstacle: Option<String>,
+}
+
+impl Verb for Replace {
+    type Report = ReplaceReport;
+    const NAME: &'static str = "replace";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        Access::Refill
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<ReplaceReport> {
+        let mut site = Site::open(&job.shop.path)?;
+        let mount_point = job.shop.mount_point.get().map(PathBuf::as_path);
+        let place = site.place_for(&self.folder, mount_point)?;
+        self.move_to(job, &place, &mut site)
+    }
+}
+
+impl Replace {
+    /// A request to put `shard` in `folder`, at full speed.
+    pub fn new(shard: u16, folder: impl Into<PathBuf>) -> Self {
+        let (folder, rate) = (folder.into(), None);
+        Self {
+            shard,
+            folder,
+            rate,
+        }
+    }
+
+    pub(super) fn move_to(
+        &self,
+        job: &mut Job<'_>,
+        place: &Place,
+        list: &mut dyn DiskList,
+    ) -> Result<ReplaceReport> {
+        let (shop, volume) = (job.shop, &job.shop.volume);
+        let shard = rebuild::member(shop, self.shard)?;
+        job.limit(self.rate);
+        let (mut mended, mut former, mut moved) = (Mended::default(), Vec::new(), false);
+        if !volume.is_read_only() {
+            restore::readmit(shop, Readmit::Returned)?;
+        }
+        let obstacle = match volume.begin_replacement(shard, place, list) {
+            Ok(succession) => {
+                if let Some(succession) = succession {
+                    (mended, moved) = (hand_over(job, succession)?, true);
+                }
+                mended.absorb(fill(job, shard)?);
+                former = volume.end_replacement(shard, list)?;
+                restore::log_repairs(Self::NAME, &mended);
+                None
+            }
+            Err(error) => match error.kind() {
+                ErrorKind::Lost | ErrorKind::NoMajority | ErrorKind::ReadOnly => {
+                    let obstacle = restore::obstacle(shop, &volume.survey()?)?;
+                    Some(obstacle.unwrap_or_else(|| error.to_string()))
+                }
+                _ => return Err(error),
+            },
+        };
+        let shown = |path: &Path| text::from_path(&shop.path.join(path));
+        Ok(ReplaceReport {
+            verdict: Verdict::reach(shop, &volume.survey()?, &mended)?,
+            traffic: Traffic::of(&mended),
+            shard: self.shard,
+            folder: shown(&place.path),
+            moved,
+            former_folders: former.iter().map(|path| shown(path)).collect(),
+            obstacle,
+        })
+    }
+}
+
+fn hand_over(job: &mut Job<'_>, mut succession: Succession<'_>) -> Result<Mended> {
+    for _ in 0..ROUNDS {
+        job.shop.volume.commit_fully()?;
+        let lacking = succession.lacking()?;
+        if lacking.is_empty() {
+            break;
+        }
+        job.expect(lacking.iter().map(|&(_, bytes)| bytes).sum());
+        for (segment, bytes) in lacking {
+            job.step(bytes, |pace| succession.copy(segment, pace))?;
+        }
+    }
+    job.check()?;
+    succession.switch()
+}
+
+/// Restores what the shard, now in service, still lacks.
+fn fill(job: &mut Job<'_>, shard: Shard) -> Result<Mended> {
+    let volume = &job.shop.volume;
+    let mut survey = volume.survey()?;
+    // What outlived an accepted loss may lie in segments that no longer decode. It can be moved
+    // only now that there are disks enough to take it.
+    if survey.decodes && survey.lost.is_empty() && survey.weak.iter().any(|weak| !weak.decodes) {
+        volume.accept_loss()?;
+        survey = volume.survey()?;
+    }
+    let is_wanted = |weak: &&WeakSegment| weak.decodes && weak.shards.contains(&shard);
+    let segments: Vec<_> = survey.weak.iter().filter(is_wanted).collect();
+    let mended = restore::pieces(job, &segments, Some(shard))?;
+    volume.commit()?;
+    Ok(mended)
+}

@@ -1,0 +1,286 @@
+//! `replace`, with a power cut at each step.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicIsize, Ordering::SeqCst};
+
+use super::*;
+use crate::disk::{DirEntry, FileName, Space};
+use crate::error::{Error, ErrorKind};
+use crate::format::ids::Home;
+use crate::maintain::{Rebuild, Replace, ReplaceReport};
+use crate::volume::DiskList;
+
+const SMALL: usize = 100_000;
+
+/// How many more changes are made before the power fails.
+#[derive(Clone)]
+struct Fuse(Arc<AtomicIsize>);
+
+impl Fuse {
+    fn burn(&self) -> io::Result<()> {
+        match self.0.fetch_sub(1, SeqCst) > 0 {
+            true => Ok(()),
+            false => Err(io::Error::other("the power is off")),
+        }
+    }
+}
+
+struct Fused(Arc<SimDisk>, Fuse);
+
+macro_rules! forward {
+    ($burns:literal: $($name:ident($($arg:ident: $kind:ty),*) -> $out:ty;)*) => {$(
+        fn $name(&self, $($arg: $kind),*) -> io::Result<$out> {
+            if $burns {
+                self.1.burn()?;
+            }
+            self.0.$name($($arg),*)
+        }
+    )*};
+}
+
+impl Disk for Fused {
+    forward! { false:
+        attach() -> ();
+        home() -> Home;
+        check() -> ();
+        space() -> Space;
+        list(dir: Dir) -> Vec<DirEntry>;
+        len(file: &FileName) -> u64;
+        read(file: &FileName, offset: u64, buffer: &mut [u8]) -> usize;
+    }
+    forward! { true:
+        make() -> ();
+        create(file: &FileName) -> ();
+        write(file: &FileName, offset: u64, bytes: &[u8]) -> ();
+        allocate(file: &FileName, offset: u64, len: u64) -> ();
+        truncate(file: &FileName, len: u64) -> ();
+        sync(file: &FileName) -> ();
+        sync_dir(dir: Dir) -> ();
+        rename(from: &FileName, to: &FileName) -> ();
+        remove(file: &FileName) -> ();
+    }
+    fn detach(&self) {
+        self.0.detach();
+    }
+    fn read_cached(&self, _: &FileName, _: u64, _: &mut [u8]) -> bool {
+        false
+    }
+    fn evict(&self, _: &FileName) {}
+}
+
+/// A store, and spare disks. Each disk's path is its number.
+struct Bay {
+    disks: Vec<Arc<SimDisk>>,
+    listed: Vec<PathBuf>,
+    fuse: Fuse,
+    env: Env,
+}
+
+impl DiskList for Bay {
+    fn add_disk(&mut self, path: &Path) -> Result<()> {
+        self.remove_disk(path)?;
+        self.listed.push(path.into());
+        Ok(())
+    }
+
+    fn remove_disk(&mut self, path: &Path) -> Result<()> {
+        (self.fuse.burn()).map_err(|cause| Error::io("list the disks", &cause))?;
+        self.listed.retain(|own| own != path);
+        Ok(())
+    }
+}
+
+fn path(disk: usize) -> PathBuf {
+    disk.to_string().into()
+}
+
+impl Bay {
+    /// Any two of its six disks may fail. It holds the files "a" and "b".
+    fn new(seed: u64) -> Self {
+        let bay = Self {
+            disks: (0..9)
+                .map(|at| Arc::new(SimDisk::new(seed * 9 + at)))
+                .collect(),
+            listed: (0..6).map(path).collect(),
+            fuse: Fuse(Arc::new(isize::MAX.into())),
+            env: Env::simulated(seed),
+        };
+        let (n, k, r, delta) = (6, 4, 4, 3);
+        let code = Code::build(Shape { n, k, r, delta }, 1).unwrap();
+        Volume::create(&bay.places(), &code, (0, 0), &bay.env).unwrap();
+        for name in ["a", "b"] {
+            let shop = bay.open(Access::ReadWrite);
+            put(&shop, name, &contents(name, SMALL));
+            shop.volume.close().unwrap();
+        }
+        bay
+    }
+
+    fn place(&self, path: &Path) -> Place {
+        let at: usize = path.to_str().unwrap().parse().unwrap();
+        let disk = Arc::new(Fused(self.disks[at].clone(), self.fuse.clone()));
+        Place {
+            path: path.into(),
+            disk,
+        }
+    }
+
+    fn places(&self) -> Vec<Place> {
+        self.listed.iter().map(|path| self.place(path)).collect()
+    }
+
+    fn open(&self, access: Access) -> Workshop {
+        let volume = Volume::open(Setup {
+            places: self.places(),
+            store: None,
+            index: None,
+            access,
+            env: self.env.clone(),
+        });
+        let volume = volume.unwrap();
+        let fs = Arc::new(Fs::new(Arc::clone(&volume)).unwrap());
+        Workshop::new(volume, fs, "/store".into(), None)
+    }
+
+    fn replace_in(
+        &mut self,
+        shop: &Workshop,
+        (shard, disk): (u16, usize),
+        observer: &mut dyn Observer,
+    ) -> Result<ReplaceReport> {
+        let (request, place) = (Replace::new(shard, path(disk)), self.place(&path(disk)));
+        shop.work("replace", true, observer, |job| {
+            request.move_to(job, &place, self)
+        })
+    }
+
+    fn replace(&mut self, shard: u16, disk: usize) -> Result<ReplaceReport> {
+        let shop = self.open(Access::Refill);
+        let report = self.replace_in(&shop, (shard, disk), &mut ());
+        shop.volume.close().unwrap();
+        report
+    }
+
+    fn set_present(&self, disks: &[usize], present: bool) {
+        disks
+            .iter()
+            .for_each(|&at| self.disks[at].set_present(present));
+    }
+
+    fn holds_without(&self, disks: &[usize], names: &[&str]) -> bool {
+        self.set_present(disks, false);
+        let shop = self.open(Access::ReadOnly);
+        let holds = |name: &&str| read(&shop, name, SMALL) == Ok(contents(name, SMALL));
+        let whole = names.iter().all(holds);
+        self.set_present(disks, true);
+        whole
+    }
+}
+
+#[test]
+fn a_power_cut_at_any_step_costs_no_protection_and_a_second_run_finishes() {
+    for old_disk_works in [true, false] {
+        for step in 0.. {
+            let mut bay = Bay::new(step as u64);
+            bay.set_present(&[2], old_disk_works);
+            let shop = bay.open(Access::Refill);
+            bay.fuse.0.store(step, SeqCst);
+            let _ = bay.replace_in(&shop, (2, 6), &mut ());
+            let was_cut = bay.fuse.0.swap(isize::MAX, SeqCst) < 0;
+            bay.disks.iter().for_each(|disk| disk.power_cut());
+
+            let spared: &[usize] = if old_disk_works { &[0, 1] } else { &[0] };
+            assert!(bay.holds_without(spared, &["a", "b"]), "step {step}");
+            let report = bay.replace(2, 6).unwrap();
+            assert_eq!(report.verdict.health, Health::Healthy, "step {step}");
+            assert_eq!(bay.listed, [0, 1, 3, 4, 5, 6].map(path), "step {step}");
+            assert!(bay.holds_without(&[0, 1], &["a", "b"]), "step {step}");
+            if !was_cut {
+                assert!(step > 50);
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_failing_disk_gives_what_verifies_and_is_then_retired_untouched() {
+    let mut bay = Bay::new(1);
+    let sound = bay.disks[2].files(Dir::Data);
+    bay.disks[2].rot_at(sound.keys().next().unwrap(), 5000);
+    let rotten = bay.disks[2].files(Dir::Data);
+    assert_eq!(bay.replace(2, 6).unwrap().verdict.health, Health::Healthy);
+    assert!(bay.disks[6].files(Dir::Data) == sound && bay.disks[2].files(Dir::Data) == rotten);
+
+    bay.listed[5] = path(2);
+    let status = bay.open(Access::ReadOnly).run(&Status {}, &mut ()).unwrap();
+    assert!(status.disks[2].detail.as_ref().unwrap().contains("retired"));
+    let advice = status.verdict.advice.last().unwrap();
+    assert_eq!(advice.command, "lrcfs-admin replace /store --shard 2 DIR");
+}
+
+#[test]
+fn writes_during_the_copy_reach_the_new_disk_when_no_other_can_be_spared() {
+    let mut bay = Bay::new(1);
+    bay.set_present(&[0, 1], false);
+    let (shop, mut names) = (bay.open(Access::ReadWrite), Vec::new());
+    let mut writer = StopIf(|| {
+        if names.len() < 60 {
+            let name = format!("new-{}", names.len());
+            put(&shop, &name, &contents(&name, SMALL));
+            names.push(name);
+            assert_eq!(health(&shop), Health::Degraded);
+        }
+        false
+    });
+    assert!(bay.replace_in(&shop, (2, 6), &mut writer).unwrap().moved);
+    shop.volume.close().unwrap();
+    assert!(bay.holds_without(
+        &[0, 1, 2],
+        &Vec::from_iter(names.iter().map(String::as_str))
+    ));
+}
+
+#[test]
+fn a_new_disk_that_fills_up_leaves_the_old_in_service_and_another_can_follow() {
+    let mut bay = Bay::new(1);
+    bay.disks[6].set_capacity(60_000);
+    let shop = bay.open(Access::ReadWrite);
+    assert!(bay.replace_in(&shop, (2, 6), &mut ()).is_err());
+    assert_eq!(health(&shop), Health::Healthy);
+    let taken = bay.replace_in(&shop, (3, 6), &mut ()).unwrap_err();
+    assert_eq!(taken.kind(), ErrorKind::Refused);
+    let report = bay.replace_in(&shop, (2, 7), &mut ()).unwrap();
+    assert_eq!(report.former_folders, ["/store/2", "/store/6"]);
+    assert_eq!(report.verdict.health, Health::Healthy);
+}
+
+#[test]
+fn it_waits_for_absent_disks_until_their_data_is_given_up() {
+    let mut bay = Bay::new(1);
+    let shop = bay.open(Access::ReadWrite);
+    bay.set_present(&[0, 1, 2], false);
+    let report = bay.replace_in(&shop, (0, 6), &mut ()).unwrap();
+    assert!(report.obstacle.is_some() && report.verdict.health == Health::Lost);
+    assert_eq!((bay.listed.len(), bay.disks[6].bytes_written()), (6, 0));
+
+    let give_up = Rebuild {
+        accept_loss: true,
+        force: true,
+        ..Rebuild::default()
+    };
+    let shop = bay.open(give_up.access());
+    let advice = shop.run(&give_up, &mut ()).unwrap().verdict.advice;
+    assert_eq!(
+        advice[0].command,
+        "lrcfs-admin replace /store --shard 0 DIR"
+    );
+    shop.volume.close().unwrap();
+    let healths = [(0, 6), (1, 7), (2, 8)]
+        .map(|(shard, disk)| bay.replace(shard, disk).unwrap().verdict.health);
+    assert_eq!(
+        healths,
+        [Health::Degraded, Health::Degraded, Health::Healthy]
+    );
+}

@@ -1,0 +1,343 @@
+//! Handing a shard over to a new disk.
+//!
+//! The successor is in the roster before anything is written to it, and gets its label only once
+//! it has all that the old disk could give. So after a crash either disk can serve.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde_bytes::ByteBuf;
+
+use super::admit::{Look, Seen};
+use super::drives::{examine, release, require_empty};
+use super::{DiskList, Place, Volume};
+use crate::disk::{Dir, Disk, FileName};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::{DiskId, Home, SegmentId, Shard};
+use crate::format::label::Label;
+use crate::format::names::PieceName;
+use crate::format::roster::{ErrorCounts, Member, Successor};
+use crate::journal::{self, Newcomer};
+use crate::shards::{Drive, Finding, Identity, Lane, Standing, WRITE_PATIENCE};
+use crate::stripe::{Mended, Pace, Segment, copy_piece, name_piece};
+
+/// A replacement that has begun, and whose new disk is not yet in service.
+pub(crate) struct Succession<'a> {
+    volume: &'a Volume,
+    label: Label,
+    home: Home,
+    drive: Arc<Drive>,
+    old_disk_reads: bool,
+    /// Copies that lack rows. They stay unfinished for as long as the old disk may give those.
+    partial: BTreeMap<SegmentId, FileName>,
+    pub traffic: Mended,
+}
+
+impl Volume {
+    /// Where an unfinished replacement is putting `shard`.
+    pub fn successor_path(&self, shard: Shard) -> Option<PathBuf> {
+        let successor = self.member(shard).ok()?.successor?;
+        Some(to_path(&successor.path))
+    }
+
+    /// Whether the shard's disk was declared dead, and none has taken its place.
+    pub fn is_dead(&self, shard: Shard) -> bool {
+        self.member(shard).is_ok_and(|member| member.dead)
+    }
+
+    /// Makes `place` the successor of `shard`, or takes up the work on one that already is.
+    /// Returns `None` if the shard is in service there.
+    ///
+    /// Every refusal comes before the first change.
+    pub fn begin_replacement(
+        &self,
+        shard: Shard,
+        place: &Place,
+        list: &mut dyn DiskList,
+    ) -> Result<Option<Succession<'_>>> {
+        let _looking = self.looking.lock();
+        let (look, member) = (self.look(), self.member(shard)?);
+        self.require_nothing_awaited(&look)?;
+        self.require_unclaimed(shard, &place.path, &look)?;
+        let serving = self.shards.tenure(shard);
+        if let Some(tenure) = serving.filter(|tenure| tenure.drive.path == place.path) {
+            return self.welcome(&[tenure]).map(|_| None);
+        }
+        let drive = self.drive_for(place);
+        let is_read = |own: &Arc<Drive>| Arc::ptr_eq(own, &drive);
+        let (disk, home) = self.vet(&member, &drive).inspect_err(|_| {
+            if !self.shards.readers().values().any(is_read) {
+                release(&drive);
+            }
+        })?;
+
+        list.add_disk(&place.path)?;
+        let drive = self.shards.add_drive(drive);
+        let seen = seen(&look, shard);
+        let old_disk_reads = seen.standing == Standing::Present;
+        let old_path = seen.place.as_ref().map(|(drive, _)| drive.path.as_path());
+        let old_path = old_path.filter(|path| old_disk_reads || member.was_at(path));
+        let path = to_bytes(&place.path);
+        self.change_member(shard, |member| {
+            let abandoned = member.successor.replace(Successor { disk, home, path });
+            let former = &mut member.former_paths;
+            former.extend(abandoned.map(|it| it.path));
+            former.extend(old_path.map(to_bytes));
+            former.retain(|path| to_path(path) != place.path);
+            former.sort();
+            former.dedup();
+        })?;
+        (drive.call(Lane::Upkeep, WRITE_PATIENCE, |disk| disk.make()))
+            .map_err(|cause| Error::io(format_args!("set up {:?}", drive.path), &cause))?;
+        let store = self.shards.store;
+        Ok(Some(Succession {
+            volume: self,
+            label: Label { store, disk, shard },
+            home,
+            drive,
+            old_disk_reads,
+            partial: BTreeMap::new(),
+            traffic: Mended::default(),
+        }))
+    }
+
+    /// Lets go of the folders that `shard` has moved out of, and returns their paths.
+    pub fn end_replacement(&self, shard: Shard, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
+        let _looking = self.looking.lock();
+        let (look, member) = (self.look(), self.member(shard)?);
+        if member.successor.is_some() {
+            return Ok(Vec::new());
+        }
+        let mut paths: Vec<_> = member.former_paths.iter().map(|it| to_path(it)).collect();
+        // Disks may have changed places since the replacement began.
+        paths.retain(|path| self.claimant(path, &look).is_none());
+        for path in &paths {
+            list.remove_disk(path)?;
+            self.remove_drive(path);
+        }
+        self.change_member(shard, |member| member.former_paths.clear())?;
+        Ok(paths)
+    }
+
+    fn member(&self, shard: Shard) -> Result<Member> {
+        let member = self.shards.members().roster.member(shard).cloned();
+        member.ok_or_else(|| Error::refused(format!("the store has no shard {shard}")))
+    }
+
+    fn change_member(&self, shard: Shard, change: impl FnOnce(&mut Member)) -> Result<()> {
+        self.require_writable()?;
+        self.journal.change_roster(|roster| {
+            if let Some(member) = roster.member_mut(shard) {
+                change(member);
+            }
+        })
+    }
+
+    /// Fails while an absent disk may be all that can bring some data back.
+    fn require_nothing_awaited(&self, look: &Look) -> Result<()> {
+        self.require_writable()?;
+        self.require_pieces()?;
+        if self.shards.members().awaits_any(&look.present()) {
+            for segment in self.segments.all() {
+                if !self
+                    .in_use(segment.id, segment.record.lost.clone())?
+                    .is_empty()
+                {
+                    return Err(still_needed());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The shard that is at `path`, is expected back there, or is moving there.
+    fn claimant(&self, path: &Path, look: &Look) -> Option<Shard> {
+        let members = self.shards.members();
+        let claims = |(member, seen): &(&Member, &Seen)| {
+            let is_seated = (seen.place.as_ref()).is_some_and(|(drive, _)| drive.path == path);
+            member.is_moving_to(path)
+                || (is_seated && (seen.standing == Standing::Present || member.was_at(path)))
+        };
+        let mut all = members.roster.members.iter().zip(&look.members);
+        all.find(claims).map(|(member, _)| member.shard)
+    }
+
+    fn require_unclaimed(&self, shard: Shard, path: &Path, look: &Look) -> Result<()> {
+        match self.claimant(path, look).filter(|&owner| owner != shard) {
+            None => Ok(()),
+            Some(owner) => Err(Error::refused(format!(
+                "{path:?} is the folder of shard {owner}; choose a new or empty folder"
+            ))),
+        }
+    }
+
+    /// The id and the home that the folder would have as the member's successor.
+    fn vet(&self, member: &Member, drive: &Arc<Drive>) -> Result<(DiskId, Home)> {
+        let (store, (finding, home)) = (self.shards.store, examine(drive)?);
+        let is_anothers = |name: &String| PieceName::is_of_another_store(name, store);
+        match (&finding.identity, &member.successor) {
+            (Identity::Labelled { label, .. }, Some(successor))
+                if (label.store, label.disk) == (store, successor.disk)
+                    && !self.has_diverged(drive, &finding) =>
+            {
+                return Ok((label.disk, home));
+            }
+            (Identity::Blank(names), Some(_))
+                if member.is_moving_to(&drive.path) && !names.iter().any(is_anothers) => {}
+            _ => {
+                let pieces = self.segments.all().into_iter();
+                let pieces = pieces.filter(|segment| segment.shards.contains(&member.shard));
+                let bytes: u64 = pieces.map(|segment| segment.piece_bytes()).sum();
+                require_empty(drive, &finding, bytes + self.journal.bytes())?;
+            }
+        }
+        Ok((DiskId(self.env.random()), home))
+    }
+
+    fn has_diverged(&self, drive: &Arc<Drive>, finding: &Finding) -> bool {
+        let witnesses = journal::witnesses(self.shards.store, &[(drive, finding)]);
+        (witnesses.iter().flatten()).any(|witness| self.journal.conflicts_with(witness))
+    }
+}
+
+impl Succession<'_> {
+    /// The segments to [`copy`](Self::copy), each with the bytes of its piece. There are none if
+    /// the old disk does not read: the new one is then better put in service at once.
+    pub fn lacking(&self) -> Result<Vec<(SegmentId, u64)>> {
+        if !self.old_disk_reads {
+            return Ok(Vec::new());
+        }
+        // An earlier attempt may have ended between a rename and its sync.
+        let list = |disk: &dyn Disk| disk.sync_dir(Dir::Data).and_then(|()| disk.list(Dir::Data));
+        let listing = (self.drive.call(Lane::Upkeep, WRITE_PATIENCE, list))
+            .map_err(|cause| Error::io(format_args!("read {:?}", self.drive.path), &cause))?;
+        let held: HashMap<_, _> = listing.into_iter().map(|it| (it.name, it.len)).collect();
+        let lacks = |segment: &Arc<Segment>| {
+            segment.shards.contains(&self.label.shard)
+                && !self.partial.contains_key(&segment.id)
+                && held.get(&*segment.file.name).copied().unwrap_or(0) < segment.piece_bytes()
+        };
+        let lacking = self.volume.segments.all().into_iter().filter(lacks);
+        Ok(lacking.map(|it| (it.id, it.piece_bytes())).collect())
+    }
+
+    /// A segment that is gone needs nothing.
+    pub fn copy(&mut self, id: SegmentId, pace: Pace) -> Result<()> {
+        let Volume {
+            shards, segments, ..
+        } = self.volume;
+        let _pin = segments.pin(id);
+        let Some(segment) = segments.get(id) else {
+            return Ok(());
+        };
+        let Some(position) = segment.shards.iter().position(|&it| it == self.label.shard) else {
+            return Ok(());
+        };
+        let (piece, traffic) = ((&segment, position), &mut self.traffic);
+        if copy_piece((shards, segments), piece, &self.drive, traffic, pace)? {
+            return name_piece(&self.drive, &segment.file);
+        }
+        self.partial.insert(id, segment.file.clone());
+        Ok(())
+    }
+
+    /// Puts the new disk in service and retires the old one. Returns the traffic of the copying.
+    pub fn switch(mut self) -> Result<Mended> {
+        let (volume, shard) = (self.volume, self.label.shard);
+        let _looking = volume.looking.lock();
+        let look = volume.look();
+        volume.require_nothing_awaited(&look)?;
+        self.accept_partial(&look)?;
+        self.old_disk_reads = seen(&look, shard).standing == Standing::Present;
+        let newcomer = self.newcomer()?;
+        let tenures = [newcomer.tenure.clone()];
+        let admit = || {
+            volume.sweep(&tenures);
+            volume.journal.catch_up(&[newcomer])
+        };
+        match self.old_disk_reads {
+            // With other disks out, rows that reached only the old one might not decode without it.
+            true => volume.with_pieces_at_rest(|| self.copy_the_rest().and_then(|()| admit()))?,
+            false => admit()?,
+        }
+        if tenures[0].is_live() {
+            (volume.shards).count(shard, |errors| *errors = ErrorCounts::default());
+        }
+        if volume.welcome(&tenures)?.is_empty() {
+            let path = &self.drive.path;
+            let message =
+                format!("the new disk {path:?} failed or is full; check it, or choose another");
+            return Err(Error::new(ErrorKind::Io, message));
+        }
+        Ok(self.traffic)
+    }
+
+    /// Names the copies that lack rows, once no disk is left that could have those.
+    fn accept_partial(&mut self, look: &Look) -> Result<()> {
+        let (volume, shard) = (self.volume, self.label.shard);
+        if self.partial.is_empty() {
+            return Ok(());
+        }
+        if volume.shards.members().awaits_any(&look.present()) {
+            return Err(still_needed());
+        }
+        for &id in self.partial.keys() {
+            (volume.segments).change(id, |segment| segment.add_damaged(shard));
+        }
+        volume.commit()?;
+        let mut files = std::mem::take(&mut self.partial).into_values();
+        files.try_for_each(|file| name_piece(&self.drive, &file))
+    }
+
+    fn copy_the_rest(&mut self) -> Result<()> {
+        for (id, _) in self.lacking()? {
+            self.copy(id, &mut |_| Ok(()))?;
+        }
+        if self.partial.is_empty() {
+            return Ok(());
+        }
+        let message = "the newest data could not be read; run the command again";
+        Err(Error::new(ErrorKind::Io, message))
+    }
+
+    fn newcomer(&self) -> Result<Newcomer> {
+        let (finding, home) = examine(&self.drive)?;
+        let is_ours = match &finding.identity {
+            Identity::Labelled { label, .. } => *label == self.label,
+            other => matches!(other, Identity::Blank(_)),
+        };
+        if !is_ours || home != self.home {
+            let path = &self.drive.path;
+            let message = format!("the new disk is no longer at {path:?}; mount it and try again");
+            return Err(Error::new(ErrorKind::Io, message));
+        }
+        let state = finding.state().cloned().unwrap_or_default();
+        Ok(Newcomer {
+            tenure: (self.volume.shards).candidate(self.label, self.drive.clone(), state),
+            listing: finding.meta,
+            needs_label: true,
+        })
+    }
+}
+
+fn seen(look: &Look, shard: Shard) -> &Seen {
+    let seen = look.members.iter().find(|seen| seen.shard == shard);
+    seen.expect("a look covers every member")
+}
+
+fn still_needed() -> Error {
+    let message = "some data cannot be decoded, and an absent disk may hold it. Bring the absent \
+                   disks back, or give the data up with `lrcfs-admin rebuild --accept-loss`";
+    Error::new(ErrorKind::Lost, message)
+}
+
+fn to_path(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
+}
+
+fn to_bytes(path: &Path) -> ByteBuf {
+    path.as_os_str().as_bytes().to_vec().into()
+}
