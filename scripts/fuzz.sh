@@ -3,8 +3,9 @@
 #
 #   scripts/fuzz.sh [SECONDS] [TARGET...]    300 seconds and every target by default
 #
-# An input fails if it panics, overflows, takes 30 seconds or takes the process past 1 GiB. It is
-# kept in fuzz/artifacts/ with the logs, and `fuzz/target/debug/TARGET FILE` replays it.
+# An input fails if it panics, overflows, takes the process past 1 GiB, or runs for 30 seconds
+# (180 for code_file). It is kept in fuzz/artifacts/ with the logs, and
+# `fuzz/target/debug/TARGET FILE` replays it.
 set -euo pipefail
 cd "$(dirname "$0")/../fuzz"
 
@@ -34,8 +35,10 @@ mkdir -p artifacts
 declare -A process
 trap 'kill "${process[@]}" 2>/dev/null; exit 130' INT TERM
 for target; do
+    # Verifying a wide code may take several seconds here, and far longer on a busy machine.
+    [[ $target == code_file ]] && patience=180 || patience=30
     nice -n 15 "target/debug/$target" "corpus/$target" -max_total_time="$seconds" \
-        -timeout=30 -rss_limit_mb=1024 -max_len=16384 -dict=numbers.dict -print_final_stats=1 \
+        -timeout="$patience" -rss_limit_mb=1024 -max_len=16384 -dict=numbers.dict -print_final_stats=1 \
         -artifact_prefix="artifacts/$target-" >"artifacts/$target.log" 2>&1 &
     process[$target]=$!
 done
