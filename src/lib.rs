@@ -46,3 +46,4 @@ pub use maintain::{
     Init, InitReport, LastScrub, MountStatus, Observer, Progress, Rebuild, RebuildReport, Replace,
     ReplaceReport, Scrub, ScrubReport, StatusReport, StoreSpace, Traffic, Verdict,
 };
+pub use maintain::{Change, Reshape, ReshapeReport};

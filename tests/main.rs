@@ -20,6 +20,7 @@ mod local_rebuild;
 mod lost_shards;
 mod posix;
 mod replace;
+mod reshape;
 mod round_trip;
 mod scrub_rot;
 mod space;

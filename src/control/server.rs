@@ -15,7 +15,7 @@ use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{
-    Background, Compact, Observer, Progress, Rebuild, Replace, Scrub, Status, Verb, text,
+    Background, Compact, Observer, Progress, Rebuild, Replace, Reshape, Scrub, Status, Verb, text,
 };
 
 /// Further clients are hung up on, and try again.
@@ -170,6 +170,7 @@ impl Shared {
             Rebuild::NAME => self.serve::<Rebuild>(request.options, channel),
             Replace::NAME => self.serve::<Replace>(request.options, channel),
             Compact::NAME => self.serve::<Compact>(request.options, channel),
+            Reshape::NAME => self.serve::<Reshape>(request.options, channel),
             protocol::UNMOUNT => answer(channel, self.unmount()),
             verb => not_understood(channel, format_args!("the verb {verb:?}")),
         }

@@ -10,8 +10,9 @@ use super::{Server, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::fs::Fs;
 use crate::maintain::{
-    Background, Compact, CompactReport, Init, InitReport, Observer, Rebuild, RebuildReport,
-    Replace, ReplaceReport, Scrub, ScrubReport, Status, StatusReport, Verb, Workshop, text,
+    Background, Change, Compact, CompactReport, Init, InitReport, Observer, Rebuild, RebuildReport,
+    Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status, StatusReport, Verb,
+    Workshop, text,
 };
 use crate::volume::{Access, Site, Volume};
 
@@ -105,6 +106,21 @@ impl Store {
         let place = Site::open(self.site.path())?.place_for(&request.folder, None)?;
         let mut request = request.clone();
         request.folder = self.site.path().join(place.path);
+        self.run(&request, observer)
+    }
+
+    /// Adds a disk, removes one or changes the code, and rewrites the data under the new code.
+    ///
+    /// # Errors
+    /// If the folder is unfit, the shape has no code or the data would not fit; nothing has
+    /// changed then. After an interruption, [`Change::Resume`] goes on.
+    pub fn reshape(&self, request: &Reshape, observer: &mut dyn Observer) -> Result<ReshapeReport> {
+        let mut request = request.clone();
+        if let Change::Grow { disk: Some(disk) } = &mut request.change {
+            // The daemon has another working directory.
+            let place = Site::open(self.site.path())?.place_for(disk, None)?;
+            *disk = self.site.path().join(place.path);
+        }
         self.run(&request, observer)
     }
 

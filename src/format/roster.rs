@@ -29,6 +29,8 @@ pub(crate) struct Roster {
     pub members: Vec<Member>,
     /// Every layout that a segment may name. New segments take the last.
     pub layouts: Vec<StoredLayout>,
+    /// The next layout, until all of its disks serve.
+    pub planned: Option<StoredLayout>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

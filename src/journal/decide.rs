@@ -144,7 +144,11 @@ mod tests {
             features: Vec::new(),
             parent: None,
             lineage: Vec::new(),
-            roster: Roster { members, layouts },
+            roster: Roster {
+                members,
+                layouts,
+                planned: None,
+            },
         }
     }
 

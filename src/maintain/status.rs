@@ -45,6 +45,8 @@ pub struct StatusReport {
     pub last_scrub: Option<LastScrub>,
     /// Whether a scrub has begun and not ended.
     pub scrub_unfinished: bool,
+    /// Whether a grow, shrink or reshape has begun and not ended.
+    pub reshape_unfinished: bool,
     /// The code under which data is written.
     pub code: CodeFile,
 }
@@ -187,6 +189,7 @@ impl Verb for Status {
                 started: span.started.seconds,
                 ended: span.ended.seconds,
             }),
+            reshape_unfinished: volume.is_reshaping(),
             scrub_unfinished: scrubs.unfinished.is_some(),
             code: code.to_file(),
         })

@@ -60,7 +60,7 @@ impl Workshop {
     }
 
     /// Runs `body` as a job that `status` shows. A panic in it becomes an error.
-    pub(super) fn work<T>(
+    pub fn work<T>(
         &self,
         name: &'static str,
         writes: bool,

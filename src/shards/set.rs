@@ -143,6 +143,15 @@ impl Shards {
         self.tenures.write().insert(shard, tenure.clone());
     }
 
+    /// Stops using a shard that has left the store.
+    pub fn dismiss(&self, shard: Shard) {
+        self.readable.write().remove(&shard);
+        if let Some(tenure) = self.tenures.write().remove(&shard) {
+            let why = (std::io::ErrorKind::NotFound, "it left the store".to_owned());
+            tenure.ended.get_or_init(|| why);
+        }
+    }
+
     /// The shard's tenure, if it is in service.
     pub fn tenure(&self, shard: Shard) -> Option<Arc<Tenure>> {
         let tenures = self.tenures.read();

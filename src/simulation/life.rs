@@ -1,6 +1,7 @@
 //! A store's life from one crash to the next, held against the model.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
@@ -10,9 +11,9 @@ use super::machine::{Harm, Machine};
 use crate::error::{ErrorKind, Result};
 use crate::format::tree::CountersKey;
 use crate::fs::model::{Model, Op, Tree};
-use crate::lrc::Code;
-use crate::maintain::{Compact, Health, Rebuild, Scrub, Workshop};
-use crate::volume::{Access, Lookup, Readmit};
+use crate::lrc::{Code, Shape};
+use crate::maintain::{Change, Compact, Health, Rebuild, Reshape, Scrub, Workshop, reshape};
+use crate::volume::{Access, DiskList, Lookup, Readmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
@@ -35,19 +36,39 @@ pub(super) enum Step {
     Remember,
     Cure,
     Remount,
+    /// These three never lower the distance.
+    Grow,
+    Shrink,
+    Reshape,
+}
+
+/// Every disk is always among the places.
+struct Unlisted;
+
+impl DiskList for Unlisted {
+    fn add_disk(&mut self, _: &Path) -> Result<()> {
+        Ok(())
+    }
+
+    fn remove_disk(&mut self, _: &Path) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub(super) struct Life {
     pub machine: Machine,
+    /// That of the code when the store was last healed.
+    pub shape: Shape,
     rng: ChaCha8Rng,
     /// Every tree that a crash may leave: the last one acknowledged, and each since.
     history: Vec<Model>,
 }
 
 impl Life {
-    pub fn new(seed: u64, code: &Code) -> Self {
+    pub fn new(seed: u64, code: &Code, has_spare: bool) -> Self {
         Self {
-            machine: Machine::new(seed, code),
+            machine: Machine::new(seed, code, has_spare),
+            shape: code.shape(),
             rng: ChaCha8Rng::seed_from_u64(!seed),
             history: vec![Model::new()],
         }
@@ -97,6 +118,12 @@ impl Life {
     pub fn heal(&mut self) {
         self.machine.cure();
         let shop = self.mount().expect("a store with no faults mounts");
+        if shop.volume.is_reshaping() {
+            shop.run(&Rebuild::default(), &mut ()).unwrap();
+            self.reshape(&shop, Change::Resume).unwrap();
+            assert!(!shop.volume.is_reshaping());
+        }
+        self.shape = shop.volume.code().0.shape();
         let scrub = Scrub {
             restart: true,
             ..Scrub::default()
@@ -131,10 +158,13 @@ impl Life {
         Some(shop)
     }
 
-    /// While the power is on, the harm done is never enough to excuse an error, but for two.
+    /// While the power is on, the harm done excuses only these errors.
     fn judge<T>(&self, step: Step, outcome: Result<T>) -> Option<T> {
         let is_on = self.machine.power.is_on();
+        let changes_code = matches!(step, Step::Grow | Step::Shrink | Step::Reshape);
         let is_excused = |kind| match kind {
+            // A change of code gives up, or waits, when one of its disks is out.
+            ErrorKind::Refused | ErrorKind::Interrupted if changes_code => self.machine.is_harmed(),
             ErrorKind::NoSpace => self.machine.may_be_full,
             // Copying stops when a disk drops out.
             ErrorKind::Interrupted => matches!(step, Step::Compact | Step::Scrub | Step::Rebuild),
@@ -187,12 +217,35 @@ impl Life {
                 volume.watch();
                 volume.readmit(Readmit::Returned)?;
             }
+            Step::Grow => self.reshape(shop, Change::Grow { disk: None })?,
+            Step::Shrink => self.reshape(shop, Change::Shrink { shard: 1 })?,
+            Step::Reshape => {
+                let (k, r, delta) = (Some(volume.code().0.k() - 1), None, None);
+                self.reshape(shop, Change::Code { k, r, delta })?;
+            }
             Step::Harm(harm) => self.machine.harm(harm),
             Step::Remember => self.machine.remember(),
             Step::Cure => self.machine.cure(),
             Step::Remount => volume.close().map(|()| self.acknowledge())?,
         }
         Ok(())
+    }
+
+    fn reshape(&self, shop: &Workshop, change: Change) -> Result<()> {
+        let spare = self
+            .machine
+            .places()
+            .pop()
+            .map(|place| (reshape::next_shard(shop), place));
+        let joining = spare.filter(|_| matches!(change, Change::Grow { .. }));
+        let request = Reshape {
+            change,
+            ..Reshape::default()
+        };
+        let done = shop.work("reshape", true, &mut (), |job| {
+            request.carry_out(job, joining, &mut Unlisted)
+        });
+        done.map(drop)
     }
 
     fn operate(&mut self, op: &Op, shop: &Workshop) -> Result<()> {

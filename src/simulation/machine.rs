@@ -40,6 +40,8 @@ pub(super) struct Machine {
     rng: ChaCha8Rng,
     /// How many lost disks the code always survives.
     tolerance: usize,
+    /// The fewest disks that the store will have.
+    fewest: usize,
     harmed: BTreeSet<usize>,
     away: BTreeSet<usize>,
     /// A disk, as it once was.
@@ -47,16 +49,21 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub fn new(seed: u64, code: &Code) -> Self {
+    /// With one blank disk more than the code needs, if the store is to grow.
+    pub fn new(seed: u64, code: &Code, has_spare: bool) -> Self {
         let (mut rng, power) = (ChaCha8Rng::seed_from_u64(seed), Arc::<Power>::default());
         let disk = |_| Arc::new(FaultyDisk::new(rng.random(), power.clone()));
-        let (disks, clock): (Vec<_>, _) = ((0..code.n()).map(disk).collect(), Clock::default());
+        let (disks, clock): (Vec<_>, _) = (
+            (0..code.n() + usize::from(has_spare)).map(disk).collect(),
+            Clock::default(),
+        );
         // Small disks have small segments and journal files.
         (disks.iter()).for_each(|disk| disk.medium.set_capacity(64 << 20));
         let machine = Self {
             env: Env::with_clock(seed, clock.clone()),
             may_be_full: false,
             tolerance: code.distance() - 1,
+            fewest: code.n() - usize::from(has_spare),
             harmed: BTreeSet::new(),
             away: BTreeSet::new(),
             past: None,
@@ -65,11 +72,11 @@ impl Machine {
             disks,
             rng,
         };
-        Volume::create(&machine.places(), code, (0, 0), &machine.env).unwrap();
+        Volume::create(&machine.places()[..code.n()], code, (0, 0), &machine.env).unwrap();
         machine
     }
 
-    fn places(&self) -> Vec<Place> {
+    pub fn places(&self) -> Vec<Place> {
         let place = |(at, disk): (usize, &Arc<FaultyDisk>)| Place {
             path: at.to_string().into(),
             disk: disk.clone(),
@@ -110,7 +117,7 @@ impl Machine {
     }
 
     pub fn harm(&mut self, harm: Harm) {
-        let limit = self.tolerance.min((self.disks.len() - 1) / 2);
+        let limit = self.tolerance.min((self.fewest - 1) / 2);
         let may_harm = |at: &usize| self.harmed.len() < limit || self.harmed.contains(at);
         let candidates: Vec<usize> = (0..self.disks.len()).filter(may_harm).collect();
         let past = self.past.as_ref().filter(|(at, _)| may_harm(at));
@@ -158,6 +165,10 @@ impl Machine {
             disk.medium.set_present(true);
         }
         self.away.clear();
+    }
+
+    pub fn is_harmed(&self) -> bool {
+        !self.harmed.is_empty()
     }
 
     /// The store has its full protection again.

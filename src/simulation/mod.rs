@@ -30,7 +30,7 @@ type Tally = BTreeMap<String, u64>;
 fn run_seed(seed: u64, codes: &[Code], tally: &mut Tally) {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let code = &codes[seed as usize % codes.len()];
-    let mut life = Life::new(seed, code);
+    let mut life = Life::new(seed, code, false);
     let mut count = |what: String| *tally.entry(what).or_default() += 1;
     for crash in 1..=CRASHES_PER_SEED {
         let steps: Vec<Step> = (0..rng.random_range(2..24))
@@ -104,7 +104,7 @@ fn a_crash_at_every_point_of_a_short_life_loses_nothing() {
     let code = code(5, 3, 3, 2);
     for changes in 0.. {
         let cut = catch_unwind(AssertUnwindSafe(|| {
-            let mut life = Life::new(3, &code);
+            let mut life = Life::new(3, &code, false);
             life.crash(&filling, None);
             let cut = life.crash(&steps, Some(changes));
             life.heal();
@@ -117,5 +117,49 @@ fn a_crash_at_every_point_of_a_short_life_loses_nothing() {
             println!("{changes} crash points");
             return assert!(changes > 300);
         }
+    }
+}
+
+#[test]
+fn a_crash_at_every_point_of_a_change_of_code_loses_nothing() {
+    use Step::*;
+    let code = code(6, 3, 2, 2);
+    for (change, size) in [(Grow, (7, 4)), (Shrink, (5, 2)), (Reshape, (6, 2))] {
+        for changes in 0.. {
+            let mut life = Life::new(changes, &code, true);
+            life.crash(
+                &[Work, Work, Work, Churn, Remount, Work, Churn, Fsync],
+                None,
+            );
+            let cut = life.crash(&[Work, change, Work, Fsync], Some(changes));
+            life.heal();
+            let found = (life.shape.n, life.shape.k);
+            assert!(
+                found == size || (cut.is_some() && found == (6, 3)),
+                "{change:?}: {found:?}"
+            );
+            if cut.is_none() {
+                assert!(changes > 100);
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn faults_during_a_change_of_code_lose_nothing() {
+    use Step::*;
+    let code = code(6, 3, 2, 2);
+    for seed in 0..150 {
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            let mut life = Life::new(seed, &code, true);
+            life.crash(&[Work, Work, Work, Churn, Remember, Work, Fsync], None);
+            let change = [Grow, Shrink, Reshape][seed as usize % 3];
+            let harms = [(); 2].map(|()| Step::Harm(life.machine.random_harm()));
+            let steps = [Work, harms[0], change, Work, harms[1], Work, Fsync];
+            life.crash(&steps, Some(60 + seed * 37 % 300));
+            life.heal();
+        }));
+        assert!(outcome.is_ok(), "seed {seed} failed");
     }
 }

@@ -10,6 +10,7 @@ use crate::format::block::BLOCK;
 use crate::format::ids::Shard;
 use crate::format::label::Label;
 use crate::format::names::{PieceName, UNFINISHED};
+use crate::format::roster::Member;
 use crate::journal::{self, Journal, Newcomer, Witness};
 use crate::shards::{
     Batch, Claim, Drive, Finding, Identity, Lane, Shards, Standing, Tenure, WRITE_PATIENCE, Writes,
@@ -223,7 +224,8 @@ impl Volume {
     }
 
     pub(super) fn all_serve(&self) -> bool {
-        self.shards.serving().len() == self.shards.members().roster.members.len()
+        let serves = |member: &Member| self.shards.tenure(member.shard).is_some();
+        self.shards.members().roster.members.iter().all(serves)
     }
 
     /// Stops a copy that would have fewer pieces than its source.

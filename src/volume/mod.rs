@@ -16,6 +16,7 @@ mod open;
 #[cfg(test)]
 mod panic_tests;
 mod replace;
+mod reshape;
 mod site;
 mod space;
 mod survey;
@@ -40,7 +41,8 @@ pub(crate) use env::Env;
 pub(crate) use env::simulated::Clock;
 pub(crate) use mend::Mend;
 pub(crate) use replace::Succession;
-pub(crate) use site::{DiskList, SOCKET, Site, SiteLock};
+pub(crate) use reshape::Goal;
+pub(crate) use site::{DiskList, SOCKET, Site, SiteLock, shard_name};
 pub(crate) use survey::{Condition, DiskSurvey, Survey, WeakSegment};
 pub(crate) use txn::{Lookup, Need, Txn};
 

@@ -77,7 +77,11 @@ impl Volume {
         }
         let shards = members.iter().map(|member| member.shard).collect();
         let layouts = vec![StoredLayout::new(LayoutId(0), code, shards)];
-        let roster = Roster { members, layouts };
+        let roster = Roster {
+            members,
+            layouts,
+            planned: None,
+        };
         let (number, nonce, sequence) = (1, env.random(), 1);
         let epoch = Epoch { number, nonce };
         let start = Position { epoch, sequence };

@@ -154,7 +154,7 @@ impl Volume {
     }
 
     /// The shard that is at `path`, is expected back there, or is moving there.
-    fn claimant(&self, path: &Path, look: &Look) -> Option<Shard> {
+    pub(super) fn claimant(&self, path: &Path, look: &Look) -> Option<Shard> {
         let members = self.shards.members();
         let claims = |(member, seen): &(&Member, &Seen)| {
             let is_seated = (seen.place.as_ref()).is_some_and(|(drive, _)| drive.path == path);
@@ -165,7 +165,7 @@ impl Volume {
         all.find(claims).map(|(member, _)| member.shard)
     }
 
-    fn require_unclaimed(&self, shard: Shard, path: &Path, look: &Look) -> Result<()> {
+    pub(super) fn require_unclaimed(&self, shard: Shard, path: &Path, look: &Look) -> Result<()> {
         match self.claimant(path, look).filter(|&owner| owner != shard) {
             None => Ok(()),
             Some(owner) => Err(Error::refused(format!(

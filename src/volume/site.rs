@@ -164,7 +164,7 @@ impl Site {
     }
 }
 
-fn shard_name(number: usize) -> PathBuf {
+pub(crate) fn shard_name(number: usize) -> PathBuf {
     format!("shard-{number:02}").into()
 }
 

@@ -133,6 +133,30 @@ impl Volume {
         *held.insert(gauge)
     }
 
+    /// What each disk would hold with the data spread over `k` of them, if that fits.
+    pub(super) fn require_room_under(&self, k: usize) -> Result<u64> {
+        let (gauge, live) = (
+            self.measure(),
+            self.view().live_bytes(SegmentId::default())?,
+        );
+        let on_each = |bytes: u64, k: u64| bytes.div_ceil(k * PAYLOAD as u64) * BLOCK as u64;
+        let (needed, room) = (
+            on_each(live, k as u64),
+            gauge.free + on_each(gauge.size, gauge.k),
+        );
+        // A segment is rewritten before it is freed, and may be larger on each disk than it was.
+        let reserve = gauge.reserve.max(gauge.reserve * gauge.k / k as u64);
+        if needed + reserve <= room {
+            return Ok(needed + self.journal.bytes());
+        }
+        let [needed, room] = [needed + reserve, room].map(bytesize::ByteSize);
+        let message = format!(
+            "the data would not fit: each disk would need {needed}, and the fullest can take \
+             {room}. Delete files, or keep more disks for data"
+        );
+        Err(Error::new(ErrorKind::NoSpace, message))
+    }
+
     pub(super) fn gauge(&self) -> Gauge {
         let held = *self.gauge.lock();
         let is_fresh = |gauge: &Gauge| self.env.elapsed().saturating_sub(gauge.taken) < FRESH;

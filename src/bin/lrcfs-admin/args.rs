@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use lrcfs::lrc::Shape;
 
 use crate::code_args::CodeVerb;
+use crate::reshape::{GrowArgs, ReshapeArgs, ShrinkArgs};
 
 /// Creates, checks and repairs lrcfs stores, mounted or not.
 #[derive(Parser)]
@@ -58,6 +59,18 @@ Examples:
     /// Put a shard on a new disk and fill it; run it again to finish after an interruption
     #[command(after_help = "Example:\n  lrcfs-admin replace /srv/store --shard 3 /mnt/new")]
     Replace(ReplaceArgs),
+
+    /// Add one disk, for one disk's worth of room more and no less protection
+    #[command(after_help = "Example:\n  lrcfs-admin grow /srv/store --disk /mnt/new")]
+    Grow(GrowArgs),
+
+    /// Remove one disk, dead or alive, for one disk's worth of room less and no less protection
+    #[command(after_help = "Example:\n  lrcfs-admin shrink /srv/store --shard 3")]
+    Shrink(ShrinkArgs),
+
+    /// Rewrite the data under another code; with no option, resume a grow, shrink or reshape
+    #[command(after_help = "Example:\n  lrcfs-admin reshape /srv/store --k 6 --r 3")]
+    Reshape(ReshapeArgs),
 
     /// Give back the space of deleted and overwritten data now
     #[command(after_help = "Example:\n  lrcfs-admin compact /srv/store")]

@@ -4,6 +4,7 @@ mod args;
 mod code;
 mod code_args;
 mod print;
+mod reshape;
 mod terminal;
 
 use std::io::{self, Write};
@@ -49,6 +50,9 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Init(args) => render(&Store::init(&args.at.store, &init_request(&args)?)?, json),
         Verb::Status(at) => render(&Store::open(at.store)?.status(&mut watcher()?)?, json),
         Verb::Unmount(at) => render(&Store::open(at.store)?.unmount(&mut watcher()?)?, json),
+        Verb::Grow(args) => args.run(json, watcher()?),
+        Verb::Shrink(args) => args.run(json, watcher()?),
+        Verb::Reshape(args) => args.run(json, watcher()?),
         Verb::Compact(args) => {
             let mut request = Compact::default();
             request.rate = args.pace.rate;

@@ -80,7 +80,7 @@ impl Page {
     }
 
     /// The end of a report on repairs.
-    fn outcome(&mut self, verdict: &Verdict) {
+    pub fn outcome(&mut self, verdict: &Verdict) {
         self.files("Lost files", &verdict.lost_files);
         self.health("The store", verdict);
         self.advice(verdict);
@@ -205,6 +205,9 @@ impl Report for StatusReport {
         page.code_and_space(self);
         page.activity(self);
         page.shared_devices(self);
+        if self.reshape_unfinished && !self.work.iter().any(|it| it.work == "reshape") {
+            page.warn("a change of code has not ended; `lrcfs-admin reshape` resumes it.");
+        }
         if let Some(failure) = &self.failure {
             page.warn(&format!("the store takes no writes: {failure}"));
         }

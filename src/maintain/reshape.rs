@@ -1,0 +1,254 @@
+//! `grow`, `shrink` and `reshape`: choose another code, and rewrite the data under it.
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Job, Verb, Verdict, Workshop, rebuild, restore, text};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::Shard;
+use crate::lrc::{Code, CodeFile, Shape};
+use crate::volume::{
+    Access, Condition, DiskList, Goal, Mended, Place, Readmit, Site, Survey, shard_name,
+};
+
+/// What to change.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Change {
+    /// Nothing new: finishes a change that was interrupted.
+    #[default]
+    Resume,
+    /// One disk more, and one disk's worth of data more, with no less distance.
+    Grow {
+        /// An empty folder. Without one, the next `shard-NN` in the store's folder.
+        disk: Option<PathBuf>,
+    },
+    /// One disk fewer, and one disk's worth of data less, with no less distance.
+    Shrink {
+        /// The shard to remove. Its disk may be dead.
+        shard: u16,
+    },
+    /// Another code on the same disks. A number that is not given stays as it is.
+    Code {
+        /// How many disks' worth of data they hold.
+        k: Option<usize>,
+        /// The most disks read to repair one.
+        r: Option<usize>,
+        /// A group repairs `delta - 1` of its own disks.
+        delta: Option<usize>,
+    },
+}
+
+/// A request to move a store to another code.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Reshape {
+    /// What to change.
+    pub change: Change,
+    /// Makes every check and reports what would change, but writes nothing.
+    pub dry_run: bool,
+    /// The most bytes to read from all shards in a second.
+    pub rate: Option<NonZeroU64>,
+}
+
+/// What a grow, shrink or reshape did, or would do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReshapeReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// Whether nothing was written.
+    pub dry_run: bool,
+    /// The code under which data was written before.
+    pub old_code: CodeFile,
+    /// The code under which it is written now, or would be.
+    pub code: CodeFile,
+    /// The bytes of users' data that were rewritten, or would be.
+    pub rewritten_bytes: u64,
+    /// The folder that joined, or would.
+    pub added_folder: Option<String>,
+    /// The folders that were taken out of `lrcfs.toml`, and may now be removed.
+    pub former_folders: Vec<String>,
+    /// Why the work did not start, or did not end.
+    pub obstacle: Option<String>,
+}
+
+impl Verb for Reshape {
+    type Report = ReshapeReport;
+    const NAME: &'static str = "reshape";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        match self.dry_run {
+            true => Access::ReadOnly,
+            false => Access::ReadWrite,
+        }
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<ReshapeReport> {
+        let shop = job.shop;
+        let mut site = Site::open(&shop.path)?;
+        let mut joining = None;
+        if let Change::Grow { disk } = &self.change {
+            let folder = |shard: &Shard| shop.path.join(shard_name(shard.0.into()));
+            // A shard that left may still have its folder there.
+            let mut shards = (next_shard(shop).0..=u16::MAX).map(Shard);
+            let shard =
+                shards.find(|shard| disk.is_some() || !folder(shard).join("label").exists());
+            let shard = shard.ok_or_else(|| Error::refused("no shard number is left"))?;
+            let mount_point = shop.mount_point.get().map(PathBuf::as_path);
+            let place = site.place_for(&disk.clone().unwrap_or(folder(&shard)), mount_point)?;
+            joining = Some((shard, place));
+        }
+        self.carry_out(job, joining, &mut site)
+    }
+}
+
+pub(crate) fn next_shard(shop: &Workshop) -> Shard {
+    let last = shop.volume.code().1.into_iter().max();
+    Shard(last.map_or(0, |last| last.0.saturating_add(1)))
+}
+
+impl Reshape {
+    pub(crate) fn carry_out(
+        &self,
+        job: &mut Job<'_>,
+        joining: Option<(Shard, Place)>,
+        list: &mut dyn DiskList,
+    ) -> Result<ReshapeReport> {
+        let (shop, volume) = (job.shop, &job.shop.volume);
+        job.limit(self.rate);
+        let (old_code, goal) = (volume.code().0.to_file(), self.goal(shop, joining)?);
+        if self.writes() && !volume.is_read_only() {
+            restore::readmit(shop, Readmit::Returned)?;
+        }
+        let survey = volume.survey()?;
+        let mut obstacle = match self.dry_run {
+            true => None,
+            false => restore::obstacle(shop, &survey)?,
+        };
+        if let Some(goal) = &goal {
+            obstacle = obstacle.or_else(|| unfit(&survey, goal));
+            if obstacle.is_none() {
+                volume.vet_reshape(goal)?;
+            }
+        }
+        let goal = goal.filter(|_| obstacle.is_none());
+        let (mut code, mut rewritten_bytes, mut left) = (old_code.clone(), 0, Vec::new());
+        if self.dry_run {
+            let unfinished = volume.old_segments()?.iter().map(|old| old.1).sum();
+            rewritten_bytes = goal.as_ref().map_or(unfinished, |_| volume.room().live);
+            code = goal.as_ref().map_or(code, |goal| goal.code.to_file());
+        } else if obstacle.is_none() {
+            goal.iter()
+                .try_for_each(|goal| volume.plan_reshape(goal, list))?;
+            volume.switch_code(list)?;
+            rewritten_bytes = recode_all(job, &survey)?;
+            left = volume.end_reshape(list)?;
+            code = volume.code().0.to_file();
+            let why = "some data cannot be read, and stays under the old code";
+            obstacle = volume.is_reshaping().then(|| why.to_owned());
+        }
+        let shown = |path: &PathBuf| text::from_path(&shop.path.join(path));
+        Ok(ReshapeReport {
+            verdict: Verdict::reach(shop, &volume.survey()?, &Mended::default())?,
+            dry_run: self.dry_run,
+            old_code,
+            code,
+            rewritten_bytes,
+            added_folder: goal.and_then(|goal| Some(shown(&goal.joining?.path))),
+            former_folders: left.iter().map(shown).collect(),
+            obstacle,
+        })
+    }
+
+    /// `None` if nothing new is asked for.
+    fn goal(&self, shop: &Workshop, joining: Option<(Shard, Place)>) -> Result<Option<Goal>> {
+        let (old, mut shards) = shop.volume.code();
+        let Shape { n, k, r, delta } = old.shape();
+        let code = match self.change {
+            Change::Resume => return Ok(None),
+            Change::Grow { .. } => {
+                shards.extend(joining.as_ref().map(|(shard, _)| *shard));
+                old.enlarge().or_else(|_| fresh(&old, n + 1, k + 1))?
+            }
+            Change::Shrink { shard } => {
+                let shard = rebuild::member(shop, shard)?;
+                let position = shards.iter().take_while(|&&own| own != shard).count();
+                shards.remove(position);
+                old.puncture(position)
+                    .or_else(|_| fresh(&old, n - 1, k - 1))?
+            }
+            Change::Code {
+                k: new_k,
+                r: new_r,
+                delta: new_delta,
+            } => {
+                let (was_mds, k) = (r >= k, new_k.unwrap_or(k));
+                let r = new_r.unwrap_or(if was_mds { k } else { r });
+                let delta = new_delta.unwrap_or(delta);
+                let shape = Shape { n, k, r, delta };
+                if shape == old.shape() {
+                    return Ok(None);
+                }
+                Code::build(shape, 1)?
+            }
+        };
+        Ok(Some(Goal {
+            code,
+            shards,
+            joining: joining.map(|(_, place)| place),
+        }))
+    }
+}
+
+/// The code of this size with the smallest groups, from those of `old` up, that loses no distance.
+/// Reed-Solomon, which comes last, never does.
+fn fresh(old: &Code, n: usize, k: usize) -> Result<Code> {
+    let Shape { r, delta, .. } = old.shape();
+    let build = |r| Code::build(Shape { n, k, r, delta }, 1);
+    let local = (r..k).filter_map(|r| build(r).ok());
+    let found = local
+        .into_iter()
+        .find(|code| code.distance() >= old.distance());
+    Ok(found.map_or_else(|| build(k), Ok)?)
+}
+
+/// Why a new code cannot start now.
+fn unfit(survey: &Survey, goal: &Goal) -> Option<String> {
+    use Condition::{Damaged, Sound, Stale};
+    let disks = survey.disks.iter();
+    let out: Vec<u16> = disks
+        .filter(|disk| goal.shards.contains(&disk.shard))
+        .filter(|disk| !matches!(disk.condition, Sound | Stale | Damaged))
+        .map(|disk| disk.shard.0)
+        .collect();
+    if !survey.lost.is_empty() {
+        return Some("some data cannot be decoded".to_owned());
+    }
+    let names = text::shards(out.iter().copied());
+    (!out.is_empty()).then(|| format!("{names} must be restored first"))
+}
+
+/// Takes the segments with the least margin first, and returns the bytes rewritten.
+fn recode_all(job: &mut Job<'_>, survey: &Survey) -> Result<u64> {
+    let volume = &job.shop.volume;
+    let mut old = volume.old_segments()?;
+    let rank = |id| survey.weak.iter().position(|weak| weak.id == id);
+    old.sort_by_cached_key(|&(id, _)| rank(id).unwrap_or(usize::MAX));
+    job.expect(old.iter().map(|&(_, live)| live).sum());
+    let mut rewritten = 0;
+    for (id, live) in old {
+        match job.step(live, |pace| volume.recode(id, pace)) {
+            Ok(()) => rewritten += live,
+            Err(error) if error.kind() == ErrorKind::Lost => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(rewritten)
+}

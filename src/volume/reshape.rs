@@ -1,0 +1,175 @@
+//! Moving a store to another code, with a disk more, a disk fewer or the same disks.
+//!
+//! Each stage is one change to the roster, and any of them leaves a working store:
+//! 1. The layout is planned, and a joining disk becomes a member.
+//! 2. Once that disk serves, new data takes the layout. Commits need the quorums of both.
+//! 3. Once no segment names the old layout, it goes.
+//! 4. A member that no layout names goes.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use super::drives::{examine, release, require_empty};
+use super::{DiskList, Place, Readmit, Volume};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::{DiskId, Home, SegmentId, Shard};
+use crate::format::roster::{ErrorCounts, LayoutId, Member, StoredLayout};
+use crate::lrc::Code;
+use crate::stripe::Pace;
+
+/// Where a reshape leads.
+pub(crate) struct Goal {
+    pub code: Code,
+    /// By position.
+    pub shards: Vec<Shard>,
+    /// The folder of the last shard, if that is new.
+    pub joining: Option<Place>,
+}
+
+impl Volume {
+    pub fn is_reshaping(&self) -> bool {
+        let members = self.shards.members();
+        let (roster, layout) = (&members.roster, members.current());
+        roster.planned.is_some()
+            || roster.layouts.len() > 1
+            || roster.members.len() > layout.shards.len()
+    }
+
+    /// Refuses a goal that the disks cannot hold. Writes nothing.
+    pub fn vet_reshape(&self, goal: &Goal) -> Result<Option<Home>> {
+        let _looking = self.looking.lock();
+        if self.is_reshaping() {
+            let message = "an earlier grow, shrink or reshape has not ended; \
+                           finish it with `lrcfs-admin reshape` and no option";
+            return Err(Error::refused(message));
+        }
+        let on_each_disk = self.require_room_under(goal.code.k())?;
+        let Some(place) = &goal.joining else {
+            return Ok(None);
+        };
+        let look = self.look();
+        self.require_unclaimed(goal.shards[goal.shards.len() - 1], &place.path, &look)?;
+        let drive = self.drive_for(place);
+        let vetted = examine(&drive).and_then(|(finding, home)| {
+            require_empty(&drive, &finding, on_each_disk).map(|()| Some(home))
+        });
+        release(&drive);
+        vetted
+    }
+
+    /// Stage 1.
+    pub fn plan_reshape(&self, goal: &Goal, list: &mut dyn DiskList) -> Result<()> {
+        self.require_writable()?;
+        let home = self.vet_reshape(goal)?;
+        let _looking = self.looking.lock();
+        let mut joining = None;
+        if let (Some(place), Some(home), Some(&shard)) = (&goal.joining, home, goal.shards.last()) {
+            list.add_disk(&place.path)?;
+            self.shards.add_drive(self.drive_for(place));
+            (self.shards).count(shard, |errors| *errors = ErrorCounts::default());
+            joining = Some(Member {
+                shard,
+                disk: DiskId(self.env.random()),
+                home,
+                path: place.path.as_os_str().as_bytes().to_vec().into(),
+                dead: true,
+                successor: None,
+                former_paths: Vec::new(),
+            });
+        }
+        let id = LayoutId(self.shards.members().current().id.0.wrapping_add(1));
+        self.journal.change_roster(|roster| {
+            roster.members.extend(joining);
+            roster.planned = Some(StoredLayout::new(id, &goal.code, goal.shards.clone()));
+        })
+    }
+
+    /// Stage 2. If a disk of the planned layout cannot serve, the plan is given up.
+    pub fn switch_code(&self, list: &mut dyn DiskList) -> Result<()> {
+        let Some(planned) = self.shards.members().roster.planned.clone() else {
+            return Ok(());
+        };
+        self.readmit(Readmit::Recreate(planned.shards.last().copied()))?;
+        let looking = self.looking.lock();
+        self.require_writable()?;
+        let out = self.first_out(&planned.shards);
+        self.journal.change_roster(|roster| {
+            let planned = roster.planned.take();
+            roster.layouts.extend(planned.filter(|_| out.is_none()));
+        })?;
+        drop(looking);
+        if let Some(shard) = out {
+            self.end_reshape(list)?;
+            return Err(Error::refused(format!(
+                "the disk of shard {shard} cannot be written, so the code stays as it was; \
+                 check the disk and run the command again"
+            )));
+        }
+        self.close_segment()?;
+        self.measure();
+        Ok(())
+    }
+
+    fn first_out(&self, shards: &[Shard]) -> Option<Shard> {
+        (shards.iter().copied()).find(|&shard| self.shards.tenure(shard).is_none())
+    }
+
+    /// The segments under an earlier code, each with its live bytes.
+    pub fn old_segments(&self) -> Result<Vec<(SegmentId, u64)>> {
+        let current = self.shards.members().current().id;
+        let segments = self.live_by_segment()?.into_iter();
+        let old = segments.filter(|(segment, _)| segment.layout.id != current);
+        Ok(old.map(|(segment, live)| (segment.id, live)).collect())
+    }
+
+    /// Rewrites a segment under the current code, for as long as every disk of that serves.
+    pub fn recode(&self, id: SegmentId, pace: Pace) -> Result<()> {
+        let shards = self.code().1;
+        let all_serve = || match self.first_out(&shards) {
+            None => self.require_open_for_writing(),
+            Some(shard) => Err(Error::new(
+                ErrorKind::Interrupted,
+                format!(
+                    "shard {shard} is out, and data rewritten without it would be less safe. \
+                     Restore it, then go on with `lrcfs-admin reshape`"
+                ),
+            )),
+        };
+        all_serve()?;
+        let _compacting = self.compacting.lock();
+        self.rewrite(id, &mut |bytes| all_serve().and_then(|()| pace(bytes)))?;
+        self.await_removals();
+        Ok(())
+    }
+
+    /// Stages 3 and 4, if every segment has been rewritten. Returns the folders that left.
+    pub fn end_reshape(&self, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
+        let _looking = self.looking.lock();
+        let is_done = self.old_segments()?.is_empty();
+        // That a segment is gone must be committed before its layout goes.
+        self.commit_fully()?;
+        if !is_done || self.shards.members().roster.planned.is_some() {
+            return Ok(Vec::new());
+        }
+        self.journal.change_roster(|roster| {
+            roster.layouts.drain(..roster.layouts.len() - 1);
+        })?;
+        let (staying, look) = (self.code().1, self.look());
+        let members = self.shards.members();
+        let mut left = Vec::new();
+        for (member, seen) in members.roster.members.iter().zip(&look.members) {
+            if staying.contains(&member.shard) {
+                continue;
+            }
+            let path = seen.place.as_ref().map(|(drive, _)| drive.path.clone());
+            let path = path.filter(|path| self.claimant(path, &look) == Some(member.shard));
+            path.iter().try_for_each(|path| list.remove_disk(path))?;
+            self.shards.dismiss(member.shard);
+            path.iter().for_each(|path| self.remove_drive(path));
+            left.extend(path);
+        }
+        let stays = |member: &Member| staying.contains(&member.shard);
+        (self.journal).change_roster(|roster| roster.members.retain(stays))?;
+        Ok(left)
+    }
+}

@@ -1,0 +1,162 @@
+//! Growing, shrinking and reshaping, under writes and kills.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use crate::common::*;
+
+fn shape(store: &Store) -> [u64; 3] {
+    let code = &store.status()["code"];
+    ["n", "k", "distance"].map(|field| code[field].as_u64().unwrap())
+}
+
+/// Saves files until the mount dies, and returns the numbers of those acknowledged.
+fn write_until_killed(folder: &Path, first: u64) -> Vec<u64> {
+    let save = |&number: &u64| {
+        let mut file = File::create(folder.join(format!("live-{number}")))?;
+        file.write_all(&noise(number, 1 + number as usize * 7919 % 90_000))?;
+        file.sync_all()
+    };
+    (first..first + 300)
+        .take_while(|number| save(number).is_ok())
+        .collect()
+}
+
+/// Starts a paced change beside a writer, kills the daemon in the middle, and resumes.
+fn interrupted(store: &mut Store, words: &[&str], saved: &mut Vec<u64>) {
+    store.mount("");
+    let folder = File::open(&store.mnt).unwrap();
+    let first = saved.last().map_or(0, |last| last + 1000);
+    let mut command = std::process::Command::new(ADMIN);
+    command.arg(words[0]).arg(&store.path).args(&words[1..]);
+    command.args(["--rate", "100KB", "--json"]);
+    command
+        .stdout(std::process::Stdio::null())
+        .stderr(std::process::Stdio::null());
+    let mut admin = command.spawn().unwrap();
+    // By its descriptor, so that nothing lands under the mount point once the mount is gone.
+    let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&folder));
+    let writer = std::thread::spawn(move || write_until_killed(Path::new(&path), first));
+    wait_until("the rewriting is under way beside the writer", || {
+        let work = store.status()["work"].as_array().unwrap().clone();
+        let is_under_way =
+            |it: &serde_json::Value| it["work"] == "reshape" && it["done_bytes"] != 0;
+        work.iter().any(is_under_way) && store.mnt.join(format!("live-{}", first + 5)).exists()
+    });
+    store.crash();
+    saved.extend(writer.join().unwrap());
+    assert!(!admin.wait().unwrap().success());
+
+    store.mount("");
+    assert_eq!(store.status()["reshape_unfinished"], true);
+    store
+        .admin("grow", &[])
+        .exits(1)
+        .complains("lrcfs-admin reshape");
+    store.admin("reshape", &[]).exits(0);
+    assert_eq!(store.status()["reshape_unfinished"], false);
+    store.unmount();
+}
+
+#[test]
+fn twelve_disks_grow_to_fourteen_shrink_to_eleven_and_reshape_under_writes_and_kills() {
+    let (mut store, wanted) = Store::filled();
+    let mut saved = Vec::new();
+    let steps: [(&[&str], [u64; 2]); 6] = [
+        (&["grow"], [13, 9]),
+        (&["grow"], [14, 10]),
+        (&["shrink", "--shard", "4"], [13, 9]),
+        (&["shrink", "--shard", "12"], [12, 8]),
+        (&["shrink", "--shard", "7"], [11, 7]),
+        (&["reshape", "--k", "6", "--r", "3"], [11, 6]),
+    ];
+    for (words, size) in steps {
+        interrupted(&mut store, words, &mut saved);
+        let [n, k, distance] = shape(&store);
+        assert!(
+            [n, k] == size && distance >= 4,
+            "{words:?} gave {n}, {k}, {distance}"
+        );
+    }
+    store.delete(&[4, 7, 12]);
+    store.admin("scrub", &["--dry-run"]).exits(0);
+    store.delete(&[0, 1, 2, 3, 5][..shape(&store)[2] as usize - 1]);
+    store.mount("ro");
+    for number in saved {
+        let bytes = fs::read(store.mnt.join(format!("live-{number}"))).unwrap();
+        assert!(bytes == noise(number, 1 + number as usize * 7919 % 90_000));
+    }
+    let mut found = tree(&store.mnt);
+    found.retain(|path, _| wanted.contains_key(path));
+    assert_same(&found, &wanted);
+    store.unmount();
+}
+
+#[test]
+fn a_dead_disk_can_be_removed_but_holds_up_other_changes() {
+    let (mut store, wanted) = Store::filled();
+    store.delete(&[3]);
+    let report = store.admin("grow", &["--json"]).exits(3).json();
+    assert_eq!(report["obstacle"], "shard 3 must be restored first");
+    store.admin("shrink", &["--shard", "3"]).exits(0);
+    assert_eq!(shape(&store), [11, 7, 4]);
+    assert!(!store.shard(3).exists());
+    store.delete(&[0, 1, 2]);
+    store.assert_holds(&wanted);
+}
+
+#[test]
+fn a_dry_run_and_an_unfit_disk_change_nothing() {
+    let (mut store, _) = Store::filled();
+    let (before, settings) = (
+        store.shards(),
+        fs::read(store.path.join("lrcfs.toml")).unwrap(),
+    );
+    let plan = store
+        .admin("grow", &["--dry-run", "--json"])
+        .exits(0)
+        .json();
+    assert!(plan["code"]["n"] == 13 && plan["rewritten_bytes"].as_u64() > Some(1 << 20));
+    store
+        .admin("grow", &["--disk", "source"])
+        .exits(1)
+        .complains("not empty");
+    store
+        .admin("grow", &["--disk", "store/shard-02"])
+        .exits(1)
+        .complains("shard 2");
+    store
+        .admin("shrink", &["--shard", "12"])
+        .exits(1)
+        .complains("no shard 12");
+    store.admin("reshape", &["--k", "12"]).exits(2);
+    assert_same(&store.shards(), &before);
+    store.mount("");
+    store
+        .admin("grow", &["--disk", "mnt/new"])
+        .exits(1)
+        .complains("mount point");
+    store.unmount();
+    assert_eq!(fs::read(store.path.join("lrcfs.toml")).unwrap(), settings);
+}
+
+#[test]
+fn growing_shows_in_df_and_data_that_would_not_fit_stops_a_shrink() {
+    let mut store = Store::planned();
+    (0..4).for_each(|at| drop(store.tmpfs(&format!("disk{at}"), "size=24m")));
+    let init = "--n 3 --k 2 --disk disk0 --disk disk1 --disk disk2".split(' ');
+    store.admin("init", &init.collect::<Vec<_>>()).exits(0);
+    store.mount("");
+    let blocks = |store: &Store| rustix::fs::statvfs(&store.mnt).unwrap().f_blocks;
+    let before = blocks(&store);
+    store.admin("grow", &["--disk", "disk3"]).exits(0);
+    assert!(blocks(&store) * 10 > before * 14);
+    fs::write(store.mnt.join("large"), noise(1, 48 * MIB)).unwrap();
+    store
+        .admin("shrink", &["--shard", "0"])
+        .exits(1)
+        .complains("would not fit");
+    assert_eq!(shape(&store), [4, 3, 2]);
+    store.unmount();
+}
