@@ -47,3 +47,4 @@ pub use maintain::{
     ReplaceReport, Scrub, ScrubReport, StatusReport, StoreSpace, Traffic, Verdict,
 };
 pub use maintain::{Change, Reshape, ReshapeReport};
+pub use shards::{RepairCount, Repairs};

@@ -18,6 +18,7 @@ mod heal_modes;
 mod kernel_cache;
 mod local_rebuild;
 mod lost_shards;
+mod monitoring;
 mod posix;
 mod replace;
 mod reshape;

@@ -74,6 +74,7 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
         store: Some(StoreId([7; 16])),
         disks: vec!["shard-00".into(), "/mnt/é b".into()],
         heal: Heal::Read,
+        ..Config::default()
     };
     let mut texts = vec![(TOML, config.render().unwrap())];
     let mut seeds = Vec::new();

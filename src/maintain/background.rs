@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::healer::{Healer, admission};
-use super::{Heal, Workshop, restore};
+use super::{Heal, Workshop, hook, restore};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::shards::Bell;
 use crate::volume::{Site, Volume};
 
 /// How long tending rests after a panic, so that a lasting one cannot flood the log.
@@ -27,7 +28,22 @@ impl Background {
     /// For a mount. Unless that is read-only, first brings back the disks that `heal` allows.
     pub fn start(volume: Arc<Volume>, fs: Arc<Fs>, site: Site, heal: Heal) -> Result<Arc<Self>> {
         let heal = (!volume.is_read_only()).then_some(heal);
-        Self::of(Workshop::new(volume, fs, site.path().to_owned(), heal))
+        let mut shop = Workshop::new(volume, fs, site.path().to_owned(), heal);
+        shop.heal_rate = site.config().rate;
+        let background = Self::of(shop)?;
+        match site.trusted_hook() {
+            Ok(None) => {}
+            Ok(Some(command)) => {
+                let stop = Arc::new(Bell::default());
+                let heard = Arc::clone(&stop);
+                background.at_stop(move || stop.ring());
+                background.spawn("health", move |shop| {
+                    hook::follow_health(shop, &command, &heard)
+                })?;
+            }
+            Err(error) => log::error!("on_health_change will not be run: {error}"),
+        }
+        Ok(background)
     }
 
     /// Starts the threads that `shop` calls for.

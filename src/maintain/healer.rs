@@ -141,6 +141,7 @@ impl Healer {
     /// Whether it left fewer segments weak.
     fn round(&mut self, job: &mut Job<'_>, clock: &impl Fn() -> Instant) -> Result<bool> {
         let volume = &job.shop.volume;
+        job.limit(job.shop.heal_rate);
         let mut survey = volume.survey()?;
         if !verdict::takes_writes(&survey) {
             self.complain("nothing can be healed; `lrcfs-admin status` says why".to_owned());

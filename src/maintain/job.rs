@@ -14,6 +14,9 @@ const TICK: Duration = Duration::from_millis(100);
 /// The most unused time that a paced job may make up for.
 const BURST: Duration = Duration::from_millis(250);
 
+/// The longest rest for the sake of users. A longer step was waiting for a disk, not using it.
+const LONGEST_REST: Duration = Duration::from_secs(2);
+
 /// How far some long work has come.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -52,6 +55,7 @@ pub(crate) struct Job<'a> {
     name: &'static str,
     observer: &'a mut dyn Observer,
     throttle: Option<Throttle>,
+    courtesy: Courtesy,
     started: Instant,
     reported: Instant,
     done: u64,
@@ -72,6 +76,10 @@ impl<'a> Job<'a> {
             name,
             observer,
             throttle: None,
+            courtesy: Courtesy {
+                transfers: shop.volume.transfers(),
+                resumed: now,
+            },
             started: now,
             reported: now,
             done: 0,
@@ -126,6 +134,8 @@ impl<'a> Job<'a> {
     fn pace(&mut self, bytes: u64) -> Result<()> {
         let now = Instant::now();
         let due = self.throttle.as_mut().map_or(now, |it| it.take(bytes, now));
+        let due = due.max(self.courtesy.rest(self.shop.volume.transfers(), now));
+        self.courtesy.resumed = due;
         loop {
             self.check()?;
             self.report_if_due();
@@ -158,6 +168,26 @@ impl<'a> Job<'a> {
     }
 }
 
+/// Leaves users half of the time while they read or write.
+struct Courtesy {
+    /// The volume's count at the last look.
+    transfers: u64,
+    /// When the last rest ended.
+    resumed: Instant,
+}
+
+impl Courtesy {
+    /// When the work may go on.
+    fn rest(&mut self, transfers: u64, now: Instant) -> Instant {
+        if std::mem::replace(&mut self.transfers, transfers) == transfers {
+            return now;
+        }
+        now + now
+            .saturating_duration_since(self.resumed)
+            .min(LONGEST_REST)
+    }
+}
+
 struct Throttle {
     rate: NonZeroU64,
     /// When the bytes so far will have been paid for.
@@ -177,6 +207,23 @@ impl Throttle {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_job_rests_as_long_as_it_worked_but_only_for_active_users() {
+        let resumed = Instant::now();
+        let (mut courtesy, now) = (
+            Courtesy {
+                transfers: 0,
+                resumed,
+            },
+            resumed + TICK,
+        );
+        assert_eq!(courtesy.rest(0, now), now);
+        assert_eq!(courtesy.rest(7, now), now + TICK);
+        assert_eq!(courtesy.rest(7, now), now);
+        let late = now + 9 * LONGEST_REST;
+        assert_eq!(courtesy.rest(8, late), late + LONGEST_REST);
+    }
 
     #[test]
     fn a_throttle_keeps_its_rate_and_saves_up_only_a_burst() {

@@ -6,6 +6,7 @@
 mod background;
 mod compact;
 mod healer;
+mod hook;
 mod init;
 mod job;
 mod rebuild;

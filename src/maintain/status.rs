@@ -9,6 +9,7 @@ use super::{Heal, Health, Job, Progress, Verb, Verdict, Workshop, text};
 use crate::error::Result;
 use crate::format::upkeep::ScrubKey;
 use crate::lrc::CodeFile;
+use crate::shards::Repairs;
 use crate::volume::{Access, Condition, DiskSurvey, Lookup, Mended};
 
 #[derive(Serialize, Deserialize)]
@@ -45,6 +46,9 @@ pub struct StatusReport {
     pub last_scrub: Option<LastScrub>,
     /// Whether a scrub has begun and not ended.
     pub scrub_unfinished: bool,
+    /// What has been decoded since the store was opened.
+    #[serde(default)]
+    pub repairs: Repairs,
     /// Whether a grow, shrink or reshape has begun and not ended.
     pub reshape_unfinished: bool,
     /// The code under which data is written.
@@ -191,6 +195,7 @@ impl Verb for Status {
             }),
             reshape_unfinished: volume.is_reshaping(),
             scrub_unfinished: scrubs.unfinished.is_some(),
+            repairs: volume.repairs(),
             code: code.to_file(),
         })
     }

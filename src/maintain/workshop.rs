@@ -4,6 +4,7 @@
 //! closed.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,6 +24,8 @@ pub(crate) struct Workshop {
     pub path: PathBuf,
     /// `None` where no healer runs.
     pub heal: Option<Heal>,
+    /// The most bytes that the healer reads in a second.
+    pub heal_rate: Option<NonZeroU64>,
     pub mount_point: OnceLock<PathBuf>,
     closing: AtomicBool,
     jobs: Mutex<Jobs>,
@@ -48,6 +51,7 @@ impl Workshop {
             fs,
             path,
             heal,
+            heal_rate: None,
             mount_point: OnceLock::new(),
             closing: AtomicBool::new(false),
             jobs: Mutex::default(),

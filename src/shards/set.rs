@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::{Batch, Drive, Lane, Members, Tenure};
+use super::{Batch, Drive, Lane, Members, Repairs, Tenure};
 use crate::disk::Space;
 use crate::format::ids::{Shard, StoreId};
 use crate::format::label::{Label, State};
@@ -19,12 +19,19 @@ use crate::format::roster::ErrorCounts;
 pub(crate) struct Bell {
     rung: Mutex<bool>,
     ringing: Condvar,
+    rings: AtomicU64,
 }
 
 impl Bell {
     pub fn ring(&self) {
+        self.rings.fetch_add(1, Ordering::Release);
         *self.rung.lock() = true;
         self.ringing.notify_all();
+    }
+
+    /// How often it has rung, for one who must not take a ring from the thread that waits.
+    pub fn rings(&self) -> u64 {
+        self.rings.load(Ordering::Acquire)
     }
 
     /// Returns whether it was rung.
@@ -54,6 +61,7 @@ impl Events {
 
 pub(crate) struct Shards {
     pub store: StoreId,
+    pub repairs: Arc<Mutex<Repairs>>,
     members: RwLock<Arc<Members>>,
     drives: RwLock<Vec<Arc<Drive>>>,
     /// Where each shard's files can be read, whether or not it is in service.
@@ -67,6 +75,7 @@ impl Shards {
     pub fn new(store: StoreId, members: Members, drives: Vec<Arc<Drive>>) -> Self {
         Self {
             store,
+            repairs: Arc::default(),
             members: RwLock::new(Arc::new(members)),
             drives: RwLock::new(drives),
             readable: RwLock::default(),
@@ -196,6 +205,20 @@ impl Shards {
     pub fn take_changed_errors(&self) -> Option<BTreeMap<Shard, ErrorCounts>> {
         let changed = self.events.errors_changed.swap(false, Ordering::Relaxed);
         changed.then(|| self.errors())
+    }
+
+    /// Whether every disk that is read from is still there. Takes none out of service.
+    pub fn readers_answer(&self) -> bool {
+        let mut batch = Batch::default();
+        for (shard, drive) in self.readers() {
+            if drive.stalled(Lane::Read) >= super::PROBE_PATIENCE {
+                return false;
+            }
+            batch.start(shard, &drive, Lane::Read, |disk| disk.check());
+        }
+        batch
+            .finish(super::PROBE_PATIENCE)
+            .all(|(_, answer)| answer.is_ok())
     }
 
     /// The room on each of `shards` that answers promptly.

@@ -5,13 +5,15 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::buffer::Buffer;
 use super::grid::{Column, Grid, rows_of};
 use super::{Segment, Segments};
 use crate::disk::Disk;
 use crate::format::block::BLOCK;
 use crate::lrc::ShardSet;
-use crate::shards::{Batch, Drive, Lane, Shards};
+use crate::shards::{Batch, Drive, Lane, Repairs, Shards};
 
 /// A disk that takes longer than this over a read is decoded around.
 const LATE: Duration = Duration::from_secs(1);
@@ -39,6 +41,7 @@ pub(super) struct Fetch {
     patience: Duration,
     batch: Option<Batch<usize, Answer>>,
     faults: Faults,
+    repairs: Arc<Mutex<Repairs>>,
 }
 
 /// What a fetch met on the way.
@@ -73,6 +76,7 @@ impl Fetch {
             patience: LATE,
             batch: None,
             faults: Faults::default(),
+            repairs: Arc::clone(&shards.repairs),
         }
     }
 
@@ -98,7 +102,9 @@ impl Fetch {
 
     pub fn finish(mut self) -> (Grid, Faults) {
         self.gather();
+        let mut repair = None;
         if !self.grid.has(self.wanted) {
+            repair = Some(self.repair_cost());
             self.grid.decode(self.wanted);
         }
         for patience in [self.patience, LAST_PATIENCE] {
@@ -115,10 +121,37 @@ impl Fetch {
             self.grid.decode(self.wanted);
             self.grid.decode_past_wrong_parity(self.wanted);
             self.grid.decode(self.wanted);
+            let blocks = self.faults.answered.len() * self.grid.rows.len();
+            repair = Some((false, (blocks * BLOCK) as u64));
+        }
+        if let Some((is_local, bytes)) = repair.filter(|_| self.grid.has(self.wanted)) {
+            self.repairs.lock().add(is_local, bytes);
         }
         let wrong = self.grid.wrong.iter().map(|at| (at, 0, 1));
         self.faults.bad.extend(wrong);
         (self.grid, self.faults)
+    }
+
+    /// Whether each erasure can be filled from its own group, and from how many bytes.
+    fn repair_cost(&self) -> (bool, u64) {
+        let code = self.grid.segment.code();
+        let (mut is_local, mut blocks) = (true, 0);
+        for (rows, valid) in self.grid.bands() {
+            let missing = self.wanted - valid;
+            if missing.is_empty() {
+                continue;
+            }
+            let sources = |missing, valid| {
+                code.plan(missing, valid)
+                    .map_or(0, |plan| plan.sources().len())
+            };
+            blocks += rows.len() * sources(missing, valid);
+            is_local &= code.groups().iter().all(|group| {
+                let group: ShardSet = group.iter().copied().collect();
+                (missing & group).is_empty() || sources(missing & group, valid & group) > 0
+            });
+        }
+        (is_local, (blocks * BLOCK) as u64)
     }
 
     /// Reads until no further read is called for.

@@ -1,6 +1,7 @@
 //! `lrcfs.toml`: where a store's disks are, and its settings. Users edit it.
 
 use std::fmt;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -12,7 +13,7 @@ use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 
-const KEYS: [&str; 3] = ["store", "disks", "heal"];
+const KEYS: [&str; 5] = ["store", "disks", "heal", "rate", "on_health_change"];
 
 /// When a mounted store rewrites missing, stale and damaged pieces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +58,10 @@ pub(crate) struct Config {
     /// Each is absolute, or relative to STORE.
     pub disks: Vec<PathBuf>,
     pub heal: Heal,
+    /// The most bytes that healing reads in a second.
+    pub rate: Option<NonZeroU64>,
+    /// A shell command. Run only what `Site::trusted_hook` gives.
+    pub on_health_change: Option<String>,
 }
 
 /// What is wrong in the text, and at which byte.
@@ -96,6 +101,8 @@ impl Config {
                 "store" => config.store = Some(store_id(item)?),
                 "disks" => config.disks = disks(item)?,
                 "heal" => config.heal = heal(item)?,
+                "rate" => config.rate = Some(rate(item)?),
+                "on_health_change" => config.on_health_change = Some(command(item)?),
                 _ => {
                     let span = document.key(key).and_then(|key| key.span());
                     return Err(mistake(span, unknown_key(key)));
@@ -124,7 +131,15 @@ impl Config {
         }
         text += "]\n\n# When to rewrite lost or damaged data: \"auto\" in the background, \"read\" once\n";
         text += "# it is read, or \"off\". The mount option heal= overrides this.\n";
-        Ok(text + &format!("heal = \"{}\"\n", self.heal))
+        text += &format!("heal = \"{}\"\n", self.heal);
+        if let Some(rate) = self.rate {
+            text += &format!("\n# The most that healing reads in a second.\nrate = \"{rate}\"\n");
+        }
+        if let Some(command) = &self.on_health_change {
+            text += "\n# Run by `sh -c` when the health of the mounted store changes.\n";
+            text += &format!("on_health_change = {}\n", Value::from(command));
+        }
+        Ok(text)
     }
 }
 
@@ -176,6 +191,21 @@ fn heal(item: &Item) -> Result<Heal, Mistake> {
     mode.ok_or_else(|| mistake(item.span(), what))
 }
 
+fn rate(item: &Item) -> Result<NonZeroU64, Mistake> {
+    let what = r#"rate must be a size above zero in quotes, such as "20MiB""#;
+    let text = item.as_str().map(|text| text.trim().trim_end_matches("/s"));
+    let size = text.and_then(|text| text.parse::<bytesize::ByteSize>().ok());
+    let rate = size.and_then(|size| NonZeroU64::new(size.as_u64()));
+    rate.ok_or_else(|| mistake(item.span(), what))
+}
+
+fn command(item: &Item) -> Result<String, Mistake> {
+    let what = "on_health_change must be a shell command in quotes";
+    let text = item.as_str().filter(|text| !text.contains('\0'));
+    text.map(str::to_owned)
+        .ok_or_else(|| mistake(item.span(), what))
+}
+
 fn unknown_key(key: &str) -> String {
     let distance = |known: &&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
     match KEYS.into_iter().min_by_key(distance) {
@@ -196,6 +226,8 @@ mod tests {
             store: Some(StoreId(std::array::from_fn(|at| at as u8 * 17))),
             disks: disks.map(PathBuf::from).into(),
             heal: Heal::Read,
+            rate: NonZeroU64::new(20 << 20),
+            on_health_change: Some("echo \"$LRCFS_HEALTH\"".to_owned()),
         }
     }
 

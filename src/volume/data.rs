@@ -5,6 +5,7 @@ use super::{Need, Tripwire, Txn, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::Extent;
+use crate::shards::Repairs;
 
 impl Volume {
     /// Stores `data` at `offset` of a file. `then` runs in the same transaction, and is told how
@@ -42,6 +43,7 @@ impl Volume {
             then(txn, holes)
         })?;
         self.note_activity();
+        self.schedule.lock().transfers += 1;
         Ok(value)
     }
 
@@ -50,6 +52,7 @@ impl Volume {
         let range = offset..offset.saturating_add(out.len() as u64);
         let mut extents = within(&self.view(), ino, range.clone())?;
         self.note_read();
+        self.schedule.lock().transfers += 1;
         loop {
             let Err(error) = self.read_extents(&extents, offset, out) else {
                 return Ok(());
@@ -73,6 +76,20 @@ impl Volume {
         }
         out[filled..].fill(0);
         Ok(())
+    }
+
+    /// Grows with each read or write of a file, and not with work in the background.
+    pub fn transfers(&self) -> u64 {
+        self.schedule.lock().transfers
+    }
+
+    /// Whether every disk is still there. Unlike [`watch`](Self::watch), serves a read-only store.
+    pub fn disks_answer(&self) -> bool {
+        self.shards.readers_answer()
+    }
+
+    pub fn repairs(&self) -> Repairs {
+        *self.shards.repairs.lock()
     }
 
     /// The segments short of protection that were read since the last call.

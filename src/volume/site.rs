@@ -3,6 +3,7 @@
 //! Nothing in it but the shards is needed to get the data back.
 
 mod disks;
+mod hook;
 mod init;
 mod paths;
 #[cfg(test)]

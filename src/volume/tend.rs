@@ -32,6 +32,8 @@ pub(super) struct Schedule {
     last_write: Option<Duration>,
     /// When a user last read, if stripes may be cached.
     last_read: Option<Duration>,
+    /// Counts the reads and writes of files.
+    pub transfers: u64,
     checkpoint_failed: Option<Duration>,
     /// The last error, so that one that lasts is logged once.
     complaint: Option<String>,

@@ -48,6 +48,10 @@ Examples:
     #[command(after_help = "Example:\n  lrcfs-admin status /srv/store")]
     Status(StoreArg),
 
+    /// Print health, space, errors and repairs as Prometheus text; exits 0 whatever the health
+    #[command(after_help = "Example:\n  lrcfs-admin metrics /srv/store")]
+    Metrics(StoreArg),
+
     /// Verify all data, parity and metadata, and rewrite what is damaged or missing
     #[command(after_help = "Example:\n  lrcfs-admin scrub /srv/store --rate 50MiB")]
     Scrub(ScrubArgs),

@@ -3,6 +3,7 @@
 mod args;
 mod code;
 mod code_args;
+mod metrics;
 mod print;
 mod reshape;
 mod terminal;
@@ -16,6 +17,7 @@ use lrcfs::{CodeChoice, Compact, ErrorKind, Health, Init, Rebuild, Replace, Scru
 use serde_json::json;
 
 use args::{Cli, InitArgs, Verb};
+use metrics::Metrics;
 use print::{Page, Report};
 use terminal::{Palette, Watcher, complain};
 
@@ -49,6 +51,10 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Code(verb) => code::run(verb, json),
         Verb::Init(args) => render(&Store::init(&args.at.store, &init_request(&args)?)?, json),
         Verb::Status(at) => render(&Store::open(at.store)?.status(&mut watcher()?)?, json),
+        Verb::Metrics(at) => render(
+            &Metrics::of(&Store::open(at.store)?, &mut watcher()?)?,
+            json,
+        ),
         Verb::Unmount(at) => render(&Store::open(at.store)?.unmount(&mut watcher()?)?, json),
         Verb::Grow(args) => args.run(json, watcher()?),
         Verb::Shrink(args) => args.run(json, watcher()?),

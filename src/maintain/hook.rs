@@ -1,0 +1,125 @@
+//! Runs `on_health_change` from a thread of its own, so that a slow command delays no repair.
+//!
+//! A healthy store is surveyed only for a cause: the heal bell has rung, or a disk is out.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+
+use super::{Health, Verdict, Workshop};
+use crate::error::{ErrorKind, Result};
+use crate::shards::Bell;
+use crate::volume::{Condition, Mended};
+
+const TICK: Duration = Duration::from_secs(1);
+/// How often the disks are watched, and a store that is not healthy is surveyed.
+const LOOK_EVERY: Duration = Duration::from_secs(5);
+/// A large store rests this many times as long as its survey took.
+const REST_FACTOR: u32 = 10;
+
+const TIME_LIMIT: Duration = Duration::from_secs(60);
+/// How long an unmount waits for a running command.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// What the command is told.
+struct Facts {
+    verdict: Verdict,
+    /// The shards that something is wrong with.
+    shards: Vec<u16>,
+}
+
+/// Returns once `stop` rings.
+pub(super) fn follow_health(shop: &Workshop, command: &str, stop: &Bell) {
+    let volume = &shop.volume;
+    let (mut health, mut heard, mut looked) = (Health::Healthy, None, Instant::now());
+    loop {
+        let rings = Some(volume.heal_bell().rings());
+        let mut has_cause = std::mem::replace(&mut heard, rings) != rings;
+        if looked.elapsed() >= LOOK_EVERY {
+            looked = Instant::now();
+            has_cause |= health != Health::Healthy || volume.watch() || !volume.disks_answer();
+        }
+        let mut rest = TICK;
+        if has_cause {
+            let started = Instant::now();
+            let facts = Facts::gather(shop);
+            rest = rest.max(started.elapsed() * REST_FACTOR);
+            match facts {
+                Ok(facts) if facts.verdict.health != health => {
+                    announce(shop, command, &facts, health);
+                    health = facts.verdict.health;
+                }
+                Ok(_) => {}
+                Err(error) if error.kind() == ErrorKind::Interrupted => return,
+                Err(error) => {
+                    log::debug!("the store's health is unknown for now: {error}");
+                    (heard, rest) = (None, rest.max(LOOK_EVERY));
+                }
+            }
+        }
+        if stop.wait(Some(rest)) {
+            return;
+        }
+    }
+}
+
+impl Facts {
+    fn gather(shop: &Workshop) -> Result<Self> {
+        shop.work("health", false, &mut (), |_| {
+            let survey = shop.volume.survey()?;
+            let verdict = Verdict::reach(shop, &survey, &Mended::default())?;
+            let disks = survey.disks.iter();
+            let unsound = disks.filter(|disk| !matches!(disk.condition, Condition::Sound));
+            let mut shards: Vec<_> = unsound.map(|disk| disk.shard.0).collect();
+            shards.sort_unstable();
+            Ok(Self { verdict, shards })
+        })
+    }
+}
+
+fn announce(shop: &Workshop, script: &str, facts: &Facts, previous: Health) {
+    let Facts { verdict, shards } = facts;
+    let shards: Vec<_> = shards.iter().map(u16::to_string).collect();
+    let margin = verdict.failure_margin.map_or(-1, |margin| margin as i64);
+    let mut command = Command::new("/bin/sh");
+    command
+        .args(["-c", script])
+        .current_dir(&shop.path)
+        .env("LRCFS_HEALTH", verdict.health.to_string())
+        .env("LRCFS_PREVIOUS_HEALTH", previous.to_string())
+        .env("LRCFS_STORE", &shop.path)
+        .env("LRCFS_FAILURE_MARGIN", margin.to_string())
+        .env("LRCFS_SHARDS", shards.join(" "))
+        .env("LRCFS_LOST_FILES", verdict.lost_files.len().to_string())
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .process_group(0);
+    match run_limited(shop, &mut command) {
+        Ok(Some(status)) if status.success() => {}
+        Ok(Some(status)) => log::warn!("on_health_change failed ({status})"),
+        Ok(None) => log::warn!("on_health_change took too long and was killed"),
+        Err(cause) => log::warn!("cannot run on_health_change: {cause}"),
+    }
+}
+
+/// `None` if the command had to be killed, with all that it started.
+fn run_limited(shop: &Workshop, command: &mut Command) -> io::Result<Option<ExitStatus>> {
+    let mut child = command.spawn()?;
+    let mut deadline = Instant::now() + TIME_LIMIT;
+    while Instant::now() < deadline {
+        if let Some(status) = child.try_wait()? {
+            return Ok(Some(status));
+        }
+        if shop.is_closing() {
+            deadline = deadline.min(Instant::now() + GRACE);
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    kill_process_group(Pid::from_child(&child), Signal::KILL)?;
+    // A process that is stuck on a dead disk outlives the signal, and must not hold up an unmount.
+    std::thread::Builder::new().spawn(move || child.wait())?;
+    Ok(None)
+}
