@@ -24,5 +24,6 @@ mod replace;
 mod reshape;
 mod round_trip;
 mod scrub_rot;
+mod service;
 mod space;
 mod too_many_lost;

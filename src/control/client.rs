@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::Shutdown;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -10,6 +9,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::mounts::is_mounted;
 use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
@@ -101,19 +101,6 @@ pub(crate) fn acquire(site: &Site) -> Result<SiteLock> {
             return Err(owner.in_use(site.path()));
         }
     }
-}
-
-fn is_mounted(mount_point: &Path) -> bool {
-    let mut wanted = Vec::new();
-    for &byte in mount_point.as_os_str().as_bytes() {
-        match byte {
-            b' ' | b'\t' | b'\n' | b'\\' => wanted.extend(format!("\\{byte:03o}").bytes()),
-            _ => wanted.push(byte),
-        }
-    }
-    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
-    let mut lines = table.split(|&byte| byte == b'\n');
-    lines.any(|line| line.split(|&byte| byte == b' ').nth(1) == Some(&wanted))
 }
 
 /// A connection to the process that has a store open, good for one request.

@@ -4,6 +4,7 @@
 //! command. A store that is locked and does not answer is opening or closing, and is waited for.
 
 mod client;
+mod mounts;
 pub(crate) mod protocol;
 mod server;
 mod socket;

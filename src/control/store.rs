@@ -61,12 +61,12 @@ impl Store {
         })
     }
 
-    /// Reads the settings of the store at `path`.
+    /// Reads the settings of the store at `path`, which is its folder or its mount point.
     ///
     /// # Errors
     /// If there is no store, or its `lrcfs.toml` has a mistake.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Site::open(path.as_ref()).map(|site| Self { site })
+        Site::open(&super::mounts::store_at(path.as_ref())?).map(|site| Self { site })
     }
 
     /// Looks afresh at every disk. Reads no data, and writes nothing to any shard.

@@ -24,6 +24,7 @@ use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Receiver, Sender};
 
+pub use crate::volume::{LOG, OLDER_LOG};
 pub use options::Options;
 
 use self::attach::Attachment;

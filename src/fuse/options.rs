@@ -66,7 +66,11 @@ const SETTERS: &[(&str, Setter)] = &[
 /// those that the kernel's cache serves are not seen.
 const IGNORED: &str = "defaults default_permissions acl user_xattr \
     atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime \
-    lazytime nolazytime auto noauto nofail _netdev user nouser users owner group";
+    lazytime nolazytime auto noauto nofail _netdev user nouser users owner group \
+    nousers noowner nogroup iversion noiversion nomand silent loud symfollow subtype=lrcfs";
+
+/// The beginnings of options that only mount(8) and its callers read.
+const IGNORED_PREFIXES: [&str; 6] = ["x-", "X-", "comment=", "user=", "helper=", "uhelper="];
 
 impl Default for Options {
     fn default() -> Self {
@@ -105,10 +109,16 @@ impl FromStr for Options {
 }
 
 fn is_ignored(word: &str) -> bool {
-    word.is_empty() || word.starts_with("x-") || IGNORED.split(' ').any(|name| name == word)
+    word.is_empty()
+        || IGNORED_PREFIXES.iter().any(|it| word.starts_with(it))
+        || IGNORED.split(' ').any(|name| name == word)
 }
 
 fn unknown(word: &str) -> Error {
+    if word == "remount" {
+        let message = "a store cannot be remounted; unmount it, and mount it with the new options";
+        return Error::new(ErrorKind::Usage, message);
+    }
     let names = SETTERS.iter().map(|(name, _)| *name);
     let nearest = (names.chain(IGNORED.split(' ')))
         .map(|name| (strsim::damerau_levenshtein(name, word), name))

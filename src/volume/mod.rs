@@ -43,6 +43,7 @@ pub(crate) use mend::Mend;
 pub(crate) use replace::Succession;
 pub(crate) use reshape::Goal;
 pub(crate) use site::{DiskList, SOCKET, Site, SiteLock, shard_name};
+pub use site::{LOG, OLDER_LOG};
 pub(crate) use survey::{Condition, DiskSurvey, Survey, WeakSegment};
 pub(crate) use txn::{Lookup, Need, Txn};
 

@@ -26,6 +26,10 @@ use crate::lrc::MAX_SHARDS;
 const CONFIG: &str = "lrcfs.toml";
 const INDEX: &str = "index";
 pub(crate) const SOCKET: &str = "control.sock";
+/// The file in STORE to which a daemon in the background logs.
+pub const LOG: &str = "lrcfs.log";
+/// The name that a full [`LOG`] is given.
+pub const OLDER_LOG: &str = "lrcfs.log.1";
 
 /// Far more than the paths of the widest store need.
 const CONFIG_LIMIT: u64 = 1 << 20;

@@ -91,7 +91,7 @@ Examples:
 
 #[derive(Args)]
 pub struct StoreArg {
-    /// The store's folder
+    /// The store's folder, or where it is mounted
     #[arg(value_name = "STORE")]
     pub store: PathBuf,
 }

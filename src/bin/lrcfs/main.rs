@@ -1,5 +1,6 @@
 //! `lrcfs`: mounts a store.
 
+mod logging;
 mod process;
 
 use std::io::Write;
@@ -9,10 +10,6 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::Parser;
 use lrcfs::fuse::{Options, Stop};
-
-/// fuser warns of each request that is left to the kernel on purpose, and sled of states from
-/// which the index is rebuilt anyway. What matters of either comes back as an error.
-const LOG_FILTER: &str = "warn,fuser=off,sled=off";
 
 const MORE_HELP: &str = "\
 Mount options:
@@ -34,7 +31,7 @@ Examples:
   lrcfs -f -o ro,allow_other /srv/store /mnt/pool
   lrcfs-admin unmount ~/store
 
-RUST_LOG=info or RUST_LOG=debug logs more, on standard error.";
+The log is STORE/lrcfs.log, or with -f standard error. RUST_LOG=info or debug logs more.";
 
 /// Mounts an lrcfs store, and returns once the mount works.
 #[derive(Parser)]
@@ -66,10 +63,7 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    env_logger::Builder::new()
-        .parse_filters(LOG_FILTER)
-        .parse_default_env()
-        .init();
+    logging::start();
     run(&arguments).unwrap_or_else(|error| {
         // With standard error closed, the exit status is all that can be said.
         let _ = writeln!(std::io::stderr(), "lrcfs: {error:#}");
@@ -87,14 +81,27 @@ fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let stop = Stop::new();
     process::stop_on_signals(stop.clone()).context("cannot watch for signals")?;
     process::raise_file_limit();
-    let mut detached = Ok(());
+    let (store, mount_point) = (&arguments.store, &arguments.mount_point);
+    let (mut detached, mut has_mounted) = (Ok(()), false);
     let ready = || {
+        has_mounted = true;
         if arguments.daemon {
-            detached = process::detach().inspect_err(|_| stop.request());
+            logging::move_into(store);
+        }
+        log::info!("mounted on {mount_point:?}");
+        match arguments.daemon {
+            true => detached = process::detach().inspect_err(|_| stop.request()),
+            false => process::tell_service_manager(),
         }
     };
-    let (store, mount_point) = (&arguments.store, &arguments.mount_point);
-    lrcfs::fuse::mount(store, mount_point, &options, &stop, ready)?;
+    let served = lrcfs::fuse::mount(store, mount_point, &options, &stop, ready);
+    match &served {
+        Ok(()) => log::info!("unmounted, with everything on disk"),
+        // Standard error is gone by now.
+        Err(error) if arguments.daemon && has_mounted => log::error!("{error}"),
+        Err(_) => {}
+    }
+    served?;
     detached.context("cannot go into the background; try -f")?;
     Ok(ExitCode::SUCCESS)
 }

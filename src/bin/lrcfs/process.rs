@@ -49,6 +49,13 @@ pub fn detach() -> io::Result<()> {
     io::Write::write_all(&mut File::from(pipe), READY)
 }
 
+/// Reports readiness to systemd. Does nothing where no service manager is listening.
+pub fn tell_service_manager() {
+    if let Err(cause) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        log::warn!("cannot tell the service manager that the mount works: {cause}");
+    }
+}
+
 /// A hangup stops the mount as cleanly as the others, unless `nohup` has asked to ignore it.
 pub fn stop_on_signals(stop: Stop) -> io::Result<()> {
     let hangup = (!is_ignored(SIGHUP)).then_some(SIGHUP);

@@ -5,7 +5,9 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 
-use super::{CONFIG, INDEX, LABEL, SOCKET, Site, SiteLock, paths, places, shard_name};
+use super::{
+    CONFIG, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, Site, SiteLock, paths, places, shard_name,
+};
 use crate::error::{Error, ErrorKind, Result};
 use crate::lrc::Code;
 use crate::volume::config::{Config, path_text};
@@ -89,7 +91,8 @@ impl Layout {
         let is_planned = |entry: &Path| {
             let holds = |disk: &PathBuf| store.join(disk).starts_with(entry);
             let is_empty = || stranger_in(entry, |_| false) == Ok(None);
-            self.written.iter().any(holds) || (entry == store.join(INDEX) && is_empty())
+            let is_log = entry.ends_with(LOG) || entry.ends_with(OLDER_LOG);
+            is_log || self.written.iter().any(holds) || (entry == store.join(INDEX) && is_empty())
         };
         match stranger_in(store, is_planned)? {
             None => Ok(()),
@@ -134,7 +137,8 @@ impl Layout {
 
 pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
     let is_taken = |name| disk.starts_with(store.join(name));
-    if store.starts_with(disk) || [INDEX, CONFIG, DRAFT, SOCKET].into_iter().any(is_taken) {
+    let names = [INDEX, CONFIG, DRAFT, SOCKET, LOG, OLDER_LOG];
+    if store.starts_with(disk) || names.into_iter().any(is_taken) {
         return Err(Error::refused(format!(
             "the disk {disk:?} overlaps the store {store:?}; give it a folder of its own"
         )));

@@ -1,0 +1,175 @@
+//! A store as a system service: mount(8), systemd, the log, and other users of the machine.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::net::UnixDatagram;
+use std::path::Path;
+
+use crate::common::*;
+
+/// Through sudo, unless this is root.
+fn as_root(store: &Store, words: &[&str]) -> Said {
+    match rustix::process::geteuid().is_root() {
+        true => store.run(words[0], &words[1..]),
+        false => store.run("sudo", ["-n"].iter().chain(words)),
+    }
+}
+
+/// Runs `script` as root with the programs installed and an empty working directory. No other
+/// process sees its mounts, and they and its processes end with it.
+fn on_a_private_system(script: &str) -> Said {
+    let store = Store::planned();
+    let script = format!(
+        r#"mount -t tmpfs tmpfs /run
+        mount -t tmpfs tmpfs mnt
+        cd mnt
+        mkdir bin
+        ln -s "$1" "$2" bin
+        mount --bind bin /usr/local/sbin
+        PATH=/usr/local/sbin:/usr/sbin:/usr/bin:/sbin:/bin
+        {script}"#
+    );
+    let shell = "unshare --mount --pid --kill-child --mount-proc sh -eux -c".split(' ');
+    let words: Vec<_> = shell.chain([&script, "sh", LRCFS, ADMIN]).collect();
+    as_root(&store, &words)
+}
+
+#[test]
+fn mount_and_an_fstab_line_work_with_the_options_that_they_pass_along() {
+    let script = r#"
+        lrcfs-admin init 'my store' >&2
+        mkdir files
+        mount -t fuse.lrcfs 'my store' files -o noatime,nodev,heal=off,iversion,silent
+        echo kept > files/note
+        findmnt -no VFS-OPTIONS files
+        mount -o remount,ro files 2>&1 | grep -o 'cannot be remounted'
+        umount files
+
+        options=defaults,ro,nofail,_netdev,user,allow_other,comment=pool,x-systemd.after=/mnt
+        printf '%s\n' "$PWD/my\\040store $PWD/files fuse.lrcfs $options 0 0" > fstab
+        mount --fstab fstab -a
+        mount --fstab fstab -a
+        findmnt -no VFS-OPTIONS files
+        cat files/note
+        lrcfs-admin unmount files >&2
+        ! findmnt files"#;
+    let said = on_a_private_system(script).exits(0);
+    let wanted = "rw,nodev,noatime\ncannot be remounted\nro,nosuid,nodev,noexec,noatime\nkept\n";
+    assert_eq!(said.out, wanted, "{}", said.err);
+}
+
+#[test]
+fn the_service_manager_hears_once_the_mount_works() {
+    let store = Store::empty();
+    let manager = UnixDatagram::bind(store.beside("notify")).unwrap();
+    manager.set_nonblocking(true).unwrap();
+    let mut daemon = std::process::Command::new("timeout")
+        .args(["120", LRCFS, "-f"])
+        .args([&store.path, &store.mnt])
+        .env("NOTIFY_SOCKET", store.beside("notify"))
+        .spawn()
+        .unwrap();
+    let mut message = [0; 64];
+    wait_until("lrcfs reports", || manager.recv(&mut message).is_ok());
+    assert!(message.starts_with(b"READY=1\n") && is_mounted(&store.mnt));
+    store.admin("unmount", &[]).exits(0);
+    assert!(daemon.wait().unwrap().success());
+}
+
+#[test]
+fn a_daemon_in_the_background_keeps_a_private_log_of_bounded_size() {
+    let mut store = Store::empty();
+    let (log, older) = ["lrcfs.log", "lrcfs.log.1"]
+        .map(|it| store.path.join(it))
+        .into();
+    let full = "an old event\n".repeat(100_000);
+    fs::write(&log, &full).unwrap();
+    store.run(LRCFS, ["store", "mnt"]).exits(0);
+    store.delete(&[3]);
+    store.admin("rebuild", &[]).exits(0);
+    store.unmount();
+
+    assert!(fs::read_to_string(older).unwrap() == full);
+    assert_eq!(log.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    let events = fs::read_to_string(log).unwrap();
+    assert!(events.contains("INFO mounted on"), "{events}");
+    assert!(events.contains("WARN shard 3 "), "{events}");
+}
+
+#[test]
+fn a_log_that_is_a_link_is_not_followed_and_the_mount_says_so() {
+    let mut store = Store::empty();
+    symlink("../elsewhere", store.path.join("lrcfs.log")).unwrap();
+    let said = store.run(LRCFS, ["store", "mnt"]).exits(0);
+    said.complains("there will be no log");
+    store.unmount();
+    assert!(!store.beside("elsewhere").exists());
+}
+
+#[test]
+fn a_log_left_behind_does_not_keep_a_folder_from_becoming_a_store() {
+    let store = Store::planned();
+    fs::create_dir(&store.path).unwrap();
+    fs::write(store.path.join("lrcfs.log"), "an old event\n").unwrap();
+    store.admin("init", &[]).exits(0);
+}
+
+#[test]
+fn verbs_take_the_mount_point_in_place_of_the_store() {
+    let mut store = Store::empty();
+    store.mount("");
+    symlink("mnt", store.beside("link")).unwrap();
+    let code = &store.status()["code"];
+    for name in ["mnt", "./mnt/", "link"] {
+        let status = store.run(ADMIN, ["status", name, "--json"]).exits(0);
+        assert_eq!(&status.json()["code"], code);
+    }
+    store.run(ADMIN, ["scrub", "mnt"]).exits(0);
+    store.run(ADMIN, ["unmount", "mnt"]).exits(0);
+    assert_eq!(store.daemon_exit().code(), Some(0));
+
+    store.mount("fsname=pool");
+    let said = store.run(ADMIN, ["status", "mnt"]).exits(1);
+    said.complains("fsname= hides it");
+}
+
+#[test]
+fn the_mount_point_of_a_killed_daemon_still_names_its_store() {
+    let mut store = Store::empty();
+    store.mount("");
+    store.signal(rustix::process::Signal::KILL);
+    store.daemon_exit();
+    store.run(ADMIN, ["status", "mnt/"]).exits(0);
+}
+
+#[test]
+fn another_user_gets_neither_the_socket_nor_the_shards_nor_the_index() {
+    let mut store = Store::empty();
+    let open_to_all = |path: &Path, mode| {
+        fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+    };
+    // The build folder may be closed to others.
+    fs::copy(ADMIN, store.beside("admin")).unwrap();
+    for name in ["", "admin", "store", "store/lrcfs.toml"] {
+        open_to_all(&store.beside(name), 0o755);
+    }
+    store.mount("");
+    fs::write(store.mnt.join("secret"), noise(1, 100_000)).unwrap();
+    sync(&store.mnt);
+    let as_nobody = |command: &str| {
+        let line = format!("setpriv --reuid=65534 --regid=65534 --clear-groups {command}");
+        as_root(&store, &line.split(' ').collect::<Vec<_>>())
+    };
+
+    let readable =
+        as_nobody("find store -mindepth 1 ( -readable -o -executable ) -print -o -prune");
+    assert_eq!(readable.exits(0).out, "store/lrcfs.toml\n");
+    for command in ["./admin status store", "./admin unmount store"] {
+        as_nobody(command).exits(1).complains("another user has");
+    }
+    // The daemon asks who is calling, whatever the socket's mode.
+    open_to_all(&store.path.join("control.sock"), 0o666);
+    as_nobody("timeout 2 ./admin unmount store").exits(124);
+    assert!(is_mounted(&store.mnt));
+    store.unmount();
+}
