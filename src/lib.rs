@@ -47,4 +47,7 @@ pub use maintain::{
     ReplaceReport, Scrub, ScrubReport, StatusReport, StoreSpace, Traffic, Verdict,
 };
 pub use maintain::{Change, Reshape, ReshapeReport};
+pub use maintain::{
+    Extract, ExtractReport, Locate, LocateReport, ShardFolder, Shortfall, StripePart,
+};
 pub use shards::{RepairCount, Repairs};

@@ -20,6 +20,7 @@ mod local_rebuild;
 mod lost_shards;
 mod monitoring;
 mod posix;
+mod recover;
 mod replace;
 mod reshape;
 mod round_trip;

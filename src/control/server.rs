@@ -17,6 +17,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{
     Background, Compact, Observer, Progress, Rebuild, Replace, Reshape, Scrub, Status, Verb, text,
 };
+use crate::maintain::{Extract, Locate};
 
 /// Further clients are hung up on, and try again.
 const MOST_CONNECTIONS: usize = 32;
@@ -169,6 +170,8 @@ impl Shared {
             Scrub::NAME => self.serve::<Scrub>(request.options, channel),
             Rebuild::NAME => self.serve::<Rebuild>(request.options, channel),
             Replace::NAME => self.serve::<Replace>(request.options, channel),
+            Extract::NAME => self.serve::<Extract>(request.options, channel),
+            Locate::NAME => self.serve::<Locate>(request.options, channel),
             Compact::NAME => self.serve::<Compact>(request.options, channel),
             Reshape::NAME => self.serve::<Reshape>(request.options, channel),
             protocol::UNMOUNT => answer(channel, self.unmount()),

@@ -1,6 +1,6 @@
 //! The public way to create and maintain a store.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,7 @@ use crate::maintain::{
     Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status, StatusReport, Verb,
     Workshop, text,
 };
+use crate::maintain::{Extract, ExtractReport, Locate, LocateReport};
 use crate::volume::{Access, Site, Volume};
 
 /// A store's folder, mounted or not.
@@ -122,6 +123,38 @@ impl Store {
             *disk = self.site.path().join(place.path);
         }
         self.run(&request, observer)
+    }
+
+    /// Recreates the store's folder at `path` from `disks`, in any order. Writes to none of them.
+    ///
+    /// # Errors
+    /// If `path` holds a store, a folder is no shard, or the disks are of different stores.
+    pub fn import(path: impl AsRef<Path>, disks: &[PathBuf]) -> Result<StatusReport> {
+        Site::import(path.as_ref(), disks)?;
+        Self::open(path)?.status(&mut ())
+    }
+
+    /// Copies the tree into a new or empty folder. The report names what did not come out.
+    ///
+    /// # Errors
+    /// If the folder is not empty, lies in the store or its mount, or fills up, or if the work is
+    /// interrupted.
+    pub fn extract(&self, request: &Extract, observer: &mut dyn Observer) -> Result<ExtractReport> {
+        let mut request = request.clone();
+        // The daemon has another working directory.
+        request.destination = self
+            .site
+            .place_outside(request.destination.as_ref())?
+            .into();
+        self.run(&request, observer)
+    }
+
+    /// Finds the stripes of a file, and the shards that hold them.
+    ///
+    /// # Errors
+    /// If the path matches nothing, or a directory.
+    pub fn locate(&self, request: &Locate, observer: &mut dyn Observer) -> Result<LocateReport> {
+        self.run(request, observer)
     }
 
     /// Gives back the space of what was deleted or overwritten.

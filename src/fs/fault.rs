@@ -28,7 +28,7 @@ impl Fault {
     }
 
     /// For callers that are not programs on a mount. `doing` completes "cannot ...".
-    pub(super) fn into_error(self, doing: &str) -> Error {
+    pub fn into_error(self, doing: &str) -> Error {
         match self {
             Self::Posix(errno) => Error::io(doing, &errno.into()),
             Self::Store(error) => error,

@@ -62,7 +62,7 @@ impl Node {
         FileType::from_raw_mode(self.inode.mode)
     }
 
-    pub(super) fn is_directory(&self) -> bool {
+    pub fn is_directory(&self) -> bool {
         self.kind() == FileType::Directory
     }
 

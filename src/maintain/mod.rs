@@ -5,10 +5,12 @@
 
 mod background;
 mod compact;
+mod extract;
 mod healer;
 mod hook;
 mod init;
 mod job;
+mod locate;
 mod rebuild;
 mod replace;
 pub(crate) mod reshape;
@@ -26,9 +28,11 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use background::Background;
 pub use compact::{Compact, CompactReport};
+pub use extract::{Extract, ExtractReport, Shortfall};
 pub use init::{CodeChoice, Init, InitReport};
 pub(crate) use job::Job;
 pub use job::{Observer, Progress};
+pub use locate::{Locate, LocateReport, ShardFolder, StripePart};
 pub use rebuild::{Rebuild, RebuildReport};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};

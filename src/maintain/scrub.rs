@@ -204,7 +204,7 @@ impl<'a> Bookmark<'a> {
 }
 
 /// Takes `path` from the mount's root, or failing that as a path through the mount point.
-fn resolve(shop: &Workshop, path: &Path) -> Result<Ino> {
+pub(super) fn resolve(shop: &Workshop, path: &Path) -> Result<Ino> {
     if path.as_os_str().is_empty() {
         return Err(Error::refused("the path is empty; give `/` for everything"));
     }

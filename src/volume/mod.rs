@@ -139,6 +139,13 @@ impl Volume {
         (layout.code.clone(), layout.shards.clone())
     }
 
+    pub fn layout(
+        &self,
+        id: crate::format::roster::LayoutId,
+    ) -> Option<Arc<crate::shards::Layout>> {
+        self.shards.members().layout(id).cloned()
+    }
+
     /// Rings when [`tend`](Self::tend) has work sooner than it said.
     pub fn tend_bell(&self) -> &Bell {
         &self.tend_bell

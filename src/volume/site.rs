@@ -4,6 +4,7 @@
 
 mod disks;
 mod hook;
+mod import;
 mod init;
 mod paths;
 #[cfg(test)]
@@ -213,7 +214,8 @@ fn config_from_folders(store: &Path) -> Result<Config> {
 
 fn no_store(store: &Path, why: &str) -> Error {
     Error::refused(format!(
-        "{store:?} is not a store: {why}; check the path, or make one with `lrcfs-admin init`"
+        "{store:?} is not a store: {why}; check the path, make one with `lrcfs-admin init`, \
+         or if its disks are elsewhere recreate it with `lrcfs-admin import`"
     ))
 }
 

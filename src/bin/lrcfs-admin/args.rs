@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use lrcfs::lrc::Shape;
 
 use crate::code_args::CodeVerb;
+use crate::recover::{ExtractArgs, ImportArgs, LocateArgs};
 use crate::reshape::{GrowArgs, ReshapeArgs, ShrinkArgs};
 
 /// Creates, checks and repairs lrcfs stores, mounted or not.
@@ -75,6 +76,18 @@ Examples:
     /// Rewrite the data under another code; with no option, resume a grow, shrink or reshape
     #[command(after_help = "Example:\n  lrcfs-admin reshape /srv/store --k 6 --r 3")]
     Reshape(ReshapeArgs),
+
+    /// Recreate the store's folder from its disks alone; writes to none of them
+    #[command(after_help = "Example:\n  lrcfs-admin import /srv/store --disk /mnt/a --disk /mnt/b")]
+    Import(ImportArgs),
+
+    /// Copy all files out with no mount, and name those that are lost
+    #[command(after_help = "Example:\n  lrcfs-admin extract /srv/store /mnt/rescue")]
+    Extract(ExtractArgs),
+
+    /// Show a file's stripes, and the disks and groups that hold them
+    #[command(after_help = "Example:\n  lrcfs-admin locate /srv/store /photos/cat.jpg")]
+    Locate(LocateArgs),
 
     /// Give back the space of deleted and overwritten data now
     #[command(after_help = "Example:\n  lrcfs-admin compact /srv/store")]

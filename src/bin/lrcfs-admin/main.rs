@@ -5,6 +5,7 @@ mod code;
 mod code_args;
 mod metrics;
 mod print;
+mod recover;
 mod reshape;
 mod terminal;
 
@@ -59,6 +60,9 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Grow(args) => args.run(json, watcher()?),
         Verb::Shrink(args) => args.run(json, watcher()?),
         Verb::Reshape(args) => args.run(json, watcher()?),
+        Verb::Import(args) => args.run(json),
+        Verb::Extract(args) => args.run(json, watcher()?),
+        Verb::Locate(args) => args.run(json, watcher()?),
         Verb::Compact(args) => {
             let mut request = Compact::default();
             request.rate = args.pace.rate;

@@ -217,7 +217,7 @@ pub(super) fn stranger_in(
     Ok(None)
 }
 
-fn write_whole(draft: &Path, file: &Path, text: &str) -> io::Result<()> {
+pub(super) fn write_whole(draft: &Path, file: &Path, text: &str) -> io::Result<()> {
     let mut out = File::create_new(draft)?;
     out.write_all(text.as_bytes())?;
     out.sync_all()?;
@@ -235,19 +235,19 @@ pub(super) fn sync_parent(path: &Path) -> io::Result<()> {
 
 /// What an `init` has made so far.
 #[derive(Default)]
-struct Made {
+pub(super) struct Made {
     /// Outermost first.
     folders: Vec<PathBuf>,
     /// Disks that were found empty under their lock, so that any shard in them is ours.
     shards: Vec<PathBuf>,
-    files: Vec<PathBuf>,
+    pub files: Vec<PathBuf>,
     /// Held until all is done or taken back.
-    lock: Option<SiteLock>,
+    pub lock: Option<SiteLock>,
 }
 
 impl Made {
     /// Durably makes the folder, and those above it, where they are missing.
-    fn folder(&mut self, path: &Path, mode: u32) -> Result<()> {
+    pub fn folder(&mut self, path: &Path, mode: u32) -> Result<()> {
         let Some(parent) = path.parent().filter(|_| !path.is_dir()) else {
             return Ok(());
         };
@@ -263,7 +263,7 @@ impl Made {
     }
 
     /// Does what it can: the error that led here matters more than any met on the way.
-    fn take_back(&self) {
+    pub fn take_back(&self) {
         for file in &self.files {
             let _ = fs::remove_file(file);
         }

@@ -1,0 +1,114 @@
+//! Getting files back from the disks alone, and finding where they lie.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+
+use rustix::fs::{CWD, FileType, Mode, XattrFlags};
+
+use crate::common::*;
+
+#[test]
+fn nine_disks_in_any_order_give_the_tree_and_are_only_read() {
+    let (store, wanted) = Store::filled();
+    let before = store.shards();
+    let disks = Vec::from_iter(
+        (3..12)
+            .rev()
+            .map(|it| format!("--disk=store/shard-{it:02}")),
+    );
+    let admin = |words: &[&str]| store.run(ADMIN, words);
+    let mut import = vec!["import", "new"];
+    import.extend(disks.iter().map(String::as_str));
+
+    admin(&["init", "other"]).exits(0);
+    for (extra, why) in [
+        ("other/shard-00", "different stores"),
+        ("source", "not a shard"),
+    ] {
+        admin(&[&import[..], &["--disk", extra]].concat())
+            .exits(1)
+            .complains(why);
+        assert!(!store.beside("new").exists());
+    }
+    admin(&import).exits(3);
+    admin(&import).exits(1).complains("never overwritten");
+    admin(&["extract", "new", "store/shard-05/out"]).exits(1);
+    admin(&["extract", "new", "out"]).exits(0);
+    admin(&["extract", "new", "out"])
+        .exits(1)
+        .complains("not empty");
+    assert_same(&tree(&store.beside("out")), &wanted);
+    assert_same(&store.shards(), &before);
+}
+
+#[test]
+fn lost_files_are_named_and_left_out() {
+    let (store, _) = Store::filled();
+    store.delete(&[6, 7, 9, 11]);
+    let report = store.admin("extract", &["out", "--json"]).exits(4).json();
+    let mut lost: Vec<String> = serde_json::from_value(report["lost_files"].clone()).unwrap();
+    lost.sort();
+    assert_eq!(serde_json::json!(lost), store.status()["lost_files"]);
+    for path in lost {
+        assert!(!store.beside("out").join(&path[1..]).exists(), "{path}");
+    }
+}
+
+#[test]
+fn a_mounted_store_gives_links_holes_and_attributes_and_locates_a_file() {
+    let mut store = Store::empty();
+    store.mount("");
+    let (mnt, out) = (store.mnt.clone(), store.beside("out"));
+    fs::create_dir_all(mnt.join("d/".repeat(300))).unwrap();
+    let file = File::create(mnt.join("d/sparse")).unwrap();
+    file.write_all_at(&noise(1, 3 << 20), 1 << 30).unwrap();
+    drop(file);
+    fs::hard_link(mnt.join("d/sparse"), mnt.join(".lrcfs-links-0")).unwrap();
+    rustix::fs::setxattr(mnt.join("d/sparse"), "user.a", b"b", XattrFlags::empty()).unwrap();
+    rustix::fs::mknodat(CWD, mnt.join("pipe"), FileType::Fifo, Mode::RUSR, 0).unwrap();
+    fs::write(store.beside("outside"), "kept").unwrap();
+    symlink("../outside", mnt.join("link")).unwrap();
+    let stamp = |path: std::path::PathBuf| {
+        let it = path.symlink_metadata().unwrap();
+        (it.mode(), it.nlink(), it.mtime(), it.mtime_nsec())
+    };
+    let outside = stamp(store.beside("outside"));
+    sync(&mnt);
+
+    store
+        .admin("extract", &["mnt/out"])
+        .exits(1)
+        .complains("own mount");
+    store.admin("extract", &["out"]).exits(0);
+    for name in ["d/sparse", ".lrcfs-links-0", "pipe", "link"] {
+        assert_eq!(stamp(out.join(name)), stamp(mnt.join(name)), "{name}");
+    }
+    assert_eq!(stamp(store.beside("outside")), outside);
+    assert_eq!(fs::read_dir(&out).unwrap().count(), 4);
+    assert!(out.join("d/".repeat(300)).is_dir());
+    let (copy, mut data) = (File::open(out.join("d/sparse")).unwrap(), vec![0; 3 << 20]);
+    copy.read_exact_at(&mut data, 1 << 30).unwrap();
+    assert!(data == noise(1, 3 << 20) && copy.metadata().unwrap().blocks() < 1 << 14);
+    assert_eq!(rustix::fs::fgetxattr(&copy, "user.a", &mut data[..]), Ok(1));
+
+    let path = mnt.join("d/sparse");
+    let report = store
+        .admin("locate", &[path.to_str().unwrap(), "--json"])
+        .exits(0)
+        .json();
+    let stripes = report["stripes"].as_array().unwrap();
+    assert_eq!(stripes[0]["offset"], 1 << 30);
+    for part in stripes {
+        let shards: Vec<u16> = serde_json::from_value(part["shards"].clone()).unwrap();
+        let groups: Vec<Vec<u16>> = serde_json::from_value(part["groups"].clone()).unwrap();
+        assert!(shards.len() as u64 * (256 << 10) >= part["bytes"].as_u64().unwrap());
+        assert!(shards.iter().all(|it| groups.concat().contains(it)));
+    }
+    let bytes = stripes.iter().map(|it| it["bytes"].as_u64().unwrap());
+    assert_eq!(bytes.sum::<u64>(), 3 << 20);
+    store
+        .admin("locate", &["/absent"])
+        .exits(1)
+        .complains("holds no");
+    store.unmount();
+}
