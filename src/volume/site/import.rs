@@ -4,7 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::init::{DRAFT, Made, as_written, check_apart, check_place, stranger_in, write_whole};
-use super::{CONFIG, INDEX, LABEL, SOCKET, Site, SiteLock, paths, places, read_config};
+use super::{
+    CONFIG, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, Site, SiteLock, paths, places, read_config,
+};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::label::{Label, Unreadable};
@@ -24,7 +26,8 @@ impl Site {
         let (id, disks) = identify(&store, disks)?;
         let is_expected = |entry: &Path| {
             let holds = |disk: &PathBuf| store.join(disk).starts_with(entry);
-            disks.iter().any(holds) || [INDEX, SOCKET].iter().any(|it| entry.ends_with(it))
+            let leftovers = [INDEX, SOCKET, LOG, OLDER_LOG];
+            disks.iter().any(holds) || leftovers.iter().any(|it| entry.ends_with(it))
         };
         if let Some(name) = stranger_in(&store, is_expected)? {
             return Err(Error::refused(format!(
