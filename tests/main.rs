@@ -19,6 +19,7 @@ mod kernel_cache;
 mod local_rebuild;
 mod lost_shards;
 mod monitoring;
+mod operations;
 mod posix;
 mod recover;
 mod replace;

@@ -1,0 +1,156 @@
+//! The commands of `docs/operations.md` do what the page says, each in its own situation.
+
+use std::fs;
+
+use crate::common::*;
+
+const PAGE: &str = include_str!("../docs/operations.md");
+const INTRODUCTION: &str = "# Operations";
+
+/// The store that the page's introduction makes, mounted, with `/srv` and `/mnt` in a scratch folder.
+struct Example(Store);
+
+impl Example {
+    fn new() -> Self {
+        let example = Self(Store::planned());
+        example.follow(INTRODUCTION);
+        fs::write(example.0.beside("files/report.pdf"), report()).unwrap();
+        sync(&example.0.beside("files"));
+        example
+    }
+
+    /// Runs each line of the section's `sh` blocks.
+    #[track_caller]
+    fn follow(&self, heading: &str) {
+        let section = PAGE.split("\n## ").find(|it| it.starts_with(heading));
+        let blocks = section.expect(heading).split("```sh\n").skip(1);
+        let lines = blocks.flat_map(|block| block.lines().take_while(|&line| line != "```"));
+        let lines: Vec<_> = lines.collect();
+        assert!(!lines.is_empty(), "no commands under {heading}");
+        for line in lines {
+            let status = line.split_once("# exits ").map_or("0", |(_, code)| code);
+            let said = self.shell(line);
+            assert_eq!(said.status, status.parse().ok(), "{line}\n{said:?}");
+        }
+    }
+
+    fn shell(&self, line: &str) -> Said {
+        let line = (line.replace(" /srv/", " ./")).replace(" /mnt/", " ./mnt/");
+        let script = format!(r#"PATH="${{0%/*}}:$PATH"; {line}"#);
+        self.0.run("bash", ["-c", &script, LRCFS])
+    }
+
+    fn unmount(&self) {
+        self.0.admin("unmount", &[]).exits(0);
+    }
+
+    /// A file takes each folder's place, so that healing cannot recreate it.
+    fn lose(&self, disks: &[usize]) {
+        self.unmount();
+        for disk in disks {
+            let folder = self.0.beside(&format!("mnt/d{disk}"));
+            fs::remove_dir_all(&folder).unwrap();
+            fs::write(folder, "").unwrap();
+        }
+    }
+
+    #[track_caller]
+    fn is_sound_with(&self, n: usize, k: usize) {
+        let status = self.0.admin("status", &["--json"]).exits(0).json();
+        assert_eq!([&status["code"]["n"], &status["code"]["k"]], [n, k]);
+        self.unmount();
+        self.shell("lrcfs -o ro /srv/store /srv/files").exits(0);
+        assert!(fs::read(self.0.beside("files/report.pdf")).unwrap() == report());
+        self.unmount();
+    }
+}
+
+fn report() -> Vec<u8> {
+    noise(1, 3_000_000)
+}
+
+#[test]
+fn every_section_has_a_test() {
+    let tests = include_str!("operations.rs");
+    for heading in PAGE.lines().filter_map(|line| line.strip_prefix("## ")) {
+        assert!(tests.contains(&format!("follow({heading:?})")), "{heading}");
+    }
+}
+
+#[test]
+fn a_disk_died() {
+    let example = Example::new();
+    example.lose(&[3]);
+    example.shell("lrcfs /srv/store /srv/files").exits(0);
+    example.follow("A disk died");
+    example.is_sound_with(12, 8);
+}
+
+#[test]
+fn a_disk_is_failing() {
+    let example = Example::new();
+    example.follow("A disk is failing");
+    fs::remove_dir_all(example.0.beside("mnt/d3")).unwrap();
+    example.is_sound_with(12, 8);
+}
+
+#[test]
+fn more_room() {
+    let example = Example::new();
+    example.follow("I need more room");
+    example.is_sound_with(13, 9);
+}
+
+#[test]
+fn fewer_disks_and_more_protection() {
+    let example = Example::new();
+    example.follow("I want fewer disks, or more protection");
+    example.is_sound_with(11, 6);
+}
+
+#[test]
+fn the_machine_died() {
+    let example = Example::new();
+    example.unmount();
+    fs::remove_dir_all(&example.0.path).unwrap();
+    example.follow("The machine died");
+    assert!(fs::read(example.0.beside("rescued/report.pdf")).unwrap() == report());
+    example.is_sound_with(12, 8);
+}
+
+#[test]
+fn too_many_disks_are_gone() {
+    let example = Example::new();
+    example.lose(&[0, 1, 2, 3]);
+    example.follow("Too many disks are gone");
+    for shard in 0..4 {
+        let line = format!("lrcfs-admin replace /srv/store --shard {shard} /mnt/new{shard}");
+        example.shell(&line).exits(if shard < 3 { 3 } else { 0 });
+    }
+}
+
+#[test]
+fn several_machines() {
+    let example = Example::new();
+    example.shell("mkdir /mnt/{ash,elm,fir,oak}").exits(0);
+    example.follow("My disks are on several machines' network mounts");
+    fs::remove_dir_all(example.0.beside("mnt/elm")).unwrap();
+    example.shell("lrcfs-admin status /srv/spread").exits(3);
+    example.unmount();
+}
+
+#[test]
+fn as_a_service() {
+    let example = Example::new();
+    example.follow("Running as a service");
+    example.unmount();
+}
+
+#[test]
+fn import_takes_a_folder_that_has_lost_only_its_settings() {
+    let example = Example::new();
+    example.unmount();
+    fs::remove_file(example.0.path.join("lrcfs.toml")).unwrap();
+    example.follow("The machine died");
+    example.is_sound_with(12, 8);
+}
