@@ -72,7 +72,7 @@ impl Volume {
             self.rewrite(id, &mut |bytes| {
                 self.require_all_serving().and_then(|()| pace(bytes))
             })?;
-            mended.repaired = mended.damaged.clone();
+            mended.repaired.clone_from(&mended.damaged);
         }
         mended.lost = lost.into_iter().map(|range| (id, range)).collect();
         if self.segments.has_changes() && !self.is_read_only() {

@@ -435,3 +435,55 @@ fn a_journal_that_lost_committed_records_everywhere_is_reported() {
     let error = rig.open(Access::ReadOnly).err().unwrap();
     assert_eq!(error.kind(), ErrorKind::Damaged);
 }
+
+#[test]
+fn a_journal_file_that_only_the_cache_has_is_written_afresh_after_a_crash() {
+    let mut rig = Rig::new(8);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, 0, 1000);
+    volume.commit_fully().unwrap();
+    let disk = &rig.disks[0];
+    let mut files = disk.files(Dir::Meta).into_iter();
+    let (last, bytes) = files
+        .rfind(|(file, _)| file.name.ends_with("journal"))
+        .unwrap();
+    disk.write(&last, 0, &vec![0; bytes.len()]).unwrap();
+    disk.sync(&last).unwrap();
+    disk.write(&last, 0, &bytes).unwrap();
+    disk.drop_unsynced(&last).unwrap();
+
+    drop(rig.open(Access::ReadWrite).unwrap());
+    rig.disks.iter().for_each(|disk| disk.power_cut());
+    let volume = rig.open(Access::ReadOnly).unwrap();
+    let found = volume.mend_metadata(false, &mut |_| Ok(())).unwrap();
+    assert_eq!(found.damaged, [].into());
+}
+
+#[test]
+fn refused_writes_do_not_use_up_the_room_that_deleting_needs() {
+    let mut rig = Rig::new(9);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    let value = serde_bytes::ByteBuf::from(vec![1; 4000]);
+    for ino in (0..500).map(Ino) {
+        let key = crate::format::tree::TargetKey { ino };
+        let put = |txn: &mut Txn| -> Result<()> {
+            txn.put(&key, &value);
+            Ok(())
+        };
+        volume.update(Need::Room, put).unwrap();
+    }
+    rig.write(&volume, 0, MIB);
+    volume.close_segment().unwrap();
+    let space = rig.disks[0].space().unwrap();
+    rig.disks[0].set_capacity(space.total - space.free);
+    rig.clock.advance(Duration::from_secs(2));
+    for _ in 0..400 {
+        let refused = volume.write(FILE, 0, b"more", |_, _| Ok::<_, Error>(()));
+        assert_eq!(refused.unwrap_err().kind(), ErrorKind::NoSpace);
+    }
+    volume
+        .update(Need::Nothing, |txn| txn.punch(FILE, 0..1 << 30))
+        .unwrap();
+    volume.commit_fully().unwrap();
+    assert!(is_healthy(&volume) && rig.data_bytes() == 0);
+}
