@@ -211,6 +211,7 @@ impl Search<'_> {
             self.listings.iter().filter(whole).count()
         };
         let (mut journals, mut best) = (vec![last], None::<(usize, Chain)>);
+        let mut shared = None;
         loop {
             let start = journals[0].name.start;
             if let Some(checkpoint) = self.checkpoint(start) {
@@ -219,7 +220,10 @@ impl Search<'_> {
                     checkpoint,
                     journals,
                 };
-                let rarest = chain.files().map(copies_of).min().unwrap_or(0);
+                // The files that every chain has must not make a tie.
+                let shared = *shared.get_or_insert(chain.journals.len());
+                let own = chain.files().take(1 + chain.journals.len() - shared);
+                let rarest = own.map(copies_of).min().unwrap_or(0);
                 if best.as_ref().is_none_or(|(most, _)| rarest > *most) {
                     best = Some((rarest, chain));
                 }

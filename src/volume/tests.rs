@@ -487,3 +487,26 @@ fn refused_writes_do_not_use_up_the_room_that_deleting_needs() {
     volume.commit_fully().unwrap();
     assert!(is_healthy(&volume) && rig.data_bytes() == 0);
 }
+
+#[test]
+fn a_checkpoint_that_reached_one_rotten_disk_is_passed_over() {
+    let mut rig = Rig::new(10);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, 0, 1000);
+    volume.commit_fully().unwrap();
+    let before: Vec<_> = rig.disks.iter().map(|disk| disk.snapshot()).collect();
+    let old_files = rig.disks[0].files(Dir::Meta);
+    volume.checkpoint().unwrap();
+    // As if the power went when the first disk had the new files, and had removed no old one.
+    (1..12).for_each(|at| rig.disks[at].restore(&before[at]));
+    let (disk, new_files) = (&rig.disks[0], rig.disks[0].files(Dir::Meta));
+    for (file, bytes) in &old_files {
+        disk.create(file).unwrap();
+        disk.write(file, 0, bytes).unwrap();
+    }
+    let checkpoint = new_files
+        .keys()
+        .find(|file| file.name.ends_with("checkpoint"));
+    disk.rot_at(checkpoint.unwrap(), 1);
+    assert!(rig.survives_without(&[]));
+}
