@@ -71,3 +71,38 @@ fn scrub_restores_a_missing_shard_and_a_rotten_label() {
     store.delete(&[0, 1, 7, 8]);
     store.assert_holds(&wanted);
 }
+
+#[test]
+fn a_scrub_names_the_file_that_had_rot_and_no_other() {
+    let mut store = Store::empty();
+    store.mount("");
+    let (struck, spared) = (noise(1, 100_000), noise(2, 100_000));
+    std::fs::write(store.mnt.join("struck"), &struck).unwrap();
+    std::fs::write(store.mnt.join("spared"), spared).unwrap();
+    store.unmount();
+    let pieces = (0..12).flat_map(|at| std::fs::read_dir(store.shard(at).join("data")).unwrap());
+    for piece in pieces.map(|entry| entry.unwrap().path()) {
+        let mut bytes = std::fs::read(&piece).unwrap();
+        if let Some(at) = bytes
+            .windows(16)
+            .position(|it| it == &struck[50_000..50_016])
+        {
+            bytes[at] ^= 1;
+            std::fs::write(piece, bytes).unwrap();
+        }
+    }
+    let found = store
+        .admin("scrub", &["--dry-run", "--json"])
+        .exits(3)
+        .json();
+    assert_eq!(found["damaged_files"], serde_json::json!(["/struck"]));
+    assert!(
+        store
+            .admin("scrub", &[])
+            .exits(0)
+            .out
+            .contains("  /struck\n")
+    );
+    let found = store.admin("scrub", &["--json"]).exits(0).json();
+    assert_eq!(found["damaged_files"], serde_json::json!([]));
+}

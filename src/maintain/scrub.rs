@@ -45,6 +45,8 @@ pub struct ScrubReport {
     /// What was read, found damaged and repaired.
     #[serde(flatten)]
     pub traffic: Traffic,
+    /// The files that had a bad block, repaired or not, written as in [`Verdict::lost_files`].
+    pub damaged_files: Vec<String>,
     /// Whether it only reported.
     pub dry_run: bool,
     /// Whether it went on from where an earlier scrub stopped.
@@ -105,6 +107,7 @@ impl Verb for Scrub {
         Ok(ScrubReport {
             verdict,
             traffic: Traffic::of(&pass.mended),
+            damaged_files: super::verdict::paths(shop, &pass.mended.rotten_files)?,
             dry_run: self.dry_run,
             resumed: pass.resumed,
             segments: pass.segments,

@@ -3,7 +3,7 @@
 //! Only verified blocks are written, and only where the disk lacks them. A piece that is missing is
 //! built under another name, so that a piece with the right name and length is whole.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use super::{Segment, Segments};
 use crate::disk::{Dir, FileName};
 use crate::error::Result;
 use crate::format::block::BLOCK;
-use crate::format::ids::{SegmentId, Shard};
+use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::segment::FULL_HEIGHT;
 use crate::lrc::ShardSet;
 use crate::shards::{Lane, Shards, Tenure, Writes, unfinished};
@@ -31,6 +31,10 @@ pub(crate) struct Mended {
     pub damaged: BTreeMap<Shard, u64>,
     pub repaired: BTreeMap<Shard, u64>,
     pub lost: Vec<(SegmentId, Range<u64>)>,
+    /// The addresses of data blocks that were there and were bad, until the volume has turned
+    /// them into `rotten_files`.
+    pub rotten: Vec<(SegmentId, Range<u64>)>,
+    pub rotten_files: BTreeSet<Ino>,
 }
 
 impl Mended {
@@ -45,6 +49,8 @@ impl Mended {
             }
         }
         self.lost.extend(other.lost);
+        self.rotten.extend(other.rotten);
+        self.rotten_files.extend(other.rotten_files);
     }
 }
 
@@ -207,6 +213,11 @@ impl<'a> Repair<'a> {
             let bad = grid.all_rows() & (!kept | unsound);
             let bytes = |rows: Rows| u64::from(rows.count_ones()) * BLOCK as u64;
             piece.bad_bytes += bytes(bad);
+            for run in runs(unsound & kept) {
+                let rows = grid.rows.start + run.start as u32..grid.rows.start + run.end as u32;
+                let ranges = self.segment.addresses_at(position, rows).into_iter();
+                (self.mended.rotten).extend(ranges.map(|range| (self.segment.id, range)));
+            }
 
             let has_room =
                 |tenure: &&Arc<Tenure>| !self.full.iter().any(|t| Arc::ptr_eq(t, tenure));

@@ -116,7 +116,10 @@ impl Volume {
         }
         self.record_lacks(&segment, &targets)?;
         let thorough = matches!(how, Mend::Scrub { .. });
-        Repair::new(&self.shards, &self.segments, segment, targets, thorough).run(pace)
+        let repair = Repair::new(&self.shards, &self.segments, segment, targets, thorough);
+        let mut mended = repair.run(pace)?;
+        mended.rotten_files = self.files_in(&std::mem::take(&mut mended.rotten))?;
+        Ok(mended)
     }
 
     /// Commits that pieces are short before they are written to. A repair that is cut off can

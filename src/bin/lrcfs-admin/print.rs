@@ -265,6 +265,7 @@ impl Report for ScrubReport {
             ));
         }
         page.traffic(&self.readmitted, &self.traffic);
+        page.files("Files that had a bad block", &self.damaged_files);
         page.outcome(&self.verdict);
     }
 
