@@ -1,0 +1,49 @@
+"""What the kernel tells of mounts and processes in /proc."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+
+def fields(path: Path) -> dict[str, str]:
+    """Parses a file of `name: value` lines."""
+    pairs = (line.partition(":") for line in path.read_text().splitlines())
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def mount_points() -> list[Path]:
+    """In the order of their mounting."""
+    table = Path("/proc/self/mounts").read_text(errors="surrogateescape")
+    escaped = (line.split(" ")[1] for line in table.splitlines())
+    return [Path(re.sub(r"\\([0-7]{3})", lambda it: chr(int(it[1], 8)), name)) for name in escaped]
+
+
+def memory(name: str) -> int:
+    """A line of /proc/meminfo, in bytes."""
+    return int(fields(Path("/proc/meminfo"))[name].split()[0]) << 10
+
+
+def peak_memory(pid: int) -> int:
+    """The most that was ever resident, in bytes. A process that is exiting reports 0."""
+    return int(fields(Path(f"/proc/{pid}/status")).get("VmHWM", "0").split()[0]) << 10
+
+
+def ticks(pid: int) -> int:
+    """User and system time of all threads, in clock ticks."""
+    after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return int(after_name[11]) + int(after_name[12])
+
+
+def context_switches(pid: int) -> dict[str, int]:
+    """Voluntary or not, by thread id."""
+    switches = {}
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):  # The thread has just ended.
+            status = fields(thread / "status")
+            kinds = ("voluntary_ctxt_switches", "nonvoluntary_ctxt_switches")
+            switches[thread.name] = sum(int(status[kind]) for kind in kinds)
+    return switches
+
+
+def io_counters(pid: int) -> dict[str, int]:
+    return {name: int(value) for name, value in fields(Path(f"/proc/{pid}/io")).items()}
