@@ -73,7 +73,8 @@ pub struct Advice {
 impl Verdict {
     /// `found` is what the command itself read, which a survey cannot see.
     pub(super) fn reach(shop: &Workshop, survey: &Survey, found: &Mended) -> Result<Self> {
-        let lost = lost_inodes(shop, survey, found)?;
+        let ranges = [&survey.lost[..], &found.lost[..]].concat();
+        let lost = shop.volume.files_in(&ranges)?;
         let lost_files = paths(shop, &lost)?;
         let is_mended = |shard| found.repaired.get(shard).is_some_and(|&bytes| bytes > 0);
         let rot_is_left = !found.lost.is_empty()
@@ -104,15 +105,6 @@ pub(super) fn is_whole(survey: &Survey) -> bool {
 
 pub(super) fn takes_writes(survey: &Survey) -> bool {
     survey.decodes && survey.majority && survey.failure.is_none()
-}
-
-pub(super) fn lost_inodes(
-    shop: &Workshop,
-    survey: &Survey,
-    found: &Mended,
-) -> Result<BTreeSet<Ino>> {
-    let ranges = [&survey.lost[..], &found.lost[..]].concat();
-    shop.volume.files_in(&ranges)
 }
 
 pub(super) fn paths(shop: &Workshop, inodes: &BTreeSet<Ino>) -> Result<Vec<String>> {

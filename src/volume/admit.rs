@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::drives::release;
 use super::{Access, Volume};
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
@@ -86,10 +87,7 @@ impl Look {
         // Another store's disk must not stay locked.
         for (drive, finding) in drives.iter().zip(&findings) {
             if finding.label().is_some_and(|own| own.store != shards.store) {
-                drop(drive.call(Lane::Upkeep, WRITE_PATIENCE, |disk| {
-                    disk.detach();
-                    Ok(())
-                }));
+                release(drive);
             }
         }
         Self { members }
@@ -247,7 +245,8 @@ impl Volume {
         self.require_open_for_writing()?;
         let look = self.look();
         // An absent disk may be all that can bring data back, so its place is kept for it.
-        let may_recreate = self.require_enough(&look.present()).is_ok()
+        let may_recreate = how != Readmit::Returned
+            && self.require_enough(&look.present()).is_ok()
             && (matches!(self.access, Access::AcceptLoss { .. }) || self.require_pieces().is_ok());
         let newcomers = look.newcomers(&self.shards, |seen| {
             let is_wanted = match (&seen.standing, how) {

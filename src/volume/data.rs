@@ -52,7 +52,6 @@ impl Volume {
         let range = offset..offset.saturating_add(out.len() as u64);
         let mut extents = within(&self.view(), ino, range.clone())?;
         self.note_read();
-        self.schedule.lock().transfers += 1;
         loop {
             let Err(error) = self.read_extents(&extents, offset, out) else {
                 return Ok(());

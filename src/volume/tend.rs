@@ -246,7 +246,9 @@ impl Volume {
     }
 
     pub(super) fn note_read(&self) {
-        let before = self.schedule.lock().last_read.replace(self.env.elapsed());
+        let mut schedule = self.schedule.lock();
+        schedule.transfers += 1;
+        let before = schedule.last_read.replace(self.env.elapsed());
         if before.is_none() {
             self.tend_bell.ring();
         }
