@@ -44,6 +44,12 @@ struct Lanes(__m256i);
 impl Vector for Lanes {
     const WIDTH: usize = 32;
 
+    // The tables and the halves leave too few of the 16 registers for more sums.
+    const UNROLLED_TARGETS: usize = 1;
+
+    // The shuffles set the pace, and the hints only add instructions.
+    const FETCHES_AHEAD: bool = false;
+
     #[inline(always)]
     unsafe fn zero() -> Self {
         Self(unsafe { _mm256_setzero_si256() })

@@ -10,6 +10,61 @@ use crate::gf::{Matrix, Transform, field};
 const GUARD: usize = 64;
 const UNTOUCHED: u8 = 0xA5;
 
+/// The shared loop as the widest kernel sets it up, on plain bytes, so that any processor tests it.
+#[cfg(target_arch = "x86_64")]
+mod wide {
+    use super::vector::{self, Vector};
+    use super::{Kernel, field};
+
+    pub(super) const KERNEL: Kernel = Kernel {
+        name: "wide",
+        is_supported: || true,
+        // SAFETY: `Bytes` needs no features.
+        run: |job| unsafe { vector::run::<Bytes, 4>(job) },
+    };
+
+    #[derive(Clone, Copy)]
+    struct Bytes([u8; 64]);
+
+    impl Vector for Bytes {
+        const WIDTH: usize = 64;
+
+        unsafe fn zero() -> Self {
+            Self([0; 64])
+        }
+
+        unsafe fn load(from: *const u8) -> Self {
+            // SAFETY: the caller vouches for `WIDTH` bytes.
+            Self(unsafe { from.cast::<[u8; 64]>().read() })
+        }
+
+        unsafe fn store(self, to: *mut u8) {
+            // SAFETY: the caller vouches for `WIDTH` bytes.
+            unsafe { to.cast::<[u8; 64]>().write(self.0) }
+        }
+
+        #[inline(never)]
+        unsafe fn add(mut self, other: Self) -> Self {
+            field::add_multiple(&mut self.0, 1, &other.0);
+            self
+        }
+
+        #[inline(never)]
+        unsafe fn times(mut self, factor: u8) -> Self {
+            field::scale(&mut self.0, factor);
+            self
+        }
+    }
+}
+
+fn tested() -> impl Iterator<Item = &'static Kernel> {
+    let stand_ins: &[Kernel] = &[
+        #[cfg(target_arch = "x86_64")]
+        wide::KERNEL,
+    ];
+    supported().chain(stand_ins)
+}
+
 fn random_buffers(count: usize, len: usize) -> Vec<Vec<u8>> {
     let mut rng = ChaCha8Rng::seed_from_u64(len as u64);
     let mut buffers = vec![vec![0; len]; count];
@@ -60,7 +115,7 @@ fn assert_kernels_agree(recipes: &Matrix, len: usize, skews: impl Iterator<Item 
     let inputs = random_buffers(recipes.width() - recipes.height(), len);
     let expected = outputs_of(&portable::KERNEL, recipes, &inputs, 0);
     for skew in skews {
-        for kernel in supported() {
+        for kernel in tested() {
             let outputs = outputs_of(kernel, recipes, &inputs, skew);
             assert!(
                 outputs == expected,
@@ -109,6 +164,33 @@ fn kernels_agree_at_every_length_and_alignment() {
     // Past two rounds of the widest unrolled loop, one more vector, and a tail.
     for len in 0..=2 * 256 + 64 + 1 {
         assert_kernels_agree(&recipes, len, 0..64);
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+fn kernels_agree_at_every_length_around_the_end_of_a_span() {
+    let recipes = mixed_recipes(4, 2);
+    for end in [vector::SPAN, 2 * vector::SPAN] {
+        for len in end - 65..=end + 129 {
+            assert_kernels_agree(&recipes, len, [len % 64].into_iter());
+        }
+    }
+}
+
+#[test]
+fn kernels_agree_for_every_number_of_riders() {
+    for dense in 1..=4 {
+        // The fifth XOR finds no room, and becomes a step of its own.
+        for xors in 0..=5 {
+            let entry = |row: usize, slot: usize| match row.checked_sub(dense) {
+                None if slot < 11 => (2 + 11 * row + slot) as u8,
+                Some(xor) => u8::from(slot / 2 == xor || slot == 11 + xor % dense),
+                None => 0,
+            };
+            let recipes = Matrix::from_fn(dense + xors, 11 + dense + xors, entry);
+            assert_kernels_agree(&recipes, 777, 0..1);
+        }
     }
 }
 

@@ -1,12 +1,14 @@
 //! The loop that all vector kernels share.
 //!
-//! It runs every step on a few vectors of each buffer before moving on. So each buffer crosses
-//! the memory bus once, and a step that reads it again finds it in the cache.
+//! It runs every step on one *span* of each buffer before moving on. So each buffer crosses the
+//! memory bus once, and a step that reads it again finds it in the cache. Within a span, a step
+//! works on a *strip* of a few vectors at a time, and keeps its sums in registers.
 //!
 //! Everything here is inlined into a kernel's entry point, and takes its target features from
 //! there. A closure would not, so the loops are written out.
 
 use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::ops::Range;
 
 use super::portable;
 use crate::gf::transform::{Job, MAX_RIDERS, MAX_SLOTS, MAX_TARGETS, Products, Step, Term};
@@ -18,6 +20,12 @@ use crate::gf::transform::{Job, MAX_RIDERS, MAX_SLOTS, MAX_TARGETS, Products, St
 pub(super) trait Vector: Copy {
     const WIDTH: usize;
 
+    /// A step with more targets than this takes short strips, which need fewer registers.
+    const UNROLLED_TARGETS: usize = MAX_TARGETS;
+
+    /// Whether the kernel is quick enough to wait for memory unless it asks for it ahead.
+    const FETCHES_AHEAD: bool = true;
+
     unsafe fn zero() -> Self;
     unsafe fn load(from: *const u8) -> Self;
     unsafe fn store(self, to: *mut u8);
@@ -26,6 +34,13 @@ pub(super) trait Vector: Copy {
 }
 
 const CACHE_LINE: usize = 64;
+
+/// Long enough that choosing a step's loop costs nothing, and short enough that a span of every
+/// buffer fits the second-level cache.
+pub(super) const SPAN: usize = 4096;
+
+/// The vectors in a short strip.
+const SHORT_UNROLL: usize = 2;
 
 /// How far ahead each buffer is fetched. A stripe of large cells outgrows the second-level
 /// cache, and the processor's own prefetcher does not keep up with that many streams.
@@ -38,7 +53,7 @@ type Slots = [*mut u8; MAX_SLOTS];
 /// loop so that it is not cleared for every strip.
 type Held<V, const N: usize> = [[V; N]; MAX_RIDERS];
 
-/// Runs `job` on `UNROLL` vectors of each buffer at a time.
+/// Runs `job` in strips of up to `UNROLL` vectors.
 ///
 /// # Safety
 /// The processor must have the features that `V` needs.
@@ -53,106 +68,172 @@ pub(super) unsafe fn run<V: Vector, const UNROLL: usize>(job: Job) {
     for (slot, start) in slots.iter_mut().zip(inputs.chain(outputs)) {
         *slot = start;
     }
-    // SAFETY: every strip ends at or before `job.len`, and `Job` promises the rest.
-    unsafe {
-        let mut offset = 0;
-        let held = &mut [[V::zero(); UNROLL]; MAX_RIDERS];
-        while job.len - offset >= UNROLL * V::WIDTH {
-            strip::<V, UNROLL>(job.steps, &slots, offset, held);
-            offset += UNROLL * V::WIDTH;
+    let slots = &slots;
+    for start in (0..job.len).step_by(SPAN) {
+        // A last span that is shorter than a vector reaches back into the one before it.
+        let span = &(start.min(job.len - V::WIDTH)..job.len.min(start + SPAN));
+        for step in job.steps {
+            // SAFETY: the span holds a vector and ends within `job.len`. `Job` promises the rest.
+            unsafe {
+                match step {
+                    Step::Sum { sources, target } => {
+                        sweep::<V, UNROLL, _>(Xor(sources, *target), slots, span);
+                    }
+                    Step::Products(step) => match step.targets.len() {
+                        1 => sweep::<V, UNROLL, _>(Batch::<1>(step), slots, span),
+                        2 => sweep::<V, UNROLL, _>(Batch::<2>(step), slots, span),
+                        3 => sweep::<V, UNROLL, _>(Batch::<3>(step), slots, span),
+                        _ => sweep::<V, UNROLL, _>(Batch::<MAX_TARGETS>(step), slots, span),
+                    },
+                }
+            }
         }
+    }
+}
+
+/// # Safety
+/// As for `run`. Also, `span` must be at least a vector long, and lie within every slot that
+/// `work` names, which for a target must be writable.
+#[inline(always)]
+unsafe fn sweep<V: Vector, const UNROLL: usize, W: Work>(
+    work: W,
+    slots: &Slots,
+    span: &Range<usize>,
+) {
+    // SAFETY: every strip lies within `span`.
+    unsafe {
+        let mut offset = if W::TARGETS <= V::UNROLLED_TARGETS {
+            strips::<V, UNROLL>(work, slots, span)
+        } else {
+            strips::<V, SHORT_UNROLL>(work, slots, span)
+        };
         // The last vector may overlap the one before it. Outputs are overwritten, never added
         // to, so computing a byte twice is harmless.
         let held = &mut [[V::zero(); 1]; MAX_RIDERS];
-        while offset < job.len {
-            strip::<V, 1>(job.steps, &slots, offset.min(job.len - V::WIDTH), held);
+        while offset < span.end {
+            work.strip::<V, 1>(slots, offset.min(span.end - V::WIDTH), held);
             offset += V::WIDTH;
         }
     }
 }
 
+/// Does as many strips of `N` vectors as fit in `span`, and returns where they end.
+///
 /// # Safety
-/// As for `run`. Also, every slot that `steps` name must have `N` vectors from `offset` on,
-/// which for a target must be writable.
+/// As for `sweep`.
 #[inline(always)]
-unsafe fn strip<V: Vector, const N: usize>(
-    steps: &[Step],
+unsafe fn strips<V: Vector, const N: usize>(
+    work: impl Work,
     slots: &Slots,
-    offset: usize,
-    held: &mut Held<V, N>,
-) {
-    for step in steps {
-        // SAFETY: these have the same contract as this function.
+    span: &Range<usize>,
+) -> usize {
+    let mut offset = span.start;
+    // SAFETY: every strip lies within `span`.
+    unsafe {
+        let held = &mut [[V::zero(); N]; MAX_RIDERS];
+        while span.end - offset >= N * V::WIDTH {
+            work.strip::<V, N>(slots, offset, held);
+            offset += N * V::WIDTH;
+        }
+    }
+    offset
+}
+
+/// A step whose kind is known at compile time, so that it gets a loop of its own.
+trait Work: Copy {
+    /// How many sums it keeps in registers for each vector.
+    const TARGETS: usize;
+
+    /// # Safety
+    /// As for `run`. Also, every slot that the step names must be below `MAX_SLOTS` and have `N`
+    /// vectors from `offset` on, which for a target must be writable.
+    unsafe fn strip<V: Vector, const N: usize>(
+        self,
+        slots: &Slots,
+        offset: usize,
+        held: &mut Held<V, N>,
+    );
+}
+
+/// The sources and the target of a `Step::Sum`.
+#[derive(Clone, Copy)]
+struct Xor<'a>(&'a [usize], usize);
+
+impl Work for Xor<'_> {
+    const TARGETS: usize = 1;
+
+    #[inline(always)]
+    unsafe fn strip<V: Vector, const N: usize>(
+        self,
+        slots: &Slots,
+        offset: usize,
+        _: &mut Held<V, N>,
+    ) {
+        let Self(sources, target) = self;
+        // SAFETY: only `N` vectors at `offset` are touched, and only the target's are written.
         unsafe {
-            match step {
-                Step::Sum { sources, target } => sum::<V, N>(sources, *target, slots, offset),
-                Step::Products(step) => match step.targets.len() {
-                    1 => products::<V, N, 1>(step, slots, offset, held),
-                    2 => products::<V, N, 2>(step, slots, offset, held),
-                    3 => products::<V, N, 3>(step, slots, offset, held),
-                    _ => products::<V, N, MAX_TARGETS>(step, slots, offset, held),
-                },
+            let mut sums = [V::zero(); N];
+            for &source in sources {
+                add(&mut sums, load(place(slots, source, offset)));
             }
+            store(sums, place(slots, target, offset));
         }
     }
 }
 
-/// # Safety
-/// As for `strip`.
-#[inline(always)]
-unsafe fn sum<V: Vector, const N: usize>(
-    sources: &[usize],
-    target: usize,
-    slots: &Slots,
-    offset: usize,
-) {
-    // SAFETY: only `N` vectors at `offset` are touched, and only the target's are written.
-    unsafe {
-        let mut sums = [V::zero(); N];
-        for &source in sources {
-            add(&mut sums, load(slots[source].add(offset)));
-        }
-        store(sums, slots[target].add(offset));
-    }
-}
+/// Products with exactly `TARGETS` targets.
+#[derive(Clone, Copy)]
+struct Batch<'a, const TARGETS: usize>(&'a Products);
 
-/// # Safety
-/// As for `strip`.
-#[inline(always)]
-unsafe fn products<V: Vector, const N: usize, const TARGETS: usize>(
-    step: &Products,
-    slots: &Slots,
-    offset: usize,
-    held: &mut Held<V, N>,
-) {
-    // SAFETY: only `N` vectors at `offset` are touched, and only the targets' are written.
-    unsafe {
-        let mut sums = [[V::zero(); N]; TARGETS];
-        for (rider, held) in step.riders.iter().zip(held.iter_mut()) {
-            let mut plain = [V::zero(); N];
-            for term in &rider.terms {
-                let vectors = load(slots[term.source].add(offset));
-                add_term(&mut sums, term, vectors);
-                add(&mut plain, vectors);
-            }
-            *held = plain;
-        }
-        for term in &step.terms {
-            add_term(&mut sums, term, load(slots[term.source].add(offset)));
-        }
-        for at in 0..TARGETS {
-            store(sums[at], slots[step.targets[at]].add(offset));
-        }
-        for (rider, held) in step.riders.iter().zip(held) {
-            let mut plain = *held;
-            for (&sum, is_added) in sums.iter().zip(rider.adds) {
-                if is_added {
-                    add(&mut plain, sum);
+impl<const TARGETS: usize> Work for Batch<'_, TARGETS> {
+    const TARGETS: usize = TARGETS;
+
+    #[inline(always)]
+    unsafe fn strip<V: Vector, const N: usize>(
+        self,
+        slots: &Slots,
+        offset: usize,
+        held: &mut Held<V, N>,
+    ) {
+        let Self(step) = self;
+        // SAFETY: only `N` vectors at `offset` are touched, and only the targets' are written.
+        unsafe {
+            let mut sums = [[V::zero(); N]; TARGETS];
+            for (rider, held) in step.riders.iter().zip(held.iter_mut()) {
+                let mut plain = [V::zero(); N];
+                for term in &rider.terms {
+                    let vectors = load(place(slots, term.source, offset));
+                    add_term(&mut sums, term, vectors);
+                    add(&mut plain, vectors);
                 }
+                *held = plain;
             }
-            store(plain, slots[rider.target].add(offset));
+            for term in &step.terms {
+                add_term(&mut sums, term, load(place(slots, term.source, offset)));
+            }
+            for (at, &sum) in sums.iter().enumerate() {
+                store(sum, place(slots, step.targets[at], offset));
+            }
+            for (rider, held) in step.riders.iter().zip(held) {
+                let mut plain = *held;
+                for (&sum, is_added) in sums.iter().zip(rider.adds) {
+                    if is_added {
+                        add(&mut plain, sum);
+                    }
+                }
+                store(plain, place(slots, rider.target, offset));
+            }
         }
     }
+}
+
+/// # Safety
+/// `slot` must be below `MAX_SLOTS`, and `offset` within its buffer.
+#[inline(always)]
+unsafe fn place(slots: &Slots, slot: usize, offset: usize) -> *mut u8 {
+    debug_assert!(slot < MAX_SLOTS);
+    // SAFETY: the caller vouches for both.
+    unsafe { slots.get_unchecked(slot).add(offset) }
 }
 
 /// # Safety
@@ -185,7 +266,9 @@ unsafe fn add<V: Vector, const N: usize>(sums: &mut [V; N], vectors: [V; N]) {
 /// As for `Vector::load`, for `N` vectors.
 #[inline(always)]
 unsafe fn load<V: Vector, const N: usize>(from: *const u8) -> [V; N] {
-    fetch_ahead(from, N * V::WIDTH);
+    if V::FETCHES_AHEAD {
+        fetch_ahead(from, N * V::WIDTH);
+    }
     // SAFETY: the caller vouches for `N` vectors.
     unsafe {
         let mut vectors = [V::zero(); N];
