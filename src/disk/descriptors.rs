@@ -47,6 +47,8 @@ pub(super) enum Purpose {
 
 pub(super) struct Handle {
     pub file: File,
+    /// The same file opened with `O_DIRECT`, where that is of use.
+    direct: Option<File>,
     pub identity: Identity,
     purpose: Purpose,
     /// How many [`Lease`]s are changing the file.
@@ -67,6 +69,7 @@ impl Handle {
         }
         Ok(Self {
             file,
+            direct: None,
             identity: Identity::from(&metadata),
             purpose,
             changing: AtomicUsize::new(0),
@@ -74,6 +77,18 @@ impl Handle {
             unsynced: AtomicBool::new(false),
             failure: Mutex::new(None),
         })
+    }
+
+    /// Takes `direct` unless the name led to another file by the time that it was opened.
+    pub fn with_direct(mut self, direct: Option<File>) -> Self {
+        let is_same = |metadata: Metadata| Identity::from(&metadata) == self.identity;
+        self.direct = direct.filter(|direct| direct.metadata().is_ok_and(is_same));
+        self
+    }
+
+    /// The descriptor that moves these bytes past the cache, if they should.
+    pub fn direct_for(&self, offset: u64, bytes: &[u8]) -> Option<&File> {
+        (self.direct.as_ref()).filter(|_| super::direct::suits(offset, bytes))
     }
 
     /// Runs a call that changes the file, in part even if it fails.

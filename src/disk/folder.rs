@@ -17,7 +17,7 @@ use rustix::fs::{Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::descriptors::{Descriptors, Handle, Identity, Lease, Purpose, replaced};
-use super::{Dir, DirEntry, Disk, FileName, Space, home};
+use super::{Dir, DirEntry, Disk, FileName, Space, direct, home};
 use crate::format::ids::Home;
 use crate::format::names::LABEL;
 
@@ -43,7 +43,7 @@ impl Folder {
 
     fn lease(&self, file: &FileName, purpose: Purpose) -> io::Result<Lease> {
         let attached = self.attached()?;
-        let open = || Handle::new(attached.open(file, purpose)?, purpose);
+        let open = || attached.handle(file, attached.open(file, purpose)?, purpose);
         attached.descriptors.get(file, purpose, open)
     }
 
@@ -176,19 +176,8 @@ impl Disk for Folder {
 
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let handle = self.lease(file, Purpose::Read)?;
-        let mut filled = 0;
-        while filled < buffer.len() {
-            match handle
-                .file
-                .read_at(&mut buffer[filled..], offset + filled as u64)
-            {
-                Ok(0) => break,
-                Ok(count) => filled += count,
-                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
-                Err(cause) => return Err(cause),
-            }
-        }
-        Ok(filled)
+        let direct = handle.direct_for(offset, buffer);
+        direct::prefer(direct, &handle.file, |file| fill(file, offset, buffer))
     }
 
     fn read_cached(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> bool {
@@ -218,15 +207,18 @@ impl Disk for Folder {
             created => created?,
         };
         inherit_owner(&created, &attached.dir(file.dir)?.file)?;
-        let handle = Handle::new(created, Purpose::Change)?;
+        let handle = attached.handle(file, created, Purpose::Change)?;
         attached.descriptors.created(file, handle);
         Ok(())
     }
 
     fn write(&self, file: &FileName, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let handle = self.lease(file, Purpose::Change)?;
-        handle.change(|file| file.write_all_at(bytes, offset))?;
-        if bytes.len() >= EARLY_WRITEBACK {
+        let (direct, write) = (handle.direct_for(offset, bytes), |file: &File| {
+            file.write_all_at(bytes, offset)
+        });
+        handle.change(|file| direct::prefer(direct, file, write))?;
+        if direct.is_none() && bytes.len() >= EARLY_WRITEBACK {
             start_writeback(&handle.file, offset, bytes.len());
         }
         Ok(())
@@ -340,10 +332,13 @@ impl Attached {
     }
 
     fn open(&self, file: &FileName, purpose: Purpose) -> io::Result<File> {
-        match purpose {
-            Purpose::Read => self.open_with(file, OFlags::RDONLY),
-            Purpose::Change => self.open_with(file, OFlags::RDWR),
-        }
+        self.open_with(file, access(purpose))
+    }
+
+    fn handle(&self, name: &FileName, file: File, purpose: Purpose) -> io::Result<Handle> {
+        let is_of_use = name.dir == Dir::Data && !self.in_memory;
+        let direct = is_of_use.then(|| self.open_with(name, access(purpose) | OFlags::DIRECT));
+        Ok(Handle::new(file, purpose)?.with_direct(direct.and_then(Result::ok)))
     }
 
     fn open_with(&self, file: &FileName, flags: OFlags) -> io::Result<File> {
@@ -389,6 +384,27 @@ impl Attached {
     }
 }
 
+fn access(purpose: Purpose) -> OFlags {
+    match purpose {
+        Purpose::Read => OFlags::RDONLY,
+        Purpose::Change => OFlags::RDWR,
+    }
+}
+
+/// Reads until `buffer` is full or the file ends.
+fn fill(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match file.read_at(&mut buffer[filled..], offset + filled as u64) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+            Err(cause) => return Err(cause),
+        }
+    }
+    Ok(filled)
+}
+
 fn dir_name(dir: Dir) -> &'static str {
     match dir {
         Dir::Top => ".",
@@ -414,9 +430,10 @@ fn plain(file: &FileName) -> io::Result<&str> {
 }
 
 /// How many files one folder may keep open, so that the widest store fits the process's limit.
+/// A piece takes two descriptors.
 fn descriptor_budget() -> usize {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-    let share = limit.unwrap_or(u64::MAX) / (2 * crate::lrc::MAX_SHARDS as u64);
+    let share = limit.unwrap_or(u64::MAX) / (4 * crate::lrc::MAX_SHARDS as u64);
     share.clamp(8, 512) as usize
 }
 

@@ -5,6 +5,7 @@
 //! for ever.
 
 mod descriptors;
+mod direct;
 pub(crate) mod folder;
 mod home;
 #[cfg(any(test, fuzzing))]
@@ -15,6 +16,7 @@ mod tests;
 
 use std::io;
 
+pub(crate) use self::direct::DIRECT_FROM;
 pub(crate) use self::folder::Folder;
 #[cfg(test)]
 pub(crate) use self::simulated::SimDisk;
@@ -95,7 +97,8 @@ pub(crate) trait Disk: Send + Sync {
     /// Fills `buffer`, or as much of it as the file holds, and returns how much that is.
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
 
-    /// Fills all of `buffer` if that takes no waiting, and says whether it did.
+    /// Fills all of `buffer` if that takes no waiting, and says whether it did. If not, the
+    /// medium may have been asked, so that a later call succeeds.
     fn read_cached(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> bool;
 
     /// Forgets the file's descriptor and cached pages, so that the next read finds the file by its

@@ -315,3 +315,23 @@ fn a_simulated_disk_fills_rots_and_counts() {
     assert_eq!(bytes.iter().filter(|&&byte| byte != 0).count(), 8);
     assert_eq!((disk.bytes_read(), disk.bytes_written()), (8192, 8192 + 5));
 }
+
+#[test]
+fn cells_that_pass_the_cache_and_blocks_that_do_not_see_each_other() {
+    let (_scratch, _, folder) = folder();
+    let (file, len) = (data("a"), 2 * DIRECT_FROM);
+    let mut storage = vec![0; len + 4096];
+    let start = storage.as_ptr().align_offset(4096);
+    let cell = &mut storage[start..][..len];
+
+    put(&folder, &file, &vec![1; len + 100]);
+    cell.fill(2);
+    folder.write(&file, 0, cell).unwrap();
+    folder.write(&file, 4096, &[3; 4096]).unwrap();
+    let expected = [&[2; 4096][..], &[3; 4096], &cell[8192..], &[1; 100]].concat();
+    assert!(get(&folder, &file).unwrap() == expected);
+
+    // The file ends inside this read, and inside a block.
+    let found = folder.read(&file, 4096, cell).unwrap();
+    assert!(cell[..found] == expected[4096..]);
+}

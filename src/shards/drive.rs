@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 
+use super::polling::Polling;
 use crate::disk::Disk;
 
 /// Kinds of work that do not wait for one another. All but `Read` run their jobs in order.
@@ -44,6 +45,7 @@ struct Queue {
 pub(crate) struct Drive {
     /// As the user wrote it.
     pub path: PathBuf,
+    pub polling: Polling,
     disk: Arc<dyn Disk>,
     threading: Threading,
     queues: [Queue; 4],
@@ -59,6 +61,7 @@ impl Drive {
     pub fn new(path: PathBuf, disk: Arc<dyn Disk>, threading: Threading) -> Arc<Self> {
         Arc::new(Self {
             path,
+            polling: Polling::default(),
             disk,
             threading,
             queues: Default::default(),
@@ -69,6 +72,11 @@ impl Drive {
     /// The disk, for the one call that never blocks.
     pub fn read_cached(&self, file: &crate::disk::FileName, offset: u64, out: &mut [u8]) -> bool {
         self.disk.read_cached(file, offset, out)
+    }
+
+    /// Whether a read that missed the cache should be tried again before it is handed over.
+    pub fn is_worth_polling(&self) -> bool {
+        self.threading == Threading::Lanes && self.polling.is_worth_it()
     }
 
     /// Runs `job`, then `done` with its result. A panic becomes an error.

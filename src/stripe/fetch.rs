@@ -3,17 +3,17 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::buffer::Buffer;
 use super::grid::{Column, Grid, rows_of};
 use super::{Segment, Segments};
-use crate::disk::Disk;
+use crate::disk::{DIRECT_FROM, Disk};
 use crate::format::block::BLOCK;
 use crate::lrc::ShardSet;
-use crate::shards::{Batch, Drive, Lane, Repairs, Shards};
+use crate::shards::{Batch, Drive, Lane, POLL_FOR, Repairs, Shards};
 
 /// A disk that takes longer than this over a read is decoded around.
 const LATE: Duration = Duration::from_secs(1);
@@ -184,31 +184,63 @@ impl Fetch {
         needed
     }
 
-    /// With `try_cache`, what the kernel has cached is taken on this thread.
-    fn read(&mut self, positions: ShardSet, try_cache: bool) {
+    /// With `try_cache`, a small read is made on this thread if that takes no sleep.
+    fn read(&mut self, mut positions: ShardSet, try_cache: bool) {
         self.unread -= positions;
-        let (segment, rows) = (self.grid.segment.clone(), self.grid.rows.clone());
+        let (first, height) = (self.grid.rows.start, self.grid.rows.len());
+        if try_cache && height * BLOCK < DIRECT_FROM {
+            positions = self.poll(positions);
+        }
         for at in positions {
-            let drive = self.drives[at]
-                .clone()
-                .expect("only present disks are read");
-            let mut blocks = Buffer::new(rows.len());
-            let (first, len) = (rows.start, blocks.len());
-            if try_cache && drive.read_cached(&segment.file, offset(first), &mut blocks) {
-                let column = Column::verify(&segment, at, first, blocks, len);
-                let unreadable = 0;
-                let answer = Answer {
-                    column,
-                    len,
-                    unreadable,
-                };
-                self.take(at, Ok(answer));
-            } else if drive.stalled(Lane::Read) < LAST_PATIENCE {
-                let segment = segment.clone();
+            let (drive, segment) = (self.drive(at).clone(), self.grid.segment.clone());
+            if drive.stalled(Lane::Read) < LAST_PATIENCE {
+                let blocks = Buffer::new(height);
                 let job = move |disk: &dyn Disk| read_column(disk, &segment, at, first, blocks);
                 (self.batch.get_or_insert_default()).start(at, &drive, Lane::Read, job);
             }
         }
+    }
+
+    /// Takes what the kernel has cached, or quick disks bring there. Returns the other positions.
+    fn poll(&mut self, positions: ShardSet) -> ShardSet {
+        let absent = self.take_cached(positions);
+        let is_quick = |&at: &usize| self.drive(at).is_worth_polling();
+        let polled: ShardSet = absent.iter().filter(is_quick).collect();
+        let (start, mut awaited) = (Instant::now(), polled);
+        while !awaited.is_empty() && start.elapsed() < POLL_FOR {
+            std::thread::yield_now();
+            awaited = self.take_cached(awaited);
+        }
+        for at in polled {
+            self.drive(at).polling.note(!awaited.contains(at));
+        }
+        (absent - polled) | awaited
+    }
+
+    /// Returns the positions that the kernel has not cached.
+    fn take_cached(&mut self, mut positions: ShardSet) -> ShardSet {
+        let (segment, rows) = (self.grid.segment.clone(), self.grid.rows.clone());
+        for at in positions {
+            let mut blocks = Buffer::new(rows.len());
+            if (self.drive(at)).read_cached(&segment.file, offset(rows.start), &mut blocks) {
+                let (len, unreadable) = (blocks.len(), 0);
+                let column = Column::verify(&segment, at, rows.start, blocks, len);
+                self.take(
+                    at,
+                    Ok(Answer {
+                        column,
+                        len,
+                        unreadable,
+                    }),
+                );
+                positions -= ShardSet::single(at);
+            }
+        }
+        positions
+    }
+
+    fn drive(&self, at: usize) -> &Arc<Drive> {
+        (self.drives[at].as_ref()).expect("only present disks are read")
     }
 
     fn take(&mut self, at: usize, answer: io::Result<Answer>) {

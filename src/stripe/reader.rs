@@ -11,13 +11,13 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::buffer::read_payload;
-use super::fetch::Fetch;
+use super::fetch::{Fetch, offset};
 use super::grid::{Grid, rows_of};
 use super::{Segment, Segments, Tail};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::ids::SegmentId;
-use crate::format::segment::Stripe;
+use crate::format::segment::{Extent, Stripe};
 use crate::lrc::ShardSet;
 use crate::shards::Shards;
 
@@ -82,6 +82,36 @@ impl Recent {
     }
 }
 
+/// Where the first bytes of a range lie: as many as are in one cell.
+struct Spot {
+    stripe: Stripe,
+    position: usize,
+    /// In the cell's payload.
+    start: usize,
+    len: usize,
+}
+
+impl Spot {
+    fn of(segment: &Segment, address: u64, len: usize) -> Option<Self> {
+        let k = segment.code().k();
+        let stripe = segment.record.stripes.at_address(address, k)?;
+        let within = (address - stripe.addresses(k).start) as usize;
+        let cell_bytes = stripe.cell_bytes() as usize;
+        let (cell, start) = (within / cell_bytes, within % cell_bytes);
+        Some(Self {
+            stripe,
+            position: segment.code().data_positions()[cell],
+            start,
+            len: len.min(cell_bytes - start),
+        })
+    }
+}
+
+/// The rows of a cell that hold some of its payload.
+fn rows_over(start: usize, len: usize) -> Range<usize> {
+    start / PAYLOAD..(start + len).div_ceil(PAYLOAD)
+}
+
 pub(crate) struct Reader {
     shards: Arc<Shards>,
     segments: Arc<Segments>,
@@ -118,6 +148,23 @@ impl Reader {
         Ok(())
     }
 
+    /// Has the disks start on small extents that are about to be read, so that they work at once.
+    pub fn announce<'a>(&self, extents: impl Iterator<Item = &'a Extent>) {
+        let mut scratch = Vec::new();
+        for extent in extents.filter(|extent| extent.len < READ_COST as u64) {
+            let segment = self.segments.get(extent.segment);
+            if let Some(segment) = segment.filter(|own| extent.address < own.size())
+                && let Some(spot) = Spot::of(&segment, extent.address, extent.len as usize)
+                && let Some(drive) = self.shards.reader(segment.shards[spot.position])
+            {
+                let rows = rows_over(spot.start, spot.len);
+                scratch.resize(rows.len() * BLOCK, 0);
+                let at = offset(spot.stripe.row + rows.start as u32);
+                drive.read_cached(&segment.file, at, &mut scratch);
+            }
+        }
+    }
+
     /// The segments short of protection that were read since the last call.
     pub fn take_weak_read(&self) -> Vec<SegmentId> {
         let read = std::mem::take(&mut *self.weak_read.lock());
@@ -146,14 +193,13 @@ impl Reader {
             // Its stripe may have been sealed just now.
             segment = self.segments.get(id)?;
         }
-        let k = segment.code().k();
-        let stripe = segment.record.stripes.at_address(address, k)?;
-        let within = (address - stripe.addresses(k).start) as usize;
-        let cell_bytes = stripe.cell_bytes() as usize;
-        let (cell, start) = (within / cell_bytes, within % cell_bytes);
-        let len = out.len().min(cell_bytes - start);
-        let position = segment.code().data_positions()[cell];
-        let rows = start / PAYLOAD..(start + len).div_ceil(PAYLOAD);
+        let Spot {
+            stripe,
+            position,
+            start,
+            len,
+        } = Spot::of(&segment, address, out.len())?;
+        let rows = rows_over(start, len);
 
         if let Some(cached) = self.whole(&segment, stripe, out.len()) {
             self.follow(&segment, stripe, &cached, len);

@@ -21,7 +21,7 @@ use crate::shards::{Lane, Shards, Tenure, Writes, with_reserve};
 /// The bytes of stripes that may be on their way to the disks at once.
 const FLYING_BYTES: usize = 24 << 20;
 /// Room is allocated in steps that grow with the segment, up to this many rows.
-const MAX_GRANT: u32 = 512;
+const MAX_GRANT: u32 = 2048;
 /// A segment is closed once its stripes make this many runs, which keeps its record small.
 const MAX_RUNS: usize = 200;
 /// An fsync of up to this many bytes puts them in the journal, and writes no stripe.
