@@ -6,21 +6,22 @@ use std::sync::Arc;
 use super::extents::uses;
 use super::{Lookup, Tripwire, Volume};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::ids::SegmentId;
+use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::{Extent, UseKey};
 use crate::stripe::{Pace, Segment};
 
 /// How many extents are sorted by file at once.
 const SORTED: usize = 64 << 10;
 /// How many bytes are moved while writers wait.
-const STEP: u64 = 2 << 20;
+pub(super) const STEP: u64 = 2 << 20;
 /// Less than this is not worth a copy, and might be lost again to padding.
 const LEAST_GAIN: u64 = 256 << 10;
 
 /// A range of a file, and where it lies.
-struct Move {
-    key: UseKey,
-    from: Extent,
+pub(super) struct Move {
+    pub ino: Ino,
+    pub offset: u64,
+    pub from: Extent,
 }
 
 impl Volume {
@@ -28,14 +29,19 @@ impl Volume {
     pub fn compaction_bytes(&self) -> Result<u64> {
         let segments = self.live_by_segment()?.into_iter();
         let worth_it = segments.filter(|(own, live)| own.size() >= live + LEAST_GAIN);
-        Ok(worth_it.map(|(_, live)| live).sum())
+        let live: u64 = worth_it.map(|(_, live)| live).sum();
+        Ok(live.max(self.scattered_bytes()?))
     }
 
-    /// Gives back all the room that is worth a copy. With a disk out it copies nothing, and
-    /// returns false.
+    /// Puts scattered files in order, and gives back all the room that is worth a copy. With a
+    /// disk out it copies nothing, and returns false.
     pub fn compact(&self, pace: Pace) -> Result<bool> {
         let all_serve = self.all_serve();
         let mut pace = |bytes| self.require_all_serving().and_then(|()| pace(bytes));
+        if all_serve {
+            self.defragment_all(&mut pace)?;
+            self.commit_fully()?;
+        }
         // Writers make new work all the while, so there is a bound on the rounds.
         for _ in 0..self.segments.all().len() {
             if !all_serve || !self.compact_beyond(0, &mut pace)? {
@@ -128,27 +134,43 @@ impl Volume {
                 return result;
             };
             found.sort_by_key(|(key, _)| (key.ino, key.offset));
-            let (mut moves, mut bytes) = (Vec::new(), Vec::new());
-            for part in found
-                .into_iter()
-                .flat_map(|(key, len)| parts(key, len, next))
-            {
-                let start = bytes.len();
-                bytes.resize(start + part.from.len as usize, 0);
-                match (self.reader).read(segment, part.from.address, &mut bytes[start..]) {
-                    Ok(()) => moves.push(part),
-                    Err(error) => {
-                        bytes.truncate(start);
-                        result = Err(error);
-                    }
-                }
-                if bytes.len() as u64 >= STEP {
-                    self.store_moved(&mut moves, &mut bytes, pace)?;
-                }
-            }
-            self.store_moved(&mut moves, &mut bytes, pace)?;
+            let moves = found.into_iter();
+            let moves = moves.flat_map(|(key, len)| parts(key, len, next));
+            result = self.move_all(moves, pace)?.map_or(result, Err);
             next = end;
         }
+    }
+
+    /// Moves ranges into the open segment in the order given. Returns why some of them could not be
+    /// read, and so stayed.
+    pub(super) fn move_all(
+        &self,
+        all: impl Iterator<Item = Move>,
+        pace: Pace,
+    ) -> Result<Option<Error>> {
+        let (mut moves, mut bytes, mut unread) = (Vec::new(), Vec::new(), None);
+        for part in all {
+            let Extent {
+                segment,
+                address,
+                len,
+                ..
+            } = part.from;
+            let start = bytes.len();
+            bytes.resize(start + len as usize, 0);
+            match self.reader.read(segment, address, &mut bytes[start..]) {
+                Ok(()) => moves.push(part),
+                Err(error) => {
+                    bytes.truncate(start);
+                    unread = Some(error);
+                }
+            }
+            if bytes.len() as u64 >= STEP {
+                self.store_moved(&mut moves, &mut bytes, pace)?;
+            }
+        }
+        self.store_moved(&mut moves, &mut bytes, pace)?;
+        Ok(unread)
     }
 
     fn store_moved(&self, moves: &mut Vec<Move>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
@@ -157,12 +179,12 @@ impl Volume {
         let mut places = writer.append(bytes, limit)?.into_iter();
         self.transact(|txn| {
             let mut place = places.next();
-            for Move { key, from } in moves.drain(..) {
+            for Move { ino, offset, from } in moves.drain(..) {
                 let mut done = 0;
                 while let Some(to) = place.filter(|_| done < from.len) {
                     let len = to.len.min(from.len - done);
                     let part = from.slice(done..done + len);
-                    txn.relocate(key.ino, key.offset + done, part, to.slice(0..len))?;
+                    txn.relocate(ino, offset + done, part, to.slice(0..len))?;
                     done += len;
                     place = Some(to.slice(len..to.len)).filter(|rest| rest.len > 0);
                     place = place.or_else(|| places.next());
@@ -182,9 +204,7 @@ fn parts(key: UseKey, len: u64, from: u64) -> impl Iterator<Item = Move> {
     let starts = (from.saturating_sub(key.address)..len).step_by(STEP as usize);
     starts.map(move |start| Move {
         from: Extent::new(key.segment, key.address + start, STEP.min(len - start)),
-        key: UseKey {
-            offset: key.offset + start,
-            ..key.clone()
-        },
+        ino: key.ino,
+        offset: key.offset + start,
     })
 }

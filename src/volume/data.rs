@@ -19,6 +19,7 @@ impl Volume {
     ) -> Result<T, E> {
         self.require_writable()?;
         self.relieve(Need::Room)?;
+        self.small_writes.lock().note(ino, offset, data.len());
         let mut may_retry = true;
         // The writer stays locked until the extents are in, so no commit can find their segment
         // empty and free it.
@@ -66,6 +67,10 @@ impl Volume {
     }
 
     fn read_extents(&self, extents: &[(u64, Extent)], offset: u64, out: &mut [u8]) -> Result<()> {
+        if extents.len() > 2 {
+            self.reader
+                .announce(extents.iter().map(|(_, extent)| extent));
+        }
         let mut filled = 0;
         for (at, extent) in extents {
             let start = (at - offset) as usize;

@@ -8,6 +8,7 @@ mod commit;
 mod compact;
 mod config;
 mod data;
+mod defragment;
 mod drives;
 mod env;
 mod extents;
@@ -114,6 +115,7 @@ pub(crate) struct Volume {
     mending: [Mutex<()>; 16],
     /// The segments that compaction could not empty.
     compacting: Mutex<BTreeSet<SegmentId>>,
+    small_writes: Mutex<defragment::SmallWrites>,
     /// Why nothing more is written. What was committed before is whole.
     failure: OnceLock<Error>,
     closed: AtomicBool,

@@ -152,6 +152,7 @@ impl Volume {
             looking: Mutex::default(),
             mending: Default::default(),
             compacting: Mutex::default(),
+            small_writes: Mutex::default(),
             failure: Default::default(),
             closed: false.into(),
         };

@@ -38,7 +38,7 @@ impl Gauge {
         (on_each_disk / BLOCK as u64).saturating_mul(self.k * PAYLOAD as u64)
     }
 
-    fn fits(&self, bytes: u64) -> bool {
+    pub fn fits(&self, bytes: u64) -> bool {
         self.free_files >= SPARE_FILES && self.free > self.reserve + bytes / self.k
     }
 

@@ -9,6 +9,7 @@ use crate::error::{ErrorKind, Result};
 use crate::format::ids::SegmentId;
 use crate::index::Index;
 use crate::shards::{Lane, Writes, fill_reserve};
+use crate::stripe::Pace;
 
 /// A commit starts this long after a change, which leaves it two of the five seconds promised.
 const COMMIT_AFTER: Duration = Duration::from_secs(3);
@@ -170,7 +171,13 @@ impl Volume {
         if is_busy || !self.all_serve() || (!is_idle && gauge.size <= live + spare) {
             return Ok(false);
         }
-        match self.compact_beyond(spare, &mut |_| self.require_all_serving()) {
+        let pace: Pace = &mut |_| self.require_all_serving();
+        let is_due = is_idle && self.measure().size > live + spare;
+        let outcome = match is_due.then(|| self.defragment_some(pace)) {
+            None | Some(Ok(false)) => self.compact_beyond(spare, pace),
+            Some(outcome) => outcome,
+        };
+        match outcome {
             Err(error) if error.kind() == ErrorKind::NoSpace => Ok(false),
             other => other,
         }

@@ -1,5 +1,7 @@
 //! The volume on simulated disks.
 
+mod scattered;
+
 use std::time::Duration;
 
 use rand::{Rng, RngExt, SeedableRng};

@@ -1,0 +1,148 @@
+//! Putting back in order the files that small writes have scattered.
+//!
+//! Emptying a segment cannot do that, since a file's neighbouring ranges lie in other segments.
+
+use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
+
+use super::compact::{Move, STEP};
+use super::extents::within;
+use super::{Lookup, Need, Volume};
+use crate::error::{ErrorKind, Result};
+use crate::format::ids::Ino;
+use crate::format::segment::{Extent, ExtentKey};
+use crate::stripe::Pace;
+
+/// A window is scattered once reading it through takes this many seeks.
+const SEEKS: usize = 32;
+/// How many windows' small writes are counted.
+const WATCHED: usize = 64 << 10;
+/// How many windows are rewritten between two rounds of the store's other duties.
+const WINDOWS_AT_ONCE: usize = 16;
+/// How many extents a search passes before it lets writers in.
+const EXTENTS_PER_VIEW: usize = 8 << 10;
+
+/// An aligned part of a file, as long as compaction moves at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Window {
+    ino: Ino,
+    start: u64,
+}
+
+impl Window {
+    fn at(ino: Ino, offset: u64) -> Self {
+        let start = offset - offset % STEP;
+        Self { ino, start }
+    }
+
+    fn range(self) -> Range<u64> {
+        self.start..self.start + STEP
+    }
+}
+
+/// The small writes that each window has had under this mount.
+#[derive(Debug, Default)]
+pub(super) struct SmallWrites(BTreeMap<Window, usize>);
+
+impl SmallWrites {
+    pub fn note(&mut self, ino: Ino, offset: u64, len: usize) {
+        // Leaving out first writes leaves out small files.
+        if offset == 0 || len > STEP as usize / SEEKS * 2 {
+            return;
+        }
+        if self.0.len() == WATCHED {
+            self.0.retain(|_, writes| *writes >= SEEKS / 2);
+            // Only `compact` finds those that are forgotten.
+            while self.0.len() > WATCHED / 4 * 3 {
+                self.0.pop_last();
+            }
+        }
+        *self.0.entry(Window::at(ino, offset)).or_default() += 1;
+    }
+
+    /// A write in the middle of an extent makes two seeks.
+    fn take_suspects(&mut self) -> Vec<Window> {
+        let suspects = self.0.extract_if(.., |_, writes| *writes >= SEEKS / 2);
+        let windows = suspects.map(|(window, _)| window);
+        windows.take(WINDOWS_AT_ONCE).collect()
+    }
+}
+
+impl Volume {
+    /// Rewrites a few of the windows that this mount scattered. Returns whether it found any.
+    pub(super) fn defragment_some(&self, pace: Pace) -> Result<bool> {
+        let suspects = self.small_writes.lock().take_suspects();
+        for &window in &suspects {
+            // Order is not worth taking room from users for.
+            if self.gauge().fits(STEP * WINDOWS_AT_ONCE as u64) {
+                self.defragment(window, pace)?;
+            }
+        }
+        Ok(!suspects.is_empty())
+    }
+
+    /// Rewrites every scattered window, as far as there is room.
+    pub(super) fn defragment_all(&self, pace: Pace) -> Result<()> {
+        let outcome = self.each_scattered(&mut |window| {
+            self.defragment(window, pace)?;
+            pace(0)
+        });
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(()),
+            other => other,
+        }
+    }
+
+    /// About how many bytes [`defragment_all`](Self::defragment_all) would copy.
+    pub(super) fn scattered_bytes(&self) -> Result<u64> {
+        let mut bytes = 0;
+        self.each_scattered(&mut |_| {
+            bytes += STEP;
+            Ok(())
+        })?;
+        Ok(bytes)
+    }
+
+    /// Visits the scattered windows in the order of their files and offsets.
+    fn each_scattered(&self, visit: &mut dyn FnMut(Window) -> Result<()>) -> Result<()> {
+        let mut next = Some(ExtentKey::default());
+        while let Some(from) = next.take() {
+            let mut found: Vec<(Window, Extent)> = Vec::new();
+            self.view().scan_all(&from, |key, extent| {
+                let window = Window::at(key.ino, key.offset);
+                let is_new = found.last().is_some_and(|last| last.0 != window);
+                if is_new && found.len() >= EXTENTS_PER_VIEW {
+                    next = Some(key);
+                    return ControlFlow::Break(());
+                }
+                found.push((window, extent));
+                ControlFlow::Continue(())
+            })?;
+            let windows = found.chunk_by(|a, b| a.0 == b.0);
+            let mut scattered = windows.filter(|extents| is_scattered(extents));
+            scattered.try_for_each(|extents| visit(extents[0].0))?;
+        }
+        Ok(())
+    }
+
+    fn defragment(&self, window: Window, pace: Pace) -> Result<()> {
+        let extents = within(&self.view(), window.ino, window.range())?;
+        if !is_scattered(&extents) {
+            return Ok(());
+        }
+        self.commit_if_due()?;
+        self.relieve(Need::Nothing)?;
+        self.require_room(extents.iter().map(|(_, extent)| extent.len).sum())?;
+        self.reader
+            .announce(extents.iter().map(|(_, extent)| extent));
+        let (ino, extents) = (window.ino, extents.into_iter());
+        let moves = extents.map(|(offset, from)| Move { ino, offset, from });
+        // What cannot be read stays where it is, for a scrub to report.
+        self.move_all(moves, pace).map(drop)
+    }
+}
+
+fn is_scattered<T>(extents: &[(T, Extent)]) -> bool {
+    let is_seek = |pair: &&[(T, Extent)]| !pair[0].1.is_followed_by(&pair[1].1);
+    extents.windows(2).filter(is_seek).count() >= SEEKS
+}
