@@ -2,12 +2,12 @@
 //!
 //! - It can panic, so every call is guarded, and a database that ever failed is never sealed.
 //! - One failed write stops it for good, so writing pauses while the disk is nearly full.
-//! - Its batches take memory without bound, so entries go in one by one.
+//! - Its batches take memory without bound, so bundles go in one by one.
 //! - Its flusher thread syncs even when idle, so there is none. Only the seal needs durability.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::io;
+use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
@@ -16,14 +16,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 use sled::IVec;
 
+use super::bundle::Bundles;
 use super::files::Files;
-use super::layer::{Direction, Layer, Span, footprint};
+use super::layer::{Direction, Layer, Span};
 use crate::error::{Error, ErrorKind, Result};
 
-/// sled counts pages as they are on disk. In memory they take several times as much.
-const CACHE_BYTES: u64 = 24 << 20;
+const CACHE_BYTES: u64 = 64 << 20;
 
-/// The footprint of the entries written between two looks at the free space.
+/// The bytes written between two looks at the free space.
 const WRITE_STEP: usize = 128 << 10;
 
 /// Names a tree, and the one key in it, that holds the stamp. It is the last thing written, so
@@ -46,29 +46,26 @@ impl Batch {
 
 /// Writes to a database without borrowing it, until that is closed.
 pub(super) struct Writer {
-    tree: Mutex<Option<sled::Tree>>,
+    bundles: Mutex<Option<Arc<Bundles>>>,
     files: Files,
     failed: AtomicBool,
 }
 
 impl Writer {
     pub fn write(&self, batch: &Batch) -> Result<()> {
-        let tree = self.tree.lock();
+        let bundles = self.bundles.lock();
         if batch.written.load(Relaxed) {
             return Ok(());
         }
-        let tree = tree.as_ref().ok_or_else(super::closed)?;
-        let mut allowance = 0;
-        for (key, value) in batch.layer.changes.iter() {
+        let bundles = bundles.as_ref().ok_or_else(super::closed)?;
+        let (mut changes, mut allowance) = (batch.layer.changes.iter().peekable(), 0);
+        while changes.peek().is_some() {
             if allowance == 0 {
                 self.ensure_room()?;
                 allowance = WRITE_STEP;
             }
-            allowance = allowance.saturating_sub(footprint(key, value));
-            self.call(|| match value {
-                Some(value) => tree.insert(escape(key), value.as_slice()),
-                None => tree.remove(escape(key)),
-            })?;
+            let written = self.call(|| bundles.change_one(&mut changes))?;
+            allowance = allowance.saturating_sub(written);
         }
         batch.written.store(true, Relaxed);
         Ok(())
@@ -96,7 +93,7 @@ impl Writer {
 
 pub(super) struct Database {
     /// `None` once it is closed.
-    db: Option<sled::Db>,
+    db: Option<(sled::Db, Arc<Bundles>)>,
     writer: Arc<Writer>,
 }
 
@@ -130,18 +127,27 @@ impl Database {
             .cache_capacity(CACHE_BYTES)
             .flush_every_ms(None);
         let db = guarded(|| config.open())?;
+        let bundles = Arc::new(Bundles::new(sled::Tree::clone(&db)));
         let writer = Arc::new(Writer {
-            tree: Mutex::new(Some(sled::Tree::clone(&db))),
+            bundles: Mutex::new(Some(Arc::clone(&bundles))),
             files,
             failed: AtomicBool::new(false),
         });
-        let db = Some(db);
+        let db = Some((db, bundles));
         let database = Self { db, writer };
         database.writer.files.hand_over()?;
         Ok(database)
     }
 
     fn db(&self) -> &sled::Db {
+        &self.open_parts().0
+    }
+
+    fn bundles(&self) -> &Bundles {
+        &self.open_parts().1
+    }
+
+    fn open_parts(&self) -> &(sled::Db, Arc<Bundles>) {
         self.db.as_ref().expect("only its owner closes a database")
     }
 
@@ -154,21 +160,32 @@ impl Database {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<IVec>> {
-        self.writer.call(|| self.db().get(escape(key)))
+        self.writer.call(|| self.bundles().get(key))
     }
 
     pub fn range(
         &self,
-        (start, end): Span<'_>,
+        span: Span<'_>,
         direction: Direction,
     ) -> impl Iterator<Item = Result<(IVec, IVec)>> {
-        let mut entries = self.db().range((start.map(escape), end.map(escape)));
+        let (mut few, mut last) = (Vec::new(), None::<IVec>);
         std::iter::from_fn(move || {
-            let entry = self
-                .writer
-                .call(|| direction.step(&mut entries).transpose());
-            let entry = entry.transpose()?;
-            Some(entry.map(|(key, value)| (unescape(key), value)))
+            if few.is_empty() {
+                let rest = match (last.as_deref(), direction) {
+                    (None, _) => span,
+                    (Some(last), Direction::Up) => (Bound::Excluded(last), span.1),
+                    (Some(last), Direction::Down) => (span.0, Bound::Excluded(last)),
+                };
+                few = match self
+                    .writer
+                    .call(|| self.bundles().next_few(rest, direction))
+                {
+                    Ok(few) => few,
+                    Err(error) => return Some(Err(error)),
+                };
+                last = Some(few.first()?.0.clone());
+            }
+            few.pop().map(Ok)
         })
     }
 
@@ -193,9 +210,9 @@ impl Database {
         let Some(db) = self.db.take() else {
             return Ok(());
         };
-        let tree = self.writer.tree.lock().take();
+        let bundles = self.writer.bundles.lock().take();
         guarded(|| {
-            drop((tree, db));
+            drop((bundles, db));
             Ok(())
         })?;
         self.writer.files.wait_for_sled()
@@ -215,29 +232,4 @@ pub(super) fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> io::Result<T
         Ok(outcome) => outcome.map_err(io::Error::from),
         Err(_) => Err(io::Error::other("sled panicked")),
     }
-}
-
-/// Puts a zero after each 0xFF, which keeps order and prefixes. Walking down, sled guesses the key
-/// before a page by appending four 0xFF bytes, and loops for ever if a whole page lies above that.
-fn escape(key: &[u8]) -> Cow<'_, [u8]> {
-    if !key.contains(&u8::MAX) {
-        return Cow::Borrowed(key);
-    }
-    let mut escaped = Vec::with_capacity(key.len() + 4);
-    for &byte in key {
-        escaped.push(byte);
-        if byte == u8::MAX {
-            escaped.push(0);
-        }
-    }
-    Cow::Owned(escaped)
-}
-
-fn unescape(key: IVec) -> IVec {
-    if !key.contains(&u8::MAX) {
-        return key;
-    }
-    let mut after_max = false;
-    let kept = |byte: &u8| !std::mem::replace(&mut after_max, *byte == u8::MAX);
-    key.iter().copied().filter(kept).collect()
 }

@@ -11,7 +11,7 @@ use crc_fast::{CrcAlgorithm, Digest};
 
 const SEAL: &str = "seal";
 /// Changes whenever the same metadata would be stored differently.
-const SEAL_MAGIC: &[u8] = b"lrcfs index 1\n";
+const SEAL_MAGIC: &[u8] = b"lrcfs index 2\n";
 const DB: &str = "db";
 const BLOBS: &str = "blobs";
 

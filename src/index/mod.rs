@@ -7,11 +7,12 @@
 //! 3. *settling*, those on their way into sled;
 //! 4. sled, or a map in memory where no disk can hold it.
 //!
-//! Only keys of the settling layer are ever written to sled, and that layer hides them until it is
+//! Only keys of the settling layer ever change in sled, and that layer hides them until it is
 //! done. So readers see one consistent map, although sled's iterators are not snapshots.
 //!
 //! Nothing here is the only copy. An index that was not sealed is thrown away.
 
+mod bundle;
 mod database;
 mod files;
 mod layer;
@@ -37,7 +38,7 @@ pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 pub(crate) type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
 
 /// How much [`Index::load`] gathers before it writes to sled.
-const LOAD_STEP: usize = 1 << 20;
+const LOAD_STEP: usize = 16 << 20;
 
 /// The lowest layer.
 enum Base {

@@ -63,7 +63,8 @@ fn transact(index: &mut Index, model: &mut Model, pending: &mut Changes, rng: &m
     let mut changes = Changes::new();
     let bytes_before = index.pending_bytes();
     for _ in 0..rng.random_range(1..12) {
-        let value = vec![rng.random(); rng.random_range(0..30)];
+        let longest = [30, 30, 1500][rng.random_range(0..3)];
+        let value = vec![rng.random(); rng.random_range(0..longest)];
         let (key, value) = (key(rng, 5), rng.random_bool(0.6).then_some(value));
         index.set(key.clone(), value.clone());
         changes.insert(key, value);
@@ -160,20 +161,46 @@ fn readers_see_the_latest_values_while_threads_settle() {
 }
 
 #[test]
+fn settled_keys_stay_in_sight_while_their_neighbours_come_and_go() {
+    let (_scratch, dir) = scratch();
+    let mut index = Index::empty(Some(&dir));
+    let key = |number: u16, last| [&number.to_be_bytes()[..], &[last]].concat();
+    (0..300).for_each(|number| index.load(key(number, 0), vec![1; 100]).unwrap());
+    index.settle_in_place().unwrap();
+    let lock = RwLock::new(index);
+    for round in 0..60 {
+        let mut index = lock.write();
+        let value = (round % 2 == 0).then(|| vec![2; 10 * round]);
+        (0..300).for_each(|number| index.set(key(number, 1), value.clone()));
+        index.freeze();
+        drop(index);
+        std::thread::scope(|scope| {
+            let settling = scope.spawn(|| Index::settle(&lock).unwrap());
+            while !settling.is_finished() {
+                let seen = contents(&lock.read());
+                assert_eq!(seen.keys().filter(|key| key[2] == 0).count(), 300);
+            }
+        });
+    }
+}
+
+#[test]
 fn floor_crosses_pages_of_keys_that_end_in_many_high_bytes() {
     let (_scratch, dir) = scratch();
     let mut index = Index::empty(Some(&dir));
     let low = |last| vec![1, 255, 255, 255, 255, last];
+    // Each value fills a bundle, so that sled sees every key.
+    let value = || vec![0; 2000];
     for last in 0..200 {
-        index.load(low(last), vec![]).unwrap();
-        index.load(vec![2, 9, last], vec![]).unwrap();
+        index.load(low(last), value()).unwrap();
+        index.load(vec![2, 9, last], value()).unwrap();
     }
     index.settle_in_place().unwrap();
     for last in (0..200).rev() {
         index.set(vec![2, 9, last], None);
     }
     for last in (0..200).rev() {
-        assert_eq!(index.floor(&[], &[3]).unwrap(), Some((low(last), vec![])));
+        assert_eq!(index.floor(&[], &[3]).unwrap(), Some((low(last), value())));
         index.set(low(last), None);
     }
 }
@@ -184,7 +211,7 @@ fn loading_keeps_little_in_memory() {
     let mut index = Index::empty(Some(&dir));
     for number in 0..8000u32 {
         index
-            .load(number.to_be_bytes().to_vec(), vec![7; 400])
+            .load(number.to_be_bytes().to_vec(), vec![7; 4000])
             .unwrap();
         assert!(index.backlog_bytes() <= LOAD_STEP);
     }
