@@ -1,54 +1,34 @@
 //! Buffers of whole blocks, aligned to a block and reused.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
-use parking_lot::Mutex;
-
+use super::slab::Part;
 use crate::format::block::BLOCK;
-
-/// Smaller buffers cost less to make than to keep.
-const POOLED_FROM: usize = 128 << 10;
-const POOL_BYTES: usize = 48 << 20;
-
-static POOL: Mutex<(usize, Vec<Vec<u8>>)> = Mutex::new((0, Vec::new()));
+use crate::format::segment::FULL_HEIGHT;
 
 /// Its contents start out arbitrary.
 #[derive(Debug)]
-pub(super) struct Buffer {
-    bytes: Vec<u8>,
-    start: usize,
-    len: usize,
+pub(super) struct Buffer(Memory);
+
+#[derive(Debug)]
+enum Memory {
+    Slab(Part),
+    /// A block more than is needed, and the aligned range within it.
+    Heap(Vec<u8>, Range<usize>),
 }
 
 impl Buffer {
     pub fn new(blocks: usize) -> Self {
         let len = blocks * BLOCK;
-        let bytes = reuse(len + BLOCK).unwrap_or_else(|| vec![0; len + BLOCK]);
-        let start = bytes.as_ptr().addr().wrapping_neg() % BLOCK;
-        Self { bytes, start, len }
-    }
-}
-
-fn reuse(len: usize) -> Option<Vec<u8>> {
-    if len < POOLED_FROM {
-        return None;
-    }
-    let (total, pool) = &mut *POOL.lock();
-    let at = pool.iter().rposition(|bytes| bytes.len() == len)?;
-    *total -= len;
-    Some(pool.remove(at))
-}
-
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        if self.bytes.len() >= POOLED_FROM {
-            let (total, pool) = &mut *POOL.lock();
-            *total += self.bytes.len();
-            pool.push(std::mem::take(&mut self.bytes));
-            while *total > POOL_BYTES {
-                *total -= pool.remove(0).len();
-            }
+        // Less than a full cell costs less to make than to keep.
+        if blocks >= FULL_HEIGHT as usize
+            && let Some(part) = Part::new(len)
+        {
+            return Self(Memory::Slab(part));
         }
+        let bytes = vec![0; len + BLOCK];
+        let start = bytes.as_ptr().addr().wrapping_neg() % BLOCK;
+        Self(Memory::Heap(bytes, start..start + len))
     }
 }
 
@@ -56,13 +36,19 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.bytes[self.start..][..self.len]
+        match &self.0 {
+            Memory::Slab(part) => part.bytes(),
+            Memory::Heap(bytes, range) => &bytes[range.clone()],
+        }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[self.start..][..self.len]
+        match &mut self.0 {
+            Memory::Slab(part) => part.bytes_mut(),
+            Memory::Heap(bytes, range) => &mut bytes[range.clone()],
+        }
     }
 }
 

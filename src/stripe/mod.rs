@@ -7,6 +7,7 @@ mod grid;
 mod reader;
 mod repair;
 mod segments;
+mod slab;
 mod tail;
 mod writer;
 

@@ -4,13 +4,14 @@
 //! built under another name, so that a piece with the right name and length is whole.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::fetch::{Faults, Fetch, offset};
 use super::grid::{Grid, Rows, rows_of, runs};
 use super::{Segment, Segments};
-use crate::disk::{Dir, FileName};
+use crate::disk::{Dir, Disk, FileName};
 use crate::error::Result;
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
@@ -121,7 +122,11 @@ impl<'a> Repair<'a> {
 
     /// The segment's pieces must stay in place until this returns.
     pub fn run(mut self, pace: Pace) -> Result<Mended> {
-        self.on_missing(|disk, draft| disk.create(draft));
+        let len = self.segment.piece_bytes();
+        self.on_missing(move |disk, draft| {
+            disk.create(draft)?;
+            disk.allocate(draft, 0, len)
+        });
         let passed = self.pass(pace);
         self.await_writes(0);
         if let Err(error) = passed {
@@ -138,7 +143,10 @@ impl<'a> Repair<'a> {
         Ok(self.mended)
     }
 
-    fn on_missing(&mut self, job: fn(&dyn crate::disk::Disk, &FileName) -> std::io::Result<()>) {
+    fn on_missing(
+        &mut self,
+        job: impl Fn(&dyn Disk, &FileName) -> io::Result<()> + Clone + Send + 'static,
+    ) {
         let missing = self.pieces.iter().filter(|piece| piece.target.is_missing);
         let tenures: Vec<_> = missing.filter_map(|p| p.target.tenure.clone()).collect();
         let draft = unfinished(&self.segment.file);
