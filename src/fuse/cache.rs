@@ -4,7 +4,7 @@
 //! thread that serves them, unless it says otherwise.
 
 use std::collections::HashSet;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -27,8 +27,16 @@ const QUIET: Duration = Duration::from_millis(100);
 /// A program that never stops using the mount must not keep it for ever.
 const LONGEST_DRAIN: Duration = Duration::from_secs(10);
 
-/// For how long the files that were written back are gathered, so that each is refreshed once.
+/// For how long stale copies are gathered, so that each is refreshed once.
 const REFRESH_DELAY: Duration = Duration::from_secs(1);
+
+/// A copy that the kernel has, and does not know to be out of date.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) enum Stale {
+    Attributes(Ino),
+    /// With its directory.
+    Name(Ino, OsString),
+}
 
 /// A `SEEK_DATA` or `SEEK_HOLE` that waits for its answer.
 pub(super) struct SeekRequest {
@@ -63,12 +71,22 @@ impl KernelCache {
         let _ = self.notifier.inval_inode(INodeNo(ino.0), -1, 0);
     }
 
+    fn refresh_name(&self, directory: Ino, name: &OsStr) {
+        // Either fails if the kernel has nothing to forget.
+        let _ = self.notifier.inval_entry(INodeNo(directory.0), name);
+        let _ = self.flush(directory, 0..u64::MAX);
+    }
+
     /// Runs until the session ends.
-    pub fn refresh_written(&self, written: Receiver<Ino>) {
-        while let Ok(first) = written.recv() {
+    pub fn refresh_stale(&self, stale: Receiver<Stale>) {
+        while let Ok(first) = stale.recv() {
             std::thread::sleep(REFRESH_DELAY);
-            let files: HashSet<_> = written.try_iter().chain([first]).collect();
-            files.into_iter().for_each(|ino| self.refresh(ino));
+            for copy in stale.try_iter().chain([first]).collect::<HashSet<_>>() {
+                match copy {
+                    Stale::Attributes(ino) => self.refresh(ino),
+                    Stale::Name(directory, name) => self.refresh_name(directory, &name),
+                }
+            }
         }
     }
 
@@ -103,11 +121,6 @@ impl KernelCache {
 
     pub fn removal_watcher(&self) -> RemovalWatcher {
         let cache = self.clone();
-        Arc::new(move |directory, name| {
-            // Either fails if the kernel has nothing to forget.
-            let name = OsStr::from_bytes(name);
-            let _ = cache.notifier.inval_entry(INodeNo(directory.0), name);
-            let _ = cache.flush(directory, 0..u64::MAX);
-        })
+        Arc::new(move |directory, name| cache.refresh_name(directory, OsStr::from_bytes(name)))
     }
 }

@@ -18,6 +18,7 @@ mod greeting;
 mod options;
 mod requests;
 mod session;
+mod synchronous;
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};

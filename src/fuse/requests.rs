@@ -19,12 +19,13 @@ use fuser::{
     ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::cache::{KernelCache, SeekRequest};
+use super::cache::{KernelCache, SeekRequest, Stale};
 use super::convert::{self, BLOCK_BYTES, attr};
 use super::gate::Gate;
 use super::greeting::{self, Abilities};
+use super::synchronous::{Synchronous, must_commit_write};
 use crate::format::ids::Ino;
-use crate::fs::{Change, Fs, FsResult, NAME_MAX, Node, SetXattr, Writer};
+use crate::fs::{Change, Fs, FsResult, NAME_MAX, NewNode, Node, SetXattr, Writer};
 
 /// How long the kernel may trust an answer. What changes without it knowing, it is told.
 const TTL: &Duration = &Duration::from_secs(30 * 24 * 3600);
@@ -42,8 +43,8 @@ pub(super) struct Requests {
     pub gate: Arc<Gate>,
     pub abilities: Arc<OnceLock<Abilities>>,
     pub seeks: Sender<SeekRequest>,
-    /// Takes each file that the kernel has written back to.
-    pub written: Sender<Ino>,
+    pub stale: Sender<Stale>,
+    pub synchronous: Synchronous,
     pub cache: Arc<OnceLock<KernelCache>>,
 }
 
@@ -57,6 +58,11 @@ impl Requests {
             Ok(node) => reply.entry(TTL, &attr(&node), GENERATION),
             Err(errno) => reply.error(errno),
         }
+    }
+
+    fn make(&self, reply: ReplyEntry, parent: INodeNo, name: &OsStr, new: &NewNode) {
+        let make = |fs: &Fs| fs.create(Ino(parent.0), name.as_bytes(), new);
+        self.entry(reply, self.synchronous.names([(parent, name)], make));
     }
 
     fn attr(&self, reply: ReplyAttr, work: impl FnOnce(&Fs) -> FsResult<Node>) {
@@ -163,7 +169,8 @@ impl Filesystem for Requests {
             changed: ctime.map(convert::time),
             clear_set_ids,
         });
-        self.attr(reply, |fs| fs.change(Ino(ino.0), &change));
+        let apply = |fs: &Fs| fs.change(Ino(ino.0), &change);
+        self.attr(reply, self.synchronous.inode(ino, apply));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -186,7 +193,7 @@ impl Filesystem for Requests {
     ) {
         let mut new = convert::new_node(mode, umask, owner);
         new.device = device;
-        self.entry(reply, |fs| fs.create(Ino(parent.0), name.as_bytes(), &new));
+        self.make(reply, parent, name, &new);
     }
 
     fn mkdir(
@@ -200,7 +207,7 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let new = convert::new_node(libc::S_IFDIR | mode, umask, owner);
-        self.entry(reply, |fs| fs.create(Ino(parent.0), name.as_bytes(), &new));
+        self.make(reply, parent, name, &new);
     }
 
     fn symlink(
@@ -214,7 +221,7 @@ impl Filesystem for Requests {
     ) {
         let mut new = convert::new_node(libc::S_IFLNK, 0, owner);
         new.target = target.as_os_str().as_bytes();
-        self.entry(reply, |fs| fs.create(Ino(parent.0), name.as_bytes(), &new));
+        self.make(reply, parent, name, &new);
     }
 
     fn tmpfile(
@@ -237,17 +244,18 @@ impl Filesystem for Requests {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = name.as_bytes();
-        self.entry(reply, |fs| fs.link(Ino(ino.0), Ino(parent.0), name));
+        let link = |fs: &Fs| fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes());
+        self.entry(reply, self.synchronous.names([(parent, name)], link));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.empty(reply, |fs| fs.unlink(Ino(parent.0), name.as_bytes()));
+        let unlink = |fs: &Fs| fs.unlink(Ino(parent.0), name.as_bytes());
+        self.empty(reply, self.synchronous.names([(parent, name)], unlink));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.as_bytes();
-        self.empty(reply, |fs| fs.remove_directory(Ino(parent.0), name));
+        let remove = |fs: &Fs| fs.remove_directory(Ino(parent.0), name.as_bytes());
+        self.empty(reply, self.synchronous.names([(parent, name)], remove));
     }
 
     fn rename(
@@ -263,8 +271,9 @@ impl Filesystem for Requests {
     ) {
         let from = (Ino(parent.0), name.as_bytes());
         let to = (Ino(new_parent.0), new_name.as_bytes());
-        let how = convert::rename(flags, whiteout);
-        self.empty(reply, |fs| fs.rename(from, to, how));
+        let rename = |fs: &Fs| fs.rename(from, to, convert::rename(flags, whiteout));
+        let names = [(parent, name), (new_parent, new_name)];
+        self.empty(reply, self.synchronous.names(names, rename));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -304,18 +313,25 @@ impl Filesystem for Requests {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        opened: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let (ino, writer) = (Ino(ino.0), convert::writer(flags));
-        match self.gate.run(|fs| fs.write(ino, offset, data, writer)) {
+        let write = |fs: &Fs| {
+            fs.write(ino, offset, data, writer)?;
+            match must_commit_write(opened) {
+                true => fs.sync(),
+                false => Ok(()),
+            }
+        };
+        match self.gate.run(write) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
         if writer == Writer::Cache {
             // The receiver lasts as long as this sender.
-            let _ = self.written.send(ino);
+            let _ = self.stale.send(Stale::Attributes(ino));
         }
     }
 
@@ -330,7 +346,10 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         match convert::allocation(mode) {
-            Ok(how) => self.empty(reply, |fs| fs.allocate(Ino(ino.0), offset, len, how)),
+            Ok(how) => {
+                let allocate = |fs: &Fs| fs.allocate(Ino(ino.0), offset, len, how);
+                self.empty(reply, self.synchronous.inode(ino, allocate));
+            }
             Err(errno) => reply.error(errno),
         }
     }
@@ -454,8 +473,8 @@ impl Filesystem for Requests {
             must_exist: flags & libc::XATTR_REPLACE != 0,
             may_set_gid: &|gid| convert::is_root(request) || convert::is_in_group(request, gid),
         };
-        let name = name.as_bytes();
-        self.empty(reply, |fs| fs.set_xattr(Ino(ino.0), name, value, how));
+        let set = |fs: &Fs| fs.set_xattr(Ino(ino.0), name.as_bytes(), value, how);
+        self.empty(reply, self.synchronous.inode(ino, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -468,6 +487,7 @@ impl Filesystem for Requests {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.empty(reply, |fs| fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+        let remove = |fs: &Fs| fs.remove_xattr(Ino(ino.0), name.as_bytes());
+        self.empty(reply, self.synchronous.inode(ino, remove));
     }
 }

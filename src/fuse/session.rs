@@ -14,6 +14,7 @@ use super::gate::Gate;
 use super::greeting::{Abilities, REQUEST_BYTES};
 use super::options::{Audience, Options};
 use super::requests::Requests;
+use super::synchronous::Synchronous;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 
@@ -46,13 +47,14 @@ impl Session {
         let abilities = Arc::new(OnceLock::<Abilities>::new());
         // Each waiting seek is a blocked thread of some program, which bounds the queue.
         let (seeks, waiting_seeks) = crossbeam_channel::unbounded();
-        let (written, written_files) = crossbeam_channel::unbounded();
+        let (stale, stale_copies) = crossbeam_channel::unbounded();
         let shared_cache = Arc::new(OnceLock::new());
         let requests = Requests {
             gate: Arc::clone(&gate),
             abilities: Arc::clone(&abilities),
             seeks,
-            written,
+            synchronous: Synchronous::new(options, stale.clone()),
+            stale,
             cache: Arc::clone(&shared_cache),
         };
         let audience = match options.audience {
@@ -70,7 +72,7 @@ impl Session {
         };
         fs.watch_removals(Some(cache.removal_watcher()));
         let refresher = shared_cache.get_or_init(|| cache.clone()).clone();
-        spawn("refresh", move || refresher.refresh_written(written_files))?;
+        spawn("refresh", move || refresher.refresh_stale(stale_copies))?;
         let seeker = (cache.clone(), Arc::clone(&gate));
         spawn("seek", move || {
             seeker.0.answer_seeks(&seeker.1, waiting_seeks)

@@ -8,6 +8,7 @@ mod rotten;
 mod settings;
 mod split;
 mod stale;
+mod synchronous;
 mod truncated;
 mod unresponsive;
 
