@@ -4,19 +4,14 @@ use std::sync::Arc;
 
 use super::chain::{Chain, MetaFile, file_name};
 use super::copies::chunks;
-use super::writer::{Copy, Head, Journal};
+use super::draft::Draft;
+use super::writer::{Head, Journal, OpenCopy};
 use crate::disk::{Dir, DirEntry, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
-use crate::format::frame;
 use crate::format::ids::{Epoch, Position, StoreId};
-use crate::format::label::VERSION;
 use crate::format::names::{MetaName, UNFINISHED};
-use crate::format::record::{END, Header};
-use crate::format::roster::Roster;
-use crate::shards::{
-    Lane, Tenure, Writes, fill_reserve, unfinished, with_reserve, write_label, write_state,
-};
+use crate::shards::{Lane, Tenure, Writes, fill_reserve, write_label, write_state};
 
 /// A disk on its way into service.
 pub(crate) struct Newcomer {
@@ -50,85 +45,7 @@ impl Newcomer {
     }
 }
 
-/// A file that is being written to some disks under its unfinished name.
-pub(super) struct Draft<'a> {
-    file: FileName,
-    tenures: &'a [Arc<Tenure>],
-    len: u64,
-}
-
-impl<'a> Draft<'a> {
-    pub fn new(file: FileName, tenures: &'a [Arc<Tenure>]) -> Self {
-        let len = 0;
-        Self { file, tenures, len }
-    }
-
-    /// Returns the disks that had no room.
-    pub fn append(&mut self, bytes: Vec<u8>) -> Vec<Arc<Tenure>> {
-        let (draft, offset, bytes) = (unfinished(&self.file), self.len, Arc::new(bytes));
-        self.len += bytes.len() as u64;
-        let outcome = Writes::each(self.tenures, Lane::Upkeep, move |disk| {
-            with_reserve(disk, || {
-                if offset == 0 {
-                    disk.create(&draft)?;
-                }
-                disk.write(&draft, offset, &bytes)
-            })
-        });
-        outcome.full
-    }
-
-    /// Gives the file its name on each disk, or takes that disk out.
-    pub fn finish(self) {
-        let mut writes = Writes::default();
-        for tenure in self.tenures {
-            let (draft, file) = (unfinished(&self.file), self.file.clone());
-            writes.start(tenure, Lane::Upkeep, move |disk| {
-                disk.sync(&draft)?;
-                disk.rename(&draft, &file)?;
-                disk.sync_dir(file.dir)
-            });
-        }
-        writes.wait();
-    }
-
-    pub fn discard(self) {
-        let draft = unfinished(&self.file);
-        Writes::each(self.tenures, Lane::Upkeep, move |disk| {
-            disk.remove(&draft)?;
-            fill_reserve(disk)
-        });
-    }
-}
-
 impl Journal {
-    /// The files of a new store, whose metadata is the record `changes`, and where they end.
-    pub fn first_files(
-        store: StoreId,
-        start: Position,
-        roster: Roster,
-        changes: &[u8],
-    ) -> [(FileName, Vec<u8>); 2] {
-        let header = Header {
-            version: VERSION,
-            features: Vec::new(),
-            parent: None,
-            lineage: Vec::new(),
-            roster,
-        };
-        let (checkpoint, journal) = (MetaName::checkpoint(start), MetaName::journal(start));
-        let (mut first, mut second) = (Vec::new(), Vec::new());
-        frame::write(&mut first, checkpoint.salt(store), 0, 0, changes);
-        let next = (first.len() / BLOCK) as u64;
-        frame::write(&mut first, checkpoint.salt(store), next, 1, &END);
-        let body = header.encode();
-        frame::write(&mut second, journal.salt(store), 0, start.sequence, &body);
-        [
-            (file_name(store, checkpoint), first),
-            (file_name(store, journal), second),
-        ]
-    }
-
     /// Makes the recovered history durable on the disks, and starts an epoch on them. `enough`
     /// judges the disks that promised it.
     pub fn begin_epoch(
@@ -235,7 +152,7 @@ impl Journal {
         for Newcomer { tenure, .. } in newcomers {
             self.shards.admit(tenure);
             let holds = head.bytes.len();
-            head.copies.push(Copy::new(tenure.clone(), holds));
+            head.copies.push(OpenCopy::new(tenure.clone(), holds));
         }
     }
 

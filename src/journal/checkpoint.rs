@@ -1,7 +1,7 @@
 //! Folding the journal into a new checkpoint.
 
-use super::catch_up::Draft;
 use super::chain::{Chain, MetaFile, file_name};
+use super::draft::Draft;
 use super::merge::merge;
 use super::writer::Journal;
 use crate::error::Result;

@@ -7,6 +7,7 @@ use std::collections::binary_heap::PeekMut;
 use super::chain::Chain;
 use super::copies::{CHUNK, Copies, no_sound_copy};
 use crate::error::Result;
+use crate::format::codec::malformed;
 use crate::format::record::{ChangesReader, END};
 
 /// A record's next change. The greatest is the one with the least key, from the latest record.
@@ -96,7 +97,7 @@ pub(super) fn merge(copies: &Copies, chain: &Chain, visit: Visit) -> Result<()> 
         while changes.advance()? {
             let key = changes.key();
             if key <= &previous[..] {
-                return Err(crate::format::codec::malformed("a checkpoint's order"));
+                return Err(malformed("a checkpoint's order"));
             }
             key.clone_into(&mut previous);
             overlay.emit_through(Some(key), visit)?;

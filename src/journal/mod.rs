@@ -11,6 +11,8 @@ mod chain;
 mod checkpoint;
 mod copies;
 mod decide;
+mod draft;
+mod first;
 mod merge;
 mod recover;
 mod scrub;

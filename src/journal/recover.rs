@@ -1,7 +1,6 @@
 //! Finding the store's history on its disks. Nothing here writes.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::sync::Arc;
 
 use super::chain::{Chain, MetaFile, listed_bytes};
@@ -41,7 +40,9 @@ pub(crate) fn witnesses(store: StoreId, found: &[(&Arc<Drive>, &Finding)]) -> Ve
             proven: None,
         });
         let files = journals_in(store, &finding.meta);
-        batch.start(at, drive, Lane::Read, move |disk| head(disk, store, &files));
+        batch.start(at, drive, Lane::Read, move |disk| {
+            Ok(head(disk, store, &files))
+        });
     }
     for (at, result) in batch.finish(PROBE_PATIENCE) {
         if let (Some(witness), Ok((head, proven))) = (&mut witnesses[at], result) {
@@ -69,7 +70,7 @@ fn head(
     disk: &dyn Disk,
     store: StoreId,
     files: &[MetaFile],
-) -> io::Result<(Option<Position>, Option<Position>)> {
+) -> (Option<Position>, Option<Position>) {
     let mut head = None;
     for file in files {
         let Some(sequence) = last_sequence(disk, store, file) else {
@@ -81,10 +82,10 @@ fn head(
         };
         head = head.or(Some(at(sequence)));
         if sequence > file.name.start.sequence {
-            return Ok((head, Some(at(sequence - 1))));
+            return (head, Some(at(sequence - 1)));
         }
     }
-    Ok((head, None))
+    (head, None)
 }
 
 fn last_sequence(disk: &dyn Disk, store: StoreId, file: &MetaFile) -> Option<u64> {

@@ -31,13 +31,13 @@ pub(crate) enum Spread {
 }
 
 /// One disk's copy of the file that is being written.
-pub(super) struct Copy {
+pub(super) struct OpenCopy {
     pub tenure: Arc<Tenure>,
     sent: usize,
     synced: Arc<AtomicU64>,
 }
 
-impl Copy {
+impl OpenCopy {
     pub fn new(tenure: Arc<Tenure>, holds: usize) -> Self {
         let synced = Arc::new(AtomicU64::new(holds as u64));
         let sent = holds;
@@ -64,7 +64,7 @@ pub(super) struct Head {
     /// How much of `bytes` a quorum holds.
     durable: usize,
     /// The quickest disks first.
-    pub copies: Vec<Copy>,
+    pub copies: Vec<OpenCopy>,
 }
 
 pub(crate) struct Journal {
@@ -125,7 +125,7 @@ impl Journal {
     pub fn chain_on(&self, shard: Shard) -> Chain {
         let head = self.head.lock();
         let mut chain = head.chain.clone();
-        let is_its = |copy: &&Copy| copy.tenure.is_live() && copy.tenure.shard() == shard;
+        let is_its = |copy: &&OpenCopy| copy.tenure.is_live() && copy.tenure.shard() == shard;
         if let Some(copy) = head.copies.iter().find(is_its) {
             let blocks = copy.synced() / BLOCK as u64;
             // Until it has the file's header, the end of the file before may be on its way too.
@@ -236,7 +236,7 @@ impl Journal {
         head.bytes.clear();
         head.durable = 0;
         for copy in &mut head.copies {
-            *copy = Copy::new(copy.tenure.clone(), 0);
+            *copy = OpenCopy::new(copy.tenure.clone(), 0);
         }
         let body = head.header.encode();
         self.add(head, &body);
@@ -274,7 +274,7 @@ impl Journal {
         loop {
             let len = head.bytes.len() as u64;
             let live = || head.copies.iter().filter(|copy| copy.tenure.is_live());
-            let shard = |copy: &Copy| copy.tenure.shard();
+            let shard = |copy: &OpenCopy| copy.tenure.shard();
             let serving: Vec<Shard> = live().map(shard).collect();
             let holding: Vec<Shard> = live().filter(|c| c.synced() == len).map(shard).collect();
             members.require_majority(&serving)?;

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 
 use serde_bytes::ByteBuf;
 
+use super::extents::is_used;
 use super::{Tripwire, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec;
@@ -13,7 +14,7 @@ use crate::format::ids::SegmentId;
 use crate::format::key::{Key, is_derived};
 use crate::format::record::ChangesWriter;
 use crate::format::roster::ErrorsKey;
-use crate::format::segment::{SegmentKey, StagedKey, UseKey};
+use crate::format::segment::{SegmentKey, StagedKey};
 use crate::index::{Changes, Index};
 use crate::journal::Spread;
 use crate::shards::{Lane, Writes};
@@ -224,19 +225,7 @@ fn take_staged(cut: &mut Cut) -> Changes {
 
 /// Whether an extent uses `address` or a later one. An index that cannot tell says yes.
 fn is_used_from(index: &Index, segment: SegmentId, address: u64) -> bool {
-    let (ino, offset) = (crate::format::ids::Ino(u64::MAX), u64::MAX);
-    let last = UseKey {
-        segment,
-        address: u64::MAX,
-        ino,
-        offset,
-    };
-    match index.floor(&last.family(), &last.encode()) {
-        Ok(None) => false,
-        Ok(Some((key, value))) => super::txn::decode::<UseKey>(&key, &value)
-            .map_or(true, |(key, len)| key.address + len > address),
-        Err(_) => true,
-    }
+    is_used(index, segment, address..u64::MAX).unwrap_or(true)
 }
 
 /// One record of all the layers, in which the last word on a key wins.

@@ -78,6 +78,12 @@ pub(crate) trait Lookup {
     }
 }
 
+impl Lookup for Index {
+    fn index(&self) -> &Index {
+        self
+    }
+}
+
 pub(super) fn decode<K: Key>(key: &[u8], value: &[u8]) -> Result<(K, K::Value)> {
     let key = K::decode(key).ok_or_else(|| malformed("a key"))?;
     Ok((key, codec::decode(value)?))
