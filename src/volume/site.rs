@@ -2,17 +2,18 @@
 //!
 //! Nothing in it but the shards is needed to get the data back.
 
+mod checks;
 mod disks;
 mod hook;
 mod import;
 mod init;
+mod made;
 mod paths;
 #[cfg(test)]
 mod tests;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -25,6 +26,8 @@ use crate::format::names::LABEL;
 use crate::lrc::MAX_SHARDS;
 
 const CONFIG: &str = "lrcfs.toml";
+/// The name of `lrcfs.toml` until it is whole.
+const DRAFT: &str = "lrcfs.toml.new";
 const INDEX: &str = "index";
 pub(crate) const SOCKET: &str = "control.sock";
 /// The file in STORE to which a daemon in the background logs.
@@ -90,7 +93,7 @@ impl Site {
             return Err(no_store(store, "it is not a folder"));
         }
         let file = path.join(CONFIG);
-        let config = match read_config(&file) {
+        let config = match read_small(&file) {
             Ok(bytes) => Config::parse(&bytes, &file)?,
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => config_from_folders(&path)?,
             Err(cause) => return Err(unreadable(&file, &cause)),
@@ -160,9 +163,7 @@ impl Site {
         let Ok(roster) = Volume::roster_on(&places(&self.path, listed), &Env::real()) else {
             return Vec::new();
         };
-        let was_used = |name: &PathBuf| {
-            (roster.members.iter()).any(|member| *member.path == name.as_os_str().as_bytes())
-        };
+        let was_used = |name: &PathBuf| (roster.members.iter()).any(|member| member.was_at(name));
         let names = (0..MAX_SHARDS).map(shard_name);
         names
             .filter(|name| was_used(name) && !listed.contains(name))
@@ -182,7 +183,7 @@ fn places(store: &Path, disks: &[PathBuf]) -> Vec<Place> {
     disks.iter().map(place).collect()
 }
 
-fn read_config(file: &Path) -> io::Result<Vec<u8>> {
+fn read_small(file: &Path) -> io::Result<Vec<u8>> {
     let metadata = fs::metadata(file)?;
     if !metadata.is_file() || metadata.len() > CONFIG_LIMIT {
         return Err(io::Error::other("it is not a small text file"));

@@ -7,8 +7,10 @@ use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, RawString, Value};
 
-use super::init::{as_written, check_apart, check_place, stranger_in, sync_parent};
-use super::{CONFIG, LABEL, Site, paths, places, read_config, unreadable};
+use super::checks::{check_apart, check_place, stranger_in};
+use super::made::sync_parent;
+use super::paths::{self, as_written};
+use super::{CONFIG, LABEL, Site, places, read_small, unreadable};
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::names::UNFINISHED;
@@ -74,7 +76,7 @@ impl Site {
     /// Works on the file as it is now, which its owner may have edited since it was read.
     fn edit_disks(&mut self, edit: impl FnOnce(&mut Array, &[PathBuf])) -> Result<()> {
         let file = paths::resolve(&self.path.join(CONFIG));
-        let bytes = match read_config(&file) {
+        let bytes = match read_small(&file) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => self.config.render()?.into(),
             read => read.map_err(|cause| unreadable(&file, &cause))?,
         };

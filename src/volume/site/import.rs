@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::init::{DRAFT, Made, as_written, check_apart, check_place, stranger_in, write_whole};
-use super::{
-    CONFIG, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, Site, SiteLock, paths, places, read_config,
-};
+use super::checks::{check_apart, check_empty_store, check_place};
+use super::made::Made;
+use super::paths::{self, as_written};
+use super::{CONFIG, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, Site, SiteLock, places, read_small};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::label::{Label, Unreadable};
@@ -29,11 +29,7 @@ impl Site {
             let leftovers = [INDEX, SOCKET, LOG, OLDER_LOG];
             disks.iter().any(holds) || leftovers.iter().any(|it| entry.ends_with(it))
         };
-        if let Some(name) = stranger_in(&store, is_expected)? {
-            return Err(Error::refused(format!(
-                "{store:?} is not empty: it holds {name:?}; choose a new or empty folder"
-            )));
-        }
+        check_empty_store(&store, is_expected)?;
         Volume::roster_on(&places(&store, &disks), &Env::real())?;
         let config = Config {
             store: Some(id),
@@ -66,10 +62,7 @@ fn create(store: &Path, settings: &str, made: &mut Made) -> Result<()> {
     made.lock = Some(SiteLock::take(store)?);
     refuse_existing(store)?;
     made.folder(&store.join(INDEX), 0o700)?;
-    let (draft, file) = (store.join(DRAFT), store.join(CONFIG));
-    made.files.extend([draft.clone(), file.clone()]);
-    write_whole(&draft, &file, settings)
-        .map_err(|cause| Error::io(format_args!("write {file:?}"), &cause))
+    made.config(store, settings)
 }
 
 fn refuse_existing(store: &Path) -> Result<()> {
@@ -104,7 +97,7 @@ fn identify(store: &Path, disks: &[PathBuf]) -> Result<(StoreId, Vec<PathBuf>)> 
 }
 
 fn label_on(disk: &Path) -> Result<Label> {
-    let problem = match read_config(&disk.join(LABEL)).map(|bytes| Label::decode(&bytes)) {
+    let problem = match read_small(&disk.join(LABEL)).map(|bytes| Label::decode(&bytes)) {
         Ok(Ok(label)) => return Ok(label),
         Ok(Err(Unreadable::Newer { needs, .. })) => {
             let message = format!("the disk {disk:?} needs {needs}; use a newer lrcfs");

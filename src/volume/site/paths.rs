@@ -42,3 +42,17 @@ pub(super) fn resolve_promptly(mut paths: Vec<PathBuf>) -> Vec<PathBuf> {
 pub(super) fn overlap(a: &Path, b: &Path) -> bool {
     a.starts_with(b) || b.starts_with(a)
 }
+
+/// A disk's path as `lrcfs.toml` lists it.
+///
+/// Relative inside the store, so that the store can move. Links are kept, since users name disks
+/// by links that outlast the names of devices.
+pub(super) fn as_written(store: &Path, disk: &Path) -> PathBuf {
+    let resolved = resolve(disk);
+    if let Ok(inside) = resolved.strip_prefix(store) {
+        return inside.to_owned();
+    }
+    let climbs = |path: &PathBuf| path.components().any(|part| part == Component::ParentDir);
+    let absolute = std::path::absolute(disk).ok().filter(|path| !climbs(path));
+    absolute.map_or(resolved, |path| path.components().collect())
+}

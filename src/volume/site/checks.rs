@@ -1,0 +1,90 @@
+//! Refusing folders that are unfit for a store or a disk. Nothing here writes.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::{CONFIG, DRAFT, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, paths};
+use crate::error::{Error, Result};
+
+/// Refuses a disk that would hold the store, lie among its own files, or have no folder above it.
+pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
+    let is_taken = |name| disk.starts_with(store.join(name));
+    let names = [INDEX, CONFIG, DRAFT, SOCKET, LOG, OLDER_LOG];
+    if store.starts_with(disk) || names.into_iter().any(is_taken) {
+        return Err(Error::refused(format!(
+            "the disk {disk:?} overlaps the store {store:?}; give it a folder of its own"
+        )));
+    }
+    // A longer path that is missing is more likely a slip, or a disk that is not mounted.
+    if !disk.starts_with(store) && !disk.parent().is_some_and(Path::is_dir) {
+        return Err(Error::refused(format!(
+            "the folder above the disk {disk:?} does not exist; \
+                 check the path, and that the disk is mounted"
+        )));
+    }
+    Ok(())
+}
+
+pub(super) fn check_apart(a: &Path, b: &Path) -> Result<()> {
+    let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
+    let problem = if a == b {
+        format!("the disk {a:?} is given twice")
+    } else if identity(a).is_some_and(|a| Some(a) == identity(b)) {
+        format!("one disk is given twice, as {a:?} and as {b:?}")
+    } else if paths::overlap(a, b) {
+        format!("of the disks {a:?} and {b:?}, one is inside the other")
+    } else {
+        return Ok(());
+    };
+    Err(Error::refused(format!(
+        "{problem}; each shard needs a folder of its own"
+    )))
+}
+
+pub(super) fn check_empty_disk(disk: &Path) -> Result<()> {
+    let problem = match stranger_in(disk, |_| false)? {
+        None => return Ok(()),
+        Some(_) if disk.join(LABEL).exists() => "already holds a shard of a store".to_owned(),
+        Some(name) => format!("is not empty: it holds {name:?}"),
+    };
+    Err(Error::refused(format!(
+        "the disk {disk:?} {problem}; choose a new or empty folder"
+    )))
+}
+
+/// The name of an entry that is neither `lost+found` nor expected. A missing folder has none.
+pub(super) fn stranger_in(
+    folder: &Path,
+    is_expected: impl Fn(&Path) -> bool,
+) -> Result<Option<PathBuf>> {
+    let refusal = |cause: io::Error| {
+        Error::refused(format!(
+            "cannot use {folder:?}: {cause}; choose a new or empty folder"
+        ))
+    };
+    let entries = match fs::read_dir(folder) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound && !folder.is_symlink() => {
+            return Ok(None);
+        }
+        entries => entries.map_err(refusal)?,
+    };
+    for entry in entries {
+        let entry = entry.map_err(refusal)?;
+        if entry.file_name() != "lost+found" && !is_expected(&entry.path()) {
+            return Ok(Some(entry.file_name().into()));
+        }
+    }
+    Ok(None)
+}
+
+/// Refuses a folder for a new store that holds anything unexpected.
+pub(super) fn check_empty_store(store: &Path, is_expected: impl Fn(&Path) -> bool) -> Result<()> {
+    match stranger_in(store, is_expected)? {
+        None => Ok(()),
+        Some(name) => Err(Error::refused(format!(
+            "{store:?} is not empty: it holds {name:?}; choose a new or empty folder"
+        ))),
+    }
+}
