@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line, and the requests that it stands for.
 
 use std::ffi::OsString;
 use std::num::NonZeroU64;
@@ -6,10 +6,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use lrcfs::lrc::Shape;
+use lrcfs::{Change, Compact, Extract, Locate, Rebuild, Replace, Scrub};
 
 use crate::code_args::CodeVerb;
-use crate::recover::{ExtractArgs, ImportArgs, LocateArgs};
-use crate::reshape::{GrowArgs, ReshapeArgs, ShrinkArgs};
 
 /// Creates, checks and repairs lrcfs stores, mounted or not.
 #[derive(Parser)]
@@ -91,7 +90,7 @@ Examples:
 
     /// Give back the space of deleted and overwritten data now
     #[command(after_help = "Example:\n  lrcfs-admin compact /srv/store")]
-    Compact(PacedArgs),
+    Compact(CompactArgs),
 
     /// End the mount, and return once everything is on disk
     #[command(after_help = "Example:\n  lrcfs-admin unmount /srv/store")]
@@ -117,12 +116,20 @@ pub struct RateArg {
 }
 
 #[derive(Args)]
-pub struct PacedArgs {
+pub struct CompactArgs {
     #[command(flatten)]
     pub at: StoreArg,
 
     #[command(flatten)]
     pub pace: RateArg,
+}
+
+impl CompactArgs {
+    pub fn request(&self) -> Compact {
+        let mut request = Compact::default();
+        request.rate = self.pace.rate;
+        request
+    }
 }
 
 #[derive(Args)]
@@ -194,6 +201,17 @@ pub struct ScrubArgs {
     pub pace: RateArg,
 }
 
+impl ScrubArgs {
+    pub fn request(&self) -> Scrub {
+        let mut request = Scrub::default();
+        request.dry_run = self.dry_run;
+        request.path.clone_from(&self.path);
+        request.restart = self.restart;
+        request.rate = self.pace.rate;
+        request
+    }
+}
+
 #[derive(Args)]
 pub struct RebuildArgs {
     #[command(flatten)]
@@ -215,6 +233,17 @@ pub struct RebuildArgs {
     pub pace: RateArg,
 }
 
+impl RebuildArgs {
+    pub fn request(&self) -> Rebuild {
+        let mut request = Rebuild::default();
+        request.shard = self.shard;
+        request.accept_loss = self.accept_loss;
+        request.force = self.force;
+        request.rate = self.pace.rate;
+        request
+    }
+}
+
 #[derive(Args)]
 pub struct ReplaceArgs {
     #[command(flatten)]
@@ -230,6 +259,125 @@ pub struct ReplaceArgs {
 
     #[command(flatten)]
     pub pace: RateArg,
+}
+
+impl ReplaceArgs {
+    pub fn request(&self) -> Replace {
+        let mut request = Replace::new(self.shard, &self.folder);
+        request.rate = self.pace.rate;
+        request
+    }
+}
+
+#[derive(Args)]
+pub struct ChangeArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+    #[command(flatten)]
+    pub pace: RateArg,
+
+    /// Make every check and say what would change, but write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Args)]
+pub struct GrowArgs {
+    #[command(flatten)]
+    pub common: ChangeArgs,
+
+    /// An empty folder on the new disk [default: the next shard-NN in STORE]
+    #[arg(long, value_name = "DIR")]
+    pub disk: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct ShrinkArgs {
+    #[command(flatten)]
+    pub common: ChangeArgs,
+
+    /// The shard to remove; its disk may be dead
+    #[arg(long, value_name = "I")]
+    pub shard: u16,
+}
+
+#[derive(Args)]
+pub struct ReshapeArgs {
+    #[command(flatten)]
+    pub common: ChangeArgs,
+
+    /// How many disks' worth of data the disks hold
+    #[arg(long)]
+    pub k: Option<usize>,
+
+    /// The most disks read to repair one
+    #[arg(long)]
+    pub r: Option<usize>,
+
+    /// A group repairs DELTA-1 of its own disks
+    #[arg(long)]
+    pub delta: Option<usize>,
+}
+
+impl ReshapeArgs {
+    pub fn change(&self) -> Change {
+        match (self.k, self.r, self.delta) {
+            (None, None, None) => Change::Resume,
+            (k, r, delta) => Change::Code { k, r, delta },
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct ImportArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    /// A folder that holds a shard; give all there are, in any order
+    #[arg(long = "disk", value_name = "DIR", required = true, num_args = 1..)]
+    pub disks: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct ExtractArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    /// A new or empty folder
+    #[arg(value_name = "DEST")]
+    pub destination: OsString,
+
+    #[command(flatten)]
+    pub pace: RateArg,
+}
+
+impl ExtractArgs {
+    pub fn request(&self) -> Extract {
+        let mut request = Extract::new(&self.destination);
+        request.rate = self.pace.rate;
+        request
+    }
+}
+
+#[derive(Args)]
+pub struct LocateArgs {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    /// A file, from the mount's root or as an absolute path inside the mount
+    pub path: OsString,
+
+    /// Start at this byte of the file
+    #[arg(long, value_name = "BYTES", default_value_t = 0)]
+    pub offset: u64,
+}
+
+impl LocateArgs {
+    pub fn request(&self) -> Locate {
+        let mut request = Locate::new(&self.path);
+        request.offset = self.offset;
+        request
+    }
 }
 
 fn parse_rate(text: &str) -> Result<NonZeroU64, &'static str> {

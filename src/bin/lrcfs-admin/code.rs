@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use lrcfs::lrc::{self, Code, CodeFile, Odds, Optimality, Outlook, Shape};
+use lrcfs::lrc::{self, Code, CodeFile, Odds, Outlook, Shape};
 use serde::{Serialize, Serializer};
 
 use crate::code_args::CodeVerb;
@@ -81,7 +81,7 @@ fn plan(
             asked.promised_distance()?;
             let mut shapes = vec![asked.reed_solomon()];
             shapes.extend((r < k).then_some(asked));
-            if r == k && shapes.len() == 1 {
+            if r == k {
                 let offered = Shape::worth_choosing(n)?.into_iter();
                 shapes.extend(offered.filter(|shape| shape.k == k && shape.r < k));
             }
@@ -154,11 +154,7 @@ impl Report for Verified {
     fn write(&self, page: &mut Page) {
         let (file, outlook) = (self.0.to_file(), self.0.outlook());
         let (shape, distance, bound) = (outlook.shape, file.distance, file.bound);
-        let verdict = match shape.optimality(distance) {
-            Optimality::Optimal => "optimal",
-            Optimality::AlmostOptimal => "almost optimal",
-            _ => "neither optimal nor almost optimal",
-        };
+        let verdict = shape.optimality(distance);
         page.line(format!("Code:      {shape}, {}", file.method));
         page.line(format!(
             "Distance:  {distance}, verified; the bound is {bound}, so it is {verdict}"

@@ -5,21 +5,22 @@ mod code;
 mod code_args;
 mod metrics;
 mod print;
-mod recover;
-mod reshape;
+mod reports;
 mod terminal;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use bytesize::ByteSize;
 use clap::Parser;
-use lrcfs::{CodeChoice, Compact, ErrorKind, Health, Init, Rebuild, Replace, Scrub, Store};
+use lrcfs::{Change, CodeChoice, ErrorKind, Health, Init, Observer, Reshape, Store};
 use serde_json::json;
 
-use args::{Cli, InitArgs, Verb};
+use args::{ChangeArgs, Cli, GrowArgs, InitArgs, ShrinkArgs, StoreArg, Verb};
 use metrics::Metrics;
 use print::{Page, Report};
+use reports::describe;
 use terminal::{Palette, Watcher, complain};
 
 /// What goes to standard output, and the exit status.
@@ -46,62 +47,64 @@ fn main() -> ExitCode {
 }
 
 fn run(verb: Verb, json: bool) -> Result<Output> {
-    // Only work that asks whether to stop may have Ctrl-C put off.
-    let watcher = || Watcher::new().context("cannot handle signals");
     match verb {
         Verb::Code(verb) => code::run(verb, json),
         Verb::Init(args) => render(&Store::init(&args.at.store, &init_request(&args)?)?, json),
-        Verb::Status(at) => render(&Store::open(at.store)?.status(&mut watcher()?)?, json),
-        Verb::Metrics(at) => render(
-            &Metrics::of(&Store::open(at.store)?, &mut watcher()?)?,
-            json,
-        ),
-        Verb::Unmount(at) => render(&Store::open(at.store)?.unmount(&mut watcher()?)?, json),
-        Verb::Grow(args) => args.run(json, watcher()?),
-        Verb::Shrink(args) => args.run(json, watcher()?),
-        Verb::Reshape(args) => args.run(json, watcher()?),
-        Verb::Import(args) => args.run(json),
-        Verb::Extract(args) => args.run(json, watcher()?),
-        Verb::Locate(args) => args.run(json, watcher()?),
-        Verb::Compact(args) => {
-            let mut request = Compact::default();
-            request.rate = args.pace.rate;
-            render(
-                &Store::open(args.at.store)?.compact(&request, &mut watcher()?)?,
-                json,
-            )
+        Verb::Import(args) => render(&Store::import(args.at.store, &args.disks)?, json),
+        Verb::Status(at) => on_store(&at, json, Store::status),
+        Verb::Metrics(at) => on_store(&at, json, Metrics::of),
+        Verb::Unmount(at) => on_store(&at, json, Store::unmount),
+        Verb::Scrub(args) => ask(&args.at, json, Store::scrub, &args.request()),
+        Verb::Rebuild(args) => ask(&args.at, json, Store::rebuild, &args.request()),
+        Verb::Replace(args) => ask(&args.at, json, Store::replace, &args.request()),
+        Verb::Extract(args) => ask(&args.at, json, Store::extract, &args.request()),
+        Verb::Locate(args) => ask(&args.at, json, Store::locate, &args.request()),
+        Verb::Compact(args) => ask(&args.at, json, Store::compact, &args.request()),
+        Verb::Grow(GrowArgs { common, disk }) => reshape(&common, json, Change::Grow { disk }),
+        Verb::Shrink(ShrinkArgs { common, shard }) => {
+            reshape(&common, json, Change::Shrink { shard })
         }
-        Verb::Replace(args) => {
-            let mut request = Replace::new(args.shard, args.folder);
-            request.rate = args.pace.rate;
-            render(
-                &Store::open(args.at.store)?.replace(&request, &mut watcher()?)?,
-                json,
-            )
-        }
-        Verb::Scrub(args) => {
-            let mut request = Scrub::default();
-            request.dry_run = args.dry_run;
-            request.path = args.path;
-            request.restart = args.restart;
-            request.rate = args.pace.rate;
-            render(
-                &Store::open(args.at.store)?.scrub(&request, &mut watcher()?)?,
-                json,
-            )
-        }
-        Verb::Rebuild(args) => {
-            let mut request = Rebuild::default();
-            request.shard = args.shard;
-            request.accept_loss = args.accept_loss;
-            request.force = args.force;
-            request.rate = args.pace.rate;
-            render(
-                &Store::open(args.at.store)?.rebuild(&request, &mut watcher()?)?,
-                json,
-            )
-        }
+        Verb::Reshape(args) => reshape(&args.common, json, args.change()),
     }
+}
+
+/// Only work that asks whether to stop may have Ctrl-C put off, so only this makes a watcher.
+fn on_store<R: Report>(
+    at: &StoreArg,
+    json: bool,
+    work: impl FnOnce(&Store, &mut dyn Observer) -> lrcfs::Result<R>,
+) -> Result<Output> {
+    let store = Store::open(&at.store)?;
+    let mut watcher = Watcher::new().context("cannot handle signals")?;
+    render(&work(&store, &mut watcher)?, json)
+}
+
+fn ask<Request, R: Report>(
+    at: &StoreArg,
+    json: bool,
+    verb: fn(&Store, &Request, &mut dyn Observer) -> lrcfs::Result<R>,
+    request: &Request,
+) -> Result<Output> {
+    on_store(at, json, |store, watcher| verb(store, request, watcher))
+}
+
+/// Tells a person what is about to be rewritten, which a dry run finds out.
+fn reshape(args: &ChangeArgs, json: bool, change: Change) -> Result<Output> {
+    let mut request = Reshape::default();
+    (request.change, request.rate) = (change, args.pace.rate);
+    on_store(&args.at, json, |store, watcher| {
+        if !args.dry_run && !json {
+            request.dry_run = true;
+            let plan = store.reshape(&request, watcher)?;
+            if plan.code != plan.old_code {
+                let (from, to) = (describe(&plan.old_code), describe(&plan.code));
+                let bytes = ByteSize(plan.rewritten_bytes);
+                complain(&format!("rewriting {bytes} from {from} to {to}"));
+            }
+        }
+        request.dry_run = args.dry_run;
+        store.reshape(&request, watcher)
+    })
 }
 
 fn init_request(args: &InitArgs) -> Result<Init> {

@@ -1,4 +1,5 @@
-//! Reports as text for people. Every line passes through [`printable`] before it is coloured.
+//! The parts that reports are made of, as text for people. Every line passes through
+//! [`printable`] before it is coloured.
 
 use std::time::{Duration, SystemTime};
 
@@ -6,8 +7,7 @@ use bytesize::ByteSize;
 use clap::builder::styling::AnsiColor;
 use indicatif::HumanDuration;
 use lrcfs::{
-    CompactReport, DiskState, DiskStatus, DiskTraffic, Health, InitReport, RebuildReport,
-    ReplaceReport, ScrubReport, StatusReport, Traffic, UnmountReport, Verdict, printable,
+    DiskState, DiskStatus, DiskTraffic, Health, StatusReport, Traffic, Verdict, printable,
 };
 use serde::Serialize;
 
@@ -43,11 +43,11 @@ impl Page {
         self.text.push('\n');
     }
 
-    fn warn(&mut self, warning: &str) {
+    pub fn warn(&mut self, warning: &str) {
         self.marked("", Some(AnsiColor::Yellow), "Warning: ", warning);
     }
 
-    fn health(&mut self, subject: &str, verdict: &Verdict) {
+    pub fn health(&mut self, subject: &str, verdict: &Verdict) {
         let margin = match verdict.failure_margin {
             None => "too much is gone to decode everything".to_owned(),
             Some(0) => "one more failed disk may lose data".to_owned(),
@@ -63,7 +63,7 @@ impl Page {
         self.marked(&before, Some(colour), word, &after);
     }
 
-    fn files(&mut self, title: &str, paths: &[String]) {
+    pub fn files(&mut self, title: &str, paths: &[String]) {
         if !paths.is_empty() {
             self.line("");
             self.line(format!("{title} ({}):", paths.len()));
@@ -72,7 +72,7 @@ impl Page {
         }
     }
 
-    fn advice(&mut self, verdict: &Verdict) {
+    pub fn advice(&mut self, verdict: &Verdict) {
         for advice in &verdict.advice {
             self.line(format!("{}:", advice.reason));
             self.line(format!("  {}", advice.command));
@@ -86,7 +86,7 @@ impl Page {
         self.advice(verdict);
     }
 
-    fn groups(&mut self, status: &StatusReport) {
+    pub fn groups(&mut self, status: &StatusReport) {
         let width = |text: fn(&DiskStatus) -> String| {
             let widths = status.disks.iter().map(|it| text(it).chars().count());
             widths.max().unwrap_or(0)
@@ -118,7 +118,7 @@ impl Page {
         }
     }
 
-    fn code_and_space(&mut self, status: &StatusReport) {
+    pub fn code_and_space(&mut self, status: &StatusReport) {
         let (code, space) = (&status.code, status.space);
         self.line(format!(
             "Code:   n={} k={} r={} delta={}, distance {}; stores {:.2} times the data",
@@ -138,7 +138,7 @@ impl Page {
         ));
     }
 
-    fn activity(&mut self, status: &StatusReport) {
+    pub fn activity(&mut self, status: &StatusReport) {
         self.line(match &status.mount {
             None => "Mount:  none".to_owned(),
             Some(mount) => match mount.heal {
@@ -165,7 +165,7 @@ impl Page {
         }
     }
 
-    fn shared_devices(&mut self, status: &StatusReport) {
+    pub fn shared_devices(&mut self, status: &StatusReport) {
         for set in &status.shared_devices {
             let who = match set.len() == status.disks.len() {
                 true => format!("all {} shards", set.len()),
@@ -175,7 +175,7 @@ impl Page {
         }
     }
 
-    fn traffic(&mut self, readmitted: &[u16], traffic: &Traffic) {
+    pub fn traffic(&mut self, readmitted: &[u16], traffic: &Traffic) {
         if !readmitted.is_empty() {
             let shards = shards(readmitted.iter().copied());
             self.line(format!("Brought {shards} back into service."));
@@ -193,152 +193,6 @@ impl Page {
             disk.damaged_bytes
         });
         total(["Rewrote", "on"], |disk| disk.repaired_bytes);
-    }
-}
-
-impl Report for StatusReport {
-    fn write(&self, page: &mut Page) {
-        page.health(&self.store, &self.verdict);
-        page.line("");
-        page.groups(self);
-        page.line("");
-        page.code_and_space(self);
-        page.activity(self);
-        page.shared_devices(self);
-        if self.reshape_unfinished && !self.work.iter().any(|it| it.work == "reshape") {
-            page.warn("a change of code has not ended; `lrcfs-admin reshape` resumes it.");
-        }
-        if let Some(failure) = &self.failure {
-            page.warn(&format!("the store takes no writes: {failure}"));
-        }
-        page.files("Lost files", &self.verdict.lost_files);
-        if self.verdict.lost_files.is_empty() && !self.verdict.advice.is_empty() {
-            page.line("");
-        }
-        page.advice(&self.verdict);
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
-    }
-}
-
-impl Report for InitReport {
-    fn write(&self, page: &mut Page) {
-        let (status, distance) = (&self.status, self.status.code.distance);
-        page.line(format!("Created {}.", status.store));
-        page.line("");
-        page.groups(status);
-        page.line("");
-        page.code_and_space(status);
-        page.shared_devices(status);
-        if distance < self.promised_distance {
-            page.warn(&format!(
-                "this code has distance {distance}, short of the {} that its shape reaches over a \
-                 larger field. Another seed or a narrower shape may do better.",
-                self.promised_distance
-            ));
-        }
-        page.outcome(&status.verdict);
-        page.line("Mount it with `lrcfs STORE MOUNTPOINT`.");
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.status.exit_code()
-    }
-}
-
-impl Report for ScrubReport {
-    fn write(&self, page: &mut Page) {
-        if let Some(obstacle) = &self.obstacle {
-            page.line(format!("Nothing was scrubbed: {obstacle}."));
-        } else {
-            let plural = if self.segments == 1 { "" } else { "s" };
-            let how = match (self.dry_run, self.resumed) {
-                (true, _) => ", and wrote nothing",
-                (_, true) => ", going on from an interrupted scrub",
-                _ => "",
-            };
-            let count = self.segments;
-            page.line(format!(
-                "Verified the metadata and {count} segment{plural}{how}."
-            ));
-        }
-        page.traffic(&self.readmitted, &self.traffic);
-        page.files("Files that had a bad block", &self.damaged_files);
-        page.outcome(&self.verdict);
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
-    }
-}
-
-impl Report for RebuildReport {
-    fn write(&self, page: &mut Page) {
-        let is_idle = self.readmitted.is_empty() && self.traffic.disks.is_empty();
-        match &self.obstacle {
-            Some(obstacle) => page.line(format!("Nothing was rebuilt: {obstacle}.")),
-            None if is_idle && self.removed_files.is_empty() => page.line("Nothing was rebuilt."),
-            None => {}
-        }
-        page.traffic(&self.readmitted, &self.traffic);
-        page.files("Removed files", &self.removed_files);
-        page.outcome(&self.verdict);
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
-    }
-}
-
-impl Report for ReplaceReport {
-    fn write(&self, page: &mut Page) {
-        let Self { shard, folder, .. } = self;
-        page.line(match &self.obstacle {
-            Some(obstacle) => format!("Nothing was replaced: {obstacle}."),
-            None if self.moved => format!("Shard {shard} is now in {folder}."),
-            None => format!("Shard {shard} was already in {folder}."),
-        });
-        for former in &self.former_folders {
-            page.line(format!(
-                "The store no longer uses {former}, and has left any files there."
-            ));
-        }
-        page.traffic(&[], &self.traffic);
-        page.outcome(&self.verdict);
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
-    }
-}
-
-impl Report for CompactReport {
-    fn write(&self, page: &mut Page) {
-        let [back, left] = [self.reclaimed_bytes, self.reclaimable_bytes].map(ByteSize);
-        page.line(format!("Reclaimed {back}; {left} is still reclaimable."));
-        if let Some(obstacle) = &self.obstacle {
-            page.line(format!("Nothing was copied: {obstacle}."));
-        }
-        page.outcome(&self.verdict);
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
-    }
-}
-
-impl Report for UnmountReport {
-    fn write(&self, page: &mut Page) {
-        page.line(match &self.mount_point {
-            Some(point) => format!("Unmounted {point}. Everything is on disk."),
-            None => "The store is not mounted.".to_owned(),
-        });
-    }
-
-    fn exit_code(&self) -> u8 {
-        0
     }
 }
 

@@ -1,0 +1,263 @@
+//! What each verb on a store prints, and the status with which it exits.
+
+use bytesize::ByteSize;
+use lrcfs::lrc::CodeFile;
+use lrcfs::{
+    CompactReport, ExtractReport, InitReport, LocateReport, RebuildReport, ReplaceReport,
+    ReshapeReport, ScrubReport, StatusReport, UnmountReport,
+};
+
+use crate::print::{Page, Report};
+
+impl Report for StatusReport {
+    fn write(&self, page: &mut Page) {
+        page.health(&self.store, &self.verdict);
+        page.line("");
+        page.groups(self);
+        page.line("");
+        page.code_and_space(self);
+        page.activity(self);
+        page.shared_devices(self);
+        if self.reshape_unfinished && !self.work.iter().any(|it| it.work == "reshape") {
+            page.warn("a change of code has not ended; `lrcfs-admin reshape` resumes it.");
+        }
+        if let Some(failure) = &self.failure {
+            page.warn(&format!("the store takes no writes: {failure}"));
+        }
+        page.files("Lost files", &self.verdict.lost_files);
+        if self.verdict.lost_files.is_empty() && !self.verdict.advice.is_empty() {
+            page.line("");
+        }
+        page.advice(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for InitReport {
+    fn write(&self, page: &mut Page) {
+        let (status, distance) = (&self.status, self.status.code.distance);
+        page.line(format!("Created {}.", status.store));
+        page.line("");
+        page.groups(status);
+        page.line("");
+        page.code_and_space(status);
+        page.shared_devices(status);
+        if distance < self.promised_distance {
+            page.warn(&format!(
+                "this code has distance {distance}, short of the {} that its shape reaches over a \
+                 larger field. Another seed or a narrower shape may do better.",
+                self.promised_distance
+            ));
+        }
+        page.outcome(&status.verdict);
+        page.line("Mount it with `lrcfs STORE MOUNTPOINT`.");
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.status.exit_code()
+    }
+}
+
+impl Report for ScrubReport {
+    fn write(&self, page: &mut Page) {
+        if let Some(obstacle) = &self.obstacle {
+            page.line(format!("Nothing was scrubbed: {obstacle}."));
+        } else {
+            let plural = if self.segments == 1 { "" } else { "s" };
+            let how = match (self.dry_run, self.resumed) {
+                (true, _) => ", and wrote nothing",
+                (_, true) => ", going on from an interrupted scrub",
+                _ => "",
+            };
+            let count = self.segments;
+            page.line(format!(
+                "Verified the metadata and {count} segment{plural}{how}."
+            ));
+        }
+        page.traffic(&self.readmitted, &self.traffic);
+        page.files("Files that had a bad block", &self.damaged_files);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for RebuildReport {
+    fn write(&self, page: &mut Page) {
+        let is_idle = self.readmitted.is_empty() && self.traffic.disks.is_empty();
+        match &self.obstacle {
+            Some(obstacle) => page.line(format!("Nothing was rebuilt: {obstacle}.")),
+            None if is_idle && self.removed_files.is_empty() => page.line("Nothing was rebuilt."),
+            None => {}
+        }
+        page.traffic(&self.readmitted, &self.traffic);
+        page.files("Removed files", &self.removed_files);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for ReplaceReport {
+    fn write(&self, page: &mut Page) {
+        let Self { shard, folder, .. } = self;
+        page.line(match &self.obstacle {
+            Some(obstacle) => format!("Nothing was replaced: {obstacle}."),
+            None if self.moved => format!("Shard {shard} is now in {folder}."),
+            None => format!("Shard {shard} was already in {folder}."),
+        });
+        for former in &self.former_folders {
+            page.line(format!(
+                "The store no longer uses {former}, and has left any files there."
+            ));
+        }
+        page.traffic(&[], &self.traffic);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for ReshapeReport {
+    fn write(&self, page: &mut Page) {
+        let [rewrote, added] = match self.dry_run {
+            true => ["Would rewrite", "Would add"],
+            false => ["Rewrote", "Added"],
+        };
+        if let Some(folder) = &self.added_folder {
+            page.line(format!("{added} {folder}."));
+        }
+        let (bytes, code) = (ByteSize(self.rewritten_bytes), describe(&self.code));
+        page.line(match (self.code == self.old_code, self.rewritten_bytes) {
+            (true, 0) => format!("The code stays {code}."),
+            (true, _) => format!("{rewrote} the remaining {bytes} under {code}."),
+            _ => format!(
+                "{rewrote} {bytes} from {} to {code}.",
+                describe(&self.old_code)
+            ),
+        });
+        for folder in &self.former_folders {
+            page.line(format!(
+                "{folder} is no longer part of the store, and may be removed."
+            ));
+        }
+        if let Some(obstacle) = &self.obstacle {
+            page.line(format!("Not done: {obstacle}."));
+        }
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        let by_health = self.verdict.health.exit_code();
+        by_health.max(self.obstacle.is_some().into())
+    }
+}
+
+impl Report for ExtractReport {
+    fn write(&self, page: &mut Page) {
+        let (entries, size) = (self.entries, ByteSize(self.bytes));
+        page.line(format!(
+            "Extracted {entries} files and directories, {size}."
+        ));
+        if self.owners_not_kept > 0 {
+            let count = self.owners_not_kept;
+            page.line(format!(
+                "Owners not kept: {count}. Only root can give files away."
+            ));
+        }
+        for (title, list) in [
+            ("Incomplete", &self.incomplete),
+            ("Not created", &self.failed),
+        ] {
+            for it in list {
+                page.line(format!("{title}: {}: {}", it.path, it.why));
+            }
+        }
+        for path in &self.lost_files {
+            page.line(format!("Lost: {path}"));
+        }
+        if !self.lost_files.is_empty() {
+            page.line("The lost files were left out. Bring absent disks back and extract again.");
+        }
+    }
+
+    fn exit_code(&self) -> u8 {
+        match self.lost_files.is_empty() {
+            true => u8::from(!self.failed.is_empty()),
+            false => 4,
+        }
+    }
+}
+
+impl Report for LocateReport {
+    fn write(&self, page: &mut Page) {
+        let list = |shards: &Vec<u16>| Vec::from_iter(shards.iter().map(u16::to_string)).join(",");
+        page.line(format!("{}: {}", self.path, ByteSize(self.size)));
+        if self.stripes.is_empty() {
+            return page.line("No stripe holds any of it.");
+        }
+        page.line("        offset      bytes  segment       row  shards (their groups)");
+        for part in &self.stripes {
+            let groups = Vec::from_iter(part.groups.iter().map(list)).join(" and ");
+            let place = match part.row {
+                Some(row) => format!("{row:>7}  {} ({groups})", list(&part.shards)),
+                None => "      -  its stripe is still being filled".to_owned(),
+            };
+            let (offset, bytes, segment) = (part.offset, part.bytes, &part.segment);
+            page.line(format!("{offset:>14} {bytes:>10}  {segment:<9} {place}"));
+        }
+        if let Some(offset) = self.next_offset {
+            page.line(format!("There is more; go on with --offset {offset}."));
+        }
+        page.line("");
+        for disk in &self.disks {
+            page.line(format!("shard {:>2}  {}", disk.shard, disk.path));
+        }
+    }
+
+    fn exit_code(&self) -> u8 {
+        0
+    }
+}
+
+impl Report for CompactReport {
+    fn write(&self, page: &mut Page) {
+        let [back, left] = [self.reclaimed_bytes, self.reclaimable_bytes].map(ByteSize);
+        page.line(format!("Reclaimed {back}; {left} is still reclaimable."));
+        if let Some(obstacle) = &self.obstacle {
+            page.line(format!("Nothing was copied: {obstacle}."));
+        }
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for UnmountReport {
+    fn write(&self, page: &mut Page) {
+        page.line(match &self.mount_point {
+            Some(point) => format!("Unmounted {point}. Everything is on disk."),
+            None => "The store is not mounted.".to_owned(),
+        });
+    }
+
+    fn exit_code(&self) -> u8 {
+        0
+    }
+}
+
+pub fn describe(code: &CodeFile) -> String {
+    let (n, k, r, delta, losses) = (code.n, code.k, code.r, code.delta, code.distance - 1);
+    format!("n={n} k={k} r={r} delta={delta} (survives any {losses})")
+}
