@@ -42,12 +42,10 @@ pub use control::{Store, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;
 pub use maintain::{
-    Advice, CodeChoice, Compact, CompactReport, DiskState, DiskStatus, DiskTraffic, Heal, Health,
-    Init, InitReport, LastScrub, MountStatus, Observer, Progress, Rebuild, RebuildReport, Replace,
-    ReplaceReport, Scrub, ScrubReport, StatusReport, StoreSpace, Traffic, Verdict,
-};
-pub use maintain::{Change, Reshape, ReshapeReport};
-pub use maintain::{
-    Extract, ExtractReport, Locate, LocateReport, ShardFolder, Shortfall, StripePart,
+    Advice, Change, CodeChoice, Compact, CompactReport, DiskState, DiskStatus, DiskTraffic,
+    Extract, ExtractReport, Heal, Health, Init, InitReport, LastScrub, Locate, LocateReport,
+    MountStatus, Observer, Progress, Rebuild, RebuildReport, Replace, ReplaceReport, Reshape,
+    ReshapeReport, Scrub, ScrubReport, ShardFolder, Shortfall, StatusReport, StoreSpace,
+    StripePart, Traffic, Verdict,
 };
 pub use shards::{RepairCount, Repairs};

@@ -15,9 +15,9 @@ use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{
-    Background, Compact, Observer, Progress, Rebuild, Replace, Reshape, Scrub, Status, Verb, text,
+    Background, Compact, Extract, Locate, Observer, Progress, Rebuild, Replace, Reshape, Scrub,
+    Status, Verb, text,
 };
-use crate::maintain::{Extract, Locate};
 
 /// Further clients are hung up on, and try again.
 const MOST_CONNECTIONS: usize = 32;

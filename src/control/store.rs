@@ -10,11 +10,10 @@ use super::{Server, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::fs::Fs;
 use crate::maintain::{
-    Background, Change, Compact, CompactReport, Init, InitReport, Observer, Rebuild, RebuildReport,
-    Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status, StatusReport, Verb,
-    Workshop, text,
+    Background, Change, Compact, CompactReport, Extract, ExtractReport, Init, InitReport, Locate,
+    LocateReport, Observer, Rebuild, RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport,
+    Scrub, ScrubReport, Status, StatusReport, Verb, Workshop, text,
 };
-use crate::maintain::{Extract, ExtractReport, Locate, LocateReport};
 use crate::volume::{Access, Site, Volume};
 
 /// A store's folder, mounted or not.

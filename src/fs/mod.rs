@@ -79,10 +79,7 @@ impl Fs {
 
     /// Makes all changes so far durable, whichever file they were made to.
     pub fn sync(&self) -> FsResult<()> {
-        if !self.volume.is_read_only() {
-            self.volume.commit()?;
-        }
-        Ok(())
+        Ok(self.volume.commit()?)
     }
 
     pub fn usage(&self) -> FsResult<Usage> {

@@ -9,7 +9,7 @@ use super::patterns::Patterns;
 use super::plan::Planner;
 use super::verify::{Claim, Verified};
 use super::{CodeFile, Error, Method, RepairPlan, Shape, ShardSet, construct};
-use crate::gf::{Span, Transform};
+use crate::gf::{Matrix, Span, Transform};
 
 /// How many plans, and how many margins, a code remembers. Dead disks give a few patterns, and
 /// only scattered rot gives many.
@@ -220,6 +220,11 @@ impl Code {
         self.0.plans.get_or_insert_with(&(wanted, present), make)
     }
 
+    /// The systematic generator: k rows of n coefficients.
+    pub(super) fn generator(&self) -> &Matrix {
+        &self.0.claim.generator
+    }
+
     fn all(&self) -> ShardSet {
         ShardSet::all(self.n())
     }
@@ -247,7 +252,6 @@ impl fmt::Debug for Code {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::gf::Matrix;
 
     #[test]
     fn a_stored_code_comes_back_equal() {

@@ -3,8 +3,7 @@
 use serde::Serialize;
 
 use super::patterns::{Patterns, choose};
-use super::{Code, Error, Shape};
-use crate::gf::Matrix;
+use super::{Code, Error, Shape, ShardSet};
 
 /// The most work spent on counting the patterns of one size: a fraction of a second.
 const COUNT_WORK: u64 = 1 << 28;
@@ -45,15 +44,14 @@ pub struct Survival {
 impl Code {
     /// Measures this code. Every figure is exact.
     pub fn outlook(&self) -> Outlook {
-        let (n, k, file) = (self.n(), self.k(), self.to_file());
-        let patterns = Patterns::of(&Matrix::from_fn(k, n, |row, at| file.generator[row][at]));
+        let (n, k, patterns) = (self.n(), self.k(), Patterns::of(self.generator()));
         let count = |losses| Survival {
             losses,
             patterns: choose(n, losses),
             survived: patterns.count_decodable(losses).found,
         };
         let reads = |lost| {
-            let (lost, all) = (super::ShardSet::single(lost), super::ShardSet::all(n));
+            let (lost, all) = (ShardSet::single(lost), ShardSet::all(n));
             self.plan(lost, all).map_or(k, |plan| plan.sources().len())
         };
         Outlook {

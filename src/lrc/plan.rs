@@ -185,10 +185,9 @@ mod tests {
     #[test]
     fn encoding_the_default_code_multiplies_only_for_the_two_global_parities() {
         let code = Code::build(Shape::DEFAULT, 0).unwrap();
-        let file = code.to_file();
-        let generator = Matrix::from_fn(8, 12, |row, column| file.generator[row][column]);
+
         let data = code.data_positions().iter().copied().collect();
-        let encoder = Planner::new(&generator, code.groups(), data).encoder();
+        let encoder = Planner::new(code.generator(), code.groups(), data).encoder();
         assert_eq!(encoder.multiplications(), 16);
     }
 }

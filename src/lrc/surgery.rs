@@ -69,7 +69,7 @@ impl Code {
     pub fn puncture(&self, shard: usize) -> Result<Self, Error> {
         let Shape { n, k, .. } = self.shape();
         let mut file = self.to_file();
-        let mut generator = generator_of(&file);
+        let mut generator = self.generator().clone();
         if let Some(reason) = obstacle(&generator, shard) {
             return Err(Error::CannotPuncture { shard, reason });
         }
@@ -168,10 +168,9 @@ struct Search {
 
 impl Search {
     fn new(code: &Code) -> Self {
-        let old = code.to_file();
         Self {
-            generator: generator_of(&old),
-            old,
+            old: code.to_file(),
+            generator: code.generator().clone(),
             work: 0,
         }
     }

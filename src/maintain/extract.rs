@@ -25,6 +25,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::format::tree::EntryKey;
 use crate::fs::{Fault, Node};
+use crate::shards::is_full;
 use crate::volume::{Access, Lookup};
 
 const CHUNK: usize = 1 << 20;
@@ -214,12 +215,9 @@ impl Walk<'_, '_> {
 
     /// Records the failure of one entry, unless it is one that ends the work.
     fn note(&mut self, mishap: Mishap) -> Result<(), Mishap> {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
         match &mishap {
             Mishap::Store(error) if error.kind() == ErrorKind::Interrupted => return Err(mishap),
-            Mishap::Output(cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
-                return Err(mishap);
-            }
+            Mishap::Output(cause) if is_full(cause) => return Err(mishap),
             Mishap::Store(error)
                 if matches!(error.kind(), ErrorKind::Lost | ErrorKind::Damaged) =>
             {

@@ -73,8 +73,7 @@ impl Facts {
             let verdict = Verdict::reach(shop, &survey, &Mended::default())?;
             let disks = survey.disks.iter();
             let unsound = disks.filter(|disk| !matches!(disk.condition, Condition::Sound));
-            let mut shards: Vec<_> = unsound.map(|disk| disk.shard.0).collect();
-            shards.sort_unstable();
+            let shards = unsound.map(|disk| disk.shard.0).collect();
             Ok(Self { verdict, shards })
         })
     }

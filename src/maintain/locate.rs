@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{Job, Verb, scrub, text};
 use crate::error::{Error, Result};
-use crate::format::block::PAYLOAD;
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
 use crate::format::segment::{Extent, SegmentKey};
@@ -156,8 +155,7 @@ fn first_part(volume: &Volume, offset: u64, extent: Extent) -> Result<StripePart
     let layout = volume.layout(record.layout);
     let layout = layout.ok_or_else(|| malformed("a segment's layout"))?;
     let (code, shards) = (&layout.code, layout.turned(record.turn));
-    let row = u32::try_from(address / (code.k() * PAYLOAD) as u64).ok();
-    let Some(stripe) = row.and_then(|row| record.stripes.at_row(row)) else {
+    let Some(stripe) = record.stripes.at_address(address, code.k()) else {
         return Ok(part);
     };
     let span = stripe.addresses(code.k());

@@ -8,10 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::{Job, Verb, Verdict, Workshop, rebuild, restore, text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
+use crate::format::names::LABEL;
 use crate::lrc::{Code, CodeFile, Shape};
-use crate::volume::{
-    Access, Condition, DiskList, Goal, Mended, Place, Readmit, Site, Survey, shard_name,
-};
+use crate::volume::{Access, DiskList, Goal, Mended, Place, Readmit, Site, Survey, shard_name};
 
 /// What to change.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,8 +97,7 @@ impl Verb for Reshape {
             let folder = |shard: &Shard| shop.path.join(shard_name(shard.0.into()));
             // A shard that left may still have its folder there.
             let mut shards = (next_shard(shop).0..=u16::MAX).map(Shard);
-            let shard =
-                shards.find(|shard| disk.is_some() || !folder(shard).join("label").exists());
+            let shard = shards.find(|shard| disk.is_some() || !folder(shard).join(LABEL).exists());
             let shard = shard.ok_or_else(|| Error::refused("no shard number is left"))?;
             let mount_point = shop.mount_point.get().map(PathBuf::as_path);
             let place = site.place_for(&disk.clone().unwrap_or(folder(&shard)), mount_point)?;
@@ -212,20 +210,17 @@ impl Reshape {
 fn fresh(old: &Code, n: usize, k: usize) -> Result<Code> {
     let Shape { r, delta, .. } = old.shape();
     let build = |r| Code::build(Shape { n, k, r, delta }, 1);
-    let local = (r..k).filter_map(|r| build(r).ok());
-    let found = local
-        .into_iter()
-        .find(|code| code.distance() >= old.distance());
+    let mut local = (r..k).filter_map(|r| build(r).ok());
+    let found = local.find(|code| code.distance() >= old.distance());
     Ok(found.map_or_else(|| build(k), Ok)?)
 }
 
 /// Why a new code cannot start now.
 fn unfit(survey: &Survey, goal: &Goal) -> Option<String> {
-    use Condition::{Damaged, Sound, Stale};
     let disks = survey.disks.iter();
     let out: Vec<u16> = disks
         .filter(|disk| goal.shards.contains(&disk.shard))
-        .filter(|disk| !matches!(disk.condition, Sound | Stale | Damaged))
+        .filter(|disk| !disk.condition.is_present())
         .map(|disk| disk.shard.0)
         .collect();
     if !survey.lost.is_empty() {

@@ -170,8 +170,7 @@ impl Verb for Status {
         let numbers = |group: &Vec<usize>| group.iter().map(|&at| shards[at].0).collect();
         let scrubs = volume.view().get(&ScrubKey {})?.unwrap_or_default();
         let room = volume.room();
-        let mut disks: Vec<_> = survey.disks.iter().map(DiskStatus::of).collect();
-        disks.sort_by_key(|disk| disk.shard);
+
         Ok(StatusReport {
             verdict,
             store: text::from_path(&shop.path),
@@ -179,7 +178,7 @@ impl Verb for Status {
             mount: MountStatus::of(shop),
             failure: survey.failure.as_ref().map(ToString::to_string),
             groups: code.groups().iter().map(numbers).collect(),
-            disks,
+            disks: survey.disks.iter().map(DiskStatus::of).collect(),
             shared_devices: shared_devices(&survey.disks),
             space: StoreSpace {
                 total_bytes: room.total,
@@ -248,7 +247,6 @@ fn shared_devices(disks: &[DiskSurvey]) -> Vec<Vec<u16>> {
         }
     }
     let mut sets: Vec<_> = by_device.into_values().filter(|it| it.len() > 1).collect();
-    sets.iter_mut().for_each(|set| set.sort_unstable());
     sets.sort();
     sets
 }

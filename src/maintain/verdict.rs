@@ -112,13 +112,6 @@ pub(super) fn paths(shop: &Workshop, inodes: &BTreeSet<Ino>) -> Result<Vec<Strin
     Ok(paths.iter().map(|path| text::from_bytes(path)).collect())
 }
 
-fn is_present(condition: &Condition) -> bool {
-    matches!(
-        condition,
-        Condition::Sound | Condition::Stale | Condition::Damaged
-    )
-}
-
 /// Collects advice about one store.
 struct Adviser<'a> {
     shop: &'a Workshop,
@@ -160,7 +153,7 @@ impl Adviser<'_> {
     }
 
     fn ask_for_absent_disks(&mut self, gain: &str) {
-        if let Some(absent) = self.shards(|it| !is_present(it)) {
+        if let Some(absent) = self.shards(|it| !it.is_present()) {
             let reason = format!("Bring back {absent} to {gain}, then look again");
             self.say(reason, "status", "");
         }
@@ -201,7 +194,7 @@ impl Adviser<'_> {
             .survey
             .disks
             .iter()
-            .filter(|it| !is_present(&it.condition));
+            .filter(|it| !it.condition.is_present());
         if !self.survey.decodes && self.survey.lost.is_empty() && absent.all(is_given_up) {
             self.ask_for_unmount();
             return self.offer_replacement(is_given_up);
@@ -241,7 +234,7 @@ impl Adviser<'_> {
             self.say(reason, "rebuild", "");
         }
         self.offer_replacement(|disk| {
-            !is_present(&disk.condition)
+            !disk.condition.is_present()
                 && disk.condition != Condition::Missing { recreatable: true }
         });
         let is_rotten = rot_is_left || self.shards(|it| matches!(it, Condition::Damaged)).is_some();

@@ -15,11 +15,13 @@ use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::roster::ErrorCounts;
 use crate::journal::Chain;
+use crate::lrc::ShardSet;
 use crate::shards::{Batch, Identity, Lane, PROBE_PATIENCE, Standing};
 use crate::stripe::{Exposure, Segment};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Survey {
+    /// In the order of their shards.
     pub disks: Vec<DiskSurvey>,
     /// The least margin first.
     pub weak: Vec<WeakSegment>,
@@ -58,6 +60,13 @@ pub(crate) enum Condition {
     NotAnswering,
 }
 
+impl Condition {
+    /// Whether the disk is there and answers, whatever it lacks.
+    pub fn is_present(&self) -> bool {
+        matches!(self, Self::Sound | Self::Stale | Self::Damaged)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct WeakSegment {
     pub id: SegmentId,
@@ -81,10 +90,8 @@ struct Exposed {
 impl Volume {
     pub fn survey(&self) -> Result<Survey> {
         let _looking = self.looking.lock();
-        let shards = self.shards.members().roster.members.clone();
-        let expected: Vec<Chain> = shards
-            .iter()
-            .map(|m| self.journal.chain_on(m.shard))
+        let expected: Vec<Chain> = (self.shards.members().roster.members.iter())
+            .map(|member| self.journal.chain_on(member.shard))
             .collect();
         let look = self.look();
         let exposed = self.exposed()?;
@@ -105,18 +112,7 @@ impl Volume {
             })
             .collect();
         disks.sort_by_key(|disk| disk.shard);
-        let takes_writes = if self.is_read_only() {
-            present.clone()
-        } else {
-            self.shards.serving()
-        };
-        let layout = members.current();
-        let for_new_data = (layout.code.margin(layout.positions(&present))).map(|_| {
-            layout
-                .code
-                .margin(layout.positions(&takes_writes))
-                .unwrap_or(0)
-        });
+
         let mut weak: Vec<WeakSegment> = exposed.iter().map(|own| self.weakness(own)).collect();
         weak.sort_by_key(|weak| (weak.margin, weak.id));
         let lost = exposed.iter().flat_map(|Exposed { segment, exposure }| {
@@ -130,12 +126,24 @@ impl Volume {
             margin: weak
                 .iter()
                 .map(|weak| weak.margin)
-                .fold(for_new_data, Option::min),
+                .fold(self.margin_of_new_data(&present), Option::min),
             weak,
             lost: lost.collect(),
             decodes: members.decode(&present),
             majority: members.are_majority(&present),
             failure: self.failure.get().cloned(),
+        })
+    }
+
+    /// New data goes only to the disks in service, so one that is present and out adds no margin.
+    fn margin_of_new_data(&self, present: &[Shard]) -> Option<usize> {
+        let members = self.shards.members();
+        let layout = members.current();
+        let margin = |shards: &[Shard]| layout.code.margin(layout.positions(shards));
+        let with_all_present = margin(present)?;
+        Some(match self.is_read_only() {
+            true => with_all_present,
+            false => margin(&self.shards.serving()).unwrap_or(0),
         })
     }
 
@@ -189,7 +197,7 @@ impl Volume {
         let short = exposure.short.iter().map(|&(shard, _)| shard);
         let shards: BTreeSet<Shard> = short.chain(segment.record.damaged.clone()).collect();
         let serves = |shard: &Shard| self.shards.tenure(*shard).is_some();
-        let all = crate::lrc::ShardSet::all(segment.shards.len());
+        let all = ShardSet::all(segment.shards.len());
         let lacking = segment.positions(|shard| shards.contains(&shard));
         let wanted = lacking & segment.positions(|shard| serves(&shard));
         let plan = segment.code().plan(wanted, all - lacking).ok();
