@@ -4,6 +4,8 @@
 //! - [`Store`] creates a store and looks after it, mounted or not.
 //! - [`fuse`] mounts one.
 
+// Each module imports only from those declared before it; tests/layering.rs holds them to that.
+// The blank lines keep rustfmt from sorting them.
 mod encoding;
 mod error;
 

@@ -16,6 +16,7 @@ mod demo;
 mod faults;
 mod heal_modes;
 mod kernel_cache;
+mod layering;
 mod local_rebuild;
 mod lost_shards;
 mod monitoring;

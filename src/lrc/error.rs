@@ -1,6 +1,7 @@
 //! What can go wrong with a code.
 
 use super::{Method, Shape, ShardSet};
+use crate::error;
 
 /// Why a code could not be built, loaded or used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -147,11 +148,11 @@ impl Error {
     }
 }
 
-impl From<Error> for crate::Error {
+impl From<Error> for error::Error {
     fn from(cause: Error) -> Self {
         let kind = match cause.is_no_code() {
-            true => crate::ErrorKind::Usage,
-            false => crate::ErrorKind::Refused,
+            true => error::ErrorKind::Usage,
+            false => error::ErrorKind::Refused,
         };
         Self::new(kind, cause.to_string())
     }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::ErrorKind;
+use crate::error::ErrorKind;
 use crate::format::upkeep::ScrubKey;
 use crate::maintain::{DiskState, DiskTraffic, Rebuild, Scrub, Traffic};
 use crate::volume::Lookup;
