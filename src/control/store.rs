@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::client::{Approach, Reached};
 use super::{Server, protocol};
 use crate::error::{ErrorKind, Result};
-use crate::fs::Fs;
 use crate::maintain::{
     Background, Change, Compact, CompactReport, Extract, ExtractReport, Init, InitReport, Locate,
     LocateReport, Observer, Rebuild, RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport,
@@ -224,9 +223,8 @@ impl Store {
         verb: &V,
         observer: &mut dyn Observer,
     ) -> Result<V::Report> {
-        let fs = Arc::new(Fs::new(Arc::clone(volume))?);
-        let path = self.site.path().to_owned();
-        let background = Background::of(Workshop::new(Arc::clone(volume), fs, path, None))?;
+        let shop = Workshop::unmounted(Arc::clone(volume), self.site.path().to_owned())?;
+        let background = Background::of(shop)?;
         let _server = V::LONG.then(|| Server::beside_command(Arc::clone(&background)));
         let outcome = background.shop().run(verb, observer);
         background.stop();

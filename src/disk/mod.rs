@@ -8,6 +8,8 @@ mod descriptors;
 mod direct;
 pub(crate) mod folder;
 mod home;
+#[cfg(test)]
+pub(crate) mod hooked;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
@@ -18,8 +20,7 @@ use std::io;
 
 pub(crate) use self::direct::DIRECT_FROM;
 pub(crate) use self::folder::Folder;
-#[cfg(test)]
-pub(crate) use self::simulated::SimDisk;
+
 use crate::format::ids::Home;
 
 /// A directory of a disk.

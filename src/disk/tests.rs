@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
+use super::simulated::SimDisk;
 use super::*;
 
 fn data(name: &str) -> FileName {

@@ -2,7 +2,6 @@
 
 use std::io::Write;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,7 +12,6 @@ use super::with_mode;
 use crate::control::protocol::{Channel, Greeting, Reply, Request, VERSION};
 use crate::disk::Dir;
 use crate::error::Error;
-use crate::fs::Fs;
 use crate::maintain::{Compact, Progress, Rebuild, Scrub, Status, Verb, Workshop};
 use crate::volume::Access;
 
@@ -90,8 +88,8 @@ fn exchange<V: Verb>(mode: u8, options: &V) -> [Vec<u8>; 2] {
     let mut specimen = SPECIMEN.clone();
     specimen.disks[0].retain(|file, _| file.dir != Dir::Data);
     let volume = specimen.open(Access::ReadWrite).unwrap();
-    let fs = Arc::new(Fs::new(volume.clone()).unwrap());
-    let report = Workshop::new(volume, fs, "store".into(), None).run(options, &mut ());
+    let shop = Workshop::unmounted(volume, "store".into()).unwrap();
+    let report = shop.run(options, &mut ());
     let verb = V::NAME.to_owned();
     let reply = line(&report.map_or_else(Reply::Failed, Reply::Done));
     [line(&Request { verb, options }), reply].map(|bytes| with_mode(mode, &bytes))

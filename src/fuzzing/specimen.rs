@@ -12,7 +12,8 @@ use crate::format::ids::{Ino, StoreId};
 use crate::format::names::{MetaName, RESERVES};
 use crate::fs::{Fs, NewNode, SetXattr, Writer};
 use crate::lrc::{Code, Shape};
-use crate::volume::{Access, Env, Place, Setup, Volume};
+use crate::volume::simulated::SimStore;
+use crate::volume::{Access, Volume};
 
 pub(super) const DISKS: usize = 6;
 /// The file that holds [`contents`].
@@ -38,14 +39,14 @@ impl Specimen {
     fn build() -> Self {
         let (n, k, r, delta) = (DISKS, 3, 2, 2);
         let code = Code::build(Shape { n, k, r, delta }, 1).unwrap();
-        let (disks, env) = (blank_disks(), Env::simulated(1));
-        let store = Volume::create(&places(&disks), &code, (0, 0), &env).unwrap();
+        let sim = blank_store(1);
+        let store = sim.create(&code);
 
-        let volume = open(&disks, Access::ReadWrite, &env).unwrap();
+        let volume = sim.open(Access::ReadWrite).unwrap();
         populate(&Fs::new(volume.clone()).unwrap());
         volume.close().unwrap();
 
-        let fs = Fs::new(open(&disks, Access::ReadWrite, &env).unwrap()).unwrap();
+        let fs = Fs::new(sim.open(Access::ReadWrite).unwrap()).unwrap();
         let staged = make(&fs, Ino::ROOT, "staged", S_IFREG, "");
         fs.write(staged, 3, b"small", Writer::Cache).unwrap();
         make(&fs, Ino::ROOT, "orphan", S_IFREG, "");
@@ -58,7 +59,7 @@ impl Specimen {
                 .filter(|(file, _)| !RESERVES.contains(&&*file.name))
                 .collect()
         };
-        let disks = disks.iter().map(files).collect();
+        let disks = sim.disks.iter().map(files).collect();
         Self { store, disks }
     }
 
@@ -92,38 +93,20 @@ impl Specimen {
     }
 
     pub fn open(&self, access: Access) -> Result<Arc<Volume>> {
-        let disks = blank_disks();
-        for (disk, files) in disks.iter().zip(&self.disks) {
+        let sim = blank_store(2);
+        for (disk, files) in sim.disks.iter().zip(&self.disks) {
             disk.make().unwrap();
             for (file, bytes) in files {
                 disk.create(file).unwrap();
                 disk.write(file, 0, bytes).unwrap();
             }
         }
-        open(&disks, access, &Env::simulated(2))
+        sim.open(access)
     }
 }
 
-fn blank_disks() -> Vec<Arc<SimDisk>> {
-    (0..DISKS as u64).map(SimDisk::new).map(Arc::new).collect()
-}
-
-fn places(disks: &[Arc<SimDisk>]) -> Vec<Place> {
-    let place = |(at, disk): (usize, &Arc<SimDisk>)| Place {
-        path: at.to_string().into(),
-        disk: disk.clone(),
-    };
-    disks.iter().enumerate().map(place).collect()
-}
-
-fn open(disks: &[Arc<SimDisk>], access: Access, env: &Env) -> Result<Arc<Volume>> {
-    Volume::open(Setup {
-        places: places(disks),
-        store: None,
-        index: None,
-        access,
-        env: env.clone(),
-    })
+fn blank_store(seed: u64) -> SimStore {
+    SimStore::on(seed, (0..DISKS as u64).map(SimDisk::new))
 }
 
 fn populate(fs: &Fs) {

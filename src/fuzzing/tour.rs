@@ -42,19 +42,18 @@ pub(super) fn tour_as_asked(specimen: &Specimen, input: &[u8]) {
 
 fn walk(volume: &Arc<Volume>) -> BTreeSet<Ino> {
     let mut seen = BTreeSet::new();
-    let Ok(fs) = Fs::new(volume.clone()) else {
+    let Ok(shop) = Workshop::unmounted(volume.clone(), "store".into()) else {
         return seen;
     };
+    let fs = &shop.fs;
     let _ = fs.usage();
-    let fs = Arc::new(fs);
-    let shop = Workshop::new(volume.clone(), fs.clone(), "store".into(), None);
     let _ = shop.run(&Status {}, &mut ());
     let mut waiting: Vec<Node> = fs.stat(Ino::ROOT).into_iter().collect();
     while let Some(node) = waiting.pop() {
         if !seen.insert(node.ino) {
             continue;
         }
-        read(&fs, &node);
+        read(fs, &node);
         let mut names = Vec::new();
         let _ = fs.list(node.ino, 0, false, |_, name, _| {
             names.push(name.to_vec());

@@ -59,6 +59,12 @@ impl Workshop {
         }
     }
 
+    /// For a store that is not mounted, and so has no healer.
+    pub fn unmounted(volume: Arc<Volume>, path: PathBuf) -> Result<Self> {
+        let fs = Arc::new(Fs::new(Arc::clone(&volume))?);
+        Ok(Self::new(volume, fs, path, None))
+    }
+
     pub fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
         self.work(V::NAME, verb.writes(), observer, |job| verb.run(job))
     }

@@ -198,12 +198,15 @@ impl Life {
             Step::Fsync => volume.commit().map(|()| self.acknowledge())?,
             Step::Wait => {
                 let millis = self.rng.random_range(0..4000);
-                self.machine.clock.advance(Duration::from_millis(millis));
+                self.machine
+                    .store
+                    .clock
+                    .advance(Duration::from_millis(millis));
                 volume.tend();
             }
             Step::Rest => {
                 for wait in (0..20).map_while(|_| volume.tend()) {
-                    self.machine.clock.advance(wait);
+                    self.machine.store.clock.advance(wait);
                 }
                 if self.machine.power.is_on() && !self.machine.may_be_full {
                     self.acknowledge();
@@ -234,6 +237,7 @@ impl Life {
     fn reshape(&self, shop: &Workshop, change: Change) -> Result<()> {
         let spare = self
             .machine
+            .store
             .places()
             .pop()
             .map(|place| (reshape::next_shard(shop), place));

@@ -14,10 +14,10 @@ use super::faults::{Ailment, FaultyDisk, Power};
 use crate::disk::Dir;
 use crate::disk::simulated::Snapshot;
 use crate::error::Result;
-use crate::fs::Fs;
 use crate::lrc::Code;
 use crate::maintain::Workshop;
-use crate::volume::{Access, Clock, Env, Place, Setup, Volume};
+use crate::volume::Access;
+use crate::volume::simulated::SimStore;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Harm {
@@ -32,11 +32,9 @@ pub(super) enum Harm {
 
 pub(super) struct Machine {
     pub power: Arc<Power>,
-    pub clock: Clock,
+    pub store: SimStore<FaultyDisk>,
     /// Whether a disk has claimed to be full since the store was healed.
     pub may_be_full: bool,
-    disks: Vec<Arc<FaultyDisk>>,
-    env: Env,
     rng: ChaCha8Rng,
     /// How many lost disks the code always survives.
     tolerance: usize,
@@ -52,15 +50,12 @@ impl Machine {
     /// With one blank disk more than the code needs, if the store is to grow.
     pub fn new(seed: u64, code: &Code, has_spare: bool) -> Self {
         let (mut rng, power) = (ChaCha8Rng::seed_from_u64(seed), Arc::<Power>::default());
-        let disk = |_| Arc::new(FaultyDisk::new(rng.random(), power.clone()));
-        let (disks, clock): (Vec<_>, _) = (
-            (0..code.n() + usize::from(has_spare)).map(disk).collect(),
-            Clock::default(),
-        );
+        let disk = |_| FaultyDisk::new(rng.random(), power.clone());
+        let store = SimStore::on(seed, (0..code.n() + usize::from(has_spare)).map(disk));
         // Small disks have small segments and journal files.
-        (disks.iter()).for_each(|disk| disk.medium.set_capacity(64 << 20));
-        let machine = Self {
-            env: Env::with_clock(seed, clock.clone()),
+        (store.disks.iter()).for_each(|disk| disk.medium.set_capacity(64 << 20));
+        store.create(code);
+        Self {
             may_be_full: false,
             tolerance: code.distance() - 1,
             fewest: code.n() - usize::from(has_spare),
@@ -68,38 +63,22 @@ impl Machine {
             away: BTreeSet::new(),
             past: None,
             power,
-            clock,
-            disks,
+            store,
             rng,
-        };
-        Volume::create(&machine.places()[..code.n()], code, (0, 0), &machine.env).unwrap();
-        machine
-    }
-
-    pub fn places(&self) -> Vec<Place> {
-        let place = |(at, disk): (usize, &Arc<FaultyDisk>)| Place {
-            path: at.to_string().into(),
-            disk: disk.clone(),
-        };
-        self.disks.iter().enumerate().map(place).collect()
+        }
     }
 
     pub fn open(&self, access: Access) -> Result<Workshop> {
-        let volume = Volume::open(Setup {
-            places: self.places(),
-            store: None,
-            index: None,
-            access,
-            env: self.env.clone(),
-        })?;
-        let fs = Arc::new(Fs::new(volume.clone())?);
-        Ok(Workshop::new(volume, fs, "store".into(), None))
+        Workshop::unmounted(self.store.open(access)?, "store".into())
     }
 
     /// Starts again after a stop. If only the process was killed, the disks keep their caches.
     pub fn restart(&mut self) {
         if self.rng.random_ratio(3, 4) {
-            self.disks.iter().for_each(|disk| disk.medium.power_cut());
+            self.store
+                .disks
+                .iter()
+                .for_each(|disk| disk.medium.power_cut());
         }
         self.power.last_for(None);
     }
@@ -119,7 +98,7 @@ impl Machine {
     pub fn harm(&mut self, harm: Harm) {
         let limit = self.tolerance.min((self.fewest - 1) / 2);
         let may_harm = |at: &usize| self.harmed.len() < limit || self.harmed.contains(at);
-        let candidates: Vec<usize> = (0..self.disks.len()).filter(may_harm).collect();
+        let candidates: Vec<usize> = (0..self.store.disks.len()).filter(may_harm).collect();
         let past = self.past.as_ref().filter(|(at, _)| may_harm(at));
         let at = match (harm, past) {
             (Harm::GoStale, Some(&(at, _))) => at,
@@ -127,7 +106,7 @@ impl Machine {
             _ => *candidates.choose(&mut self.rng).unwrap(),
         };
         self.harmed.insert(at);
-        let disk = &self.disks[at];
+        let disk = &self.store.disks[at];
         match harm {
             Harm::Ail(ailment) => {
                 self.may_be_full |= ailment == Ailment::Full;
@@ -154,13 +133,13 @@ impl Machine {
 
     /// Keeps a copy of some disk, for it to go back to.
     pub fn remember(&mut self) {
-        let at = self.rng.random_range(0..self.disks.len());
-        self.past = Some((at, self.disks[at].medium.snapshot()));
+        let at = self.rng.random_range(0..self.store.disks.len());
+        self.past = Some((at, self.store.disks[at].medium.snapshot()));
     }
 
     /// Plugs every disk in and ends its ailment. What they have missed or lost stays so.
     pub fn cure(&mut self) {
-        for disk in &self.disks {
+        for disk in &self.store.disks {
             disk.suffer(None);
             disk.medium.set_present(true);
         }
@@ -179,15 +158,15 @@ impl Machine {
 
     /// Runs `look` with disks taken away, until those and the harmed ones number d-1.
     pub fn at_the_limit<T>(&mut self, look: impl FnOnce(&Self) -> T) -> T {
-        let mut taken: Vec<usize> = (0..self.disks.len()).collect();
+        let mut taken: Vec<usize> = (0..self.store.disks.len()).collect();
         taken.retain(|at| !self.harmed.contains(at));
         taken.shuffle(&mut self.rng);
         taken.truncate(self.tolerance - self.harmed.len());
         let harmed = self.harmed.difference(&self.away);
         taken.extend(harmed.filter(|_| self.rng.random_ratio(1, 3)));
-        (taken.iter()).for_each(|&at| self.disks[at].medium.set_present(false));
+        (taken.iter()).for_each(|&at| self.store.disks[at].medium.set_present(false));
         let seen = look(self);
-        (taken.iter()).for_each(|&at| self.disks[at].medium.set_present(true));
+        (taken.iter()).for_each(|&at| self.store.disks[at].medium.set_present(true));
         seen
     }
 }

@@ -18,6 +18,9 @@ mod open;
 mod panic_tests;
 mod replace;
 mod reshape;
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
+pub(crate) mod simulated;
 mod site;
 mod space;
 mod survey;
@@ -38,8 +41,6 @@ pub(crate) use admit::Readmit;
 pub(crate) use config::Config;
 pub use config::Heal;
 pub(crate) use env::Env;
-#[cfg(test)]
-pub(crate) use env::simulated::Clock;
 pub(crate) use mend::Mend;
 pub(crate) use replace::Succession;
 pub(crate) use reshape::Goal;

@@ -1,90 +1,45 @@
 //! A thread panics. Its callers get an error, no lock stays held, and the store stays whole.
 
-use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use super::simulated::SimStore;
 use super::*;
-use crate::disk::simulated::SimDisk;
-use crate::disk::{Dir, DirEntry, FileName, Space};
-use crate::format::ids::{Home, Ino};
-use crate::lrc::Shape;
+use crate::disk::hooked::Hooked;
+use crate::format::ids::Ino;
 use crate::shards::Threading;
 
 const FILE: Ino = Ino(7);
 const LEN: usize = 1 << 20;
 
-/// A disk whose calls panic while it is armed.
-struct Panicky {
-    disk: SimDisk,
-    armed: AtomicBool,
-}
-
-macro_rules! panic_or_forward {
-    ($($name:ident($($argument:ident: $kind:ty),*) -> $output:ty;)*) => {$(
-        fn $name(&self, $($argument: $kind),*) -> $output {
-            assert!(!self.armed.load(SeqCst), "a planted bug");
-            self.disk.$name($($argument),*)
-        }
-    )*};
-}
-
-impl Disk for Panicky {
-    panic_or_forward! {
-        attach() -> io::Result<()>;
-        detach() -> ();
-        home() -> io::Result<Home>;
-        make() -> io::Result<()>;
-        check() -> io::Result<()>;
-        space() -> io::Result<Space>;
-        list(dir: Dir) -> io::Result<Vec<DirEntry>>;
-        len(file: &FileName) -> io::Result<u64>;
-        read(file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
-        evict(file: &FileName) -> ();
-        create(file: &FileName) -> io::Result<()>;
-        write(file: &FileName, offset: u64, bytes: &[u8]) -> io::Result<()>;
-        allocate(file: &FileName, offset: u64, len: u64) -> io::Result<()>;
-        truncate(file: &FileName, len: u64) -> io::Result<()>;
-        sync(file: &FileName) -> io::Result<()>;
-        sync_dir(dir: Dir) -> io::Result<()>;
-        rename(from: &FileName, to: &FileName) -> io::Result<()>;
-        remove(file: &FileName) -> io::Result<()>;
-    }
-
-    fn read_cached(&self, _: &FileName, _: u64, _: &mut [u8]) -> bool {
-        false
-    }
-}
-
 /// A store with real threads, in which `FILE` holds ones.
 struct Rig {
-    disks: Vec<Arc<Panicky>>,
-    env: Env,
+    store: SimStore<Hooked>,
+    /// By disk: whether its calls panic.
+    armed: Arc<[AtomicBool; 12]>,
 }
 
 impl Rig {
-    fn places(&self) -> Vec<Place> {
-        let place = |(at, disk): (usize, &Arc<Panicky>)| Place {
-            path: at.to_string().into(),
-            disk: disk.clone(),
-        };
-        self.disks.iter().enumerate().map(place).collect()
+    fn new() -> Self {
+        let armed = Arc::<[AtomicBool; 12]>::default();
+        let mut store = SimStore::of_default_shape(1, |at| {
+            let armed = armed.clone();
+            Hooked::new(at, move |_| {
+                assert!(!armed[at as usize].load(SeqCst), "a planted bug");
+                Ok(())
+            })
+        });
+        store.env.threading = Threading::Lanes;
+        Self { store, armed }
     }
 
     fn open(&self) -> Arc<Volume> {
-        let setup = Setup {
-            places: self.places(),
-            store: None,
-            index: None,
-            access: Access::ReadWrite,
-            env: self.env.clone(),
-        };
-        Volume::open(setup).unwrap()
+        self.store.open(Access::ReadWrite).unwrap()
     }
 
     fn arm(&self, disks: std::ops::Range<usize>, armed: bool) {
-        (self.disks[disks].iter()).for_each(|disk| disk.armed.store(armed, SeqCst));
+        (self.armed[disks].iter()).for_each(|flag| flag.store(armed, SeqCst));
     }
 }
 
@@ -92,15 +47,7 @@ impl Rig {
 fn leaves(wanted: u8, body: fn(&Rig, &Volume)) {
     let (done, ended) = std::sync::mpsc::channel();
     std::thread::spawn(move || {
-        let disk = |seed| {
-            let (disk, armed) = (SimDisk::new(seed), false.into());
-            Arc::new(Panicky { disk, armed })
-        };
-        let (disks, mut env) = ((0..12).map(disk).collect(), Env::simulated(1));
-        env.threading = Threading::Lanes;
-        let rig = Rig { disks, env };
-        let code = Code::build(Shape::DEFAULT, 1).unwrap();
-        Volume::create(&rig.places(), &code, (0, 0), &rig.env).unwrap();
+        let rig = Rig::new();
         let volume = rig.open();
         save(&volume, 1).unwrap();
         volume.close().unwrap();

@@ -2,46 +2,44 @@
 
 mod scattered;
 
+use std::ops::Deref;
 use std::time::Duration;
 
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::env::simulated::Clock;
+use super::simulated::SimStore;
 use super::*;
 use crate::disk::Dir;
 use crate::disk::simulated::SimDisk;
 use crate::format::block::{self, BLOCK};
 use crate::format::ids::Ino;
-use crate::lrc::Shape;
 
 const FILE: Ino = Ino(7);
 const MIB: usize = 1 << 20;
 
 struct Rig {
-    disks: Vec<Arc<SimDisk>>,
-    clock: Clock,
-    env: Env,
+    store: SimStore,
     rng: ChaCha8Rng,
     /// What `FILE` should hold.
     bytes: Vec<u8>,
 }
 
+impl Deref for Rig {
+    type Target = SimStore;
+
+    fn deref(&self) -> &Self::Target {
+        &self.store
+    }
+}
+
 impl Rig {
     fn new(seed: u64) -> Self {
-        let clock = Clock::default();
-        let rig = Self {
-            disks: (0..12)
-                .map(|at| Arc::new(SimDisk::new(seed * 100 + at)))
-                .collect(),
-            env: Env::with_clock(seed, clock.clone()),
-            clock,
+        Self {
+            store: SimStore::of_default_shape(seed, |at| SimDisk::new(seed * 100 + at)),
             rng: ChaCha8Rng::seed_from_u64(seed),
             bytes: Vec::new(),
-        };
-        let code = Code::build(Shape::DEFAULT, 1).unwrap();
-        Volume::create(&rig.places(), &code, (0, 0), &rig.env).unwrap();
-        rig
+        }
     }
 
     fn filled(len: usize) -> Self {
@@ -50,24 +48,6 @@ impl Rig {
         rig.write(&volume, 0, len);
         volume.close().unwrap();
         rig
-    }
-
-    fn places(&self) -> Vec<Place> {
-        let place = |(at, disk): (usize, &Arc<SimDisk>)| Place {
-            path: at.to_string().into(),
-            disk: disk.clone(),
-        };
-        self.disks.iter().enumerate().map(place).collect()
-    }
-
-    fn open(&self, access: Access) -> Result<Arc<Volume>> {
-        Volume::open(Setup {
-            places: self.places(),
-            store: None,
-            index: None,
-            access,
-            env: self.env.clone(),
-        })
     }
 
     fn write(&mut self, volume: &Volume, offset: usize, len: usize) {
@@ -84,12 +64,6 @@ impl Rig {
     fn reads_back(&self, volume: &Volume) -> bool {
         let mut found = vec![1; self.bytes.len()];
         volume.read(FILE, 0, &mut found).is_ok() && found == self.bytes
-    }
-
-    fn set_present(&self, disks: &[usize], present: bool) {
-        disks
-            .iter()
-            .for_each(|&at| self.disks[at].set_present(present));
     }
 
     fn survives_without(&self, disks: &[usize]) -> bool {
@@ -168,7 +142,7 @@ fn what_was_committed_survives_a_power_cut_and_three_lost_disks() {
                 rig.write(&volume, rig.bytes.len(), len);
                 volume.commit().unwrap();
             }
-            rig.disks.iter().for_each(|disk| disk.power_cut());
+            rig.power_cut();
             let first = rig.rng.random_range(0..10);
             assert!(
                 rig.survives_without(&[first, first + 1, first + 2]),
@@ -187,7 +161,7 @@ fn a_change_is_committed_within_five_seconds_unasked() {
     assert!(wait < Duration::from_secs(5));
     rig.clock.advance(wait);
     volume.tend();
-    rig.disks.iter().for_each(|disk| disk.power_cut());
+    rig.power_cut();
     assert!(rig.survives_without(&[]));
 }
 
@@ -292,10 +266,7 @@ fn with_too_many_disks_gone_nothing_is_recreated_and_all_returns() {
 
 #[test]
 fn the_room_does_not_grow_when_shards_that_share_a_filesystem_go() {
-    let mut rig = Rig::new(6);
-    rig.disks = (0..12).map(|_| Arc::new(SimDisk::new(1))).collect();
-    let code = Code::build(Shape::DEFAULT, 1).unwrap();
-    Volume::create(&rig.places(), &code, (0, 0), &rig.env).unwrap();
+    let rig = SimStore::of_default_shape(6, |_| SimDisk::new(1));
     let total = || rig.open(Access::ReadOnly).unwrap().room().total;
     let before = total();
     rig.disks[3].wipe();
@@ -328,7 +299,7 @@ fn a_piece_rebuilt_with_gaps_never_passes_for_whole() {
         Ok(())
     };
     drop(volume.mend(volume.segments()[0].id, Mend::Restore(None), &mut unplug));
-    rig.disks.iter().for_each(|disk| disk.power_cut());
+    rig.power_cut();
     rig.set_present(&[0, 1, 2], true);
     let survey = rig.open(Access::ReadOnly).unwrap().survey().unwrap();
     assert_eq!(survey.weak[0].shards, [Shard(3)]);
@@ -368,7 +339,7 @@ fn timed_commits_go_on_while_a_paced_compaction_sleeps() {
     rig.write(&volume, 0, 6 * MIB);
     let _sleeping = volume.compacting.lock();
     rig.rest(&volume);
-    rig.disks.iter().for_each(|disk| disk.power_cut());
+    rig.power_cut();
     assert!(rig.survives_without(&[]));
 }
 
@@ -420,7 +391,7 @@ fn checkpoints_keep_the_journal_small() {
     let meta = rig.disks[0].files(Dir::Meta).into_values();
     assert!(meta.map(|bytes| bytes.len()).sum::<usize>() < 64 << 10);
     assert!(is_healthy(&volume));
-    rig.disks.iter().for_each(|disk| disk.power_cut());
+    rig.power_cut();
     assert!(rig.survives_without(&[9, 10, 11]));
 }
 
@@ -455,7 +426,7 @@ fn a_journal_file_that_only_the_cache_has_is_written_afresh_after_a_crash() {
     disk.drop_unsynced(&last).unwrap();
 
     drop(rig.open(Access::ReadWrite).unwrap());
-    rig.disks.iter().for_each(|disk| disk.power_cut());
+    rig.power_cut();
     let volume = rig.open(Access::ReadOnly).unwrap();
     let found = volume.mend_metadata(false, &mut |_| Ok(())).unwrap();
     assert_eq!(found.damaged, [].into());

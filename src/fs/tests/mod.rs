@@ -14,15 +14,14 @@ use rustix::io::Errno;
 
 use super::*;
 use crate::disk::simulated::SimDisk;
-use crate::lrc::{Code, Shape};
-use crate::volume::{Access, Env, Place, Setup};
+use crate::volume::Access;
+use crate::volume::simulated::SimStore;
 
 const ROOT: Ino = Ino::ROOT;
 const USER: Writer = Writer::Program { privileged: false };
 
 struct Rig {
-    disks: Vec<Arc<SimDisk>>,
-    env: Env,
+    store: SimStore,
     fs: Fs,
 }
 
@@ -34,42 +33,25 @@ impl Deref for Rig {
     }
 }
 
-fn places(disks: &[Arc<SimDisk>]) -> Vec<Place> {
-    let place = |(number, disk): (usize, &Arc<SimDisk>)| Place {
-        path: format!("shard-{number:02}").into(),
-        disk: disk.clone(),
-    };
-    disks.iter().enumerate().map(place).collect()
-}
-
 impl Rig {
     fn new() -> Self {
-        let code = Code::build(Shape::DEFAULT, 1).unwrap();
-        let disks: Vec<_> = (0..12).map(|seed| Arc::new(SimDisk::new(seed))).collect();
-        let env = Env::simulated(1);
-        Volume::create(&places(&disks), &code, (0, 0), &env).unwrap();
-        Self::open(disks, env, Access::ReadWrite)
+        Self::open(
+            SimStore::of_default_shape(1, SimDisk::new),
+            Access::ReadWrite,
+        )
     }
 
-    fn open(disks: Vec<Arc<SimDisk>>, env: Env, access: Access) -> Self {
-        let setup = Setup {
-            places: places(&disks),
-            store: None,
-            index: None,
-            access,
-            env: env.clone(),
-        };
-        let fs = Fs::new(Volume::open(setup).unwrap()).unwrap();
-        Self { disks, env, fs }
+    fn open(store: SimStore, access: Access) -> Self {
+        let fs = Fs::new(store.open(access).unwrap()).unwrap();
+        Self { store, fs }
     }
 
     /// Syncs, cuts the power, and opens the store again.
     fn restart(self, access: Access) -> Self {
         self.sync().unwrap();
-        let Self { disks, env, fs } = self;
-        disks.iter().for_each(|disk| disk.power_cut());
-        drop(fs);
-        Self::open(disks, env, access)
+        self.store.power_cut();
+        drop(self.fs);
+        Self::open(self.store, access)
     }
 
     /// Makes an inode, which stays held.

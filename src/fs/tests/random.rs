@@ -13,7 +13,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::disk::{Dir, Disk};
 use crate::fs::model::{Model, Op, Tree};
-use crate::volume::{Clock, Condition, Mend, Readmit};
+use crate::volume::{Condition, Mend, Readmit};
 
 const DISKS: usize = 12;
 /// The default code survives the loss of any three disks.
@@ -31,7 +31,6 @@ struct Listing {
 
 struct Run {
     rig: Rig,
-    clock: Clock,
     rng: ChaCha8Rng,
     model: Model,
     listing: Option<Listing>,
@@ -44,15 +43,13 @@ struct Run {
 impl Run {
     fn new(seed: u64) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let disks = Vec::from_iter((0..DISKS).map(|_| Arc::new(SimDisk::new(rng.random()))));
-        disks.iter().for_each(|disk| disk.set_capacity(DISK_BYTES));
-        let clock = Clock::default();
-        let env = Env::with_clock(seed, clock.clone());
-        let code = Code::build(Shape::DEFAULT, 1).unwrap();
-        Volume::create(&places(&disks), &code, (0, 0), &env).unwrap();
+        let store = SimStore::of_default_shape(seed, |_| {
+            let disk = SimDisk::new(rng.random());
+            disk.set_capacity(DISK_BYTES);
+            disk
+        });
         Self {
-            rig: Rig::open(disks, env, Access::ReadWrite),
-            clock,
+            rig: Rig::open(store, Access::ReadWrite),
             rng,
             model: Model::new(),
             listing: None,
@@ -71,7 +68,7 @@ impl Run {
             13..18 => self.compare(),
             18..30 => {
                 let millis = self.rng.random_range(0..4000);
-                self.clock.advance(Duration::from_millis(millis));
+                self.rig.store.clock.advance(Duration::from_millis(millis));
                 self.rig.volume.tend();
             }
             30..70 => self.list_some(),
@@ -164,10 +161,9 @@ impl Run {
             self.rig.volume.close().unwrap();
         } else {
             self.rig.sync().unwrap();
-            self.rig.disks.iter().for_each(|disk| disk.power_cut());
+            self.rig.store.power_cut();
         }
-        let (disks, env) = (self.rig.disks.clone(), self.rig.env.clone());
-        self.rig = Rig::open(disks, env, Access::ReadWrite);
+        self.rig.fs = Fs::new(self.rig.store.open(Access::ReadWrite).unwrap()).unwrap();
         self.model.remount();
         self.compare();
         nodes.retain(|_, node| node.inode.links > 0);
@@ -182,7 +178,7 @@ impl Run {
         let volume = &self.rig.volume;
         let (segments, checkpoints) = (volume.segments(), self.checkpoints());
         for wait in (0..1000).map_while(|_| volume.tend()) {
-            self.clock.advance(wait);
+            self.rig.store.clock.advance(wait);
         }
         assert_eq!(volume.tend(), None, "the store never comes to rest");
         let left = BTreeSet::from_iter(volume.segments().iter().map(|segment| segment.id));
@@ -198,7 +194,12 @@ impl Run {
     }
 
     fn checkpoints(&self) -> BTreeSet<String> {
-        let files = self.rig.disks.iter().flat_map(|disk| disk.list(Dir::Meta));
+        let files = self
+            .rig
+            .store
+            .disks
+            .iter()
+            .flat_map(|disk| disk.list(Dir::Meta));
         let names = files.flatten().map(|file| file.name);
         names.filter(|name| name.contains("checkpoint")).collect()
     }
@@ -207,7 +208,7 @@ impl Run {
         let at = self.rng.random_range(0..DISKS);
         if self.lost.len() < MAX_LOST || self.lost.contains(&at) {
             self.lost.insert(at);
-            self.rig.disks[at].wipe();
+            self.rig.store.disks[at].wipe();
         }
     }
 

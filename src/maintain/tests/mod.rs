@@ -4,7 +4,7 @@ mod healing;
 mod replace;
 mod verbs;
 
-use std::sync::Arc;
+use std::ops::Deref;
 
 use rand::{Rng, SeedableRng};
 
@@ -13,27 +13,30 @@ use crate::disk::simulated::SimDisk;
 use crate::disk::{Dir, Disk};
 use crate::error::Result;
 use crate::format::ids::Ino;
-use crate::fs::{Fs, NewNode, Writer};
-use crate::lrc::{Code, Shape};
-use crate::volume::{Access, Env, Place, Setup, Volume};
+use crate::fs::{NewNode, Writer};
+use crate::volume::Access;
+use crate::volume::simulated::SimStore;
 
 /// Each is written in an opening of its own, and so lies in a segment of its own.
 const FILES: [(&str, usize); 3] = [("a", 3 << 20), ("b", 3 << 20), ("c", 3 << 20)];
 
 /// A store of the default shape that holds [`FILES`].
 struct Rig {
-    pub disks: Vec<Arc<SimDisk>>,
-    env: Env,
+    store: SimStore,
+}
+
+impl Deref for Rig {
+    type Target = SimStore;
+
+    fn deref(&self) -> &Self::Target {
+        &self.store
+    }
 }
 
 impl Rig {
     pub fn new() -> Self {
-        let rig = Self {
-            disks: (0..12).map(|seed| Arc::new(SimDisk::new(seed))).collect(),
-            env: Env::simulated(1),
-        };
-        let code = Code::build(Shape::DEFAULT, 1).unwrap();
-        Volume::create(&rig.places(), &code, (0, 0), &rig.env).unwrap();
+        let store = SimStore::of_default_shape(1, SimDisk::new);
+        let rig = Self { store };
         for (name, len) in FILES {
             rig.with(Access::ReadWrite, |shop| {
                 put(shop, name, &contents(name, len))
@@ -42,25 +45,8 @@ impl Rig {
         rig
     }
 
-    fn places(&self) -> Vec<Place> {
-        let place = |(at, disk): (usize, &Arc<SimDisk>)| Place {
-            path: format!("shard-{at:02}").into(),
-            disk: Arc::clone(disk) as Arc<dyn Disk>,
-        };
-        self.disks.iter().enumerate().map(place).collect()
-    }
-
     pub fn open(&self, access: Access) -> Workshop {
-        let setup = Setup {
-            places: self.places(),
-            store: None,
-            index: None,
-            access,
-            env: self.env.clone(),
-        };
-        let volume = Volume::open(setup).unwrap();
-        let fs = Arc::new(Fs::new(Arc::clone(&volume)).unwrap());
-        Workshop::new(volume, fs, "/my store".into(), None)
+        Workshop::unmounted(self.store.open(access).unwrap(), "/my store".into()).unwrap()
     }
 
     pub fn with<T>(&self, access: Access, body: impl FnOnce(&Workshop) -> T) -> T {
@@ -80,10 +66,6 @@ impl Rig {
 
     pub fn wipe(&self, shards: &[usize]) {
         shards.iter().for_each(|&at| self.disks[at].wipe());
-    }
-
-    pub fn set_present(&self, shards: &[usize], present: bool) {
-        (shards.iter()).for_each(|&at| self.disks[at].set_present(present));
     }
 
     pub fn rot_first_file_past_repair(&self) {

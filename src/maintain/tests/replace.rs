@@ -2,12 +2,13 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, Ordering::SeqCst};
 
 use super::*;
-use crate::disk::{DirEntry, FileName, Space};
+use crate::disk::hooked::{Call, Hooked};
 use crate::error::{Error, ErrorKind};
-use crate::format::ids::Home;
+use crate::lrc::{Code, Shape};
 use crate::maintain::{Rebuild, Replace, ReplaceReport};
 use crate::volume::DiskList;
 
@@ -26,55 +27,19 @@ impl Fuse {
     }
 }
 
-struct Fused(Arc<SimDisk>, Fuse);
-
-macro_rules! forward {
-    ($burns:literal: $($name:ident($($arg:ident: $kind:ty),*) -> $out:ty;)*) => {$(
-        fn $name(&self, $($arg: $kind),*) -> io::Result<$out> {
-            if $burns {
-                self.1.burn()?;
-            }
-            self.0.$name($($arg),*)
-        }
-    )*};
-}
-
-impl Disk for Fused {
-    forward! { false:
-        attach() -> ();
-        home() -> Home;
-        check() -> ();
-        space() -> Space;
-        list(dir: Dir) -> Vec<DirEntry>;
-        len(file: &FileName) -> u64;
-        read(file: &FileName, offset: u64, buffer: &mut [u8]) -> usize;
-    }
-    forward! { true:
-        make() -> ();
-        create(file: &FileName) -> ();
-        write(file: &FileName, offset: u64, bytes: &[u8]) -> ();
-        allocate(file: &FileName, offset: u64, len: u64) -> ();
-        truncate(file: &FileName, len: u64) -> ();
-        sync(file: &FileName) -> ();
-        sync_dir(dir: Dir) -> ();
-        rename(from: &FileName, to: &FileName) -> ();
-        remove(file: &FileName) -> ();
-    }
-    fn detach(&self) {
-        self.0.detach();
-    }
-    fn read_cached(&self, _: &FileName, _: u64, _: &mut [u8]) -> bool {
-        false
-    }
-    fn evict(&self, _: &FileName) {}
-}
-
 /// A store, and spare disks. Each disk's path is its number.
 struct Bay {
-    disks: Vec<Arc<SimDisk>>,
+    store: SimStore<Hooked>,
     listed: Vec<PathBuf>,
     fuse: Fuse,
-    env: Env,
+}
+
+impl Deref for Bay {
+    type Target = SimStore<Hooked>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.store
+    }
 }
 
 impl DiskList for Bay {
@@ -98,17 +63,22 @@ fn path(disk: usize) -> PathBuf {
 impl Bay {
     /// Any two of its six disks may fail. It holds the files "a" and "b".
     fn new(seed: u64) -> Self {
+        let fuse = Fuse(Arc::new(isize::MAX.into()));
+        let disk = |at| {
+            let fuse = fuse.clone();
+            Hooked::new(seed * 9 + at, move |call| match call {
+                Call::Look => Ok(()),
+                Call::Change => fuse.burn(),
+            })
+        };
         let bay = Self {
-            disks: (0..9)
-                .map(|at| Arc::new(SimDisk::new(seed * 9 + at)))
-                .collect(),
+            store: SimStore::on(seed, (0..9).map(disk)),
             listed: (0..6).map(path).collect(),
-            fuse: Fuse(Arc::new(isize::MAX.into())),
-            env: Env::simulated(seed),
+            fuse,
         };
         let (n, k, r, delta) = (6, 4, 4, 3);
         let code = Code::build(Shape { n, k, r, delta }, 1).unwrap();
-        Volume::create(&bay.places(), &code, (0, 0), &bay.env).unwrap();
+        bay.create(&code);
         for name in ["a", "b"] {
             let shop = bay.open(Access::ReadWrite);
             put(&shop, name, &contents(name, SMALL));
@@ -117,30 +87,10 @@ impl Bay {
         bay
     }
 
-    fn place(&self, path: &Path) -> Place {
-        let at: usize = path.to_str().unwrap().parse().unwrap();
-        let disk = Arc::new(Fused(self.disks[at].clone(), self.fuse.clone()));
-        Place {
-            path: path.into(),
-            disk,
-        }
-    }
-
-    fn places(&self) -> Vec<Place> {
-        self.listed.iter().map(|path| self.place(path)).collect()
-    }
-
     fn open(&self, access: Access) -> Workshop {
-        let volume = Volume::open(Setup {
-            places: self.places(),
-            store: None,
-            index: None,
-            access,
-            env: self.env.clone(),
-        });
-        let volume = volume.unwrap();
-        let fs = Arc::new(Fs::new(Arc::clone(&volume)).unwrap());
-        Workshop::new(volume, fs, "/store".into(), None)
+        let place = |path: &PathBuf| self.place(path.to_str().unwrap().parse().unwrap());
+        let volume = self.open_places(self.listed.iter().map(place).collect(), access);
+        Workshop::unmounted(volume.unwrap(), "/store".into()).unwrap()
     }
 
     fn replace_in(
@@ -149,7 +99,7 @@ impl Bay {
         (shard, disk): (u16, usize),
         observer: &mut dyn Observer,
     ) -> Result<ReplaceReport> {
-        let (request, place) = (Replace::new(shard, path(disk)), self.place(&path(disk)));
+        let (request, place) = (Replace::new(shard, path(disk)), self.place(disk));
         shop.work("replace", true, observer, |job| {
             request.move_to(job, &place, self)
         })
@@ -160,12 +110,6 @@ impl Bay {
         let report = self.replace_in(&shop, (shard, disk), &mut ());
         shop.volume.close().unwrap();
         report
-    }
-
-    fn set_present(&self, disks: &[usize], present: bool) {
-        disks
-            .iter()
-            .for_each(|&at| self.disks[at].set_present(present));
     }
 
     fn holds_without(&self, disks: &[usize], names: &[&str]) -> bool {
@@ -188,7 +132,7 @@ fn a_power_cut_at_any_step_costs_no_protection_and_a_second_run_finishes() {
             bay.fuse.0.store(step, SeqCst);
             let _ = bay.replace_in(&shop, (2, 6), &mut ());
             let was_cut = bay.fuse.0.swap(isize::MAX, SeqCst) < 0;
-            bay.disks.iter().for_each(|disk| disk.power_cut());
+            bay.power_cut();
 
             let spared: &[usize] = if old_disk_works { &[0, 1] } else { &[0] };
             assert!(bay.holds_without(spared, &["a", "b"]), "step {step}");

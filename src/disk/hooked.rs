@@ -1,0 +1,92 @@
+//! A simulated disk that runs a test's function before each call.
+
+use std::borrow::Borrow;
+use std::io;
+use std::ops::Deref;
+
+use super::simulated::SimDisk;
+use super::{Dir, DirEntry, Disk, FileName, Space};
+use crate::format::ids::Home;
+
+/// Whether a call changes what the disk holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Call {
+    Look,
+    Change,
+}
+
+pub(crate) struct Hooked {
+    disk: SimDisk,
+    hook: Box<dyn Fn(Call) -> io::Result<()> + Send + Sync>,
+}
+
+impl Hooked {
+    /// An error from `hook` takes the place of the call.
+    pub fn new(seed: u64, hook: impl Fn(Call) -> io::Result<()> + Send + Sync + 'static) -> Self {
+        let (disk, hook) = (SimDisk::new(seed), Box::new(hook));
+        Self { disk, hook }
+    }
+}
+
+impl Deref for Hooked {
+    type Target = SimDisk;
+
+    fn deref(&self) -> &SimDisk {
+        &self.disk
+    }
+}
+
+impl Borrow<SimDisk> for Hooked {
+    fn borrow(&self) -> &SimDisk {
+        &self.disk
+    }
+}
+
+macro_rules! forward {
+    ($call:ident: $($name:ident($($arg:ident: $kind:ty),*) -> $out:ty;)*) => {$(
+        fn $name(&self, $($arg: $kind),*) -> io::Result<$out> {
+            (self.hook)(Call::$call)?;
+            self.disk.$name($($arg),*)
+        }
+    )*};
+}
+
+impl Disk for Hooked {
+    forward! { Look:
+        attach() -> ();
+        home() -> Home;
+        check() -> ();
+        space() -> Space;
+        list(dir: Dir) -> Vec<DirEntry>;
+        len(file: &FileName) -> u64;
+        read(file: &FileName, offset: u64, buffer: &mut [u8]) -> usize;
+    }
+
+    forward! { Change:
+        make() -> ();
+        create(file: &FileName) -> ();
+        write(file: &FileName, offset: u64, bytes: &[u8]) -> ();
+        allocate(file: &FileName, offset: u64, len: u64) -> ();
+        truncate(file: &FileName, len: u64) -> ();
+        sync(file: &FileName) -> ();
+        sync_dir(dir: Dir) -> ();
+        rename(from: &FileName, to: &FileName) -> ();
+        remove(file: &FileName) -> ();
+    }
+
+    fn detach(&self) {
+        if (self.hook)(Call::Look).is_ok() {
+            self.disk.detach();
+        }
+    }
+
+    fn evict(&self, file: &FileName) {
+        if (self.hook)(Call::Look).is_ok() {
+            self.disk.evict(file);
+        }
+    }
+
+    fn read_cached(&self, _: &FileName, _: u64, _: &mut [u8]) -> bool {
+        false
+    }
+}

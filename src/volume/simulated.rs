@@ -1,0 +1,85 @@
+//! A store on simulated disks, with no threads and no wall clock. Each test rig is built on one.
+
+use std::borrow::Borrow;
+use std::sync::Arc;
+
+use super::env::simulated::Clock;
+use super::{Access, Env, Place, Setup, Volume};
+use crate::disk::Disk;
+use crate::disk::simulated::SimDisk;
+use crate::error::Result;
+use crate::format::ids::StoreId;
+use crate::lrc::{Code, Shape};
+
+/// What outlasts a [`Volume`].
+pub(crate) struct SimStore<D = SimDisk> {
+    pub disks: Vec<Arc<D>>,
+    pub clock: Clock,
+    pub env: Env,
+}
+
+impl<D: Disk + 'static> SimStore<D> {
+    /// The disks are left as they are. `seed` decides every id and nonce.
+    pub fn on(seed: u64, disks: impl IntoIterator<Item = D>) -> Self {
+        let clock = Clock::default();
+        Self {
+            disks: disks.into_iter().map(Arc::new).collect(),
+            env: Env::with_clock(seed, clock.clone()),
+            clock,
+        }
+    }
+
+    /// An empty store of the default shape. Disk `at` is `disk(at)`.
+    pub fn of_default_shape(seed: u64, disk: impl FnMut(u64) -> D) -> Self {
+        let code = Code::build(Shape::DEFAULT, 1).unwrap();
+        let store = Self::on(seed, (0..code.n() as u64).map(disk));
+        store.create(&code);
+        store
+    }
+
+    /// Takes the first n disks, and leaves the others blank.
+    pub fn create(&self, code: &Code) -> StoreId {
+        Volume::create(&self.places()[..code.n()], code, (0, 0), &self.env).unwrap()
+    }
+
+    /// A disk's path is its number.
+    pub fn place(&self, at: usize) -> Place {
+        Place {
+            path: at.to_string().into(),
+            disk: self.disks[at].clone(),
+        }
+    }
+
+    pub fn places(&self) -> Vec<Place> {
+        (0..self.disks.len()).map(|at| self.place(at)).collect()
+    }
+
+    pub fn open(&self, access: Access) -> Result<Arc<Volume>> {
+        self.open_places(self.places(), access)
+    }
+
+    /// The index is kept in memory.
+    pub fn open_places(&self, places: Vec<Place>, access: Access) -> Result<Arc<Volume>> {
+        Volume::open(Setup {
+            places,
+            store: None,
+            index: None,
+            access,
+            env: self.env.clone(),
+        })
+    }
+}
+
+impl<D: Borrow<SimDisk>> SimStore<D> {
+    pub fn power_cut(&self) {
+        for disk in &self.disks {
+            D::borrow(disk).power_cut();
+        }
+    }
+
+    pub fn set_present(&self, disks: &[usize], present: bool) {
+        for &at in disks {
+            D::borrow(&self.disks[at]).set_present(present);
+        }
+    }
+}
