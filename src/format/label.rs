@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::codec;
 use super::ids::{DiskId, Epoch, Position, Shard, StoreId};
+use crate::error::{Error, ErrorKind};
 
 const MAGIC: &[u8; 8] = b"lrcfs\0\r\n";
 /// The newest format that this release reads, and the one that it writes.
@@ -76,6 +77,12 @@ pub(crate) fn unsupported(version: u32, features: &[String]) -> Option<String> {
         return Some(format!("format version {version}"));
     }
     features.first().map(|name| format!("the feature {name:?}"))
+}
+
+/// The error for a store of which [`unsupported`] says that it `needs` something.
+pub(crate) fn too_new(needs: &str) -> Error {
+    let message = format!("the store needs {needs}, which this lrcfs lacks. Use a newer one");
+    Error::new(ErrorKind::Unsupported, message)
 }
 
 /// The magic, the version, the store's id and the closing CRC keep their places in every version.

@@ -1,7 +1,8 @@
 //! Which disks belong to a store, and the codes that are laid over them.
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -57,7 +58,28 @@ pub(crate) struct Successor {
     pub path: ByteBuf,
 }
 
+/// A path as the roster holds it.
+pub(crate) fn path_bytes(path: &Path) -> ByteBuf {
+    ByteBuf::from(path.as_os_str().as_bytes())
+}
+
+pub(crate) fn path_from_bytes(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
+}
+
 impl Member {
+    pub fn new(shard: Shard, disk: DiskId, home: Home, path: &Path) -> Self {
+        Self {
+            shard,
+            disk,
+            home,
+            path: path_bytes(path),
+            dead: false,
+            successor: None,
+            former_paths: Vec::new(),
+        }
+    }
+
     pub fn has_disk(&self, disk: DiskId) -> bool {
         self.disk == disk || self.successor.as_ref().is_some_and(|it| it.disk == disk)
     }

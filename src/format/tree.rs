@@ -6,6 +6,9 @@ use serde_bytes::ByteBuf;
 use super::ids::Ino;
 use super::key::key;
 
+/// Cookies 1 and 2 are those of `.` and `..`.
+pub(crate) const FIRST_COOKIE: u64 = 3;
+
 key! {
     /// The store's one set of counters.
     0x01, CountersKey {} => Counters

@@ -15,7 +15,7 @@ use super::inode::PERMISSION_BITS;
 use super::{Fs, FsResult, Node, Owner, acl, counters};
 use crate::format::ids::Ino;
 use crate::format::tree::{
-    CountersKey, Entry, EntryKey, Inode, ListingKey, OrphanKey, TargetKey, Time,
+    CountersKey, Entry, EntryKey, FIRST_COOKIE, Inode, ListingKey, OrphanKey, TargetKey, Time,
 };
 use crate::volume::{Lookup, Need, Txn};
 
@@ -26,9 +26,6 @@ pub(super) const LINK_MAX: u32 = i32::MAX as u32;
 
 /// A directory's name and its `.`. Its other links are the `..` of its subdirectories.
 const OWN_LINKS: u32 = 2;
-
-/// Cookies 1 and 2 are those of `.` and `..`.
-const FIRST_COOKIE: u64 = 3;
 
 /// An inode to be made.
 #[derive(Clone, Copy, Debug, Default)]

@@ -129,15 +129,7 @@ mod tests {
     }
 
     fn header() -> Header {
-        let member = |number: u16| Member {
-            shard: Shard(number),
-            disk: DiskId(number.into()),
-            home: Home(0),
-            path: Default::default(),
-            dead: false,
-            successor: None,
-            former_paths: Vec::new(),
-        };
+        let member = |at: u16| Member::new(Shard(at), DiskId(at.into()), Home(0), "".as_ref());
         let (members, layouts) = ((0..5).map(member).collect(), Vec::new());
         Header {
             version: 1,

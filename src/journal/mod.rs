@@ -21,5 +21,5 @@ mod writer;
 pub(crate) use catch_up::Newcomer;
 pub(crate) use chain::Chain;
 pub(crate) use decide::Witness;
-pub(crate) use recover::{recover, witnesses};
+pub(crate) use recover::{Recovered, recover, witnesses};
 pub(crate) use writer::{Journal, Spread};

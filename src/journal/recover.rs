@@ -127,8 +127,7 @@ pub(crate) fn recover(
     };
     let header = headers[&start].clone();
     if let Some(needs) = label::unsupported(header.version, &header.features) {
-        let message = format!("the store needs {needs}, which this lrcfs lacks. Use a newer one");
-        return Err(Error::new(ErrorKind::Unsupported, message));
+        return Err(label::too_new(&needs));
     }
     let (last, end) = search.sound_part(start);
     if let Some(mark) = decide::committed_after(end, &header, &witnesses) {

@@ -1,13 +1,37 @@
-//! Giving an open store another folder, and taking one away.
+//! Taking hold of a store's folders, and letting go of them.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Place, Volume};
+use super::{Env, Place, Volume};
 use crate::disk::{Dir, Disk};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Home;
-use crate::shards::{Drive, Finding, Identity, Lane, PROBE_PATIENCE, probe_all};
+use crate::shards::{Batch, Drive, Finding, Identity, Lane, PROBE_PATIENCE, probe_all};
+
+/// Lets go of the disks when dropped, unless it has been emptied.
+pub(super) struct Attached(pub Vec<Arc<Drive>>);
+
+impl Attached {
+    pub fn new(places: &[Place], env: &Env) -> Self {
+        let drive =
+            |place: &Place| Drive::new(place.path.clone(), place.disk.clone(), env.threading);
+        Self(places.iter().map(drive).collect())
+    }
+}
+
+impl Drop for Attached {
+    fn drop(&mut self) {
+        let mut batch = Batch::default();
+        for drive in self.0.iter().filter(|d| d.longest_stall() < PROBE_PATIENCE) {
+            batch.start((), drive, Lane::Upkeep, |disk| {
+                disk.detach();
+                Ok(())
+            });
+        }
+        batch.finish(PROBE_PATIENCE).for_each(drop);
+    }
+}
 
 impl Volume {
     /// The drive that has the path of `place`, or a new one that the store does not know yet.

@@ -7,6 +7,7 @@ mod admit;
 mod commit;
 mod compact;
 mod config;
+mod create;
 mod data;
 mod defragment;
 mod drives;
@@ -16,6 +17,7 @@ mod mend;
 mod open;
 #[cfg(test)]
 mod panic_tests;
+mod reindex;
 mod replace;
 mod reshape;
 #[cfg(any(test, fuzzing))]
@@ -31,7 +33,7 @@ mod txn;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
@@ -52,10 +54,11 @@ pub(crate) use txn::{Lookup, Need, Txn};
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{SegmentId, Shard, StoreId};
+use crate::format::roster::LayoutId;
 use crate::index::Index;
 use crate::journal::Journal;
 use crate::lrc::Code;
-use crate::shards::{Bell, Shards};
+use crate::shards::{Bell, Layout, Shards};
 pub(crate) use crate::stripe::Mended;
 use crate::stripe::{Reader, Segments, Tail, Writer};
 
@@ -142,10 +145,7 @@ impl Volume {
         (layout.code.clone(), layout.shards.clone())
     }
 
-    pub fn layout(
-        &self,
-        id: crate::format::roster::LayoutId,
-    ) -> Option<Arc<crate::shards::Layout>> {
+    pub fn layout(&self, id: LayoutId) -> Option<Arc<Layout>> {
         self.shards.members().layout(id).cloned()
     }
 
@@ -161,7 +161,7 @@ impl Volume {
 
     /// Fails if this opening of the store can never write again.
     fn require_open_for_writing(&self) -> Result<()> {
-        if self.is_read_only() || self.closed.load(std::sync::atomic::Ordering::Relaxed) {
+        if self.is_read_only() || self.closed.load(Ordering::Relaxed) {
             let message = "the store is open read-only. Unmount it, or mount it without `-o ro`";
             return Err(Error::new(ErrorKind::ReadOnly, message));
         }

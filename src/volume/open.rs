@@ -1,129 +1,62 @@
-//! Creating, opening and closing a store.
+//! Opening and closing a store.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::Continue;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use parking_lot::{Mutex, RwLock};
 
 use super::admit::Look;
-use super::{Access, Env, Lookup, Place, Setup, Volume, txn};
-use crate::disk::{Dir, Disk};
+use super::drives::Attached;
+use super::reindex::open_index;
+use super::{Access, Env, Lookup, Place, Setup, Volume};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::codec::{self, malformed};
-use crate::format::ids::{DiskId, Epoch, Ino, Position, SegmentId, Shard, StoreId};
-use crate::format::key::{Key, is_derived};
-use crate::format::label::{Label, State};
-use crate::format::record::ChangesWriter;
-use crate::format::roster::{ErrorsKey, LayoutId, Member, Roster, StoredLayout};
-use crate::format::segment::{ExtentKey, LiveKey, SegmentKey, StagedKey};
-use crate::format::tree::{Counters, CountersKey, EntryKey, Inode, InodeKey};
-use crate::index::Index;
-use crate::journal::{self, Journal};
-use crate::lrc::Code;
+use crate::format::ids::{DiskId, Shard, StoreId};
+use crate::format::label::{Label, too_new};
+use crate::format::roster::{ErrorsKey, Roster, path_bytes};
+use crate::format::segment::SegmentKey;
+use crate::journal::{self, Journal, Recovered, Witness};
 use crate::shards::{
-    Batch, Drive, Finding, Identity, Lane, Members, PROBE_PATIENCE, Shards, Standing,
-    WRITE_PATIENCE, fill_reserve, probe_all, write_label, write_state,
+    Drive, Finding, Identity, Members, Shards, Standing, WRITE_PATIENCE, probe_all,
 };
 use crate::stripe::{Reader, Segment, Segments, Tail, Writer};
 
-/// Lets go of the disks when dropped, unless it has been emptied.
-struct Attached(Vec<Arc<Drive>>);
-
-impl Attached {
-    fn new(places: &[Place], env: &Env) -> Self {
-        let drive =
-            |place: &Place| Drive::new(place.path.clone(), place.disk.clone(), env.threading);
-        Self(places.iter().map(drive).collect())
-    }
+/// What a store's folders say, before anything is written to them.
+struct Found {
+    store: StoreId,
+    /// By folder, as are the witnesses.
+    findings: Vec<Finding>,
+    witnesses: Vec<Option<Witness>>,
+    recovered: Recovered,
 }
 
-impl Drop for Attached {
-    fn drop(&mut self) {
-        let mut batch = Batch::default();
-        for drive in self.0.iter().filter(|d| d.longest_stall() < PROBE_PATIENCE) {
-            batch.start((), drive, Lane::Upkeep, |disk| {
-                disk.detach();
-                Ok(())
-            });
-        }
-        batch.finish(PROBE_PATIENCE).for_each(drop);
+impl Found {
+    fn on(drives: &[Arc<Drive>], named: Option<StoreId>) -> Result<Self> {
+        let findings = probe_all(&drives.iter().map(|d| (d.clone(), true)).collect::<Vec<_>>());
+        let store = which_store(named, &findings)?;
+        let found: Vec<_> = drives.iter().zip(&findings).collect();
+        let witnesses = journal::witnesses(store, &found);
+        let recovered = journal::recover(store, &found, &witnesses)?;
+        Ok(Self {
+            store,
+            findings,
+            witnesses,
+            recovered,
+        })
     }
 }
 
 impl Volume {
-    /// Makes a store with an empty root directory that `owner`, a user and a group, owns.
-    pub fn create(places: &[Place], code: &Code, owner: (u32, u32), env: &Env) -> Result<StoreId> {
-        assert_eq!(places.len(), code.n(), "a store has a disk for each shard");
-        let id = u128::from(env.random()) << 64 | u128::from(env.random());
-        let (store, drives) = (StoreId(id.to_le_bytes()), Attached::new(places, env));
-        let failed = |drive: &Drive, error| Error::io(format!("set up {:?}", drive.path), &error);
-        let mut members = Vec::new();
-        for (shard, drive) in (0..).map(Shard).zip(&drives.0) {
-            let make = |disk: &dyn Disk| disk.make().and_then(|()| disk.home());
-            let home = drive.call(Lane::Upkeep, WRITE_PATIENCE, make);
-            members.push(Member {
-                shard,
-                disk: DiskId(env.random()),
-                home: home.map_err(|error| failed(drive, error))?,
-                path: drive.path.as_os_str().as_bytes().to_vec().into(),
-                dead: false,
-                successor: None,
-                former_paths: Vec::new(),
-            });
-        }
-        let shards = members.iter().map(|member| member.shard).collect();
-        let layouts = vec![StoredLayout::new(LayoutId(0), code, shards)];
-        let roster = Roster {
-            members,
-            layouts,
-            planned: None,
-        };
-        let (number, nonce, sequence) = (1, env.random(), 1);
-        let epoch = Epoch { number, nonce };
-        let start = Position { epoch, sequence };
-        let root = root_record(owner, env);
-        let files = Arc::new(Journal::first_files(
-            store,
-            start,
-            roster.clone(),
-            root.body(),
-        ));
-
-        let mut batch = Batch::default();
-        for (&Member { shard, disk, .. }, drive) in roster.members.iter().zip(&drives.0) {
-            let (label, files) = (Label { store, disk, shard }, files.clone());
-            let (promises, closed) = (vec![epoch], Some(start));
-            batch.start(drive, drive, Lane::Upkeep, move |disk| {
-                for (file, bytes) in &*files {
-                    disk.create(file)?;
-                    disk.write(file, 0, bytes)?;
-                    disk.sync(file)?;
-                }
-                disk.sync_dir(Dir::Meta)?;
-                write_state(disk, &label, &State { promises, closed })?;
-                write_label(disk, &label)?;
-                fill_reserve(disk)
-            });
-        }
-        let results: Vec<_> = batch.finish(4 * WRITE_PATIENCE).collect();
-        for (drive, result) in results {
-            result.map_err(|error| failed(drive, error))?;
-        }
-        Ok(store)
-    }
-
     pub fn open(setup: Setup) -> Result<Arc<Self>> {
         let mut attached = Attached::new(&setup.places, &setup.env);
         let drives = attached.0.clone();
-        let findings = probe_all(&drives.iter().map(|d| (d.clone(), true)).collect::<Vec<_>>());
-        let store = which_store(setup.store, &findings)?;
-        let found: Vec<_> = drives.iter().zip(&findings).collect();
-        let witnesses = journal::witnesses(store, &found);
-        let recovered = journal::recover(store, &found, &witnesses)?;
+        let Found {
+            store,
+            findings,
+            witnesses,
+            recovered,
+        } = Found::on(&drives, setup.store)?;
         let members = Members::new(recovered.header.roster.clone())?;
         let shards = Arc::new(Shards::new(store, members, drives));
         let journal = Journal::new(shards.clone(), recovered);
@@ -168,12 +101,7 @@ impl Volume {
     /// The members of the store that `places` hold, without opening it.
     pub(super) fn roster_on(places: &[Place], env: &Env) -> Result<Roster> {
         let attached = Attached::new(places, env);
-        let drives = &attached.0;
-        let findings = probe_all(&drives.iter().map(|d| (d.clone(), true)).collect::<Vec<_>>());
-        let store = which_store(None, &findings)?;
-        let found: Vec<_> = drives.iter().zip(&findings).collect();
-        let witnesses = journal::witnesses(store, &found);
-        Ok(journal::recover(store, &found, &witnesses)?.header.roster)
+        Ok(Found::on(&attached.0, None)?.recovered.header.roster)
     }
 
     fn load_tables(&self) -> Result<()> {
@@ -217,7 +145,7 @@ impl Volume {
                         // The old disk is back where its successor was to be.
                         member.successor = None;
                     }
-                    member.path = drive.path.as_os_str().as_bytes().to_vec().into();
+                    member.path = path_bytes(&drive.path);
                     member.home = finding.home.unwrap_or(member.home);
                 }
                 _ if gives_up => {
@@ -277,40 +205,6 @@ impl Volume {
         self.checkpoint_if_due(false);
         self.journal.close()
     }
-
-    /// An index that is not sealed costs the next opening a rebuild, and nothing else.
-    fn close_index(&self, matches_journal: bool) {
-        let stamp = stamp(self.shards.store, &self.journal);
-        let mut index = self.index.write();
-        if !matches_journal || !self.tail.staged.read().is_empty() {
-            index.close();
-        } else if let Err(error) = index.seal(&stamp) {
-            log::warn!("the index will be rebuilt at the next mount: {error}");
-        }
-    }
-}
-
-fn root_record((uid, gid): (u32, u32), env: &Env) -> ChangesWriter {
-    let (now, ino) = (env.now(), Ino::ROOT);
-    let root = Inode {
-        mode: libc::S_IFDIR | 0o755,
-        uid,
-        gid,
-        links: 2,
-        accessed: now,
-        modified: now,
-        changed: now,
-        born: now,
-        parent: ino,
-        next_cookie: 3,
-        ..Inode::default()
-    };
-    let (next_ino, inodes) = (2, 1);
-    let counters = codec::encode(&Counters { next_ino, inodes });
-    let mut record = ChangesWriter::default();
-    record.push(&CountersKey {}.encode(), Some(&counters));
-    record.push(&InodeKey { ino }.encode(), Some(&codec::encode(&root)));
-    record
 }
 
 fn which_store(named: Option<StoreId>, findings: &[Finding]) -> Result<StoreId> {
@@ -340,57 +234,8 @@ fn which_store(named: Option<StoreId>, findings: &[Finding]) -> Result<StoreId> 
         if let Identity::Newer { store: own, needs } = &finding.identity
             && *own == store
         {
-            let message =
-                format!("the store needs {needs}, which this lrcfs lacks. Use a newer one");
-            return Err(Error::new(ErrorKind::Unsupported, message));
+            return Err(too_new(needs));
         }
     }
     Ok(store)
-}
-
-fn stamp(store: StoreId, journal: &Journal) -> Vec<u8> {
-    codec::encode(&(store, journal.end()))
-}
-
-fn open_index(dir: Option<&Path>, store: StoreId, journal: &Journal, tail: &Tail) -> Result<Index> {
-    if let Some(index) = dir.and_then(|dir| Index::trusted(dir, &stamp(store, journal))) {
-        return Ok(index);
-    }
-    log::debug!("rebuilding the index from the shards");
-    let (mut index, mut live) = (Index::empty(dir), BTreeMap::<SegmentId, u64>::new());
-    let mut extents_end = ExtentKey::default();
-    journal.replay(&mut |key, value| {
-        match key[0] {
-            _ if is_derived(key) => return Ok(()),
-            StagedKey::TAG => {
-                let (key, bytes) = txn::decode::<StagedKey>(key, value)?;
-                let at = (key.segment, key.address);
-                tail.staged.write().insert(at, bytes.into_vec());
-                return Ok(());
-            }
-            EntryKey::TAG => {
-                let (key, entry) = txn::decode::<EntryKey>(key, value)?;
-                let (key, listed) = entry.listed(key);
-                index.load(key.encode(), codec::encode(&listed))?;
-            }
-            ExtentKey::TAG => {
-                let (key, extent) = txn::decode::<ExtentKey>(key, value)?;
-                if !extent.is_plausible(key.offset) || key < extents_end {
-                    return Err(malformed("an extent"));
-                }
-                (extents_end.ino, extents_end.offset) = (key.ino, key.offset + extent.len);
-                index.load(extent.use_key(&key).encode(), codec::encode(&extent.len))?;
-                for segment in [extent.segment, SegmentId::default()] {
-                    let sum = live.entry(segment).or_default();
-                    *sum = sum.saturating_add(extent.len);
-                }
-            }
-            _ => {}
-        }
-        index.load(key.to_vec(), value.to_vec())
-    })?;
-    for (segment, bytes) in live {
-        index.load(LiveKey { segment }.encode(), codec::encode(&bytes))?;
-    }
-    Ok(index)
 }

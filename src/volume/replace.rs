@@ -4,12 +4,8 @@
 //! it has all that the old disk could give. So after a crash either disk can serve.
 
 use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
-use serde_bytes::ByteBuf;
 
 use super::admit::{Look, Seen};
 use super::drives::{examine, release, require_empty};
@@ -19,7 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Home, SegmentId, Shard};
 use crate::format::label::Label;
 use crate::format::names::PieceName;
-use crate::format::roster::{ErrorCounts, Member, Successor};
+use crate::format::roster::{ErrorCounts, Member, Successor, path_bytes, path_from_bytes};
 use crate::journal::{self, Newcomer};
 use crate::shards::{Drive, Finding, Identity, Lane, Standing, WRITE_PATIENCE};
 use crate::stripe::{Mended, Pace, Segment, copy_piece, name_piece};
@@ -40,7 +36,7 @@ impl Volume {
     /// Where an unfinished replacement is putting `shard`.
     pub fn successor_path(&self, shard: Shard) -> Option<PathBuf> {
         let successor = self.member(shard).ok()?.successor?;
-        Some(to_path(&successor.path))
+        Some(path_from_bytes(&successor.path))
     }
 
     /// Whether the shard's disk was declared dead, and none has taken its place.
@@ -80,13 +76,13 @@ impl Volume {
         let old_disk_reads = seen.standing == Standing::Present;
         let old_path = seen.place.as_ref().map(|(drive, _)| drive.path.as_path());
         let old_path = old_path.filter(|path| old_disk_reads || member.was_at(path));
-        let path = to_bytes(&place.path);
+        let path = path_bytes(&place.path);
         self.change_member(shard, |member| {
             let abandoned = member.successor.replace(Successor { disk, home, path });
             let former = &mut member.former_paths;
             former.extend(abandoned.map(|it| it.path));
-            former.extend(old_path.map(to_bytes));
-            former.retain(|path| to_path(path) != place.path);
+            former.extend(old_path.map(path_bytes));
+            former.retain(|path| path_from_bytes(path) != place.path);
             former.sort();
             former.dedup();
         })?;
@@ -111,7 +107,11 @@ impl Volume {
         if member.successor.is_some() {
             return Ok(Vec::new());
         }
-        let mut paths: Vec<_> = member.former_paths.iter().map(|it| to_path(it)).collect();
+        let mut paths: Vec<_> = member
+            .former_paths
+            .iter()
+            .map(|it| path_from_bytes(it))
+            .collect();
         // Disks may have changed places since the replacement began.
         paths.retain(|path| self.claimant(path, &look).is_none());
         for path in &paths {
@@ -332,12 +332,4 @@ fn still_needed() -> Error {
     let message = "some data cannot be decoded, and an absent disk may hold it. Bring the absent \
                    disks back, or give the data up with `lrcfs-admin rebuild --accept-loss`";
     Error::new(ErrorKind::Lost, message)
-}
-
-fn to_path(bytes: &[u8]) -> PathBuf {
-    OsStr::from_bytes(bytes).into()
-}
-
-fn to_bytes(path: &Path) -> ByteBuf {
-    path.as_os_str().as_bytes().to_vec().into()
 }

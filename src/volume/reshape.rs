@@ -6,7 +6,6 @@
 //! 3. Once no segment names the old layout, it goes.
 //! 4. A member that no layout names goes.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::drives::{examine, release, require_empty};
@@ -68,13 +67,8 @@ impl Volume {
             self.shards.add_drive(self.drive_for(place));
             (self.shards).count(shard, |errors| *errors = ErrorCounts::default());
             joining = Some(Member {
-                shard,
-                disk: DiskId(self.env.random()),
-                home,
-                path: place.path.as_os_str().as_bytes().to_vec().into(),
                 dead: true,
-                successor: None,
-                former_paths: Vec::new(),
+                ..Member::new(shard, DiskId(self.env.random()), home, &place.path)
             });
         }
         let id = LayoutId(self.shards.members().current().id.0.wrapping_add(1));

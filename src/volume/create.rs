@@ -1,0 +1,100 @@
+//! Writing a new store to its disks. Each disk gets its label last.
+
+use std::io;
+use std::sync::Arc;
+
+use super::drives::Attached;
+use super::{Env, Place, Volume};
+use crate::disk::{Dir, Disk};
+use crate::error::{Error, Result};
+use crate::format::codec;
+use crate::format::ids::{DiskId, Epoch, Ino, Position, Shard, StoreId};
+use crate::format::key::Key;
+use crate::format::label::{Label, State};
+use crate::format::record::ChangesWriter;
+use crate::format::roster::{LayoutId, Member, Roster, StoredLayout};
+use crate::format::tree::{Counters, CountersKey, FIRST_COOKIE, Inode, InodeKey};
+use crate::journal::Journal;
+use crate::lrc::Code;
+use crate::shards::{Batch, Drive, Lane, WRITE_PATIENCE, fill_reserve, write_label, write_state};
+
+impl Volume {
+    /// Makes a store with an empty root directory that `owner`, a user and a group, owns.
+    pub fn create(places: &[Place], code: &Code, owner: (u32, u32), env: &Env) -> Result<StoreId> {
+        assert_eq!(places.len(), code.n(), "a store has a disk for each shard");
+        let id = u128::from(env.random()) << 64 | u128::from(env.random());
+        let (store, drives) = (StoreId(id.to_le_bytes()), Attached::new(places, env));
+        let roster = make_folders(&drives.0, code, env)?;
+
+        let (number, nonce, sequence) = (1, env.random(), 1);
+        let epoch = Epoch { number, nonce };
+        let start = Position { epoch, sequence };
+        let root = root_record(owner, env);
+        let files = Journal::first_files(store, start, roster.clone(), root.body());
+        let (files, mut batch) = (Arc::new(files), Batch::default());
+        for (&Member { shard, disk, .. }, drive) in roster.members.iter().zip(&drives.0) {
+            let (label, files) = (Label { store, disk, shard }, files.clone());
+            let (promises, closed) = (vec![epoch], Some(start));
+            batch.start(drive, drive, Lane::Upkeep, move |disk| {
+                for (file, bytes) in &*files {
+                    disk.create(file)?;
+                    disk.write(file, 0, bytes)?;
+                    disk.sync(file)?;
+                }
+                disk.sync_dir(Dir::Meta)?;
+                write_state(disk, &label, &State { promises, closed })?;
+                write_label(disk, &label)?;
+                fill_reserve(disk)
+            });
+        }
+        let results: Vec<_> = batch.finish(4 * WRITE_PATIENCE).collect();
+        for (drive, result) in results {
+            result.map_err(|cause| failed(drive, &cause))?;
+        }
+        Ok(store)
+    }
+}
+
+/// Returns the roster in which each folder, in order, holds a shard of `code`.
+fn make_folders(drives: &[Arc<Drive>], code: &Code, env: &Env) -> Result<Roster> {
+    let mut members = Vec::new();
+    for (shard, drive) in (0..).map(Shard).zip(drives) {
+        let make = |disk: &dyn Disk| disk.make().and_then(|()| disk.home());
+        let home = drive.call(Lane::Upkeep, WRITE_PATIENCE, make);
+        let home = home.map_err(|cause| failed(drive, &cause))?;
+        members.push(Member::new(shard, DiskId(env.random()), home, &drive.path));
+    }
+    let shards = members.iter().map(|member| member.shard).collect();
+    Ok(Roster {
+        members,
+        layouts: vec![StoredLayout::new(LayoutId(0), code, shards)],
+        planned: None,
+    })
+}
+
+fn failed(drive: &Drive, cause: &io::Error) -> Error {
+    Error::io(format_args!("set up {:?}", drive.path), cause)
+}
+
+fn root_record((uid, gid): (u32, u32), env: &Env) -> ChangesWriter {
+    let (now, ino) = (env.now(), Ino::ROOT);
+    let root = Inode {
+        mode: libc::S_IFDIR | 0o755,
+        uid,
+        gid,
+        links: 2,
+        accessed: now,
+        modified: now,
+        changed: now,
+        born: now,
+        parent: ino,
+        next_cookie: FIRST_COOKIE,
+        ..Inode::default()
+    };
+    let (next_ino, inodes) = (2, 1);
+    let counters = codec::encode(&Counters { next_ino, inodes });
+    let mut record = ChangesWriter::default();
+    record.push(&CountersKey {}.encode(), Some(&counters));
+    record.push(&InodeKey { ino }.encode(), Some(&codec::encode(&root)));
+    record
+}
