@@ -1,6 +1,7 @@
 //! The set of disks: which is which, which are in service, and I/O on them that cannot hang.
 
 mod batch;
+mod bell;
 mod drive;
 mod files;
 mod layout;
@@ -12,6 +13,7 @@ mod set;
 mod tenure;
 
 pub(crate) use batch::{Batch, not_answering};
+pub(crate) use bell::Bell;
 pub(crate) use drive::{Drive, Lane, Threading};
 pub(crate) use files::{fill_reserve, is_full, unfinished, with_reserve, write_label, write_state};
 pub(crate) use layout::{Layout, Members};
@@ -19,5 +21,5 @@ pub(crate) use polling::POLL_FOR;
 pub(crate) use probe::{Finding, Identity, PROBE_PATIENCE, probe_all};
 pub use repairs::{RepairCount, Repairs};
 pub(crate) use seating::{Claim, Standing, seat};
-pub(crate) use set::{Bell, Shards};
+pub(crate) use set::Shards;
 pub(crate) use tenure::{Tenure, WRITE_PATIENCE, Writes};

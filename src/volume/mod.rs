@@ -13,6 +13,7 @@ mod defragment;
 mod drives;
 mod env;
 mod extents;
+mod look;
 mod mend;
 mod open;
 #[cfg(test)]

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::admit::Look;
 use super::drives::Attached;
+use super::look::Look;
 use super::reindex::open_index;
 use super::{Access, Env, Lookup, Place, Setup, Volume};
 use crate::error::{Error, ErrorKind, Result};

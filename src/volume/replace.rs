@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::admit::{Look, Seen};
 use super::drives::{examine, release, require_empty};
+use super::look::{Look, Seen};
 use super::{DiskList, Place, Volume};
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};

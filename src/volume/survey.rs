@@ -6,8 +6,8 @@ use std::ops::{ControlFlow, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::admit::Seen;
 use super::extents::{is_used, uses};
+use super::look::Seen;
 use super::{Lookup, Volume};
 use crate::disk::{Dir, Space};
 use crate::error::{Error, ErrorKind, Result};
