@@ -93,6 +93,7 @@ def _run(options: Options) -> None:
     if names := [name for name in options.parts if name in PARTS]:
         _draw(_measure(names, options), options)
     if "kernels" in options.parts:
+        prepare.install(prepare.FOR_ISA_L)
         prepare.cargo("run", "--release", "--manifest-path", "benches/kernels/Cargo.toml")
 
 

@@ -34,7 +34,7 @@ suites, and the parts that can be run alone:
     bytes         with the amount of data
     fragments     in a file rewritten at random, before and after compaction
   idle          what a mounted store does when left alone
-  kernels       the GF(256) kernels beside ISA-L; needs no root, and is not saved by --json
+  kernels       the GF(256) kernels beside ISA-L; not saved by --json
   all           every suite"""
 
 EPILOG = """\

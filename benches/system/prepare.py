@@ -14,8 +14,15 @@ PACKAGES = {
     "mergerfs": "mergerfs",
     "mkfs.btrfs": "btrfs-progs",
     "glusterfs": "glusterfs-server",
+    "nasm": "nasm",
+    "autoconf": "autoconf",
+    "automake": "automake",
+    "libtoolize": "libtool",
+    "make": "make",
+    "clang": "clang",
 }
 """Debian's package for each tool."""
+FOR_ISA_L = ("nasm", "autoconf", "automake", "libtoolize", "make", "clang")
 
 
 def install(tools: Iterable[str]) -> None:
