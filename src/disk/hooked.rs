@@ -15,16 +15,29 @@ pub(crate) enum Call {
     Change,
 }
 
+type PollHook = dyn Fn(&FileName, u64) + Send + Sync;
+
 pub(crate) struct Hooked {
     disk: SimDisk,
     hook: Box<dyn Fn(Call) -> io::Result<()> + Send + Sync>,
+    poll_hook: Box<PollHook>,
 }
 
 impl Hooked {
     /// An error from `hook` takes the place of the call.
     pub fn new(seed: u64, hook: impl Fn(Call) -> io::Result<()> + Send + Sync + 'static) -> Self {
         let (disk, hook) = (SimDisk::new(seed), Box::new(hook));
-        Self { disk, hook }
+        Self {
+            disk,
+            hook,
+            poll_hook: Box::new(|_, _| {}),
+        }
+    }
+
+    /// `hook` is given the file and offset of each [`Disk::read_cached`], which always misses.
+    pub fn with_poll_hook(mut self, hook: impl Fn(&FileName, u64) + Send + Sync + 'static) -> Self {
+        self.poll_hook = Box::new(hook);
+        self
     }
 }
 
@@ -86,7 +99,8 @@ impl Disk for Hooked {
         }
     }
 
-    fn read_cached(&self, _: &FileName, _: u64, _: &mut [u8]) -> bool {
+    fn read_cached(&self, file: &FileName, offset: u64, _: &mut [u8]) -> bool {
+        (self.poll_hook)(file, offset);
         false
     }
 }

@@ -1,8 +1,7 @@
 //! One disk, as the rest of lrcfs sees it: three directories of files.
 //!
 //! A write lasts through a power cut only after [`Disk::sync`] of its file, and a file's creation,
-//! renaming or removal only after [`Disk::sync_dir`]. Any call but [`Disk::read_cached`] may block
-//! for ever.
+//! renaming or removal only after [`Disk::sync_dir`]. Any call may block for ever.
 
 mod descriptors;
 mod direct;
@@ -98,8 +97,9 @@ pub(crate) trait Disk: Send + Sync {
     /// Fills `buffer`, or as much of it as the file holds, and returns how much that is.
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
 
-    /// Fills all of `buffer` if that takes no waiting, and says whether it did. If not, the
-    /// medium may have been asked, so that a later call succeeds.
+    /// Fills all of `buffer` if that takes no answer from the medium, and says whether it did. If
+    /// not, the medium may have been asked, so that a later call succeeds. Asking can block: on a
+    /// full queue, or while the filesystem reads where the bytes lie.
     fn read_cached(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> bool;
 
     /// Forgets the file's descriptor and cached pages, so that the next read finds the file by its

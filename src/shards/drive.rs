@@ -1,4 +1,4 @@
-//! A disk and the threads that call it. No other thread makes a call that can block on a disk.
+//! A disk and the threads that call it. No other thread waits for an answer from a disk.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 
-use super::polling::Polling;
-use crate::disk::Disk;
+use super::polling::{Announced, Polling};
+use crate::disk::{Disk, FileName};
 
 /// Kinds of work that do not wait for one another. All but `Read` run their jobs in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +32,9 @@ pub(crate) enum Threading {
 }
 
 const READERS: usize = 3;
+
+/// While one call has taken this long, the disk is left to its own threads.
+const SUSPECT: Duration = Duration::from_millis(500);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -69,9 +72,16 @@ impl Drive {
         })
     }
 
-    /// The disk, for the one call that never blocks.
-    pub fn read_cached(&self, file: &crate::disk::FileName, offset: u64, out: &mut [u8]) -> bool {
-        self.disk.read_cached(file, offset, out)
+    /// [`Disk::read_cached`] on the caller's thread, while that is safe.
+    pub fn read_cached(&self, file: &FileName, offset: u64, out: &mut [u8]) -> bool {
+        let read = || self.disk.read_cached(file, offset, out);
+        self.longest_stall() < SUSPECT && self.polling.read(read)
+    }
+
+    /// Has the device start on a read that is to follow, while that is safe.
+    pub fn announce(&self, file: &FileName, offset: u64, scratch: &mut [u8]) -> Option<Announced> {
+        let read = || self.disk.read_cached(file, offset, scratch);
+        (self.longest_stall() < SUSPECT).then(|| self.polling.announce(read))?
     }
 
     /// Whether a read that missed the cache should be tried again before it is handed over.

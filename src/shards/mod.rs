@@ -17,7 +17,7 @@ pub(crate) use bell::Bell;
 pub(crate) use drive::{Drive, Lane, Threading};
 pub(crate) use files::{fill_reserve, is_full, unfinished, with_reserve, write_label, write_state};
 pub(crate) use layout::{Layout, Members};
-pub(crate) use polling::POLL_FOR;
+pub(crate) use polling::{Announced, POLL_FOR};
 pub(crate) use probe::{Finding, Identity, PROBE_PATIENCE, probe_all};
 pub use repairs::{RepairCount, Repairs};
 pub(crate) use seating::{Claim, Standing, seat};

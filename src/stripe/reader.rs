@@ -19,7 +19,7 @@ use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::ids::SegmentId;
 use crate::format::segment::{Extent, Stripe};
 use crate::lrc::ShardSet;
-use crate::shards::Shards;
+use crate::shards::{Announced, Shards};
 
 const CACHE_BYTES: usize = 96 << 20;
 /// How far ahead of a sequential reader stripes are started.
@@ -149,8 +149,11 @@ impl Reader {
     }
 
     /// Has the disks start on small extents that are about to be read, so that they work at once.
-    pub fn announce<'a>(&self, extents: impl Iterator<Item = &'a Extent>) {
-        let mut scratch = Vec::new();
+    /// The result is to be kept until they have been read.
+    #[must_use]
+    pub fn announce(&self, extents: &[(u64, Extent)]) -> Vec<Announced> {
+        let (mut scratch, mut announced) = (Vec::new(), Vec::new());
+        let extents = extents.iter().map(|(_, extent)| extent);
         for extent in extents.filter(|extent| extent.len < READ_COST as u64) {
             let segment = self.segments.get(extent.segment);
             if let Some(segment) = segment.filter(|own| extent.address < own.size())
@@ -160,9 +163,10 @@ impl Reader {
                 let rows = rows_over(spot.start, spot.len);
                 scratch.resize(rows.len() * BLOCK, 0);
                 let at = offset(spot.stripe.row + rows.start as u32);
-                drive.read_cached(&segment.file, at, &mut scratch);
+                announced.extend(drive.announce(&segment.file, at, &mut scratch));
             }
         }
+        announced
     }
 
     /// The segments short of protection that were read since the last call.

@@ -67,10 +67,7 @@ impl Volume {
     }
 
     fn read_extents(&self, extents: &[(u64, Extent)], offset: u64, out: &mut [u8]) -> Result<()> {
-        if extents.len() > 2 {
-            self.reader
-                .announce(extents.iter().map(|(_, extent)| extent));
-        }
+        let _announced = (extents.len() > 2).then(|| self.reader.announce(extents));
         let mut filled = 0;
         for (at, extent) in extents {
             let start = (at - offset) as usize;

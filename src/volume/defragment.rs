@@ -133,8 +133,7 @@ impl Volume {
         self.commit_if_due()?;
         self.relieve(Need::Nothing)?;
         self.require_room(extents.iter().map(|(_, extent)| extent.len).sum())?;
-        self.reader
-            .announce(extents.iter().map(|(_, extent)| extent));
+        let _announced = self.reader.announce(&extents);
         let (ino, extents) = (window.ino, extents.into_iter());
         let moves = extents.map(|(offset, from)| Move { ino, offset, from });
         // What cannot be read stays where it is, for a scrub to report.

@@ -1,5 +1,6 @@
 //! The volume on simulated disks.
 
+mod hung;
 mod scattered;
 
 use std::ops::Deref;

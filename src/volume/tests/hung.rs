@@ -1,0 +1,96 @@
+//! Small reads while a disk hangs, and the queue of its device fills up.
+
+use std::collections::HashSet;
+use std::sync::{Barrier, mpsc};
+
+use parking_lot::Condvar;
+use rand::seq::SliceRandom;
+
+use super::*;
+use crate::disk::FileName;
+use crate::disk::hooked::Hooked;
+use crate::shards::Threading;
+
+const READERS: usize = 8;
+
+#[derive(Default)]
+struct Device {
+    /// While it hangs, the reads that it has been asked for.
+    queue: Mutex<Option<HashSet<(FileName, u64)>>>,
+    recovered: Condvar,
+}
+
+impl Device {
+    fn wait(&self) {
+        (self.recovered).wait_while(&mut self.queue.lock(), |queue| queue.is_some());
+    }
+
+    /// A read that waits for no answer still waits for one of the `depth` places in the queue.
+    fn disk(self: &Arc<Self>, seed: u64, depth: usize) -> Hooked {
+        let (called, polled) = (self.clone(), self.clone());
+        let call = move |_| {
+            called.wait();
+            Ok(())
+        };
+        Hooked::new(seed, call).with_poll_hook(move |file, offset| {
+            let is_full =
+                polled.queue.lock().as_mut().is_some_and(|queue| {
+                    queue.insert((file.clone(), offset)) && queue.len() > depth
+                });
+            if is_full {
+                polled.wait();
+            }
+        })
+    }
+}
+
+/// Each reader takes its part of a scattered file. At least `served` must get it during the hang.
+fn read_during_a_hang(depth: usize, served: usize) {
+    let devices: [Arc<Device>; 12] = Default::default();
+    let mut store = SimStore::of_default_shape(1, |at| devices[at as usize].disk(at, depth));
+    let volume = store.open(Access::ReadWrite).unwrap();
+    let mut offsets: Vec<usize> = (0..READERS * MIB).step_by(BLOCK).collect();
+    offsets.shuffle(&mut ChaCha8Rng::seed_from_u64(1));
+    for offset in offsets {
+        let bytes = [(offset / MIB) as u8 + 1; BLOCK];
+        let written = volume.write(FILE, offset as u64, &bytes, |_, _| Ok::<_, Error>(()));
+        written.unwrap();
+    }
+    volume.close().unwrap();
+
+    store.env.threading = Threading::Lanes;
+    let volume = store.open(Access::ReadOnly).unwrap();
+    let segment = &volume.segments.all()[0];
+    let shard = segment.shards[segment.code().data_positions()[0]];
+    let device = &devices[usize::from(shard.0)];
+    *device.queue.lock() = Some(HashSet::new());
+
+    let ((done, results), together) = (mpsc::channel(), Barrier::new(READERS));
+    let all_served = std::thread::scope(|scope| {
+        for part in 0..READERS {
+            let (volume, done, together) = (&volume, &done, &together);
+            scope.spawn(move || {
+                let mut found = vec![0; MIB];
+                together.wait();
+                volume.read(FILE, (part * MIB) as u64, &mut found).unwrap();
+                done.send(found == [part as u8 + 1; MIB]).unwrap();
+            });
+        }
+        let is_served = |_| results.recv_timeout(Duration::from_secs(20)) == Ok(true);
+        let all_served = (0..served).all(is_served);
+        *device.queue.lock() = None;
+        device.recovered.notify_all();
+        all_served
+    });
+    assert!(all_served);
+}
+
+#[test]
+fn reads_do_not_fill_the_queue_of_a_hung_disk() {
+    read_during_a_hang(64, READERS);
+}
+
+#[test]
+fn a_hung_disk_whose_queue_is_full_holds_up_one_read_at_most() {
+    read_during_a_hang(0, READERS - 1);
+}
