@@ -13,9 +13,13 @@ from .store import new_store
 from .timing import flush, write_speed
 
 DATA = 64 * MIB
-TICKS, CHANGED = "processor ticks", "files changed in the store"
+BUSY, CHANGED = "% of one core", "files changed in the store"
 WRITTEN = {"wchar": "bytes passed to write calls", "write_bytes": "bytes sent to storage"}
-TARGETS = [Target(row, "lrcfs", "at most", 0) for row in (TICKS, *WRITTEN.values(), CHANGED)]
+TARGETS = [
+    # The daemon looks every 5 seconds whether its disks are still there.
+    Target(BUSY, "lrcfs", "under", 0.05),
+    *(Target(row, "lrcfs", "at most", 0) for row in (*WRITTEN.values(), CHANGED)),
+]
 
 
 def _use(mnt: Path) -> None:
@@ -43,11 +47,11 @@ def measure(options: Options) -> Table:
         time.sleep(options.settle)
         pid = store.daemon.pid
         mtimes, io = _mtimes(store.path), proc.io_counters(pid)
-        ticks, switches = proc.ticks(pid), proc.context_switches(pid)
+        busy, switches = proc.processor_seconds(pid), proc.context_switches(pid)
 
         time.sleep(options.quiet)
 
-        table.add(TICKS, "lrcfs", proc.ticks(pid) - ticks)
+        table.add(BUSY, "lrcfs", 100 * (proc.processor_seconds(pid) - busy) / options.quiet)
         now = proc.context_switches(pid)
         # A thread that has ended took its count with it, but woke at least once.
         ended = len(switches.keys() - now.keys())

@@ -28,10 +28,13 @@ def peak_memory(pid: int) -> int:
     return int(fields(Path(f"/proc/{pid}/status")).get("VmHWM", "0").split()[0]) << 10
 
 
-def ticks(pid: int) -> int:
-    """User and system time of all threads, in clock ticks."""
-    after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return int(after_name[11]) + int(after_name[12])
+def processor_seconds(pid: int) -> float:
+    """The time that the threads which are still alive have run."""
+    nanoseconds = 0
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):  # The thread has just ended.
+            nanoseconds += int((thread / "schedstat").read_text().split()[0])
+    return nanoseconds / 1e9
 
 
 def context_switches(pid: int) -> dict[str, int]:

@@ -178,6 +178,9 @@ def measure(options: Options) -> Table:
                 seconds = time.monotonic() - start
             table.add(FILL, column, seconds * 1e6 / ((size - had) * len(NAMES)))
             table.add(FILL_PEAK, column, store.peak_mib)
+            for row, folder in (("index", store.path / "index"), ("meta", store.shard(0) / "meta")):
+                used = sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))
+                table.add(f"{row}, bytes a file", column, used / (size * len(NAMES)))
             for _ in range(options.rounds):
                 _sample(store, draw(size), table, column)
         for _ in range(options.rounds):
