@@ -19,7 +19,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 use super::descriptors::{Descriptors, Handle, Identity, Lease, Purpose, replaced};
 use super::{Dir, DirEntry, Disk, FileName, Space, direct, home};
 use crate::format::ids::Home;
-use crate::format::names::LABEL;
+use crate::format::names::{DATA, LABEL, META};
 
 /// A write of this size is sent on to the medium at once, so that a sync finds little to do.
 const EARLY_WRITEBACK: usize = 128 << 10;
@@ -408,8 +408,8 @@ fn fill(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
 fn dir_name(dir: Dir) -> &'static str {
     match dir {
         Dir::Top => ".",
-        Dir::Meta => "meta",
-        Dir::Data => "data",
+        Dir::Meta => META,
+        Dir::Data => DATA,
     }
 }
 

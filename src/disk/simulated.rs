@@ -12,6 +12,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::{Dir, DirEntry, Disk, FileName, Space};
 use crate::format::ids::Home;
+use crate::format::names::{DATA, LABEL, META};
 
 /// A power cut keeps or drops each sector of a write whole.
 const SECTOR: usize = 512;
@@ -367,7 +368,7 @@ impl Disk for SimDisk {
     }
 
     fn check(&self) -> io::Result<()> {
-        let label = FileName::new(Dir::Top, "label");
+        let label = FileName::new(Dir::Top, LABEL);
         self.attached()?.number(&label).map(drop)
     }
 
@@ -392,7 +393,7 @@ impl Disk for SimDisk {
         let files = names.map(|(file, number)| entry(&file.name, &contents.inodes[number]));
         let mut found: Vec<_> = files.collect();
         if dir == Dir::Top {
-            found.extend(["data", "meta"].map(|name| entry(name, &Inode::default())));
+            found.extend([DATA, META].map(|name| entry(name, &Inode::default())));
             found.sort_by(|a, b| a.name.cmp(&b.name));
         }
         Ok(found)

@@ -5,6 +5,8 @@ use super::block::Salt;
 use super::ids::{Epoch, Position, SegmentId, StoreId};
 
 pub(crate) const LABEL: &str = "label";
+pub(crate) const META: &str = "meta";
+pub(crate) const DATA: &str = "data";
 pub(crate) const STATE: &str = "state";
 /// Files in `meta/` that hold room, to be given up when the disk is full.
 pub(crate) const RESERVES: [&str; 4] = ["reserve-0", "reserve-1", "reserve-2", "reserve-3"];

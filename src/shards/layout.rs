@@ -70,7 +70,8 @@ impl Members {
         self.layouts.iter().find(|layout| layout.id == id)
     }
 
-    pub fn decode(&self, present: &[Shard]) -> bool {
+    /// Whether `present` decode under every layout.
+    pub fn decodes(&self, present: &[Shard]) -> bool {
         (self.layouts.iter()).all(|layout| layout.code.decodes(layout.positions(present)))
     }
 
@@ -97,7 +98,7 @@ impl Members {
     }
 
     pub fn require_decodable(&self, present: &[Shard]) -> Result<()> {
-        if self.decode(present) {
+        if self.decodes(present) {
             return Ok(());
         }
         let message = format!(

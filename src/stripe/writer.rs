@@ -243,7 +243,7 @@ impl Writer {
         {
             let (blocks, writes) = self.flying.pop_front().expect("some are flying");
             let done: Vec<_> = writes.wait().done.iter().map(|own| own.shard()).collect();
-            if !self.shards.members().decode(&done) {
+            if !self.shards.members().decodes(&done) {
                 self.unwritten.push(blocks);
             }
         }

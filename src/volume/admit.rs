@@ -10,7 +10,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::Shard;
 use crate::format::label::Label;
-use crate::format::names::{PieceName, UNFINISHED};
+use crate::format::names::{DATA, META, PieceName, UNFINISHED};
 use crate::format::roster::Member;
 use crate::journal::Newcomer;
 use crate::shards::{
@@ -72,7 +72,7 @@ fn make_ready(disk: &dyn Disk, has_failed: bool) -> io::Result<()> {
     }
     let listed = disk.list(Dir::Top)?;
     let has = |name: &&str| listed.iter().any(|entry| entry.name == *name);
-    match ["meta", "data"].iter().all(has) {
+    match [META, DATA].iter().all(has) {
         true => Ok(()),
         false => disk.make(),
     }

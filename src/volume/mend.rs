@@ -236,7 +236,7 @@ impl Volume {
     pub fn accept_loss(&self) -> Result<()> {
         self.commit_fully()?;
         self.readmit(Readmit::Recreate(None))?;
-        if !self.shards.members().decode(&self.shards.serving()) {
+        if !self.shards.members().decodes(&self.shards.serving()) {
             return Ok(());
         }
         for weak in self.survey()?.weak {

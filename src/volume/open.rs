@@ -135,7 +135,7 @@ impl Volume {
             access => (access == Access::Force, false),
         };
         let gives_up = (force && !members.are_majority(&present))
-            || (accept_loss && members.are_majority(&present) && !members.decode(&present));
+            || (accept_loss && members.are_majority(&present) && !members.decodes(&present));
         let mut roster = members.roster.clone();
         for (member, seen) in roster.members.iter_mut().zip(&look.members) {
             match &seen.place {

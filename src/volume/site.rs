@@ -22,7 +22,7 @@ use super::config::Config;
 use super::{Access, Env, Place, Setup, Volume};
 use crate::disk::Folder;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::names::LABEL;
+use crate::format::names::{LABEL, META};
 use crate::lrc::MAX_SHARDS;
 
 const CONFIG: &str = "lrcfs.toml";
@@ -197,7 +197,7 @@ fn read_small(file: &Path) -> io::Result<Vec<u8>> {
 
 /// Stands in for a lost `lrcfs.toml` where the shards are inside the store.
 fn config_from_folders(store: &Path) -> Result<Config> {
-    if store.join(LABEL).is_file() && store.join("meta").is_dir() {
+    if store.join(LABEL).is_file() && store.join(META).is_dir() {
         return Err(Error::refused(format!(
             "{store:?} is one disk of a store; name the folder that holds its {CONFIG} instead"
         )));

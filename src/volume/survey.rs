@@ -129,7 +129,7 @@ impl Volume {
                 .fold(self.margin_of_new_data(&present), Option::min),
             weak,
             lost: lost.collect(),
-            decodes: members.decode(&present),
+            decodes: members.decodes(&present),
             majority: members.are_majority(&present),
             failure: self.failure.get().cloned(),
         })

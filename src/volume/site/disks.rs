@@ -13,7 +13,7 @@ use super::paths::{self, as_written};
 use super::{CONFIG, LABEL, Site, places, read_small, unreadable};
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::names::UNFINISHED;
+use crate::format::names::{DATA, META, UNFINISHED};
 use crate::volume::Place;
 use crate::volume::config::{Config, path_text};
 
@@ -101,7 +101,7 @@ impl Site {
 fn check_usable(disk: &Path) -> Result<()> {
     let is_a_shards = |entry: &Path| {
         let name = entry.file_name().unwrap_or_default().to_string_lossy();
-        [LABEL, "meta", "data"].contains(&name.strip_suffix(UNFINISHED).unwrap_or(&name))
+        [LABEL, META, DATA].contains(&name.strip_suffix(UNFINISHED).unwrap_or(&name))
     };
     if let Some(name) = stranger_in(disk, is_a_shards)? {
         return Err(Error::refused(format!(

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::{CONFIG, DRAFT, LABEL, SiteLock};
 use crate::error::{Error, Result};
+use crate::format::names::{DATA, META};
 
 /// What an `init` or an `import` has made so far.
 #[derive(Default)]
@@ -54,7 +55,7 @@ impl Made {
             let entries = fs::read_dir(shard).into_iter().flatten().flatten();
             for entry in entries {
                 let _ = match entry.file_name().to_str() {
-                    Some("meta" | "data") => fs::remove_dir_all(entry.path()),
+                    Some(META | DATA) => fs::remove_dir_all(entry.path()),
                     Some(name) if name.starts_with(LABEL) => fs::remove_file(entry.path()),
                     _ => Ok(()),
                 };
