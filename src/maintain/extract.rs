@@ -88,8 +88,7 @@ impl Verb for Extract {
 
     fn run(&self, job: &mut Job<'_>) -> Result<ExtractReport> {
         let shop = job.shop;
-        let mount_point = shop.mount_point.get().map(AsRef::as_ref);
-        let (top, is_new) = target::open_destination(self.destination.as_ref(), mount_point)?;
+        let (top, is_new) = target::open_destination(self.destination.as_ref(), shop.mounted_on())?;
         job.limit(self.rate);
         job.expect(shop.volume.room().live);
         let failed = |cause| Error::io(format_args!("write to {:?}", self.destination), &cause);

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Verb, scrub, text};
+use super::{Job, Verb, text};
 use crate::error::{Error, Result};
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
@@ -89,7 +89,7 @@ impl Verb for Locate {
 
     fn run(&self, job: &mut Job<'_>) -> Result<LocateReport> {
         let (shop, volume) = (job.shop, &job.shop.volume);
-        let ino = scrub::resolve(shop, self.path.as_ref())?;
+        let ino = shop.resolve(self.path.as_ref())?;
         let node = shop
             .fs
             .stat(ino)
@@ -112,7 +112,7 @@ impl Verb for Locate {
             stripes.push(part);
         }
         let disks = volume.survey()?.disks.into_iter().filter_map(|disk| {
-            let (shard, path) = (disk.shard.0, text::from_path(&shop.path.join(disk.path?)));
+            let (shard, path) = (disk.shard.0, shop.folder(&disk.path?));
             Some(ShardFolder { shard, path })
         });
         Ok(LocateReport {

@@ -11,6 +11,7 @@ mod hook;
 mod init;
 mod job;
 mod locate;
+mod naming;
 mod rebuild;
 mod replace;
 pub(crate) mod reshape;

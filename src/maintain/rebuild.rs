@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use serde::{Deserialize, Serialize};
 
 use super::restore::{self, Prepared};
-use super::{Job, Traffic, Verb, Verdict, Workshop, text, verdict};
+use super::{Job, Traffic, Verb, Verdict, Workshop, verdict};
 use crate::error::{Error, Result};
 use crate::format::ids::Shard;
 use crate::volume::{Access, Mended, Survey, WeakSegment};
@@ -72,7 +72,7 @@ impl Verb for Rebuild {
 impl Rebuild {
     fn rebuild(&self, job: &mut Job<'_>, removed: &mut Vec<String>) -> Result<RebuildReport> {
         let shop = job.shop;
-        let only = self.shard.map(|it| member(shop, it)).transpose()?;
+        let only = self.shard.map(|it| shop.shard(it)).transpose()?;
         job.limit(self.rate);
         let mut prepared = restore::prepare(shop, only)?;
         // Only a store that was opened for it takes writes while its disks do not decode.
@@ -114,18 +114,6 @@ impl Prepared {
         later.readmitted.sort_unstable();
         later
     }
-}
-
-pub(super) fn member(shop: &Workshop, number: u16) -> Result<Shard> {
-    let (_, mut shards) = shop.volume.code();
-    if shards.contains(&Shard(number)) {
-        return Ok(Shard(number));
-    }
-    shards.sort_unstable();
-    let known = text::shards(shards.iter().map(|shard| shard.0));
-    Err(Error::refused(format!(
-        "the store has no shard {number}; choose from {known}"
-    )))
 }
 
 /// Returns a survey taken after the repairs are durable.

@@ -1,11 +1,11 @@
 //! `replace`: puts a shard on a new disk, from the old one or from its group.
 
 use std::num::NonZeroU64;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Traffic, Verb, Verdict, rebuild, restore, text};
+use super::{Job, Traffic, Verb, Verdict, restore};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::Shard;
 use crate::volume::{Access, DiskList, Mended, Place, Readmit, Site, Succession, WeakSegment};
@@ -59,8 +59,7 @@ impl Verb for Replace {
 
     fn run(&self, job: &mut Job<'_>) -> Result<ReplaceReport> {
         let mut site = Site::open(&job.shop.path)?;
-        let mount_point = job.shop.mount_point.get().map(PathBuf::as_path);
-        let place = site.place_for(&self.folder, mount_point)?;
+        let place = site.place_for(&self.folder, job.shop.mounted_on())?;
         self.move_to(job, &place, &mut site)
     }
 }
@@ -83,7 +82,7 @@ impl Replace {
         list: &mut dyn DiskList,
     ) -> Result<ReplaceReport> {
         let (shop, volume) = (job.shop, &job.shop.volume);
-        let shard = rebuild::member(shop, self.shard)?;
+        let shard = shop.shard(self.shard)?;
         job.limit(self.rate);
         let (mut mended, mut former, mut moved) = (Mended::default(), Vec::new(), false);
         if !volume.is_read_only() {
@@ -107,14 +106,13 @@ impl Replace {
                 _ => return Err(error),
             },
         };
-        let shown = |path: &Path| text::from_path(&shop.path.join(path));
         Ok(ReplaceReport {
             verdict: Verdict::reach(shop, &volume.survey()?, &mended)?,
             traffic: Traffic::of(&mended),
             shard: self.shard,
-            folder: shown(&place.path),
+            folder: shop.folder(&place.path),
             moved,
-            former_folders: former.iter().map(|path| shown(path)).collect(),
+            former_folders: former.iter().map(|path| shop.folder(path)).collect(),
             obstacle,
         })
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Verb, Verdict, Workshop, rebuild, restore, text};
+use super::{Job, Verb, Verdict, Workshop, restore, text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
 use crate::format::names::LABEL;
@@ -99,8 +99,8 @@ impl Verb for Reshape {
             let mut shards = (next_shard(shop).0..=u16::MAX).map(Shard);
             let shard = shards.find(|shard| disk.is_some() || !folder(shard).join(LABEL).exists());
             let shard = shard.ok_or_else(|| Error::refused("no shard number is left"))?;
-            let mount_point = shop.mount_point.get().map(PathBuf::as_path);
-            let place = site.place_for(&disk.clone().unwrap_or(folder(&shard)), mount_point)?;
+            let place =
+                site.place_for(&disk.clone().unwrap_or(folder(&shard)), shop.mounted_on())?;
             joining = Some((shard, place));
         }
         self.carry_out(job, joining, &mut site)
@@ -152,15 +152,14 @@ impl Reshape {
             let why = "some data cannot be read, and stays under the old code";
             obstacle = volume.is_reshaping().then(|| why.to_owned());
         }
-        let shown = |path: &PathBuf| text::from_path(&shop.path.join(path));
         Ok(ReshapeReport {
             verdict: Verdict::reach(shop, &volume.survey()?, &Mended::default())?,
             dry_run: self.dry_run,
             old_code,
             code,
             rewritten_bytes,
-            added_folder: goal.and_then(|goal| Some(shown(&goal.joining?.path))),
-            former_folders: left.iter().map(shown).collect(),
+            added_folder: goal.and_then(|goal| Some(shop.folder(&goal.joining?.path))),
+            former_folders: left.iter().map(|path| shop.folder(path)).collect(),
             obstacle,
         })
     }
@@ -176,7 +175,7 @@ impl Reshape {
                 old.enlarge().or_else(|_| fresh(&old, n + 1, k + 1))?
             }
             Change::Shrink { shard } => {
-                let shard = rebuild::member(shop, shard)?;
+                let shard = shop.shard(shard)?;
                 let position = shards.iter().take_while(|&&own| own != shard).count();
                 shards.remove(position);
                 old.puncture(position)

@@ -7,14 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::num::NonZeroU64;
 use std::ops::ControlFlow;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::restore::{self, Prepared};
-use super::{Job, Traffic, Verb, Verdict, Workshop};
-use crate::error::{Error, Result};
+use super::{Job, Traffic, Verb, Verdict};
+use crate::error::Result;
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::tree::{EntryKey, Time};
 use crate::format::upkeep::{ScrubCursor, ScrubKey, ScrubRecord, ScrubSpan};
@@ -81,7 +79,7 @@ impl Verb for Scrub {
 
     fn run(&self, job: &mut Job<'_>) -> Result<ScrubReport> {
         let (shop, volume) = (job.shop, &job.shop.volume);
-        let top = self.path.as_ref().map(|it| resolve(shop, it.as_ref()));
+        let top = self.path.as_ref().map(|it| shop.resolve(it.as_ref()));
         let top = top.transpose()?;
         job.limit(self.rate);
         let mut prepared = match self.dry_run {
@@ -204,19 +202,6 @@ impl<'a> Bookmark<'a> {
             Ok(())
         })
     }
-}
-
-/// Takes `path` from the mount's root, or failing that as a path through the mount point.
-pub(super) fn resolve(shop: &Workshop, path: &Path) -> Result<Ino> {
-    if path.as_os_str().is_empty() {
-        return Err(Error::refused("the path is empty; give `/` for everything"));
-    }
-    let inside = shop
-        .mount_point
-        .get()
-        .and_then(|it| path.strip_prefix(it).ok());
-    let find = |path: &Path| shop.fs.resolve(path.as_os_str().as_bytes());
-    find(path).or_else(|error| inside.map_or(Err(error), find))
 }
 
 /// The segments that hold `top` and all below it.
