@@ -13,7 +13,7 @@ use super::{Segment, Segments};
 use crate::disk::{DIRECT_FROM, Disk};
 use crate::format::block::BLOCK;
 use crate::lrc::ShardSet;
-use crate::shards::{Batch, Drive, Lane, POLL_FOR, Repairs, Shards};
+use crate::shards::{Batch, Drive, Lane, POLL_FOR, PROBE_PATIENCE, Repairs, Shards};
 
 /// A disk that takes longer than this over a read is decoded around.
 const LATE: Duration = Duration::from_secs(1);
@@ -89,7 +89,7 @@ impl Fetch {
 
     /// Waits for disks that are merely slow, as work in the background should.
     pub fn patient(mut self) -> Self {
-        self.patience = crate::shards::PROBE_PATIENCE;
+        self.patience = PROBE_PATIENCE;
         self.unread |= std::mem::take(&mut self.last_resort);
         self
     }
@@ -141,15 +141,9 @@ impl Fetch {
             if missing.is_empty() {
                 continue;
             }
-            let sources = |missing, valid| {
-                code.plan(missing, valid)
-                    .map_or(0, |plan| plan.sources().len())
-            };
-            blocks += rows.len() * sources(missing, valid);
-            is_local &= code.groups().iter().all(|group| {
-                let group: ShardSet = group.iter().copied().collect();
-                (missing & group).is_empty() || sources(missing & group, valid & group) > 0
-            });
+            let plan = code.plan(missing, valid).ok();
+            blocks += rows.len() * plan.as_ref().map_or(0, |plan| plan.sources().len());
+            is_local &= plan.is_some_and(|plan| plan.is_local());
         }
         (is_local, (blocks * BLOCK) as u64)
     }

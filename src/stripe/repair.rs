@@ -65,6 +65,14 @@ pub(crate) struct Target {
     pub is_missing: bool,
 }
 
+impl Target {
+    /// Its disk, unless that is among those that have run out of room.
+    fn writable(&self, full: &[Arc<Tenure>]) -> Option<&Arc<Tenure>> {
+        let has_room = |tenure: &&Arc<Tenure>| !full.iter().any(|it| Arc::ptr_eq(it, tenure));
+        self.tenure.as_ref().filter(has_room)
+    }
+}
+
 struct Progress {
     target: Target,
     /// The name under which it is written.
@@ -83,7 +91,7 @@ pub(crate) struct Repair<'a> {
     thorough: bool,
     pieces: Vec<Progress>,
     writes: VecDeque<Writes>,
-    /// A disk that had no room.
+    /// The disks that had no room.
     full: Vec<Arc<Tenure>>,
     lost: Vec<Range<u64>>,
     mended: Mended,
@@ -227,10 +235,8 @@ impl<'a> Repair<'a> {
                 (self.mended.rotten).extend(ranges.map(|range| (self.segment.id, range)));
             }
 
-            let has_room =
-                |tenure: &&Arc<Tenure>| !self.full.iter().any(|t| Arc::ptr_eq(t, tenure));
-            let (rows, tenure) = (bad & column.valid, piece.target.tenure.as_ref());
-            let Some(tenure) = tenure.filter(has_room).filter(|_| rows != 0) else {
+            let rows = bad & column.valid;
+            let Some(tenure) = piece.target.writable(&self.full).filter(|_| rows != 0) else {
                 continue;
             };
             piece.written_bytes += bytes(rows);
@@ -256,9 +262,7 @@ impl<'a> Repair<'a> {
     fn sync(&mut self) -> Vec<Shard> {
         let mut writes = Writes::default();
         for piece in self.pieces.iter().filter(|piece| piece.bad_bytes > 0) {
-            let has_room =
-                |tenure: &&Arc<Tenure>| !self.full.iter().any(|t| Arc::ptr_eq(t, tenure));
-            let Some(tenure) = piece.target.tenure.as_ref().filter(has_room) else {
+            let Some(tenure) = piece.target.writable(&self.full) else {
                 continue;
             };
             let (written, file) = (piece.file.clone(), self.segment.file.clone());

@@ -6,12 +6,14 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use super::extents::uses;
-use super::{Readmit, Volume};
+use super::{Lookup, Readmit, Volume};
 use crate::error::{ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::label::MAX_LEN;
-use crate::shards::{Batch, Identity, Lane, PROBE_PATIENCE, Writes, write_label, write_state};
+use crate::shards::{
+    Batch, Identity, Lane, PROBE_PATIENCE, Standing, Writes, write_label, write_state,
+};
 use crate::stripe::{Mended, Pace, Repair, Segment, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +40,7 @@ impl Volume {
         let summary = |segment: Arc<Segment>| SegmentSummary {
             id: segment.id,
             shard_bytes: segment.piece_bytes() * segment.shards.len() as u64,
-            live: super::Lookup::live_bytes(&self.view(), segment.id).unwrap_or(0),
+            live: self.view().live_bytes(segment.id).unwrap_or(0),
             size: segment.size(),
         };
         self.segments.all().into_iter().map(summary).collect()
@@ -187,7 +189,7 @@ impl Volume {
             };
             let is_bad = matches!(&finding.identity, Identity::Labelled { label_is_sound, state, .. }
                 if !label_is_sound || state.is_none());
-            if !is_bad || seen.standing != crate::shards::Standing::Present {
+            if !is_bad || seen.standing != Standing::Present {
                 continue;
             }
             mended.damaged.insert(seen.shard, MAX_LEN as u64);

@@ -8,7 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::ids::{SegmentId, Shard};
 use crate::format::segment::FULL_HEIGHT;
-use crate::shards::{Lane, WRITE_PATIENCE};
+use crate::shards::{Batch, Lane, WRITE_PATIENCE};
 
 /// How long a measurement is believed.
 const FRESH: Duration = Duration::from_secs(1);
@@ -207,7 +207,7 @@ impl Volume {
 
     /// Waits until the pieces of freed segments are gone.
     pub(super) fn await_removals(&self) {
-        let mut batch = crate::shards::Batch::default();
+        let mut batch = Batch::default();
         for tenure in self.shards.in_service() {
             batch.start((), &tenure.drive, Lane::Write, |_| Ok(()));
             batch.start((), &tenure.drive, Lane::Upkeep, |_| Ok(()));

@@ -7,6 +7,7 @@ use super::commit::Depth;
 use super::{Lookup, Need, Volume};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::SegmentId;
+use crate::format::segment::row_address;
 use crate::index::Index;
 use crate::shards::{Lane, Writes, fill_reserve};
 use crate::stripe::Pace;
@@ -161,7 +162,7 @@ impl Volume {
     fn compact_if_due(&self, is_idle: bool) -> Result<bool> {
         let gauge = self.gauge();
         let live = self.view().live_bytes(SegmentId::default())?;
-        let segment = crate::format::segment::row_address(gauge.segment_rows(), self.code().0.k());
+        let segment = row_address(gauge.segment_rows(), self.code().0.k());
         let spare = match is_idle {
             true => live / 5 + (2 << 20),
             false => live + 2 * segment,
