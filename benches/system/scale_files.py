@@ -1,10 +1,11 @@
-"""The cost of a file, of a mount and in memory, as one store grows from few files to many.
+"""The cost of a file, of a mount and in memory, in a store of few files and one of many.
 
-Files hold 1 KiB and lie 100 to a folder. At each size, a round draws 100 folders from the whole
-tree, and times four passes over their 10,000 files: stat, read, delete, and create again. Each pass
-has a new daemon and a cold cache, and one that writes ends with an fsync. So both sizes time the
-same work, and only the store around it differs. A sample may miss rare costs such as checkpoints,
-so the mean over all the files that grew the store is given too.
+Files hold 1 KiB and lie 100 to a folder. The stores take turns, since a machine's speed drifts. In
+each, a round draws 100 folders from the whole tree, and times four passes over their 10,000 files:
+stat, read, delete, and create again. Each pass has a new daemon and a cold cache, and one that
+writes ends with an fsync. So both sizes time the same work, and only the store around it differs. A
+sample may miss rare costs such as checkpoints, so the mean over all the files that filled the store
+is given too.
 
 The driver makes bare system calls on an open folder with names made beforehand. Its own share of
 the time is measured, and shown as a row.
@@ -118,6 +119,19 @@ def _sample(store: Store, folders: list[int], table: Table, column: str) -> None
     table.add(DRIVER, column, max(shares))
 
 
+def _fill(store: Store, folders: int, table: Table, column: str) -> None:
+    files = folders * len(NAMES)
+    with store.mounted() as mnt:
+        start = time.monotonic()
+        _visit(mnt, range(folders), _create)
+        flush(mnt)
+        table.add(FILL, column, (time.monotonic() - start) * 1e6 / files)
+    table.add(FILL_PEAK, column, store.peak_mib)
+    for row, folder in (("index", store.path / "index"), ("meta", store.shard(0) / "meta")):
+        used = sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))
+        table.add(f"{row}, bytes a file", column, used / files)
+
+
 def _crash(store: Store, folders: list[int]) -> None:
     """Kills a daemon that has commits behind it, and changes that it has not committed."""
     store.mount()
@@ -157,7 +171,7 @@ def check(options: Options) -> None:
     if any(count % len(NAMES) for count in options.scale_files):
         raise BenchError(f"--scale-files takes multiples of {len(NAMES)}")
     # Every shard holds all of a file's metadata, in a checkpoint and in the journal.
-    need_room(options.scratch, room_for(options.scale_files[1] * 6 * KIB), "files")
+    need_room(options.scratch, room_for(sum(options.scale_files) * 6 * KIB), "files")
 
 
 def measure(options: Options) -> Table:
@@ -169,20 +183,16 @@ def measure(options: Options) -> Table:
     def draw(size: int) -> list[int]:
         return rng.sample(range(size), min(SAMPLED_FOLDERS, sizes[0]))
 
-    with new_store(options.programs, options.scratch) as store:
-        for column, had, size in zip(columns, (0, sizes[0]), sizes, strict=True):
-            with store.mounted() as mnt:
-                start = time.monotonic()
-                _visit(mnt, range(had, size), _create)
-                flush(mnt)
-                seconds = time.monotonic() - start
-            table.add(FILL, column, seconds * 1e6 / ((size - had) * len(NAMES)))
-            table.add(FILL_PEAK, column, store.peak_mib)
-            for row, folder in (("index", store.path / "index"), ("meta", store.shard(0) / "meta")):
-                used = sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))
-                table.add(f"{row}, bytes a file", column, used / (size * len(NAMES)))
-            for _ in range(options.rounds):
+    with (
+        new_store(options.programs, options.scratch) as few,
+        new_store(options.programs, options.scratch) as many,
+    ):
+        stores = list(zip((few, many), sizes, columns, strict=True))
+        for store, size, column in stores:
+            _fill(store, size, table, column)
+        for _ in range(options.rounds):
+            for store, size, column in stores:
                 _sample(store, draw(size), table, column)
         for _ in range(options.rounds):
-            _time_mounts(store, draw(sizes[1]), table, columns[1])
+            _time_mounts(many, draw(sizes[1]), table, columns[1])
     return table
