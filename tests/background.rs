@@ -20,6 +20,19 @@ fn create_makes_the_store_and_the_mount_point_and_returns_once_mounted() {
     store.unmount();
 }
 
+#[test]
+fn the_log_is_finished_when_an_unmount_returns() {
+    let store = Store::empty();
+    for unmounts in 1..=5 {
+        store.run(LRCFS, ["store", "mnt"]).exits(0);
+        fs::write(store.mnt.join("file"), vec![1; 8 << 20]).unwrap();
+        let library = lrcfs::Store::open(&store.path).unwrap();
+        library.unmount(&mut ()).unwrap();
+        let log = fs::read_to_string(store.path.join("lrcfs.log")).unwrap();
+        assert_eq!(log.matches("unmounted").count(), unmounts, "{log}");
+    }
+}
+
 /// Writes with no fsync, ends the mount with `end`, and expects to find everything.
 fn flushes_after(end: impl FnOnce(&Store)) {
     let mut store = Store::empty();

@@ -101,6 +101,10 @@ pub fn mount(
         ready();
     });
     let closed = volume.close().and(served);
+    if closed.is_ok() {
+        // The log lies in STORE, which whoever waits for the unmount may remove at once.
+        log::info!("unmounted, with everything on disk");
+    }
     if daemon.found_empty {
         created.take_back(&site);
     }
