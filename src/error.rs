@@ -16,6 +16,8 @@ pub enum ErrorKind {
     Usage,
     /// The request does not fit the store or the machine as they are. Nothing was changed.
     Refused,
+    /// A path names none of the store's files.
+    NotFound,
     /// Another process has the store or one of its disks.
     InUse,
     /// The store needs a newer lrcfs.

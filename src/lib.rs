@@ -2,7 +2,12 @@
 //!
 //! - [`lrc`] builds, verifies and applies the codes, and can be used alone.
 //! - [`Store`] creates a store and looks after it, mounted or not.
+//! - [`Tree`] reads its files with no mount.
 //! - [`fuse`] mounts one.
+//!
+//! What is public keeps working in later releases, and so does the JSON of the reports. Types that
+//! may grow are `non_exhaustive`: make a request with `default()` or `new`, and then set its fields.
+//! The wording of messages may change, so tell errors apart by their [`ErrorKind`].
 
 // Each module imports only from those declared before it; tests/layering.rs holds them to that.
 // The blank lines keep rustfmt from sorting them.
@@ -40,7 +45,7 @@ mod simulation;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 
-pub use control::{Store, UnmountReport};
+pub use control::{FileKind, Metadata, Store, Tree, TreeFile, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;
 pub use maintain::{

@@ -287,7 +287,8 @@ proptest! {
         distance in 0..6usize,
     ) {
         let bound = shape(12, 8, r, delta).bound();
-        let mut file = CodeFile { r, delta, distance, bound, ..default_file() };
+        let mut file = default_file();
+        (file.r, file.delta, file.distance, file.bound) = (r, delta, distance, bound);
         for (row, column, entry) in entries {
             file.generator[row][column] = entry;
         }

@@ -20,6 +20,7 @@ mod layering;
 mod local_rebuild;
 mod lost_shards;
 mod monitoring;
+mod no_mount;
 mod operations;
 mod posix;
 mod recover;

@@ -150,7 +150,7 @@ impl Connection {
                  {store}` first"
             ),
             None => format!(
-                "lrcfs-admin (process {process}) is working on {store}; wait for it or stop it. \
+                "process {process} is working on {store}; wait for it or stop it. \
                  `lrcfs-admin status {store}` shows its progress"
             ),
         };

@@ -11,7 +11,9 @@ mod socket;
 mod store;
 #[cfg(test)]
 mod tests;
+mod tree;
 
 pub(crate) use client::acquire;
 pub(crate) use server::Server;
 pub use store::{Store, UnmountReport};
+pub use tree::{FileKind, Metadata, Tree, TreeFile};

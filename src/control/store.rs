@@ -1,12 +1,13 @@
 //! The public way to create and maintain a store.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::client::{Approach, Reached};
-use super::{Server, protocol};
+use super::{Server, Tree, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::maintain::{
     Background, Change, Compact, CompactReport, Extract, ExtractReport, Init, InitReport, Locate,
@@ -37,6 +38,12 @@ use crate::volume::{Access, Site, Volume};
 /// ```
 pub struct Store {
     site: Site,
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Store").field(&self.site.path()).finish()
+    }
 }
 
 /// What an unmount did.
@@ -145,6 +152,15 @@ impl Store {
             .place_outside(request.destination.as_ref())?
             .into();
         self.run(&request, observer)
+    }
+
+    /// Opens the store's files for reading, with no mount.
+    ///
+    /// # Errors
+    /// [`ErrorKind::InUse`] if the store is mounted or being worked on, and [`ErrorKind::Lost`] if
+    /// not even the metadata can be read.
+    pub fn tree(&self) -> Result<Tree> {
+        Tree::open(self.site.path())
     }
 
     /// Finds the stripes of a file, and the shards that hold them.

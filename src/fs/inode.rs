@@ -1,5 +1,7 @@
 //! An inode's own fields: its type, mode, owner, size and times.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use libc::{S_IFMT, S_ISGID, S_ISUID, S_IXGRP};
 use rustix::fs::FileType;
 use rustix::io::Errno;
@@ -11,7 +13,7 @@ use crate::format::tree::{Inode, InodeKey, TargetKey, Time};
 use crate::volume::{Lookup, Need, Txn};
 
 /// The bits of a mode that `chmod` sets.
-pub(super) const PERMISSION_BITS: u32 = 0o7777;
+pub(crate) const PERMISSION_BITS: u32 = 0o7777;
 
 /// An inode with its number.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +47,17 @@ pub(crate) struct Change {
     pub changed: Option<Time>,
     /// Clears the setuid and setgid bits, as a new owner always does.
     pub clear_set_ids: bool,
+}
+
+pub(crate) fn system_time(time: Time) -> SystemTime {
+    let seconds = Duration::from_secs(time.seconds.unsigned_abs());
+    let whole = match time.seconds {
+        ..0 => UNIX_EPOCH.checked_sub(seconds),
+        _ => UNIX_EPOCH.checked_add(seconds),
+    };
+    let fraction = Duration::from_nanos(time.nanoseconds.into());
+    let sum = whole.and_then(|whole| whole.checked_add(fraction));
+    sum.unwrap_or(UNIX_EPOCH)
 }
 
 impl Node {

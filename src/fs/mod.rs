@@ -29,7 +29,7 @@ use parking_lot::Mutex;
 pub(crate) use contents::{Allocation, Seek, Writer};
 pub(crate) use directory::{NAME_MAX, NewNode};
 pub(crate) use fault::{Fault, FsResult};
-pub(crate) use inode::{Change, Node, Owner, SetTime};
+pub(crate) use inode::{Change, Node, Owner, PERMISSION_BITS, SetTime, system_time};
 pub(crate) use paths::paths;
 pub(crate) use rename::Rename;
 pub(crate) use xattr::SetXattr;

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::directory::entry_key;
 use super::fault::require;
 use super::{Fault, Fs, RemovalWatcher};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
 use crate::format::tree::{EntryKey, InodeKey};
@@ -54,9 +54,9 @@ impl Fs {
         let view = self.volume.view();
         let absent = || {
             let path = OsStr::from_bytes(path);
-            Error::refused(format!(
-                "the store holds no {path:?}; give a path from the root of the mount"
-            ))
+            let message =
+                format!("the store holds no {path:?}; give a path from the root of the mount");
+            Error::new(ErrorKind::NotFound, message)
         };
         let mut trail = Vec::new();
         let last = |trail: &[Ino]| trail.last().copied().unwrap_or(Ino::ROOT);

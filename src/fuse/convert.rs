@@ -1,13 +1,15 @@
 //! Between the protocol's types and those of the filesystem.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow, WriteFlags};
 use libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
 use rustix::fs::FileType as Kind;
 
 use crate::format::tree::Time;
-use crate::fs::{Allocation, Change, NewNode, Node, Owner, Rename, Seek, SetTime, Writer};
+use crate::fs::{
+    Allocation, Change, NewNode, Node, Owner, Rename, Seek, SetTime, Writer, system_time,
+};
 
 /// The unit of `st_blksize` and of `df`.
 pub(super) const BLOCK_BYTES: u32 = 4096;
@@ -43,17 +45,6 @@ pub(super) fn kind(node: &Node) -> FileType {
         Kind::BlockDevice => FileType::BlockDevice,
         Kind::RegularFile | Kind::Unknown => FileType::RegularFile,
     }
-}
-
-fn system_time(time: Time) -> SystemTime {
-    let seconds = Duration::from_secs(time.seconds.unsigned_abs());
-    let whole = match time.seconds {
-        ..0 => UNIX_EPOCH.checked_sub(seconds),
-        _ => UNIX_EPOCH.checked_add(seconds),
-    };
-    let fraction = Duration::from_nanos(time.nanoseconds.into());
-    let sum = whole.and_then(|whole| whole.checked_add(fraction));
-    sum.unwrap_or(UNIX_EPOCH)
 }
 
 pub(super) fn time(time: SystemTime) -> Time {

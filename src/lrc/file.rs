@@ -9,6 +9,7 @@ use crate::gf::{Matrix, field};
 /// A description of a code, which nothing has checked. [`Code::from_file`](super::Code::from_file)
 /// verifies it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct CodeFile {
     /// The number of shards.
     pub n: usize,
@@ -33,19 +34,33 @@ pub struct CodeFile {
 }
 
 impl CodeFile {
-    pub(super) fn from_claim(claim: &Claim) -> Self {
-        let Shape { n, k, r, delta } = claim.shape;
+    /// Describes a code that was built elsewhere, over the same field.
+    pub fn new(
+        shape: Shape,
+        distance: usize,
+        groups: Vec<Vec<usize>>,
+        generator: Vec<Vec<u8>>,
+    ) -> Self {
+        let Shape { n, k, r, delta } = shape;
         Self {
             n,
             k,
             r,
             delta,
-            distance: claim.distance,
-            bound: claim.shape.bound(),
+            distance,
+            bound: shape.bound(),
             polynomial: field::POLYNOMIAL,
+            method: "given".into(),
+            groups,
+            generator,
+        }
+    }
+
+    pub(super) fn from_claim(claim: &Claim) -> Self {
+        let generator = claim.generator.rows().map(<[u8]>::to_vec).collect();
+        Self {
             method: claim.method.clone(),
-            groups: claim.groups.clone(),
-            generator: claim.generator.rows().map(<[u8]>::to_vec).collect(),
+            ..Self::new(claim.shape, claim.distance, claim.groups.clone(), generator)
         }
     }
 

@@ -58,7 +58,7 @@ pub struct StripePart {
     pub offset: u64,
     /// Its length.
     pub bytes: u64,
-    /// The segment, as its epoch and serial number.
+    /// The segment, as the log and the names of its pieces write it.
     pub segment: String,
     /// The stripe's first row. `None` while the stripe is still being filled.
     pub row: Option<u32>,
@@ -144,7 +144,7 @@ fn first_part(volume: &Volume, offset: u64, extent: Extent) -> Result<StripePart
     let mut part = StripePart {
         offset,
         bytes: extent.len,
-        segment: format!("{}.{}", segment.epoch, segment.serial),
+        segment: segment.to_string(),
         row: None,
         shards: Vec::new(),
         groups: Vec::new(),

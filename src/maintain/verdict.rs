@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::format::ids::Ino;
 use crate::volume::{Condition, DiskSurvey, Mended, Survey};
 
-/// How a store stands, from the best to the worst.
+/// How a store stands, from the best to the worst. There will never be a fourth way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Health {

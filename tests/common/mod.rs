@@ -187,6 +187,7 @@ impl Store {
         if self.daemon.is_none()
             && let Ok(socket) = UnixStream::connect(self.path.join("control.sock"))
             && let Ok(peer) = rustix::net::sockopt::socket_peercred(socket)
+            && peer.pid != rustix::process::getpid()
         {
             self.guard.watch(peer.pid);
         }

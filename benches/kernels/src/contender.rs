@@ -27,18 +27,10 @@ impl Contender {
     pub fn dense_code(stripe: &Stripe) -> Result<Self> {
         let shards = isal::generator();
         let row = |at: usize| shards.iter().map(|shard| shard[at]).collect();
-        let code = Code::from_file(&CodeFile {
-            n: DATA + PARITY,
-            k: DATA,
-            r: DATA,
-            delta: PARITY + 1,
-            distance: PARITY + 1,
-            bound: PARITY + 1,
-            polynomial: 0x11D,
-            method: "cauchy".into(),
-            groups: vec![(0..DATA + PARITY).collect()],
-            generator: (0..DATA).map(row).collect(),
-        })?;
+        let (n, k, r, delta) = (DATA + PARITY, DATA, DATA, PARITY + 1);
+        let (groups, generator) = (vec![(0..n).collect()], (0..k).map(row).collect());
+        let file = CodeFile::new(Shape { n, k, r, delta }, delta, groups, generator);
+        let code = Code::from_file(&file)?;
         Self::lrcfs("lrcfs, dense 8+4", &code, stripe)
     }
 
