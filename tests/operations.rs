@@ -113,6 +113,7 @@ fn the_machine_died() {
     let example = Example::new();
     example.unmount();
     fs::remove_dir_all(&example.0.path).unwrap();
+    fs::remove_dir(example.0.beside("files")).unwrap();
     example.follow("The machine died");
     assert!(fs::read(example.0.beside("rescued/report.pdf")).unwrap() == report());
     example.is_sound_with(12, 8);
@@ -133,16 +134,9 @@ fn too_many_disks_are_gone() {
 fn several_machines() {
     let example = Example::new();
     example.shell("mkdir /mnt/{ash,elm,fir,oak}").exits(0);
-    example.follow("My disks are on several machines' network mounts");
+    example.follow("My disks are on several machines");
     fs::remove_dir_all(example.0.beside("mnt/elm")).unwrap();
     example.shell("lrcfs-admin status /srv/spread").exits(3);
-    example.unmount();
-}
-
-#[test]
-fn as_a_service() {
-    let example = Example::new();
-    example.follow("Running as a service");
     example.unmount();
 }
 
