@@ -20,6 +20,7 @@ static FOLDED: LazyLock<Specimen> = LazyLock::new(|| {
     specimen
 });
 
+/// The input rewrites the records of the checkpoint.
 pub fn run(input: &[u8]) {
     tour_as_asked(&store(input), input);
 }

@@ -12,6 +12,7 @@ const TOML: u8 = 1;
 /// A shape, a distance and coefficients, put in a file that passes the checks of its form.
 const NUMBERS: u8 = 2;
 
+/// The first byte picks the kind of file.
 pub fn run(input: &[u8]) {
     let Some((&mode, rest)) = input.split_first() else {
         return;

@@ -10,6 +10,7 @@ use crate::format::roster::{ErrorCounts, ErrorsKey};
 use crate::format::segment::{SegmentKey, SegmentRecord};
 use crate::format::upkeep::{ScrubCursor, ScrubKey, ScrubRecord, ScrubSpan};
 
+/// The input rewrites the records of the journal file.
 pub fn run(input: &[u8]) {
     tour_as_asked(&store(input), input);
 }

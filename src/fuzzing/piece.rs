@@ -15,6 +15,7 @@ const OUTER: u8 = 1;
 /// Both are made valid, so nothing can tell that the bytes are wrong.
 const BOTH: u8 = 2;
 
+/// The first byte picks which checksums are made valid.
 pub fn run(input: &[u8]) {
     let Some((&mode, rest)) = input.split_first() else {
         return;
