@@ -29,6 +29,7 @@ command -v cargo >/dev/null || fail "cargo is missing; install Rust from https:/
 need cc build-essential
 need fusermount3 fuse3
 need unshare util-linux
+need script bsdutils
 need setfacl acl
 need bindfs bindfs
 

@@ -1,7 +1,7 @@
 //! What scripts rely on in `lrcfs-admin`: exit statuses, JSON, and plain output.
 
 use std::fs;
-use std::process::{Command, Output, Stdio};
+use std::process::{Command, Output};
 
 use serde_json::Value;
 
@@ -110,18 +110,4 @@ fn piped_output_is_plain_even_where_a_name_is_not() {
         let output = shell.run(line, 0);
         assert!(!output.stdout.contains(&0x1b) && output.stderr.is_empty());
     }
-}
-
-#[test]
-fn a_closed_pipe_ends_it_quietly() {
-    let shell = Shell::new();
-    let (reader, writer) = std::io::pipe().unwrap();
-    drop(reader);
-    let mut command = shell.command("init s");
-    let output = command
-        .stdout(writer)
-        .stderr(Stdio::piped())
-        .output()
-        .unwrap();
-    assert!(output.status.success() && output.stderr.is_empty());
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use lrcfs::lrc::{self, Code, CodeFile, Odds, Outlook, Shape};
 use serde::{Serialize, Serializer};
 
@@ -55,7 +55,13 @@ pub fn read_file(path: &Path) -> Result<CodeFile> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(FILE_LIMIT).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read the code file {}", path.display()))?;
+        .map_err(|cause| {
+            anyhow!(
+                "cannot read the code file {}: {cause}; check the path, or make one with \
+                 `lrcfs-admin code new --json`",
+                path.display()
+            )
+        })?;
     CodeFile::parse(&bytes).with_context(|| {
         let path = path.display();
         format!("{path} is not a code file, such as `lrcfs-admin code new --json` prints")

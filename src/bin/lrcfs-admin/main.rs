@@ -1,19 +1,20 @@
 //! `lrcfs-admin`: arguments in, one report or one error out. The work is [`lrcfs::Store`]'s.
 
+mod advice;
 mod args;
 mod code;
 mod code_args;
 mod metrics;
 mod print;
 mod reports;
+#[path = "../shared/mod.rs"]
+mod shared;
 mod terminal;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
-use clap::Parser;
 use lrcfs::{Change, CodeChoice, ErrorKind, Health, Init, Observer, Reshape, Store};
 use serde_json::json;
 
@@ -21,6 +22,7 @@ use args::{ChangeArgs, Cli, GrowArgs, InitArgs, ShrinkArgs, StoreArg, Verb};
 use metrics::Metrics;
 use print::{Page, Report};
 use reports::describe;
+use shared::Asked;
 use terminal::{Palette, Watcher, complain};
 
 /// What goes to standard output, and the exit status.
@@ -32,17 +34,19 @@ struct Output {
 fn main() -> ExitCode {
     // The report says what the library's warnings would.
     env_logger::init_from_env(env_logger::Env::new().default_filter_or("error"));
-    let output = match Cli::try_parse() {
-        Ok(Cli { json, verb }) => run(verb, json).unwrap_or_else(|error| failure(&error, json)),
+    let output = match shared::parse(advice::on_usage) {
+        Ok(Asked::Run(Cli { json, verb })) => {
+            run(verb, json).unwrap_or_else(|error| failure(&error, json))
+        }
+        Ok(Asked::Print(text)) => Output { text, exit_code: 0 },
         Err(error) => usage(&error),
     };
-    let mut stdout = io::stdout().lock();
-    match (stdout.write_all(output.text.as_bytes())).and_then(|()| stdout.flush()) {
-        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+    match shared::print(&output.text) {
+        Ok(()) => ExitCode::from(output.exit_code),
+        Err(cause) => {
             complain(&format!("cannot write the report: {cause}"));
             ExitCode::FAILURE
         }
-        _ => ExitCode::from(output.exit_code),
     }
 }
 

@@ -1,8 +1,13 @@
 //! `lrcfs`: mounts a store.
 
+mod advice;
+mod helper;
 mod logging;
 mod process;
+#[path = "../shared/mod.rs"]
+mod shared;
 
+use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -11,12 +16,15 @@ use anyhow::Context;
 use clap::Parser;
 use lrcfs::fuse::{Options, Stop};
 
+use shared::Asked;
+
 const MORE_HELP: &str = "\
 Mount options:
-  heal=auto     Rewrite missing, stale and damaged pieces in the background (default)
+  heal=auto     Rewrite missing, stale and damaged pieces in the
+                background (default)
   heal=read     Repair a segment once a file in it is read
   heal=off      Decode what is needed, and repair nothing
-  ro            Write nothing to any disk; works even with too many disks gone
+  ro            Write nothing to any disk; works with too many disks gone
   allow_other   Let all users in, as modes and ACLs permit
   allow_root    Let root in, besides the user who mounts
   suid, dev     Honour setuid bits and device nodes
@@ -24,7 +32,11 @@ Mount options:
                 As for any mount. Reading never sets access times
 
 Exit status:
-  0 done, 1 error, 2 wrong usage, 3 half of the disks or fewer, 4 too few disks to decode
+  0  done
+  1  an error
+  2  wrong usage
+  3  half of the disks or fewer are present
+  4  too few disks are present to decode
 
 Examples:
   lrcfs --create ~/store ~/pool
@@ -62,13 +74,37 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    if helper::is_called() {
+        return helper::main();
+    }
+    let arguments: Arguments = match shared::parse(advice::on_usage) {
+        Ok(Asked::Run(arguments)) => arguments,
+        Ok(Asked::Print(text)) => return print(&text),
+        Err(error) => error.exit(),
+    };
     logging::start();
     run(&arguments).unwrap_or_else(|error| {
-        // With standard error closed, the exit status is all that can be said.
-        let _ = writeln!(std::io::stderr(), "lrcfs: {error:#}");
+        complain(format_args!("{error:#}"));
+        if let Some(advice) = advice::on_failure(&arguments.store, &arguments.mount_point) {
+            complain(advice);
+        }
         ExitCode::from(error.downcast_ref().map_or(1, lrcfs::Error::exit_code))
     })
+}
+
+fn print(text: &str) -> ExitCode {
+    match shared::print(text) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(cause) => {
+            complain(format_args!("cannot write to standard output: {cause}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn complain(message: impl Display) {
+    // With standard error closed, the exit status is all that can be said.
+    let _ = writeln!(std::io::stderr(), "lrcfs: {message}");
 }
 
 fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
@@ -95,11 +131,12 @@ fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         }
     };
     let served = lrcfs::fuse::mount(store, mount_point, &options, &stop, ready);
-    match &served {
-        Ok(()) => log::info!("unmounted, with everything on disk"),
+    if let Err(error) = &served
+        && arguments.daemon
+        && has_mounted
+    {
         // Standard error is gone by now.
-        Err(error) if arguments.daemon && has_mounted => log::error!("{error}"),
-        Err(_) => {}
+        log::error!("{error}");
     }
     served?;
     detached.context("cannot go into the background; try -f")?;

@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, bail};
@@ -16,10 +17,17 @@ use signal_hook::iterator::Signals;
 /// What the daemon writes on its standard output, a pipe, once the mount works.
 const READY: &[u8] = b"ready\n";
 
+/// This program as `lrcfs`, even if its file has the mount helper's name.
+pub fn myself() -> anyhow::Result<Command> {
+    let program = std::env::current_exe().context("cannot find the lrcfs program; try lrcfs -f")?;
+    let mut command = Command::new(&program);
+    command.arg0(program.with_file_name("lrcfs"));
+    Ok(command)
+}
+
 /// Starts the daemon, and waits until it is ready or has failed.
 pub fn start_daemon() -> anyhow::Result<ExitCode> {
-    let program = std::env::current_exe().context("cannot find the lrcfs program; try -f")?;
-    let mut daemon = Command::new(program)
+    let mut daemon = myself()?
         .arg("--daemon")
         .args(std::env::args_os().skip(1))
         .stdin(Stdio::null())

@@ -1,0 +1,40 @@
+//! The next step after mistakes that an example would not explain.
+
+use crate::shared::Mistake;
+
+pub fn on_usage(mistake: &Mistake) -> Option<String> {
+    let Mistake {
+        culprit, command, ..
+    } = *mistake;
+    if let Some(code) = command.find_subcommand("code") {
+        let mut later = mistake.words.iter().skip_while(|&it| it != culprit).skip(1);
+        return match synonym(culprit) {
+            Some(advice) => Some(advice.to_owned()),
+            None if code.find_subcommand(culprit).is_some() => Some(format!(
+                "that is a verb of `code`: lrcfs-admin code {culprit}"
+            )),
+            None => (later.find(|it| command.find_subcommand(it).is_some()))
+                .map(|verb| format!("the verb comes first: lrcfs-admin {verb} STORE")),
+        };
+    }
+    (command.get_name() == "reshape" && matches!(culprit, "--n" | "-n"))
+        .then(|| "`grow` and `shrink` change the number of disks, one at a time".to_owned())
+}
+
+/// What other tools call the verbs.
+fn synonym(word: &str) -> Option<&'static str> {
+    Some(match word {
+        "mount" => "the other program mounts: lrcfs STORE MOUNTPOINT",
+        "create" | "format" | "mkfs" => "to create a store: lrcfs-admin init STORE",
+        "check" | "fsck" => "to verify and repair a store: lrcfs-admin scrub STORE",
+        "verify" => {
+            "for a store: lrcfs-admin scrub STORE; for a code file: lrcfs-admin code verify FILE"
+        }
+        "fix" | "heal" | "repair" | "resilver" => {
+            "lrcfs-admin rebuild STORE restores missing disks, and scrub repairs rot too"
+        }
+        "add" => "to add a disk: lrcfs-admin grow STORE --disk DIR",
+        "remove" => "to remove a disk: lrcfs-admin shrink STORE --shard I",
+        _ => return None,
+    })
+}

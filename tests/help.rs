@@ -1,0 +1,141 @@
+//! How the programs explain themselves: help, manual pages, completions and advice on mistakes.
+
+use std::fs;
+
+use crate::common::*;
+
+/// `line` starts with a program's name.
+fn run(store: &Store, line: &str) -> Said {
+    let mut words = line.split_whitespace();
+    match words.next() {
+        Some("lrcfs") => store.run(LRCFS, words),
+        Some("lrcfs-admin") => store.run(ADMIN, words),
+        _ => panic!("no program of ours: {line}"),
+    }
+}
+
+/// The indented lines below the line that starts with `title`.
+fn section<'a>(help: &'a str, title: &str) -> Vec<&'a str> {
+    let lines = help.lines().skip_while(|it| !it.starts_with(title)).skip(1);
+    lines.map_while(|it| it.strip_prefix("  ")).collect()
+}
+
+/// `command` and all verbs below it, such as "lrcfs-admin code new", each with its help.
+fn helps(store: &Store, command: &str) -> Vec<(String, String)> {
+    let help = run(store, &format!("{command} --help")).exits(0).out;
+    let mut found = vec![(command.to_owned(), help.clone())];
+    for line in section(&help, "Commands:") {
+        match line.split(' ').next().unwrap() {
+            "help" => {}
+            verb => found.extend(helps(store, &format!("{command} {verb}"))),
+        }
+    }
+    found
+}
+
+fn all_helps(store: &Store) -> Vec<(String, String)> {
+    let found = [helps(store, "lrcfs"), helps(store, "lrcfs-admin")].concat();
+    assert!(found.iter().any(|(it, _)| it == "lrcfs-admin code odds"));
+    found
+}
+
+#[test]
+fn every_help_has_an_example_of_its_own_and_every_example_parses() {
+    let store = Store::planned();
+    // No path below a file exists or can be made, so an example parses and then does nothing.
+    fs::write(store.beside("file"), "").unwrap();
+    for (command, help) in all_helps(&store) {
+        let examples = section(&help, "Example");
+        let own = format!("{command} ");
+        assert!(examples.iter().any(|it| it.starts_with(&own)), "{command}");
+        for example in examples {
+            let line = example.replace(" /", " file/").replace(" ~/", " file/");
+            let said = run(&store, &line);
+            assert!(matches!(said.status, Some(0 | 1)), "{example}: {said:?}");
+        }
+    }
+}
+
+#[test]
+fn the_manual_pages_hold_every_verb_option_and_example() {
+    let store = Store::planned();
+    for program in ["lrcfs", "lrcfs-admin"] {
+        let page = run(&store, &format!("{program} --generate man")).exits(0);
+        let page = page.out.replace(r"\-", "-");
+        for (command, help) in helps(&store, program) {
+            let options = section(&help, "Options:").into_iter();
+            let options = options.filter_map(|it| it.split(' ').find(|it| it.starts_with("--")));
+            for wanted in options.chain(section(&help, "Example")).chain([&*command]) {
+                assert!(page.contains(wanted), "{command}: no {wanted}");
+            }
+        }
+    }
+}
+
+#[test]
+fn bash_completes_verbs_and_options_but_no_hidden_one() {
+    let store = Store::planned();
+    let script = r#"source <("$0" --generate bash)
+        COMP_WORDS=("$@") COMP_CWORD=$(($# - 1))
+        function=$(complete -p "$1" | sed 's/.*-F \([^ ]*\).*/\1/')
+        "$function" "$1" "${@: -1}" "${@: -2:1}"
+        echo "${COMPREPLY[*]}""#;
+    for (program, line, wanted) in [
+        (
+            LRCFS,
+            "lrcfs --",
+            "--foreground --create --generate --help --version\n",
+        ),
+        (ADMIN, "lrcfs-admin re", "rebuild replace reshape\n"),
+        (ADMIN, "lrcfs-admin scrub --d", "--dry-run\n"),
+        (ADMIN, "lrcfs-admin code odds --f", "--field-bits\n"),
+    ] {
+        let words = ["-c", script, program].into_iter().chain(line.split(' '));
+        assert_eq!(store.run("bash", words).exits(0).out, wanted, "{line}");
+    }
+}
+
+#[test]
+fn a_mistake_gets_the_next_step() {
+    let store = Store::empty();
+    for (line, status, advice) in [
+        ("lrcfs store", 2, "for example: lrcfs --create"),
+        ("lrcfs mnt store", 1, "the store comes first"),
+        ("lrcfs status store", 1, "lrcfs-admin status"),
+        ("lrcfs mount store mnt", 2, "takes no verb"),
+        ("lrcfs -u mnt", 2, "lrcfs-admin unmount"),
+        ("lrcfs store mnt --read-only", 2, "-o ro"),
+        ("lrcfs store mnt --heal=off", 2, "-o heal=off"),
+        ("lrcfs store mnt allow_other", 2, "-o allow_other"),
+        ("lrcfs store mnt --demon", 2, "for example"),
+        ("lrcfs store mnt --generate man", 2, "cannot be used with"),
+        ("lrcfs-admin --generate man status store", 2, "for example"),
+        ("lrcfs-admin store status", 2, "the verb comes first"),
+        ("lrcfs-admin mount store mnt", 2, "lrcfs STORE MOUNTPOINT"),
+        ("lrcfs-admin umount store", 2, "'unmount'"),
+        ("lrcfs-admin create new", 2, "lrcfs-admin init STORE"),
+        ("lrcfs-admin fsck store", 2, "lrcfs-admin scrub STORE"),
+        ("lrcfs-admin plan --n 12", 2, "lrcfs-admin code plan"),
+        ("lrcfs-admin init new -n 6", 2, "two dashes: --n"),
+        ("lrcfs-admin init new a b c", 2, "--disk /mnt/a --disk"),
+        ("lrcfs-admin shrink store -shard 3", 2, "dashes: --shard"),
+        ("lrcfs-admin shrink store --shard shard-03", 2, "--shard 3"),
+        ("lrcfs-admin replace store 3 new", 2, "--shard 3 /mnt/new"),
+        ("lrcfs-admin reshape store --n 13", 2, "`grow` and `shrink`"),
+        ("lrcfs-admin code plan 12", 2, "code plan --n 12"),
+        ("lrcfs-admin code verify nothing", 1, "code new --json"),
+    ] {
+        let said = run(&store, line).exits(status).complains(advice);
+        assert!(!said.err.contains("--daemon"), "{line}: {}", said.err);
+    }
+}
+
+#[test]
+fn lrcfs_sends_every_verb_to_the_other_program() {
+    let store = Store::planned();
+    for (command, _) in &helps(&store, "lrcfs-admin")[1..] {
+        let verb = command.split(' ').nth(1).unwrap();
+        let said = run(&store, &format!("lrcfs {verb}")).exits(2);
+        said.complains(&format!("lrcfs-admin {verb} --help"));
+    }
+}

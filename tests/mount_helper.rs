@@ -1,0 +1,73 @@
+//! `mount -t lrcfs`, through the program's second name `mount.lrcfs`.
+
+use crate::common::*;
+
+/// Runs `script` as root, in namespaces of its own, where /sbin holds the helper and the programs.
+fn with_the_helper(script: &str) -> Said {
+    let script = format!(
+        r#"mount -t tmpfs tmpfs /run
+        mount -t tmpfs tmpfs mnt
+        cd mnt
+        mkdir added files
+        ln -s "$1" "$2" added
+        ln -s "$1" added/mount.lrcfs
+        mount -t overlay overlay -o "lowerdir=$PWD/added:$(realpath /sbin)" /sbin
+        PATH=/sbin:/usr/sbin:/usr/bin:/bin
+        lrcfs-admin init 'my store' >&2
+        status() {{ "$@" >&2 && echo 0 || echo $?; }}
+        {script}"#
+    );
+    let shell = "sudo -n unshare --mount --pid --kill-child --mount-proc sh -eux -c".split(' ');
+    let shell = shell.skip(if rustix::process::geteuid().is_root() {
+        2
+    } else {
+        0
+    });
+    let words: Vec<_> = shell.chain([&script, "sh", LRCFS, ADMIN]).collect();
+    Store::planned().run(words[0], &words[1..])
+}
+
+#[test]
+fn the_type_lrcfs_mounts_from_the_command_line_and_from_fstab() {
+    let script = r#"
+        mount -t lrcfs -n -v 'my store' files | grep -o 'is mounted on'
+        echo kept > files/note
+        findmnt -no VFS-OPTIONS files
+        lrcfs-admin unmount files >&2
+
+        options=ro,nofail,_netdev,user,allow_other,x-systemd.after=/mnt
+        printf '%s\n' "$PWD/my\\040store $PWD/files lrcfs $options 0 0" > fstab
+        mount --fstab fstab -a
+        mount --fstab fstab -a
+        findmnt -no VFS-OPTIONS files
+        cat files/note
+        lrcfs-admin unmount files >&2
+
+        mount -t fuse.lrcfs 'my store' files
+        findmnt -no VFS-OPTIONS files"#;
+    let said = with_the_helper(script).exits(0);
+    let wanted = "is mounted on\nrw,noatime\nro,nosuid,nodev,noexec,noatime\nkept\nrw,noatime\n";
+    assert_eq!(said.out, wanted, "{}", said.err);
+}
+
+#[test]
+fn the_helper_gives_flags_and_exit_statuses_the_meanings_of_mount() {
+    let script = r#"
+        echo fake $(status mount -t lrcfs -f 'my store' files) $(status findmnt files)
+        echo fake of nothing $(status mount -t lrcfs -f nothing files)
+        echo nothing $(status mount -t lrcfs nothing files)
+        echo usage $(status mount.lrcfs 'my store')
+        echo strict $(status mount -t lrcfs -o ro,compress 'my store' files)
+        echo remount $(status mount.lrcfs 'my store' files -s -o remount)
+        mount -t lrcfs -s -o ro,compress 'my store' files
+        findmnt -no VFS-OPTIONS files
+        lrcfs-admin unmount files >&2
+
+        unshare --mount mount -t lrcfs -N $$ "$PWD/my store" "$PWD/files"
+        findmnt -no FSTYPE files"#;
+    let said = with_the_helper(script).exits(0);
+    let wanted = "fake 0 1\nfake of nothing 32\nnothing 32\nusage 1\nstrict 1\nremount 1\n\
+                  ro,noatime\nfuse.lrcfs\n";
+    assert_eq!(said.out, wanted, "{}", said.err);
+    said.complains("leaving out the unknown option \"compress\"");
+}
