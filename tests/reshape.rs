@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
+use lrcfs::{Change, ErrorKind, Observer, Progress, Reshape};
+
 use crate::common::*;
 
 fn shape(store: &Store) -> [u64; 3] {
@@ -159,4 +161,32 @@ fn growing_shows_in_df_and_data_that_would_not_fit_stops_a_shrink() {
         .complains("would not fit");
     assert_eq!(shape(&store), [4, 3, 2]);
     store.unmount();
+}
+
+#[test]
+fn a_stronger_code_adds_no_margin_until_all_data_is_under_it() {
+    struct StopOnceBegun(bool);
+
+    impl Observer for StopOnceBegun {
+        fn progress(&mut self, progress: &Progress) {
+            self.0 |= progress.done_bytes > 0;
+        }
+
+        fn should_stop(&mut self) -> bool {
+            self.0
+        }
+    }
+
+    let (store, _) = Store::filled();
+    let mut request = Reshape::default();
+    let (k, r, delta) = (Some(6), Some(6), None);
+    request.change = Change::Code { k, r, delta };
+    request.rate = std::num::NonZeroU64::new(100_000);
+    let opened = lrcfs::Store::open(&store.path).unwrap();
+    let outcome = opened.reshape(&request, &mut StopOnceBegun(false));
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Interrupted);
+    assert_eq!(shape(&store), [12, 6, 7]);
+    assert_eq!(store.status()["failure_margin"], 3);
+    store.admin("reshape", &[]).exits(0);
+    assert_eq!(store.status()["failure_margin"], 6);
 }

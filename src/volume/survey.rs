@@ -126,7 +126,7 @@ impl Volume {
             margin: weak
                 .iter()
                 .map(|weak| weak.margin)
-                .fold(self.margin_of_new_data(&present), Option::min),
+                .fold(self.margin_of_layouts(&present), Option::min),
             weak,
             lost: lost.collect(),
             decodes: members.decodes(&present),
@@ -135,11 +135,15 @@ impl Volume {
         })
     }
 
+    /// The margin of the weakest layout, since a reshape leaves data under the old one until it ends.
     /// New data goes only to the disks in service, so one that is present and out adds no margin.
-    fn margin_of_new_data(&self, present: &[Shard]) -> Option<usize> {
+    fn margin_of_layouts(&self, present: &[Shard]) -> Option<usize> {
         let members = self.shards.members();
-        let layout = members.current();
-        let margin = |shards: &[Shard]| layout.code.margin(layout.positions(shards));
+        let margin = |shards: &[Shard]| {
+            let layouts = members.layouts.iter();
+            let margins = layouts.map(|layout| layout.code.margin(layout.positions(shards)));
+            margins.min().flatten()
+        };
         let with_all_present = margin(present)?;
         Some(match self.is_read_only() {
             true => with_all_present,
