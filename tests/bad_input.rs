@@ -1,6 +1,7 @@
 //! A mistake gets its cause and the next step, and changes nothing.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 
 use crate::common::*;
 
@@ -130,4 +131,90 @@ fn no_access_to_fuse() {
     }
     store.run("unshare", words).exits(1).complains("/dev/fuse");
     assert_same(&tree(&store.beside("")), &before);
+}
+
+#[test]
+fn swapped_arguments_never_hide_a_store() {
+    let store = Store::empty();
+    store.run(ADMIN, ["init", "other"]).exits(0);
+    for line in ["--create mnt store", "other store"] {
+        let said = store.run(LRCFS, line.split(' '));
+        // A daemon that was wrongly started must not outlast the test.
+        let was_mounted = is_mounted(&store.path);
+        if was_mounted {
+            store.run(ADMIN, ["unmount", "store"]);
+        }
+        said.exits(1).complains("STORE comes first");
+        assert!(!was_mounted && tree(&store.mnt).is_empty());
+    }
+}
+
+#[test]
+fn a_device_in_place_of_a_folder() {
+    let store = Store::empty();
+    for line in [
+        "init new --n 2 --k 1 --disk a --disk /dev/null",
+        "replace store --shard 1 /dev/null",
+    ] {
+        refused(&store, ADMIN, line, 1).complains("is a device");
+    }
+}
+
+#[test]
+fn a_disk_whose_path_is_mistyped() {
+    let store = Store::empty();
+    let settings = store.path.join("lrcfs.toml");
+    let text = fs::read_to_string(&settings).unwrap();
+    store.tmpfs("elsewhere", "size=1m");
+    fs::write(settings, text.replace("shard-03", "../elsewhere/shard")).unwrap();
+    let status = store.admin("status", &["--json"]).exits(3).json();
+    let reason = status["advice"][0]["reason"].as_str().unwrap();
+    assert!(reason.contains("lrcfs.toml"), "{reason}");
+}
+
+/// Runs `lrcfs-admin` while the folder has the mode, which then binds root too.
+fn with_mode(store: &Store, folder: &str, mode: u32, line: &str) -> Said {
+    let chmod = |mode| fs::set_permissions(store.beside(folder), Permissions::from_mode(mode));
+    chmod(mode).unwrap();
+    let said = match rustix::process::geteuid().is_root() {
+        true => {
+            let words = ["--bounding-set=-all", "--inh-caps=-all", ADMIN];
+            store.run("setpriv", words.into_iter().chain(line.split(' ')))
+        }
+        false => store.run(ADMIN, line.split(' ')),
+    };
+    chmod(0o700).unwrap();
+    said
+}
+
+#[test]
+fn a_new_disk_that_the_user_may_not_write() {
+    let store = Store::planned();
+    fs::create_dir(store.beside("b")).unwrap();
+    with_mode(
+        &store,
+        "b",
+        0o500,
+        "init store --n 2 --k 1 --disk a --disk b",
+    )
+    .exits(1)
+    .complains("check its owner");
+}
+
+#[test]
+fn a_disk_to_import_that_the_user_may_not_read() {
+    let store = Store::empty();
+    with_mode(&store, "store", 0, "import new --disk store/shard-00")
+        .exits(1)
+        .complains("as the store's owner");
+}
+
+#[test]
+fn a_destination_that_is_too_small() {
+    let (store, _) = Store::filled();
+    store.tmpfs("small", "size=64k");
+    store
+        .admin("extract", &["small"])
+        .exits(1)
+        .complains("an empty folder that has room");
 }

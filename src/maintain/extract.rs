@@ -91,7 +91,11 @@ impl Verb for Extract {
         let (top, is_new) = target::open_destination(self.destination.as_ref(), shop.mounted_on())?;
         job.limit(self.rate);
         job.expect(shop.volume.room().live);
-        let failed = |cause| Error::io(format_args!("write to {:?}", self.destination), &cause);
+        let failed = |cause| {
+            let error = Error::io(format_args!("write to {:?}", self.destination), &cause);
+            let message = format!("{error}; run it again with an empty folder that has room");
+            Error::new(error.kind(), message)
+        };
         let is_taken = |name: &str| shop.fs.resolve(name.as_bytes()).is_ok();
         let mut walk = Walk {
             here: top.try_clone().map_err(failed)?,

@@ -230,7 +230,9 @@ impl Adviser<'_> {
                 Missing { recreatable: false } | Failed(_) | NotAnswering
             )
         }) {
-            let reason = format!("Check that the disk of {shards} is mounted and works, then");
+            let reason = format!(
+                "Check that the disk of {shards} works, and is mounted where lrcfs.toml says, then"
+            );
             self.say(reason, "rebuild", "");
         }
         self.offer_replacement(|disk| {

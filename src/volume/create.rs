@@ -73,7 +73,9 @@ fn make_folders(drives: &[Arc<Drive>], code: &Code, env: &Env) -> Result<Roster>
 }
 
 fn failed(drive: &Drive, cause: &io::Error) -> Error {
-    Error::io(format_args!("set up {:?}", drive.path), cause)
+    let error = Error::io(format_args!("set up {:?}", drive.path), cause);
+    let message = format!("{error}; check its owner, its free space and how it is mounted");
+    Error::new(error.kind(), message)
 }
 
 fn root_record((uid, gid): (u32, u32), env: &Env) -> ChangesWriter {

@@ -121,7 +121,7 @@ impl Site {
         disks.map(|disk| self.path.join(disk)).collect()
     }
 
-    /// Refuses a mount point that is missing, or where the store would hide or hold itself.
+    /// Refuses a mount point that is missing, or where the store would hold itself or hide a store.
     pub fn check_mount_point(&self, mount_point: &Path) -> Result<()> {
         let point = existing_mount_point(mount_point)?;
         refuse_overlap(&point, "the store", &self.path)?;
@@ -129,7 +129,8 @@ impl Site {
         let disks = paths::resolve_promptly(self.disk_paths());
         disks
             .iter()
-            .try_for_each(|disk| refuse_overlap(&point, "the disk", disk))
+            .try_for_each(|disk| refuse_overlap(&point, "the disk", disk))?;
+        refuse_store(&point)
     }
 
     /// What can be checked while the store, the mount point or both are still to be made.
@@ -139,7 +140,8 @@ impl Site {
             existing_mount_point(mount_point)?;
         }
         let point = paths::resolve(mount_point);
-        refuse_overlap(&point, "the store", &paths::resolve(store))
+        refuse_overlap(&point, "the store", &paths::resolve(store))?;
+        refuse_store(&point)
     }
 
     pub fn setup(&self, access: Access) -> Setup {
@@ -245,6 +247,16 @@ fn existing_mount_point(point: &Path) -> Result<PathBuf> {
     Err(Error::refused(format!(
         "the mount point {point:?} {problem}"
     )))
+}
+
+fn refuse_store(point: &Path) -> Result<()> {
+    if Site::exists(point) {
+        return Err(Error::refused(format!(
+            "the mount point {point:?} holds a store, which a mount would hide; \
+             STORE comes first, and then an empty directory to mount it on"
+        )));
+    }
+    Ok(())
 }
 
 fn refuse_overlap(point: &Path, what: &str, other: &Path) -> Result<()> {

@@ -2,19 +2,27 @@
 
 use std::fs;
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::{CONFIG, DRAFT, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, paths};
 use crate::error::{Error, Result};
 
-/// Refuses a disk that would hold the store, lie among its own files, or have no folder above it.
+/// Refuses a disk that is a device, would hold the store or lie among its own files, or has no
+/// folder above it.
 pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
     let is_taken = |name| disk.starts_with(store.join(name));
     let names = [INDEX, CONFIG, DRAFT, SOCKET, LOG, OLDER_LOG];
     if store.starts_with(disk) || names.into_iter().any(is_taken) {
         return Err(Error::refused(format!(
             "the disk {disk:?} overlaps the store {store:?}; give it a folder of its own"
+        )));
+    }
+    let kind = disk.metadata().map(|found| found.file_type());
+    if kind.is_ok_and(|kind| kind.is_block_device() || kind.is_char_device()) {
+        return Err(Error::refused(format!(
+            "{disk:?} is a device, and lrcfs keeps a shard in a folder; \
+             mount a filesystem that is on the device, and name its mount point"
         )));
     }
     // A longer path that is missing is more likely a slip, or a disk that is not mounted.

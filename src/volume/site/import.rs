@@ -1,12 +1,15 @@
 //! Making a STORE folder anew for disks that hold a store already. The disks are only read.
 
 use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use super::checks::{check_apart, check_empty_store, check_place};
 use super::made::Made;
 use super::paths::{self, as_written};
-use super::{CONFIG, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, Site, SiteLock, places, read_small};
+use super::{
+    CONFIG, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, Site, SiteLock, places, read_small, unreadable,
+};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::label::{Label, Unreadable};
@@ -104,6 +107,9 @@ fn label_on(disk: &Path) -> Result<Label> {
             return Err(Error::new(ErrorKind::Unsupported, message));
         }
         Ok(Err(Unreadable::Damaged)) => "its label is damaged".to_owned(),
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+            return Err(unreadable(disk, &cause));
+        }
         Err(cause) => format!("its label cannot be read: {cause}"),
     };
     Err(Error::refused(format!(
