@@ -112,7 +112,7 @@ fn fewer_disks_and_more_protection() {
 fn the_machine_died() {
     let example = Example::new();
     example.unmount();
-    fs::remove_dir_all(&example.0.path).unwrap();
+    fs::rename(&example.0.path, example.0.beside("gone")).unwrap();
     fs::remove_dir(example.0.beside("files")).unwrap();
     example.follow("The machine died");
     assert!(fs::read(example.0.beside("rescued/report.pdf")).unwrap() == report());
