@@ -13,12 +13,20 @@ pub(crate) fn encode<T: Serialize>(value: &T) -> Vec<u8> {
         .expect("the format's types all have a known length")
 }
 
-/// Decodes a value from the start of `bytes`. What follows it is ignored, which is how a later
-/// release adds a field that this one need not know.
+/// Decodes a value that fills `bytes`. A field that was ignored here would be lost when the value
+/// is next written.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    match decode_start(bytes)? {
+        (value, []) => Ok(value),
+        _ => Err(malformed("a value with a field that this lrcfs lacks")),
+    }
+}
+
+/// Also returns the bytes after the value.
+pub(super) fn decode_start<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8])> {
     let config = bincode::config::standard().with_limit::<VALUE_LIMIT>();
     match bincode::serde::decode_from_slice(bytes, config) {
-        Ok((value, _)) => Ok(value),
+        Ok((value, len)) => Ok((value, &bytes[len..])),
         Err(cause) => Err(malformed(format_args!("a value ({cause})"))),
     }
 }

@@ -71,11 +71,13 @@ impl State {
     }
 }
 
-/// Names what a store needs that this release lacks. No feature is defined yet.
-pub(crate) fn unsupported(version: u32, features: &[String]) -> Option<String> {
+/// Names what a store needs that this release lacks. `rest` starts with the features, of which
+/// none is defined yet. Only the version says how to read them, and only they how to read on.
+pub(super) fn unsupported(version: u32, rest: &[u8]) -> Option<String> {
     if version > VERSION {
         return Some(format!("format version {version}"));
     }
+    let (features, _) = codec::decode_start::<Vec<String>>(rest).ok()?;
     features.first().map(|name| format!("the feature {name:?}"))
 }
 
@@ -96,13 +98,15 @@ fn wrap<T: Serialize>(label: &Label, rest: &T) -> Vec<u8> {
 
 fn unwrap<T: DeserializeOwned>(bytes: &[u8]) -> Result<(Label, T), Unreadable> {
     let (version, store, body) = envelope(bytes).ok_or(Unreadable::Damaged)?;
-    let features: Vec<String> = codec::decode(body).unwrap_or_default();
-    if let Some(needs) = unsupported(version, &features) {
-        return Err(Unreadable::Newer { store, needs });
+    let newer = |needs| Err(Unreadable::Newer { store, needs });
+    if let Some(needs) = unsupported(version, body) {
+        return newer(needs);
     }
-    let (_, disk, shard, rest): (Vec<String>, _, _, T) =
-        codec::decode(body).map_err(|_| Unreadable::Damaged)?;
-    Ok((Label { store, disk, shard }, rest))
+    match codec::decode_start::<(Vec<String>, _, _, T)>(body) {
+        Ok(((_, disk, shard, rest), [])) => Ok((Label { store, disk, shard }, rest)),
+        Ok(_) => newer("a longer label".to_owned()),
+        Err(_) => Err(Unreadable::Damaged),
+    }
 }
 
 fn envelope(bytes: &[u8]) -> Option<(u32, StoreId, &[u8])> {
@@ -152,5 +156,6 @@ mod tests {
         assert_eq!(edited(|bytes| bytes[8] = 2), newer("format version 2"));
         let with_feature = edited(|bytes| drop(bytes.splice(28..29, *b"\x01\x04zstd")));
         assert_eq!(with_feature, newer("the feature \"zstd\""));
+        assert_eq!(edited(|bytes| bytes.push(1)), newer("a longer label"));
     }
 }

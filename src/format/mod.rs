@@ -1,4 +1,6 @@
 //! Every byte that reaches a disk. Nothing here does I/O.
+//!
+//! `docs/format.md` describes the same bytes, and has the rules for changing them.
 
 pub(crate) mod block;
 pub(crate) mod codec;
@@ -10,5 +12,7 @@ pub(crate) mod names;
 pub(crate) mod record;
 pub(crate) mod roster;
 pub(crate) mod segment;
+#[cfg(test)]
+mod tests;
 pub(crate) mod tree;
 pub(crate) mod upkeep;

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::codec::{self, malformed};
 use super::ids::Position;
 use super::key::Field;
+use super::label::{too_new, unsupported};
 use super::roster::Roster;
 use crate::error::Result;
 
@@ -36,7 +37,12 @@ impl Header {
 
     pub fn decode(body: &[u8]) -> Result<Self> {
         let rest = body.strip_prefix(&[HEADER]);
-        codec::decode(rest.ok_or_else(|| malformed("a journal file's header"))?)
+        let rest = rest.ok_or_else(|| malformed("a journal file's header"))?;
+        let (version, features) = codec::decode_start(rest)?;
+        match unsupported(version, features) {
+            Some(needs) => Err(too_new(&needs)),
+            None => codec::decode(rest),
+        }
     }
 }
 

@@ -30,33 +30,3 @@ pub(crate) struct ScrubSpan {
     pub started: Time,
     pub ended: Time,
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::format::codec;
-    use crate::format::key::Key;
-
-    #[test]
-    fn the_scrub_record_keeps_its_bytes() {
-        let at = |seconds| Time {
-            seconds,
-            nanoseconds: 7,
-        };
-        let record = ScrubRecord {
-            unfinished: Some(ScrubCursor {
-                started: at(3),
-                through: SegmentId {
-                    epoch: 4,
-                    serial: 5,
-                },
-            }),
-            last_full: Some(ScrubSpan {
-                started: at(1),
-                ended: at(2),
-            }),
-        };
-        assert_eq!(ScrubKey {}.encode(), [0x20]);
-        assert_eq!(codec::encode(&record), [1, 6, 7, 4, 5, 1, 2, 7, 4, 7]);
-    }
-}

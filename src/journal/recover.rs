@@ -9,10 +9,10 @@ use super::decide::{self, Witness};
 use crate::disk::{DirEntry, Disk};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
+use crate::format::frame;
 use crate::format::ids::{Position, StoreId};
 use crate::format::names::{MetaKind, MetaName};
 use crate::format::record::{END, Header};
-use crate::format::{frame, label};
 use crate::shards::{Batch, Drive, Finding, Identity, Lane, PROBE_PATIENCE};
 
 /// How far from its end a journal file is searched for a sound block.
@@ -120,15 +120,12 @@ pub(crate) fn recover(
     let copies = Copies { store, drives };
     let search = Search { copies, listings };
 
-    let headers = search.headers();
+    let headers = search.headers()?;
     let Some(start) = decide::newest_file(&headers, &witnesses) else {
         let message = "no disk that is present holds the store's journal. Bring the others back";
         return Err(Error::new(ErrorKind::Lost, message));
     };
     let header = headers[&start].clone();
-    if let Some(needs) = label::unsupported(header.version, &header.features) {
-        return Err(label::too_new(&needs));
-    }
     let (last, end) = search.sound_part(start);
     if let Some(mark) = decide::committed_after(end, &header, &witnesses) {
         let message = format!(
@@ -161,14 +158,16 @@ impl Search<'_> {
         MetaFile { name, blocks }
     }
 
-    fn headers(&self) -> BTreeMap<Position, Header> {
+    /// A header that is not whole was torn. One that is whole and cannot be decoded is an error:
+    /// passing over its file would roll the store back, and the file would then be removed.
+    fn headers(&self) -> Result<BTreeMap<Position, Header>> {
         let names: BTreeSet<MetaName> = (self.listings.iter())
             .flat_map(|listing| journals_in(self.copies.store, listing))
             .map(|file| file.name)
             .collect();
         let header = |name: MetaName| {
             let (_, body) = self.copies.frames(self.longest(name), 1).next()?.ok()?;
-            Some((name.start, Header::decode(&body).ok()?))
+            Some(Header::decode(&body).map(|header| (name.start, header)))
         };
         names.into_iter().filter_map(header).collect()
     }

@@ -1,6 +1,7 @@
 //! The volume on simulated disks.
 
 mod hung;
+mod newer;
 mod scattered;
 
 use std::ops::Deref;

@@ -1,0 +1,266 @@
+//! The bytes of version 1. A change that fails one of these tests makes old stores unreadable.
+
+use std::fmt::Debug;
+
+use serde_bytes::ByteBuf;
+
+use super::block::{self, BLOCK, PAYLOAD};
+use super::codec;
+use super::frame;
+use super::ids::*;
+use super::key::Key;
+use super::label::{Label, State};
+use super::names::{MetaName, PieceName};
+use super::record::{ChangesWriter, END, Header};
+use super::roster::*;
+use super::segment::*;
+use super::tree::*;
+use super::upkeep::*;
+use crate::error::ErrorKind;
+
+const STORE: StoreId = StoreId([0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]);
+const EPOCH: Epoch = Epoch {
+    number: 2,
+    nonce: 9,
+};
+const START: Position = Position {
+    epoch: EPOCH,
+    sequence: 7,
+};
+const SEGMENT: SegmentId = SegmentId {
+    epoch: 2,
+    serial: 3,
+};
+
+fn hex(text: &str) -> Vec<u8> {
+    let digits: String = text.split_whitespace().collect();
+    let byte = |at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap();
+    (0..digits.len()).step_by(2).map(byte).collect()
+}
+
+fn time(seconds: i64, nanoseconds: u32) -> Time {
+    Time {
+        seconds,
+        nanoseconds,
+    }
+}
+
+#[track_caller]
+fn pin<K>(key: K, key_bytes: &str, value: K::Value, value_bytes: &str)
+where
+    K: Key<Value: Debug + PartialEq> + Debug + PartialEq,
+{
+    assert_eq!(key.encode(), hex(key_bytes));
+    assert_eq!(K::decode(&hex(key_bytes)), Some(key));
+    assert_eq!(codec::encode(&value), hex(value_bytes));
+    assert_eq!(codec::decode(&hex(value_bytes)), Ok(value));
+}
+
+#[test]
+fn the_label_and_the_state_keep_their_bytes() {
+    let label = Label {
+        store: STORE,
+        disk: DiskId(77),
+        shard: Shard(5),
+    };
+    let state = State {
+        promises: vec![EPOCH],
+        closed: Some(START),
+    };
+    let head = "6c72636673000d0a 01000000 000102030405060708090a0b0c0d0e0f 00 4d 05";
+    assert_eq!(label.encode(), hex(&format!("{head} 17707fe66f15e528")));
+    let bytes = hex(&format!("{head} 01 0209 01 020907 8d9912f498ac1a5d"));
+    assert_eq!(state.encode(&label), bytes);
+    assert_eq!(State::decode(&bytes), Ok((label, state)));
+}
+
+#[test]
+fn a_data_block_keeps_its_name_and_its_checksums() {
+    let piece = PieceName {
+        segment: SEGMENT,
+        nonce: 9,
+    };
+    assert_eq!(
+        piece.format(STORE),
+        "00010203-00000002-00000003-0000000000000009"
+    );
+    let mut bytes = [0; BLOCK];
+    bytes[..3].copy_from_slice(b"abc");
+    block::seal_data(&mut bytes, piece.salt(STORE).and(4 << 32 | 5));
+    assert_eq!(bytes[PAYLOAD..], hex("bdad758e9834fbdd 633af66310acb033"));
+}
+
+#[test]
+fn frames_keep_their_files_names_and_their_checksums() {
+    let stem = "00010203-00000002-000000000007-0000000000000009";
+    let pin = |name: MetaName, kind, sequence, body: &[u8], words| {
+        assert_eq!(name.format(STORE), format!("{stem}.{kind}"));
+        let (mut bytes, mut wanted) = (Vec::new(), body.to_vec());
+        frame::write(&mut bytes, name.salt(STORE), 1, sequence, body);
+        wanted.resize(PAYLOAD, 0);
+        assert_eq!(bytes, [wanted, hex(words)].concat());
+    };
+    let words = "0380080000000000 d43e1d12f78025b9";
+    pin(MetaName::journal(START), "journal", 8, b"abc", words);
+    let words = "0180010000000000 aba07cdc98284121";
+    pin(MetaName::checkpoint(START), "checkpoint", 1, &END, words);
+}
+
+#[test]
+fn a_header_keeps_its_bytes() {
+    // (n=4, k=2, r=2, delta=3) with its data in positions 0 and 1.
+    let layout = "06 0405060708 02 03 03 027273 010400010203 020001 02 0401000101 0400010102";
+    let stored: StoredLayout = codec::decode(&hex(layout)).unwrap();
+    let code = stored.code().unwrap();
+    let file = code.to_file();
+    assert_eq!(
+        (file.r, file.delta, file.distance, &*file.method),
+        (2, 3, 3, "rs")
+    );
+    assert_eq!(file.generator, [[1, 0, 1, 1], [0, 1, 1, 2]]);
+    let stored = StoredLayout::new(LayoutId(6), &code, [5, 6, 7, 8].map(Shard).into());
+
+    let member = Member {
+        dead: true,
+        successor: Some(Successor {
+            disk: DiskId(78),
+            home: Home(12),
+            path: ByteBuf::from("b"),
+        }),
+        former_paths: vec![ByteBuf::from("c")],
+        ..Member::new(Shard(5), DiskId(77), Home(11), "a".as_ref())
+    };
+    let header = Header {
+        version: 1,
+        features: Vec::new(),
+        parent: Some((START, 4)),
+        lineage: vec![START],
+        roster: Roster {
+            members: vec![member],
+            layouts: vec![stored.clone()],
+            planned: Some(stored),
+        },
+    };
+    let member = "05 4d 0b 0161 01 014e0c0162 010163";
+    let bytes = format!("01 01 00 0102090704 01020907 01 {member} 01 {layout} 01 {layout}");
+    assert_eq!(header.encode(), hex(&bytes));
+    assert_eq!(Header::decode(&hex(&bytes)), Ok(header));
+}
+
+#[test]
+fn a_record_of_changes_keeps_its_bytes() {
+    let mut record = ChangesWriter::default();
+    record.push(b"ab", Some(b"x"));
+    record.push(b"abc", None);
+    record.push(b"ad", Some(b""));
+    record.push(b"e", Some(&[7; 238]));
+    record.push(b"f", Some(&[8; 239]));
+    record.push(b"g", Some(&[9; 300]));
+    let (e, f, g) = ("07".repeat(238), "08".repeat(239), "09".repeat(300));
+    let short = "02  00 026162 0278  02 0163 00  01 0164 01";
+    let bytes = format!("{short}  00 0165 ef{e}  00 0166 f1f0{f}  00 0167 f2012d{g}");
+    assert_eq!(record.body(), hex(&bytes));
+}
+
+#[test]
+fn an_inode_keeps_its_bytes() {
+    let inode = Inode {
+        mode: 0o100_644,
+        uid: 250,
+        gid: 251,
+        links: 2,
+        size: 1 << 32,
+        stored: 1 << 16,
+        accessed: time(-1, 3),
+        modified: time(2, 5),
+        changed: time(3, 7),
+        born: time(4, 9),
+        device: 10,
+        parent: Ino(11),
+        next_cookie: 12,
+        attributes: 13,
+    };
+    let bytes = "fba481 fa fbfb00 02 fd0000000001000000 fc00000100 0103 0405 0607 0809 0a 0b 0c 0d";
+    pin(InodeKey { ino: Ino(258) }, "02 020102", inode, bytes);
+}
+
+#[test]
+fn the_other_keys_of_the_tree_keep_their_bytes() {
+    let (ino, directory, name) = (Ino(5), Ino::ROOT, b"a\xff".to_vec());
+    let counters = Counters {
+        next_ino: 6,
+        inodes: 4,
+    };
+    pin(CountersKey {}, "01", counters, "06 04");
+    let key = EntryKey {
+        directory,
+        name: name.clone(),
+    };
+    let entry = Entry {
+        ino,
+        kind: 8,
+        cookie: FIRST_COOKIE,
+    };
+    pin(key, "03 0101 61ff00", entry, "05 08 03");
+    pin(TargetKey { ino }, "04 0105", ByteBuf::from("to"), "02 746f");
+    let key = AttributeKey { ino, name, part: 0 };
+    pin(key, "05 0105 61ff00 00", ByteBuf::from("v"), "01 76");
+    pin(OrphanKey { ino }, "06 0105", (), "");
+}
+
+#[test]
+fn the_keys_that_place_data_keep_their_bytes() {
+    let (segment, mut stripes) = (SEGMENT, Stripes::default());
+    [64, 64, 3].into_iter().for_each(|rows| stripes.push(rows));
+    let record = SegmentRecord {
+        nonce: 9,
+        layout: LayoutId(1),
+        turn: 5,
+        stripes,
+        missed: vec![(Shard(6), 7)],
+        damaged: vec![Shard(8)],
+        lost: vec![10..11, 12..13],
+    };
+    let bytes = "09 01 05 02 4002 0301 01 0607 01 08 02 0a0b 0c0d";
+    pin(SegmentKey { segment }, "11 0102 0103", record, bytes);
+    let key = ExtentKey {
+        ino: Ino(5),
+        offset: 256,
+    };
+    let extent = Extent::new(segment, 4, 6);
+    pin(key, "12 0105 020100", extent, "06 0203 04 00");
+    let key = StagedKey {
+        segment,
+        address: 4,
+    };
+    pin(key, "13 0102 0103 0104", ByteBuf::from("s"), "01 73");
+}
+
+#[test]
+fn the_keys_of_upkeep_keep_their_bytes() {
+    let counts = ErrorCounts {
+        read: 1,
+        write: 2,
+        checksum: 3,
+    };
+    pin(ErrorsKey { shard: 5 }, "10 0105", counts, "01 02 03");
+    let record = ScrubRecord {
+        unfinished: Some(ScrubCursor {
+            started: time(3, 7),
+            through: SEGMENT,
+        }),
+        last_full: Some(ScrubSpan {
+            started: time(1, 8),
+            ended: time(2, 9),
+        }),
+    };
+    pin(ScrubKey {}, "20", record, "01 0607 0203 01 0208 0409");
+}
+
+#[test]
+fn a_value_with_an_unknown_variant_or_field_is_not_taken_for_less() {
+    for bytes in ["06 0203 04 01", "06 0203 04 00 01"] {
+        let error = codec::decode::<Extent>(&hex(bytes)).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Damaged);
+    }
+}

@@ -1,0 +1,84 @@
+//! Metadata that a later release wrote.
+
+use super::*;
+use crate::disk::FileName;
+use crate::format::frame;
+use crate::format::ids::Position;
+use crate::format::names::MetaName;
+use crate::format::record::ChangesWriter;
+use crate::journal::Spread;
+
+/// Opens a store in which one disk has a further journal file, whose first record is `header`.
+fn refusal_of(header: &[u8]) -> Error {
+    let rig = Rig::filled(100);
+    let volume = rig.open(Access::ReadOnly).unwrap();
+    let (store, end) = (volume.store_id(), volume.journal.end());
+    let sequence = end.sequence + 1;
+    let (name, mut bytes) = (MetaName::journal(Position { sequence, ..end }), Vec::new());
+    frame::write(&mut bytes, name.salt(store), 0, sequence, header);
+    let file = FileName::new(Dir::Meta, &name.format(store));
+    rig.disks[4].create(&file).unwrap();
+    rig.disks[4].write(&file, 0, &bytes).unwrap();
+    volume.close().unwrap();
+
+    let written = || -> u64 { rig.disks.iter().map(|disk| disk.bytes_written()).sum() };
+    let before = written();
+    let error = rig.open(Access::ReadWrite).err().expect("it is refused");
+    assert_eq!(written(), before);
+    error
+}
+
+#[test]
+fn a_newer_header_is_refused_by_name_whatever_follows_its_features() {
+    for (header, needs) in [
+        (&b"\x01\x02\xff"[..], "format version 2"),
+        (b"\x01\x01\x01\x04zstd\xff", "the feature \"zstd\""),
+    ] {
+        let error = refusal_of(header);
+        assert_eq!(error.kind(), ErrorKind::Unsupported);
+        assert!(error.to_string().contains(needs), "{error}");
+    }
+}
+
+#[test]
+fn a_sound_header_that_makes_no_sense_is_not_dropped_as_torn() {
+    assert_eq!(refusal_of(b"\x01\x01\x00\xff").kind(), ErrorKind::Damaged);
+}
+
+#[test]
+fn a_key_with_an_unknown_tag_outlives_writes_and_a_checkpoint() {
+    let mut rig = Rig::filled(100);
+    let (volume, mut record) = (
+        rig.open(Access::ReadWrite).unwrap(),
+        ChangesWriter::default(),
+    );
+    record.push(b"\x40key", Some(b"value"));
+    volume
+        .journal
+        .commit(record.body(), Spread::All, || ())
+        .unwrap();
+    volume.close().unwrap();
+
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    rig.write(&volume, 0, 200);
+    volume.commit_fully().unwrap();
+    volume.checkpoint().unwrap();
+    let mut unknown = Vec::new();
+    let mut visit = |key: &[u8], value: &[u8]| {
+        unknown.extend((key[0] == 0x40).then(|| [key, value].concat()));
+        Ok(())
+    };
+    volume.journal.replay(&mut visit).unwrap();
+    assert_eq!(unknown, [b"\x40keyvalue"]);
+}
+
+#[test]
+fn a_record_of_an_unknown_kind_is_neither_skipped_nor_checkpointed_away() {
+    let rig = Rig::filled(100);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    volume.journal.commit(b"\x09", Spread::All, || ()).unwrap();
+    assert_eq!(volume.checkpoint().unwrap_err().kind(), ErrorKind::Damaged);
+    volume.close().unwrap();
+    let error = rig.open(Access::ReadOnly).err().expect("it is refused");
+    assert!(error.to_string().contains("unknown kind"), "{error}");
+}
