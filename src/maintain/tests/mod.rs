@@ -2,6 +2,7 @@
 
 mod healing;
 mod replace;
+mod sample;
 mod verbs;
 
 use std::ops::Deref;

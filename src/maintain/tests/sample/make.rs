@@ -1,0 +1,265 @@
+//! Makes a sample store. Its disks, clock and chance are simulated, so it holds nothing of the
+//! machine that made it.
+
+use std::fs;
+use std::path::Path;
+
+use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG, S_IFSOCK};
+
+use crate::disk::Dir;
+use crate::disk::simulated::SimDisk;
+use crate::error::Result;
+use crate::format::ids::Ino;
+use crate::format::names::{DATA, META};
+use crate::format::tree::Time;
+use crate::format::upkeep::{ScrubCursor, ScrubKey};
+use crate::fs::{Allocation, Change, Fs, NewNode, Owner, Rename, SetTime, SetXattr, Writer};
+use crate::lrc::{Code, Shape};
+use crate::maintain::{Scrub, Workshop};
+use crate::volume::simulated::SimStore;
+use crate::volume::{
+    Access, Config, DiskList, Goal, Lookup, Need, Place, Readmit, Volume, shard_name,
+};
+
+const ROOT: Ino = Ino::ROOT;
+const MISSED: usize = 7;
+
+/// `user::rwx user:1234:r-x group::r-x mask::r-x other::r-x`
+const ACL: &[u8] = b"\x02\0\0\0\
+    \x01\0\x07\0\xff\xff\xff\xff\x02\0\x05\0\xd2\x04\0\0\x04\0\x05\0\xff\xff\xff\xff\
+    \x10\0\x05\0\xff\xff\xff\xff\x20\0\x05\0\xff\xff\xff\xff";
+
+/// Writes the folder STORE, with no index.
+pub(super) fn sample(store: &Path) {
+    let sim = SimStore::on(1, (0..12).map(SimDisk::new));
+    let place = |at| Place {
+        path: shard_name(at),
+        ..sim.place(at)
+    };
+    let places = || (0..12).map(place).collect::<Vec<_>>();
+    let code = Code::build(Shape::DEFAULT, 1).unwrap();
+    let id = Volume::create(&places(), &code, (1000, 1000), &sim.env).unwrap();
+    let open = || {
+        let volume = sim.open_places(places(), Access::ReadWrite).unwrap();
+        Workshop::unmounted(volume, "store".into()).unwrap()
+    };
+
+    let shop = open();
+    put_files(&shop.fs);
+    put_other_inodes(&shop.fs);
+    shop.run(&Scrub::default(), &mut ()).unwrap();
+    shop.volume.checkpoint().unwrap();
+    shop.volume.close().unwrap();
+
+    // This opening is never closed, as if it had crashed.
+    let shop = open();
+    begin_reshape_and_scrub(&shop.volume);
+    weaken_a_segment(&sim, &shop);
+    change_files(&shop);
+
+    for (at, disk) in sim.disks.iter().enumerate() {
+        for (dir, name) in [(Dir::Top, ""), (Dir::Meta, META), (Dir::Data, DATA)] {
+            let folder = store.join(shard_name(at)).join(name);
+            fs::create_dir_all(&folder).unwrap();
+            for (file, bytes) in disk.files(dir) {
+                fs::write(folder.join(&*file.name), bytes).unwrap();
+            }
+        }
+    }
+    let config = Config {
+        store: Some(id),
+        disks: (0..12).map(shard_name).collect(),
+        ..Config::default()
+    };
+    fs::write(store.join("lrcfs.toml"), config.render().unwrap()).unwrap();
+}
+
+/// It compresses well, and its period shares no factor with a block.
+fn pattern(start: u64, len: u64) -> Vec<u8> {
+    (start..start + len).map(|at| (at % 251) as u8).collect()
+}
+
+/// Any user can read what this makes.
+fn node(mode: u32) -> NewNode<'static> {
+    let (mode, owner) = (
+        mode | 0o644,
+        Owner {
+            uid: 1000,
+            gid: 70_000,
+        },
+    );
+    NewNode {
+        mode,
+        owner,
+        ..NewNode::default()
+    }
+}
+
+fn make(fs: &Fs, directory: Ino, name: &[u8], new: NewNode) -> Ino {
+    fs.create(directory, name, &new).unwrap().ino
+}
+
+fn write(fs: &Fs, file: Ino, offset: u64, start: u64, len: u64) {
+    let writer = Writer::Program { privileged: true };
+    fs.write(file, offset, &pattern(start, len), writer)
+        .unwrap();
+}
+
+fn file(fs: &Fs, directory: Ino, name: &[u8], len: u64) -> Ino {
+    let file = make(fs, directory, name, node(S_IFREG));
+    write(fs, file, 0, file.0, len);
+    file
+}
+
+fn set_xattr(fs: &Fs, ino: Ino, name: &str, value: &[u8]) {
+    let how = SetXattr {
+        must_be_new: true,
+        must_exist: false,
+        may_set_gid: &|_| true,
+    };
+    fs.set_xattr(ino, name.as_bytes(), value, how).unwrap();
+}
+
+fn put_files(fs: &Fs) {
+    // A full stripe, and the start of a short one.
+    file(fs, ROOT, b"large", 2_150_000);
+    file(fs, ROOT, b"empty", 0);
+    file(fs, ROOT, b"not utf-8 \xff\n", 1);
+    file(fs, ROOT, b"deleted", 300);
+    file(fs, ROOT, b"old name", 4081);
+
+    let sparse = file(fs, ROOT, b"sparse", 0);
+    write(fs, sparse, 100, 1, 50);
+    write(fs, sparse, 1 << 33, 2, 5000);
+    let at = |seconds, nanoseconds| {
+        Some(SetTime::At(Time {
+            seconds,
+            nanoseconds,
+        }))
+    };
+    let change = Change {
+        size: Some(1 << 34),
+        accessed: at(-86_400, 0),
+        modified: at(5_000_000_000, 999_999_999),
+        mode: Some(0o4755),
+        ..Change::default()
+    };
+    fs.change(sparse, &change).unwrap();
+
+    let tagged = file(fs, ROOT, b"attributes", 10);
+    set_xattr(fs, tagged, "user.empty", b"");
+    set_xattr(fs, tagged, "user.short", b"value");
+    set_xattr(fs, tagged, "user.long", &pattern(3, 9000));
+}
+
+fn put_other_inodes(fs: &Fs) {
+    let mode = Some(0o777);
+    fs.change(
+        ROOT,
+        &Change {
+            mode,
+            ..Change::default()
+        },
+    )
+    .unwrap();
+    let folder = make(fs, ROOT, b"folder", node(S_IFDIR | 0o111));
+    set_xattr(fs, folder, "system.posix_acl_default", ACL);
+    let inner = make(fs, folder, "深い".as_bytes(), node(S_IFDIR | 0o111));
+    let linked = file(fs, inner, b"linked", 700);
+    fs.link(linked, ROOT, b"hard link").unwrap();
+    let target = b"../large";
+    make(
+        fs,
+        folder,
+        b"symlink",
+        NewNode {
+            target,
+            ..node(S_IFLNK)
+        },
+    );
+    make(fs, ROOT, b"fifo", node(S_IFIFO));
+    make(fs, ROOT, b"socket", node(S_IFSOCK));
+    // 1:3, and 259:70000.
+    for (name, kind, device) in [("char", S_IFCHR, 0x103), ("block", S_IFBLK, 0x1111_0370)] {
+        make(
+            fs,
+            ROOT,
+            name.as_bytes(),
+            NewNode {
+                device,
+                ..node(kind)
+            },
+        );
+    }
+}
+
+struct SameDisks;
+
+impl DiskList for SameDisks {
+    fn add_disk(&mut self, path: &Path) -> Result<()> {
+        panic!("{path:?} joins");
+    }
+
+    fn remove_disk(&mut self, path: &Path) -> Result<()> {
+        panic!("{path:?} leaves");
+    }
+}
+
+/// The new code has distance 6, so a segment with two bad pieces still outlasts three disks.
+fn begin_reshape_and_scrub(volume: &Volume) {
+    let (n, k, r, delta) = (12, 6, 3, 2);
+    let code = Code::build(Shape { n, k, r, delta }, 1).unwrap();
+    let goal = Goal {
+        code,
+        shards: volume.code().1,
+        joining: None,
+    };
+    volume.plan_reshape(&goal, &mut SameDisks).unwrap();
+    volume.switch_code(&mut SameDisks).unwrap();
+
+    let (started, through) = (volume.env().now(), volume.segments()[0].id);
+    let bookmarked: Result<()> = volume.update(Need::Nothing, |txn| {
+        let mut record = txn.get(&ScrubKey {})?.unwrap_or_default();
+        record.unfinished = Some(ScrubCursor { started, through });
+        txn.put(&ScrubKey {}, &record);
+        Ok(())
+    });
+    bookmarked.unwrap();
+}
+
+/// One shard misses the second stripe, and another has a rotten block in the first.
+fn weaken_a_segment(sim: &SimStore, shop: &Workshop) {
+    let (fs, volume) = (&shop.fs, &shop.volume);
+    let rotten = file(fs, ROOT, b"rotten", 24_000);
+    volume.commit_fully().unwrap();
+    sim.set_present(&[MISSED], false);
+    file(fs, ROOT, b"missed", 40_000);
+    volume.commit_fully().unwrap();
+    sim.set_present(&[MISSED], true);
+    volume.readmit(Readmit::Returned).unwrap();
+
+    let piece = sim.disks[3].files(Dir::Data).into_keys().next_back();
+    sim.disks[3].rot_at(&piece.unwrap(), 100);
+    fs.read(rotten, 0, &mut [0; 24_000]).unwrap();
+}
+
+fn change_files(shop: &Workshop) {
+    let fs = &shop.fs;
+    let large = fs.resolve(b"large").unwrap();
+    write(fs, large, 500_000, 4, 6000);
+    let (punch, extend) = (true, false);
+    fs.allocate(large, 1_000_000, 10_000, Allocation { punch, extend })
+        .unwrap();
+    fs.unlink(ROOT, b"deleted").unwrap();
+    let (from, to) = ((ROOT, &b"old name"[..]), (ROOT, &b"new name"[..]));
+    fs.rename(from, to, Rename::default()).unwrap();
+    file(fs, ROOT, b"orphan", 200);
+    fs.unlink(ROOT, b"orphan").unwrap();
+    shop.volume.commit_fully().unwrap();
+
+    // Each small fsync leaves its bytes in the journal. The file's one extent spans both.
+    let staged = file(fs, ROOT, b"staged", 5000);
+    fs.sync().unwrap();
+    write(fs, staged, 5000, 5, 30);
+    fs.sync().unwrap();
+}
