@@ -117,7 +117,7 @@ fn a_mistake_gets_the_next_step() {
         ("lrcfs-admin fsck store", 2, "lrcfs-admin scrub STORE"),
         ("lrcfs-admin plan --n 12", 2, "lrcfs-admin code plan"),
         ("lrcfs-admin init new -n 6", 2, "two dashes: --n"),
-        ("lrcfs-admin init new a b c", 2, "--disk /mnt/a --disk"),
+        ("lrcfs-admin init new --disk a b", 2, "before each folder"),
         ("lrcfs-admin shrink store -shard 3", 2, "dashes: --shard"),
         ("lrcfs-admin shrink store --shard shard-03", 2, "--shard 3"),
         ("lrcfs-admin replace store 3 new", 2, "--shard 3 /mnt/new"),
@@ -138,4 +138,17 @@ fn lrcfs_sends_every_verb_to_the_other_program() {
         let said = run(&store, &format!("lrcfs {verb}")).exits(2);
         said.complains(&format!("lrcfs-admin {verb} --help"));
     }
+}
+
+#[test]
+fn init_and_status_name_the_disk_that_leaves_the_store_no_room() {
+    let store = Store::planned();
+    store.tmpfs("small", "size=1m");
+    let init = "lrcfs-admin init store --n 3 --k 2 --disk a --disk small --disk b";
+    for line in [init, "lrcfs-admin status store"] {
+        let report = run(&store, line).exits(0).out;
+        assert!(report.contains("The least is on shard 1, "), "{report}");
+    }
+    let roomy = run(&store, "lrcfs-admin init roomy").exits(0).out;
+    assert!(!roomy.contains("no room"), "{roomy}");
 }

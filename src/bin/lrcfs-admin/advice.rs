@@ -17,8 +17,17 @@ pub fn on_usage(mistake: &Mistake) -> Option<String> {
                 .map(|verb| format!("the verb comes first: lrcfs-admin {verb} STORE")),
         };
     }
-    (command.get_name() == "reshape" && matches!(culprit, "--n" | "-n"))
-        .then(|| "`grow` and `shrink` change the number of disks, one at a time".to_owned())
+    let advice = match command.get_name() {
+        "reshape" if matches!(culprit, "--n" | "-n") => {
+            "`grow` and `shrink` change the number of disks, one at a time"
+        }
+        "init" if mistake.words.iter().any(|it| it == culprit) && !culprit.starts_with('-') => {
+            "give --disk before each folder, as in --disk /mnt/a --disk /mnt/b, \
+             or in bash --disk=/mnt/{a,b}"
+        }
+        _ => return None,
+    };
+    Some(advice.to_owned())
 }
 
 /// What other tools call the verbs.

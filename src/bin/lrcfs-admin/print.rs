@@ -13,6 +13,9 @@ use serde::Serialize;
 
 use crate::terminal::{Palette, time_left};
 
+/// A store is nearly full when one part in this many is free.
+const NEARLY_FULL: u64 = 50;
+
 /// What a verb gives back.
 pub trait Report: Serialize {
     fn write(&self, page: &mut Page);
@@ -172,6 +175,25 @@ impl Page {
                 false => shards(set.iter().copied()),
             };
             self.warn(&format!("{who} are on one device, and will fail together."));
+        }
+    }
+
+    /// Every disk gets its share of each write, so the fullest one sets the room.
+    pub fn fullest_disks(&mut self, status: &StatusReport) {
+        let least = status.disks.iter().filter_map(|it| it.free_bytes).min();
+        if let Some(least) = least
+            && status.space.free_bytes <= status.space.total_bytes / NEARLY_FULL
+        {
+            let fullest = status
+                .disks
+                .iter()
+                .filter(|it| it.free_bytes == Some(least));
+            self.warn(&format!(
+                "the store has little or no room. The least is on {}, with {} free; make room \
+                 there, or use `lrcfs-admin replace` to move to a larger disk.",
+                shards(fullest.map(|it| it.shard)),
+                ByteSize(least)
+            ));
         }
     }
 

@@ -18,6 +18,7 @@ impl Report for StatusReport {
         page.code_and_space(self);
         page.activity(self);
         page.shared_devices(self);
+        page.fullest_disks(self);
         if self.reshape_unfinished && !self.work.iter().any(|it| it.work == "reshape") {
             page.warn("a change of code has not ended; `lrcfs-admin reshape` resumes it.");
         }
@@ -45,6 +46,7 @@ impl Report for InitReport {
         page.line("");
         page.code_and_space(status);
         page.shared_devices(status);
+        page.fullest_disks(status);
         if distance < self.promised_distance {
             page.warn(&format!(
                 "this code has distance {distance}, short of the {} that its shape reaches over a \
@@ -165,9 +167,10 @@ impl Report for ReshapeReport {
 impl Report for ExtractReport {
     fn write(&self, page: &mut Page) {
         let (entries, size) = (self.entries, ByteSize(self.bytes));
-        page.line(format!(
-            "Extracted {entries} files and directories, {size}."
-        ));
+        page.line(match entries {
+            1 => format!("Extracted 1 file or directory, {size}."),
+            _ => format!("Extracted {entries} files and directories, {size}."),
+        });
         if self.owners_not_kept > 0 {
             let count = self.owners_not_kept;
             page.line(format!(
