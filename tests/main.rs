@@ -36,3 +36,4 @@ mod service;
 mod space;
 mod terminal;
 mod too_many_lost;
+mod unmount;

@@ -96,7 +96,11 @@ impl Server {
     /// Tells those who wait for the unmount how it went. Call it once the store is closed and
     /// unlocked.
     pub fn finish(self, closed: &Result<()>) {
-        *self.shared.closed.lock() = Some(closed.clone());
+        let explain = |error: Error| {
+            let said = "the mount has ended, but its last changes may not be stored";
+            Error::new(error.kind(), format!("{said}: {error}"))
+        };
+        *self.shared.closed.lock() = Some(closed.clone().map_err(explain));
     }
 }
 

@@ -52,6 +52,9 @@ impl fmt::Debug for Store {
 pub struct UnmountReport {
     /// Where the store was mounted. `None` if it was not.
     pub mount_point: Option<String>,
+    /// Whether the daemon had been killed, so that only its dead mount was removed. What it had not
+    /// committed is lost.
+    pub daemon_was_gone: bool,
 }
 
 impl Store {
@@ -194,7 +197,11 @@ impl Store {
                 break;
             }
         }
-        Ok(UnmountReport { mount_point })
+        let dead = super::mounts::clear_dead(self.site.path())?;
+        Ok(UnmountReport {
+            daemon_was_gone: mount_point.is_none() && dead.is_some(),
+            mount_point: mount_point.or(dead.as_deref().map(text::from_path)),
+        })
     }
 
     fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {

@@ -78,7 +78,13 @@ pub fn mount(
     if options.create {
         created.fill_in(store, mount_point)?;
     }
-    let site = Site::open(store)?;
+    let site = Site::open(store).or_else(|error| {
+        // The arguments may be swapped, which this check says.
+        if Site::exists(mount_point) {
+            Site::check_planned_mount_point(store, mount_point)?;
+        }
+        Err(error)
+    })?;
     site.check_mount_point(mount_point)?;
     let mount_point = (mount_point.canonicalize())
         .map_err(|cause| Error::io(format_args!("find {mount_point:?}"), &cause))?;

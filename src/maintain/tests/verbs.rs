@@ -150,9 +150,10 @@ fn a_path_narrows_a_scrub_and_must_exist() {
         })
     };
     assert!(scrub("/b").unwrap().segments < scrub("/").unwrap().segments);
-    for path in ["/nothing", "/b/below", ""] {
-        assert_eq!(scrub(path).unwrap_err().kind(), ErrorKind::Refused);
+    for path in ["/nothing", "/b/below"] {
+        assert_eq!(scrub(path).unwrap_err().kind(), ErrorKind::NotFound);
     }
+    assert_eq!(scrub("").unwrap_err().kind(), ErrorKind::Refused);
     assert_eq!(rig.status().last_scrub, None);
 }
 
