@@ -4,6 +4,7 @@ use std::path::Path;
 
 use lrcfs::fuse::Options;
 
+use crate::Arguments;
 use crate::shared::Mistake;
 
 /// The verbs of `lrcfs-admin`. tests/help.rs checks that none is missing.
@@ -28,11 +29,13 @@ pub fn on_usage(mistake: &Mistake) -> Option<String> {
 }
 
 /// For a mount that failed, where the two paths look like something else.
-pub fn on_failure(store: &Path, mount_point: &Path) -> Option<String> {
+pub fn on_failure(arguments: &Arguments) -> Option<String> {
+    let (store, mount_point) = (&arguments.store, &arguments.mount_point);
     let is_store = |path: &Path| path.join("lrcfs.toml").exists();
     let verb = store.to_str().filter(|_| !store.exists()).and_then(on_verb);
     verb.or_else(|| {
-        (!is_store(store) && is_store(mount_point))
+        // With --create, the refusal itself says so.
+        (!arguments.create && !is_store(store) && is_store(mount_point))
             .then(|| "the store comes first: lrcfs STORE MOUNTPOINT".to_owned())
     })
 }

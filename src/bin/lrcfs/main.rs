@@ -85,7 +85,7 @@ fn main() -> ExitCode {
     logging::start();
     run(&arguments).unwrap_or_else(|error| {
         complain(format_args!("{error:#}"));
-        if let Some(advice) = advice::on_failure(&arguments.store, &arguments.mount_point) {
+        if let Some(advice) = advice::on_failure(&arguments) {
             complain(advice);
         }
         ExitCode::from(error.downcast_ref().map_or(1, lrcfs::Error::exit_code))
