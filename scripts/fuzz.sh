@@ -5,7 +5,7 @@
 #
 # An input fails if it panics, overflows, takes the process past 1 GiB, or runs for 30 seconds
 # (180 for code_file). It is kept in fuzz/artifacts/ with the logs, and
-# `fuzz/target/debug/TARGET FILE` replays it.
+# `fuzz/target/debug/examples/TARGET FILE` replays it.
 set -euo pipefail
 cd "$(dirname "$0")/../fuzz"
 
@@ -28,8 +28,8 @@ command -v "${CXX:-c++}" >/dev/null || fail "libFuzzer needs a C++ compiler; ins
 
 # The versions under test are those that lrcfs ships with.
 cp ../Cargo.lock .
-RUSTC_WRAPPER=$PWD/instrument.sh cargo build --quiet --target-dir target
-target/debug/seeds corpus
+RUSTC_WRAPPER=$PWD/instrument.sh cargo build --quiet --examples --target-dir target
+target/debug/examples/seeds corpus
 mkdir -p artifacts
 
 declare -A process
@@ -37,7 +37,7 @@ trap 'kill "${process[@]}" 2>/dev/null; exit 130' INT TERM
 for target; do
     # Verifying a wide code may take several seconds here, and far longer on a busy machine.
     [[ $target == code_file ]] && patience=180 || patience=30
-    nice -n 15 "target/debug/$target" "corpus/$target" -max_total_time="$seconds" \
+    nice -n 15 "target/debug/examples/$target" "corpus/$target" -max_total_time="$seconds" \
         -timeout="$patience" -rss_limit_mb=1024 -max_len=16384 -dict=numbers.dict -print_final_stats=1 \
         -artifact_prefix="artifacts/$target-" >"artifacts/$target.log" 2>&1 &
     process[$target]=$!

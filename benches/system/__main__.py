@@ -94,7 +94,7 @@ def _run(options: Options) -> None:
         _draw(_measure(names, options), options)
     if "kernels" in options.parts:
         prepare.install(prepare.FOR_ISA_L)
-        prepare.cargo("run", "--release", "--manifest-path", "benches/kernels/Cargo.toml")
+        prepare.cargo("bench", "--manifest-path", "benches/kernels/Cargo.toml")
 
 
 def _unwind(number: int, _frame: FrameType | None) -> None:

@@ -1,7 +1,7 @@
 //! Times the kernels of lrcfs beside ISA-L's, on one core of an x86-64 processor.
 //!
 //! ```text
-//! cargo run --release --manifest-path benches/kernels/Cargo.toml
+//! cargo bench --manifest-path benches/kernels/Cargo.toml
 //! ```
 //!
 //! Building ISA-L needs nasm, autoconf, automake, libtool, make and libclang. Every vector kernel
@@ -35,7 +35,7 @@ const TARGETS: [f64; 2] = [1.3, 1.8];
 type Samples = Vec<[f64; 2]>;
 
 fn main() -> Result<()> {
-    ensure!(!cfg!(debug_assertions), "build this with --release");
+    ensure!(!cfg!(debug_assertions), "run this with `cargo bench`");
     match env::var(OVERRIDE) {
         Ok(kernel) => compare(&kernel),
         Err(_) => compare_each(),
