@@ -250,6 +250,9 @@ impl Report for CompactReport {
 impl Report for UnmountReport {
     fn write(&self, page: &mut Page) {
         page.line(match &self.mount_point {
+            Some(point) if self.daemon_was_gone => {
+                format!("Cleared {point}, whose daemon had died. The store has its last commit.")
+            }
             Some(point) => format!("Unmounted {point}. Everything is on disk."),
             None => "The store is not mounted.".to_owned(),
         });
