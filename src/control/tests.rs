@@ -138,8 +138,9 @@ fn a_scrub_reports_the_same_mounted_or_not() {
 #[test]
 fn unmount_reports_a_close_that_failed() {
     let scratch = Scratch::new();
-    let failure = Error::new(ErrorKind::NoSpace, "no room");
-    let daemon = scratch.serve(Err(failure.clone()));
+    let daemon = scratch.serve(Err(Error::new(ErrorKind::NoSpace, "no room")));
+    let said = "the mount has ended, but its last changes may not be stored: no room";
+    let failure = Error::new(ErrorKind::NoSpace, said);
     assert_eq!(scratch.store.unmount(&mut ()), Err(failure));
     daemon.join().unwrap();
 }
