@@ -218,3 +218,22 @@ fn a_destination_that_is_too_small() {
         .exits(1)
         .complains("an empty folder that has room");
 }
+
+#[test]
+fn a_store_with_none_of_its_disks_says_why() {
+    let store = Store::planned();
+    fs::create_dir(store.beside("bay")).unwrap();
+    let init = "init store --n 2 --k 1 --disk bay/a --disk bay/b";
+    store.run(ADMIN, init.split(' ')).exits(0);
+    with_mode(&store, "bay", 0, "status store")
+        .exits(4)
+        .complains("as the store's owner");
+
+    let id = store.status()["store_id"].as_str().unwrap().to_owned();
+    let settings = store.path.join("lrcfs.toml");
+    let text = fs::read_to_string(&settings).unwrap();
+    fs::write(&settings, text.replace(&id, &"0".repeat(32))).unwrap();
+    refused(&store, ADMIN, "status store", 4).complains(&id);
+    fs::write(&settings, text.replace("/bay/", "/bya/")).unwrap();
+    refused(&store, LRCFS, "store mnt", 4).complains("correct lrcfs.toml");
+}

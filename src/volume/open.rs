@@ -226,10 +226,11 @@ fn which_store(named: Option<StoreId>, findings: &[Finding]) -> Result<StoreId> 
     }
     let commonest = labels.iter().max_by_key(|(_, count)| **count);
     let store = named.or(commonest.map(|(&store, _)| store));
-    let store = store.ok_or_else(|| {
-        let message = "none of the store's disks is present. Mount them, or correct lrcfs.toml";
-        Error::new(ErrorKind::Lost, message)
-    })?;
+    // A folder that has lost its label may still hold the journal.
+    let is_unlabelled =
+        |f: &Finding| matches!(f.identity, Identity::Blank(_)) && !f.meta.is_empty();
+    let store = store.filter(|id| labels.contains_key(id) || findings.iter().any(is_unlabelled));
+    let store = store.ok_or_else(|| no_disks(findings, commonest.map(|(&other, _)| other)))?;
     for finding in findings {
         if let Identity::Newer { store: own, needs } = &finding.identity
             && *own == store
@@ -238,4 +239,26 @@ fn which_store(named: Option<StoreId>, findings: &[Finding]) -> Result<StoreId> 
         }
     }
     Ok(store)
+}
+
+/// `other` is the store whose disks were found instead.
+fn no_disks(findings: &[Finding], other: Option<StoreId>) -> Error {
+    let failure = findings.iter().find_map(|finding| match &finding.identity {
+        Identity::Failed(why) => Some(why),
+        _ => None,
+    });
+    let message = match (failure, other) {
+        (Some(why), _) => format!(
+            "none of the store's disks can be read: {why}. Check them, and run this as the \
+             store's owner or as root"
+        ),
+        (None, Some(other)) => format!(
+            "the disks belong to the store {other}, and lrcfs.toml names another. Mount the \
+             right disks, or correct lrcfs.toml"
+        ),
+        (None, None) => {
+            "none of the store's disks is present. Mount them, or correct lrcfs.toml".to_owned()
+        }
+    };
+    Error::new(ErrorKind::Lost, message)
 }
