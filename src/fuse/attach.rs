@@ -132,6 +132,12 @@ impl Attachment {
         }
     }
 
+    /// The number under which the kernel lists the connection.
+    pub fn connection(&self) -> io::Result<u32> {
+        let (major, minor) = self.device.ok_or(io::ErrorKind::NotFound)?;
+        Ok((major << 20) | minor)
+    }
+
     pub fn is_in_place(&self) -> bool {
         !self.is_unmounted.load(Ordering::SeqCst) && device_at(&self.path) == self.device
     }

@@ -19,6 +19,7 @@ mod options;
 mod requests;
 mod session;
 mod synchronous;
+mod watchdog;
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};

@@ -15,6 +15,7 @@ use super::greeting::{Abilities, REQUEST_BYTES};
 use super::options::{Audience, Options};
 use super::requests::Requests;
 use super::synchronous::Synchronous;
+use super::watchdog::Watchdog;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 
@@ -28,6 +29,7 @@ pub(super) struct Session {
     gate: Arc<Gate>,
     cache: KernelCache,
     ended: Receiver<std::io::Result<()>>,
+    _watchdog: Option<Watchdog>,
 }
 
 impl Session {
@@ -65,6 +67,10 @@ impl Session {
         let session = fuser::Session::from_fd(requests, connection, audience, config())
             .map_err(|cause| Error::io("agree with the kernel's FUSE driver", &cause))?;
         attachment.raise_readahead(REQUEST_BYTES);
+        let watchdog = attachment.connection().and_then(Watchdog::start);
+        let watchdog = watchdog.inspect_err(|cause| {
+            log::info!("a kill could leave the mount hanging, as it has no watchdog: {cause}");
+        });
 
         let cache = KernelCache {
             notifier: session.notifier(),
@@ -84,6 +90,7 @@ impl Session {
             gate,
             cache,
             ended,
+            _watchdog: watchdog.ok(),
         })
     }
 

@@ -8,6 +8,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, PidfdFlags, Signal};
 
 /// Both are far above what a slow machine needs. They only turn a hang into a failure.
@@ -37,8 +38,9 @@ pub fn is_mounted(path: &Path) -> bool {
     mount_points().iter().any(|point| point == path)
 }
 
+/// Also fails the calls that wait on the mount, if this is root.
 pub fn detach(point: &Path) {
-    if rustix::mount::unmount(point, rustix::mount::UnmountFlags::DETACH).is_err() {
+    if rustix::mount::unmount(point, UnmountFlags::DETACH | UnmountFlags::FORCE).is_err() {
         let ways = [
             &["fusermount3", "-quz"][..],
             &["sudo", "-n", "umount", "-l"],

@@ -273,6 +273,9 @@ impl Drop for Store {
     fn drop(&mut self) {
         if let Some(mut daemon) = self.daemon.take() {
             let _ = daemon.kill();
+            if is_mounted(&self.mnt) {
+                guard::detach(&self.mnt);
+            }
             let _ = daemon.wait();
         }
         if std::thread::panicking()

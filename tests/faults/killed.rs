@@ -52,3 +52,27 @@ fn a_file_saved_by_rename_is_whole_and_no_older_than_its_last_fsync() {
     }
     store.admin("scrub", &["--dry-run"]).exits(0);
 }
+
+/// A thread of the daemon then waits in the kernel, where no signal reaches it.
+#[test]
+fn a_kill_while_the_kernel_writes_back_for_a_seek_hangs_nothing() {
+    let mut store = Store::empty();
+    for round in 0..4 {
+        store.mount("");
+        let mut file = fs::File::create(store.mnt.join(format!("sparse-{round}"))).unwrap();
+        let (seeking, seeks) = std::sync::mpsc::channel();
+        let program = std::thread::spawn(move || {
+            let data = noise(round, 16 * MIB);
+            while file.write_all(&data).is_ok() && seeking.send(()).is_ok() {
+                let _ = rustix::fs::seek(&file, rustix::fs::SeekFrom::Hole(0));
+            }
+        });
+        seeks.recv().unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(round));
+        store.signal(Signal::KILL);
+        drop(seeks);
+        wait_until("the program is let go", || program.is_finished());
+        store.crash();
+    }
+    store.admin("rebuild", &[]).exits(0);
+}
