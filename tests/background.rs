@@ -83,3 +83,36 @@ fn a_busy_mount_is_not_unmounted_and_goes_on_working() {
     store.unmount();
     store.assert_holds(&wanted);
 }
+
+/// A daemon answers for a moment after `umount` returns. An open file draws that moment out.
+#[test]
+fn a_verb_right_after_an_unmount_waits_for_the_store_to_close() {
+    let (mut store, _) = Store::filled();
+    for verb in ["scrub", "rebuild", "compact", "unmount"] {
+        store.mount("ro");
+        let open = fs::File::open(&store.mnt).unwrap();
+        store.run("fusermount3", ["-uz", "mnt"]).exits(0);
+        let closing = std::thread::spawn(move || {
+            std::thread::sleep(std::time::Duration::from_millis(300));
+            drop(open);
+        });
+        store.admin(verb, &[]).exits(0);
+        closing.join().unwrap();
+        assert_eq!(store.daemon_exit().code(), Some(0));
+    }
+}
+
+#[test]
+fn a_detached_mount_that_stays_in_use_still_answers() {
+    let (mut store, _) = Store::filled();
+    store.mount("");
+    let open = fs::File::open(&store.mnt).unwrap();
+    store.run("fusermount3", ["-uz", "mnt"]).exits(0);
+    store.admin("scrub", &[]).exits(0);
+    store
+        .admin("unmount", &[])
+        .exits(1)
+        .complains("no longer shows");
+    drop(open);
+    assert_eq!(store.daemon_exit().code(), Some(0));
+}

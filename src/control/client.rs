@@ -68,6 +68,22 @@ impl<'a> Approach<'a> {
         }
     }
 
+    /// As [`reach`](Self::reach), but also waits for a daemon whose mount has gone. It answers for
+    /// a moment after `umount` returns, and would then close under the work that it had taken.
+    pub fn reach_settled(&mut self, observer: &mut dyn Observer) -> Result<Reached> {
+        let mut first_answer = None;
+        loop {
+            let reached = self.reach(observer)?;
+            let Reached::Owner(owner) = &reached else {
+                return Ok(reached);
+            };
+            let answered = first_answer.get_or_insert_with(Instant::now).elapsed();
+            if owner.mount_point().is_none_or(is_mounted) || answered > MOUNT_GRACE {
+                return Ok(reached);
+            }
+        }
+    }
+
     fn pause(&mut self, observer: &mut dyn Observer) -> Result<()> {
         if observer.should_stop() {
             return Err(interrupted());
@@ -90,16 +106,9 @@ impl<'a> Approach<'a> {
 
 /// Locks a store for a mount. Waits for one that is closing, and refuses one that is in use.
 pub(crate) fn acquire(site: &Site) -> Result<SiteLock> {
-    let (mut approach, mut first_answer) = (Approach::new(site), None);
-    loop {
-        let owner = match approach.reach(&mut ())? {
-            Reached::Lock(lock) => return Ok(lock),
-            Reached::Owner(owner) => owner,
-        };
-        let answered = first_answer.get_or_insert_with(Instant::now).elapsed();
-        if owner.mount_point().is_none_or(is_mounted) || answered > MOUNT_GRACE {
-            return Err(owner.in_use(site.path()));
-        }
+    match Approach::new(site).reach_settled(&mut ())? {
+        Reached::Lock(lock) => Ok(lock),
+        Reached::Owner(owner) => Err(owner.in_use(site.path())),
     }
 }
 

@@ -188,7 +188,7 @@ impl Store {
     /// If the mount is busy, or its last changes could not be stored.
     pub fn unmount(&self, observer: &mut dyn Observer) -> Result<UnmountReport> {
         let (mut approach, mut mount_point) = (Approach::new(&self.site), None);
-        while let Reached::Owner(owner) = approach.reach(observer)? {
+        while let Reached::Owner(owner) = approach.reach_settled(observer)? {
             let Some(point) = owner.mount_point() else {
                 return Err(owner.in_use(self.site.path()));
             };
@@ -207,7 +207,11 @@ impl Store {
     fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
         let mut approach = Approach::new(&self.site);
         loop {
-            match approach.reach(observer)? {
+            let reached = match V::LONG {
+                true => approach.reach_settled(observer)?,
+                false => approach.reach(observer)?,
+            };
+            match reached {
                 Reached::Lock(_lock) => return self.run_here(verb, observer),
                 // A command closes the store when its own work ends, under any guest's feet.
                 Reached::Owner(owner) if V::LONG && owner.mount_point().is_none() => {
