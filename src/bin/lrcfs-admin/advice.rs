@@ -1,6 +1,6 @@
 //! The next step after mistakes that an example would not explain.
 
-use crate::shared::Mistake;
+use crate::common::Mistake;
 
 pub fn on_usage(mistake: &Mistake) -> Option<String> {
     let Mistake {

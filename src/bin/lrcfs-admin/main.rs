@@ -4,11 +4,11 @@ mod advice;
 mod args;
 mod code;
 mod code_args;
+#[path = "../common/mod.rs"]
+mod common;
 mod metrics;
 mod print;
 mod reports;
-#[path = "../shared/mod.rs"]
-mod shared;
 mod terminal;
 
 use std::process::ExitCode;
@@ -19,10 +19,10 @@ use lrcfs::{Change, CodeChoice, ErrorKind, Health, Init, Observer, Reshape, Stor
 use serde_json::json;
 
 use args::{ChangeArgs, Cli, GrowArgs, InitArgs, ShrinkArgs, StoreArg, Verb};
+use common::Asked;
 use metrics::Metrics;
 use print::{Page, Report};
 use reports::describe;
-use shared::Asked;
 use terminal::{Palette, Watcher, complain};
 
 /// What goes to standard output, and the exit status.
@@ -34,14 +34,14 @@ struct Output {
 fn main() -> ExitCode {
     // The report says what the library's warnings would.
     env_logger::init_from_env(env_logger::Env::new().default_filter_or("error"));
-    let output = match shared::parse(advice::on_usage) {
+    let output = match common::parse(advice::on_usage) {
         Ok(Asked::Run(Cli { json, verb })) => {
             run(verb, json).unwrap_or_else(|error| failure(&error, json))
         }
         Ok(Asked::Print(text)) => Output { text, exit_code: 0 },
         Err(error) => usage(&error),
     };
-    match shared::print(&output.text) {
+    match common::print(&output.text) {
         Ok(()) => ExitCode::from(output.exit_code),
         Err(cause) => {
             complain(&format!("cannot write the report: {cause}"));

@@ -5,7 +5,7 @@ use std::path::Path;
 use lrcfs::fuse::Options;
 
 use crate::Arguments;
-use crate::shared::Mistake;
+use crate::common::Mistake;
 
 /// The verbs of `lrcfs-admin`. tests/help.rs checks that none is missing.
 const VERBS: &str = "init status metrics scrub rebuild replace grow shrink reshape import \

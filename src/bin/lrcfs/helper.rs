@@ -13,7 +13,7 @@ use anyhow::Context;
 use clap::Parser;
 use lrcfs::fuse::Options;
 
-use crate::shared::{self, Asked};
+use crate::common::{self, Asked};
 use crate::{complain, print, process};
 
 const NAME: &str = "mount.lrcfs";
@@ -79,7 +79,7 @@ pub fn is_called() -> bool {
 }
 
 pub fn main() -> ExitCode {
-    match shared::parse(|_| None) {
+    match common::parse(|_| None) {
         Ok(Asked::Run(arguments)) => mount(&arguments).unwrap_or_else(|error| {
             complain(format_args!("{error:#}"));
             ExitCode::from(match error.downcast_ref().map(lrcfs::Error::kind) {
@@ -115,7 +115,7 @@ fn mount(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     }
     if arguments.verbose {
         let done = if arguments.fake { "would be" } else { "is" };
-        let _ = shared::print(&format!(
+        let _ = common::print(&format!(
             "lrcfs: {store:?} {done} mounted on {mount_point:?} with {options}\n"
         ));
     }

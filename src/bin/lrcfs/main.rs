@@ -1,11 +1,11 @@
 //! `lrcfs`: mounts a store.
 
 mod advice;
+#[path = "../common/mod.rs"]
+mod common;
 mod helper;
 mod logging;
 mod process;
-#[path = "../shared/mod.rs"]
-mod shared;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -16,7 +16,7 @@ use anyhow::Context;
 use clap::Parser;
 use lrcfs::fuse::{Options, Stop};
 
-use shared::Asked;
+use common::Asked;
 
 const MORE_HELP: &str = "\
 Mount options:
@@ -77,7 +77,7 @@ fn main() -> ExitCode {
     if helper::is_called() {
         return helper::main();
     }
-    let arguments: Arguments = match shared::parse(advice::on_usage) {
+    let arguments: Arguments = match common::parse(advice::on_usage) {
         Ok(Asked::Run(arguments)) => arguments,
         Ok(Asked::Print(text)) => return print(&text),
         Err(error) => error.exit(),
@@ -93,7 +93,7 @@ fn main() -> ExitCode {
 }
 
 fn print(text: &str) -> ExitCode {
-    match shared::print(text) {
+    match common::print(text) {
         Ok(()) => ExitCode::SUCCESS,
         Err(cause) => {
             complain(format_args!("cannot write to standard output: {cause}"));
