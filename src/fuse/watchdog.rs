@@ -10,7 +10,6 @@ use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
-use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
 use rustix::fs::{Mode, OFlags};
@@ -25,36 +24,34 @@ const CONTROLS: &str = "/sys/fs/fuse/connections";
 const SCRIPT: &str = "trap '' HUP INT QUIT TERM; trap 'echo; exit' USR1; echo >&2; read -r _";
 
 /// A shell that aborts the connection if this process dies first. Dropping it ends the shell.
-pub(super) struct Watchdog(Option<(Sender<()>, JoinHandle<()>)>);
+pub(super) struct Watchdog {
+    shell: Child,
+    /// Dropping it ends the thread that started the shell, which must be gone by then.
+    _parent: Sender<()>,
+}
 
 impl Watchdog {
     /// `connection` is the kernel's number for it.
     pub fn start(connection: u32) -> io::Result<Self> {
         let abort = open_abort(connection)?;
         let (report, started) = crossbeam_channel::bounded(1);
-        let (needed, dropped) = crossbeam_channel::bounded::<()>(0);
+        let (_parent, dropped) = crossbeam_channel::bounded(0);
         // The shell is signalled when the thread that started it ends, so that one only sleeps.
-        let keep = move || match start_shell(abort) {
-            Err(cause) => drop(report.send(Err(cause))),
-            Ok(mut shell) => {
-                let _ = report.send(await_traps(&mut shell));
-                let _ = dropped.recv();
-                let _ = shell.kill().and_then(|()| shell.wait());
-            }
-        };
         let thread = std::thread::Builder::new().name("watchdog".to_owned());
-        let watchdog = Self(Some((needed, thread.spawn(keep)?)));
-        started.recv().map_err(io::Error::other)??;
+        thread.spawn(move || {
+            let _ = report.send(start_shell(abort));
+            let _ = dropped.recv();
+        })?;
+        let shell = started.recv().map_err(io::Error::other)??;
+        let mut watchdog = Self { shell, _parent };
+        await_traps(&mut watchdog.shell)?;
         Ok(watchdog)
     }
 }
 
 impl Drop for Watchdog {
     fn drop(&mut self) {
-        if let Some((needed, thread)) = self.0.take() {
-            drop(needed);
-            let _ = thread.join();
-        }
+        let _ = self.shell.kill().and_then(|()| self.shell.wait());
     }
 }
 
