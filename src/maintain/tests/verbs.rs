@@ -1,8 +1,9 @@
 use super::*;
 use crate::error::ErrorKind;
+use crate::format::tree::EntryKey;
 use crate::format::upkeep::ScrubKey;
-use crate::maintain::{DiskState, DiskTraffic, Rebuild, Scrub, Traffic};
-use crate::volume::Lookup;
+use crate::maintain::{DiskState, DiskTraffic, Extract, Rebuild, Scrub, Traffic};
+use crate::volume::{Lookup, Need};
 
 fn shards_with(traffic: &Traffic, bytes: fn(&DiskTraffic) -> u64) -> Vec<u16> {
     let disks = traffic.disks.iter().filter(|disk| bytes(disk) > 0);
@@ -249,4 +250,29 @@ fn a_panic_fails_the_verb_and_not_the_store() {
         let again = shop.run(&Scrub::default(), &mut ()).unwrap();
         assert_eq!(again.verdict.health, Health::Healthy);
     });
+}
+
+/// No mount takes such names, but damaged or forged metadata could hold them.
+#[test]
+fn extract_follows_no_name_out_of_its_destination() {
+    let (rig, scratch) = (Rig::new(), tempfile::tempdir().unwrap());
+    let absolute = scratch.path().join("absolute");
+    let names = ["../above", "..", ".", absolute.to_str().unwrap()];
+    let key = |name: &str| EntryKey {
+        directory: Ino::ROOT,
+        name: name.into(),
+    };
+    rig.with(Access::ReadWrite, |shop| {
+        let forged = shop.volume.update(Need::Nothing, |txn| -> Result<()> {
+            let entry = txn.get(&key("a"))?.unwrap();
+            names.iter().for_each(|name| txn.put(&key(name), &entry));
+            Ok(())
+        });
+        forged.unwrap();
+    });
+
+    let report = rig.run(&Extract::new(scratch.path().join("out"))).unwrap();
+    assert_eq!(std::fs::read_dir(scratch.path()).unwrap().count(), 1);
+    assert_eq!(report.entries, FILES.len() as u64);
+    assert_eq!(report.failed.len(), names.len());
 }
