@@ -13,6 +13,7 @@
 // The blank lines keep rustfmt from sorting them.
 mod encoding;
 mod error;
+mod lock;
 
 pub mod gf;
 pub mod lrc;
@@ -51,8 +52,8 @@ pub use maintain::text::printable;
 pub use maintain::{
     Advice, Change, CodeChoice, Compact, CompactReport, DiskState, DiskStatus, DiskTraffic,
     Extract, ExtractReport, Heal, Health, Init, InitReport, LastScrub, Locate, LocateReport,
-    MountStatus, Observer, Progress, Rebuild, RebuildReport, Replace, ReplaceReport, Reshape,
-    ReshapeReport, Scrub, ScrubReport, ShardFolder, Shortfall, StatusReport, StoreSpace,
-    StripePart, Traffic, Verdict,
+    MountStatus, Observer, Offline, OfflineReport, Online, OnlineReport, Progress, Rebuild,
+    RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, ShardFolder,
+    Shortfall, StatusReport, StoreSpace, StripePart, Traffic, Verdict,
 };
 pub use shards::{RepairCount, Repairs};

@@ -10,9 +10,10 @@ use super::client::{Approach, Reached};
 use super::{Server, Tree, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::maintain::{
-    Background, Change, Compact, CompactReport, Extract, ExtractReport, Init, InitReport, Locate,
-    LocateReport, Observer, Rebuild, RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport,
-    Scrub, ScrubReport, Status, StatusReport, Verb, Workshop, text,
+    Background, Change, Compact, CompactReport, Extract, ExtractReport, Health, Init, InitReport,
+    Locate, LocateReport, Observer, Offline, OfflineReport, Online, OnlineReport, Rebuild,
+    RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status,
+    StatusReport, Verb, Workshop, text,
 };
 use crate::volume::{Access, Site, Volume};
 
@@ -110,12 +111,45 @@ impl Store {
     /// If there is no such shard, the folder is not fit for it, the store is mounted read-only, or
     /// the work is interrupted. The same request then goes on from where this one stopped.
     pub fn replace(&self, request: &Replace, observer: &mut dyn Observer) -> Result<ReplaceReport> {
-        // The daemon has another working directory. And opening a store begins an epoch on its
-        // disks, which a folder that is plainly unfit should not cause.
-        let place = Site::open(self.site.path())?.place_for(&request.folder, None)?;
         let mut request = request.clone();
-        request.folder = self.site.path().join(place.path);
+        request.folder = self.absolute(&request.folder)?;
         self.run(&request, observer)
+    }
+
+    /// Closes every file on a shard's disk, so that it can be unmounted. The store leaves that disk
+    /// alone, in later mounts too, until [`online`](Self::online).
+    ///
+    /// # Errors
+    /// If there is no such shard, or the store could not be written without it.
+    pub fn offline(&self, request: &Offline, observer: &mut dyn Observer) -> Result<OfflineReport> {
+        self.run(request, observer)
+    }
+
+    /// Takes a shard's own disk back, perhaps at a new path, and gives it what it missed.
+    ///
+    /// # Errors
+    /// If the folder does not hold that shard, or the work is interrupted. The disk then serves,
+    /// and the same request goes on from where this one stopped.
+    pub fn online(&self, request: &Online, observer: &mut dyn Observer) -> Result<OnlineReport> {
+        let mut request = request.clone();
+        if let Some(folder) = &mut request.folder {
+            *folder = self.absolute(folder)?;
+        }
+        let report = self.run(&request, observer)?;
+        match report.obstacle.is_some() && report.verdict.health != Health::Lost {
+            // The store may have been opened read-only for want of this very disk.
+            true => self.run(&request, observer),
+            false => Ok(report),
+        }
+    }
+
+    /// A disk's folder as the daemon, which has another working directory, must be given it.
+    ///
+    /// Opening a store begins an epoch on its disks, so a folder that is plainly unfit is refused
+    /// before that.
+    fn absolute(&self, folder: &Path) -> Result<PathBuf> {
+        let place = Site::open(self.site.path())?.place_for(folder, None)?;
+        Ok(self.site.path().join(place.path))
     }
 
     /// Adds a disk, removes one or changes the code, and rewrites the data under the new code.
@@ -126,9 +160,7 @@ impl Store {
     pub fn reshape(&self, request: &Reshape, observer: &mut dyn Observer) -> Result<ReshapeReport> {
         let mut request = request.clone();
         if let Change::Grow { disk: Some(disk) } = &mut request.change {
-            // The daemon has another working directory.
-            let place = Site::open(self.site.path())?.place_for(disk, None)?;
-            *disk = self.site.path().join(place.path);
+            *disk = self.absolute(disk)?;
         }
         self.run(&request, observer)
     }

@@ -12,10 +12,10 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::FileName;
+use crate::lock::Mutex;
 
 /// Tells one file from another, whatever their names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -211,11 +211,12 @@ impl Table {
 
 pub(super) struct Descriptors {
     table: Mutex<Table>,
-    capacity: usize,
+    /// Asked at each opening, since the limit and the number of folders can change.
+    capacity: fn() -> usize,
 }
 
 impl Descriptors {
-    pub fn new(capacity: usize) -> Self {
+    pub fn new(capacity: fn() -> usize) -> Self {
         let table = Mutex::default();
         Self { table, capacity }
     }
@@ -294,11 +295,15 @@ impl Descriptors {
         let _displaced = self.table.lock().release(name);
     }
 
-    /// Closes files until one more fits. Only files that are busy or have failed can prevent it.
     fn make_room(&self) {
+        self.keep_fewer_than((self.capacity)());
+    }
+
+    /// Only files that are busy or have failed can prevent it.
+    pub fn keep_fewer_than(&self, count: usize) {
         loop {
             let mut table = self.table.lock();
-            if table.open.len() < self.capacity {
+            if table.open.len() < count {
                 return;
             }
             if let Some(name) = table.oldest(Handle::may_close) {
@@ -341,7 +346,7 @@ mod tests {
 
     #[test]
     fn the_table_stays_bounded_though_nothing_is_synced() {
-        let descriptors = Descriptors::new(4);
+        let descriptors = Descriptors::new(|| 4);
         for number in 0..20 {
             dirty(&descriptors, number);
             assert!(descriptors.table.lock().open.len() <= 4);
@@ -350,7 +355,7 @@ mod tests {
 
     #[test]
     fn a_failed_flush_outlives_pressure_and_fails_every_sync() {
-        let descriptors = Descriptors::new(2);
+        let descriptors = Descriptors::new(|| 2);
         *dirty(&descriptors, 0).failure.lock() = Some(Errno::IO);
         for number in 1..10 {
             dirty(&descriptors, number);
@@ -364,7 +369,7 @@ mod tests {
 
     #[test]
     fn a_file_closed_before_its_sync_is_not_mistaken_for_another() {
-        let descriptors = Descriptors::new(2);
+        let descriptors = Descriptors::new(|| 2);
         // Keeps the inode's number from being used again.
         let _original = dirty(&descriptors, 0).file.try_clone().unwrap();
         for number in 1..10 {

@@ -4,6 +4,7 @@
 //! nothing lands on the bare mount point of a disk that went away. The path is used again only to
 //! ask whether it still leads there.
 
+use std::ffi::CStr;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, IoSliceMut};
 use std::os::fd::AsRawFd;
@@ -12,20 +13,24 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::RwLock;
-use rustix::fs::{Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{
+    Access, Advice, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags, Stat,
+};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::descriptors::{Descriptors, Handle, Identity, Lease, Purpose, replaced};
+use super::shortage::{self, Share};
 use super::{Dir, DirEntry, Disk, FileName, Space, direct, home};
 use crate::format::ids::Home;
 use crate::format::names::{DATA, LABEL, META};
+use crate::lock::RwLock;
 
 /// A write of this size is sent on to the medium at once, so that a sync finds little to do.
 const EARLY_WRITEBACK: usize = 128 << 10;
 
 pub(crate) struct Folder {
     path: PathBuf,
+    locks: bool,
     attached: RwLock<Option<Arc<Attached>>>,
 }
 
@@ -33,7 +38,18 @@ impl Folder {
     /// Touches nothing until it is attached or made.
     pub fn new(path: impl Into<PathBuf>) -> Self {
         let (path, attached) = (path.into(), RwLock::new(None));
-        Self { path, attached }
+        Self {
+            path,
+            locks: true,
+            attached,
+        }
+    }
+
+    /// One that takes no lock, only to look at a folder that this process may have locked already.
+    pub fn unlocked(path: &Path) -> Self {
+        let mut folder = Self::new(path);
+        folder.locks = false;
+        folder
     }
 
     fn attached(&self) -> io::Result<Arc<Attached>> {
@@ -56,7 +72,8 @@ impl Folder {
         self.detach();
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let top = File::from(rustix::fs::open(&self.path, flags, Mode::empty())?);
-        match rustix::fs::flock(&top, FlockOperation::NonBlockingLockExclusive) {
+        let lock = || rustix::fs::flock(&top, FlockOperation::NonBlockingLockExclusive);
+        match self.locks.then(lock).unwrap_or(Ok(())) {
             // Some network filesystems have no locks. The lock on STORE remains.
             Ok(()) | Err(Errno::NOLCK | Errno::NOSYS | Errno::OPNOTSUPP) => {}
             Err(errno) => return Err(errno.into()),
@@ -84,6 +101,16 @@ impl Disk for Folder {
         if let Some(attached) = attached {
             // Closing is not enough while a slow call or a forked child shares the descriptor.
             let _ = rustix::fs::flock(&attached.top.file, FlockOperation::Unlock);
+        }
+    }
+
+    fn location(&self) -> Option<&Path> {
+        Some(&self.path)
+    }
+
+    fn close_idle(&self) {
+        if let Ok(attached) = self.attached() {
+            attached.descriptors.keep_fewer_than(1);
         }
     }
 
@@ -154,6 +181,9 @@ impl Disk for Folder {
                 continue;
             }
             match rustix::fs::statat(&directory, name, AtFlags::SYMLINK_NOFOLLOW) {
+                Ok(stat) if dir != Dir::Top && is_closed(&directory, name, &stat) => {
+                    return Err(Errno::ACCESS.into());
+                }
                 Ok(stat) => found.push(DirEntry {
                     name: name.to_string_lossy().into_owned(),
                     len: stat.st_size as u64,
@@ -192,6 +222,12 @@ impl Disk for Folder {
         attached.descriptors.release(file);
         if let Ok(file) = attached.open(file, Purpose::Read) {
             advise(&file, Advice::DontNeed);
+        }
+    }
+
+    fn reopen(&self, file: &FileName) {
+        if let Ok(attached) = self.attached() {
+            attached.descriptors.release(file);
         }
     }
 
@@ -303,6 +339,7 @@ struct Attached {
     in_memory: bool,
     /// Cleared once the filesystem refuses `RWF_NOWAIT`.
     can_poll: AtomicBool,
+    _share: Share,
 }
 
 impl Attached {
@@ -314,7 +351,8 @@ impl Attached {
         Ok(Self {
             meta: below(Dir::Meta)?,
             data: below(Dir::Data)?,
-            descriptors: Descriptors::new(descriptor_budget()),
+            descriptors: Descriptors::new(shortage::files_for_each_folder),
+            _share: Share::take(),
             in_memory: rustix::fs::fstatfs(&top)?.f_type == libc::TMPFS_MAGIC as rustix::fs::FsWord,
             can_poll: AtomicBool::new(true),
             top: Directory::new(top)?,
@@ -429,12 +467,12 @@ fn plain(file: &FileName) -> io::Result<&str> {
     }
 }
 
-/// How many files one folder may keep open, so that the widest store fits the process's limit.
-/// A piece takes two descriptors.
-fn descriptor_budget() -> usize {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-    let share = limit.unwrap_or(u64::MAX) / (4 * crate::lrc::MAX_SHARDS as u64);
-    share.clamp(8, 512) as usize
+/// Whether a file that may be a store's is one that this user may not read.
+fn is_closed(directory: &File, name: &CStr, stat: &Stat) -> bool {
+    let is_file = FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
+    let is_ours = stat.st_uid == rustix::process::geteuid().as_raw() && stat.st_mode & 0o400 != 0;
+    let may_read = || rustix::fs::accessat(directory, name, Access::READ_OK, AtFlags::EACCESS);
+    is_file && !is_ours && may_read() == Err(Errno::ACCESS)
 }
 
 /// Leaves the access time alone where that is allowed, since a read should write nothing.

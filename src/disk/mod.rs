@@ -9,6 +9,8 @@ pub(crate) mod folder;
 mod home;
 #[cfg(test)]
 pub(crate) mod hooked;
+mod nearby;
+mod shortage;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
@@ -16,11 +18,20 @@ pub(crate) mod simulated;
 mod tests;
 
 use std::io;
+use std::path::Path;
 
 pub(crate) use self::direct::DIRECT_FROM;
 pub(crate) use self::folder::Folder;
+pub(crate) use self::nearby::labels_near;
+pub(crate) use self::shortage::{is_shortage, lacks_descriptors, require_descriptors};
 
 use crate::format::ids::Home;
+
+/// Whether a read failed for the whole file, so that trying each of its blocks cannot help.
+pub(crate) fn is_about_the_file(error: &io::Error) -> bool {
+    use io::ErrorKind::{NotFound, PermissionDenied, TimedOut};
+    matches!(error.kind(), NotFound | PermissionDenied | TimedOut) || is_shortage(error)
+}
 
 /// A directory of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -76,6 +87,14 @@ pub(crate) trait Disk: Send + Sync {
     /// Closes every file and gives up the lock.
     fn detach(&self);
 
+    /// The folder's path on this machine, if it has one.
+    fn location(&self) -> Option<&Path> {
+        None
+    }
+
+    /// Closes the files that nothing is using, for a process that is short of descriptors.
+    fn close_idle(&self) {}
+
     /// The filesystem that holds the folder, or would hold it if it were made now.
     fn home(&self) -> io::Result<Home>;
 
@@ -88,7 +107,8 @@ pub(crate) trait Disk: Send + Sync {
 
     fn space(&self) -> io::Result<Space>;
 
-    /// Looks afresh. A missing `Meta` or `Data` is empty.
+    /// Looks afresh. A missing `Meta` or `Data` is empty. One with a file that this user may not
+    /// read fails with `PermissionDenied`.
     fn list(&self, dir: Dir) -> io::Result<Vec<DirEntry>>;
 
     /// The length of the file that has the name now.
@@ -105,6 +125,11 @@ pub(crate) trait Disk: Send + Sync {
     /// Forgets the file's descriptor and cached pages, so that the next read finds the file by its
     /// name and asks the medium.
     fn evict(&self, file: &FileName);
+
+    /// As [`evict`](Self::evict), but may keep the cached pages, so that a drive can sleep on.
+    fn reopen(&self, file: &FileName) {
+        self.evict(file);
+    }
 
     /// Makes an empty file, in place of any that has the name.
     fn create(&self, file: &FileName) -> io::Result<()>;

@@ -97,7 +97,7 @@ impl Fs {
 
         let mut rest = Some(range.end);
         while let Some(end) = rest {
-            rest = self.volume.update(Need::Nothing, |txn| -> FsResult<_> {
+            rest = self.volume.update(Need::Little, |txn| -> FsResult<_> {
                 let mut node = load_file(txn, ino)?;
                 let rest = match how.punch {
                     true => punch_step(txn, &mut node, offset..end)?,

@@ -146,8 +146,10 @@ impl Fs {
     /// A file with very many extents shrinks in several transactions, and the rest of the change
     /// comes with the last.
     pub fn change(&self, ino: Ino, change: &Change) -> FsResult<Node> {
+        // Cutting a file short is a way out of a full store.
+        let need = change.size.map_or(Need::Little, |_| Need::Nothing);
         loop {
-            let finished = self.volume.update(Need::Nothing, |txn| -> FsResult<_> {
+            let finished = self.volume.update(need, |txn| -> FsResult<_> {
                 let (mut node, now) = (Node::load(txn, ino)?, self.now());
                 let finished = match change.size {
                     Some(size) => contents::resize_step(txn, &mut node, size, now)?,

@@ -38,7 +38,7 @@ impl Fs {
         require(plain || !how.exchange, Errno::INVAL)?;
         let need = match how.whiteout {
             Some(_) => Need::Room,
-            None => Need::Nothing,
+            None => Need::Little,
         };
         let unheld = self
             .volume

@@ -90,6 +90,7 @@ mod tests {
             disk: Arc::new(SimDisk::new(at)),
         };
         let setup = Setup {
+            offline: Vec::new(),
             places: (0..12).map(place).collect(),
             store: None,
             index: None,

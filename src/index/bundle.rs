@@ -9,10 +9,10 @@ use std::borrow::Cow;
 use std::iter::Peekable;
 use std::ops::{Bound, RangeBounds};
 
-use parking_lot::RwLock;
 use sled::IVec;
 
 use super::layer::{Direction, Span};
+use crate::lock::{RwLock, rank};
 
 /// Changing one entry rewrites about this much.
 const BUNDLE_BYTES: usize = 1 << 10;
@@ -24,7 +24,7 @@ type Entry<'a> = (&'a [u8], &'a [u8]);
 pub(super) struct Bundles {
     tree: sled::Tree,
     /// Cutting a bundle takes several calls to sled, between which a reader could miss entries.
-    cutting: RwLock<()>,
+    cutting: RwLock<(), rank::Bundle>,
 }
 
 impl Bundles {

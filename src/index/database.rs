@@ -13,13 +13,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::Mutex;
 use sled::IVec;
 
 use super::bundle::Bundles;
 use super::files::Files;
 use super::layer::{Direction, Layer, Span};
 use crate::error::{Error, ErrorKind, Result};
+use crate::lock::{Mutex, rank};
 
 const CACHE_BYTES: u64 = 64 << 20;
 
@@ -46,7 +46,7 @@ impl Batch {
 
 /// Writes to a database without borrowing it, until that is closed.
 pub(super) struct Writer {
-    bundles: Mutex<Option<Arc<Bundles>>>,
+    bundles: Mutex<Option<Arc<Bundles>>, rank::Settle>,
     files: Files,
     failed: AtomicBool,
 }

@@ -25,11 +25,10 @@ use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use self::database::{Batch, Database};
 use self::layer::{Direction, Layer, Span, footprint};
 use crate::error::{Error, ErrorKind, Result};
+use crate::lock::{RwLock, rank};
 
 /// New values by key. `None` deletes the key.
 pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
@@ -208,7 +207,7 @@ impl Index {
 
     /// Moves all that is frozen into sled, holding the lock only briefly. After an error, which is
     /// `NoSpace` when the disk is nearly full, lookups still see every change.
-    pub fn settle(index: &RwLock<Self>) -> Result<()> {
+    pub fn settle(index: &RwLock<Self, rank::Index>) -> Result<()> {
         // The first round may only finish a batch that another call began.
         for _ in 0..2 {
             if index.read().backlog_bytes() == 0 {

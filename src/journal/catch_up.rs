@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::chain::{Chain, MetaFile, file_name};
 use super::copies::chunks;
 use super::draft::Draft;
-use super::writer::{Head, Journal, OpenCopy};
+use super::writer::{Files, Head, Journal, OpenCopy};
 use crate::disk::{Dir, DirEntry, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
@@ -54,7 +54,7 @@ impl Journal {
         nonce: u64,
         enough: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let _upkeep = self.upkeep.lock();
+        let _files = self.hold_files();
         let mut head = self.head.lock();
         let promised = newcomers.iter().filter_map(|newcomer| {
             let state = newcomer.tenure.state.lock();
@@ -65,13 +65,15 @@ impl Journal {
             .ok_or_else(|| Error::new(ErrorKind::Damaged, "the store has no epoch left"))?;
         let epoch = Epoch { number, nonce };
         let lacks = self.lacking(newcomers, &head.chain, head.end);
-        for file in head.chain.files() {
-            self.hand_over(file, None, &lacks)?;
+        if !self.shorten_if_cramped(&mut head, &lacks) {
+            for file in head.chain.files() {
+                self.hand_over(file, None, &lacks)?;
+            }
         }
         self.enrol(&mut head, newcomers, epoch);
         if let Err(error) = enough() {
-            let full = newcomers.iter().find(|new| new.tenure.ran_out_of_room());
-            return Err(full.map_or(error, |newcomer| newcomer.tenure.no_room()));
+            let failure = newcomers.iter().find_map(|new| new.tenure.failure());
+            return Err(failure.unwrap_or(error));
         }
         let roster = self.shards.members().roster.clone();
         self.start_file(&mut head, epoch, roster)?;
@@ -80,9 +82,11 @@ impl Journal {
     }
 
     /// Gives disks what they missed and puts them in service. Commits wait only for the last file.
-    pub fn catch_up(&self, newcomers: &[Newcomer]) -> Result<()> {
-        let _upkeep = self.upkeep.lock();
-        let (early, end) = (self.chain(), self.end());
+    pub fn catch_up(&self, _: &Files, newcomers: &[Newcomer]) -> Result<()> {
+        let summary = self.summary();
+        let (early, end) = (summary.chain.clone(), summary.end);
+        let tenures: Vec<_> = newcomers.iter().map(|new| new.tenure.clone()).collect();
+        self.make_room_for(&early, &tenures);
         let lacks = self.lacking(newcomers, &early, end);
         let closed = early.journals.len();
         for file in early.files().take(closed) {
@@ -99,7 +103,6 @@ impl Journal {
         self.enrol(&mut head, newcomers, epoch);
         let chain = head.chain.clone();
         drop(head);
-        let tenures: Vec<_> = newcomers.iter().map(|new| new.tenure.clone()).collect();
         self.trim(&chain, &tenures);
         Ok(())
     }
@@ -110,7 +113,12 @@ impl Journal {
     }
 
     /// Copies `file`, from `held` or from the disks, to those that lack it.
-    fn hand_over(&self, file: MetaFile, held: Option<&[u8]>, lacks: &[Lack]) -> Result<()> {
+    pub(super) fn hand_over(
+        &self,
+        file: MetaFile,
+        held: Option<&[u8]>,
+        lacks: &[Lack],
+    ) -> Result<()> {
         let tenures: Vec<_> = (lacks.iter())
             .filter(|(tenure, names)| tenure.is_live() && names.contains(&file.name))
             .map(|(tenure, _)| tenure.clone())
@@ -123,7 +131,7 @@ impl Journal {
         for range in chunks(file.blocks) {
             let bytes = match held {
                 Some(held) => held[range.start as usize * BLOCK..range.end as usize * BLOCK].into(),
-                None => copies.read_whole(file.name, range)?,
+                None => (self.shards.peers).unless_short(|| copies.read_whole(file.name, range))?,
             };
             for tenure in draft.append(bytes) {
                 tenure.end(&std::io::ErrorKind::StorageFull.into());
@@ -154,6 +162,7 @@ impl Journal {
             let holds = head.bytes.len();
             head.copies.push(OpenCopy::new(tenure.clone(), holds));
         }
+        self.publish(head);
     }
 
     /// Removes from each disk the files that `chain` has left behind, and fills its reserve. Every

@@ -44,8 +44,19 @@ impl Chain {
         std::iter::once(self.checkpoint).chain(self.journals.iter().copied())
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.files().map(|file| file.bytes()).sum()
+    }
+
     pub fn journal_bytes(&self) -> u64 {
         self.journals.iter().map(MetaFile::bytes).sum()
+    }
+
+    /// The files that a checkpoint at the start of the last one replaces, and its name.
+    pub fn before_last_file(&self) -> (Self, MetaName) {
+        let mut old = self.clone();
+        let last = old.journals.pop().expect("a chain has a journal");
+        (old, MetaName::checkpoint(last.name.start))
     }
 
     pub fn has(&self, name: MetaName) -> bool {

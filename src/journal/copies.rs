@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::chain::{MetaFile, file_name};
-use crate::disk::Disk;
+use crate::disk::{Disk, is_about_the_file};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::frame;
@@ -45,7 +45,7 @@ impl Blocks {
         let (mut blocks, file) = (Self::unread(&range), file_name(store, name));
         let offset = |block: u64| block.saturating_mul(BLOCK as u64);
         match disk.read(&file, offset(range.start), &mut blocks.bytes) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(error),
+            Err(error) if is_about_the_file(&error) => return Err(error),
             // One unreadable sector must not cost its neighbours.
             Err(_) => (blocks.bytes.chunks_mut(BLOCK).zip(range.clone()))
                 .for_each(|(block, index)| drop(disk.read(&file, offset(index), block))),

@@ -16,10 +16,12 @@ mod first;
 mod merge;
 mod recover;
 mod scrub;
+mod summary;
+mod turns;
 mod writer;
 
 pub(crate) use catch_up::Newcomer;
 pub(crate) use chain::Chain;
 pub(crate) use decide::Witness;
 pub(crate) use recover::{Recovered, recover, witnesses};
-pub(crate) use writer::{Journal, Spread};
+pub(crate) use writer::{Files, Journal, Spread};

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::chain::{Chain, MetaFile, listed_bytes};
 use super::copies::{Blocks, CHUNK, Copies, no_sound_copy};
@@ -13,7 +14,7 @@ use crate::format::frame;
 use crate::format::ids::{Position, StoreId};
 use crate::format::names::{MetaKind, MetaName};
 use crate::format::record::{END, Header};
-use crate::shards::{Batch, Drive, Finding, Identity, Lane, PROBE_PATIENCE};
+use crate::shards::{Batch, Drive, Finding, Identity, Lane};
 
 /// How far from its end a journal file is searched for a sound block.
 const HEAD_SEARCH_BLOCKS: u64 = 16 * CHUNK;
@@ -26,7 +27,11 @@ pub(crate) struct Recovered {
 }
 
 /// What each folder with a label of `store` says of its history.
-pub(crate) fn witnesses(store: StoreId, found: &[(&Arc<Drive>, &Finding)]) -> Vec<Option<Witness>> {
+pub(crate) fn witnesses(
+    store: StoreId,
+    found: &[(&Arc<Drive>, &Finding)],
+    patience: Duration,
+) -> Vec<Option<Witness>> {
     let mut witnesses = vec![None; found.len()];
     let mut batch = Batch::default();
     for (at, (drive, finding)) in found.iter().enumerate() {
@@ -40,11 +45,14 @@ pub(crate) fn witnesses(store: StoreId, found: &[(&Arc<Drive>, &Finding)]) -> Ve
             proven: None,
         });
         let files = journals_in(store, &finding.meta);
-        batch.start(at, drive, Lane::Read, move |disk| {
-            Ok(head(disk, store, &files))
-        });
+        // A folder that has taken the place of the one attached is read once that has been let go.
+        if !finding.is_displaced && drive.stalled(Lane::Read) < patience {
+            batch.start(at, drive, Lane::Read, move |disk| {
+                Ok(head(disk, store, &files))
+            });
+        }
     }
-    for (at, result) in batch.finish(PROBE_PATIENCE) {
+    for (at, result) in batch.finish_promptly(patience) {
         if let (Some(witness), Ok((head, proven))) = (&mut witnesses[at], result) {
             (witness.head, witness.proven) = (head, proven);
         }

@@ -1,6 +1,7 @@
 //! Verifying every copy of the metadata, and mending one from the others.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
 
 use super::chain::{Chain, MetaFile, file_name};
@@ -16,21 +17,21 @@ use crate::stripe::{Mended, Pace};
 impl Journal {
     pub fn scrub(&self, repair: bool, pace: Pace) -> Result<Mended> {
         let mut mended = Mended::default();
-        let shards = self.shards.readers().into_keys();
-        let expected: BTreeMap<Shard, Chain> = shards.map(|s| (s, self.chain_on(s))).collect();
-        for file in self.chain().files() {
+        let (shards, summary) = (self.shards.readers().into_keys(), self.summary());
+        let expected: BTreeMap<Shard, Chain> = shards.map(|s| (s, summary.chain_on(s))).collect();
+        for file in summary.chain.files() {
             let held = |chain: &Chain| chain.files().find(|own| own.name == file.name);
             let holders: Vec<(Shard, MetaFile)> = (expected.iter())
                 .filter_map(|(&shard, chain)| Some((shard, held(chain)?)))
                 .collect();
             let blocks = holders.iter().map(|(_, own)| own.blocks).max().unwrap_or(0);
             for range in chunks(blocks) {
-                let upkeep = self.upkeep.lock();
+                let files = self.hold_files();
                 if !self.chain().has(file.name) {
                     break;
                 }
                 let chunk = self.scrub_chunk(file.name, range, &holders, repair)?;
-                drop(upkeep);
+                drop(files);
                 pace(chunk.read.values().sum())?;
                 mended.absorb(chunk);
             }
@@ -45,22 +46,11 @@ impl Journal {
         holders: &[(Shard, MetaFile)],
         repair: bool,
     ) -> Result<Mended> {
-        let (store, mut batch) = (self.shards.store, Batch::default());
-        for &(shard, own) in holders {
-            let due = own.blocks.min(range.end).saturating_sub(range.start) as usize;
-            let Some(drive) = self.shards.reader(shard).filter(|_| due > 0) else {
-                continue;
-            };
-            let range = range.clone();
-            batch.start((shard, due), &drive, Lane::Read, move |disk| {
-                if range.start == 0 {
-                    disk.evict(&file_name(store, name));
-                }
-                Blocks::read(disk, store, name, range)
-            });
-        }
+        let store = self.shards.store;
+        let copies =
+            (self.shards.peers).unless_short(|| Ok(self.read_each(name, &range, holders)))?;
         let (mut merged, mut mended, mut bad) = (Blocks::unread(&range), Mended::default(), vec![]);
-        for ((shard, due), copy) in batch.finish(PROBE_PATIENCE) {
+        for ((shard, due), copy) in copies {
             let copy = copy.unwrap_or_else(|_| Blocks::unread(&range));
             merged.fill_from(&copy);
             *mended.read.entry(shard).or_default() += (due * BLOCK) as u64;
@@ -79,6 +69,30 @@ impl Journal {
             }
         }
         Ok(mended)
+    }
+
+    /// Each holder's copy of the blocks in `range`, with how many of them it should have.
+    fn read_each(
+        &self,
+        name: MetaName,
+        range: &Range<u64>,
+        holders: &[(Shard, MetaFile)],
+    ) -> Vec<((Shard, usize), io::Result<Blocks>)> {
+        let (store, mut batch) = (self.shards.store, Batch::default());
+        for &(shard, own) in holders {
+            let due = own.blocks.min(range.end).saturating_sub(range.start) as usize;
+            let Some(drive) = self.shards.reader(shard).filter(|_| due > 0) else {
+                continue;
+            };
+            let range = range.clone();
+            batch.start((shard, due), &drive, Lane::Read, move |disk| {
+                if range.start == 0 {
+                    disk.evict(&file_name(store, name));
+                }
+                Blocks::read(disk, store, name, range)
+            });
+        }
+        batch.finish(PROBE_PATIENCE).collect()
     }
 
     fn rewrite(

@@ -3,13 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
 use super::chain::{Chain, MetaFile, file_name};
 use super::copies::Copies;
-use super::decide::Witness;
 use super::merge::{Visit, merge};
 use super::recover::Recovered;
+use super::summary::Summary;
 use crate::disk::Dir;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
@@ -19,6 +17,7 @@ use crate::format::label::VERSION;
 use crate::format::names::MetaName;
 use crate::format::record::{Header, LINEAGE};
 use crate::format::roster::Roster;
+use crate::lock::{Mutex, MutexGuard, rank};
 use crate::shards::{Lane, Members, Shards, Tenure, Writes, with_reserve, write_state};
 
 /// Which disks are sent the records that they lack. Each way waits for a quorum at least.
@@ -34,7 +33,7 @@ pub(crate) enum Spread {
 pub(super) struct OpenCopy {
     pub tenure: Arc<Tenure>,
     sent: usize,
-    synced: Arc<AtomicU64>,
+    pub synced: Arc<AtomicU64>,
 }
 
 impl OpenCopy {
@@ -69,11 +68,17 @@ pub(super) struct Head {
 
 pub(crate) struct Journal {
     pub(super) shards: Arc<Shards>,
-    pub(super) head: Mutex<Head>,
-    /// Held by whatever reads the chain's files at length or removes them. Taken before `head`.
-    pub(super) upkeep: Mutex<()>,
-    /// The chain's size at the last commit, for those who must not wait for the next.
-    bytes: AtomicU64,
+    pub(super) head: Mutex<Head, rank::Journal>,
+    files: Mutex<(), rank::Checkpoint>,
+    pub(super) summary: Mutex<Arc<Summary>>,
+    pub(super) bytes: AtomicU64,
+    /// Odd while a checkpoint is written in turns.
+    pub(super) turns: AtomicU64,
+}
+
+/// The sole right to read the chain's files at length, or to remove them. Commits go on meanwhile.
+pub(crate) struct Files<'a> {
+    _held: MutexGuard<'a, (), rank::Checkpoint>,
 }
 
 impl Head {
@@ -85,61 +90,32 @@ impl Head {
 impl Journal {
     pub fn new(shards: Arc<Shards>, recovered: Recovered) -> Self {
         let Recovered { chain, header, end } = recovered;
-        let bytes = AtomicU64::new(chain.files().map(|file| file.bytes()).sum());
-        let head = Mutex::new(Head {
+        let head = Head {
             chain,
             header,
             end,
             bytes: Vec::new(),
             durable: 0,
             copies: Vec::new(),
-        });
-        let upkeep = Mutex::default();
+        };
         Self {
             shards,
-            head,
-            upkeep,
-            bytes,
+            files: Mutex::default(),
+            summary: Mutex::new(Summary::of(&head)),
+            bytes: head.chain.bytes().into(),
+            turns: 0.into(),
+            head: Mutex::new(head),
         }
     }
 
-    /// What the checkpoint and the journal take on each disk.
-    pub fn bytes(&self) -> u64 {
-        self.bytes.load(Ordering::Relaxed)
+    /// Waits for a checkpoint that is being written.
+    pub fn hold_files(&self) -> Files<'_> {
+        let _held = self.files.lock();
+        Files { _held }
     }
 
-    pub(super) fn count_bytes(&self, chain: &Chain) {
-        let bytes = chain.files().map(|file| file.bytes()).sum();
-        self.bytes.store(bytes, Ordering::Relaxed);
-    }
-
-    pub fn end(&self) -> Position {
-        self.head.lock().end
-    }
-
-    pub fn chain(&self) -> Chain {
-        self.head.lock().chain.clone()
-    }
-
-    /// What `shard` should hold by now: less than the whole chain if records are on their way.
-    pub fn chain_on(&self, shard: Shard) -> Chain {
-        let head = self.head.lock();
-        let mut chain = head.chain.clone();
-        let is_its = |copy: &&OpenCopy| copy.tenure.is_live() && copy.tenure.shard() == shard;
-        if let Some(copy) = head.copies.iter().find(is_its) {
-            let blocks = copy.synced() / BLOCK as u64;
-            // Until it has the file's header, the end of the file before may be on its way too.
-            let unsure = if blocks == 0 { 2 } else { 1 };
-            for file in chain.journals.iter_mut().rev().take(unsure) {
-                file.blocks = blocks;
-            }
-        }
-        chain
-    }
-
-    pub fn conflicts_with(&self, witness: &Witness) -> bool {
-        let head = self.head.lock();
-        witness.conflicts(&head.header.lineage, head.end)
+    pub fn try_hold_files(&self) -> Option<Files<'_>> {
+        self.files.try_lock().map(|_held| Files { _held })
     }
 
     pub(super) fn copies(&self) -> Copies {
@@ -150,7 +126,7 @@ impl Journal {
 
     /// Visits every key and its value in ascending order.
     pub fn replay(&self, visit: Visit) -> Result<()> {
-        let _upkeep = self.upkeep.lock();
+        let _files = self.hold_files();
         merge(&self.copies(), &self.chain(), visit)
     }
 
@@ -248,7 +224,7 @@ impl Journal {
         let salt = file.name.salt(self.shards.store);
         frame::write(&mut head.bytes, salt, file.blocks, head.end.sequence, body);
         file.blocks = (head.bytes.len() / BLOCK) as u64;
-        self.count_bytes(&head.chain);
+        self.publish(head);
     }
 
     fn require_durable(&self, head: &mut Head) -> Result<()> {

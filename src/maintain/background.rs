@@ -1,16 +1,17 @@
-//! The threads that keep an open store going: one tends the volume, and one heals.
+//! The threads that keep an open store going: one tends the volume, one watches the disks, and
+//! one heals.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
-use super::healer::{Healer, admission};
+use super::healer::Healer;
+use super::watcher::{Watcher, admission};
 use super::{Heal, Workshop, hook, restore};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::lock::Mutex;
 use crate::shards::Bell;
 use crate::volume::{Site, Volume};
 
@@ -31,6 +32,7 @@ impl Background {
         let mut shop = Workshop::new(volume, fs, site.path().to_owned(), heal);
         shop.heal_rate = site.config().rate;
         let background = Self::of(shop)?;
+        background.spawn("watch", watch)?;
         match site.trusted_hook() {
             Ok(None) => {}
             Ok(Some(command)) => {
@@ -87,10 +89,13 @@ impl Background {
     pub fn stop(&self) {
         let actions = std::mem::take(&mut *self.at_stop.lock());
         actions.into_iter().for_each(|action| action());
+        self.shop.volume.stop_background();
         self.shop.close();
+        self.shop.volume.watch_bell().ring();
         self.shop.volume.tend_bell().ring();
         self.shop.volume.heal_bell().ring();
-        for thread in self.threads.lock().drain(..) {
+        let threads = std::mem::take(&mut *self.threads.lock());
+        for thread in threads {
             // A panic has been printed where it happened.
             let _ = thread.join();
         }
@@ -116,5 +121,13 @@ fn heal(shop: &Workshop, mode: Heal) {
     while !shop.is_closing() {
         let next = healer.step(shop, rung, Instant::now);
         rung = shop.volume.heal_bell().wait(Some(next));
+    }
+}
+
+fn watch(shop: &Workshop) {
+    let (mut watcher, mut rung) = (Watcher::new(shop.heal, Instant::now()), false);
+    while !shop.is_closing() {
+        let next = watcher.step(shop, rung, Instant::now);
+        rung = shop.volume.watch_bell().wait(Some(next));
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Job, Verb, Verdict, restore};
 use crate::error::Result;
-use crate::volume::{Access, Mended};
+use crate::volume::{Access, Mended, Readmit};
 
 /// A request to give back the space of what was deleted or overwritten.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +44,7 @@ impl Verb for Compact {
     fn run(&self, job: &mut Job<'_>) -> Result<CompactReport> {
         let (shop, volume) = (job.shop, &job.shop.volume);
         job.limit(self.rate);
+        restore::readmit(shop, Readmit::Returned)?;
         let mut obstacle = restore::obstacle(shop, &volume.survey()?)?;
         let before = volume.room().reclaimable;
         if obstacle.is_none() {

@@ -1,62 +1,31 @@
 //! Healing under a mount, as a step that a thread or a test calls again and again.
 //!
-//! While all is well a step only watches the disks. A round, which surveys and repairs, needs a
-//! cause: the bell, a disk that came back, or work left over. Rounds that get nowhere grow further
-//! apart, and a segment that could not be repaired is set aside so that it delays no other.
+//! A round, which surveys and repairs, needs a cause: the bell, a disk that came back, or work left
+//! over. Rounds that get nowhere grow further apart, and a segment that could not be repaired is
+//! set aside so that it delays no other.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use super::backoff::Backoff;
 use super::{Heal, Job, Workshop, restore, verdict};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::SegmentId;
-use crate::volume::{Mended, Readmit, Survey, WeakSegment};
+use crate::volume::{Mended, Survey, WeakSegment};
 
-const WATCH_EVERY: Duration = Duration::from_secs(5);
+/// How often it sees whether segments that were set aside are due again.
+const WAKE_EVERY: Duration = Duration::from_secs(5);
 
 /// How often `heal=read` asks what was read, while some segment is weak.
 const READS_EVERY: Duration = Duration::from_millis(500);
-
-/// Which absent disks a mode brings back. One that returns with its label rejoins in every mode.
-pub(super) fn admission(mode: Heal) -> Readmit {
-    match mode {
-        Heal::Auto | Heal::Read => Readmit::Recreate(None),
-        Heal::Off => Readmit::Returned,
-    }
-}
-
-/// A wait that doubles while the attempts fail.
-struct Backoff {
-    least: Duration,
-    most: Duration,
-    next: Duration,
-    until: Instant,
-}
-
-impl Backoff {
-    fn new(least: Duration, most: Duration, now: Instant) -> Self {
-        Self {
-            least,
-            most,
-            next: least,
-            until: now,
-        }
-    }
-
-    fn attempted(&mut self, succeeded: bool, now: Instant) {
-        if succeeded {
-            self.next = self.least;
-        }
-        self.until = now + self.next;
-        self.next = self.most.min(self.next * 2);
-    }
-}
 
 pub(super) struct Healer {
     mode: Heal,
     /// Whether there is cause for a round.
     due: bool,
     rounds: Backoff,
+    /// The volume's count, when it last looked.
+    admissions: u64,
     /// Segments that a repair left weak. They are tried again after `retries`.
     set_aside: BTreeSet<SegmentId>,
     retries: Backoff,
@@ -75,6 +44,7 @@ impl Healer {
             mode,
             due: true,
             rounds: Backoff::new(Duration::from_millis(200), seconds(15), now),
+            admissions: 0,
             set_aside: BTreeSet::new(),
             retries: Backoff::new(seconds(10), seconds(3600), now),
             weak: BTreeSet::new(),
@@ -86,6 +56,11 @@ impl Healer {
     /// Does what is due, and returns when to call again unless the bell rings first.
     pub fn step(&mut self, shop: &Workshop, rung: bool, clock: impl Fn() -> Instant) -> Duration {
         self.due |= rung;
+        let admissions = shop.volume.admissions();
+        if std::mem::replace(&mut self.admissions, admissions) != admissions {
+            (self.due, self.rounds.until) = (true, clock());
+            self.set_aside.clear();
+        }
         if clock() >= self.rounds.until {
             let outcome = shop.work("heal", true, &mut (), |job| self.attempt(job, &clock));
             match outcome {
@@ -102,7 +77,7 @@ impl Healer {
         }
         match self.rounds.until.saturating_duration_since(clock()) {
             Duration::ZERO if self.mode == Heal::Read && !self.weak.is_empty() => READS_EVERY,
-            Duration::ZERO => WATCH_EVERY,
+            Duration::ZERO => WAKE_EVERY,
             wait => wait,
         }
     }
@@ -110,11 +85,6 @@ impl Healer {
     /// Whether the attempt got anywhere, or `None` if there was nothing to attempt.
     fn attempt(&mut self, job: &mut Job<'_>, clock: &impl Fn() -> Instant) -> Result<Option<bool>> {
         let volume = &job.shop.volume;
-        let was_out = volume.watch();
-        if was_out && !restore::readmit(job.shop, admission(self.mode))?.is_empty() {
-            self.due = true;
-            self.set_aside.clear();
-        }
         if !self.set_aside.is_empty() && clock() >= self.retries.until {
             self.due = true;
             self.set_aside.clear();
@@ -130,11 +100,11 @@ impl Healer {
             self.read.extend(just_read);
         }
         if !std::mem::take(&mut self.due) || self.mode == Heal::Off {
-            return Ok(was_out.then(|| !volume.watch()));
+            return Ok(None);
         }
         let repaired = self.round(job, clock)?;
         Ok(Some(
-            repaired || (self.set_aside.is_empty() && !volume.watch()),
+            repaired || (self.set_aside.is_empty() && volume.all_in_use()),
         ))
     }
 

@@ -40,7 +40,8 @@ pub(super) fn follow_health(shop: &Workshop, command: &str, stop: &Bell) {
         let mut has_cause = std::mem::replace(&mut heard, rings) != rings;
         if looked.elapsed() >= LOOK_EVERY {
             looked = Instant::now();
-            has_cause |= health != Health::Healthy || volume.watch() || !volume.disks_answer();
+            has_cause |=
+                health != Health::Healthy || !volume.all_in_use() || !volume.disks_answer();
         }
         let mut rest = TICK;
         if has_cause {
@@ -70,7 +71,7 @@ impl Facts {
     fn gather(shop: &Workshop) -> Result<Self> {
         shop.work("health", false, &mut (), |_| {
             let survey = shop.volume.survey()?;
-            let verdict = Verdict::reach(shop, &survey, &Mended::default())?;
+            let verdict = Verdict::without_advice(shop, &survey, &Mended::default())?;
             let disks = survey.disks.iter();
             let unsound = disks.filter(|disk| !matches!(disk.condition, Condition::Sound));
             let shards = unsound.map(|disk| disk.shard.0).collect();

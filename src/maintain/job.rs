@@ -141,6 +141,11 @@ impl<'a> Job<'a> {
             self.report_if_due();
             match due.saturating_duration_since(Instant::now()) {
                 Duration::ZERO => return Ok(()),
+                // The throttle keeps the debt, so the rest is made up later.
+                _ if self.shop.volume.is_hurried() => {
+                    self.courtesy.resumed = Instant::now();
+                    return Ok(());
+                }
                 left => std::thread::sleep(left.min(TICK)),
             }
         }

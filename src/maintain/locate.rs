@@ -101,6 +101,12 @@ impl Verb for Locate {
             );
             return Err(Error::refused(message));
         }
+        if self.offset > 0 && self.offset >= node.inode.size {
+            return Err(Error::refused(format!(
+                "{:?} has only {} bytes; give a smaller offset",
+                self.path, node.inode.size
+            )));
+        }
         let (mut stripes, mut next_offset, mut at) = (Vec::new(), None, self.offset);
         while let Some((offset, extent)) = next_extent(volume, ino, at)? {
             if stripes.len() == MOST_STRIPES {

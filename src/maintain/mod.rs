@@ -3,7 +3,9 @@
 //! A verb is a request that implements [`Verb`]. It runs on a [`Workshop`] and cannot tell whether
 //! the daemon or a command opened the store, so both give the same report.
 
+mod advice;
 mod background;
+mod backoff;
 mod compact;
 mod extract;
 mod healer;
@@ -12,6 +14,7 @@ mod init;
 mod job;
 mod locate;
 mod naming;
+mod offline;
 mod rebuild;
 mod replace;
 pub(crate) mod reshape;
@@ -22,11 +25,13 @@ mod status;
 pub(crate) mod tests;
 pub(crate) mod text;
 mod verdict;
+mod watcher;
 mod workshop;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use advice::Advice;
 pub(crate) use background::Background;
 pub use compact::{Compact, CompactReport};
 pub use extract::{Extract, ExtractReport, Shortfall};
@@ -34,6 +39,7 @@ pub use init::{CodeChoice, Init, InitReport};
 pub(crate) use job::Job;
 pub use job::{Observer, Progress};
 pub use locate::{Locate, LocateReport, ShardFolder, StripePart};
+pub use offline::{Offline, OfflineReport, Online, OnlineReport};
 pub use rebuild::{Rebuild, RebuildReport};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
@@ -41,7 +47,7 @@ pub use restore::{DiskTraffic, Traffic};
 pub use scrub::{Scrub, ScrubReport};
 pub(crate) use status::Status;
 pub use status::{DiskState, DiskStatus, LastScrub, MountStatus, StatusReport, StoreSpace};
-pub use verdict::{Advice, Health, Verdict};
+pub use verdict::{Health, Verdict};
 pub(crate) use workshop::Workshop;
 
 use crate::error::Result;

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use serde::{Deserialize, Serialize};
 
 use super::restore::{self, Prepared};
-use super::{Job, Traffic, Verb, Verdict, Workshop, verdict};
+use super::{Job, Traffic, Verb, Verdict, Workshop, text, verdict};
 use crate::error::{Error, Result};
 use crate::format::ids::Shard;
 use crate::volume::{Access, Mended, Survey, WeakSegment};
@@ -19,7 +19,8 @@ pub struct Rebuild {
     pub shard: Option<u16>,
     /// Removes the files that cannot be decoded, for good, so that the store is writable again.
     pub accept_loss: bool,
-    /// Declares the absent disks dead where half or fewer are present.
+    /// Declares the absent disks dead where half or fewer are present. With `accept_loss`, also
+    /// where they may only be unmounted, moved or slow.
     pub force: bool,
     /// The most bytes to read from all shards in a second.
     pub rate: Option<NonZeroU64>,
@@ -80,15 +81,26 @@ impl Rebuild {
         let may_remove = self.accept_loss
             && !shop.volume.is_read_only()
             && (prepared.obstacle.is_none() || !is_mounted);
-        if may_remove && (!prepared.survey.decodes || !prepared.survey.lost.is_empty()) {
-            give_up(shop, &prepared.survey, &Mended::default(), removed)?;
-            prepared = prepared.then(restore::prepare(shop, only)?);
+        let has_loss = !prepared.survey.decodes || !prepared.survey.lost.is_empty();
+        if (self.accept_loss && has_loss) || (self.force && !prepared.survey.majority) {
+            match self.refusal(shop, &prepared.survey) {
+                Some(refusal) => prepared.obstacle = Some(refusal),
+                None if may_remove => {
+                    give_up(shop, &prepared.survey, &Mended::default(), removed)?;
+                    prepared = prepared.then(restore::prepare(shop, only)?);
+                    prepared.obstacle = left_to_do(shop, &prepared.survey).or(prepared.obstacle);
+                }
+                None => {}
+            }
         }
         let (mut survey, mut mended) = (prepared.survey, Mended::default());
         if prepared.obstacle.is_none() {
             (survey, mended) = restore_all(job, &survey, only)?;
             // Reading can find rot that makes more of the data undecodable.
             if may_remove && !mended.lost.is_empty() {
+                prepared.obstacle = self.refusal(shop, &survey);
+            }
+            if may_remove && !mended.lost.is_empty() && prepared.obstacle.is_none() {
                 give_up(shop, &survey, &mended, removed)?;
                 mended.lost.clear();
                 let more;
@@ -106,6 +118,26 @@ impl Rebuild {
             obstacle: prepared.obstacle,
         })
     }
+
+    /// Why nothing may be given up yet.
+    fn refusal(&self, shop: &Workshop, survey: &Survey) -> Option<String> {
+        let survey = shop.volume.find_moved_disks(survey.clone());
+        (survey.require_nothing_gentler(self.force).err()).map(|error| error.to_string())
+    }
+}
+
+/// What still keeps the store from being written, once its loss has been accepted.
+fn left_to_do(shop: &Workshop, survey: &Survey) -> Option<String> {
+    let absent = survey.disks.iter().filter(|it| !it.condition.is_present());
+    let dead = absent.filter(|disk| shop.volume.is_dead(disk.shard));
+    let dead: Vec<_> = dead.map(|disk| disk.shard.0).collect();
+    (!survey.decodes && !dead.is_empty()).then(|| {
+        format!(
+            "the loss is accepted, but no folder can be made for {} where it was. The store takes \
+             writes again once `lrcfs-admin replace` has put enough of them on new disks",
+            text::shards(dead)
+        )
+    })
 }
 
 impl Prepared {

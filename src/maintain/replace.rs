@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Job, Traffic, Verb, Verdict, restore};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::Shard;
-use crate::volume::{Access, DiskList, Mended, Place, Readmit, Site, Succession, WeakSegment};
+use crate::volume::{Access, DiskList, Mended, Place, Readmit, Site, Succession};
 
 /// How often the copy goes back for what was written meanwhile, before writes wait for the rest.
 const ROUNDS: usize = 4;
@@ -85,9 +85,7 @@ impl Replace {
         let shard = shop.shard(self.shard)?;
         job.limit(self.rate);
         let (mut mended, mut former, mut moved) = (Mended::default(), Vec::new(), false);
-        if !volume.is_read_only() {
-            restore::readmit(shop, Readmit::Returned)?;
-        }
+        restore::readmit(shop, Readmit::Returned)?;
         let obstacle = match volume.begin_replacement(shard, place, list) {
             Ok(succession) => {
                 if let Some(succession) = succession {
@@ -144,9 +142,5 @@ fn fill(job: &mut Job<'_>, shard: Shard) -> Result<Mended> {
         volume.accept_loss()?;
         survey = volume.survey()?;
     }
-    let is_wanted = |weak: &&WeakSegment| weak.decodes && weak.shards.contains(&shard);
-    let segments: Vec<_> = survey.weak.iter().filter(is_wanted).collect();
-    let mended = restore::pieces(job, &segments, Some(shard))?;
-    volume.commit()?;
-    Ok(mended)
+    restore::shard(job, &survey, shard)
 }

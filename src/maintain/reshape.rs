@@ -122,7 +122,7 @@ impl Reshape {
         let (shop, volume) = (job.shop, &job.shop.volume);
         job.limit(self.rate);
         let (old_code, goal) = (volume.code().0.to_file(), self.goal(shop, joining)?);
-        if self.writes() && !volume.is_read_only() {
+        if self.writes() {
             restore::readmit(shop, Readmit::Returned)?;
         }
         let survey = volume.survey()?;

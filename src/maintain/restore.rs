@@ -78,15 +78,8 @@ pub(super) struct Prepared {
 /// the store's state, and go in the report.
 pub(super) fn prepare(shop: &Workshop, only: Option<Shard>) -> Result<Prepared> {
     let volume = &shop.volume;
-    // A survey takes out the disks that have gone unnoticed, so it comes first.
-    let mut survey = volume.survey()?;
-    let mut readmitted = Vec::new();
-    if !volume.is_read_only() {
-        readmitted = readmit(shop, Readmit::Recreate(only))?;
-        if !readmitted.is_empty() {
-            survey = volume.survey()?;
-        }
-    }
+    let readmitted = readmit(shop, Readmit::Recreate(only))?;
+    let survey = volume.survey()?;
     let obstacle = obstacle(shop, &survey)?;
     Ok(Prepared {
         survey,
@@ -116,8 +109,13 @@ pub(super) fn obstacle(shop: &Workshop, survey: &Survey) -> Result<Option<String
     })
 }
 
+/// Takes out the disks that have gone, and takes back those that `how` allows.
+///
 /// Too few disks are no error here: a survey says so, and more of them may come back.
 pub(super) fn readmit(shop: &Workshop, how: Readmit) -> Result<Vec<u16>> {
+    if !shop.volume.may_write() {
+        return shop.volume.refresh().map(|()| Vec::new());
+    }
     match shop.volume.readmit(how) {
         Ok(shards) => Ok(shards.iter().map(|shard| shard.0).collect()),
         Err(error) if matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) => {
@@ -142,6 +140,15 @@ pub(super) fn pieces(
         })?);
     }
     Ok(all)
+}
+
+/// Restores what `shard`, which is in service, still lacks.
+pub(super) fn shard(job: &mut Job<'_>, survey: &Survey, shard: Shard) -> Result<Mended> {
+    let is_wanted = |weak: &&WeakSegment| weak.decodes && weak.shards.contains(&shard);
+    let segments: Vec<_> = survey.weak.iter().filter(is_wanted).collect();
+    let mended = pieces(job, &segments, Some(shard))?;
+    job.shop.volume.commit()?;
+    Ok(mended)
 }
 
 /// Verifies the labels, journal and checkpoint on every disk.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::restore::{self, Prepared};
 use super::{Job, Traffic, Verb, Verdict};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::tree::{EntryKey, Time};
 use crate::format::upkeep::{ScrubCursor, ScrubKey, ScrubRecord, ScrubSpan};
@@ -116,22 +116,34 @@ impl Verb for Scrub {
 }
 
 impl Scrub {
+    fn nothing_to_verify(&self, is_empty: bool) -> Error {
+        let why = match is_empty {
+            true => "holds no data. Symbolic links are not followed",
+            false => "is not on the disks yet. Try again in a few seconds",
+        };
+        let path = self.path.as_deref().unwrap_or_default();
+        Error::refused(format!("nothing was verified: {path:?} {why}"))
+    }
+
     fn pass(&self, job: &mut Job<'_>, survey: &Survey, top: Option<Ino>) -> Result<Pass> {
         let (volume, repair) = (&job.shop.volume, !self.dry_run);
         let mut bookmark = None;
         if repair {
-            // Data that is still in memory is in no segment yet.
-            volume.commit()?;
+            // Data that is still in memory, or only in the journal, is in no stripe yet.
+            volume.commit_fully()?;
             if top.is_none() {
                 bookmark = Some(Bookmark::open(volume, self.restart)?);
             }
         }
         let through = bookmark.as_ref().and_then(|it| it.through);
-        let segments = volume.segments().into_iter();
+        let segments = (volume.segments().into_iter()).filter(|it| it.shard_bytes > 0);
         let mut rest: BTreeMap<_, _> = segments.map(|it| (it.id, it.shard_bytes)).collect();
         if let Some(top) = top {
             let wanted = segments_under(job, top)?;
             rest.retain(|id, _| wanted.contains(id));
+            if rest.is_empty() {
+                return Err(self.nothing_to_verify(wanted.is_empty()));
+            }
         }
         let is_urgent = |it: &&WeakSegment| it.repairable || it.margin.is_none();
         let urgent = survey.weak.iter().filter(is_urgent);

@@ -1,4 +1,4 @@
-//! `status`: a fresh look at the disks, which reads no data and writes nothing.
+//! `status`: a fresh look at the disks, which changes nothing.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -106,10 +106,12 @@ pub enum DiskState {
     Missing,
     /// Its folder holds something else, which is left alone.
     Foreign,
-    /// It gave an error and was taken out of service.
+    /// It gave an error, or may not be opened, and is out of service.
     Failed,
     /// Calls to it do not return.
     NotAnswering,
+    /// It was taken offline, and is left alone.
+    Offline,
 }
 
 impl fmt::Display for DiskState {
@@ -122,6 +124,7 @@ impl fmt::Display for DiskState {
             Self::Foreign => "foreign",
             Self::Failed => "failed",
             Self::NotAnswering => "not answering",
+            Self::Offline => "offline",
         })
     }
 }
@@ -164,6 +167,7 @@ impl Verb for Status {
         let survey = volume.survey()?;
         let verdict = Verdict::reach(shop, &survey, &Mended::default())?;
         if verdict.health != Health::Healthy {
+            volume.watch_bell().ring();
             volume.heal_bell().ring();
         }
         let (code, shards) = volume.code();
@@ -221,6 +225,8 @@ impl DiskStatus {
             }
             Condition::Foreign(why) => (DiskState::Foreign, Some(why.clone())),
             Condition::Failed(why) => (DiskState::Failed, Some(why.clone())),
+            Condition::Denied => (DiskState::Failed, Some("Permission denied".to_owned())),
+            Condition::Offline => (DiskState::Offline, None),
             Condition::NotAnswering => (DiskState::NotAnswering, None),
         };
         Self {

@@ -10,12 +10,14 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Condvar, Mutex};
-
-use super::{Heal, Job, Observer, Progress, Verb};
+use super::{Heal, Job, Observer, Online, Progress, Replace, Reshape, Verb};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Fs;
+use crate::lock::{Condvar, Mutex};
 use crate::volume::Volume;
+
+/// Each of these counts on the members staying as they are, so only one runs at a time.
+const CHANGE_MEMBERS: [&str; 2] = [Replace::NAME, Reshape::NAME];
 
 pub(crate) struct Workshop {
     pub volume: Arc<Volume>,
@@ -94,8 +96,12 @@ impl Workshop {
         if self.is_closing() {
             return Err(closed_under(name));
         }
-        let is_rival = |other: &Running| other.writes && other.name == name;
-        if writes && jobs.running.values().any(is_rival) {
+        let change_members = |names: [&str; 2]| names.iter().all(|it| CHANGE_MEMBERS.contains(it));
+        let is_rival = |other: &&Running| {
+            let is_twin = other.name == name && name != Online::NAME;
+            writes && other.writes && (is_twin || change_members([name, other.name]))
+        };
+        if let Some(Running { name, .. }) = jobs.running.values().find(is_rival) {
             let message = format!("a {name} is already running; `lrcfs-admin status` shows it");
             return Err(Error::new(ErrorKind::InUse, message));
         }

@@ -56,39 +56,59 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
         self.waiting
     }
 
-    /// The next job to end, or `None` once all have. A job whose lane has been stuck on one call
-    /// for `patience` ends with `TimedOut`; a lane that is merely busy is waited for.
+    /// The next job to end, or `None` once all have. A job whose lane is late by `patience` with
+    /// one call ends with `TimedOut`; a lane that is merely busy is waited for.
     pub fn next(&mut self, patience: Duration) -> Option<(Tag, io::Result<T>)> {
+        self.next_unless(|_, drive, lane| drive.lateness(lane) >= patience)
+    }
+
+    fn next_unless(
+        &mut self,
+        is_hopeless: impl Fn(&Tag, &Drive, Lane) -> bool,
+    ) -> Option<(Tag, io::Result<T>)> {
         while self.waiting > 0 {
-            if let Some(ended) = self.glance(patience) {
+            if let Some(ended) = self.glance(&is_hopeless) {
                 return Some(ended);
             }
         }
         None
     }
 
-    /// As [`next`](Self::next), but gives `None` as well when nothing ends in a short while.
-    pub fn glance(&mut self, patience: Duration) -> Option<(Tag, io::Result<T>)> {
+    /// The next job to end, or `None` if none does in a short while. One that `is_hopeless` ends
+    /// with `TimedOut`.
+    pub fn glance(
+        &mut self,
+        is_hopeless: impl Fn(&Tag, &Drive, Lane) -> bool,
+    ) -> Option<(Tag, io::Result<T>)> {
         let (index, result) = match self.answers.try_recv() {
             Ok(answer) => answer,
-            Err(_) => match self.stuck(patience) {
-                Some(index) => (index, Err(not_answering())),
-                None => self.answers.recv_timeout(GLANCE).ok()?,
-            },
+            Err(_) => {
+                let is_hopeless = |job: &Option<(Tag, Arc<Drive>, Lane)>| {
+                    (job.as_ref()).is_some_and(|(tag, drive, lane)| is_hopeless(tag, drive, *lane))
+                };
+                self.jobs.iter().flatten().next()?.1.peers.tick();
+                match self.jobs.iter().position(is_hopeless) {
+                    Some(index) => (index, Err(not_answering())),
+                    None => self.answers.recv_timeout(GLANCE).ok()?,
+                }
+            }
         };
         let (tag, ..) = self.jobs[index].take()?;
         self.waiting -= 1;
         Some((tag, result))
     }
 
-    fn stuck(&self, patience: Duration) -> Option<usize> {
-        self.jobs.iter().position(|job| {
-            (job.as_ref()).is_some_and(|(_, drive, lane)| drive.stalled(*lane) >= patience)
-        })
-    }
-
     pub fn finish(mut self, patience: Duration) -> impl Iterator<Item = (Tag, io::Result<T>)> {
         std::iter::from_fn(move || self.next(patience))
+    }
+
+    /// For those who must answer even while all disks pause, and who hold nothing against a disk
+    /// that does not. A job ends with `TimedOut` once one call has held its lane for `patience`.
+    pub fn finish_promptly(
+        mut self,
+        patience: Duration,
+    ) -> impl Iterator<Item = (Tag, io::Result<T>)> {
+        std::iter::from_fn(move || self.next_unless(|_, it, lane| it.stalled(lane) >= patience))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use crate::lock::{Condvar, Mutex};
 
 /// Wakes a thread that waits for work. A ring is remembered until it is heard.
 #[derive(Debug, Default)]
@@ -28,10 +28,7 @@ impl Bell {
     /// Returns whether it was rung.
     pub fn wait(&self, timeout: Option<Duration>) -> bool {
         let mut rung = self.rung.lock();
-        match timeout {
-            Some(timeout) => drop(self.ringing.wait_while_for(&mut rung, |r| !*r, timeout)),
-            None => self.ringing.wait_while(&mut rung, |rung| !*rung),
-        }
+        self.ringing.wait_while(&mut rung, timeout, |rung| !*rung);
         std::mem::take(&mut rung)
     }
 }

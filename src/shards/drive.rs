@@ -2,25 +2,42 @@
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 
+use super::handle::Handle;
 use super::polling::{Announced, Polling};
+use super::{Batch, Peers};
 use crate::disk::{Disk, FileName};
+use crate::error::{Error, Result};
 
 /// Kinds of work that do not wait for one another. All but `Read` run their jobs in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lane {
+    /// Its jobs may use a folder that is not attached.
     Read,
     /// Stripes, and the syncs that follow them.
     Write,
     Journal,
-    /// Repairs, checkpoints and listings.
+    /// Repairs and checkpoints.
     Upkeep,
+    /// Finding out what is on the disk, which must not wait behind any other work.
+    Look,
+}
+
+impl Lane {
+    const ALL: [Self; 5] = [
+        Self::Read,
+        Self::Write,
+        Self::Journal,
+        Self::Upkeep,
+        Self::Look,
+    ];
+    const WRITING: [Self; 3] = [Self::Write, Self::Journal, Self::Upkeep];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,38 +55,101 @@ const SUSPECT: Duration = Duration::from_millis(500);
 
 type Job = Box<dyn FnOnce() + Send>;
 
+/// When a worker began its job.
+#[derive(Default)]
+struct Began {
+    /// In `millis`, or 0 if it has none.
+    real: AtomicU64,
+    /// On the clock of the [`Peers`].
+    compared: AtomicU64,
+}
+
 #[derive(Default)]
 struct Queue {
-    jobs: OnceLock<Sender<Job>>,
-    /// When each worker began its job, in `millis`, or 0.
-    began: Arc<[AtomicU64; READERS]>,
+    /// `None` where jobs run inline.
+    jobs: Option<Sender<Job>>,
+    began: Arc<[Began; READERS]>,
 }
 
 pub(crate) struct Drive {
     /// As the user wrote it.
     pub path: PathBuf,
     pub polling: Polling,
-    disk: Arc<dyn Disk>,
+    pub(super) peers: Arc<Peers>,
+    disk: Arc<Handle>,
     threading: Threading,
-    queues: [Queue; 4],
+    queues: [Queue; Lane::ALL.len()],
     unfinished: Arc<AtomicUsize>,
+    offline: AtomicBool,
 }
 
-fn millis() -> u64 {
+pub(super) fn millis() -> u64 {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
     START.elapsed().as_millis() as u64 + 1
 }
 
 impl Drive {
-    pub fn new(path: PathBuf, disk: Arc<dyn Disk>, threading: Threading) -> Arc<Self> {
-        Arc::new(Self {
+    /// Starts all its threads now, so that no later call can fail for want of one.
+    pub fn new(
+        path: PathBuf,
+        disk: Arc<dyn Disk>,
+        peers: &Arc<Peers>,
+        threading: Threading,
+    ) -> Result<Arc<Self>> {
+        let mut queues: [Queue; Lane::ALL.len()] = Default::default();
+        for (lane, queue) in Lane::ALL.into_iter().zip(&mut queues) {
+            if threading == Threading::Lanes {
+                queue.jobs = Some(start_workers(lane, &queue.began, peers).map_err(no_thread)?);
+            }
+        }
+        Ok(Arc::new(Self {
             path,
             polling: Polling::default(),
-            disk,
+            peers: peers.clone(),
+            disk: Arc::new(Handle::new(disk, peers.clone())),
             threading,
-            queues: Default::default(),
+            queues,
             unfinished: Arc::default(),
-        })
+            offline: AtomicBool::new(false),
+        }))
+    }
+
+    pub fn location(&self) -> Option<&Path> {
+        self.disk.location()
+    }
+
+    /// Whether its folder stays open and locked between jobs.
+    pub fn is_attached(&self) -> bool {
+        self.disk.is_attached()
+    }
+
+    /// Whether the user has asked that its folder be left alone.
+    pub fn is_offline(&self) -> bool {
+        self.offline.load(Ordering::SeqCst)
+    }
+
+    pub fn set_offline(&self, offline: bool) {
+        self.offline.store(offline, Ordering::SeqCst);
+    }
+
+    /// The disk that it was made with. No call may be made on that.
+    pub fn disk(&self) -> Arc<dyn Disk> {
+        self.disk.inner()
+    }
+
+    pub(super) fn handle(&self) -> Arc<Handle> {
+        self.disk.clone()
+    }
+
+    /// Has the disk close the files that it is not using, unless it has work to do first.
+    pub(super) fn close_idle(&self) {
+        if self.is_idle() {
+            let close = |disk: &dyn Disk| {
+                disk.close_idle();
+                Ok(())
+            };
+            self.submit(Lane::Upkeep, close, drop);
+        }
     }
 
     /// [`Disk::read_cached`] on the caller's thread, while that is safe.
@@ -96,45 +176,76 @@ impl Drive {
         job: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
         done: impl FnOnce(io::Result<T>) + Send + 'static,
     ) {
+        if lane == Lane::Read && self.is_offline() {
+            return done(Err(io::ErrorKind::NotFound.into()));
+        }
         let (disk, unfinished) = (self.disk.clone(), self.unfinished.clone());
         unfinished.fetch_add(1, Ordering::SeqCst);
         let run = move || {
-            let result = catch_unwind(AssertUnwindSafe(|| job(&*disk)));
+            let result = catch_unwind(AssertUnwindSafe(|| match lane {
+                Lane::Read => disk.borrow(|| job(&*disk)),
+                _ => job(&*disk),
+            }));
             unfinished.fetch_sub(1, Ordering::SeqCst);
             done(result.unwrap_or_else(|_| Err(io::Error::other("a call to the disk panicked"))));
         };
-        if self.threading != Threading::Lanes {
-            return run();
+        match &self.queues[lane as usize].jobs {
+            Some(jobs) => (jobs.send(Box::new(run))).expect("workers outlive their queue"),
+            None => run(),
         }
-        let queue = &self.queues[lane as usize];
-        let jobs = queue.jobs.get_or_init(|| start_workers(lane, &queue.began));
-        jobs.send(Box::new(run))
-            .expect("workers outlive their queue");
     }
 
-    /// How long the lane's oldest running job has taken so far.
+    /// How long the lane's oldest running job has taken so far. Good for choosing between disks,
+    /// and never for giving one up: see [`lateness`](Self::lateness).
     pub fn stalled(&self, lane: Lane) -> Duration {
-        let began = self.queues[lane as usize].began.iter();
-        let running = began.map(|at| at.load(Ordering::Relaxed));
-        let oldest = running.filter(|&at| at != 0).min();
+        let oldest = self.running(lane).map(|(real, _)| real).min();
         Duration::from_millis(oldest.map_or(0, |at| millis().saturating_sub(at)))
     }
 
-    pub fn longest_stall(&self) -> Duration {
-        let lanes = [Lane::Read, Lane::Write, Lane::Journal, Lane::Upkeep];
-        (lanes.iter().map(|&lane| self.stalled(lane))).fold(Duration::ZERO, Duration::max)
+    /// The same, without the time that it shared with the other disks.
+    pub fn lateness(&self, lane: Lane) -> Duration {
+        let oldest = self.running(lane).map(|(_, compared)| compared).min();
+        Duration::from_millis(oldest.map_or(0, |at| self.peers.now().saturating_sub(at)))
     }
 
-    /// Waits until every job given so far to a lane that writes has returned.
+    fn running(&self, lane: Lane) -> impl Iterator<Item = (u64, u64)> {
+        self.queues[lane as usize].began.iter().filter_map(|began| {
+            let real = Some(began.real.load(Ordering::Acquire)).filter(|&at| at != 0)?;
+            Some((real, began.compared.load(Ordering::Relaxed)))
+        })
+    }
+
+    pub fn longest_stall(&self) -> Duration {
+        (Lane::ALL.map(|lane| self.stalled(lane)).into_iter()).fold(Duration::ZERO, Duration::max)
+    }
+
+    pub fn greatest_lateness(&self) -> Duration {
+        (Lane::ALL.map(|lane| self.lateness(lane)).into_iter()).fold(Duration::ZERO, Duration::max)
+    }
+
+    pub(super) fn is_slow_to_write(&self) -> bool {
+        (Lane::WRITING.iter()).any(|&lane| self.stalled(lane) >= super::peers::SLOW)
+    }
+
+    /// Whether it has no job, running or waiting.
+    pub fn is_idle(&self) -> bool {
+        self.unfinished.load(Ordering::SeqCst) == 0
+    }
+
+    /// Waits until every job given so far to a lane that writes has returned, or one has taken
+    /// `patience`.
     pub fn drain(self: &Arc<Self>, patience: Duration) -> io::Result<()> {
-        if self.unfinished.load(Ordering::SeqCst) == 0 {
+        if self.is_idle() {
             return Ok(());
         }
-        let mut batch = super::Batch::default();
-        for lane in [Lane::Write, Lane::Journal, Lane::Upkeep] {
+        if Lane::WRITING.iter().any(|&it| self.stalled(it) >= patience) {
+            return Err(super::not_answering());
+        }
+        let mut batch = Batch::default();
+        for lane in Lane::WRITING {
             batch.start((), self, lane, |_| Ok(()));
         }
-        batch.finish(patience).try_for_each(|((), result)| result)
+        (batch.finish_promptly(patience)).try_for_each(|((), result)| result)
     }
 
     /// Runs one job and waits for it.
@@ -144,28 +255,40 @@ impl Drive {
         patience: Duration,
         job: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let mut batch = super::Batch::default();
+        let mut batch = Batch::default();
         batch.start((), self, lane, job);
         batch.next(patience).expect("one job was started").1
     }
 }
 
 /// The workers end when the drive is dropped and their queue is empty.
-fn start_workers(lane: Lane, began: &Arc<[AtomicU64; READERS]>) -> Sender<Job> {
+fn start_workers(
+    lane: Lane,
+    began: &Arc<[Began; READERS]>,
+    peers: &Arc<Peers>,
+) -> io::Result<Sender<Job>> {
     let (sender, receiver) = crossbeam_channel::unbounded::<Job>();
     for worker in 0..if lane == Lane::Read { READERS } else { 1 } {
-        let (receiver, began) = (receiver.clone(), began.clone());
+        let (receiver, began, peers) = (receiver.clone(), began.clone(), peers.clone());
         let work = move || {
+            let Began { real, compared } = &began[worker];
             for job in receiver {
-                began[worker].store(millis(), Ordering::Relaxed);
+                compared.store(peers.now(), Ordering::Relaxed);
+                real.store(millis(), Ordering::Release);
                 job();
-                began[worker].store(0, Ordering::Relaxed);
+                real.store(0, Ordering::Relaxed);
             }
         };
-        std::thread::Builder::new()
-            .name(format!("disk-{lane:?}").to_lowercase())
-            .spawn(work)
-            .expect("the system can start a thread");
+        let name = format!("disk-{lane:?}").to_lowercase();
+        std::thread::Builder::new().name(name).spawn(work)?;
     }
-    sender
+    Ok(sender)
+}
+
+fn no_thread(cause: io::Error) -> Error {
+    let each = READERS + Lane::ALL.len() - 1;
+    Error::refused(format!(
+        "cannot start the {each} threads that each disk needs: {cause}; \
+         raise `ulimit -u`, or TasksMax= in a systemd unit"
+    ))
 }

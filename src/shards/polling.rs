@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use crate::lock::{Mutex, rank};
 
 /// Solid-state disks answer within this, and no seek does.
 pub(crate) const POLL_FOR: Duration = Duration::from_micros(300);
@@ -25,7 +25,7 @@ pub(crate) struct Announced {
 
 #[derive(Debug, Default)]
 pub(crate) struct Polling {
-    caller: Mutex<()>,
+    caller: Mutex<(), rank::Poll>,
     /// Each [`Announced`] has a clone.
     announced: Arc<()>,
     /// Races here only change how soon a disk is polled again.

@@ -4,14 +4,27 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Batch, Drive, Lane};
-use crate::disk::{Dir, DirEntry, Disk, FileName};
+use super::handle::Handle;
+use super::{Batch, Drive, Lane, WRITE_PATIENCE};
+use crate::disk::{Dir, DirEntry, Disk, FileName, Folder, is_shortage};
 use crate::format::ids::{Home, StoreId};
 use crate::format::label::{self, Label, State, Unreadable};
 use crate::format::names::{LABEL, STATE};
 
 /// Long enough for a sleeping drive to spin up.
 pub(crate) const PROBE_PATIENCE: Duration = Duration::from_secs(12);
+/// How long a look at an open store waits. It needs only what the kernel has cached.
+pub(crate) const LOOK_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Probe {
+    /// Attaches the folder afresh, and reads the medium.
+    Attach,
+    /// Changes nothing.
+    Look,
+    /// Changes nothing, and reads the medium.
+    Verify,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Identity {
@@ -30,6 +43,10 @@ pub(crate) enum Identity {
     },
     /// Another process has it.
     Locked,
+    /// This user may not open it.
+    Denied,
+    /// It was not looked at, on the user's order.
+    Offline,
     Failed(String),
     NotAnswering,
 }
@@ -39,6 +56,8 @@ pub(crate) struct Finding {
     pub identity: Identity,
     pub home: Option<Home>,
     pub meta: Vec<DirEntry>,
+    /// The folder that is attached is no longer the one at the path, which is what was found.
+    pub is_displaced: bool,
 }
 
 impl Finding {
@@ -56,54 +75,115 @@ impl Finding {
         }
     }
 
-    fn of_error(error: &io::Error) -> Self {
-        let identity = match error.kind() {
-            io::ErrorKind::WouldBlock => Identity::Locked,
-            io::ErrorKind::TimedOut => Identity::NotAnswering,
-            _ => Identity::Failed(error.to_string()),
-        };
-        let (home, meta) = (None, Vec::new());
+    fn of(identity: Identity) -> Self {
         Self {
             identity,
-            home,
-            meta,
+            home: None,
+            meta: Vec::new(),
+            is_displaced: false,
         }
     }
 }
 
-/// Probes the drives in parallel. One that is paired with `true` is attached afresh first.
-pub(crate) fn probe_all(drives: &[(Arc<Drive>, bool)]) -> Vec<Finding> {
-    let mut findings = vec![Finding::of_error(&super::batch::not_answering()); drives.len()];
-    let mut batch = Batch::default();
-    for (at, &(ref drive, attach)) in drives.iter().enumerate() {
-        if drive.longest_stall() < PROBE_PATIENCE {
-            batch.start(at, drive, Lane::Upkeep, move |disk| probe(disk, attach));
+impl Identity {
+    pub fn of_error(error: &io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound => Self::NoFolder,
+            io::ErrorKind::WouldBlock => Self::Locked,
+            io::ErrorKind::PermissionDenied => Self::Denied,
+            io::ErrorKind::TimedOut => Self::NotAnswering,
+            _ => Self::Failed(error.to_string()),
         }
     }
-    for (at, result) in batch.finish(PROBE_PATIENCE) {
-        findings[at] = result.unwrap_or_else(|error| Finding::of_error(&error));
+}
+
+/// Probes the drives in parallel. One that is offline is not touched.
+pub(crate) fn probe_all(drives: &[Arc<Drive>], how: Probe) -> Vec<Finding> {
+    let patience = match how {
+        Probe::Look => LOOK_PATIENCE,
+        Probe::Attach | Probe::Verify => PROBE_PATIENCE,
+    };
+    let mut findings = vec![Finding::of(Identity::NotAnswering); drives.len()];
+    let mut batch = Batch::default();
+    for (at, drive) in drives.iter().enumerate() {
+        if drive.is_offline() {
+            findings[at].identity = Identity::Offline;
+        } else if drive.stalled(Lane::Look) < patience && drive.greatest_lateness() < WRITE_PATIENCE
+        {
+            let handle = drive.handle();
+            batch.start(at, drive, Lane::Look, move |_| Ok(probe(&handle, how)));
+        }
+    }
+    for (at, result) in batch.finish_promptly(patience) {
+        findings[at] = result.unwrap_or_else(|error| Finding::of(Identity::of_error(&error)));
     }
     findings
 }
 
-fn probe(disk: &dyn Disk, attach: bool) -> io::Result<Finding> {
-    let home = disk.home().ok();
-    let attached = if attach { disk.attach() } else { disk.check() };
-    let (identity, meta) = match attached {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => (Identity::NoFolder, Vec::new()),
-        Err(error) => return Err(error),
-        Ok(()) => (identify(disk)?, disk.list(Dir::Meta)?),
+fn probe(disk: &Handle, how: Probe) -> Finding {
+    let mut is_displaced = false;
+    let found = match how {
+        Probe::Attach => disk.attach().and_then(|()| read(disk, how)),
+        _ if !disk.is_attached() => disk.borrow(|| read(disk, how)),
+        _ => match disk.check() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                is_displaced = true;
+                at_path(disk, |other| read(other, how))
+            }
+            checked => checked.and_then(|()| read(disk, how)),
+        },
     };
-    Ok(Finding {
+    let (identity, meta) = found.unwrap_or_else(|error| (Identity::of_error(&error), Vec::new()));
+    Finding {
         identity,
-        home,
+        home: disk.home().ok(),
         meta,
-    })
+        is_displaced,
+    }
 }
 
-fn identify(disk: &dyn Disk) -> io::Result<Identity> {
-    let label = read_small(disk, &FileName::new(Dir::Top, LABEL));
-    let state = read_small(disk, &FileName::new(Dir::Meta, STATE));
+/// Runs `job` on what has taken the place of the folder that is attached.
+fn at_path<T>(disk: &dyn Disk, job: impl FnOnce(&dyn Disk) -> io::Result<T>) -> io::Result<T> {
+    let other = Folder::unlocked(disk.location().ok_or(io::ErrorKind::NotFound)?);
+    other.attach()?;
+    job(&other)
+}
+
+/// The pieces in each folder, as it was found.
+pub(crate) fn list_pieces(found: &[&(Arc<Drive>, Finding)]) -> Vec<io::Result<Vec<DirEntry>>> {
+    let mut batch = Batch::default();
+    for (at, (drive, finding)) in found.iter().enumerate() {
+        let (handle, is_displaced) = (drive.handle(), finding.is_displaced);
+        batch.start(at, drive, Lane::Look, move |disk| match is_displaced {
+            true => at_path(disk, |other| other.list(Dir::Data)),
+            false => handle.borrow(|| disk.list(Dir::Data)),
+        });
+    }
+    let mut listings: Vec<_> = batch.finish_promptly(PROBE_PATIENCE).collect();
+    listings.sort_by_key(|&(at, _)| at);
+    listings.into_iter().map(|(_, listing)| listing).collect()
+}
+
+fn read(disk: &dyn Disk, how: Probe) -> io::Result<(Identity, Vec<DirEntry>)> {
+    Ok((identify(disk, how)?, disk.list(Dir::Meta)?))
+}
+
+/// Whether the folder that is attached has this label.
+pub(crate) fn has_label(disk: &dyn Disk, wanted: &Label) -> io::Result<bool> {
+    let found = identify(disk, Probe::Look)?;
+    Ok(matches!(found, Identity::Labelled { label, .. } if label == *wanted))
+}
+
+fn identify(disk: &dyn Disk, how: Probe) -> io::Result<Identity> {
+    let label = read_small(disk, &FileName::new(Dir::Top, LABEL), how);
+    let state = read_small(disk, &FileName::new(Dir::Meta, STATE), how);
+    // A file that may not be read is not damaged.
+    let is_excused =
+        |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied || is_shortage(error);
+    let (label, state) = match (label, state) {
+        (Err(error), _) | (_, Err(error)) if is_excused(&error) => return Err(error),
+        read => read,
+    };
     let decoded = (
         Label::decode(label.as_deref().unwrap_or_default()),
         State::decode(state.as_deref().unwrap_or_default()),
@@ -133,9 +213,12 @@ fn identify(disk: &dyn Disk) -> io::Result<Identity> {
 }
 
 /// A file that is missing is empty.
-fn read_small(disk: &dyn Disk, file: &FileName) -> io::Result<Vec<u8>> {
+fn read_small(disk: &dyn Disk, file: &FileName, how: Probe) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; label::MAX_LEN];
-    disk.evict(file);
+    match how {
+        Probe::Look => disk.reopen(file),
+        Probe::Attach | Probe::Verify => disk.evict(file),
+    }
     let len = match disk.read(file, 0, &mut bytes) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => 0,
         other => other?,

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::{Finding, Identity};
-use crate::format::ids::{Position, StoreId};
+use crate::format::ids::{Position, Shard, StoreId};
 use crate::format::names::PieceName;
 use crate::format::roster::{Member, Roster};
 
@@ -16,6 +16,8 @@ pub(crate) struct Claim<'a> {
     pub head: Option<Position>,
     /// It is in service, and keeps its seat against any other copy.
     pub serves: bool,
+    /// The shard that has been read from it, which it keeps for as long as it says nothing else.
+    pub held: Option<Shard>,
     /// Its history is not the store's.
     pub diverged: bool,
 }
@@ -30,6 +32,9 @@ pub(crate) enum Standing {
     },
     /// Something else is there, and is left alone.
     Foreign(String),
+    /// This user may not open it.
+    Denied,
+    Offline,
     Failed(String),
     NotAnswering,
 }
@@ -64,14 +69,25 @@ pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Sea
     // An absent member takes the path that it had, else one on its filesystem, else any left over.
     // One that is being replaced has no home to be recreated in.
     let at_home = |member: &Member, at: usize| {
-        member.successor.is_none() && claims[at].finding.home == Some(member.home)
+        let found = claims[at].finding.home;
+        // A filesystem can get another home, with a new kernel or device number. The members that
+        // shared the old one and are present then show what it has become.
+        let shows_it = |(other, place): (&Member, &Option<usize>)| {
+            other.home == member.home && place.is_some_and(|it| claims[it].finding.home == found)
+        };
+        let has_moved_there = || roster.members.iter().zip(&labelled).any(shows_it);
+        member.successor.is_none() && found.is_some_and(|it| it == member.home || has_moved_there())
     };
     let is_kept_from = |member: &Member, at: usize| {
         let mut others = roster.members.iter().filter(|it| it.shard != member.shard);
         others.any(|other| other.is_moving_to(claims[at].path))
     };
     type Suits<'a> = &'a dyn Fn(&Member, usize) -> bool;
-    let preferences: [Suits; 3] = [&was_at, &at_home, &|_, _| true];
+    let was_read = |member: &Member, at: usize| {
+        claims[at].held == Some(member.shard)
+            && claims[at].finding.identity == Identity::NotAnswering
+    };
+    let preferences: [Suits; 4] = [&was_read, &was_at, &at_home, &|_, _| true];
     for suits in preferences {
         for (index, member) in roster.members.iter().enumerate() {
             let free = |at: &usize| {
@@ -81,7 +97,7 @@ pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Sea
         }
     }
 
-    (roster.members.iter().zip(places).zip(labelled))
+    (roster.members.iter().zip(places).zip(&labelled))
         .map(|((member, place), labelled)| {
             let standing = match place {
                 _ if labelled.is_some() => Standing::Present,
@@ -121,6 +137,8 @@ fn standing_of(store: StoreId, roster: &Roster, claim: &Claim, at_home: bool) ->
         Identity::Blank(_) | Identity::NoFolder => Standing::Vacant { at_home },
         Identity::Newer { needs, .. } => Standing::Foreign(format!("it needs {needs}")),
         Identity::Locked => foreign("another process has it"),
+        Identity::Denied => Standing::Denied,
+        Identity::Offline => Standing::Offline,
         Identity::Failed(why) => Standing::Failed(why.clone()),
         Identity::NotAnswering => Standing::NotAnswering,
     }

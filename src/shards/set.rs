@@ -6,22 +6,27 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
-
-use super::{Batch, Bell, Drive, Lane, Members, Repairs, Tenure};
+use super::{Batch, Bell, Drive, Lane, Members, Peers, Repairs, Tenure};
 use crate::disk::Space;
 use crate::format::ids::{Shard, StoreId};
 use crate::format::label::{Label, State};
 use crate::format::roster::ErrorCounts;
+use crate::lock::{Mutex, RwLock};
 
 #[derive(Default)]
 pub(super) struct Events {
-    pub bell: Bell,
+    heal_bell: Bell,
+    watch_bell: Bell,
     errors: Mutex<BTreeMap<Shard, ErrorCounts>>,
     errors_changed: AtomicBool,
 }
 
 impl Events {
+    pub fn ring(&self) {
+        self.heal_bell.ring();
+        self.watch_bell.ring();
+    }
+
     pub fn count(&self, shard: Shard, change: impl FnOnce(&mut ErrorCounts)) {
         change(self.errors.lock().entry(shard).or_default());
         self.errors_changed.store(true, Ordering::Relaxed);
@@ -30,6 +35,7 @@ impl Events {
 
 pub(crate) struct Shards {
     pub store: StoreId,
+    pub peers: Arc<Peers>,
     pub repairs: Arc<Mutex<Repairs>>,
     members: RwLock<Arc<Members>>,
     drives: RwLock<Vec<Arc<Drive>>>,
@@ -41,9 +47,15 @@ pub(crate) struct Shards {
 }
 
 impl Shards {
-    pub fn new(store: StoreId, members: Members, drives: Vec<Arc<Drive>>) -> Self {
+    pub fn new(
+        store: StoreId,
+        members: Members,
+        drives: Vec<Arc<Drive>>,
+        peers: Arc<Peers>,
+    ) -> Self {
         Self {
             store,
+            peers,
             repairs: Arc::default(),
             members: RwLock::new(Arc::new(members)),
             drives: RwLock::new(drives),
@@ -77,7 +89,7 @@ impl Shards {
     }
 
     pub fn remove_drive(&self, path: &Path) -> Option<Arc<Drive>> {
-        self.readable.write().retain(|_, drive| drive.path != path);
+        self.change_readers(|readers| readers.retain(|_, drive| drive.path != path));
         let mut drives = self.drives.write();
         let at = drives.iter().position(|drive| drive.path == path)?;
         Some(drives.remove(at))
@@ -91,8 +103,9 @@ impl Shards {
         self.readable.read().clone()
     }
 
-    pub fn set_readers(&self, readable: BTreeMap<Shard, Arc<Drive>>) {
-        *self.readable.write() = readable;
+    pub fn change_readers(&self, change: impl FnOnce(&mut BTreeMap<Shard, Arc<Drive>>)) {
+        change(&mut self.readable.write());
+        self.peers.compare(self.readers().values());
     }
 
     /// A tenure for a disk that is being brought up to date. [`admit`](Self::admit) puts it in
@@ -117,13 +130,13 @@ impl Shards {
             }
             let _ = (old.ended).set((std::io::ErrorKind::Other, "it was replaced".to_owned()));
         }
-        self.readable.write().insert(shard, tenure.drive.clone());
+        self.change_readers(|readers| drop(readers.insert(shard, tenure.drive.clone())));
         self.tenures.write().insert(shard, tenure.clone());
     }
 
     /// Stops using a shard that has left the store.
     pub fn dismiss(&self, shard: Shard) {
-        self.readable.write().remove(&shard);
+        self.change_readers(|readers| drop(readers.remove(&shard)));
         if let Some(tenure) = self.tenures.write().remove(&shard) {
             let why = (std::io::ErrorKind::NotFound, "it left the store".to_owned());
             tenure.ended.get_or_init(|| why);
@@ -154,8 +167,13 @@ impl Shards {
     }
 
     /// Rings when a disk drops out or damage is found.
-    pub fn bell(&self) -> &Bell {
-        &self.events.bell
+    pub fn heal_bell(&self) -> &Bell {
+        &self.events.heal_bell
+    }
+
+    /// Rings when a disk drops out, or may have come or gone.
+    pub fn watch_bell(&self) -> &Bell {
+        &self.events.watch_bell
     }
 
     pub fn count(&self, shard: Shard, change: impl FnOnce(&mut ErrorCounts)) {
@@ -180,14 +198,12 @@ impl Shards {
     pub fn readers_answer(&self) -> bool {
         let mut batch = Batch::default();
         for (shard, drive) in self.readers() {
-            if drive.stalled(Lane::Read) >= super::PROBE_PATIENCE {
+            if drive.stalled(Lane::Read) >= super::LOOK_PATIENCE {
                 return false;
             }
             batch.start(shard, &drive, Lane::Read, |disk| disk.check());
         }
-        batch
-            .finish(super::PROBE_PATIENCE)
-            .all(|(_, answer)| answer.is_ok())
+        (batch.finish_promptly(super::LOOK_PATIENCE)).all(|(_, answer)| answer.is_ok())
     }
 
     /// The room on each of `shards` that answers promptly.
@@ -201,7 +217,7 @@ impl Shards {
                 batch.start(shard, &drive, Lane::Read, |disk| disk.space());
             }
         }
-        let answers = batch.finish(patience);
+        let answers = batch.finish_promptly(patience);
         answers
             .filter_map(|(shard, space)| Some((shard, space.ok()?)))
             .collect()

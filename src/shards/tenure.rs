@@ -7,19 +7,17 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
+use super::peers::SLOW;
 use super::set::Events;
-use super::{Batch, Drive, Lane, is_full};
-use crate::disk::Disk;
+use super::{Batch, Drive, Lane, is_full, not_answering};
+use crate::disk::{Disk, is_shortage};
 use crate::error::{Error, ErrorKind};
 use crate::format::ids::Shard;
 use crate::format::label::{Label, State};
+use crate::lock::Mutex;
 
-/// How long one call may take before its disk is taken out.
+/// How late one call may be before its disk is taken out.
 pub(crate) const WRITE_PATIENCE: Duration = Duration::from_secs(15);
-/// The same, when so many disks are slow at once that the machine is the likelier cause.
-const LONG_PATIENCE: Duration = Duration::from_secs(120);
 
 pub(crate) struct Tenure {
     pub label: Label,
@@ -49,21 +47,49 @@ impl Tenure {
         Error::new(ErrorKind::NoSpace, message)
     }
 
-    /// Takes the disk out of service.
+    /// Takes the disk out of service. Only a cause that is the disk's own counts against it.
     pub fn end(&self, cause: &io::Error) {
-        let gone = cause.kind() == io::ErrorKind::NotFound;
-        let why = match gone {
-            true => "its files were removed".to_owned(),
-            false => cause.to_string(),
+        let why = match cause.kind() {
+            io::ErrorKind::NotFound => "its files were removed".to_owned(),
+            _ => cause.to_string(),
         };
-        if self.ended.set((cause.kind(), why.clone())).is_ok() {
+        // `Interrupted` stands for every cause that says nothing about the disk.
+        let kind = match is_shortage(cause) {
+            true => io::ErrorKind::Interrupted,
+            false => cause.kind(),
+        };
+        if self.ended.set((kind, why.clone())).is_ok() {
             let (shard, path) = (self.shard(), &self.drive.path);
             log::warn!("shard {shard} at {path:?} is out of service: {why}");
-            if !gone {
+            use io::ErrorKind::{Interrupted, NotFound, PermissionDenied};
+            if !matches!(kind, Interrupted | NotFound | PermissionDenied) {
                 self.events.count(shard, |errors| errors.write += 1);
             }
-            self.events.bell.ring();
+            self.events.ring();
         }
+    }
+
+    /// Takes the disk out if it is too late with some call.
+    pub fn judge(&self) {
+        if self.drive.greatest_lateness() >= WRITE_PATIENCE {
+            self.end(&not_answering());
+        } else if self.drive.is_slow_to_write() {
+            self.drive.peers.try_the_idle();
+        }
+    }
+
+    /// The error for a disk that did not make it into service.
+    pub fn failure(&self) -> Option<Error> {
+        let ((kind, why), shard, path) = (self.ended.get()?, self.shard(), &self.drive.path);
+        let remedy = match kind {
+            _ if self.ran_out_of_room() => return Some(self.no_room()),
+            io::ErrorKind::PermissionDenied => "run this as its owner or as root, or `chown -R` it",
+            io::ErrorKind::ReadOnlyFilesystem => "mount it read-write",
+            _ => return None,
+        };
+        Some(Error::refused(format!(
+            "the disk of shard {shard} at {path:?} cannot be written: {why}; {remedy}"
+        )))
     }
 }
 
@@ -121,10 +147,12 @@ impl Writes {
 
     /// The next job to end, or `None` if none does in a short while.
     pub fn glance(&mut self) -> Option<(Arc<Tenure>, io::Result<()>)> {
-        let many_are_slow = self.0.waiting() > 2 && 3 * self.0.waiting() > self.0.started();
-        let (tenure, result) = self.0.glance(match many_are_slow {
-            true => LONG_PATIENCE,
-            false => WRITE_PATIENCE,
+        let (tenure, result) = self.0.glance(|tenure, drive, lane| {
+            let is_slow = drive.stalled(lane) >= SLOW;
+            if is_slow {
+                tenure.judge();
+            }
+            is_slow && !tenure.is_live()
         })?;
         if let Err(error) = &result
             && !is_full(error)

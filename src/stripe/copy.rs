@@ -40,6 +40,9 @@ pub(crate) fn copy_piece(
         next = fetches.next();
         let (grid, faults) = fetch.finish();
         faults.report(&grid, wanted, shards, segments);
+        if let Some(excuse) = faults.excuse.filter(|_| !grid.has(wanted)) {
+            return Err(excuse);
+        }
         let bytes = (grid.rows.len() * BLOCK) as u64;
         for answered in faults.answered {
             *traffic.read.entry(segment.shards[answered]).or_default() += bytes;

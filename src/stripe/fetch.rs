@@ -5,15 +5,15 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::buffer::Buffer;
 use super::grid::{Column, Grid, rows_of};
 use super::{Segment, Segments};
-use crate::disk::{DIRECT_FROM, Disk};
+use crate::disk::{DIRECT_FROM, Disk, is_about_the_file, is_shortage};
+use crate::error::{Error, ErrorKind};
 use crate::format::block::BLOCK;
+use crate::lock::Mutex;
 use crate::lrc::ShardSet;
-use crate::shards::{Batch, Drive, Lane, POLL_FOR, PROBE_PATIENCE, Repairs, Shards};
+use crate::shards::{Batch, Drive, Lane, POLL_FOR, PROBE_PATIENCE, Repairs, Shards, shortage};
 
 /// A disk that takes longer than this over a read is decoded around.
 const LATE: Duration = Duration::from_secs(1);
@@ -53,6 +53,8 @@ pub(super) struct Faults {
     pub short: ShardSet,
     /// For each position with bad blocks, how many were unreadable and how many failed a checksum.
     pub bad: Vec<(usize, u64, u64)>,
+    /// Why a piece went unread although it may be sound. What is then missing is not lost.
+    pub excuse: Option<Error>,
 }
 
 impl Fetch {
@@ -63,8 +65,10 @@ impl Fetch {
             .collect();
         let is_doubtful = |&at: &usize| {
             let missed = segment.missed_from(segment.shards[at]);
+            // A disk that has failed is opened only when it is needed, so that it can be unmounted.
+            let is_unfit = |it: &Arc<Drive>| it.stalled(Lane::Read) >= LATE || !it.is_attached();
             missed.is_some_and(|from| from <= rows.start)
-                || (drives[at].as_ref()).is_some_and(|drive| drive.stalled(Lane::Read) >= LATE)
+                || drives[at].as_ref().is_some_and(is_unfit)
         };
         let last_resort = present.iter().filter(is_doubtful).collect();
         Self {
@@ -118,9 +122,7 @@ impl Fetch {
             self.patience = patience;
             self.read(self.unread, true);
             self.gather();
-            self.grid.decode(self.wanted);
-            self.grid.decode_past_wrong_parity(self.wanted);
-            self.grid.decode(self.wanted);
+            self.grid.decode_all(self.wanted);
             let blocks = self.faults.answered.len() * self.grid.rows.len();
             repair = Some((false, (blocks * BLOCK) as u64));
         }
@@ -130,6 +132,17 @@ impl Fetch {
         let wrong = self.grid.wrong.iter().map(|at| (at, 0, 1));
         self.faults.bad.extend(wrong);
         (self.grid, self.faults)
+    }
+
+    /// Decodes what it can from the disks that answer promptly, and records nothing.
+    pub fn peek(mut self) -> Grid {
+        let all = self.unread | self.last_resort;
+        self.read(all, false);
+        for (at, answer) in self.batch.take().unwrap_or_default().finish_promptly(LATE) {
+            self.take(at, answer);
+        }
+        self.grid.decode_all(self.wanted);
+        self.grid
     }
 
     /// Whether each erasure can be filled from its own group, and from how many bytes.
@@ -187,7 +200,7 @@ impl Fetch {
         }
         for at in positions {
             let (drive, segment) = (self.drive(at).clone(), self.grid.segment.clone());
-            if drive.stalled(Lane::Read) < LAST_PATIENCE {
+            if drive.lateness(Lane::Read) < LAST_PATIENCE {
                 let blocks = Buffer::new(height);
                 let job = move |disk: &dyn Disk| read_column(disk, &segment, at, first, blocks);
                 (self.batch.get_or_insert_default()).start(at, &drive, Lane::Read, job);
@@ -254,6 +267,15 @@ impl Fetch {
                 self.grid.absorb(at, answer.column);
             }
             Err(error) if error.kind() == io::ErrorKind::TimedOut => self.last_resort.insert(at),
+            Err(error) if is_shortage(&error) => self.faults.excuse = Some(shortage(error)),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                let path = &self.drive(at).path;
+                let message = format!(
+                    "a piece on the disk {path:?} may not be read: {error}. `lrcfs-admin status` \
+                     names the cure"
+                );
+                self.faults.excuse = Some(Error::new(ErrorKind::Io, message));
+            }
             Err(_) => self.faults.short.insert(at),
         }
     }
@@ -261,15 +283,6 @@ impl Fetch {
 
 pub(super) fn offset(row: u32) -> u64 {
     u64::from(row) * BLOCK as u64
-}
-
-fn is_no_fault_of_the_piece(error: &io::Error) -> bool {
-    use io::ErrorKind::{NotFound, TimedOut};
-    matches!(error.kind(), NotFound | TimedOut)
-        || matches!(
-            error.raw_os_error(),
-            Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)
-        )
 }
 
 fn read_column(
@@ -282,7 +295,7 @@ fn read_column(
     let mut unreadable = 0;
     let len = match disk.read(&segment.file, offset(first), &mut blocks) {
         Ok(len) => len,
-        Err(error) if is_no_fault_of_the_piece(&error) => return Err(error),
+        Err(error) if is_about_the_file(&error) => return Err(error),
         // One unreadable sector must not cost its neighbours.
         Err(_) => {
             for (block, row) in blocks.chunks_mut(BLOCK).zip(first..) {
@@ -327,13 +340,13 @@ impl Faults {
                 }
                 current.add_damaged(shard);
             }
-            if !bad.is_empty() {
+            if !bad.is_empty() && self.excuse.is_none() {
                 current.add_lost(grid.lost(wanted));
             }
             is_news = !std::mem::replace(&mut current.weak, true);
         });
         if changed || is_news {
-            shards.bell().ring();
+            shards.heal_bell().ring();
         }
     }
 }

@@ -146,9 +146,16 @@ impl Grid {
         }
     }
 
+    /// As [`decode`](Self::decode), and also where some parity is wrong.
+    pub fn decode_all(&mut self, wanted: ShardSet) {
+        self.decode(wanted);
+        self.decode_past_wrong_parity(wanted);
+        self.decode(wanted);
+    }
+
     /// Decodes data that [`decode`](Self::decode) got wrong, by leaving out parity blocks until
     /// the result verifies. Those left out are wrong.
-    pub fn decode_past_wrong_parity(&mut self, wanted: ShardSet) {
+    fn decode_past_wrong_parity(&mut self, wanted: ShardSet) {
         let code = self.segment.code().clone();
         let data: ShardSet = code.data_positions().iter().copied().collect();
         for row in 0..self.rows.len() {

@@ -8,8 +8,6 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
-
 use super::buffer::read_payload;
 use super::fetch::{Fetch, offset};
 use super::grid::{Grid, rows_of};
@@ -18,6 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::ids::SegmentId;
 use crate::format::segment::{Extent, Stripe};
+use crate::lock::{Mutex, rank};
 use crate::lrc::ShardSet;
 use crate::shards::{Announced, Shards};
 
@@ -35,7 +34,7 @@ type Key = (SegmentId, u32);
 
 /// A whole stripe, on its way or arrived.
 struct Cached {
-    fetch: Mutex<Option<Fetch>>,
+    fetch: Mutex<Option<Fetch>, rank::Fetch>,
     grid: OnceLock<Grid>,
     bytes: usize,
     /// The payload that has been read from it.
@@ -105,6 +104,12 @@ impl Spot {
             len: len.min(cell_bytes - start),
         })
     }
+
+    /// The rows of the segment that hold it.
+    fn rows(&self) -> Range<u32> {
+        let rows = rows_over(self.start, self.len);
+        self.stripe.row + rows.start as u32..self.stripe.row + rows.end as u32
+    }
 }
 
 /// The rows of a cell that hold some of its payload.
@@ -116,7 +121,7 @@ pub(crate) struct Reader {
     shards: Arc<Shards>,
     segments: Arc<Segments>,
     tail: Arc<Tail>,
-    recent: Mutex<Recent>,
+    recent: Mutex<Recent, rank::Recent>,
     weak_read: Mutex<BTreeSet<SegmentId>>,
 }
 
@@ -134,13 +139,7 @@ impl Reader {
     /// Fills `out` with verified bytes, or fails.
     pub fn read(&self, id: SegmentId, mut address: u64, mut out: &mut [u8]) -> Result<()> {
         while !out.is_empty() {
-            let len = self.read_some(id, address, out).ok_or_else(|| {
-                let message = format!(
-                    "data in segment {id} cannot be decoded from the disks that are present. \
-                     `lrcfs-admin status` names the files"
-                );
-                Error::new(ErrorKind::Lost, message)
-            });
+            let len = self.read_some(id, address, out);
             self.note_if_weak(id);
             let len = len?;
             (address, out) = (address + len as u64, &mut out[len..]);
@@ -160,13 +159,34 @@ impl Reader {
                 && let Some(spot) = Spot::of(&segment, extent.address, extent.len as usize)
                 && let Some(drive) = self.shards.reader(segment.shards[spot.position])
             {
-                let rows = rows_over(spot.start, spot.len);
-                scratch.resize(rows.len() * BLOCK, 0);
-                let at = offset(spot.stripe.row + rows.start as u32);
+                scratch.resize(spot.rows().len() * BLOCK, 0);
+                let at = offset(spot.rows().start);
                 announced.extend(drive.announce(&segment.file, at, &mut scratch));
             }
         }
         announced
+    }
+
+    /// The parts of `range` that cannot be decoded now. Nothing is recorded, cached or counted.
+    /// What is still to be read when `is_out_of_time` says so is taken to be among them.
+    pub fn undecodable(
+        &self,
+        segment: &Arc<Segment>,
+        range: Range<u64>,
+        is_out_of_time: &dyn Fn() -> bool,
+    ) -> Vec<Range<u64>> {
+        let (mut lost, mut at) = (Vec::new(), range.start);
+        while at < range.end && !is_out_of_time() {
+            let Some(spot) = Spot::of(segment, at, (range.end - at) as usize) else {
+                return lost;
+            };
+            let (rows, wanted) = (spot.rows(), ShardSet::single(spot.position));
+            let grid = Fetch::new(&self.shards, segment.clone(), rows, wanted).peek();
+            lost.extend(grid.lost(wanted));
+            at += spot.len as u64;
+        }
+        lost.extend((at < range.end).then_some(at..range.end));
+        lost
     }
 
     /// The segments short of protection that were read since the last call.
@@ -183,26 +203,34 @@ impl Reader {
     fn note_if_weak(&self, id: SegmentId) {
         let is_weak = self.segments.get(id).is_some_and(|segment| segment.weak);
         if is_weak && self.weak_read.lock().insert(id) {
-            self.shards.bell().ring();
+            self.shards.heal_bell().ring();
         }
     }
 
     /// Fills the start of `out`, and returns how much of it.
-    fn read_some(&self, id: SegmentId, address: u64, out: &mut [u8]) -> Option<usize> {
-        let mut segment = self.segments.get(id)?;
+    fn read_some(&self, id: SegmentId, address: u64, out: &mut [u8]) -> Result<usize> {
+        let lost = || {
+            let message = format!(
+                "data in segment {id} cannot be decoded from the disks that are present. \
+                 `lrcfs-admin status` names the files"
+            );
+            Error::new(ErrorKind::Lost, message)
+        };
+        let mut segment = self.segments.get(id).ok_or_else(lost)?;
         if address >= segment.size() {
             if let Some(len) = self.tail.read(id, address, out) {
-                return Some(len);
+                return Ok(len);
             }
             // Its stripe may have been sealed just now.
-            segment = self.segments.get(id)?;
+            segment = self.segments.get(id).ok_or_else(lost)?;
         }
+        let spot = Spot::of(&segment, address, out.len()).ok_or_else(lost)?;
         let Spot {
             stripe,
             position,
             start,
             len,
-        } = Spot::of(&segment, address, out.len())?;
+        } = spot;
         let rows = rows_over(start, len);
 
         if let Some(cached) = self.whole(&segment, stripe, out.len()) {
@@ -210,28 +238,37 @@ impl Reader {
             let grid = cached.grid.get_or_init(|| {
                 let fetch = cached.fetch.lock().take();
                 let fetch = fetch.unwrap_or_else(|| self.fetch_whole(&segment, stripe));
-                self.finish(fetch, data_positions(&segment))
+                self.finish(fetch, data_positions(&segment)).0
             });
             if copy_out(grid, position, rows.clone(), start, &mut out[..len]) {
-                return Some(len);
+                return Ok(len);
             }
             // The disks that it lacked may be back by now.
             self.recent.lock().forget((id, stripe.row));
         }
-        let (wanted, first) = (ShardSet::single(position), stripe.row + rows.start as u32);
-        let own = first..first + rows.len() as u32;
-        let grid = self.finish(Fetch::new(&self.shards, segment, own, wanted), wanted);
-        let (rows, start) = (0..rows.len(), start % PAYLOAD);
-        copy_out(&grid, position, rows, start, &mut out[..len]).then_some(len)
+        let wanted = ShardSet::single(position);
+        let fetch = Fetch::new(&self.shards, segment, spot.rows(), wanted);
+        let (grid, excuse) = self.finish(fetch, wanted);
+        match copy_out(
+            &grid,
+            position,
+            0..rows.len(),
+            start % PAYLOAD,
+            &mut out[..len],
+        ) {
+            true => Ok(len),
+            false => Err(excuse.unwrap_or_else(lost)),
+        }
     }
 
-    fn finish(&self, fetch: Fetch, wanted: ShardSet) -> Grid {
+    /// Also returns [`Faults::excuse`](super::fetch::Faults::excuse).
+    fn finish(&self, fetch: Fetch, wanted: ShardSet) -> (Grid, Option<Error>) {
         let (mut grid, faults) = fetch.finish();
         faults.report(&grid, wanted, &self.shards, &self.segments);
         for position in ShardSet::all(grid.columns.len()) - wanted {
             grid.columns[position] = Default::default();
         }
-        grid
+        (grid, faults.excuse)
     }
 
     /// The whole stripe, if it is at hand or a read of `len` bytes makes it worth fetching.

@@ -182,6 +182,13 @@ impl<'a> Repair<'a> {
             };
             let (mut grid, faults) = fetch.finish();
             faults.report(&grid, wanted, self.shards, self.segments);
+            if let Some(excuse) = faults
+                .excuse
+                .as_ref()
+                .filter(|_| !self.is_enough(&grid, &faults, wanted))
+            {
+                return Err(excuse.clone());
+            }
             if self.thorough {
                 grid.check_parity();
             }
@@ -195,6 +202,12 @@ impl<'a> Repair<'a> {
             self.await_writes(DEPTH);
             pace(bytes * faults.answered.len() as u64)?;
         }
+    }
+
+    /// Whether the pieces that went unread change nothing in what the pass concludes.
+    fn is_enough(&self, grid: &Grid, faults: &Faults, wanted: ShardSet) -> bool {
+        let is_seen = |it: &Progress| (faults.answered | faults.short).contains(it.target.position);
+        grid.has(wanted) && (!self.thorough || self.pieces.iter().all(is_seen))
     }
 
     fn start(&self, rows: Range<u32>) -> (Fetch, ShardSet) {
@@ -315,7 +328,7 @@ impl<'a> Repair<'a> {
                     segment.add_damaged(shard);
                 }
             }
-            if self.thorough {
+            if self.thorough || segment.record.damaged.is_empty() {
                 segment.record.lost.clear();
             }
             if !segment.record.damaged.is_empty() {

@@ -4,8 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use crate::disk::{Dir, FileName};
 use crate::error::Result;
 use crate::format::block::{BLOCK, Salt};
@@ -13,6 +11,7 @@ use crate::format::codec::malformed;
 use crate::format::ids::{SegmentId, Shard, StoreId};
 use crate::format::names::PieceName;
 use crate::format::segment::{SegmentRecord, row_address};
+use crate::lock::{RwLock, rank};
 use crate::lrc::{Code, ShardSet};
 use crate::shards::{Layout, Members};
 
@@ -42,7 +41,10 @@ pub(crate) struct Exposure {
     pub margin: Option<usize>,
     /// Each shard that lacks rows, and the first that it lacks.
     pub short: Vec<(Shard, u32)>,
+    /// The addresses that too few pieces are left of.
     pub lost: Vec<Range<u64>>,
+    /// Those that rot once made undecodable, and that only a read can tell about now.
+    pub suspect: Vec<Range<u64>>,
 }
 
 impl Segment {
@@ -133,8 +135,12 @@ impl Segment {
             short: (self.shards.iter().copied().zip(held.iter().copied()))
                 .filter(|&(_, held)| held < rows)
                 .collect(),
-            lost: self.record.lost.clone(),
+            ..Exposure::default()
         };
+        let is_whole = |&at: &usize| held[at] == rows;
+        if !code.decodes(sound.iter().filter(is_whole).collect()) {
+            exposure.suspect.clone_from(&self.record.lost);
+        }
         let edges: BTreeSet<u32> = held.iter().copied().chain([0, rows]).collect();
         for (&start, &end) in edges.iter().zip(edges.iter().skip(1)) {
             let present: ShardSet = (0..code.n()).filter(|&at| held[at] >= end).collect();
@@ -198,7 +204,7 @@ struct Table {
 }
 
 #[derive(Default)]
-pub(crate) struct Segments(RwLock<Table>);
+pub(crate) struct Segments(RwLock<Table, rank::Segments>);
 
 pub(crate) struct Pin<'a>(&'a Segments, SegmentId);
 
@@ -270,6 +276,11 @@ impl Segments {
         let found = segment.is_some();
         table.leaving.extend(segment.map(|segment| (id, segment)));
         found
+    }
+
+    /// Whether the pieces of a freed segment are still on the disks.
+    pub fn has_leaving(&self) -> bool {
+        !self.0.read().leaving.is_empty()
     }
 
     /// The segments freed so far, now that this is committed.

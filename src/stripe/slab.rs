@@ -5,8 +5,9 @@
 
 use std::ptr::NonNull;
 
-use parking_lot::Mutex;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+use crate::lock::Mutex;
 
 const HUGE_PAGE: usize = 2 << 20;
 /// Slabs that nobody uses are kept up to this size.

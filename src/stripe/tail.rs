@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use parking_lot::RwLock;
-
 use super::buffer::{Buffer, read_payload};
 use crate::format::ids::SegmentId;
+use crate::lock::{RwLock, rank};
 
 /// A stripe's blocks, and the payload that they hold from the address `start` on.
 pub(super) struct Held<B> {
@@ -35,9 +34,9 @@ pub(super) struct Stripes {
 
 #[derive(Default)]
 pub(crate) struct Tail {
-    pub(super) stripes: RwLock<Stripes>,
+    pub(super) stripes: RwLock<Stripes, rank::Tail>,
     /// Bytes that an earlier mount left in the journal alone.
-    pub staged: RwLock<BTreeMap<(SegmentId, u64), Vec<u8>>>,
+    pub staged: RwLock<BTreeMap<(SegmentId, u64), Vec<u8>>, rank::Staged>,
 }
 
 impl Tail {

@@ -266,6 +266,11 @@ impl Writer {
         self.closed.extend(self.open.take());
     }
 
+    /// Whether room is allocated that holds no sealed stripe.
+    pub fn holds_room(&self) -> bool {
+        (self.open.as_ref()).is_some_and(|open| open.granted > open.rows)
+    }
+
     /// Seals the open stripe, and gives back the room that was allocated past it.
     pub fn release_room(&mut self) {
         self.seal();

@@ -2,6 +2,8 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use super::look::{Look, Seen};
 use super::{Access, Volume};
@@ -11,11 +13,14 @@ use crate::format::block::BLOCK;
 use crate::format::ids::Shard;
 use crate::format::label::Label;
 use crate::format::names::{DATA, META, PieceName, UNFINISHED};
-use crate::format::roster::Member;
+use crate::format::roster::{Member, path_bytes};
 use crate::journal::Newcomer;
 use crate::shards::{
-    Batch, Drive, Identity, Lane, Shards, Standing, Tenure, WRITE_PATIENCE, Writes,
+    Batch, Drive, Identity, Lane, Shards, Standing, Tenure, WRITE_PATIENCE, Writes, has_label,
 };
+
+/// A disk that is still at a call from its last time in service after this long stays out for now.
+const QUIET_WITHIN: Duration = Duration::from_secs(1);
 
 /// Which disks to bring into service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,10 +54,13 @@ impl Look {
                 }
             );
             let is_vacant = seen.standing != Standing::Present;
-            let has_failed = shards.why_out(shard).is_some();
+            let (label, home) = (tenure.label, finding.home);
+            let is_open = drive.is_attached() && shards.why_out(shard).is_none();
             writes.start(&tenure, Lane::Upkeep, move |disk| match is_vacant {
+                // The disk may have been unmounted since the look.
+                true if disk.home().ok() != home => Err(io::ErrorKind::NotFound.into()),
                 true => disk.make(),
-                false => make_ready(disk, has_failed),
+                false => make_ready(disk, &label, is_open),
             });
             newcomers.push(Newcomer {
                 tenure,
@@ -65,10 +73,13 @@ impl Look {
     }
 }
 
-/// Drops the descriptors of a disk that `has_failed`, and makes its directories if they are gone.
-fn make_ready(disk: &dyn Disk, has_failed: bool) -> io::Result<()> {
-    if has_failed {
+/// Attaches the folder afresh unless it `is_open`, and makes its directories if they are gone.
+fn make_ready(disk: &dyn Disk, label: &Label, is_open: bool) -> io::Result<()> {
+    if !is_open {
         disk.attach()?;
+        if !has_label(disk, label)? {
+            return Err(io::ErrorKind::NotFound.into());
+        }
     }
     let listed = disk.list(Dir::Top)?;
     let has = |name: &&str| listed.iter().any(|entry| entry.name == *name);
@@ -99,13 +110,16 @@ impl Volume {
     /// Gives disks that are out their label and metadata, and puts them in service. Returns those
     /// that made it. Their pieces are for [`mend`](Self::mend).
     pub fn readmit(&self, how: Readmit) -> Result<Vec<Shard>> {
-        let _looking = self.looking.lock();
+        let _membership = self.membership.lock();
         self.require_open_for_writing()?;
-        let look = self.look();
+        let look = self.reseat()?;
+        let is_vacant = |seen: &Seen| seen.standing == Standing::Vacant { at_home: true };
         // An absent disk may be all that can bring data back, so its place is kept for it.
         let may_recreate = how != Readmit::Returned
+            && look.members.iter().any(is_vacant)
             && self.require_enough(&look.present()).is_ok()
-            && (matches!(self.access, Access::AcceptLoss { .. }) || self.require_pieces().is_ok());
+            && (matches!(self.access, Access::AcceptLoss { .. })
+                || self.require_pieces(&look).is_ok());
         let newcomers = look.newcomers(&self.shards, |seen| {
             let is_wanted = match (&seen.standing, how) {
                 (Standing::Present, _) => true,
@@ -115,26 +129,33 @@ impl Volume {
                 _ => false,
             };
             // Calls from its last time in service must have returned.
-            let is_quiet = |(drive, _): &(Arc<Drive>, _)| drive.drain(WRITE_PATIENCE).is_ok();
+            let is_quiet = |(drive, _): &(Arc<Drive>, _)| drive.drain(QUIET_WITHIN).is_ok();
             is_wanted
                 && self.shards.tenure(seen.shard).is_none()
                 && seen.place.as_ref().is_some_and(is_quiet)
         });
-        self.admit(&newcomers)
+        let admitted = self.admit(&newcomers, &look);
+        self.close_unused(&look);
+        admitted
     }
 
-    fn admit(&self, newcomers: &[Newcomer]) -> Result<Vec<Shard>> {
+    /// Grows whenever disks have come into service.
+    pub fn admissions(&self) -> u64 {
+        self.admissions.load(Ordering::SeqCst)
+    }
+
+    fn admit(&self, newcomers: &[Newcomer], look: &Look) -> Result<Vec<Shard>> {
         if newcomers.is_empty() {
             return Ok(Vec::new());
         }
         let tenures: Vec<_> = newcomers.iter().map(|new| new.tenure.clone()).collect();
         self.sweep(&tenures);
-        self.journal.catch_up(newcomers)?;
-        self.welcome(&tenures)
+        (self.journal).catch_up(&self.journal.hold_files(), newcomers)?;
+        self.welcome(&tenures, look)
     }
 
     /// Records in the roster those of the disks just caught up that made it, and returns them.
-    pub(super) fn welcome(&self, tenures: &[Arc<Tenure>]) -> Result<Vec<Shard>> {
+    pub(super) fn welcome(&self, tenures: &[Arc<Tenure>], look: &Look) -> Result<Vec<Shard>> {
         let live = tenures.iter().filter(|tenure| tenure.is_live());
         let admitted: Vec<Shard> = live.map(|tenure| tenure.shard()).collect();
         if admitted.is_empty() {
@@ -145,13 +166,18 @@ impl Volume {
         }
         // The open segment has no piece on them.
         self.writer.lock().close();
-        self.compacting.lock().clear();
+        self.stuck.lock().clear();
+        self.admissions.fetch_add(1, Ordering::SeqCst);
+        self.heal_bell().ring();
         self.note_activity();
         if self.require_writable().is_ok() {
             self.journal.change_roster(|roster| {
                 for tenure in tenures.iter().filter(|it| admitted.contains(&it.shard())) {
                     if let Some(member) = roster.member_mut(tenure.shard()) {
                         member.welcome(tenure.label.disk);
+                        member.path = path_bytes(&tenure.drive.path);
+                        let its = look.found.iter().find(|it| it.0.path == tenure.drive.path);
+                        member.home = its.and_then(|it| it.1.home).unwrap_or(member.home);
                     }
                 }
             })?;

@@ -102,7 +102,10 @@ impl Volume {
             Depth::Full => Spread::All,
         };
         let record = encode(&uncommitted.changes);
-        let mut forget = || *uncommitted = Uncommitted::default();
+        let mut forget = || {
+            *uncommitted = Uncommitted::default();
+            self.committing.store(0, Ordering::Relaxed);
+        };
         if record.is_empty() {
             forget();
             self.journal.flush(spread)?;
@@ -129,6 +132,7 @@ impl Volume {
         let mut staged = take_staged(&mut cut);
 
         let mut index = self.index.write();
+        (self.committing).fetch_add(index.pending_bytes() as u64, Ordering::Relaxed);
         into.changes.push(index.freeze());
         let covered = self.changes.load(Ordering::SeqCst);
         if depth == Depth::Full {

@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::extents::uses;
-use super::{Lookup, Tripwire, Volume};
+use super::extents::{is_used, uses};
+use super::{Lookup, Need, Tripwire, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::{Extent, UseKey};
@@ -55,7 +55,8 @@ impl Volume {
 
     /// Compacts one segment if the store holds more than `spare` dead bytes. Returns whether it did.
     pub(super) fn compact_beyond(&self, spare: u64, pace: Pace) -> Result<bool> {
-        let mut stuck = self.compacting.lock();
+        let _compacting = self.haste.lock(&self.compacting);
+        let stuck = self.stuck.lock().clone();
         let mut candidates = self.live_by_segment()?;
         let dead = |(segment, live): &(Arc<Segment>, u64)| segment.size().saturating_sub(*live);
         candidates.retain(|(segment, _)| !stuck.contains(&segment.id));
@@ -73,7 +74,7 @@ impl Volume {
             return Ok(false);
         };
         match self.rewrite(victim.id, pace) {
-            Err(error) if error.kind() == ErrorKind::Lost => drop(stuck.insert(victim.id)),
+            Err(error) if error.kind() == ErrorKind::Lost => self.stuck.lock().extend([victim.id]),
             other => other?,
         }
         Ok(true)
@@ -88,7 +89,8 @@ impl Volume {
         self.finish_writing(id)?;
         self.evacuate(id, 0, &mut |bytes| {
             self.commit_if_due()?;
-            self.relieve(super::Need::Nothing)?;
+            self.relieve(Need::Nothing)?;
+            self.admit_metadata(Need::Nothing)?;
             pace(bytes)
         })?;
         self.emptied.lock().insert(id);
@@ -162,7 +164,10 @@ impl Volume {
                 Ok(()) => moves.push(part),
                 Err(error) => {
                     bytes.truncate(start);
-                    unread = Some(error);
+                    // It may have been deleted or moved since, and its segment freed.
+                    if is_used(&self.view(), segment, address..address + len)? {
+                        unread = Some(error);
+                    }
                 }
             }
             if bytes.len() as u64 >= STEP {

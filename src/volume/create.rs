@@ -23,7 +23,10 @@ impl Volume {
     pub fn create(places: &[Place], code: &Code, owner: (u32, u32), env: &Env) -> Result<StoreId> {
         assert_eq!(places.len(), code.n(), "a store has a disk for each shard");
         let id = u128::from(env.random()) << 64 | u128::from(env.random());
-        let (store, drives) = (StoreId(id.to_le_bytes()), Attached::new(places, env));
+        let (store, drives) = (
+            StoreId(id.to_le_bytes()),
+            Attached::new(places, &Arc::default(), env)?,
+        );
         let roster = make_folders(&drives.0, code, env)?;
 
         let (number, nonce, sequence) = (1, env.random(), 1);

@@ -84,11 +84,6 @@ impl Volume {
         self.schedule.lock().transfers
     }
 
-    /// Whether every disk is still there. Unlike [`watch`](Self::watch), serves a read-only store.
-    pub fn disks_answer(&self) -> bool {
-        self.shards.readers_answer()
-    }
-
     pub fn repairs(&self) -> Repairs {
         *self.shards.repairs.lock()
     }

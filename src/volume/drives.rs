@@ -1,80 +1,93 @@
 //! Taking hold of a store's folders, and letting go of them.
 
 use std::path::Path;
+use std::slice;
 use std::sync::Arc;
 
 use super::{Env, Place, Volume};
-use crate::disk::{Dir, Disk};
+use crate::disk::{Dir, Disk, require_descriptors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Home;
-use crate::shards::{Batch, Drive, Finding, Identity, Lane, PROBE_PATIENCE, probe_all};
+use crate::shards::{
+    Batch, Drive, Finding, Identity, LOOK_PATIENCE, Lane, PROBE_PATIENCE, Peers, Probe, probe_all,
+};
 
 /// Lets go of the disks when dropped, unless it has been emptied.
 pub(super) struct Attached(pub Vec<Arc<Drive>>);
 
 impl Attached {
-    pub fn new(places: &[Place], env: &Env) -> Self {
-        let drive =
-            |place: &Place| Drive::new(place.path.clone(), place.disk.clone(), env.threading);
-        Self(places.iter().map(drive).collect())
+    pub fn new(places: &[Place], peers: &Arc<Peers>, env: &Env) -> Result<Self> {
+        require_descriptors(places.len())?;
+        let drives = places.iter().map(|place| place.drive(peers, env));
+        drives.collect::<Result<_>>().map(Self)
+    }
+}
+
+impl Place {
+    fn drive(&self, peers: &Arc<Peers>, env: &Env) -> Result<Arc<Drive>> {
+        Drive::new(self.path.clone(), self.disk.clone(), peers, env.threading)
     }
 }
 
 impl Drop for Attached {
     fn drop(&mut self) {
-        let mut batch = Batch::default();
-        for drive in self.0.iter().filter(|d| d.longest_stall() < PROBE_PATIENCE) {
-            batch.start((), drive, Lane::Upkeep, |disk| {
-                disk.detach();
-                Ok(())
-            });
-        }
-        batch.finish(PROBE_PATIENCE).for_each(drop);
+        release_all(&self.0);
     }
 }
 
 impl Volume {
     /// The drive that has the path of `place`, or a new one that the store does not know yet.
-    pub(super) fn drive_for(&self, place: &Place) -> Arc<Drive> {
-        let mut drives = self.shards.drives().into_iter();
-        let known = drives.find(|drive| drive.path == place.path);
-        known.unwrap_or_else(|| {
-            Drive::new(place.path.clone(), place.disk.clone(), self.env.threading)
-        })
+    pub(super) fn drive_for(&self, place: &Place) -> Result<Arc<Drive>> {
+        let drives = self.shards.drives();
+        if let Some(known) = drives.iter().find(|drive| drive.path == place.path) {
+            return Ok(known.clone());
+        }
+        require_descriptors(drives.len() + 1)?;
+        place.drive(&self.shards.peers, &self.env)
     }
 
-    /// Forgets the folder at `path`, and unlocks it. The caller holds `looking`.
+    /// Forgets the folder at `path`, and unlocks it. The caller holds `membership`.
     pub(super) fn remove_drive(&self, path: &Path) {
-        if let Some(drive) = self.shards.remove_drive(path) {
-            release(&drive);
+        release_all(self.shards.remove_drive(path).as_slice());
+    }
+
+    /// Says what is in a folder that may or may not be the store's, and where it is.
+    pub(super) fn examine(&self, place: &Place) -> Result<(Arc<Drive>, Finding, Home)> {
+        let mut drive = self.drive_for(place)?;
+        if drive.is_offline() {
+            drive = place.drive(&self.shards.peers, &self.env)?;
         }
+        let probe = || Ok(probe_all(slice::from_ref(&drive), Probe::Verify).remove(0));
+        let (finding, path) = (self.shards.peers.unless_short(probe)?, &drive.path);
+        let why = match (&finding.identity, finding.home) {
+            (Identity::Locked, _) => {
+                let message = format!("another process has the disk {path:?}; choose another");
+                return Err(Error::new(ErrorKind::InUse, message));
+            }
+            (Identity::Failed(why), _) => why,
+            (Identity::Denied, _) => "permission denied",
+            (Identity::NotAnswering, _) => "it does not answer",
+            (_, None) => "it cannot be reached",
+            (_, Some(home)) => return Ok((drive, finding, home)),
+        };
+        Err(Error::refused(format!(
+            "cannot use {path:?}: {why}; check the path and the disk"
+        )))
     }
 }
 
-/// A disk that hangs is let go when its last call returns.
-pub(super) fn release(drive: &Arc<Drive>) {
-    drop(drive.call(Lane::Upkeep, PROBE_PATIENCE, |disk| {
-        disk.detach();
-        Ok(())
-    }));
-}
-
-/// Attaches a folder that is not in service afresh, and says what is in it and where it is.
-pub(super) fn examine(drive: &Arc<Drive>) -> Result<(Finding, Home)> {
-    let (finding, path) = (probe_all(&[(drive.clone(), true)]).remove(0), &drive.path);
-    let why = match (&finding.identity, finding.home) {
-        (Identity::Locked, _) => {
-            let message = format!("another process has the disk {path:?}; choose another");
-            return Err(Error::new(ErrorKind::InUse, message));
-        }
-        (Identity::Failed(why), _) => why,
-        (Identity::NotAnswering, _) => "it does not answer",
-        (_, None) => "it cannot be reached",
-        (_, Some(home)) => return Ok((finding, home)),
-    };
-    Err(Error::refused(format!(
-        "cannot use {path:?}: {why}; check the path and the disk"
-    )))
+/// Closes and unlocks the folders. One that hangs is let go once it answers, and not waited for.
+pub(super) fn release_all(drives: &[Arc<Drive>]) {
+    let (mut awaited, mut hung) = (Batch::default(), Batch::default());
+    for drive in drives {
+        let is_hung = drive.longest_stall() >= LOOK_PATIENCE;
+        let batch = if is_hung { &mut hung } else { &mut awaited };
+        batch.start((), drive, Lane::Look, |disk| {
+            disk.detach();
+            Ok(())
+        });
+    }
+    awaited.finish_promptly(LOOK_PATIENCE).for_each(drop);
 }
 
 /// Refuses a folder, just examined, that holds anything or has less than `bytes` free.
@@ -84,7 +97,7 @@ pub(super) fn require_empty(drive: &Arc<Drive>, finding: &Finding, bytes: u64) -
         Identity::NoFolder => return Ok(()),
         Identity::Blank(_) => {
             let look = |disk: &dyn Disk| Ok((disk.list(Dir::Top)?, disk.space()?));
-            let (entries, space) = (drive.call(Lane::Upkeep, PROBE_PATIENCE, look))
+            let (entries, space) = (drive.call(Lane::Read, PROBE_PATIENCE, look))
                 .map_err(|cause| Error::io(format_args!("read {path:?}"), &cause))?;
             match entries.iter().find(|entry| entry.name != "lost+found") {
                 Some(entry) => format!("is not empty: it holds {:?}", entry.name),

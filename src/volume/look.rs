@@ -1,16 +1,14 @@
-//! Finding out which folder holds which shard, and taking out the disks that have gone.
+//! Finding out which folder holds which shard. A [`Look`] changes nothing, and waits for no lock.
 
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Volume;
-use super::drives::release;
+use crate::error::Result;
 use crate::format::ids::Shard;
 use crate::journal::{self, Journal, Witness};
 use crate::shards::{
-    Claim, Drive, Finding, Identity, Lane, Shards, Standing, Tenure, WRITE_PATIENCE, Writes,
-    not_answering, probe_all, seat,
+    Claim, Drive, Finding, Identity, LOOK_PATIENCE, Members, Probe, Shards, Standing, Tenure,
+    WRITE_PATIENCE, probe_all, seat,
 };
 
 /// One member, as it was found.
@@ -18,142 +16,149 @@ pub(super) struct Seen {
     pub shard: Shard,
     pub standing: Standing,
     pub place: Option<(Arc<Drive>, Finding)>,
+    /// Its time in service, if that had not ended when the look began.
+    pub tenure: Option<Arc<Tenure>>,
+    /// The bytes of the checkpoint and the journal that it should have and does not.
+    pub lacks_metadata: u64,
+    /// It was in use and does not answer, but is no later than the others. What it held is taken
+    /// to be still there.
+    pub is_paused: bool,
 }
 
-/// The members, in the roster's order.
 pub(super) struct Look {
+    pub roster: Arc<Members>,
+    /// In the roster's order.
     pub members: Vec<Seen>,
+    /// Every folder, seated or not.
+    pub found: Vec<(Arc<Drive>, Finding)>,
+}
+
+/// The store as it was before its folders were probed.
+pub(super) struct Before {
+    members: Arc<Members>,
+    serving: Vec<Arc<Tenure>>,
+    /// What each member should hold, in the roster's order.
+    expected: Vec<journal::Chain>,
+}
+
+impl Before {
+    pub fn take(shards: &Shards, journal: &Journal) -> Self {
+        let (members, serving) = (shards.members(), shards.in_service());
+        let (summary, all) = (journal.summary(), members.roster.members.iter());
+        Self {
+            expected: all.map(|member| summary.chain_on(member.shard)).collect(),
+            members,
+            serving,
+        }
+    }
+
+    fn serves(&self, drive: &Arc<Drive>) -> Option<&Arc<Tenure>> {
+        (self.serving.iter()).find(|tenure| Arc::ptr_eq(&tenure.drive, drive))
+    }
 }
 
 impl Look {
-    /// Seats the folders, and makes those that hold a shard's files the ones that are read.
     pub fn new(
-        shards: &Shards,
-        journal: &Journal,
-        findings: Vec<Finding>,
+        (shards, journal): (&Shards, &Journal),
+        before: Before,
+        found: Vec<(Arc<Drive>, Finding)>,
         witnesses: &[Option<Witness>],
     ) -> Self {
-        let (drives, members) = (shards.drives(), shards.members());
-        let (serving, end) = (shards.in_service(), journal.end());
-        let claims: Vec<Claim> = (drives.iter().zip(&findings).zip(witnesses))
+        let (now, readers) = (journal.summary(), shards.readers());
+        let claims: Vec<Claim> = (found.iter().zip(witnesses))
             .map(|((drive, finding), witness)| {
-                let serves = serving.iter().any(|own| Arc::ptr_eq(&own.drive, drive));
+                let serves = before.serves(drive).is_some() && !finding.is_displaced;
                 let witness = witness.as_ref().filter(|_| !serves);
+                let mut readers = readers.iter();
                 Claim {
                     path: &drive.path,
                     finding,
                     serves,
-                    head: serves.then_some(end).or(witness.and_then(|own| own.head)),
-                    diverged: witness.is_some_and(|own| journal.conflicts_with(own)),
+                    held: readers.find_map(|(&it, own)| Arc::ptr_eq(own, drive).then_some(it)),
+                    head: serves.then_some(now.end).or(witness.and_then(|it| it.head)),
+                    diverged: witness.is_some_and(|own| now.conflicts_with(own)),
                 }
             })
             .collect();
-        let seats = seat(shards.store, &members.roster, &claims);
-        let members: Vec<Seen> = (members.roster.members.iter().zip(seats))
-            .map(|(member, seat)| Seen {
-                shard: member.shard,
-                standing: seat.standing,
-                place: seat
-                    .place
-                    .map(|at| (drives[at].clone(), findings[at].clone())),
+        let seats = seat(shards.store, &before.members.roster, &claims);
+        let members = (before.members.roster.members.iter())
+            .zip(seats)
+            .zip(&before.expected)
+            .map(|((member, seat), expected)| {
+                let (shard, place) = (member.shard, seat.place.map(|at| found[at].clone()));
+                let is_paused = seat.standing == Standing::NotAnswering
+                    && seat.place.is_some_and(|at| claims[at].held == Some(shard))
+                    && (place.iter()).all(|it| it.0.greatest_lateness() < WRITE_PATIENCE);
+                let listing = place.as_ref().map_or(&[][..], |(_, found)| &found.meta);
+                let lacks = expected.missing_bytes(&now.chain, shards.store, listing);
+                Seen {
+                    shard,
+                    standing: seat.standing,
+                    tenure: (before.serving.iter())
+                        .find(|it| it.shard() == shard)
+                        .cloned(),
+                    lacks_metadata: if is_paused { 0 } else { lacks },
+                    is_paused,
+                    place,
+                }
             })
             .collect();
-        let readers = shards.readers();
-        let readable = members.iter().filter_map(|seen| {
-            let (drive, finding) = seen.place.as_ref()?;
-            let holds_files = match seen.standing {
-                Standing::Present => true,
-                Standing::Vacant { .. } => matches!(finding.identity, Identity::Blank(_)),
-                Standing::NotAnswering => readers.contains_key(&seen.shard),
-                Standing::Foreign(_) | Standing::Failed(_) => false,
-            };
-            holds_files.then(|| (seen.shard, drive.clone()))
-        });
-        shards.set_readers(readable.collect());
-        // Another store's disk must not stay locked.
-        for (drive, finding) in drives.iter().zip(&findings) {
-            if finding.label().is_some_and(|own| own.store != shards.store) {
-                release(drive);
-            }
+        Self {
+            roster: before.members,
+            members,
+            found,
         }
-        Self { members }
     }
 
     pub fn present(&self) -> Vec<Shard> {
-        let present = self
-            .members
-            .iter()
-            .filter(|s| s.standing == Standing::Present);
+        let present = self.members.iter();
+        let present = present.filter(|seen| seen.standing == Standing::Present);
         present.map(|seen| seen.shard).collect()
+    }
+
+    pub fn of(&self, shard: Shard) -> Option<&Seen> {
+        self.members.iter().find(|seen| seen.shard == shard)
+    }
+}
+
+impl Seen {
+    /// The folder in which its pieces can be read, if there is one.
+    pub fn source(&self) -> Option<&(Arc<Drive>, Finding)> {
+        self.place
+            .as_ref()
+            .filter(|(_, found)| match self.standing {
+                Standing::Present => true,
+                Standing::Vacant { .. } => matches!(found.identity, Identity::Blank(_)),
+                _ => false,
+            })
     }
 }
 
 impl Volume {
-    /// Looks at every folder afresh, and takes out the disks that are no longer where they were.
-    /// The caller holds `looking`.
-    pub(super) fn look(&self) -> Look {
-        let (drives, readers) = (self.shards.drives(), self.shards.readers());
-        // A successor has no label to be checked by, and must keep its files open while it is filled.
-        let members = self.shards.members();
-        let is_filling = |drive: &Drive| {
-            let mut members = members.roster.members.iter();
-            members.any(|it| it.is_moving_to(&drive.path) && !it.was_at(&drive.path))
-        };
-        let is_attached = |drive: &Arc<Drive>| {
-            is_filling(drive) || readers.values().any(|own| Arc::ptr_eq(own, drive))
-        };
-        let asked: Vec<_> = drives
-            .iter()
-            .map(|d| (d.clone(), !is_attached(d)))
-            .collect();
-        let mut findings = probe_all(&asked);
-        for tenure in self.shards.in_service() {
-            let at = drives
-                .iter()
-                .position(|own| Arc::ptr_eq(own, &tenure.drive));
-            match at.map(|at| &findings[at].identity) {
-                Some(Identity::Labelled { label, .. }) if *label == tenure.label => {}
-                Some(Identity::NotAnswering) => {}
-                Some(Identity::Failed(why)) => tenure.end(&io::Error::other(why.clone())),
-                _ => tenure.end(&io::ErrorKind::NotFound.into()),
+    /// Looks at every folder afresh. `how` is not [`Probe::Attach`].
+    pub(super) fn look(&self, how: Probe) -> Result<Look> {
+        self.shards.peers.unless_short(|| {
+            let (mut look, had_turns) = self.journal.notice_turns(|| self.look_once(how));
+            for seen in look.members.iter_mut().filter(|seen| seen.tenure.is_some()) {
+                seen.lacks_metadata *= u64::from(!had_turns);
             }
-        }
-        self.take_out_stuck();
-        // Something else may have taken the place of a folder that was attached.
-        let is_gone = |f: &Finding| matches!(f.identity, Identity::NoFolder | Identity::Failed(_));
-        let again: Vec<usize> = (0..drives.len())
-            .filter(|&at| !asked[at].1 && is_gone(&findings[at]) && !is_filling(&drives[at]))
-            .collect();
-        let asked: Vec<_> = again.iter().map(|&at| (drives[at].clone(), true)).collect();
-        for (at, finding) in again.into_iter().zip(probe_all(&asked)) {
-            findings[at] = finding;
-        }
-        let found: Vec<_> = drives.iter().zip(&findings).collect();
-        let witnesses = journal::witnesses(self.shards.store, &found);
-        Look::new(&self.shards, &self.journal, findings, &witnesses)
+            Ok(look)
+        })
     }
 
-    /// Checks, without waking them, that the disks in service are still in place. Returns whether
-    /// any member is out of service.
-    pub fn watch(&self) -> bool {
-        let mut writes = Writes::default();
-        for tenure in self.shards.in_service() {
-            if tenure.drive.stalled(Lane::Read) < Duration::from_secs(1) {
-                writes.start(&tenure, Lane::Read, |disk| disk.check());
-            }
-        }
-        writes.wait();
-        self.take_out_stuck();
-        !self.is_read_only() && !self.all_serve()
-    }
-
-    /// When many disks are stuck at once, the machine is the likelier cause and they stay.
-    fn take_out_stuck(&self) {
-        let serving = self.shards.in_service();
-        let is_stuck = |tenure: &&Arc<Tenure>| tenure.drive.longest_stall() >= WRITE_PATIENCE;
-        let stuck: Vec<_> = serving.iter().filter(is_stuck).collect();
-        if 3 * stuck.len() <= serving.len() {
-            (stuck.iter()).for_each(|tenure| tenure.end(&not_answering()));
-        }
+    fn look_once(&self, how: Probe) -> Look {
+        let before = Before::take(&self.shards, &self.journal);
+        let drives = self.shards.drives();
+        let findings = probe_all(&drives, how);
+        let found: Vec<_> = drives.into_iter().zip(findings).collect();
+        // A disk in service has the store's own history, so its journal need not be read.
+        let (asked, places): (Vec<_>, Vec<_>) = (found.iter().enumerate())
+            .filter(|(_, (drive, _))| before.serves(drive).is_none())
+            .map(|(at, (drive, finding))| ((drive, finding), at))
+            .unzip();
+        let mut witnesses = vec![None; found.len()];
+        let answers = journal::witnesses(self.shards.store, &asked, LOOK_PATIENCE);
+        (places.into_iter().zip(answers)).for_each(|(at, witness)| witnesses[at] = witness);
+        Look::new((&self.shards, &self.journal), before, found, &witnesses)
     }
 }

@@ -5,14 +5,14 @@ use std::io;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use super::extents::uses;
+use super::extents::{is_used, uses};
 use super::{Lookup, Readmit, Volume};
 use crate::error::{ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::label::MAX_LEN;
 use crate::shards::{
-    Batch, Identity, Lane, PROBE_PATIENCE, Standing, Writes, write_label, write_state,
+    Batch, Identity, Lane, PROBE_PATIENCE, Probe, Standing, Writes, write_label, write_state,
 };
 use crate::stripe::{Mended, Pace, Repair, Segment, Target};
 
@@ -49,8 +49,8 @@ impl Volume {
     /// A segment that is gone needs nothing.
     pub fn mend(&self, id: SegmentId, how: Mend, pace: Pace) -> Result<Mended> {
         let repairs = how != Mend::Scrub { repair: false };
-        let _mending =
-            repairs.then(|| self.mending[id.serial as usize % self.mending.len()].lock());
+        let mending = &self.mending[id.serial as usize % self.mending.len()];
+        let _mending = repairs.then(|| self.haste.lock(mending));
         if repairs {
             self.require_writable()?;
             self.finish_writing(id)?;
@@ -88,7 +88,7 @@ impl Volume {
         let Some(segment) = self.segments.get(id).filter(|own| own.synced_rows > 0) else {
             return Ok(Mended::default());
         };
-        let mut targets = self.targets(&segment);
+        let mut targets = (self.shards.peers).unless_short(|| Ok(self.targets(&segment)))?;
         let held = |shard| {
             let target = targets
                 .iter()
@@ -145,17 +145,20 @@ impl Volume {
         for (position, &shard) in segment.shards.iter().enumerate() {
             if let Some(drive) = self.shards.reader(shard) {
                 let file = segment.file.clone();
-                batch.start(position, &drive, Lane::Upkeep, move |disk| {
+                batch.start(position, &drive, Lane::Read, move |disk| {
                     // A disk that has gone says nothing about its pieces.
-                    disk.check().map_err(io::Error::other)?;
+                    disk.check()?;
                     disk.evict(&file);
-                    disk.len(&file)
+                    match disk.len(&file) {
+                        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+                        len => len.map(Some),
+                    }
                 });
             }
         }
-        let target = |(position, len): (usize, io::Result<u64>)| {
-            let is_missing = matches!(&len, Err(error) if error.kind() == io::ErrorKind::NotFound);
-            let len = if is_missing { 0 } else { len.ok()? };
+        let target = |(position, len): (usize, io::Result<Option<u64>>)| {
+            let len = len.ok()?;
+            let (is_missing, len) = (len.is_none(), len.unwrap_or(0));
             let (shard, rows) = (segment.shards[position], segment.synced_rows);
             let held = (len / BLOCK as u64).min(rows.into()) as u32;
             Some(Target {
@@ -175,15 +178,15 @@ impl Volume {
         if repair {
             self.require_open_for_writing()?;
         }
-        let mut mended = self.mend_labels(repair);
+        let mut mended = self.mend_labels(repair)?;
         mended.absorb(self.journal.scrub(repair, pace)?);
         Ok(mended)
     }
 
-    fn mend_labels(&self, repair: bool) -> Mended {
-        let (_looking, mut mended) = (self.looking.lock(), Mended::default());
+    fn mend_labels(&self, repair: bool) -> Result<Mended> {
+        let (_membership, mut mended) = (self.membership.lock(), Mended::default());
         let mut writes = Writes::default();
-        for seen in self.look().members {
+        for seen in self.look(Probe::Verify)?.members {
             let Some((_, finding)) = seen.place else {
                 continue;
             };
@@ -203,7 +206,7 @@ impl Volume {
         }
         let repaired = writes.wait().done.into_iter();
         (mended.repaired).extend(repaired.map(|tenure| (tenure.shard(), MAX_LEN as u64)));
-        mended
+        Ok(mended)
     }
 
     /// The files in `ranges` that really cannot be read. A survey trusts no piece that a disk may
@@ -221,12 +224,20 @@ impl Volume {
                 ControlFlow::Continue(())
             })?;
             for (ino, start, end) in used {
-                let fails = |address| {
+                for address in (start..end).step_by(64 * BLOCK) {
+                    if files.contains(&ino) {
+                        break;
+                    }
                     let part = &mut buffer[..(64 * BLOCK).min((end - address) as usize)];
-                    self.reader.read(*segment, address, part).is_err()
-                };
-                if !files.contains(&ino) && (start..end).step_by(64 * BLOCK).any(fails) {
-                    files.insert(ino);
+                    let is_current = || is_used(&self.view(), *segment, address..address + 1);
+                    match self.reader.read(*segment, address, part) {
+                        Ok(()) => {}
+                        // Compaction may have moved it just now.
+                        Err(error) if error.kind() == ErrorKind::Lost => {
+                            files.extend(is_current()?.then_some(ino));
+                        }
+                        Err(error) => return Err(error),
+                    }
                 }
             }
         }

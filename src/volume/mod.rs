@@ -1,7 +1,7 @@
 //! An open store: stripes, journal and index, tied together.
 //!
-//! Locks are taken in this order: `looking`, `mending` or `compacting`; `commits`; `writer`;
-//! `index`. Only `index` is shared with readers, and it is never held across a call to a shard.
+//! [`crate::lock`] has the order of the locks. Only `index` is shared with readers, and it is never
+//! held across a call to a shard.
 
 mod admit;
 mod commit;
@@ -13,8 +13,11 @@ mod defragment;
 mod drives;
 mod env;
 mod extents;
+mod haste;
+mod hindrance;
 mod look;
 mod mend;
+mod offline;
 mod open;
 #[cfg(test)]
 mod panic_tests;
@@ -31,19 +34,19 @@ mod tend;
 #[cfg(test)]
 mod tests;
 mod txn;
+mod watch;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock};
-
 pub(crate) use admit::Readmit;
 #[cfg(any(test, fuzzing))]
 pub(crate) use config::Config;
 pub use config::Heal;
 pub(crate) use env::Env;
+pub(crate) use hindrance::Hindrance;
 pub(crate) use mend::Mend;
 pub(crate) use replace::Succession;
 pub(crate) use reshape::Goal;
@@ -58,8 +61,9 @@ use crate::format::ids::{SegmentId, Shard, StoreId};
 use crate::format::roster::LayoutId;
 use crate::index::Index;
 use crate::journal::Journal;
+use crate::lock::{Mutex, RwLock, rank};
 use crate::lrc::Code;
-use crate::shards::{Bell, Layout, Shards};
+use crate::shards::{Bell, Drive, Layout, Shards};
 pub(crate) use crate::stripe::Mended;
 use crate::stripe::{Reader, Segments, Tail, Writer};
 
@@ -87,6 +91,8 @@ pub(crate) enum Access {
 
 pub(crate) struct Setup {
     pub places: Vec<Place>,
+    /// The paths of the places that are not to be touched.
+    pub offline: Vec<PathBuf>,
     /// Without one, the store that most labels name.
     pub store: Option<StoreId>,
     /// Without one, the index is kept in memory.
@@ -101,28 +107,38 @@ pub(crate) struct Volume {
     shards: Arc<Shards>,
     segments: Arc<Segments>,
     journal: Journal,
-    index: RwLock<Index>,
+    index: RwLock<Index, rank::Index>,
     tail: Arc<Tail>,
     reader: Reader,
-    writer: Mutex<Writer>,
-    commits: Mutex<commit::Uncommitted>,
+    writer: Mutex<Writer, rank::Append>,
+    commits: Mutex<commit::Uncommitted, rank::Commit>,
     /// Counts the transactions that changed something, and how many of them are committed.
     changes: AtomicU64,
     committed: AtomicU64,
     /// Segments that may have no live byte left.
     emptied: Mutex<BTreeSet<SegmentId>>,
+    /// About how much a commit has taken from the index and not yet given to the journal.
+    committing: AtomicU64,
     gauge: Mutex<Option<space::Gauge>>,
-    schedule: Mutex<tend::Schedule>,
+    schedule: Mutex<tend::Schedule, rank::Schedule>,
     tend_bell: Bell,
-    /// Held while folders are identified and disks admitted.
-    looking: Mutex<()>,
+    /// Held while disks are admitted or let go, and while the roster changes.
+    membership: Mutex<(), rank::Membership>,
+    /// The new disks that are being filled to replace others.
+    filling: Mutex<Vec<Arc<Drive>>>,
+    /// Counts the times that disks were admitted.
+    admissions: AtomicU64,
     /// One is held while a segment is mended, chosen by the segment's serial.
-    mending: [Mutex<()>; 16],
+    mending: [Mutex<(), rank::Repair>; 16],
+    compacting: Mutex<(), rank::Compaction>,
     /// The segments that compaction could not empty.
-    compacting: Mutex<BTreeSet<SegmentId>>,
+    stuck: Mutex<BTreeSet<SegmentId>>,
+    haste: haste::Haste,
     small_writes: Mutex<defragment::SmallWrites>,
     /// Why nothing more is written. What was committed before is whole.
     failure: OnceLock<Error>,
+    /// Work in the background is to end at its next step.
+    stopping: AtomicBool,
     closed: AtomicBool,
 }
 
@@ -133,6 +149,11 @@ impl Volume {
 
     pub fn is_read_only(&self) -> bool {
         self.access == Access::ReadOnly
+    }
+
+    /// False if this opening of the store can never write again.
+    pub fn may_write(&self) -> bool {
+        self.require_open_for_writing().is_ok()
     }
 
     pub fn store_id(&self) -> StoreId {
@@ -157,7 +178,29 @@ impl Volume {
 
     /// Rings when a disk drops out, or a read meets damage or a weak segment.
     pub fn heal_bell(&self) -> &Bell {
-        self.shards.bell()
+        self.shards.heal_bell()
+    }
+
+    /// Rings when a disk may have come or gone.
+    pub fn watch_bell(&self) -> &Bell {
+        self.shards.watch_bell()
+    }
+
+    /// Whether something waits for what a paced job holds, which then must not rest.
+    pub fn is_hurried(&self) -> bool {
+        self.haste.is_wanted()
+    }
+
+    /// Has a checkpoint or a compaction in the background end at its next step, for good.
+    pub fn stop_background(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
+    }
+
+    fn require_not_stopping(&self) -> Result<()> {
+        match self.stopping.load(Ordering::Relaxed) {
+            true => Err(Error::new(ErrorKind::Interrupted, "the store is closing")),
+            false => Ok(()),
+        }
     }
 
     /// Fails if this opening of the store can never write again.

@@ -5,10 +5,8 @@ use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::drives::Attached;
-use super::look::Look;
+use super::look::{Before, Look};
 use super::reindex::open_index;
 use super::{Access, Env, Lookup, Place, Setup, Volume};
 use crate::error::{Error, ErrorKind, Result};
@@ -17,8 +15,10 @@ use crate::format::label::{Label, too_new};
 use crate::format::roster::{ErrorsKey, Roster, path_bytes};
 use crate::format::segment::SegmentKey;
 use crate::journal::{self, Journal, Recovered, Witness};
+use crate::lock::{Mutex, RwLock};
 use crate::shards::{
-    Drive, Finding, Identity, Members, Shards, Standing, WRITE_PATIENCE, probe_all,
+    Drive, Finding, Identity, Members, PROBE_PATIENCE, Peers, Probe, Shards, Standing,
+    WRITE_PATIENCE, probe_all,
 };
 use crate::stripe::{Reader, Segment, Segments, Tail, Writer};
 
@@ -32,11 +32,15 @@ struct Found {
 }
 
 impl Found {
-    fn on(drives: &[Arc<Drive>], named: Option<StoreId>) -> Result<Self> {
-        let findings = probe_all(&drives.iter().map(|d| (d.clone(), true)).collect::<Vec<_>>());
+    fn on(drives: &[Arc<Drive>], named: Option<StoreId>, peers: &Peers) -> Result<Self> {
+        peers.unless_short(|| Self::read(drives, named))
+    }
+
+    fn read(drives: &[Arc<Drive>], named: Option<StoreId>) -> Result<Self> {
+        let findings = probe_all(drives, Probe::Attach);
         let store = which_store(named, &findings)?;
         let found: Vec<_> = drives.iter().zip(&findings).collect();
-        let witnesses = journal::witnesses(store, &found);
+        let witnesses = journal::witnesses(store, &found, PROBE_PATIENCE);
         let recovered = journal::recover(store, &found, &witnesses)?;
         Ok(Self {
             store,
@@ -49,21 +53,29 @@ impl Found {
 
 impl Volume {
     pub fn open(setup: Setup) -> Result<Arc<Self>> {
-        let mut attached = Attached::new(&setup.places, &setup.env);
+        let peers = Arc::<Peers>::default();
+        let mut attached = Attached::new(&setup.places, &peers, &setup.env)?;
         let drives = attached.0.clone();
+        (drives.iter()).for_each(|drive| drive.set_offline(setup.offline.contains(&drive.path)));
         let Found {
             store,
             findings,
             witnesses,
             recovered,
-        } = Found::on(&drives, setup.store)?;
+        } = Found::on(&drives, setup.store, &peers)?;
         let members = Members::new(recovered.header.roster.clone())?;
-        let shards = Arc::new(Shards::new(store, members, drives));
+        let shards = Arc::new(Shards::new(store, members, drives.clone(), peers.clone()));
         let journal = Journal::new(shards.clone(), recovered);
-        let look = Look::new(&shards, &journal, findings, &witnesses);
+        let (before, found) = (
+            Before::take(&shards, &journal),
+            drives.into_iter().zip(findings),
+        );
+        let look = Look::new((&shards, &journal), before, found.collect(), &witnesses);
+        look.choose_readers(&shards);
 
         let tail = Arc::<Tail>::default();
-        let index = open_index(setup.index.as_deref(), store, &journal, &tail)?;
+        let index =
+            peers.unless_short(|| open_index(setup.index.as_deref(), store, &journal, &tail))?;
         let segments = Arc::<Segments>::default();
         let volume = Self {
             reader: Reader::new(shards.clone(), segments.clone(), tail.clone()),
@@ -82,7 +94,13 @@ impl Volume {
             gauge: Mutex::default(),
             schedule: Mutex::default(),
             tend_bell: Default::default(),
-            looking: Mutex::default(),
+            committing: 0.into(),
+            membership: Mutex::default(),
+            filling: Mutex::default(),
+            admissions: 0.into(),
+            stuck: Mutex::default(),
+            haste: Default::default(),
+            stopping: false.into(),
             mending: Default::default(),
             compacting: Mutex::default(),
             small_writes: Mutex::default(),
@@ -90,18 +108,23 @@ impl Volume {
             closed: false.into(),
         };
         let end = volume.journal.end();
-        if let Err(error) = volume.load_tables().and_then(|()| volume.start(look)) {
+        if let Err(error) = volume.load_tables().and_then(|()| volume.start(&look)) {
             volume.close_index(volume.journal.end() == end && error.kind() != ErrorKind::Damaged);
             return Err(error);
         }
         attached.0.clear();
+        volume.close_unused(&look);
         Ok(Arc::new(volume))
     }
 
     /// The members of the store that `places` hold, without opening it.
     pub(super) fn roster_on(places: &[Place], env: &Env) -> Result<Roster> {
-        let attached = Attached::new(places, env);
-        Ok(Found::on(&attached.0, None)?.recovered.header.roster)
+        let peers = Arc::default();
+        let attached = Attached::new(places, &peers, env)?;
+        Ok(Found::on(&attached.0, None, &peers)?
+            .recovered
+            .header
+            .roster)
     }
 
     fn load_tables(&self) -> Result<()> {
@@ -124,7 +147,7 @@ impl Volume {
     }
 
     /// Begins an epoch, if the store is opened for writing and enough of it is there.
-    fn start(&self, look: Look) -> Result<()> {
+    fn start(&self, look: &Look) -> Result<()> {
         if self.is_read_only() {
             return Ok(());
         }
@@ -136,6 +159,12 @@ impl Volume {
         };
         let gives_up = (force && !members.are_majority(&present))
             || (accept_loss && members.are_majority(&present) && !members.decodes(&present));
+        if gives_up || accept_loss {
+            let survey = self.find_moved_disks(self.survey()?);
+            if gives_up || !survey.lost.is_empty() {
+                survey.require_nothing_gentler(force)?;
+            }
+        }
         let mut roster = members.roster.clone();
         for (member, seen) in roster.members.iter_mut().zip(&look.members) {
             match &seen.place {
@@ -152,13 +181,16 @@ impl Volume {
                     (member.disk, member.dead) = (DiskId(self.env.random()), true);
                     member.successor = None;
                 }
+                Some((_, finding)) if seen.standing == (Standing::Vacant { at_home: true }) => {
+                    member.home = finding.home.unwrap_or(member.home);
+                }
                 _ => {}
             }
         }
         self.shards.set_members(Members::new(roster)?);
         self.require_enough(&present)?;
         if !accept_loss {
-            self.require_pieces()?;
+            self.require_pieces(look)?;
         }
 
         let newcomers = look.newcomers(&self.shards, |seen| seen.standing == Standing::Present);
@@ -172,12 +204,9 @@ impl Volume {
         self.unstage()
     }
 
-    /// Commits what is left, and lets go of the disks and the index.
+    /// Commits what is left, and lets go of the disks and the index. No job may be running.
     pub fn close(&self) -> Result<()> {
-        let _quiet = (
-            self.looking.lock(),
-            self.mending.each_ref().map(Mutex::lock),
-        );
+        let _membership = self.membership.lock();
         if self.closed.load(Ordering::SeqCst) {
             return Ok(());
         }
@@ -202,7 +231,7 @@ impl Volume {
 
     fn close_journal(&self) -> Result<()> {
         self.close_segment()?;
-        self.checkpoint_if_due(false);
+        self.checkpoint_before_closing();
         self.journal.close()
     }
 }
@@ -243,15 +272,21 @@ fn which_store(named: Option<StoreId>, findings: &[Finding]) -> Result<StoreId> 
 
 /// `other` is the store whose disks were found instead.
 fn no_disks(findings: &[Finding], other: Option<StoreId>) -> Error {
+    let has = |identity: Identity| findings.iter().any(|found| found.identity == identity);
     let failure = findings.iter().find_map(|finding| match &finding.identity {
         Identity::Failed(why) => Some(why),
         _ => None,
     });
     let message = match (failure, other) {
-        (Some(why), _) => format!(
-            "none of the store's disks can be read: {why}. Check them, and run this as the \
-             store's owner or as root"
-        ),
+        _ if has(Identity::Denied) => {
+            "none of the store's disks can be read: Permission denied. Run this as their owner \
+             or as root, or `chown -R` them"
+                .to_owned()
+        }
+        (None, None) if has(Identity::NotAnswering) => {
+            "none of the store's disks answers. Check them, and try again".to_owned()
+        }
+        (Some(why), _) => format!("none of the store's disks can be read: {why}. Check them"),
         (None, Some(other)) => format!(
             "the disks belong to the store {other}, and lrcfs.toml names another. Mount the \
              right disks, or correct lrcfs.toml"

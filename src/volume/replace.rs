@@ -5,9 +5,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
+use std::slice;
 use std::sync::Arc;
 
-use super::drives::{examine, release, require_empty};
+use super::drives::require_empty;
 use super::look::{Look, Seen};
 use super::{DiskList, Place, Volume};
 use crate::disk::{Dir, Disk, FileName};
@@ -17,7 +18,9 @@ use crate::format::label::Label;
 use crate::format::names::PieceName;
 use crate::format::roster::{ErrorCounts, Member, Successor, path_bytes, path_from_bytes};
 use crate::journal::{self, Newcomer};
-use crate::shards::{Drive, Finding, Identity, Lane, Standing, WRITE_PATIENCE};
+use crate::shards::{
+    Drive, Finding, Identity, Lane, PROBE_PATIENCE, Probe, Standing, WRITE_PATIENCE, probe_all,
+};
 use crate::stripe::{Mended, Pace, Segment, copy_piece, name_piece};
 
 /// A replacement that has begun, and whose new disk is not yet in service.
@@ -54,24 +57,21 @@ impl Volume {
         place: &Place,
         list: &mut dyn DiskList,
     ) -> Result<Option<Succession<'_>>> {
-        let _looking = self.looking.lock();
-        let (look, member) = (self.look(), self.member(shard)?);
+        let _membership = self.membership.lock();
+        let (look, member) = (self.reseat()?, self.member(shard)?);
         self.require_nothing_awaited(&look)?;
         self.require_unclaimed(shard, &place.path, &look)?;
         let serving = self.shards.tenure(shard);
         if let Some(tenure) = serving.filter(|tenure| tenure.drive.path == place.path) {
-            return self.welcome(&[tenure]).map(|_| None);
+            return self.welcome(&[tenure], &look).map(|_| None);
         }
-        let drive = self.drive_for(place);
-        let is_read = |own: &Arc<Drive>| Arc::ptr_eq(own, &drive);
-        let (disk, home) = self.vet(&member, &drive).inspect_err(|_| {
-            if !self.shards.readers().values().any(is_read) {
-                release(&drive);
-            }
-        })?;
+        let (disk, home) = self.vet(&member, place)?;
 
+        let drive = self.drive_for(place)?;
         list.add_disk(&place.path)?;
+        list.set_offline(&place.path, false)?;
         let drive = self.shards.add_drive(drive);
+        drive.set_offline(false);
         let seen = seen(&look, shard);
         let old_disk_reads = seen.standing == Standing::Present;
         let old_path = seen.place.as_ref().map(|(drive, _)| drive.path.as_path());
@@ -89,6 +89,7 @@ impl Volume {
         (drive.call(Lane::Upkeep, WRITE_PATIENCE, |disk| disk.make()))
             .map_err(|cause| Error::io(format_args!("set up {:?}", drive.path), &cause))?;
         let store = self.shards.store;
+        self.filling.lock().push(drive.clone());
         Ok(Some(Succession {
             volume: self,
             label: Label { store, disk, shard },
@@ -102,8 +103,8 @@ impl Volume {
 
     /// Lets go of the folders that `shard` has moved out of, and returns their paths.
     pub fn end_replacement(&self, shard: Shard, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
-        let _looking = self.looking.lock();
-        let (look, member) = (self.look(), self.member(shard)?);
+        let _membership = self.membership.lock();
+        let (look, member) = (self.reseat()?, self.member(shard)?);
         if member.successor.is_some() {
             return Ok(Vec::new());
         }
@@ -122,7 +123,7 @@ impl Volume {
         Ok(paths)
     }
 
-    fn member(&self, shard: Shard) -> Result<Member> {
+    pub(super) fn member(&self, shard: Shard) -> Result<Member> {
         let member = self.shards.members().roster.member(shard).cloned();
         member.ok_or_else(|| Error::refused(format!("the store has no shard {shard}")))
     }
@@ -139,18 +140,11 @@ impl Volume {
     /// Fails while an absent disk may be all that can bring some data back.
     fn require_nothing_awaited(&self, look: &Look) -> Result<()> {
         self.require_writable()?;
-        self.require_pieces()?;
-        if self.shards.members().awaits_any(&look.present()) {
-            for segment in self.segments.all() {
-                if !self
-                    .in_use(segment.id, segment.record.lost.clone())?
-                    .is_empty()
-                {
-                    return Err(still_needed());
-                }
-            }
+        self.require_pieces(look)?;
+        match look.roster.awaits_any(&look.present()) && !self.survey()?.lost.is_empty() {
+            true => Err(still_needed()),
+            false => Ok(()),
         }
-        Ok(())
     }
 
     /// The shard that is at `path`, is expected back there, or is moving there.
@@ -175,8 +169,9 @@ impl Volume {
     }
 
     /// The id and the home that the folder would have as the member's successor.
-    fn vet(&self, member: &Member, drive: &Arc<Drive>) -> Result<(DiskId, Home)> {
-        let (store, (finding, home)) = (self.shards.store, examine(drive)?);
+    fn vet(&self, member: &Member, place: &Place) -> Result<(DiskId, Home)> {
+        let (store, (drive, finding, home)) = (self.shards.store, self.examine(place)?);
+        let (drive, shard) = (&drive, member.shard);
         let is_anothers = |name: &String| PieceName::is_of_another_store(name, store);
         match (&finding.identity, &member.successor) {
             (Identity::Labelled { label, .. }, Some(successor))
@@ -184,6 +179,16 @@ impl Volume {
                     && !self.has_diverged(drive, &finding) =>
             {
                 return Ok((label.disk, home));
+            }
+            (Identity::Labelled { label, .. }, _)
+                if (label.store, label.disk) == (store, member.disk)
+                    && !self.has_diverged(drive, &finding) =>
+            {
+                return Err(Error::refused(format!(
+                    "{:?} is the disk that shard {shard} is already on; to take it back, \
+                     run `lrcfs-admin online` with the same shard and folder",
+                    drive.path
+                )));
             }
             (Identity::Blank(names), Some(_))
                 if member.is_moving_to(&drive.path) && !names.iter().any(is_anothers) => {}
@@ -197,9 +202,16 @@ impl Volume {
         Ok((DiskId(self.env.random()), home))
     }
 
-    fn has_diverged(&self, drive: &Arc<Drive>, finding: &Finding) -> bool {
-        let witnesses = journal::witnesses(self.shards.store, &[(drive, finding)]);
-        (witnesses.iter().flatten()).any(|witness| self.journal.conflicts_with(witness))
+    pub(super) fn has_diverged(&self, drive: &Arc<Drive>, finding: &Finding) -> bool {
+        let witnesses = journal::witnesses(self.shards.store, &[(drive, finding)], PROBE_PATIENCE);
+        let summary = self.journal.summary();
+        (witnesses.iter().flatten()).any(|witness| summary.conflicts_with(witness))
+    }
+}
+
+impl Drop for Succession<'_> {
+    fn drop(&mut self) {
+        (self.volume.filling.lock()).retain(|drive| !Arc::ptr_eq(drive, &self.drive));
     }
 }
 
@@ -247,32 +259,35 @@ impl Succession<'_> {
     /// Puts the new disk in service and retires the old one. Returns the traffic of the copying.
     pub fn switch(mut self) -> Result<Mended> {
         let (volume, shard) = (self.volume, self.label.shard);
-        let _looking = volume.looking.lock();
-        let look = volume.look();
+        let _membership = volume.membership.lock();
+        let look = volume.reseat()?;
         volume.require_nothing_awaited(&look)?;
         self.accept_partial(&look)?;
         self.old_disk_reads = seen(&look, shard).standing == Standing::Present;
         let newcomer = self.newcomer()?;
         let tenures = [newcomer.tenure.clone()];
+        // A checkpoint makes commits, so it must have ended before those are held back.
+        let files = volume.journal.hold_files();
         let admit = || {
             volume.sweep(&tenures);
-            volume.journal.catch_up(&[newcomer])
+            volume.journal.catch_up(&files, &[newcomer])
         };
         match self.old_disk_reads {
             // With other disks out, rows that reached only the old one might not decode without it.
             true => volume.with_pieces_at_rest(|| self.copy_the_rest().and_then(|()| admit()))?,
             false => admit()?,
         }
+        drop(files);
         if tenures[0].is_live() {
             (volume.shards).count(shard, |errors| *errors = ErrorCounts::default());
         }
-        if volume.welcome(&tenures)?.is_empty() {
+        if volume.welcome(&tenures, &look)?.is_empty() {
             let path = &self.drive.path;
             let message =
                 format!("the new disk {path:?} failed or is full; check it, or choose another");
             return Err(Error::new(ErrorKind::Io, message));
         }
-        Ok(self.traffic)
+        Ok(std::mem::take(&mut self.traffic))
     }
 
     /// Names the copies that lack rows, once no disk is left that could have those.
@@ -304,12 +319,13 @@ impl Succession<'_> {
     }
 
     fn newcomer(&self) -> Result<Newcomer> {
-        let (finding, home) = examine(&self.drive)?;
+        let probe = || Ok(probe_all(slice::from_ref(&self.drive), Probe::Attach).remove(0));
+        let finding = self.volume.shards.peers.unless_short(probe)?;
         let is_ours = match &finding.identity {
             Identity::Labelled { label, .. } => *label == self.label,
             other => matches!(other, Identity::Blank(_)),
         };
-        if !is_ours || home != self.home {
+        if !is_ours || finding.home != Some(self.home) {
             let path = &self.drive.path;
             let message = format!("the new disk is no longer at {path:?}; mount it and try again");
             return Err(Error::new(ErrorKind::Io, message));
@@ -324,12 +340,12 @@ impl Succession<'_> {
 }
 
 fn seen(look: &Look, shard: Shard) -> &Seen {
-    let seen = look.members.iter().find(|seen| seen.shard == shard);
-    seen.expect("a look covers every member")
+    look.of(shard)
+        .expect("no member leaves during a replacement")
 }
 
 fn still_needed() -> Error {
     let message = "some data cannot be decoded, and an absent disk may hold it. Bring the absent \
-                   disks back, or give the data up with `lrcfs-admin rebuild --accept-loss`";
+                   disks back; `lrcfs-admin status` names the other ways on";
     Error::new(ErrorKind::Lost, message)
 }

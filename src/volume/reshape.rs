@@ -8,12 +8,13 @@
 
 use std::path::PathBuf;
 
-use super::drives::{examine, release, require_empty};
-use super::{DiskList, Place, Readmit, Volume};
+use super::drives::require_empty;
+use super::{DiskList, Lookup, Place, Readmit, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Home, SegmentId, Shard};
 use crate::format::roster::{ErrorCounts, LayoutId, Member, StoredLayout};
 use crate::lrc::Code;
+use crate::shards::Probe;
 use crate::stripe::Pace;
 
 /// Where a reshape leads.
@@ -36,7 +37,6 @@ impl Volume {
 
     /// Refuses a goal that the disks cannot hold. Writes nothing.
     pub fn vet_reshape(&self, goal: &Goal) -> Result<Option<Home>> {
-        let _looking = self.looking.lock();
         if self.is_reshaping() {
             let message = "an earlier grow, shrink or reshape has not ended; \
                            finish it with `lrcfs-admin reshape` and no option";
@@ -46,25 +46,22 @@ impl Volume {
         let Some(place) = &goal.joining else {
             return Ok(None);
         };
-        let look = self.look();
+        let look = self.look(Probe::Look)?;
         self.require_unclaimed(goal.shards[goal.shards.len() - 1], &place.path, &look)?;
-        let drive = self.drive_for(place);
-        let vetted = examine(&drive).and_then(|(finding, home)| {
-            require_empty(&drive, &finding, on_each_disk).map(|()| Some(home))
-        });
-        release(&drive);
-        vetted
+        let (drive, finding, home) = self.examine(place)?;
+        require_empty(&drive, &finding, on_each_disk).map(|()| Some(home))
     }
 
     /// Stage 1.
     pub fn plan_reshape(&self, goal: &Goal, list: &mut dyn DiskList) -> Result<()> {
         self.require_writable()?;
         let home = self.vet_reshape(goal)?;
-        let _looking = self.looking.lock();
+        let _membership = self.membership.lock();
         let mut joining = None;
         if let (Some(place), Some(home), Some(&shard)) = (&goal.joining, home, goal.shards.last()) {
+            let drive = self.drive_for(place)?;
             list.add_disk(&place.path)?;
-            self.shards.add_drive(self.drive_for(place));
+            self.shards.add_drive(drive);
             (self.shards).count(shard, |errors| *errors = ErrorCounts::default());
             joining = Some(Member {
                 dead: true,
@@ -84,14 +81,14 @@ impl Volume {
             return Ok(());
         };
         self.readmit(Readmit::Recreate(planned.shards.last().copied()))?;
-        let looking = self.looking.lock();
+        let membership = self.membership.lock();
         self.require_writable()?;
         let out = self.first_out(&planned.shards);
         self.journal.change_roster(|roster| {
             let planned = roster.planned.take();
             roster.layouts.extend(planned.filter(|_| out.is_none()));
         })?;
-        drop(looking);
+        drop(membership);
         if let Some(shard) = out {
             self.end_reshape(list)?;
             return Err(Error::refused(format!(
@@ -130,7 +127,9 @@ impl Volume {
             )),
         };
         all_serve()?;
-        let _compacting = self.compacting.lock();
+        let _compacting = self.haste.lock(&self.compacting);
+        let live = self.view().live_bytes(id)?;
+        self.require_room_to_move(live)?;
         self.rewrite(id, &mut |bytes| all_serve().and_then(|()| pace(bytes)))?;
         self.await_removals();
         Ok(())
@@ -138,7 +137,7 @@ impl Volume {
 
     /// Stages 3 and 4, if every segment has been rewritten. Returns the folders that left.
     pub fn end_reshape(&self, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
-        let _looking = self.looking.lock();
+        let _membership = self.membership.lock();
         let is_done = self.old_segments()?.is_empty();
         // That a segment is gone must be committed before its layout goes.
         self.commit_fully()?;
@@ -148,7 +147,7 @@ impl Volume {
         self.journal.change_roster(|roster| {
             roster.layouts.drain(..roster.layouts.len() - 1);
         })?;
-        let (staying, look) = (self.code().1, self.look());
+        let (staying, look) = (self.code().1, self.reseat()?);
         let members = self.shards.members();
         let mut left = Vec::new();
         for (member, seen) in members.roster.members.iter().zip(&look.members) {

@@ -62,6 +62,7 @@ impl<D: Disk + 'static> SimStore<D> {
     pub fn open_places(&self, places: Vec<Place>, access: Access) -> Result<Arc<Volume>> {
         Volume::open(Setup {
             places,
+            offline: Vec::new(),
             store: None,
             index: None,
             access,

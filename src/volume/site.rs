@@ -8,6 +8,7 @@ mod hook;
 mod import;
 mod init;
 mod made;
+mod offline;
 mod paths;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,8 @@ use crate::lrc::MAX_SHARDS;
 const CONFIG: &str = "lrcfs.toml";
 /// The name of `lrcfs.toml` until it is whole.
 const DRAFT: &str = "lrcfs.toml.new";
+/// Lists the disks that are offline. It is no part of `lrcfs.toml`, where format 1 has no key for it.
+const OFFLINE: &str = "offline.json";
 const INDEX: &str = "index";
 pub(crate) const SOCKET: &str = "control.sock";
 /// The file in STORE to which a daemon in the background logs.
@@ -151,6 +154,7 @@ impl Site {
         }
         Setup {
             places: places(&self.path, &disks),
+            offline: self.offline_disks(),
             store: self.config.store,
             index: Some(self.path.join(INDEX)),
             access,

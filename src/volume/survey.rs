@@ -1,23 +1,28 @@
-//! How the store stands, judged from labels and file lists. Nothing here writes or reads data.
+//! How the store stands, judged from labels and file lists. Nothing here changes it.
+//!
+//! The only data that is read is what rot once made undecodable, to see whether it still is.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::io;
+use std::io::ErrorKind::{Interrupted, NotFound, TimedOut};
 use std::ops::{ControlFlow, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::extents::{is_used, uses};
-use super::look::Seen;
-use super::{Lookup, Volume};
-use crate::disk::{Dir, Space};
+use super::look::{Look, Seen};
+use super::{Hindrance, Lookup, Volume};
+use crate::disk::Space;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::roster::ErrorCounts;
-use crate::journal::Chain;
 use crate::lrc::ShardSet;
-use crate::shards::{Batch, Identity, Lane, PROBE_PATIENCE, Standing};
+use crate::shards::{Identity, Members, Probe, Standing, list_pieces};
 use crate::stripe::{Exposure, Segment};
+
+/// How long a survey reads suspect data. What it has not come to by then counts as lost.
+const READING_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Survey {
@@ -43,6 +48,8 @@ pub(crate) struct DiskSurvey {
     pub missing_bytes: u64,
     pub space: Option<Space>,
     pub errors: ErrorCounts,
+    /// Why it is absent, if that may be cured.
+    pub hindrance: Option<Hindrance>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,6 +63,9 @@ pub(crate) enum Condition {
         recreatable: bool,
     },
     Foreign(String),
+    /// This user may not open it, or some of its files.
+    Denied,
+    Offline,
     Failed(String),
     NotAnswering,
 }
@@ -83,27 +93,88 @@ pub(crate) struct WeakSegment {
 /// A segment that is short of protection.
 struct Exposed {
     segment: Arc<Segment>,
-    /// With only the lost ranges that are in use.
+    /// With only the lost and suspect ranges that are in use.
     exposure: Exposure,
+}
+
+/// The length of each piece on the disks that could be listed, and why others could not.
+#[derive(Default)]
+struct Listings {
+    lengths: BTreeMap<Shard, HashMap<String, u64>>,
+    failures: BTreeMap<Shard, Standing>,
+    /// Disks that are taken to hold all that they should.
+    paused: Vec<Shard>,
+}
+
+impl Listings {
+    fn of(look: &Look) -> Self {
+        let sources = look.members.iter();
+        let sources = sources.filter_map(|seen| Some((seen.shard, seen.source()?)));
+        let (shards, sources): (Vec<_>, Vec<_>) = sources.unzip();
+        let paused = look.members.iter().filter(|seen| seen.is_paused);
+        let mut all = Self {
+            paused: paused.map(|seen| seen.shard).collect(),
+            ..Self::default()
+        };
+        for (shard, listing) in shards.into_iter().zip(list_pieces(&sources)) {
+            let standing = match listing {
+                Ok(entries) => {
+                    let lengths = entries.into_iter().map(|entry| (entry.name, entry.len));
+                    all.lengths.insert(shard, lengths.collect());
+                    continue;
+                }
+                Err(error) => match Identity::of_error(&error) {
+                    Identity::Denied => Standing::Denied,
+                    Identity::NotAnswering => {
+                        all.paused.push(shard);
+                        Standing::NotAnswering
+                    }
+                    Identity::Failed(why) => Standing::Failed(why),
+                    _ => continue,
+                },
+            };
+            all.failures.insert(shard, standing);
+        }
+        all
+    }
+
+    fn exposure(&self, segment: &Segment) -> Exposure {
+        segment.exposure(|shard| match self.lengths.get(&shard) {
+            Some(lengths) => lengths.get(&*segment.file.name).copied().unwrap_or(0),
+            None if self.paused.contains(&shard) => segment.piece_bytes(),
+            None => 0,
+        })
+    }
 }
 
 impl Volume {
     pub fn survey(&self) -> Result<Survey> {
-        let _looking = self.looking.lock();
-        let expected: Vec<Chain> = (self.shards.members().roster.members.iter())
-            .map(|member| self.journal.chain_on(member.shard))
-            .collect();
-        let look = self.look();
-        let exposed = self.exposed()?;
-        let (members, present) = (self.shards.members(), look.present());
-        let (spaces, errors) = (self.shards.spaces(present.clone()), self.shards.errors());
+        self.shards.peers.unless_short(|| self.survey_once())
+    }
 
-        let mut disks: Vec<DiskSurvey> = (look.members.iter().zip(&expected))
-            .map(|(seen, expected)| {
-                let (condition, missing_bytes) = self.condition(seen, expected, &exposed);
+    fn survey_once(&self) -> Result<Survey> {
+        // Segments first: a piece is on the disk before its rows count as synced.
+        let segments = self.segments.all();
+        let look = self.look(Probe::Look)?;
+        let listings = Listings::of(&look);
+        let mut exposed = self.exposed(segments, &listings)?;
+        let deadline = self.env.elapsed() + READING_TIME;
+        for own in &mut exposed {
+            self.try_suspects(own, &|| self.env.elapsed() >= deadline)?;
+        }
+        let mut answering = look.present();
+        answering.retain(|shard| !listings.failures.contains_key(shard));
+        let (members, present) = (&look.roster, [&answering[..], &listings.paused].concat());
+        let (spaces, errors) = (self.shards.spaces(answering.clone()), self.shards.errors());
+
+        let mut disks: Vec<DiskSurvey> = (look.members.iter())
+            .map(|seen| {
+                let standing = listings.failures.get(&seen.shard).unwrap_or(&seen.standing);
+                let (condition, missing_bytes) = self.condition(seen, standing, &exposed);
                 DiskSurvey {
                     shard: seen.shard,
                     path: seen.place.as_ref().map(|(drive, _)| drive.path.clone()),
+                    hindrance: self.hindrance(seen, &condition),
                     condition,
                     missing_bytes,
                     space: spaces.get(&seen.shard).copied(),
@@ -123,10 +194,10 @@ impl Volume {
         });
         Ok(Survey {
             disks,
-            margin: weak
-                .iter()
-                .map(|weak| weak.margin)
-                .fold(self.margin_of_layouts(&present), Option::min),
+            margin: weak.iter().map(|weak| weak.margin).fold(
+                self.margin_of_layouts(members, &present, &answering),
+                Option::min,
+            ),
             weak,
             lost: lost.collect(),
             decodes: members.decodes(&present),
@@ -137,30 +208,24 @@ impl Volume {
 
     /// The margin of the weakest layout, since a reshape leaves data under the old one until it ends.
     /// New data goes only to the disks in service, so one that is present and out adds no margin.
-    fn margin_of_layouts(&self, present: &[Shard]) -> Option<usize> {
-        let members = self.shards.members();
+    fn margin_of_layouts(
+        &self,
+        members: &Members,
+        present: &[Shard],
+        answering: &[Shard],
+    ) -> Option<usize> {
         let margin = |shards: &[Shard]| {
             let layouts = members.layouts.iter();
             let margins = layouts.map(|layout| layout.code.margin(layout.positions(shards)));
             margins.min().flatten()
         };
-        let with_all_present = margin(present)?;
-        Some(match self.is_read_only() {
-            true => with_all_present,
-            false => margin(&self.shards.serving()).unwrap_or(0),
-        })
+        let mut usable = answering.to_vec();
+        usable.retain(|&shard| self.is_read_only() || self.shards.tenure(shard).is_some());
+        margin(present).map(|_| margin(&usable).unwrap_or(0))
     }
 
-    fn condition(&self, seen: &Seen, expected: &Chain, exposed: &[Exposed]) -> (Condition, u64) {
-        let listing = seen
-            .place
-            .as_ref()
-            .map_or(&[][..], |(_, found)| &found.meta);
-        let metadata = expected.missing_bytes(&self.journal.chain(), self.shards.store, listing);
-        if let Some(tenure) = self.shards.tenure(seen.shard).filter(|_| metadata > 0) {
-            tenure.end(&io::ErrorKind::NotFound.into());
-        }
-        let (mut missing, mut is_damaged) = (metadata, false);
+    fn condition(&self, seen: &Seen, standing: &Standing, exposed: &[Exposed]) -> (Condition, u64) {
+        let (mut missing, mut is_damaged) = (seen.lacks_metadata, false);
         for Exposed { segment, exposure } in exposed {
             let short = exposure.short.iter().find(|short| short.0 == seen.shard);
             missing +=
@@ -177,17 +242,18 @@ impl Volume {
                 }
             )
         });
-        let is_out = !self.is_read_only() && self.shards.tenure(seen.shard).is_none();
-        let condition = match (seen.standing.clone(), self.shards.why_out(seen.shard)) {
+        let is_displaced = seen.place.as_ref().is_some_and(|it| it.1.is_displaced);
+        let is_out = !self.is_read_only() && (seen.tenure.is_none() || is_displaced);
+        let condition = match (standing.clone(), self.shards.why_out(seen.shard)) {
             (Standing::Vacant { at_home }, _) => Condition::Missing {
                 recreatable: at_home,
             },
             (Standing::Foreign(why), _) => Condition::Foreign(why),
             (Standing::Failed(why), _) => Condition::Failed(why),
             (Standing::NotAnswering, _) => Condition::NotAnswering,
-            (_, Some((kind, why)))
-                if !matches!(kind, io::ErrorKind::NotFound | io::ErrorKind::TimedOut) =>
-            {
+            (Standing::Denied, _) => Condition::Denied,
+            (Standing::Offline, _) => Condition::Offline,
+            (_, Some((kind, why))) if !matches!(kind, NotFound | TimedOut | Interrupted) => {
                 Condition::Failed(why)
             }
             _ if is_damaged || !is_labelled => Condition::Damaged,
@@ -220,24 +286,11 @@ impl Volume {
         }
     }
 
-    /// Lists every disk's pieces, and marks each segment as weak or not.
-    fn exposed(&self) -> Result<Vec<Exposed>> {
-        // Segments first: a piece is on the disk before its rows count as synced.
-        let segments = self.segments.all();
-        let mut batch = Batch::default();
-        for (shard, drive) in self.shards.readers() {
-            if drive.longest_stall() < PROBE_PATIENCE {
-                batch.start(shard, &drive, Lane::Upkeep, |disk| disk.list(Dir::Data));
-            }
-        }
-        let listings: BTreeMap<Shard, HashMap<String, u64>> = (batch.finish(PROBE_PATIENCE))
-            .filter_map(|(shard, listing)| Some((shard, listing.ok()?)))
-            .map(|(shard, all)| (shard, all.into_iter().map(|e| (e.name, e.len)).collect()))
-            .collect();
+    /// The segments in use that are short of protection. Marks each segment as weak or not.
+    fn exposed(&self, segments: Vec<Arc<Segment>>, listings: &Listings) -> Result<Vec<Exposed>> {
         let mut exposed = Vec::new();
         for segment in segments {
-            let listed = |shard| listings.get(&shard)?.get(&*segment.file.name).copied();
-            let mut exposure = segment.exposure(|shard| listed(shard).unwrap_or(0));
+            let mut exposure = listings.exposure(&segment);
             let is_weak = !(exposure.short.is_empty() && segment.record.damaged.is_empty());
             if is_weak != segment.weak {
                 (self.segments).change(segment.id, |own| own.weak = is_weak);
@@ -246,9 +299,19 @@ impl Volume {
                 continue;
             }
             exposure.lost = self.in_use(segment.id, exposure.lost)?;
+            exposure.suspect = self.in_use(segment.id, exposure.suspect)?;
             exposed.push(Exposed { segment, exposure });
         }
         Ok(exposed)
+    }
+
+    /// Reads the suspect ranges, and adds those that still cannot be decoded to the lost ones.
+    fn try_suspects(&self, own: &mut Exposed, is_out_of_time: &dyn Fn() -> bool) -> Result<()> {
+        for range in std::mem::take(&mut own.exposure.suspect) {
+            let lost = (self.reader).undecodable(&own.segment, range, is_out_of_time);
+            own.exposure.lost.extend(self.in_use(own.segment.id, lost)?);
+        }
+        Ok(())
     }
 
     pub(super) fn in_use(&self, id: SegmentId, ranges: Vec<Range<u64>>) -> Result<Vec<Range<u64>>> {
@@ -261,15 +324,17 @@ impl Volume {
 
     /// Fails if data in use lacks so many pieces that it cannot be decoded. Rot does not count,
     /// since no absent disk is then kept from mending it.
-    pub(super) fn require_pieces(&self) -> Result<()> {
+    pub(super) fn require_pieces(&self, look: &Look) -> Result<()> {
         let is_lost =
             |own: &Exposed| own.exposure.margin.is_none() && !own.exposure.lost.is_empty();
-        if !self.exposed()?.iter().any(is_lost) {
+        let segments = self.segments.all();
+        let listings = self.shards.peers.unless_short(|| Ok(Listings::of(look)))?;
+        if !self.exposed(segments, &listings)?.iter().any(is_lost) {
             return Ok(());
         }
         let message = "some data cannot be decoded from the disks that are present. Bring the \
-                       others back. `lrcfs-admin status` names the files, `-o ro` mounts the rest, \
-                       and `lrcfs-admin rebuild --accept-loss` gives the lost ones up";
+                       others back. `lrcfs-admin status` names the files and the next step, and \
+                       `-o ro` mounts the rest";
         Err(Error::new(ErrorKind::Lost, message))
     }
 

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::commit::Depth;
 use super::{Lookup, Need, Volume};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::SegmentId;
 use crate::format::segment::row_address;
 use crate::index::Index;
+use crate::journal::Files;
 use crate::shards::{Lane, Writes, fill_reserve};
 use crate::stripe::Pace;
 
@@ -23,6 +24,8 @@ const SETTLE_AT: usize = 24 << 20;
 const MAX_JOURNAL: u64 = 128 << 20;
 const CHECKPOINT_REST: Duration = Duration::from_secs(60);
 const MAX_JOURNAL_FILES: usize = 64;
+/// A checkpoint of this much metadata takes about a second.
+const QUICK_CHECKPOINT: u64 = 16 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct Schedule {
@@ -36,7 +39,8 @@ pub(super) struct Schedule {
     last_read: Option<Duration>,
     /// Counts the reads and writes of files.
     pub transfers: u64,
-    checkpoint_failed: Option<Duration>,
+    /// When the last checkpoint failed, and how large the metadata then was.
+    checkpoint_failed: Option<(Duration, u64)>,
     /// The last error, so that one that lasts is logged once.
     complaint: Option<String>,
 }
@@ -127,34 +131,80 @@ impl Volume {
         }
     }
 
+    #[cfg(any(test, fuzzing))]
     pub fn checkpoint(&self) -> Result<()> {
-        // A commit that fails here is tried again, and reported, by the next call to `tend`.
-        self.journal.checkpoint(&mut || drop(self.commit_if_due()))
+        (self.journal).checkpoint(&self.journal.hold_files(), &mut || self.between_frames())
+    }
+
+    /// A commit that fails here is tried again, and reported, by the next call to `tend`.
+    fn between_frames(&self) -> Result<()> {
+        drop(self.commit_if_due());
+        self.require_not_stopping()
     }
 
     /// With `eager`, for as little gain as keeps a store at rest near the size of its contents.
     pub(super) fn checkpoint_if_due(&self, eager: bool) {
+        if self.is_checkpoint_due(eager)
+            && let Some(files) = self.journal.try_hold_files()
+        {
+            self.try_checkpoint(&files, &mut || self.between_frames());
+        }
+    }
+
+    /// Closing should not take long, so it leaves a large checkpoint to the next opening, unless
+    /// openings have been too short for one.
+    pub(super) fn checkpoint_before_closing(&self) {
         let chain = self.journal.chain();
-        let worth_it = match eager {
+        let is_overdue = chain.journal_bytes() >= 2 * MAX_JOURNAL
+            || chain.journals.len() >= 4 * MAX_JOURNAL_FILES;
+        if is_overdue || (chain.bytes() <= QUICK_CHECKPOINT && self.is_checkpoint_due(false)) {
+            self.try_checkpoint(&self.journal.hold_files(), &mut || Ok(()));
+        }
+    }
+
+    /// Folds the journal if it has `least` bytes, or waits for whoever is doing that.
+    pub(super) fn checkpoint_for_room(&self, least: u64) {
+        let files = self.journal.hold_files();
+        let chain = self.journal.chain();
+        if chain.journal_bytes() >= least || chain.journals.len() >= MAX_JOURNAL_FILES {
+            self.try_checkpoint(&files, &mut || Ok(()));
+        }
+    }
+
+    fn is_checkpoint_due(&self, eager: bool) -> bool {
+        let chain = self.journal.chain();
+        let worth_it = match eager || self.gauge().is_cramped() {
             true => (chain.checkpoint.bytes() / 32).max(256 << 10),
             false => chain.checkpoint.bytes().max(4 * self.journal_file_limit()),
         };
-        if chain.journal_bytes() < worth_it.min(MAX_JOURNAL)
-            && chain.journals.len() < MAX_JOURNAL_FILES
-        {
+        chain.journal_bytes() >= worth_it.min(MAX_JOURNAL)
+            || chain.journals.len() >= MAX_JOURNAL_FILES
+    }
+
+    fn try_checkpoint(&self, files: &Files, between: &mut dyn FnMut() -> Result<()>) {
+        // One that fails has cost a journal file, so it is tried again only once that may help.
+        let failed = self.schedule.lock().checkpoint_failed;
+        if failed.is_some_and(|(at, bytes)| {
+            self.env.elapsed() < at + CHECKPOINT_REST && self.journal.bytes() < bytes + (256 << 10)
+        }) {
             return;
         }
-        // A checkpoint that runs out of room has cost a journal file, so it is not tried often.
-        let failed_at = self.schedule.lock().checkpoint_failed;
-        if failed_at.is_some_and(|at| self.env.elapsed() < at + CHECKPOINT_REST)
-            || !self.measure().holds_checkpoint(self.journal.bytes())
-        {
-            return;
+        let mut outcome = Err(Error::new(ErrorKind::NoSpace, "the disks are full"));
+        if self.measure().holds_checkpoint() {
+            outcome = self.journal.checkpoint(files, between);
         }
-        if let Err(error) = self.checkpoint() {
-            self.schedule.lock().checkpoint_failed = Some(self.env.elapsed());
+        if (outcome.as_ref()).is_err_and(|error| error.kind() == ErrorKind::NoSpace) {
+            outcome = self.journal.checkpoint_in_turns(files, between);
+        }
+        let failure = outcome
+            .err()
+            .filter(|it| it.kind() != ErrorKind::Interrupted);
+        let now = (self.env.elapsed(), self.journal.bytes());
+        self.schedule.lock().checkpoint_failed = failure.as_ref().map(|_| now);
+        if let Some(error) = failure {
             log::warn!("cannot write a checkpoint: {error}");
         }
+        self.measure();
     }
 
     /// A copy made while a disk is out would have fewer pieces than its source, so that waits for
@@ -168,18 +218,20 @@ impl Volume {
             false => live + 2 * segment,
         };
         // A compaction that was asked for may be paced, and this thread has commits to make.
-        let is_busy = self.compacting.is_locked();
+        let is_busy = self.compacting.try_lock().is_none();
         if is_busy || !self.all_serve() || (!is_idle && gauge.size <= live + spare) {
             return Ok(false);
         }
-        let pace: Pace = &mut |_| self.require_all_serving();
+        let pace: Pace = &mut |_| self.require_all_serving().and(self.require_not_stopping());
         let is_due = is_idle && self.measure().size > live + spare;
         let outcome = match is_due.then(|| self.defragment_some(pace)) {
             None | Some(Ok(false)) => self.compact_beyond(spare, pace),
             Some(outcome) => outcome,
         };
         match outcome {
-            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(false),
+            Err(error) if matches!(error.kind(), ErrorKind::NoSpace | ErrorKind::Interrupted) => {
+                Ok(false)
+            }
             other => other,
         }
     }
@@ -211,7 +263,7 @@ impl Volume {
         }
         if backlog >= 3 * SETTLE_AT {
             match Index::settle(&self.index) {
-                Err(error) if error.kind() == ErrorKind::NoSpace && need == Need::Nothing => {}
+                Err(error) if error.kind() == ErrorKind::NoSpace && need != Need::Room => {}
                 other => other?,
             }
         }

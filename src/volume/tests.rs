@@ -1,8 +1,11 @@
 //! The volume on simulated disks.
 
+mod full;
 mod hung;
+mod looking;
 mod newer;
 mod scattered;
+mod short;
 
 use std::ops::Deref;
 use std::time::Duration;

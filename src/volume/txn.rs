@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
-use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
-
 use super::Volume;
 use crate::error::{Error, Result};
 use crate::format::codec::{self, malformed};
@@ -13,12 +11,17 @@ use crate::format::ids::{Ino, SegmentId};
 use crate::format::key::Key;
 use crate::format::segment::{Extent, ExtentKey, LiveKey};
 use crate::index::Index;
+use crate::lock::{ReadGuard, WriteGuard, rank};
 
 /// What a change asks of the disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Need {
     /// It adds something, and is refused on a full store.
     Room,
+    /// It may lengthen what is there, and is refused only when the way out of a full store needs
+    /// the room.
+    Little,
+    /// It removes something, or changes what has a bounded size. It is never refused.
     Nothing,
 }
 
@@ -107,7 +110,7 @@ fn scan<K: Key>(
 }
 
 /// The metadata, held still. Changes wait while one exists.
-pub(crate) struct View<'a>(RwLockReadGuard<'a, Index>);
+pub(crate) struct View<'a>(ReadGuard<'a, Index, rank::Index>);
 
 impl Lookup for View<'_> {
     fn index(&self) -> &Index {
@@ -117,7 +120,7 @@ impl Lookup for View<'_> {
 
 /// Changes that happen together or not at all.
 pub(crate) struct Txn<'a> {
-    index: RwLockWriteGuard<'a, Index>,
+    index: WriteGuard<'a, Index, rank::Index>,
     changed: bool,
     /// How each segment's live bytes change.
     pub(super) live: BTreeMap<SegmentId, i64>,
@@ -178,8 +181,9 @@ impl Volume {
     ) -> Result<T, E> {
         self.require_writable()?;
         self.relieve(need)?;
-        if need == Need::Room {
-            self.require_room(0)?;
+        match need {
+            Need::Room => drop(self.require_room(0)?),
+            Need::Little | Need::Nothing => self.admit_metadata(need)?,
         }
         let value = self.transact(change)?;
         self.note_activity();

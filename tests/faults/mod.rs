@@ -1,9 +1,13 @@
 //! Real folders that misbehave under real mounts. `docs/reliability.md` states each outcome.
 
 mod away;
+mod crowded;
+mod hindered;
 mod identity;
 mod index;
 mod killed;
+mod offline;
+mod paused;
 mod rotten;
 mod settings;
 mod split;
@@ -57,6 +61,13 @@ fn unwell(status: &Value) -> Vec<String> {
         .collect()
 }
 
+/// The errors of every kind that a status counts against all disks.
+fn errors(status: &Value) -> u64 {
+    let disks = status["disks"].as_array().unwrap().iter();
+    let kinds = ["read_errors", "write_errors", "checksum_errors"];
+    (disks.flat_map(|disk| kinds.map(|kind| disk[kind].as_u64().unwrap()))).sum()
+}
+
 impl Store {
     /// Mounts, runs `change` on the mount point and unmounts. Returns the tree that it left.
     #[track_caller]
@@ -99,6 +110,16 @@ impl Store {
             true => self.run(words[0], &words[1..]).exits(0),
             false => self.run("sudo", ["-n"].iter().chain(words)).exits(0),
         };
+    }
+
+    /// Mounts a new filesystem of `kind`, on an image of its own, at `folder`.
+    fn image(&self, kind: &str, size: &str, folder: &str) {
+        let image = format!("{}.img", folder.replace('/', "-"));
+        self.run("truncate", ["-s", size, &image]).exits(0);
+        self.as_root(&[&format!("mkfs.{kind}"), "-q", &image]);
+        fs::create_dir_all(self.beside(folder)).unwrap();
+        self.as_root(&["mount", "-o", "loop", &image, folder]);
+        self.as_root(&["chmod", "777", folder]);
     }
 
     /// Makes a default store whose shard 4 is in `folder`.

@@ -2,12 +2,14 @@ use std::time::{Duration, Instant};
 
 use super::*;
 use crate::maintain::healer::Healer;
+use crate::maintain::watcher::Watcher;
 use crate::maintain::{DiskState, Heal, Scrub};
 
 /// A healer whose waits take no time.
 struct Driver {
     shop: Workshop,
     healer: Healer,
+    watcher: Watcher,
     now: Instant,
 }
 
@@ -17,6 +19,7 @@ impl Driver {
         Self {
             shop: rig.open(Access::ReadWrite),
             healer: Healer::new(mode, now),
+            watcher: Watcher::new(Some(mode), now),
             now,
         }
     }
@@ -24,11 +27,11 @@ impl Driver {
     fn run_for(&mut self, seconds: u64) {
         let end = self.now + Duration::from_secs(seconds);
         while self.now < end {
-            let (now, rung) = (
-                self.now,
-                self.shop.volume.heal_bell().wait(Some(Duration::ZERO)),
-            );
-            self.now += self.healer.step(&self.shop, rung, || now);
+            let (now, volume) = (self.now, &self.shop.volume);
+            let rung = volume.watch_bell().wait(Some(Duration::ZERO));
+            let watch = self.watcher.step(&self.shop, rung, || now);
+            let rung = volume.heal_bell().wait(Some(Duration::ZERO));
+            self.now += watch.min(self.healer.step(&self.shop, rung, || now));
         }
     }
 

@@ -5,14 +5,14 @@ use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::{CONFIG, DRAFT, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, paths};
+use super::{CONFIG, DRAFT, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, paths};
 use crate::error::{Error, Result};
 
 /// Refuses a disk that is a device, would hold the store or lie among its own files, or has no
 /// folder above it.
 pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
     let is_taken = |name| disk.starts_with(store.join(name));
-    let names = [INDEX, CONFIG, DRAFT, SOCKET, LOG, OLDER_LOG];
+    let names = [INDEX, CONFIG, DRAFT, OFFLINE, SOCKET, LOG, OLDER_LOG];
     if store.starts_with(disk) || names.into_iter().any(is_taken) {
         return Err(Error::refused(format!(
             "the disk {disk:?} overlaps the store {store:?}; give it a folder of its own"

@@ -22,6 +22,11 @@ use crate::volume::config::{Config, path_text};
 pub(crate) trait DiskList {
     fn add_disk(&mut self, path: &Path) -> Result<()>;
     fn remove_disk(&mut self, path: &Path) -> Result<()>;
+
+    /// A list that does not outlast the opening has nothing to record.
+    fn set_offline(&mut self, _path: &Path, _offline: bool) -> Result<()> {
+        Ok(())
+    }
 }
 
 impl DiskList for Site {
@@ -39,7 +44,12 @@ impl DiskList for Site {
             if let Some(at) = listed.iter().position(|own| own == path) {
                 remove(disks, at);
             }
-        })
+        })?;
+        self.set_offline(path, false)
+    }
+
+    fn set_offline(&mut self, path: &Path, offline: bool) -> Result<()> {
+        self.list_as_offline(path, offline)
     }
 }
 
@@ -103,7 +113,9 @@ fn check_usable(disk: &Path) -> Result<()> {
         let name = entry.file_name().unwrap_or_default().to_string_lossy();
         [LABEL, META, DATA].contains(&name.strip_suffix(UNFINISHED).unwrap_or(&name))
     };
-    if let Some(name) = stranger_in(disk, is_a_shards)? {
+    // A shard's folder may hold other files by now. Whose it is, the volume judges.
+    let has_label = disk.join(LABEL).is_file();
+    if let Some(name) = stranger_in(disk, |entry| has_label || is_a_shards(entry))? {
         return Err(Error::refused(format!(
             "the disk {disk:?} is not empty: it holds {name:?}; choose a new or empty folder"
         )));
@@ -117,7 +129,7 @@ fn check_usable(disk: &Path) -> Result<()> {
 }
 
 /// Replaces `file` in one step, and keeps its owner and mode.
-fn rewrite(file: &Path, text: &str) -> io::Result<()> {
+pub(super) fn rewrite(file: &Path, text: &str) -> io::Result<()> {
     let mut draft = file.as_os_str().to_owned();
     draft.push(UNFINISHED);
     // One that cannot be removed fails the creation.

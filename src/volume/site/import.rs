@@ -8,7 +8,8 @@ use super::checks::{check_apart, check_empty_store, check_place};
 use super::made::Made;
 use super::paths::{self, as_written};
 use super::{
-    CONFIG, INDEX, LABEL, LOG, OLDER_LOG, SOCKET, Site, SiteLock, places, read_small, unreadable,
+    CONFIG, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, Site, SiteLock, places, read_small,
+    unreadable,
 };
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
@@ -29,7 +30,7 @@ impl Site {
         let (id, disks) = identify(&store, disks)?;
         let is_expected = |entry: &Path| {
             let holds = |disk: &PathBuf| store.join(disk).starts_with(entry);
-            let leftovers = [INDEX, SOCKET, LOG, OLDER_LOG];
+            let leftovers = [INDEX, OFFLINE, SOCKET, LOG, OLDER_LOG];
             disks.iter().any(holds) || leftovers.iter().any(|it| entry.ends_with(it))
         };
         check_empty_store(&store, is_expected)?;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Barrier, mpsc};
 
-use parking_lot::Condvar;
+use parking_lot::{Condvar, Mutex};
 use rand::seq::SliceRandom;
 
 use super::*;

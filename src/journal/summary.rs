@@ -1,0 +1,77 @@
+//! What the journal tells those who must not wait for a commit, which may be waiting for a disk.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::chain::Chain;
+use super::decide::Witness;
+use super::writer::{Head, Journal};
+use crate::format::block::BLOCK;
+use crate::format::ids::{Position, Shard};
+use crate::shards::Tenure;
+
+/// The journal as it was when a record or a file was last added.
+pub(crate) struct Summary {
+    pub chain: Chain,
+    pub end: Position,
+    lineage: Vec<Position>,
+    /// How much of the last file each disk has synced. These go on counting.
+    synced: Vec<(Arc<Tenure>, Arc<AtomicU64>)>,
+}
+
+impl Summary {
+    pub(super) fn of(head: &Head) -> Arc<Self> {
+        let copies = head.copies.iter();
+        Arc::new(Self {
+            chain: head.chain.clone(),
+            end: head.end,
+            lineage: head.header.lineage.clone(),
+            synced: (copies.map(|it| (it.tenure.clone(), it.synced.clone()))).collect(),
+        })
+    }
+
+    /// What `shard` should hold by now: less than the whole chain if records are on their way.
+    pub fn chain_on(&self, shard: Shard) -> Chain {
+        let mut chain = self.chain.clone();
+        let is_its = |(tenure, _): &&(Arc<Tenure>, _)| tenure.is_live() && tenure.shard() == shard;
+        if let Some((_, synced)) = self.synced.iter().find(is_its) {
+            let blocks = synced.load(Ordering::Acquire) / BLOCK as u64;
+            // Until it has the file's header, the end of the file before may be on its way too.
+            let unsure = if blocks == 0 { 2 } else { 1 };
+            for file in chain.journals.iter_mut().rev().take(unsure) {
+                file.blocks = blocks;
+            }
+        }
+        chain
+    }
+
+    pub fn conflicts_with(&self, witness: &Witness) -> bool {
+        witness.conflicts(&self.lineage, self.end)
+    }
+}
+
+impl Journal {
+    pub fn summary(&self) -> Arc<Summary> {
+        self.summary.lock().clone()
+    }
+
+    /// What the checkpoint and the journal take on each disk.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn end(&self) -> Position {
+        self.summary().end
+    }
+
+    pub fn chain(&self) -> Chain {
+        self.summary().chain.clone()
+    }
+
+    /// To be called after each change to `head`, before a disk hears of it.
+    pub(super) fn publish(&self, head: &Head) {
+        self.bytes.store(head.chain.bytes(), Ordering::Relaxed);
+        let summary = Summary::of(head);
+        let _old = std::mem::replace(&mut *self.summary.lock(), summary);
+    }
+}

@@ -1,0 +1,243 @@
+//! What to do about a store that is not healthy. The gentlest step comes first, and none that
+//! destroys anything is named while a disk may only be hindered.
+
+use serde::{Deserialize, Serialize};
+
+use super::verdict::takes_writes;
+use super::{Heal, Health, Workshop, text};
+use crate::volume::{Condition, DiskSurvey, Hindrance, Survey};
+
+/// A step that the store's owner can take.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Advice {
+    /// Why, and what to do first.
+    pub reason: String,
+    /// The command, quoted for a shell.
+    pub command: String,
+}
+
+/// Collects advice about one store.
+struct Adviser<'a> {
+    shop: &'a Workshop,
+    survey: &'a Survey,
+    advice: Vec<Advice>,
+}
+
+pub(super) fn advise(
+    shop: &Workshop,
+    survey: &Survey,
+    health: Health,
+    rot_is_left: bool,
+) -> Vec<Advice> {
+    let mut adviser = Adviser {
+        shop,
+        survey,
+        advice: Vec::new(),
+    };
+    match health {
+        Health::Healthy => {}
+        Health::Lost => adviser.on_loss(),
+        Health::Degraded if !survey.majority => adviser.on_minority(),
+        Health::Degraded => adviser.on_weakness(rot_is_left),
+    }
+    adviser.advice
+}
+
+/// Whether the disk was seen, or is known to be there.
+fn is_whole(hindrance: &Hindrance) -> bool {
+    hindrance.is_certain() || matches!(hindrance, Hindrance::Moved(_))
+}
+
+impl<'a> Adviser<'a> {
+    fn say(&mut self, reason: impl Into<String>, verb: &str, options: &str) {
+        let store = text::shell_word(&self.shop.path);
+        let command = format!("lrcfs-admin {verb} {store} {options}");
+        self.advice.push(Advice {
+            reason: reason.into(),
+            command: command.trim_end().to_owned(),
+        });
+    }
+
+    /// Names the shards whose condition passes `test`, if there are any.
+    fn shards(&self, test: impl Fn(&Condition) -> bool) -> Option<String> {
+        let disks = self.survey.disks.iter();
+        let mut chosen = disks.filter(|disk| test(&disk.condition)).peekable();
+        chosen.peek()?;
+        Some(text::shards(chosen.map(|disk| disk.shard.0)))
+    }
+
+    fn hindered(&self, test: impl Fn(&Hindrance) -> bool) -> Vec<&'a DiskSurvey> {
+        let disks = self.survey.disks.iter();
+        (disks.filter(|disk| disk.hindrance.as_ref().is_some_and(&test))).collect()
+    }
+
+    /// Names the cause and the cure for each disk that is only hindered.
+    fn offer_cures(&mut self) {
+        let names = |disks: &[&DiskSurvey]| text::shards(disks.iter().map(|disk| disk.shard.0));
+        let denied = self.hindered(|it| *it == Hindrance::Denied);
+        if !denied.is_empty() {
+            let folders = denied.iter().filter_map(|disk| disk.path.as_ref());
+            let folders = folders.map(|path| text::shell_word(&self.shop.path.join(path)));
+            let (user, folders) = (rustix::process::geteuid(), Vec::from_iter(folders));
+            self.advice.push(Advice {
+                reason: format!(
+                    "This user may not read {}. Work as their owner or as root, or take them over",
+                    names(&denied)
+                ),
+                command: format!("sudo chown -R {} {}", user.as_raw(), folders.join(" ")),
+            });
+        }
+        for disk in self.hindered(|it| matches!(it, Hindrance::Offline | Hindrance::Moved(_))) {
+            let (shard, mut options) = (disk.shard, format!("--shard {}", disk.shard));
+            let mut reason = format!("Shard {shard} is offline. Once its disk is back");
+            if let Some(Hindrance::Moved(folder)) = &disk.hindrance {
+                reason = format!("The disk of shard {shard} has moved. Move it back, or");
+                options = format!("{options} {}", text::shell_word(folder));
+            }
+            self.say(reason, "online", &options);
+        }
+        for (hindrance, cure) in [
+            (Hindrance::Locked, "is in use by another process. End that"),
+            (Hindrance::NotAnswering, "does not answer. Check it"),
+            (
+                Hindrance::Unmounted,
+                "is not mounted where lrcfs.toml says. Mount it there",
+            ),
+        ] {
+            let disks = self.hindered(|it| *it == hindrance);
+            if !disks.is_empty() {
+                let reason = format!("The disk of {} {cure}, then look again", names(&disks));
+                self.say(reason, "status", "");
+            }
+        }
+    }
+
+    fn ask_for_absent_disks(&mut self, gain: &str) {
+        self.offer_cures();
+        if let Some(absent) = self.unexplained(|it| !it.is_present()) {
+            let reason = format!("Bring back {absent} to {gain}, then look again");
+            self.say(reason, "status", "");
+        }
+    }
+
+    /// As [`shards`](Self::shards), without those for which a cure is known.
+    fn unexplained(&self, test: impl Fn(&Condition) -> bool) -> Option<String> {
+        let disks = self.survey.disks.iter();
+        let chosen = disks.filter(|disk| disk.hindrance.is_none() && test(&disk.condition));
+        let chosen: Vec<_> = chosen.map(|disk| disk.shard.0).collect();
+        (!chosen.is_empty()).then(|| text::shards(chosen))
+    }
+
+    /// Whether a disk is known to be whole, so that giving anything up would be a mistake.
+    fn has_a_cure(&self) -> bool {
+        !self.hindered(is_whole).is_empty()
+    }
+
+    /// A mount that takes no writes stands in the way of any repair.
+    fn ask_for_unmount(&mut self) {
+        let is_stuck = self.shop.volume.is_read_only() || !takes_writes(self.survey);
+        if is_stuck && self.shop.mount_point.get().is_some() {
+            let reason = "This mount takes no writes, so end it before a repair";
+            self.say(reason, "unmount", "");
+        }
+    }
+
+    /// Names `replace` for each shard whose disk passes `test`.
+    fn offer_replacement(&mut self, test: impl Fn(&DiskSurvey) -> bool) {
+        let (shop, survey) = (self.shop, self.survey);
+        for shard in survey.disks.iter().filter(|it| test(it)).map(|it| it.shard) {
+            let begun = shop.volume.successor_path(shard);
+            let reason = match begun {
+                Some(_) => format!("Finish the replacement of shard {shard}"),
+                None if shop.volume.is_dead(shard) => {
+                    format!("Put shard {shard} in an empty folder DIR")
+                }
+                None => format!(
+                    "If the disk of shard {shard} is lost, put the shard in an empty folder DIR"
+                ),
+            };
+            let folder = begun.map_or("DIR".into(), |it| text::shell_word(&shop.path.join(it)));
+            self.say(reason, "replace", &format!("--shard {shard} {folder}"));
+        }
+    }
+
+    fn on_loss(&mut self) {
+        let shop = self.shop;
+        let is_given_up = |disk: &DiskSurvey| shop.volume.is_dead(disk.shard);
+        let mut absent = self
+            .survey
+            .disks
+            .iter()
+            .filter(|it| !it.condition.is_present());
+        if !self.survey.decodes && self.survey.lost.is_empty() && absent.all(is_given_up) {
+            self.ask_for_unmount();
+            return self.offer_replacement(is_given_up);
+        }
+        self.ask_for_absent_disks("recover the data");
+        if self.has_a_cure() {
+            return;
+        }
+        self.ask_for_unmount();
+        if !self.hindered(|_| true).is_empty() {
+            let reason = "Only if those disks are gone for good, see how to go on without them";
+            return self.say(reason, "rebuild", "--help");
+        }
+        let options = match self.survey.majority {
+            true => "--accept-loss",
+            false => "--accept-loss --force",
+        };
+        let reason = "As a last resort, remove the lost files for good and keep the rest";
+        self.say(reason, "rebuild", options);
+    }
+
+    fn on_minority(&mut self) {
+        self.ask_for_absent_disks("make the store writable");
+        if self.has_a_cure() {
+            return;
+        }
+        self.ask_for_unmount();
+        let reason = "Only if the absent disks will never be used again, declare them dead";
+        self.say(reason, "rebuild", "--force");
+    }
+
+    fn on_weakness(&mut self, rot_is_left: bool) {
+        self.ask_for_unmount();
+        let before = self.advice.len();
+        if let Some(shards) = self.shards(|it| matches!(it, Condition::Foreign(_))) {
+            let reason = format!("Move away the folder that stands in the place of {shards}, then");
+            self.say(reason, "rebuild", "");
+        }
+        self.offer_cures();
+        if let Some(shards) = self.unexplained(|it| {
+            use Condition::{Failed, Missing};
+            matches!(it, Missing { recreatable: false } | Failed(_))
+        }) {
+            let reason = format!(
+                "Check that the disk of {shards} works, and is mounted where lrcfs.toml says, then"
+            );
+            self.say(reason, "rebuild", "");
+        }
+        self.offer_replacement(|disk| {
+            !disk.condition.is_present()
+                && disk.condition != Condition::Missing { recreatable: true }
+                && !disk.hindrance.as_ref().is_some_and(is_whole)
+        });
+        let is_rotten = rot_is_left || self.shards(|it| matches!(it, Condition::Damaged)).is_some();
+        let can_restore = |it: &Condition| {
+            matches!(
+                it,
+                Condition::Stale | Condition::Missing { recreatable: true }
+            )
+        };
+        if is_rotten {
+            self.say("Verify everything and repair the damage", "scrub", "");
+        } else if self.advice.len() == before || self.shards(can_restore).is_some() {
+            if self.shop.heal == Some(Heal::Auto) && takes_writes(self.survey) {
+                self.say("The store is healing by itself; follow it", "status", "");
+            } else {
+                self.say("Restore full protection", "rebuild", "");
+            }
+        }
+    }
+}

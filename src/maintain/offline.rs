@@ -1,0 +1,134 @@
+//! `offline` and `online`: letting go of a disk so that it can be unmounted, and taking it back.
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Job, Traffic, Verb, Verdict, restore};
+use crate::error::Result;
+use crate::volume::{Access, Mended, Readmit, Site};
+
+/// A request to close every file on one disk, and to leave it alone until it is brought online.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Offline {
+    /// The shard that the disk holds.
+    pub shard: u16,
+}
+
+/// A disk that is offline.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OfflineReport {
+    /// How the store stands without it.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// The shard that was asked for.
+    pub shard: u16,
+    /// Its folder.
+    pub folder: String,
+}
+
+/// A request to take a shard's own disk back, and to give it what it missed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Online {
+    /// The shard that the disk holds.
+    pub shard: u16,
+    /// Its folder, if that is not where it was.
+    pub folder: Option<PathBuf>,
+    /// The most bytes to read from all shards in a second.
+    pub rate: Option<NonZeroU64>,
+}
+
+/// A disk that the store has taken back.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OnlineReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// Which disks were read and written, and how much.
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// The shard that was asked for.
+    pub shard: u16,
+    /// Its folder.
+    pub folder: String,
+    /// Why it was not given what it missed.
+    pub obstacle: Option<String>,
+}
+
+impl Offline {
+    /// A request for the disk of `shard`.
+    pub fn new(shard: u16) -> Self {
+        Self { shard }
+    }
+}
+
+impl Online {
+    /// A request for the disk of `shard`, where it was and at full speed.
+    pub fn new(shard: u16) -> Self {
+        Self {
+            shard,
+            folder: None,
+            rate: None,
+        }
+    }
+}
+
+impl Verb for Offline {
+    type Report = OfflineReport;
+    const NAME: &'static str = "offline";
+    const LONG: bool = false;
+
+    fn access(&self) -> Access {
+        Access::ReadOnly
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<OfflineReport> {
+        let (shop, volume) = (job.shop, &job.shop.volume);
+        let path = volume.take_offline(shop.shard(self.shard)?, &mut Site::open(&shop.path)?)?;
+        Ok(OfflineReport {
+            verdict: Verdict::reach(shop, &volume.survey()?, &Mended::default())?,
+            shard: self.shard,
+            folder: shop.folder(&path),
+        })
+    }
+}
+
+impl Verb for Online {
+    type Report = OnlineReport;
+    const NAME: &'static str = "online";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        Access::ReadWrite
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<OnlineReport> {
+        let (shop, volume) = (job.shop, &job.shop.volume);
+        let (shard, mut site) = (shop.shard(self.shard)?, Site::open(&shop.path)?);
+        let place = (self.folder.as_ref()).map(|it| site.place_for(it, shop.mounted_on()));
+        let path = volume.bring_online(shard, place.transpose()?.as_ref(), &mut site)?;
+        job.limit(self.rate);
+        restore::readmit(shop, Readmit::Returned)?;
+        let (mut survey, mut mended) = (volume.survey()?, Mended::default());
+        let obstacle = restore::obstacle(shop, &survey).unwrap_or_else(|it| Some(it.to_string()));
+        if obstacle.is_none() {
+            mended = restore::shard(job, &survey, shard)?;
+            restore::log_repairs(Self::NAME, &mended);
+            survey = volume.survey()?;
+        }
+        Ok(OnlineReport {
+            verdict: Verdict::reach(shop, &survey, &mended)?,
+            traffic: Traffic::of(&mended),
+            shard: self.shard,
+            folder: shop.folder(&path),
+            obstacle,
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! Following the disks as they come and go, as a step that a thread or a test calls again and again.
+//!
+//! It has a thread of its own, so that a disk which returns serves at once, however long the
+//! healing of another takes.
+
+use std::time::{Duration, Instant};
+
+use super::backoff::Backoff;
+use super::{Heal, Workshop, restore};
+use crate::error::{ErrorKind, Result};
+use crate::volume::Readmit;
+
+const WATCH_EVERY: Duration = Duration::from_secs(5);
+/// How often the disks are compared while any has a call under way.
+const COMPARE_EVERY: Duration = Duration::from_millis(250);
+
+/// Which absent disks a mode brings back. One that returns with its label rejoins in every mode.
+pub(super) fn admission(mode: Heal) -> Readmit {
+    match mode {
+        Heal::Auto | Heal::Read => Readmit::Recreate(None),
+        Heal::Off => Readmit::Returned,
+    }
+}
+
+pub(super) struct Watcher {
+    /// `None` for a store that is only read.
+    mode: Option<Heal>,
+    next_watch: Instant,
+    /// Whether there is cause to look at every folder.
+    due: bool,
+    looks: Backoff,
+    /// The last trouble logged, which is not logged again while it lasts.
+    complaint: Option<String>,
+}
+
+impl Watcher {
+    pub fn new(mode: Option<Heal>, now: Instant) -> Self {
+        Self {
+            mode,
+            next_watch: now,
+            due: false,
+            looks: Backoff::new(Duration::from_millis(200), WATCH_EVERY, now),
+            complaint: None,
+        }
+    }
+
+    /// Does what is due, and returns when to call again unless the bell rings first.
+    pub fn step(&mut self, shop: &Workshop, rung: bool, clock: impl Fn() -> Instant) -> Duration {
+        let is_busy = shop.volume.take_out_the_late();
+        self.due |= rung;
+        if clock() >= self.next_watch {
+            self.due |= shop.volume.watch();
+            self.next_watch = clock() + WATCH_EVERY;
+        }
+        if self.due && clock() >= self.looks.until {
+            let outcome = shop.work("watch", false, &mut (), |_| self.look(shop));
+            self.due = !matches!(outcome, Ok(true));
+            self.looks.attempted(!self.due, clock());
+            let error = outcome
+                .err()
+                .filter(|it| it.kind() != ErrorKind::Interrupted);
+            let complaint =
+                error.map(|error| format!("the absent disks stay out for now: {error}"));
+            if let Some(new) = complaint.as_ref().filter(|_| complaint != self.complaint) {
+                log::warn!("{new}");
+            }
+            self.complaint = complaint;
+        }
+        let next = match self.due {
+            true => self.next_watch.min(self.looks.until),
+            false => self.next_watch,
+        };
+        let wait = next.saturating_duration_since(clock());
+        wait.min(if is_busy { COMPARE_EVERY } else { WATCH_EVERY })
+    }
+
+    /// Returns whether every member is now in use.
+    fn look(&self, shop: &Workshop) -> Result<bool> {
+        match self.mode {
+            Some(mode) => drop(restore::readmit(shop, admission(mode))?),
+            None => shop.volume.refresh()?,
+        }
+        Ok(shop.volume.all_in_use())
+    }
+}

@@ -1,0 +1,171 @@
+//! A disk as its drive's jobs see it.
+//!
+//! - A call that fails for a shortage in the process is tried again, once files have been closed.
+//! - A folder that nobody has attached is opened for the length of one job, so that a disk which
+//!   is out of service can still be read, and yet be unmounted.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use super::Peers;
+use crate::disk::{Dir, DirEntry, Disk, FileName, Space, is_shortage, lacks_descriptors};
+use crate::format::ids::Home;
+use crate::lock::{Mutex, rank};
+
+/// A shortage is waited out for this many rests, which together are too short to make a disk late.
+const TRIES: u32 = 100;
+const REST: Duration = Duration::from_millis(20);
+
+pub(super) struct Handle {
+    disk: Arc<dyn Disk>,
+    peers: Arc<Peers>,
+    /// The folder stays open and locked between jobs.
+    attached: AtomicBool,
+    /// How many jobs need the folder open until they end.
+    borrowers: Mutex<usize, rank::Attach>,
+}
+
+/// Closes the folder when dropped, unless someone else needs it.
+struct Loan<'a>(&'a Handle);
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        let mut borrowers = self.0.borrowers.lock();
+        *borrowers -= 1;
+        if *borrowers == 0 && !self.0.is_attached() {
+            self.0.disk.detach();
+        }
+    }
+}
+
+impl Handle {
+    pub fn new(disk: Arc<dyn Disk>, peers: Arc<Peers>) -> Self {
+        Self {
+            disk,
+            peers,
+            attached: AtomicBool::new(false),
+            borrowers: Mutex::new(0),
+        }
+    }
+
+    pub fn inner(&self) -> Arc<dyn Disk> {
+        self.disk.clone()
+    }
+
+    pub fn is_attached(&self) -> bool {
+        self.attached.load(SeqCst)
+    }
+
+    /// Runs `job` with the folder open.
+    pub fn borrow<T>(&self, job: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let mut borrowers = self.borrowers.lock();
+        if *borrowers == 0 && !self.is_attached() {
+            self.retry(is_shortage, || self.disk.attach())?;
+        }
+        *borrowers += 1;
+        drop(borrowers);
+        let _loan = Loan(self);
+        job()
+    }
+
+    fn attach_by(&self, call: impl Fn() -> io::Result<()>) -> io::Result<()> {
+        let _borrowers = self.borrowers.lock();
+        let outcome = self.retry(is_shortage, call);
+        self.attached.store(outcome.is_ok(), SeqCst);
+        outcome
+    }
+
+    fn retry<T>(
+        &self,
+        may_pass: fn(&io::Error) -> bool,
+        mut call: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
+        for tried in 0..TRIES {
+            match call() {
+                Err(error) if may_pass(&error) => {}
+                outcome => return outcome,
+            }
+            // Closing another disk's files may wait for that disk, so this one's go first.
+            self.disk.close_idle();
+            if tried > 0 {
+                self.peers.drives().iter().for_each(|it| it.close_idle());
+                std::thread::sleep(REST);
+            }
+        }
+        call().inspect_err(|error| {
+            if is_shortage(error) {
+                self.peers.note_shortage(error);
+            }
+        })
+    }
+}
+
+macro_rules! retried {
+    ($may_pass:ident: $($name:ident($($arg:ident: $kind:ty),*) -> $out:ty;)*) => {$(
+        fn $name(&self, $($arg: $kind),*) -> io::Result<$out> {
+            self.retry($may_pass, || self.disk.$name($($arg),*))
+        }
+    )*};
+}
+
+impl Disk for Handle {
+    retried! { is_shortage:
+        home() -> Home;
+        check() -> ();
+        space() -> Space;
+        list(dir: Dir) -> Vec<DirEntry>;
+        len(file: &FileName) -> u64;
+        read(file: &FileName, offset: u64, buffer: &mut [u8]) -> usize;
+        create(file: &FileName) -> ();
+        write(file: &FileName, offset: u64, bytes: &[u8]) -> ();
+        allocate(file: &FileName, offset: u64, len: u64) -> ();
+        truncate(file: &FileName, len: u64) -> ();
+        rename(from: &FileName, to: &FileName) -> ();
+        remove(file: &FileName) -> ();
+    }
+
+    // A sync that is tried again proves nothing, unless it never got as far as its file.
+    retried! { lacks_descriptors:
+        sync(file: &FileName) -> ();
+        sync_dir(dir: Dir) -> ();
+    }
+
+    fn attach(&self) -> io::Result<()> {
+        self.attach_by(|| self.disk.attach())
+    }
+
+    fn make(&self) -> io::Result<()> {
+        self.attach_by(|| self.disk.make())
+    }
+
+    fn detach(&self) {
+        let borrowers = self.borrowers.lock();
+        self.attached.store(false, SeqCst);
+        if *borrowers == 0 {
+            self.disk.detach();
+        }
+    }
+
+    fn location(&self) -> Option<&Path> {
+        self.disk.location()
+    }
+
+    fn close_idle(&self) {
+        self.disk.close_idle();
+    }
+
+    fn read_cached(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> bool {
+        self.disk.read_cached(file, offset, buffer)
+    }
+
+    fn evict(&self, file: &FileName) {
+        self.disk.evict(file);
+    }
+
+    fn reopen(&self, file: &FileName) {
+        self.disk.reopen(file);
+    }
+}

@@ -1,0 +1,144 @@
+//! What the disks of one store have in common: the clock by which they are late, and the
+//! shortages of the process.
+//!
+//! A disk is late only by comparison. So the clock stops while every disk is paused, runs slowly
+//! while many are, and skips the time for which this process was stopped. Every patience is
+//! measured on it, and so neither a shared pause nor its end is charged to any disk.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use super::drive::{Drive, Lane, millis};
+use crate::disk::{Dir, FileName};
+use crate::error::{Error, ErrorKind, Result};
+use crate::lock::Mutex;
+
+/// A call that has taken this long makes its disk count as slow.
+pub(super) const SLOW: Duration = Duration::from_secs(2);
+/// The clock is moved no more often than this, in milliseconds.
+const LEAST_STEP: u64 = 20;
+/// Whoever waits moves the clock several times in this long. A longer gap was slept through.
+const LONGEST_STEP: u64 = 300;
+/// How often idle disks are tried while another is slow to write, in milliseconds.
+const TRY_EVERY: u64 = 4000;
+
+#[derive(Default)]
+pub(crate) struct Peers {
+    /// The disks that are compared with each other.
+    drives: Mutex<Vec<Weak<Drive>>>,
+    /// The clock, in milliseconds.
+    now: AtomicU64,
+    /// When it was last moved, and when the idle disks were last tried, in `millis`.
+    moved: AtomicU64,
+    tried: AtomicU64,
+    /// How many calls have failed for a shortage, and the last cause.
+    shortages: Mutex<(u64, String)>,
+}
+
+/// How much of `step` counts, while `slow` of `all` disks are slow.
+fn counted(step: u64, slow: usize, all: usize) -> u64 {
+    match slow {
+        2.. if slow == all => 0,
+        3.. if 3 * slow > all => step / 8,
+        _ => step,
+    }
+}
+
+impl Peers {
+    pub(super) fn compare<'a>(&self, drives: impl Iterator<Item = &'a Arc<Drive>>) {
+        *self.drives.lock() = drives.map(Arc::downgrade).collect();
+    }
+
+    pub(super) fn drives(&self) -> Vec<Arc<Drive>> {
+        let drives = self.drives.lock().clone();
+        drives.iter().filter_map(Weak::upgrade).collect()
+    }
+
+    pub(super) fn now(&self) -> u64 {
+        self.now.load(Relaxed)
+    }
+
+    /// Moves the clock. Whoever waits for a disk calls this as it does.
+    pub fn tick(&self) {
+        if let Some(step) = since_if_due(&self.moved, LEAST_STEP) {
+            let drives = self.drives();
+            let slow = drives.iter().filter(|it| it.longest_stall() >= SLOW);
+            let step = counted(step.min(LONGEST_STEP), slow.count(), drives.len());
+            self.now.fetch_add(step, Relaxed);
+        }
+    }
+
+    /// Gives each idle disk a change that changes nothing. In a pause that they share with a disk
+    /// which is slow to write, they then show as slow too.
+    pub(super) fn try_the_idle(&self) {
+        if since_if_due(&self.tried, TRY_EVERY).is_none() {
+            return;
+        }
+        for drive in self.drives().iter().filter(|it| it.is_idle()) {
+            let job = |disk: &dyn crate::disk::Disk| {
+                disk.remove(&FileName::new(Dir::Meta, "no-such-file.new"))?;
+                disk.sync_dir(Dir::Meta)
+            };
+            if drive.is_attached() {
+                drive.submit(Lane::Upkeep, job, drop);
+            }
+        }
+    }
+
+    pub(super) fn note_shortage(&self, cause: &io::Error) {
+        let mut shortages = self.shortages.lock();
+        *shortages = (shortages.0 + 1, cause.to_string());
+    }
+
+    /// Runs `work`, and throws its result away if a call to a disk failed for a shortage meanwhile.
+    /// What could not be opened would otherwise pass for missing or damaged.
+    pub fn unless_short<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let before = self.shortages.lock().0;
+        let outcome = work();
+        match &*self.shortages.lock() {
+            (count, cause) if *count != before => Err(shortage(cause)),
+            _ => outcome,
+        }
+    }
+}
+
+pub(crate) fn shortage(cause: impl std::fmt::Display) -> Error {
+    let message = format!(
+        "lrcfs is short of open files or memory, which is no fault of the disks: {cause}. \
+         Raise `ulimit -n` or free some memory, and try again"
+    );
+    Error::new(ErrorKind::Io, message)
+}
+
+/// The milliseconds since `last`, for the one caller that finds `every` of them past.
+fn since_if_due(last: &AtomicU64, every: u64) -> Option<u64> {
+    let (before, now) = (last.load(Relaxed), millis());
+    let passed = now.checked_sub(before).filter(|&passed| passed >= every)?;
+    let is_first = last.compare_exchange(before, now, Relaxed, Relaxed).is_ok();
+    is_first.then_some(passed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_clock_slows_as_more_disks_share_a_pause() {
+        let of_twelve = [0, 1, 4, 5, 11, 12].map(|slow| counted(80, slow, 12));
+        assert_eq!(of_twelve, [80, 80, 80, 10, 10, 0]);
+        assert_eq!([1, 2].map(|slow| counted(80, slow, 2)), [80, 0]);
+        assert_eq!(counted(80, 0, 0), 80);
+    }
+
+    #[test]
+    fn time_that_the_process_slept_through_does_not_count() {
+        let peers = Peers::default();
+        while millis() < 2 * LONGEST_STEP {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        peers.tick();
+        assert_eq!(peers.now(), LONGEST_STEP);
+    }
+}

@@ -1,0 +1,110 @@
+//! Why a disk is absent, where the cause leaves its data whole. Such a disk is not lost, and
+//! nothing is given up for good while it may explain a loss.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use super::look::Seen;
+use super::{Condition, Survey, Volume};
+use crate::disk::labels_near;
+use crate::error::{Error, ErrorKind, Result};
+use crate::shards::Identity;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Hindrance {
+    Denied,
+    /// Another process has it.
+    Locked,
+    Offline,
+    /// It was found in this folder.
+    Moved(PathBuf),
+    /// Its path leads to another filesystem than it did, or to none.
+    Unmounted,
+    NotAnswering,
+}
+
+impl Hindrance {
+    /// Whether the disk is known to be there. Otherwise it may also be dead, or a copy.
+    pub fn is_certain(&self) -> bool {
+        matches!(self, Self::Denied | Self::Locked | Self::Offline)
+    }
+}
+
+impl fmt::Display for Hindrance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Denied => f.write_str("is closed to this user"),
+            Self::Locked => f.write_str("is in use by another process"),
+            Self::Offline => f.write_str("is offline"),
+            Self::Moved(folder) => write!(f, "has moved to {folder:?}"),
+            Self::Unmounted => f.write_str("is not mounted"),
+            Self::NotAnswering => f.write_str("does not answer"),
+        }
+    }
+}
+
+impl Survey {
+    /// Fails if a disk may only be hindered. With `force`, the user vouches that those which may
+    /// be dead are.
+    pub fn require_nothing_gentler(&self, force: bool) -> Result<()> {
+        let hindered =
+            (self.disks.iter()).filter_map(|it| Some((it.shard, it.hindrance.as_ref()?)));
+        let hindered: Vec<_> = hindered.filter(|it| !force || it.1.is_certain()).collect();
+        if hindered.is_empty() {
+            return Ok(());
+        }
+        let causes = (hindered.iter()).map(|(shard, cause)| format!("shard {shard} {cause}"));
+        let causes = causes.collect::<Vec<_>>().join(", ");
+        let mut message = format!("nothing is given up while it may still come back: {causes}");
+        if !hindered.iter().any(|(_, cause)| cause.is_certain()) {
+            message += ". If those disks are gone for good, add --force, and then put each \
+                        shard on a new disk with `lrcfs-admin replace`";
+        }
+        Err(Error::new(ErrorKind::Lost, message))
+    }
+}
+
+impl Volume {
+    pub(super) fn hindrance(&self, seen: &Seen, condition: &Condition) -> Option<Hindrance> {
+        let is_locked = (seen.place.iter()).any(|(_, found)| found.identity == Identity::Locked);
+        match condition {
+            _ if self.is_dead(seen.shard) => None,
+            _ if is_locked => Some(Hindrance::Locked),
+            Condition::Denied => Some(Hindrance::Denied),
+            Condition::Offline => Some(Hindrance::Offline),
+            Condition::NotAnswering => Some(Hindrance::NotAnswering),
+            Condition::Missing { recreatable: false } | Condition::Foreign(_) => {
+                Some(Hindrance::Unmounted)
+            }
+            _ => None,
+        }
+    }
+
+    /// Searches for the missing disks near where they were, and adds what it finds to `survey`.
+    pub fn find_moved_disks(&self, mut survey: Survey) -> Survey {
+        let (drives, members) = (self.shards.drives(), self.shards.members());
+        let mut absent: Vec<_> = (survey.disks.iter_mut())
+            .filter(|it| {
+                matches!(
+                    it.condition,
+                    Condition::Missing { .. } | Condition::Foreign(_)
+                )
+            })
+            .collect();
+        let is_vacated = |path: &PathBuf| absent.iter().any(|it| it.path.as_ref() == Some(path));
+        let vacated = drives.iter().filter(|drive| is_vacated(&drive.path));
+        let vacated = vacated.filter_map(|drive| Some(drive.location()?.to_owned()));
+        let is_listed = |folder: &PathBuf| drives.iter().any(|it| it.location() == Some(folder));
+        for (folder, label) in labels_near(vacated.collect()) {
+            let member = members.roster.member(label.shard);
+            if label.store == self.shards.store
+                && member.is_some_and(|member| member.has_disk(label.disk))
+                && !is_listed(&folder)
+                && let Some(disk) = absent.iter_mut().find(|disk| disk.shard == label.shard)
+            {
+                disk.hindrance = Some(Hindrance::Moved(folder));
+            }
+        }
+        survey
+    }
+}

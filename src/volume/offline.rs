@@ -1,0 +1,154 @@
+//! Letting go of a disk under an open store, and taking it back, perhaps at another path.
+
+use std::io;
+use std::path::PathBuf;
+use std::slice;
+use std::time::{Duration, Instant};
+
+use super::drives::release_all;
+use super::{DiskList, Place, Volume};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::Shard;
+use crate::shards::{Identity, LOOK_PATIENCE};
+
+impl Volume {
+    /// Closes every file on the shard's disk, and leaves it alone until it is brought online.
+    /// Returns its path.
+    pub fn take_offline(&self, shard: Shard, list: &mut dyn DiskList) -> Result<PathBuf> {
+        let _membership = self.membership.lock();
+        let look = self.reseat()?;
+        let Some((drive, _)) = look.of(shard).and_then(|seen| seen.place.as_ref()) else {
+            let message = format!("shard {shard} has no folder, so there is nothing to let go of");
+            return Err(Error::refused(message));
+        };
+        let in_use = match self.is_read_only() {
+            true => look.present(),
+            false => self.shards.serving(),
+        };
+        if self.shards.reader(shard).is_some() {
+            self.require_dispensable(shard, &in_use)?;
+        }
+        let tenure = self.shards.tenure(shard);
+        if tenure.is_some() {
+            self.close_segment()?;
+        }
+        list.set_offline(&drive.path, true)?;
+        drive.set_offline(true);
+        let order = io::Error::new(io::ErrorKind::Interrupted, "it was taken offline");
+        tenure.iter().for_each(|tenure| tenure.end(&order));
+        (self.shards).change_readers(|readers| drop(readers.remove(&shard)));
+        release_all(slice::from_ref(drive));
+        let deadline = Instant::now() + LOOK_PATIENCE;
+        while !drive.is_idle() {
+            if Instant::now() >= deadline {
+                let message = format!(
+                    "shard {shard} is offline, but its disk does not answer. Its files are closed \
+                     once it does"
+                );
+                return Err(Error::new(ErrorKind::Io, message));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(drive.path.clone())
+    }
+
+    fn require_dispensable(&self, shard: Shard, in_use: &[Shard]) -> Result<()> {
+        let members = self.shards.members();
+        let rest: Vec<_> = in_use.iter().copied().filter(|&it| it != shard).collect();
+        let needs_it = |weak: &super::WeakSegment| {
+            self.segments.get(weak.id).is_some_and(|segment| {
+                let sound = |it: Shard| !weak.shards.contains(&it);
+                let left = segment.positions(|it| rest.contains(&it) && sound(it));
+                sound(shard) && !segment.code().decodes(left)
+            })
+        };
+        let why = if !members.decodes(&rest) {
+            "the other disks could not decode the store"
+        } else if !members.are_majority(&rest) {
+            "no more than half of the disks would be left, and the store could not be written"
+        } else if self.survey()?.weak.iter().any(needs_it) {
+            "some data that is still to be healed might not decode without it"
+        } else {
+            return Ok(());
+        };
+        Err(Error::refused(format!(
+            "shard {shard} stays online: {why}. Restore the other disks first, or unmount the store"
+        )))
+    }
+
+    /// Lets the store use the shard's own disk again, at `place` if one is given. Returns its path.
+    /// [`readmit`](Self::readmit) then puts it in service.
+    pub fn bring_online(
+        &self,
+        shard: Shard,
+        place: Option<&Place>,
+        list: &mut dyn DiskList,
+    ) -> Result<PathBuf> {
+        let _membership = self.membership.lock();
+        let look = self.reseat()?;
+        let old = look.of(shard).and_then(|seen| seen.place.as_ref());
+        let old = old.map(|(drive, _)| drive);
+        let was_at = old.map(|drive| Place {
+            path: drive.path.clone(),
+            disk: drive.disk(),
+        });
+        let Some(place) = place.or(was_at.as_ref()) else {
+            let message = format!("shard {shard} has no folder; name the one that its disk is in");
+            return Err(Error::refused(message));
+        };
+        self.require_own_disk(shard, place)?;
+        let left = old.filter(|old| old.path != place.path);
+        if let Some(old) = left.filter(|_| look.present().contains(&shard)) {
+            return Err(Error::refused(format!(
+                "shard {shard} is present at {:?}; run `lrcfs-admin offline` on it first",
+                old.path
+            )));
+        }
+        let drive = self.drive_for(place)?;
+        list.add_disk(&place.path)?;
+        list.set_offline(&place.path, false)?;
+        self.shards.add_drive(drive).set_offline(false);
+        // A path that another shard had is kept for that shard.
+        let is_anothers = |path| {
+            let mut others = look.roster.roster.members.iter();
+            others.any(|it| it.shard != shard && (it.was_at(path) || it.is_moving_to(path)))
+        };
+        let takes_anothers = is_anothers(&place.path);
+        if let Some(old) = left {
+            list.set_offline(&old.path, false)?;
+            old.set_offline(false);
+            if !takes_anothers && !is_anothers(&old.path) {
+                list.remove_disk(&old.path)?;
+                self.remove_drive(&old.path);
+            }
+        }
+        self.reseat()?;
+        Ok(place.path.clone())
+    }
+
+    fn require_own_disk(&self, shard: Shard, place: &Place) -> Result<()> {
+        let (drive, finding, _) = self.examine(place)?;
+        let (member, path) = (self.member(shard)?, &place.path);
+        let problem = match &finding.identity {
+            Identity::Labelled { label, .. } if label.store != self.shards.store => {
+                "belongs to another store".to_owned()
+            }
+            Identity::Labelled { label, .. } if label.shard != shard => {
+                format!("holds shard {}", label.shard)
+            }
+            Identity::Labelled { label, .. } if !member.has_disk(label.disk) => {
+                "is a disk that was retired from this store".to_owned()
+            }
+            Identity::Labelled { .. } if self.has_diverged(&drive, &finding) => {
+                "is from a copy of this store that was written separately".to_owned()
+            }
+            Identity::Labelled { .. } => return Ok(()),
+            Identity::Newer { needs, .. } => format!("needs {needs}"),
+            _ => "holds no shard".to_owned(),
+        };
+        Err(Error::refused(format!(
+            "{path:?} {problem}. Mount the disk of shard {shard}, and name its folder; \
+             for a new disk, use `lrcfs-admin replace`"
+        )))
+    }
+}

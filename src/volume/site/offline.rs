@@ -1,0 +1,38 @@
+//! The list of disks that are offline, so that they stay so from one opening to the next.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::disks::rewrite;
+use super::made::sync_parent;
+use super::{OFFLINE, Site, read_small};
+use crate::error::{Error, Result};
+
+impl Site {
+    /// A list that cannot be read is empty. That only lets the store use disks of its own.
+    pub(super) fn offline_disks(&self) -> Vec<PathBuf> {
+        let file = self.path.join(OFFLINE);
+        let listed = read_small(&file).and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
+        listed.unwrap_or_else(|cause| {
+            if cause.kind() != io::ErrorKind::NotFound {
+                log::warn!("cannot read {file:?}: {cause}; no disk is offline");
+            }
+            Vec::new()
+        })
+    }
+
+    pub(super) fn list_as_offline(&self, disk: &Path, offline: bool) -> Result<()> {
+        let (file, mut disks) = (self.path.join(OFFLINE), self.offline_disks());
+        if disks.iter().any(|own| own == disk) == offline {
+            return Ok(());
+        }
+        disks.retain(|own| own != disk);
+        disks.extend(offline.then(|| disk.to_owned()));
+        let written = match disks.is_empty() {
+            true => std::fs::remove_file(&file).and_then(|()| sync_parent(&file)),
+            false => (serde_json::to_string(&disks).map_err(io::Error::from))
+                .and_then(|text| rewrite(&file, &text)),
+        };
+        written.map_err(|cause| Error::io(format_args!("write {file:?}"), &cause))
+    }
+}

@@ -1,0 +1,190 @@
+//! Stores whose disks are full, of data or of metadata.
+
+use std::io;
+use std::sync::atomic::{AtomicIsize, Ordering::SeqCst};
+
+use serde_bytes::ByteBuf;
+
+use super::*;
+use crate::disk::FileName;
+use crate::disk::hooked::{Call, Hooked};
+use crate::format::names::RESERVES;
+use crate::format::tree::TargetKey;
+use crate::lrc::Shape;
+
+const CAPACITY: u64 = 12 << 20;
+
+fn small_store<D: Disk + 'static>(disk: impl FnMut(u64) -> D) -> SimStore<D> {
+    let (n, k, r, delta) = (5, 3, 3, 3);
+    let store = SimStore::on(1, (0..5).map(disk));
+    store.create(&Code::build(Shape { n, k, r, delta }, 1).unwrap());
+    store
+}
+
+fn small_disk(seed: u64) -> SimDisk {
+    let disk = SimDisk::new(seed);
+    disk.set_capacity(CAPACITY);
+    disk
+}
+
+fn put(volume: &Volume, need: Need, ino: u64, len: usize) -> Result<()> {
+    volume.update(need, |txn| {
+        txn.put(&TargetKey { ino: Ino(ino) }, &ByteBuf::from(vec![1; len]));
+        Ok(())
+    })
+}
+
+fn delete_synced(volume: &Volume, ino: u64) {
+    let delete = |txn: &mut Txn| -> Result<()> {
+        txn.delete(&TargetKey { ino: Ino(ino) });
+        Ok(())
+    };
+    volume.update(Need::Nothing, delete).unwrap();
+    volume.commit().unwrap();
+}
+
+/// Returns how many were accepted.
+fn until_full(mut add: impl FnMut(u64) -> Result<()>) -> u64 {
+    let refused = (0..100_000).find_map(|number| Some((number, add(number).err()?)));
+    let (count, error) = refused.expect("the store fills");
+    assert_eq!(error.kind(), ErrorKind::NoSpace, "{error}");
+    count
+}
+
+fn fill_with_data(volume: &Volume) -> u64 {
+    until_full(|at| volume.write(FILE, at << 18, &[7; 1 << 18], |_, _| Ok(())))
+}
+
+fn all_serve_unharmed(volume: &Volume) -> bool {
+    let disks = volume.survey().unwrap().disks;
+    (disks.iter()).all(|disk| disk.condition == Condition::Sound && disk.errors.write == 0)
+}
+
+/// As another program would, which also takes the reserve files' room.
+fn take_all_room(disk: &SimDisk) {
+    disk.attach().unwrap();
+    for reserve in RESERVES {
+        disk.remove(&FileName::new(Dir::Meta, reserve)).unwrap();
+    }
+    let space = disk.space().unwrap();
+    disk.set_capacity(space.total - space.free);
+}
+
+#[test]
+fn synced_deletes_on_a_full_store_go_on_for_ever() {
+    let store = small_store(small_disk);
+    let volume = store.open(Access::ReadWrite).unwrap();
+    (0..3000).for_each(|ino| put(&volume, Need::Room, ino, 800).unwrap());
+    let fitted = fill_with_data(&volume);
+    (0..3000).for_each(|ino| delete_synced(&volume, ino));
+    assert!(all_serve_unharmed(&volume));
+    (volume.update(Need::Nothing, |txn| txn.punch(FILE, 0..1 << 40))).unwrap();
+    assert!(fill_with_data(&volume) >= fitted);
+}
+
+#[test]
+fn metadata_is_refused_while_it_can_still_be_committed_and_deleted() {
+    for need in [Need::Room, Need::Little] {
+        let store = small_store(small_disk);
+        let volume = store.open(Access::ReadWrite).unwrap();
+        let count = until_full(|ino| put(&volume, need, ino, 60_000));
+        assert!(count > 50, "{count}");
+        volume.commit().unwrap();
+        store.power_cut();
+        let volume = store.open(Access::ReadWrite).unwrap();
+        (0..count).for_each(|ino| delete_synced(&volume, ino));
+        assert!(all_serve_unharmed(&volume));
+        assert!(until_full(|ino| put(&volume, need, ino, 60_000)) + 2 >= count);
+    }
+}
+
+#[test]
+fn synced_deletes_go_on_after_another_program_has_filled_every_disk() {
+    let store = small_store(small_disk);
+    let volume = store.open(Access::ReadWrite).unwrap();
+    (0..2000).for_each(|ino| put(&volume, Need::Room, ino, 800).unwrap());
+    volume.commit_fully().unwrap();
+    for disk in &store.disks {
+        let space = disk.space().unwrap();
+        disk.set_capacity(space.total - space.free);
+    }
+    store.clock.advance(Duration::from_secs(2));
+    (0..2000).for_each(|ino| delete_synced(&volume, ino));
+    assert!(all_serve_unharmed(&volume));
+}
+
+#[test]
+fn a_store_whose_journal_took_the_last_block_opens_whenever_the_power_fails() {
+    let holds_the_rest = |volume: &Volume| {
+        let has = |ino| (volume.view().get(&TargetKey { ino: Ino(ino) }).unwrap()).is_some();
+        (0..400).all(|ino| has(ino) == (ino >= 150))
+    };
+    for changes in 0.. {
+        let left = Arc::new(AtomicIsize::new(isize::MAX));
+        let store = small_store(|seed| {
+            let left = left.clone();
+            let disk = Hooked::new(seed + changes as u64 * 5, move |call| {
+                match call == Call::Look || left.fetch_sub(1, SeqCst) > 0 {
+                    true => Ok(()),
+                    false => Err(io::Error::other("the power is off")),
+                }
+            });
+            disk.set_capacity(CAPACITY);
+            disk
+        });
+        let volume = store.open(Access::ReadWrite).unwrap();
+        (0..400).for_each(|ino| put(&volume, Need::Room, ino, 800).unwrap());
+        (0..150).for_each(|ino| delete_synced(&volume, ino));
+        volume.commit_fully().unwrap();
+        store.power_cut();
+        store.disks.iter().for_each(|disk| take_all_room(disk));
+
+        left.store(changes, SeqCst);
+        drop(store.open(Access::ReadWrite));
+        let was_cut = left.swap(isize::MAX, SeqCst) < 0;
+        store.power_cut();
+        let away = [changes as usize % 5, (changes as usize / 5) % 5];
+        store.set_present(&away, false);
+        assert!(holds_the_rest(&store.open(Access::ReadOnly).unwrap()));
+        store.set_present(&away, true);
+
+        let volume = store.open(Access::ReadWrite).unwrap();
+        assert!(holds_the_rest(&volume), "after {changes} changes");
+        assert!(all_serve_unharmed(&volume), "after {changes} changes");
+        if !was_cut {
+            (150..400).for_each(|ino| delete_synced(&volume, ino));
+            return assert!(changes > 50);
+        }
+    }
+}
+
+#[test]
+fn a_writer_that_needs_room_hurries_a_paced_compaction() {
+    let store = small_store(small_disk);
+    let volume = store.open(Access::ReadWrite).unwrap();
+    let count = fill_with_data(&volume);
+    for at in (0..count).step_by(2) {
+        (volume.update(Need::Nothing, |txn| {
+            txn.punch(FILE, at << 18..(at + 1) << 18)
+        }))
+        .unwrap();
+    }
+    let (resting, rests) = std::sync::mpsc::channel();
+    std::thread::scope(|scope| {
+        let volume = &volume;
+        let compaction = scope.spawn(move || {
+            let deadline = std::time::Instant::now() + Duration::from_secs(20);
+            volume.compact_beyond(0, &mut |_| {
+                let _ = resting.send(());
+                while !volume.is_hurried() {
+                    assert!(std::time::Instant::now() < deadline, "nobody hurried it");
+                    std::thread::sleep(Duration::from_millis(1));
+                }
+                Ok(())
+            })
+        });
+        rests.recv().unwrap();
+        let written = volume.write(Ino(8), 0, &[1; MIB], |_, _| Ok::<_, Error>(()));
+        assert_eq!((written, compaction.join().unwrap()), (Ok(()), Ok(true)));
+    });
+}

@@ -1,0 +1,142 @@
+//! Acting on what a look finds: taking out the disks that have gone, choosing which folders are
+//! read, and closing those that are not in use.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Volume;
+use super::drives::release_all;
+use super::look::{Look, Seen};
+use crate::error::Result;
+use crate::shards::{Drive, Identity, Lane, Probe, Shards, Standing, Writes, probe_all};
+
+impl Look {
+    /// Makes the folders that hold a shard's files the ones that are read.
+    pub fn choose_readers(&self, shards: &Shards) {
+        shards.change_readers(|readers| {
+            let source = |seen: &Seen| match seen.standing {
+                Standing::NotAnswering => readers.get(&seen.shard).cloned(),
+                _ => seen.source().map(|(drive, _)| drive.clone()),
+            };
+            let sources = self.members.iter();
+            *readers = (sources.filter_map(|seen| Some((seen.shard, source(seen)?)))).collect();
+        });
+    }
+
+    fn take_out_the_gone(&self) {
+        for seen in &self.members {
+            let Some(tenure) = &seen.tenure else {
+                continue;
+            };
+            let its = self
+                .found
+                .iter()
+                .find(|it| Arc::ptr_eq(&it.0, &tenure.drive));
+            let its = its.filter(|(_, finding)| !finding.is_displaced);
+            let cause = match its.map(|(_, finding)| &finding.identity) {
+                Some(Identity::NotAnswering) => continue,
+                Some(Identity::Labelled { label, .. })
+                    if *label == tenure.label && seen.lacks_metadata == 0 =>
+                {
+                    continue;
+                }
+                Some(Identity::Failed(why)) => io::Error::other(why.clone()),
+                Some(Identity::Denied) => io::ErrorKind::PermissionDenied.into(),
+                _ => io::ErrorKind::NotFound.into(),
+            };
+            tenure.end(&cause);
+        }
+    }
+}
+
+impl Volume {
+    /// Takes out the disks that have gone, and reads from those that have come.
+    pub fn refresh(&self) -> Result<()> {
+        let _membership = self.membership.lock();
+        self.reseat().map(drop)
+    }
+
+    /// The same, for a caller that holds `membership`. Returns the look that it acted on.
+    pub(super) fn reseat(&self) -> Result<Look> {
+        let mut look = self.look(Probe::Look)?;
+        look.take_out_the_gone();
+        let displaced = (look.found.iter())
+            .filter(|(drive, finding)| finding.is_displaced && !self.is_filling(drive));
+        let displaced: Vec<_> = displaced.map(|(drive, _)| drive.clone()).collect();
+        if !displaced.is_empty() {
+            release_all(&displaced);
+            look = self.look(Probe::Look)?;
+            look.take_out_the_gone();
+        }
+        look.choose_readers(&self.shards);
+        self.close_unused(&look);
+        Ok(look)
+    }
+
+    /// A successor has no label to be known by, and must keep its files open while it is filled.
+    fn is_filling(&self, drive: &Arc<Drive>) -> bool {
+        self.filling.lock().iter().any(|it| Arc::ptr_eq(it, drive))
+    }
+
+    /// Keeps open the folders that are in service, or for a store that is only read, present. All
+    /// the others can then be unmounted.
+    pub(super) fn close_unused(&self, look: &Look) {
+        let used: Vec<Arc<Drive>> = match self.is_read_only() {
+            true => (look.members.iter())
+                .filter(|seen| matches!(seen.standing, Standing::Present | Standing::NotAnswering))
+                .filter_map(|seen| self.shards.reader(seen.shard))
+                .collect(),
+            false => (self.shards.in_service().iter())
+                .map(|tenure| tenure.drive.clone())
+                .collect(),
+        };
+        let mut unused = self.shards.drives();
+        unused.retain(|drive| {
+            let is_used = used.iter().any(|own| Arc::ptr_eq(own, drive));
+            drive.is_attached() && !is_used && !self.is_filling(drive)
+        });
+        release_all(&unused);
+        if self.is_read_only() {
+            let closed: Vec<_> = used.into_iter().filter(|it| !it.is_attached()).collect();
+            probe_all(&closed, Probe::Attach);
+        }
+    }
+
+    /// Checks, without waking them, that the disks in use are still in place. Returns whether any
+    /// member is not in use.
+    pub fn watch(&self) -> bool {
+        if self.is_read_only() {
+            return !self.all_in_use() || !self.disks_answer();
+        }
+        let mut writes = Writes::default();
+        for tenure in self.shards.in_service() {
+            if tenure.drive.stalled(Lane::Read) < Duration::from_secs(1) {
+                writes.start(&tenure, Lane::Read, |disk| disk.check());
+            }
+        }
+        writes.wait();
+        !self.all_in_use()
+    }
+
+    /// Whether every member is in service, or for a store that is only read, is read from.
+    pub fn all_in_use(&self) -> bool {
+        match self.is_read_only() {
+            true => self.shards.readers().len() == self.shards.members().roster.members.len(),
+            false => self.all_serve(),
+        }
+    }
+
+    /// Takes out the disks that are too late with a call for which nobody waits. Returns whether
+    /// any call is under way. It should then be called again several times a second.
+    pub fn take_out_the_late(&self) -> bool {
+        self.shards.peers.tick();
+        self.shards.in_service().iter().for_each(|it| it.judge());
+        self.shards.drives().iter().any(|drive| !drive.is_idle())
+    }
+
+    /// Whether every disk that is read from is still there. Changes nothing.
+    pub fn disks_answer(&self) -> bool {
+        self.shards.readers_answer()
+    }
+}

@@ -1,0 +1,51 @@
+//! All disks pause together, for longer than one disk alone may.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use super::*;
+
+/// Keeps a filesystem frozen for as long as it exists.
+struct Frozen<'a>(&'a Store);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        self.0.as_root(&["fsfreeze", "-u", "shelf"]);
+    }
+}
+
+#[test]
+fn a_pause_that_all_disks_share_costs_no_write_and_no_disk() {
+    let mut store = Store::planned();
+    store.image("ext4", "256M", "shelf");
+    let disks: Vec<_> = (0..12).map(|at| format!("shelf/{at}")).collect();
+    let init: Vec<_> = disks.iter().flat_map(|disk| ["--disk", disk]).collect();
+    store.admin("init", &init).exits(0);
+    store.mount("");
+    put(&store.mnt, "a", MIB);
+    sync(&store.mnt);
+
+    assert!(is_mounted(&store.beside("shelf")));
+    store.as_root(&["fsfreeze", "-f", "shelf"]);
+    let (frozen, began) = (Frozen(&store), Instant::now());
+    let mut writer = Command::new("dd");
+    writer.args([
+        "if=/dev/urandom",
+        "of=a",
+        "bs=1M",
+        "count=8",
+        "conv=fsync",
+        "status=none",
+    ]);
+    let mut writer = writer.current_dir(&store.mnt).spawn().unwrap();
+    while began.elapsed() < Duration::from_secs(18) {
+        store.admin("metrics", &[]).exits(0);
+        assert_ne!(store.status()["health"], "lost");
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    drop(frozen);
+    assert!(writer.wait().unwrap().success());
+    let status = store.admin("status", &["--json"]).exits(0).json();
+    assert_eq!(errors(&status), 0);
+    store.unmount();
+}
