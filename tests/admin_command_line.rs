@@ -111,3 +111,74 @@ fn piped_output_is_plain_even_where_a_name_is_not() {
         assert!(!output.stdout.contains(&0x1b) && output.stderr.is_empty());
     }
 }
+
+#[test]
+fn init_picks_a_shape_for_the_number_of_disks() {
+    for (n, k, distance) in [(2, 1, 2), (5, 3, 3), (6, 4, 3), (13, 9, 4), (64, 51, 8)] {
+        let shell = Shell::new();
+        let disks: String = (0..n).map(|at| format!(" d{at}")).collect();
+        let code = shell.json(&format!("init s --disk{disks}"), 0)["code"].take();
+        assert_eq!(
+            [&code["n"], &code["k"], &code["distance"]],
+            [n, k, distance]
+        );
+    }
+}
+
+#[test]
+fn twelve_disks_and_partial_shapes_take_the_default_numbers() {
+    let shell = Shell::new();
+    let code = |line: &str| shell.json(line, 0)["code"].take();
+    assert_eq!(
+        code("init s --disk a b c d e f g h i j k l"),
+        code("init t --n 12 --k 8 --r 5 --delta 2")
+    );
+    assert_eq!(code("init u --k 4"), code("init v --n 12 --k 4 --r 4"));
+    assert_eq!(code("init w --n 13"), code("init x --n 13 --k 8 --r 5"));
+    shell.run("init y --k 2 --disk m n o", 2);
+}
+
+#[test]
+fn init_says_which_losses_leave_the_store_writable() {
+    let shell = Shell::new();
+    let three = shell.text("init t --disk c d e", 0);
+    assert!(three.contains("any 1 of the 3 disks, and the store stays writable"));
+    let two = shell.text("init s --disk s/shard-00 s/shard-01", 0);
+    assert!(two.contains("With 1 of the 2 lost, the store is read-only"));
+    assert!(!two.contains("stays writable"));
+    shell.lose(&[0]);
+    shell.run("rebuild s", 3);
+    shell.run("rebuild s --force", 0);
+}
+
+#[test]
+fn store_is_told_from_the_disks_wherever_that_is_not_ambiguous() {
+    for line in [
+        "init s --disk a b c",
+        "init s --disk a b --disk c",
+        "init --disk a b c -- s",
+        "init --disk a b c --seed 1 s",
+        "init --disk a --disk b --disk c s",
+        "init --disk a s --disk b --disk c",
+        "init --disk=a --disk=b --disk=c s",
+    ] {
+        let shell = Shell::new();
+        shell.run(line, 0);
+        let status = shell.json("status s", 0);
+        for (at, name) in ["/a", "/b", "/c"].iter().enumerate() {
+            let path = status["disks"][at]["path"].as_str().unwrap();
+            assert!(path.ends_with(name), "{line}: {path}");
+        }
+        shell.run("import t --disk c a b", 0);
+    }
+    let shell = Shell::new();
+    for line in [
+        "init",
+        "init --disk a --disk b",
+        "init --disk a b s",
+        "init --disk a b --disk c s",
+    ] {
+        shell.run(line, 2);
+    }
+    assert_eq!(fs::read_dir(&shell.0).unwrap().count(), 0);
+}

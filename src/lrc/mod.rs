@@ -32,6 +32,7 @@
 
 mod algebraic;
 mod binary_field;
+mod choice;
 mod code;
 mod construct;
 mod error;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::StatusReport;
-use crate::error::Result;
-use crate::lrc::{Code, CodeFile, Shape};
+use crate::error::{Error, ErrorKind, Result};
+use crate::lrc::{Code, CodeFile, MAX_SHARDS, Shape};
 use crate::volume::Site;
 
 /// A request for a new store.
@@ -32,6 +32,12 @@ pub enum CodeChoice {
     },
     /// It is given, and verified before use.
     File(CodeFile),
+    /// It is built in a shape that suits the number of [disks](Init::disks), from 2 to 64. Five or
+    /// more survive any two losses. Twelve, or none, get [`Shape::DEFAULT`].
+    ForDisks {
+        /// The seed of the random draws.
+        seed: u64,
+    },
 }
 
 impl Default for CodeChoice {
@@ -58,9 +64,23 @@ impl Init {
         let code = match &self.code {
             CodeChoice::Build { shape, seed } => Code::build(*shape, *seed),
             CodeChoice::File(file) => Code::from_file(file),
+            CodeChoice::ForDisks { seed } => Code::build(self.shape_for_disks()?, *seed),
         };
         let code = code?;
         Site::init(store, &self.disks, &code)?;
         Ok(code.shape().promised_distance().unwrap_or(code.distance()))
+    }
+
+    fn shape_for_disks(&self) -> Result<Shape> {
+        match self.disks.len() {
+            0 => Ok(Shape::DEFAULT),
+            given => Shape::for_disks(given).ok_or_else(|| {
+                let message = format!(
+                    "a store takes 2 to {MAX_SHARDS} disks, but the number given is {given}; \
+                     name a folder on each after --disk, or none to keep the shards inside STORE"
+                );
+                Error::new(ErrorKind::Usage, message)
+            }),
+        }
     }
 }

@@ -21,10 +21,6 @@ pub fn on_usage(mistake: &Mistake) -> Option<String> {
         "reshape" if matches!(culprit, "--n" | "-n") => {
             "`grow` and `shrink` change the number of disks, one at a time"
         }
-        "init" if mistake.words.iter().any(|it| it == culprit) && !culprit.starts_with('-') => {
-            "give --disk before each folder, as in --disk /mnt/a --disk /mnt/b, \
-             or in bash --disk=/mnt/{a,b}"
-        }
         _ => return None,
     };
     Some(advice.to_owned())

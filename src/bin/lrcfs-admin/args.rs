@@ -9,6 +9,7 @@ use lrcfs::lrc::Shape;
 use lrcfs::{Change, Compact, Extract, Locate, Rebuild, Replace, Scrub};
 
 use crate::code_args::CodeVerb;
+use crate::init_args::InitArgs;
 
 /// Creates, checks and repairs lrcfs stores, mounted or not.
 #[derive(Parser)]
@@ -38,10 +39,14 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Verb {
     /// Build and verify a code, and create a store; never overwrites one
+    #[command(override_usage = "lrcfs-admin init [OPTIONS] <STORE> [--disk <DIR>...]")]
     #[command(after_help = "\
+With none of --n, --k, --r and --delta, the shape is chosen for the number of disks.
+
 Examples:
   lrcfs-admin init /srv/store
-  lrcfs-admin init /srv/store --n 3 --k 2 --disk /mnt/a --disk /mnt/b --disk /mnt/c")]
+  lrcfs-admin init /srv/store --disk /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e
+  lrcfs-admin init /srv/store --n 4 --k 2 --disk /mnt/a /mnt/b /mnt/c /mnt/d")]
     Init(InitArgs),
 
     /// Show the store's health, its disks and what to do next; reads no data, changes nothing
@@ -134,50 +139,37 @@ impl CompactArgs {
 
 #[derive(Args)]
 pub struct ShapeArgs {
-    /// The number of disks
-    #[arg(long, default_value_t = Shape::DEFAULT.n)]
-    n: usize,
+    /// The number of disks [default: 12]
+    #[arg(long)]
+    n: Option<usize>,
 
-    /// How many disks' worth of data they hold
-    #[arg(long, default_value_t = Shape::DEFAULT.k)]
-    k: usize,
+    /// How many disks' worth of data they hold [default: 8]
+    #[arg(long)]
+    k: Option<usize>,
 
     /// The most disks read to repair one [default: 5, or K if that is less]
     #[arg(long)]
     r: Option<usize>,
 
-    /// A group repairs DELTA-1 of its own disks
-    #[arg(long, default_value_t = Shape::DEFAULT.delta)]
-    delta: usize,
+    /// A group repairs DELTA-1 of its own disks [default: 2]
+    #[arg(long)]
+    delta: Option<usize>,
 }
 
 impl ShapeArgs {
-    pub fn shape(&self) -> Shape {
-        let Self { n, k, r, delta } = *self;
-        let r = r.unwrap_or(Shape::DEFAULT.r.min(k));
-        Shape { n, k, r, delta }
+    pub fn is_given(&self) -> bool {
+        self.n.or(self.k).or(self.r).or(self.delta).is_some()
     }
-}
 
-#[derive(Args)]
-pub struct InitArgs {
-    #[command(flatten)]
-    pub at: StoreArg,
-
-    #[command(flatten)]
-    pub shape: ShapeArgs,
-
-    /// The seed from which the code is drawn
-    #[arg(long, value_name = "S", default_value_t = 1)]
-    pub seed: u64,
-
-    /// Use the code in this JSON file, once it is verified
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["n", "k", "r", "delta", "seed"])]
-    pub code: Option<PathBuf>,
-
-    /// The folder for one shard; give it N times, or never to keep the shards inside STORE
-    #[arg(long = "disk", value_name = "DIR")]
-    pub disks: Vec<PathBuf>,
+    pub fn shape(&self) -> Shape {
+        let k = self.k.unwrap_or(Shape::DEFAULT.k);
+        Shape {
+            n: self.n.unwrap_or(Shape::DEFAULT.n),
+            k,
+            r: self.r.unwrap_or(Shape::DEFAULT.r.min(k)),
+            delta: self.delta.unwrap_or(Shape::DEFAULT.delta),
+        }
+    }
 }
 
 #[derive(Args)]

@@ -6,6 +6,7 @@ mod code;
 mod code_args;
 #[path = "../common/mod.rs"]
 mod common;
+mod init_args;
 mod metrics;
 mod print;
 mod reports;
@@ -15,10 +16,10 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
-use lrcfs::{Change, CodeChoice, ErrorKind, Health, Init, Observer, Reshape, Store};
+use lrcfs::{Change, ErrorKind, Health, Observer, Reshape, Store};
 use serde_json::json;
 
-use args::{ChangeArgs, Cli, GrowArgs, InitArgs, ShrinkArgs, StoreArg, Verb};
+use args::{ChangeArgs, Cli, GrowArgs, ShrinkArgs, StoreArg, Verb};
 use common::Asked;
 use metrics::Metrics;
 use print::{Page, Report};
@@ -53,7 +54,7 @@ fn main() -> ExitCode {
 fn run(verb: Verb, json: bool) -> Result<Output> {
     match verb {
         Verb::Code(verb) => code::run(verb, json),
-        Verb::Init(args) => render(&Store::init(&args.at.store, &init_request(&args)?)?, json),
+        Verb::Init(args) => render(&Store::init(&args.folders.store, &args.request()?)?, json),
         Verb::Import(args) => render(&Store::import(args.at.store, &args.disks)?, json),
         Verb::Status(at) => on_store(&at, json, Store::status),
         Verb::Metrics(at) => on_store(&at, json, Metrics::of),
@@ -109,17 +110,6 @@ fn reshape(args: &ChangeArgs, json: bool, change: Change) -> Result<Output> {
         request.dry_run = args.dry_run;
         store.reshape(&request, watcher)
     })
-}
-
-fn init_request(args: &InitArgs) -> Result<Init> {
-    let (shape, seed) = (args.shape.shape(), args.seed);
-    let mut request = Init::default();
-    request.disks.clone_from(&args.disks);
-    request.code = match &args.code {
-        Some(path) => CodeChoice::File(code::read_file(path)?),
-        None => CodeChoice::Build { shape, seed },
-    };
-    Ok(request)
 }
 
 fn render(report: &impl Report, json: bool) -> Result<Output> {

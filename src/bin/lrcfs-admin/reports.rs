@@ -45,6 +45,7 @@ impl Report for InitReport {
         page.groups(status);
         page.line("");
         page.code_and_space(status);
+        write_survival(&status.code, page);
         page.shared_devices(status);
         page.fullest_disks(status);
         if distance < self.promised_distance {
@@ -60,6 +61,27 @@ impl Report for InitReport {
 
     fn exit_code(&self) -> u8 {
         self.status.exit_code()
+    }
+}
+
+/// Reading needs a set of disks that decodes. Writing needs more than half of the disks as well.
+fn write_survival(code: &CodeFile, page: &mut Page) {
+    let (n, readable) = (code.n, code.distance - 1);
+    let writable = readable.min((n - 1) / 2);
+    let both = if writable == readable {
+        ", and the store stays writable"
+    } else {
+        ""
+    };
+    page.line(format!(
+        "Safety: every file survives the loss of any {readable} of the {n} disks{both}"
+    ));
+    if writable < readable {
+        page.warn(&format!(
+            "writing needs more than half of the disks. With {} of the {n} lost, the store is \
+             read-only until a disk returns or `lrcfs-admin rebuild --force` gives up on the absent.",
+            writable + 1
+        ));
     }
 }
 

@@ -48,7 +48,8 @@ impl Plan {
             given => {
                 let message = format!(
                     "the code has {n} shards, but the number of disks given is {given}; \
-                     give --disk {n} times, or choose another code with --n and --k"
+                     give --disk {n} times, choose another code with --n and --k, \
+                     or name no code to have one chosen"
                 );
                 return Err(Error::new(ErrorKind::Usage, message));
             }

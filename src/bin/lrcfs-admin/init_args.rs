@@ -1,0 +1,106 @@
+//! The command line of `lrcfs-admin init`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::error::ErrorKind;
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
+use lrcfs::{CodeChoice, Init};
+
+use crate::args::ShapeArgs;
+use crate::code;
+
+const STORE: &str = "store";
+const DISKS: &str = "disks";
+
+#[derive(Args)]
+pub struct InitArgs {
+    #[command(flatten)]
+    pub folders: Folders,
+
+    #[command(flatten)]
+    shape: ShapeArgs,
+
+    /// The seed from which the code is drawn
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    seed: u64,
+
+    /// Use the code in this JSON file, once it is verified
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["n", "k", "r", "delta", "seed"])]
+    code: Option<PathBuf>,
+}
+
+impl InitArgs {
+    pub fn request(&self) -> Result<Init> {
+        let (shape, seed) = (self.shape.shape(), self.seed);
+        let mut request = Init::default();
+        request.disks.clone_from(&self.folders.disks);
+        request.code = match &self.code {
+            Some(path) => CodeChoice::File(code::read_file(path)?),
+            None if self.shape.is_given() => CodeChoice::Build { shape, seed },
+            None => CodeChoice::ForDisks { seed },
+        };
+        Ok(request)
+    }
+}
+
+/// STORE and the disks. They are read together, since `--disk` takes every word up to the next
+/// option, and STORE may be one of those words.
+pub struct Folders {
+    pub store: PathBuf,
+    disks: Vec<PathBuf>,
+}
+
+impl Folders {
+    /// `lists` holds the words after each `--disk`. Where no word stands apart, STORE can be told
+    /// only if it is the one word too many for a folder to each `--disk`.
+    fn sort(store: Option<PathBuf>, mut lists: Vec<Vec<PathBuf>>) -> Option<Self> {
+        let store = store.or_else(|| {
+            let mut longer = lists.iter_mut().filter(|list| list.len() > 1);
+            match (longer.next(), longer.next()) {
+                (Some(list), None) if list.len() == 2 => list.pop(),
+                _ => None,
+            }
+        })?;
+        let disks = lists.concat();
+        Some(Self { store, disks })
+    }
+}
+
+impl Args for Folders {
+    fn augment_args(command: Command) -> Command {
+        let store = Arg::new(STORE)
+            .value_name("STORE")
+            .value_parser(value_parser!(PathBuf))
+            .required_unless_present(DISKS)
+            .help("The folder for the store's settings and index");
+        let disks = Arg::new(DISKS)
+            .long("disk")
+            .value_name("DIR")
+            .value_parser(value_parser!(PathBuf))
+            .num_args(1..)
+            .action(ArgAction::Append)
+            .help("A folder on each disk, 2 to 64 in all; with none, the shards go inside STORE");
+        command.arg(store).arg(disks)
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Folders {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let lists = matches.get_occurrences(DISKS).into_iter().flatten();
+        let lists = lists.map(|list| list.cloned().collect()).collect();
+        Self::sort(matches.get_one(STORE).cloned(), lists).ok_or_else(|| {
+            let message = "cannot tell which folder is STORE; \
+                           name it first: lrcfs-admin init STORE --disk DIR...\n";
+            clap::Error::raw(ErrorKind::MissingRequiredArgument, message)
+        })
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|folders| *self = folders)
+    }
+}
