@@ -1,5 +1,6 @@
 //! `lrcfs.toml`: where a store's disks are, and its settings. Users edit it.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::num::NonZeroU64;
 use std::ops::Range;
@@ -7,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
-use toml_edit::{Document, Item, Value};
+use toml_edit::{Document, Item, Table, Value};
 
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
@@ -44,7 +45,8 @@ impl FromStr for Heal {
 
     fn from_str(word: &str) -> Result<Self> {
         let mut modes = [Self::Auto, Self::Read, Self::Off].into_iter();
-        modes.find(|mode| mode.to_string() == word).ok_or_else(|| {
+        let is_meant = |mode: &Self| mode.to_string().eq_ignore_ascii_case(word.trim());
+        modes.find(is_meant).ok_or_else(|| {
             let message = format!("{word:?} is not a heal mode; use auto, read or off");
             Error::new(ErrorKind::Usage, message)
         })
@@ -96,22 +98,27 @@ impl Config {
             mistake(error.span(), format!("this is not valid TOML: {what}"))
         })?;
         let mut config = Self::default();
+        let mut seen = BTreeSet::new();
         for (key, item) in document.iter() {
-            match key {
+            let span = document.key(key).and_then(|key| key.span());
+            let keyword = key.to_ascii_lowercase();
+            // TOML itself refuses a key twice only where both have the same case.
+            if !seen.insert(keyword.clone()) {
+                return Err(mistake(span, format!("{keyword} is set twice; delete one")));
+            }
+            match keyword.as_str() {
                 "store" => config.store = Some(store_id(item)?),
                 "disks" => config.disks = disks(item)?,
                 "heal" => config.heal = heal(item)?,
                 "rate" => config.rate = Some(rate(item)?),
                 "on_health_change" => config.on_health_change = Some(command(item)?),
-                _ => {
-                    let span = document.key(key).and_then(|key| key.span());
-                    return Err(mistake(span, unknown_key(key)));
-                }
+                _ => return Err(mistake(span, unknown_key(key))),
             }
         }
         if config.disks.is_empty() {
             let what = r#"no disk is listed; name each folder, as in disks = ["shard-00", ...]"#;
-            return Err(mistake(document.get("disks").and_then(Item::span), what));
+            let span = document.get(disks_key(&document)).and_then(Item::span);
+            return Err(mistake(span, what));
         }
         Ok(config)
     }
@@ -141,6 +148,13 @@ impl Config {
         }
         Ok(text)
     }
+}
+
+/// The key of the list of disks, in the case in which `file` has it.
+pub(super) fn disks_key(file: &Table) -> &str {
+    let mut keys = file.iter().map(|(key, _)| key);
+    keys.find(|key| key.eq_ignore_ascii_case("disks"))
+        .unwrap_or("disks")
 }
 
 /// A disk's path as the file would hold it.
@@ -193,7 +207,8 @@ fn heal(item: &Item) -> Result<Heal, Mistake> {
 
 fn rate(item: &Item) -> Result<NonZeroU64, Mistake> {
     let what = r#"rate must be a size above zero in quotes, such as "20MiB""#;
-    let text = item.as_str().map(|text| text.trim().trim_end_matches("/s"));
+    let text = item.as_str().map(str::to_ascii_lowercase);
+    let text = (text.as_deref()).map(|text| text.trim().trim_end_matches("/s"));
     let size = text.and_then(|text| text.parse::<bytesize::ByteSize>().ok());
     let rate = size.and_then(|size| NonZeroU64::new(size.as_u64()));
     rate.ok_or_else(|| mistake(item.span(), what))
@@ -263,8 +278,25 @@ mod tests {
     }
 
     #[test]
+    fn keywords_are_read_in_any_case_and_paths_and_commands_keep_theirs() {
+        let text = b"DISKS = ['Bay']\nHeal = 'OFF'\nRate = '2MIB/S'\nOn_Health_Change = 'Ring'";
+        let wanted = Config {
+            store: None,
+            disks: vec!["Bay".into()],
+            heal: Heal::Off,
+            rate: NonZeroU64::new(2 << 20),
+            on_health_change: Some("Ring".to_owned()),
+        };
+        assert_eq!(parse(text), Ok(wanted));
+    }
+
+    #[test]
     fn a_mistake_names_its_line_and_the_remedy() {
-        let cases: [(&[u8], &str); 13] = [
+        let cases: [(&[u8], &str); 14] = [
+            (
+                b"disks = ['a']\nheal = 'off'\nHEAL = 'auto'",
+                "line 3: heal is set twice",
+            ),
             (
                 b"disks = ['a']\n\nhael = 'off'",
                 r#"line 3: unknown key "hael"; did you mean "heal"?"#,
