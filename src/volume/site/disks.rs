@@ -15,7 +15,7 @@ use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::names::{DATA, META, UNFINISHED};
 use crate::volume::Place;
-use crate::volume::config::{Config, path_text};
+use crate::volume::config::{Config, disks_key, path_text};
 
 /// The folders that the next opening of a store is given. A change is atomic and durable, and one
 /// that has been made already does nothing. Paths are as in a [`Place`].
@@ -93,7 +93,8 @@ impl Site {
         let before = Config::parse(&bytes, &file)?;
         let text = decode_text(&bytes).expect("it was just parsed");
         let mut document: DocumentMut = text.parse().expect("it was just parsed");
-        let disks = document["disks"].as_array_mut().expect("it lists disks");
+        let key = disks_key(&document).to_owned();
+        let disks = document[&key].as_array_mut().expect("it lists disks");
         edit(disks, &before.disks);
         let text = document.to_string();
         let after = Config::parse(text.as_bytes(), &file)?;
@@ -210,6 +211,7 @@ mod tests {
         assert_eq!(edited(text.as_bytes()), wanted);
         assert_eq!(edited(&utf16), wanted);
         assert_eq!(edited(b"disks = ['a', 'b']\n"), "disks = ['a', \"new\"]\n");
+        assert_eq!(edited(b"Disks = ['a', 'b']\n"), "Disks = ['a', \"new\"]\n");
     }
 
     #[test]
