@@ -174,11 +174,12 @@ impl Store {
         Self::open(path)?.status(&mut ())
     }
 
-    /// Copies the tree into a new or empty folder. The report names what did not come out.
+    /// Copies the tree into a new or empty folder. The report names what did not come out. Until
+    /// all has, the same request goes on in that folder.
     ///
     /// # Errors
-    /// If the folder is not empty, lies in the store or its mount, or fills up, or if the work is
-    /// interrupted.
+    /// If the folder holds anything but an unfinished extract of this store, lies in the store or
+    /// its mount, or fills up, or if the work is interrupted.
     pub fn extract(&self, request: &Extract, observer: &mut dyn Observer) -> Result<ExtractReport> {
         let mut request = request.clone();
         // The daemon has another working directory.
