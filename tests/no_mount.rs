@@ -1,4 +1,4 @@
-//! Reading a store through the library.
+//! Reading a store with no mount: through the library, and with `extract`.
 
 use std::fs;
 use std::io::{Read, Seek, SeekFrom};
@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 
 use lrcfs::{ErrorKind, FileKind};
 
-use crate::common::Store;
+use crate::common::{Store, assert_same, tree};
 
 fn contents() -> Vec<u8> {
     (0..5_000_000u32).map(|at| (at ^ at >> 11) as u8).collect()
@@ -101,4 +101,15 @@ fn a_tree_and_a_mount_keep_each_other_out() {
     drop(tree);
     store.mount("heal=off");
     assert_eq!(library.tree().unwrap_err().kind(), ErrorKind::InUse);
+}
+
+#[test]
+fn extract_goes_on_in_the_same_folder_when_lost_disks_are_back() {
+    let (store, wanted) = Store::filled();
+    store.take_away(&[6, 7, 9, 11]);
+    store.admin("extract", &["out"]).exits(4);
+    store.bring_back(&[6, 7, 9, 11]);
+    let report = store.admin("extract", &["out", "--json"]).exits(0).json();
+    assert!(report["kept"].as_u64().unwrap() > 0);
+    assert_same(&tree(&store.beside("out")), &wanted);
 }

@@ -335,7 +335,7 @@ pub struct ExtractArgs {
     #[command(flatten)]
     pub at: StoreArg,
 
-    /// A new or empty folder
+    /// A new or empty folder, or that of an unfinished extract, which then goes on
     #[arg(value_name = "DEST", value_hint = ValueHint::DirPath)]
     pub destination: OsString,
 

@@ -193,6 +193,9 @@ impl Report for ExtractReport {
             1 => format!("Extracted 1 file or directory, {size}."),
             _ => format!("Extracted {entries} files and directories, {size}."),
         });
+        if self.kept > 0 {
+            page.line(format!("An earlier run had copied {} of them.", self.kept));
+        }
         if self.owners_not_kept > 0 {
             let count = self.owners_not_kept;
             page.line(format!(
@@ -212,6 +215,12 @@ impl Report for ExtractReport {
         }
         if !self.lost_files.is_empty() {
             page.line("The lost files were left out. Bring absent disks back and extract again.");
+        }
+        if self.exit_code() != 0 {
+            page.line(
+                "The same command goes on in this folder, as long as the hidden \
+                 .lrcfs-extract-* stays in it.",
+            );
         }
     }
 

@@ -1,7 +1,6 @@
-//! The destination of an `extract`: its directories, hard links and attributes.
+//! The destination of an `extract`: its directories and attributes.
 
-use std::collections::BTreeSet;
-use std::fs::{self, DirBuilder};
+use std::fs::DirBuilder;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -12,8 +11,6 @@ use rustix::fs::{
 };
 
 use super::Mishap;
-use crate::error::{Error, Result};
-use crate::format::ids::Ino;
 use crate::format::tree::Time;
 use crate::fs::{Fs, Node};
 
@@ -26,12 +23,10 @@ const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
 pub(super) type Identity = (u64, u64);
 
 /// Opens the resolved `path`, and tells whether it had to be made.
-pub(super) fn open_destination(path: &Path, mount_point: Option<&Path>) -> Result<(OwnedFd, bool)> {
-    let refusal = |why: &dyn std::fmt::Display| {
-        Error::refused(format!(
-            "cannot extract to {path:?}: {why}; choose a new or empty folder elsewhere"
-        ))
-    };
+pub(super) fn open_destination(
+    path: &Path,
+    mount_point: Option<&Path>,
+) -> io::Result<(OwnedFd, bool)> {
     // The device gives away a bind mount of the store.
     let device = |path: &Path| path.metadata().ok().map(|found| found.dev());
     let holds_it = |point: &Path| {
@@ -39,21 +34,14 @@ pub(super) fn open_destination(path: &Path, mount_point: Option<&Path>) -> Resul
         path.starts_with(point) || device(point).is_some_and(|it| Some(it) == own())
     };
     if mount_point.is_some_and(holds_it) {
-        return Err(refusal(&"it is inside the store's own mount"));
+        return Err(io::Error::other("it is inside the store's own mount"));
     }
     let is_new = match DirBuilder::new().mode(0o700).create(path) {
         Ok(()) => true,
         Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => false,
-        Err(cause) => return Err(refusal(&cause)),
+        Err(cause) => return Err(cause),
     };
-    let top = open_directory(CWD, path).map_err(|cause| refusal(&cause))?;
-    for entry in fs::read_dir(path).map_err(|cause| refusal(&cause))? {
-        let name = entry.map_err(|cause| refusal(&cause))?.file_name();
-        if name != "lost+found" {
-            return Err(refusal(&format_args!("it is not empty: it holds {name:?}")));
-        }
-    }
-    Ok((top, is_new))
+    Ok((open_directory(CWD, path)?, is_new))
 }
 
 pub(super) fn open_directory(at: impl AsFd, name: impl rustix::path::Arg) -> io::Result<OwnedFd> {
@@ -66,71 +54,41 @@ pub(super) fn identity(directory: &OwnedFd) -> io::Result<Identity> {
     Ok((found.st_dev, found.st_ino))
 }
 
-/// Goes up one level, and fails if that is not the way the walk came down.
-pub(super) fn open_parent(directory: &OwnedFd, expected: Identity) -> io::Result<OwnedFd> {
-    let parent = open_directory(directory, "..")?;
-    if identity(&parent)? != expected {
+/// Opens a directory that the walk has been in, and fails if the name now leads to another.
+pub(super) fn open_again(at: &OwnedFd, name: &[u8], expected: Identity) -> io::Result<OwnedFd> {
+    let directory = open_directory(at, name)?;
+    if identity(&directory)? != expected {
         return Err(io::Error::other("a directory in it was moved meanwhile"));
     }
-    Ok(parent)
+    Ok(directory)
 }
 
-/// A temporary folder with one more name for each file that has several. The first name may be
-/// too deep for a path, or behind a directory whose mode shuts us out.
-pub(super) struct Links {
-    top: OwnedFd,
-    /// `None` once it is removed.
-    name: Option<String>,
-    folder: OwnedFd,
-    kept: BTreeSet<Ino>,
+/// A path-only descriptor of whatever has the name. A link is not followed.
+pub(super) fn hold(at: &OwnedFd, name: impl rustix::path::Arg) -> io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    Ok(rustix::fs::openat(at, name, flags, Mode::empty())?)
 }
 
-impl Links {
-    pub fn new(top: &OwnedFd, is_taken: impl Fn(&str) -> bool) -> io::Result<Self> {
-        let mut names = (0u64..).map(|number| format!(".lrcfs-links-{number}"));
-        let name = names
-            .find(|it| !is_taken(it))
-            .expect("a directory is finite");
-        rustix::fs::mkdirat(top, &name, Mode::RWXU)?;
-        Ok(Self {
-            top: top.try_clone()?,
-            folder: open_directory(top, &name)?,
-            name: Some(name),
-            kept: BTreeSet::new(),
-        })
-    }
-
-    pub fn keep(&mut self, ino: Ino, at: &OwnedFd, name: &[u8]) -> io::Result<()> {
-        rustix::fs::linkat(at, name, &self.folder, ino.0.to_string(), AtFlags::empty())?;
-        self.kept.insert(ino);
-        Ok(())
-    }
-
-    /// Gives `ino` another name, if it was kept.
-    pub fn link(&self, ino: Ino, at: &OwnedFd, name: &[u8]) -> io::Result<bool> {
-        let is_kept = self.kept.contains(&ino);
-        if is_kept {
-            rustix::fs::linkat(&self.folder, ino.0.to_string(), at, name, AtFlags::empty())?;
-        }
-        Ok(is_kept)
-    }
-
-    pub fn remove(&mut self) -> io::Result<()> {
-        while let Some(ino) = self.kept.pop_first() {
-            rustix::fs::unlinkat(&self.folder, ino.0.to_string(), AtFlags::empty())?;
-        }
-        if let Some(name) = self.name.take() {
-            rustix::fs::unlinkat(&self.top, name, AtFlags::REMOVEDIR)?;
-        }
-        Ok(())
+pub(super) fn hold_if_there(at: &OwnedFd, name: &[u8]) -> io::Result<Option<OwnedFd>> {
+    match hold(at, name) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+        held => held.map(Some),
     }
 }
 
-impl Drop for Links {
-    fn drop(&mut self) {
-        // Only a failed extract has anything left here, and its error matters more.
-        let _ = self.remove();
+/// For the calls that refuse a path-only descriptor. It leads to the very inode, and no further
+/// even if that is a link.
+pub(super) fn path_of(held: &OwnedFd) -> String {
+    format!("/proc/self/fd/{}", held.as_raw_fd())
+}
+
+/// Lets its owner into a directory to which an earlier run gave the store's mode.
+pub(super) fn open_up(directory: &OwnedFd) -> io::Result<()> {
+    let mode = Mode::from_raw_mode(rustix::fs::fstat(directory)?.st_mode);
+    if !mode.contains(Mode::RWXU) {
+        rustix::fs::chmod(path_of(directory), mode | Mode::RWXU)?;
     }
+    Ok(())
 }
 
 pub(super) fn set_owner(made: &OwnedFd, node: &Node) -> bool {
@@ -144,10 +102,9 @@ pub(super) fn set_owner(made: &OwnedFd, node: &Node) -> bool {
 /// Sets extended attributes, mode and times, and says what could not be set. It comes after
 /// [`set_owner`], which clears set-id bits and capabilities.
 pub(super) fn set_attributes(fs: &Fs, made: &OwnedFd, node: &Node, is_owned: bool) -> Vec<String> {
-    // Links and special files are held by path-only descriptors, which the f* calls refuse. This
-    // path leads to the very inode, and no further even if that is a link.
+    // Links and special files are held by path-only descriptors.
     let is_open = matches!(node.kind(), FileType::RegularFile | FileType::Directory);
-    let path = (!is_open).then(|| format!("/proc/self/fd/{}", made.as_raw_fd()));
+    let path = (!is_open).then(|| path_of(made));
     let mut problems = Vec::new();
     let mut note = |what: &str, outcome: Result<(), Mishap>| {
         problems.extend(
