@@ -87,7 +87,10 @@ impl Config {
         };
         let text = decode_text(bytes)
             .map_err(|sound| refusal(Some(&sound), "this is not text; save the file as UTF-8"))?;
-        Self::from_text(&text).map_err(|Mistake { at, what }| {
+        Self::from_text(&text).map_err(|Mistake { at, mut what }| {
+            if let Some(remedy) = at.and_then(|at| pasted_in(line_at(&text, at))) {
+                what += &format!("; {remedy}");
+            }
             refusal(at.and_then(|at| text.as_bytes().get(..at)), &what)
         })
     }
@@ -148,6 +151,28 @@ impl Config {
         }
         Ok(text)
     }
+}
+
+fn line_at(text: &str, at: usize) -> &str {
+    let before = text.bytes().take(at).filter(|&byte| byte == b'\n').count();
+    text.lines().nth(before).unwrap_or_default()
+}
+
+/// What to do about a line that looks right, but holds something from a web page or a word
+/// processor.
+fn pasted_in(line: &str) -> Option<String> {
+    if line.trim_start().starts_with("```") {
+        return Some("delete this Markdown fence".to_owned());
+    }
+    let is_lookalike = |it: &char| {
+        let is_quote_or_wide = matches!(it, '\u{2018}'..='\u{201F}' | '\u{FF01}'..='\u{FF5E}');
+        is_quote_or_wide || (it.is_whitespace() && !it.is_ascii())
+    };
+    let mut setting = line.chars().take_while(|&it| it != '#');
+    let code = u32::from(setting.find(is_lookalike)?);
+    Some(format!(
+        "the line holds U+{code:04X}, which only looks like ASCII, so type it again"
+    ))
 }
 
 /// The key of the list of disks, in the case in which `file` has it.
@@ -292,7 +317,13 @@ mod tests {
 
     #[test]
     fn a_mistake_names_its_line_and_the_remedy() {
-        let cases: [(&[u8], &str); 14] = [
+        let cases: [(&[u8], &str); 17] = [
+            ("disks\u{A0}= ['a']".as_bytes(), "holds U+00A0"),
+            (
+                "disks = ['a']\nheal = '\u{FF4F}ff'".as_bytes(),
+                "holds U+FF4F",
+            ),
+            (b"```toml\ndisks = ['a']\n```", "delete this Markdown fence"),
             (
                 b"disks = ['a']\nheal = 'off'\nHEAL = 'auto'",
                 "line 3: heal is set twice",
