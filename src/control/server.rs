@@ -15,8 +15,8 @@ use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{
-    Background, Compact, Extract, Locate, Observer, Progress, Rebuild, Replace, Reshape, Scrub,
-    Status, Verb, text,
+    Background, Compact, Extract, Locate, Observer, Offline, Online, Progress, Rebuild, Replace,
+    Reshape, Scrub, Status, Verb, text,
 };
 
 /// Further clients are hung up on, and try again.
@@ -171,6 +171,8 @@ impl Shared {
     fn dispatch(&self, request: Request<Value>, channel: &Channel) -> io::Result<()> {
         match request.verb.as_str() {
             Status::NAME => self.serve::<Status>(request.options, channel),
+            Offline::NAME => self.serve::<Offline>(request.options, channel),
+            Online::NAME => self.serve::<Online>(request.options, channel),
             Scrub::NAME => self.serve::<Scrub>(request.options, channel),
             Rebuild::NAME => self.serve::<Rebuild>(request.options, channel),
             Replace::NAME => self.serve::<Replace>(request.options, channel),

@@ -119,6 +119,8 @@ pub(crate) struct Volume {
     emptied: Mutex<BTreeSet<SegmentId>>,
     /// About how much a commit has taken from the index and not yet given to the journal.
     committing: AtomicU64,
+    /// Since the last checkpoint.
+    keys_changed: AtomicU64,
     gauge: Mutex<Option<space::Gauge>>,
     schedule: Mutex<tend::Schedule, rank::Schedule>,
     tend_bell: Bell,

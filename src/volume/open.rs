@@ -78,6 +78,8 @@ impl Volume {
             peers.unless_short(|| open_index(setup.index.as_deref(), store, &journal, &tail))?;
         let segments = Arc::<Segments>::default();
         let volume = Self {
+            // A change takes four bytes at least.
+            keys_changed: (journal.chain().journal_bytes() / 4).into(),
             reader: Reader::new(shards.clone(), segments.clone(), tail.clone()),
             writer: Mutex::new(Writer::new(shards.clone(), segments.clone(), tail.clone())),
             index: RwLock::new(index),

@@ -28,6 +28,8 @@ const SLACK: u64 = 3 << 20;
 const FLOOR: u64 = SLACK / 3;
 /// A checkpoint for the sake of room is not worth less journal than this.
 const LEAST_FOLDED: u64 = 256 << 10;
+/// No key and value take more.
+const LARGEST_ENTRY: u64 = 4400;
 /// How long a writer waits for a repair to let go of a segment that has been freed.
 const LEAVING_PATIENCE: Duration = Duration::from_secs(10);
 /// Files that each disk must still be able to make: a segment's, the journal's and their drafts.
@@ -58,6 +60,11 @@ impl Gauge {
     /// The journal between two checkpoints grows with them, so that they stay rare.
     fn slack(&self) -> u64 {
         SLACK + self.metadata / 8
+    }
+
+    /// A checkpoint for the sake of a writer must promise this much.
+    fn least_gain(&self) -> u64 {
+        LEAST_FOLDED.max(self.metadata / 32)
     }
 
     /// What the next checkpoint needs, once all that has been accepted is in the journal.
@@ -251,9 +258,13 @@ impl Volume {
         while !gauge.fits(bytes) {
             match step {
                 0 => self.give_back_allocated()?,
-                1 => self.checkpoint_for_room(LEAST_FOLDED),
+                1 => self.checkpoint_for_room(gauge.least_gain()),
                 _ if self.compact_under_pressure()? || self.await_leaving()? => {}
                 _ => {
+                    // A short journal can have deleted much of the checkpoint.
+                    if self.keys_changed().saturating_mul(LARGEST_ENTRY) >= gauge.least_gain() {
+                        self.checkpoint_for_room(0);
+                    }
                     // Whoever this waited for may have made the room.
                     self.await_removals();
                     return Some(self.measure())
@@ -266,6 +277,11 @@ impl Volume {
             gauge = self.measure();
         }
         Ok(gauge)
+    }
+
+    /// No fewer than the keys that the journal changes.
+    fn keys_changed(&self) -> u64 {
+        self.keys_changed.load(Ordering::Relaxed)
     }
 
     /// Makes sure that a change which adds no file and no data can be committed, and that a

@@ -189,12 +189,18 @@ impl Volume {
         }) {
             return;
         }
+        let keys = self.keys_changed.load(Ordering::Relaxed);
+        let is_committed =
+            self.changes.load(Ordering::SeqCst) == self.committed.load(Ordering::SeqCst);
         let mut outcome = Err(Error::new(ErrorKind::NoSpace, "the disks are full"));
         if self.measure().holds_checkpoint() {
             outcome = self.journal.checkpoint(files, between);
         }
         if (outcome.as_ref()).is_err_and(|error| error.kind() == ErrorKind::NoSpace) {
             outcome = self.journal.checkpoint_in_turns(files, between);
+        }
+        if outcome.is_ok() && is_committed {
+            self.keys_changed.fetch_sub(keys, Ordering::Relaxed);
         }
         let failure = outcome
             .err()

@@ -121,7 +121,8 @@ impl Lookup for View<'_> {
 /// Changes that happen together or not at all.
 pub(crate) struct Txn<'a> {
     index: WriteGuard<'a, Index, rank::Index>,
-    changed: bool,
+    /// How many keys it has put or deleted.
+    changed: u64,
     /// How each segment's live bytes change.
     pub(super) live: BTreeMap<SegmentId, i64>,
 }
@@ -134,12 +135,12 @@ impl Lookup for Txn<'_> {
 
 impl Txn<'_> {
     pub fn put<K: Key>(&mut self, key: &K, value: &K::Value) {
-        self.changed = true;
+        self.changed += 1;
         self.index.set(key.encode(), Some(codec::encode(value)));
     }
 
     pub fn delete<K: Key>(&mut self, key: &K) {
-        self.changed = true;
+        self.changed += 1;
         self.index.set(key.encode(), None);
     }
 
@@ -196,13 +197,14 @@ impl Volume {
     ) -> Result<T, E> {
         let mut txn = Txn {
             index: self.index.write(),
-            changed: false,
+            changed: 0,
             live: BTreeMap::new(),
         };
         let value = change(&mut txn)?;
         let emptied = txn.count_live()?;
         txn.index.keep();
-        if txn.changed {
+        if txn.changed > 0 {
+            self.keys_changed.fetch_add(txn.changed, Ordering::Relaxed);
             self.emptied.lock().extend(emptied);
             self.changes.fetch_add(1, Ordering::SeqCst);
             self.note_change();

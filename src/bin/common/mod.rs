@@ -1,4 +1,4 @@
-//! What the command lines of both programs have in common: `--generate`, and advice on a mistake.
+//! What both programs have in common: `--generate`, advice on a mistake, and their limits.
 
 mod manual;
 
@@ -7,6 +7,7 @@ use std::io::{self, Write};
 use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, Command, Parser};
 use clap_complete::Shell;
+use rustix::process::{Resource, getrlimit, setrlimit};
 
 const GENERATE: &str = "generate";
 
@@ -60,6 +61,15 @@ pub fn print(text: &str) -> io::Result<()> {
     match (stdout.write_all(text.as_bytes())).and_then(|()| stdout.flush()) {
         Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => written,
+    }
+}
+
+/// Each segment in use is a file on every disk, which the usual limit of 1024 is low for.
+pub fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(cause) = setrlimit(Resource::Nofile, limit) {
+        log::warn!("cannot raise the limit on open files: {cause}");
     }
 }
 

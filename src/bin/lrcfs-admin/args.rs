@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use lrcfs::lrc::Shape;
-use lrcfs::{Change, Compact, Extract, Locate, Rebuild, Replace, Scrub};
+use lrcfs::{Change, Compact, Extract, Locate, Online, Rebuild, Replace, Scrub};
 
 use crate::code_args::CodeVerb;
 use crate::init_args::InitArgs;
@@ -49,7 +49,7 @@ Examples:
   lrcfs-admin init /srv/store --n 4 --k 2 --disk /mnt/a /mnt/b /mnt/c /mnt/d")]
     Init(InitArgs),
 
-    /// Show the store's health, its disks and what to do next; reads no data, changes nothing
+    /// Show the store's health, its disks and what to do next; changes nothing
     #[command(after_help = "Example:\n  lrcfs-admin status /srv/store")]
     Status(StoreArg),
 
@@ -68,6 +68,14 @@ Examples:
     /// Put a shard on a new disk and fill it; run it again to finish after an interruption
     #[command(after_help = "Example:\n  lrcfs-admin replace /srv/store --shard 3 /mnt/new")]
     Replace(ReplaceArgs),
+
+    /// Close every file on a disk, so that it can be unmounted; it stays unused until online
+    #[command(after_help = "Example:\n  lrcfs-admin offline /srv/store --shard 3")]
+    Offline(DiskArg),
+
+    /// Take a shard's own disk back, perhaps at a new path, and give it what it missed
+    #[command(after_help = "Example:\n  lrcfs-admin online /srv/store --shard 3 /mnt/moved")]
+    Online(OnlineArgs),
 
     /// Add one disk, for one disk's worth of room more and no less protection
     #[command(after_help = "Example:\n  lrcfs-admin grow /srv/store --disk /mnt/new")]
@@ -217,7 +225,7 @@ pub struct RebuildArgs {
     #[arg(long, conflicts_with = "shard")]
     pub accept_loss: bool,
 
-    /// Where half of the disks or fewer are present, declare the others dead
+    /// Declare the absent disks dead, even if they are half or more, or may only be unmounted
     #[arg(long)]
     pub force: bool,
 
@@ -256,6 +264,38 @@ pub struct ReplaceArgs {
 impl ReplaceArgs {
     pub fn request(&self) -> Replace {
         let mut request = Replace::new(self.shard, &self.folder);
+        request.rate = self.pace.rate;
+        request
+    }
+}
+
+#[derive(Args)]
+pub struct DiskArg {
+    #[command(flatten)]
+    pub at: StoreArg,
+
+    /// The shard that the disk holds
+    #[arg(long, value_name = "I")]
+    pub shard: u16,
+}
+
+#[derive(Args)]
+pub struct OnlineArgs {
+    #[command(flatten)]
+    pub disk: DiskArg,
+
+    /// The shard's folder, if it has moved
+    #[arg(value_name = "DIR")]
+    pub folder: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub pace: RateArg,
+}
+
+impl OnlineArgs {
+    pub fn request(&self) -> Online {
+        let mut request = Online::new(self.disk.shard);
+        request.folder.clone_from(&self.folder);
         request.rate = self.pace.rate;
         request
     }

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
-use lrcfs::{Change, ErrorKind, Health, Observer, Reshape, Store};
+use lrcfs::{Change, ErrorKind, Health, Observer, Offline, Reshape, Store};
 use serde_json::json;
 
 use args::{ChangeArgs, Cli, GrowArgs, ShrinkArgs, StoreArg, Verb};
@@ -35,6 +35,7 @@ struct Output {
 fn main() -> ExitCode {
     // The report says what the library's warnings would.
     env_logger::init_from_env(env_logger::Env::new().default_filter_or("error"));
+    common::raise_file_limit();
     let output = match common::parse(advice::on_usage) {
         Ok(Asked::Run(Cli { json, verb })) => {
             run(verb, json).unwrap_or_else(|error| failure(&error, json))
@@ -62,6 +63,8 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Scrub(args) => ask(&args.at, json, Store::scrub, &args.request()),
         Verb::Rebuild(args) => ask(&args.at, json, Store::rebuild, &args.request()),
         Verb::Replace(args) => ask(&args.at, json, Store::replace, &args.request()),
+        Verb::Offline(disk) => ask(&disk.at, json, Store::offline, &Offline::new(disk.shard)),
+        Verb::Online(args) => ask(&args.disk.at, json, Store::online, &args.request()),
         Verb::Extract(args) => ask(&args.at, json, Store::extract, &args.request()),
         Verb::Locate(args) => ask(&args.at, json, Store::locate, &args.request()),
         Verb::Compact(args) => ask(&args.at, json, Store::compact, &args.request()),

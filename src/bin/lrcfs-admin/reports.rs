@@ -3,8 +3,8 @@
 use bytesize::ByteSize;
 use lrcfs::lrc::CodeFile;
 use lrcfs::{
-    CompactReport, ExtractReport, InitReport, LocateReport, RebuildReport, ReplaceReport,
-    ReshapeReport, ScrubReport, StatusReport, UnmountReport,
+    CompactReport, ExtractReport, InitReport, LocateReport, OfflineReport, OnlineReport,
+    RebuildReport, ReplaceReport, ReshapeReport, ScrubReport, StatusReport, UnmountReport, Verdict,
 };
 
 use crate::print::{Page, Report};
@@ -107,7 +107,7 @@ impl Report for ScrubReport {
     }
 
     fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
+        unless_hindered(&self.verdict, &self.obstacle)
     }
 }
 
@@ -125,7 +125,7 @@ impl Report for RebuildReport {
     }
 
     fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
+        unless_hindered(&self.verdict, &self.obstacle)
     }
 }
 
@@ -141,6 +141,38 @@ impl Report for ReplaceReport {
             page.line(format!(
                 "The store no longer uses {former}, and has left any files there."
             ));
+        }
+        page.traffic(&[], &self.traffic);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        unless_hindered(&self.verdict, &self.obstacle)
+    }
+}
+
+impl Report for OfflineReport {
+    fn write(&self, page: &mut Page) {
+        let Self { shard, folder, .. } = self;
+        page.line(format!(
+            "Shard {shard} is offline, and {folder} can be unmounted."
+        ));
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
+    }
+}
+
+impl Report for OnlineReport {
+    fn write(&self, page: &mut Page) {
+        page.line(format!(
+            "Shard {} is online in {}.",
+            self.shard, self.folder
+        ));
+        if let Some(obstacle) = &self.obstacle {
+            page.line(format!("It was not caught up: {obstacle}."));
         }
         page.traffic(&[], &self.traffic);
         page.outcome(&self.verdict);
@@ -181,8 +213,7 @@ impl Report for ReshapeReport {
     }
 
     fn exit_code(&self) -> u8 {
-        let by_health = self.verdict.health.exit_code();
-        by_health.max(self.obstacle.is_some().into())
+        unless_hindered(&self.verdict, &self.obstacle)
     }
 }
 
@@ -274,7 +305,7 @@ impl Report for CompactReport {
     }
 
     fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
+        unless_hindered(&self.verdict, &self.obstacle)
     }
 }
 
@@ -292,6 +323,11 @@ impl Report for UnmountReport {
     fn exit_code(&self) -> u8 {
         0
     }
+}
+
+/// The status for the store's health, unless that would call work that was not done a success.
+fn unless_hindered(verdict: &Verdict, obstacle: &Option<String>) -> u8 {
+    verdict.health.exit_code().max(obstacle.is_some().into())
 }
 
 pub fn describe(code: &CodeFile) -> String {

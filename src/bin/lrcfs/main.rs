@@ -116,7 +116,7 @@ fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 
     let stop = Stop::new();
     process::stop_on_signals(stop.clone()).context("cannot watch for signals")?;
-    process::raise_file_limit();
+    common::raise_file_limit();
     let (store, mount_point) = (&arguments.store, &arguments.mount_point);
     let (mut detached, mut has_mounted) = (Ok(()), false);
     let ready = || {

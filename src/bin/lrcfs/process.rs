@@ -10,7 +10,6 @@ use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, bail};
 use lrcfs::fuse::Stop;
-use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -79,14 +78,5 @@ fn is_ignored(signal: i32) -> bool {
         let mut action: libc::sigaction = std::mem::zeroed();
         libc::sigaction(signal, std::ptr::null(), &mut action) == 0
             && action.sa_sigaction == libc::SIG_IGN
-    }
-}
-
-/// Each segment in use is a file on every disk, which the usual limit of 1024 is too low for.
-pub fn raise_file_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    if let Err(cause) = setrlimit(Resource::Nofile, limit) {
-        log::warn!("cannot raise the limit on open files: {cause}");
     }
 }

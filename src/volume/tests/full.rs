@@ -66,6 +66,7 @@ fn take_all_room(disk: &SimDisk) {
     for reserve in RESERVES {
         disk.remove(&FileName::new(Dir::Meta, reserve)).unwrap();
     }
+    disk.sync_dir(Dir::Meta).unwrap();
     let space = disk.space().unwrap();
     disk.set_capacity(space.total - space.free);
 }
