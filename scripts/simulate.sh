@@ -1,13 +1,19 @@
 #!/usr/bin/env bash
-# Crashes the engine on simulated, faulty disks, for longer than the test suite does.
+# Crashes the engine on simulated disks, for longer than the test suite does.
 #
-#   LRCFS_SIMULATE_SEEDS=FIRST..END  the seeds, without END (default 0..12000, over 100,000 crashes)
+#   LRCFS_SIMULATE_SEEDS=FIRST..END       seeds on faulty disks, without END
+#   LRCFS_SIMULATE_FULL_SEEDS=FIRST..END  seeds on disks that fill
 #
+# With neither, it runs 0..12000 (over 100,000 crashes) and 0..500. With one, it runs only those.
 # Arguments, such as --release, go to `cargo test`. A failure prints the command that replays it.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-export LRCFS_SIMULATE_SEEDS="${LRCFS_SIMULATE_SEEDS:-0..12000}"
+if [[ -z "${LRCFS_SIMULATE_SEEDS:-}${LRCFS_SIMULATE_FULL_SEEDS:-}" ]]; then
+    LRCFS_SIMULATE_SEEDS=0..12000 LRCFS_SIMULATE_FULL_SEEDS=0..500
+fi
+export LRCFS_SIMULATE_SEEDS="${LRCFS_SIMULATE_SEEDS:-0..0}"
+export LRCFS_SIMULATE_FULL_SEEDS="${LRCFS_SIMULATE_FULL_SEEDS:-0..0}"
 
-echo "Seeds $LRCFS_SIMULATE_SEEDS."
-exec cargo test --locked --lib "$@" simulation::random_faults -- --nocapture
+echo "Seeds $LRCFS_SIMULATE_SEEDS on faulty disks, and $LRCFS_SIMULATE_FULL_SEEDS on disks that fill."
+exec cargo test --locked --lib "$@" simulation::random_ -- --nocapture

@@ -136,7 +136,7 @@ impl Contents {
         let allocated = self.inode(file)?.allocated();
         let more = end.next_multiple_of(PAGE as u64).saturating_sub(allocated);
         if more > 0 && self.used() + more > capacity {
-            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            return Err(full());
         }
         self.inode(file)
     }
@@ -263,6 +263,7 @@ impl SimDisk {
         Ok(())
     }
 
+    /// Every file counts against it in whole pages, with the room that was set aside for it.
     pub fn set_capacity(&self, bytes: u64) {
         self.state.lock().capacity = bytes;
     }
@@ -336,6 +337,10 @@ impl SimDisk {
 
 fn not_found() -> io::Error {
     io::ErrorKind::NotFound.into()
+}
+
+fn full() -> io::Error {
+    io::Error::from_raw_os_error(libc::ENOSPC)
 }
 
 impl Disk for SimDisk {
@@ -447,13 +452,17 @@ impl Disk for SimDisk {
         }
         let (capacity, len) = (self.capacity(), bytes.len() as u64);
         let mut contents = self.attached()?;
-        let inode = contents.grow(file, offset + len, capacity)?;
-        let (offset, bytes) = (offset as usize, bytes.to_vec());
+        let free = capacity.saturating_sub(contents.used());
+        let inode = contents.inode(file)?;
+        // As on a real disk, a write that does not fit still takes the room that there is.
+        let reach = inode.allocated() + free - free % PAGE as u64;
+        let taken = len.min(reach.saturating_sub(offset));
+        let (offset, bytes) = (offset as usize, bytes[..taken as usize].to_vec());
         put(&mut inode.bytes, offset, &bytes);
         inode.edits.push(Edit::Write { offset, bytes });
         drop(contents);
-        self.state.lock().bytes_written += len;
-        Ok(())
+        self.state.lock().bytes_written += taken;
+        (taken == len).then_some(()).ok_or_else(full)
     }
 
     fn allocate(&self, file: &FileName, offset: u64, len: u64) -> io::Result<()> {

@@ -7,12 +7,13 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::machine::{Harm, Machine};
+use super::machine::{Harm, Machine, ROOMY_DISK};
+use super::refill;
 use crate::error::{ErrorKind, Result};
 use crate::format::tree::CountersKey;
 use crate::fs::model::{Model, Op, Tree};
 use crate::lrc::{Code, Shape};
-use crate::maintain::{Change, Compact, Health, Rebuild, Reshape, Scrub, Workshop, reshape};
+use crate::maintain::{Change, Compact, Rebuild, Reshape, Scrub, Workshop, reshape};
 use crate::volume::{Access, DiskList, Lookup, Readmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +68,7 @@ pub(super) struct Life {
 impl Life {
     pub fn new(seed: u64, code: &Code, has_spare: bool) -> Self {
         Self {
-            machine: Machine::new(seed, code, has_spare),
+            machine: Machine::new(seed, code, has_spare, ROOMY_DISK),
             shape: code.shape(),
             rng: ChaCha8Rng::seed_from_u64(!seed),
             history: vec![Model::new()],
@@ -124,19 +125,14 @@ impl Life {
             assert!(!shop.volume.is_reshaping());
         }
         self.shape = shop.volume.code().0.shape();
-        let scrub = Scrub {
-            restart: true,
-            ..Scrub::default()
-        };
-        let verdict = shop.run(&scrub, &mut ()).unwrap().verdict;
-        assert_eq!(
-            verdict.health,
-            Health::Healthy,
-            "{:#?}",
-            shop.volume.survey()
-        );
-        self.machine.healed();
+        self.machine.scrub(&shop);
         self.stop(Some(shop));
+    }
+
+    /// Heals the store, which must then be fit to be emptied and filled again.
+    pub fn end(&mut self) {
+        self.heal();
+        refill::check_on_shrunken_disks(&self.machine);
     }
 
     fn stop(&mut self, shop: Option<Workshop>) {
@@ -205,9 +201,7 @@ impl Life {
                 volume.tend();
             }
             Step::Rest => {
-                for wait in (0..20).map_while(|_| volume.tend()) {
-                    self.machine.store.clock.advance(wait);
-                }
+                self.machine.rest(shop);
                 if self.machine.power.is_on() && !self.machine.may_be_full {
                     self.acknowledge();
                 }

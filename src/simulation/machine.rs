@@ -11,13 +11,18 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::faults::{Ailment, FaultyDisk, Power};
-use crate::disk::Dir;
 use crate::disk::simulated::Snapshot;
+use crate::disk::{Dir, DirEntry, Disk};
 use crate::error::Result;
 use crate::lrc::Code;
-use crate::maintain::Workshop;
+use crate::maintain::{Health, Scrub, Workshop};
 use crate::volume::Access;
 use crate::volume::simulated::SimStore;
+
+/// No history of faults fills this, and yet its segments and journal files are of the least size.
+pub(super) const ROOMY_DISK: u64 = 64 << 20;
+/// Little more than a store keeps in reserve, so that it fills quickly.
+pub(super) const SMALL_DISK: u64 = 7 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Harm {
@@ -48,12 +53,11 @@ pub(super) struct Machine {
 
 impl Machine {
     /// With one blank disk more than the code needs, if the store is to grow.
-    pub fn new(seed: u64, code: &Code, has_spare: bool) -> Self {
+    pub fn new(seed: u64, code: &Code, has_spare: bool, capacity: u64) -> Self {
         let (mut rng, power) = (ChaCha8Rng::seed_from_u64(seed), Arc::<Power>::default());
         let disk = |_| FaultyDisk::new(rng.random(), power.clone());
         let store = SimStore::on(seed, (0..code.n() + usize::from(has_spare)).map(disk));
-        // Small disks have small segments and journal files.
-        (store.disks.iter()).for_each(|disk| disk.medium.set_capacity(64 << 20));
+        (store.disks.iter()).for_each(|disk| disk.medium.set_capacity(capacity));
         store.create(code);
         Self {
             may_be_full: false,
@@ -70,6 +74,29 @@ impl Machine {
 
     pub fn open(&self, access: Access) -> Result<Workshop> {
         Workshop::unmounted(self.store.open(access)?, "store".into())
+    }
+
+    /// Leaves the store alone until it has nothing more to do.
+    pub fn rest(&self, shop: &Workshop) {
+        for wait in (0..20).map_while(|_| shop.volume.tend()) {
+            self.store.clock.advance(wait);
+        }
+    }
+
+    /// Its files and the KiB that each takes, for the message of a failure.
+    pub fn fullest_disk(&self) -> String {
+        let files = |disk: &Arc<FaultyDisk>| {
+            let lists = [Dir::Meta, Dir::Data].map(|dir| disk.medium.list(dir).unwrap_or_default());
+            let sized = |file: DirEntry| (file.name, file.allocated >> 10);
+            Vec::from_iter(lists.into_iter().flatten().map(sized))
+        };
+        let disks = self.store.disks.iter().map(files);
+        let fullest = disks.max_by_key(|files| files.iter().map(|file| file.1).sum::<u64>());
+        format!("{:?}", fullest.unwrap_or_default())
+    }
+
+    pub fn resize(&self, capacity: u64) {
+        (self.store.disks.iter()).for_each(|disk| disk.medium.set_capacity(capacity));
     }
 
     /// Starts again after a stop. If only the process was killed, the disks keep their caches.
@@ -150,8 +177,14 @@ impl Machine {
         !self.harmed.is_empty()
     }
 
-    /// The store has its full protection again.
-    pub fn healed(&mut self) {
+    /// Scrubs a store whose disks are cured, which must bring back its full protection.
+    pub fn scrub(&mut self, shop: &Workshop) {
+        let scrub = Scrub {
+            restart: true,
+            ..Scrub::default()
+        };
+        let health = shop.run(&scrub, &mut ()).unwrap().verdict.health;
+        assert_eq!(health, Health::Healthy, "{:#?}", shop.volume.survey());
         self.harmed.clear();
         self.may_be_full = false;
     }

@@ -1,12 +1,17 @@
 //! The real engine on simulated disks, from one seed, with no threads and no wall clock.
 //!
 //! After every crash, with disks taken away up to what the code survives, the store must hold a
-//! tree that it had since the last acknowledgement. `LRCFS_SIMULATE_SEEDS` (`FIRST..END`) chooses
-//! the seeds; see `scripts/simulate.sh`.
+//! tree that it had since the last acknowledgement. Some histories have faulty disks, and some have
+//! disks that they fill. After each, the store must be fit to be emptied and filled again.
+//! `scripts/simulate.sh` says how to choose the seeds.
 
+mod calls;
+mod crowding;
 mod faults;
+mod inventory;
 mod life;
 mod machine;
+mod refill;
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -19,17 +24,18 @@ use self::machine::Harm;
 use crate::lrc::{Code, Shape};
 
 const CRASHES_PER_SEED: usize = 6;
+/// A run goes on after a seed fails, until this many have.
+const MOST_FAILURES: usize = 20;
 
 fn code(n: usize, k: usize, r: usize, delta: usize) -> Code {
     Code::build(Shape { n, k, r, delta }, 1).unwrap()
 }
 
-/// How many crashes there were, by the step that they cut short.
+/// How many crashes there were by the step that they cut short, or refusals by their load.
 type Tally = BTreeMap<String, u64>;
 
-fn run_seed(seed: u64, codes: &[Code], tally: &mut Tally) {
+fn run_seed(seed: u64, code: &Code, tally: &mut Tally) {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
-    let code = &codes[seed as usize % codes.len()];
     let mut life = Life::new(seed, code, false);
     let mut count = |what: String| *tally.entry(what).or_default() += 1;
     for crash in 1..=CRASHES_PER_SEED {
@@ -40,19 +46,22 @@ fn run_seed(seed: u64, codes: &[Code], tally: &mut Tally) {
         let cut = life.crash(&steps, Some(changes));
         count(cut.map_or("between steps".to_owned(), |step| format!("{step:?}")));
         // Faults are left to pile up over some crashes.
-        if crash == CRASHES_PER_SEED || rng.random_ratio(1, 3) {
+        if crash < CRASHES_PER_SEED && rng.random_ratio(1, 3) {
             life.heal();
             count("after healing".to_owned());
         }
     }
+    life.end();
+    count("after healing".to_owned());
 }
 
-#[test]
-fn random_faults_lose_nothing() {
-    let seeds = std::env::var("LRCFS_SIMULATE_SEEDS").unwrap_or("0..300".to_owned());
+/// Runs the seeds that `variable` names, or else `usual`, each under one of several codes. Returns
+/// how many there were, and their tally.
+fn run_seeds(variable: &str, usual: &str, run: fn(u64, &Code, &mut Tally)) -> (usize, Tally) {
+    let seeds = std::env::var(variable).unwrap_or(usual.to_owned());
     let range = seeds.split_once("..");
     let range = range.and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
-    let seeds: std::ops::Range<u64> = range.expect("LRCFS_SIMULATE_SEEDS is FIRST..END");
+    let seeds: std::ops::Range<u64> = range.unwrap_or_else(|| panic!("{variable} is FIRST..END"));
     let codes = [
         code(12, 8, 5, 2),
         code(3, 2, 2, 2),
@@ -62,17 +71,33 @@ fn random_faults_lose_nothing() {
         code(8, 3, 2, 3),
     ];
     let mut tally = Tally::new();
-    for seed in seeds.clone() {
-        let outcome = catch_unwind(AssertUnwindSafe(|| run_seed(seed, &codes, &mut tally)));
-        let replay = format!(
-            "LRCFS_SIMULATE_SEEDS={seed}..{} scripts/simulate.sh",
-            seed + 1
-        );
-        assert!(
-            outcome.is_ok(),
-            "seed {seed} failed. To replay it:\n  {replay}"
-        );
-    }
+    let mut has_failed = |&seed: &u64| {
+        let code = &codes[seed as usize % codes.len()];
+        let outcome = catch_unwind(AssertUnwindSafe(|| run(seed, code, &mut tally)));
+        if outcome.is_err() {
+            let replay = format!("{variable}={seed}..{} scripts/simulate.sh", seed + 1);
+            eprintln!("seed {seed} failed. To replay it:\n  {replay}");
+        }
+        outcome.is_err()
+    };
+    let failed = seeds.clone().filter(&mut has_failed).take(MOST_FAILURES);
+    let failed: Vec<u64> = failed.collect();
+    assert!(failed.is_empty(), "seeds {failed:?} failed");
+    (seeds.count(), tally)
+}
+
+#[test]
+fn random_loads_on_full_disks_leave_a_way_out() {
+    let (count, tally) = run_seeds("LRCFS_SIMULATE_FULL_SEEDS", "0..12", crowding::run_seed);
+    println!("{count} full stores and no dead end. Loads that were refused: {tally:?}");
+    let reach = ["Data", "Names", "Symlinks", "Xattrs"];
+    let missed = reach.iter().find(|load| !tally.contains_key(**load));
+    assert!(count < 5 || missed.is_none(), "{missed:?} filled no store");
+}
+
+#[test]
+fn random_faults_lose_nothing() {
+    let (count, tally) = run_seeds("LRCFS_SIMULATE_SEEDS", "0..300", run_seed);
     let crashes: u64 = tally.values().sum();
     println!("{crashes} crashes and no loss: {tally:?}");
     let reach = [
@@ -86,10 +111,7 @@ fn random_faults_lose_nothing() {
         "Work",
     ];
     let missed = reach.iter().find(|step| !tally.contains_key(**step));
-    assert!(
-        seeds.count() < 100 || missed.is_none(),
-        "no crash cut {missed:?}"
-    );
+    assert!(count < 100 || missed.is_none(), "no crash cut {missed:?}");
 }
 
 #[test]
@@ -107,7 +129,7 @@ fn a_crash_at_every_point_of_a_short_life_loses_nothing() {
             let mut life = Life::new(3, &code, false);
             life.crash(&filling, None);
             let cut = life.crash(&steps, Some(changes));
-            life.heal();
+            life.end();
             cut
         }));
         if cut
@@ -132,7 +154,7 @@ fn a_crash_at_every_point_of_a_change_of_code_loses_nothing() {
                 None,
             );
             let cut = life.crash(&[Work, change, Work, Fsync], Some(changes));
-            life.heal();
+            life.end();
             let found = (life.shape.n, life.shape.k);
             assert!(
                 found == size || (cut.is_some() && found == (6, 3)),
@@ -158,7 +180,7 @@ fn faults_during_a_change_of_code_lose_nothing() {
             let harms = [(); 2].map(|()| Step::Harm(life.machine.random_harm()));
             let steps = [Work, harms[0], change, Work, harms[1], Work, Fsync];
             life.crash(&steps, Some(60 + seed * 37 % 300));
-            life.heal();
+            life.end();
         }));
         assert!(outcome.is_ok(), "seed {seed} failed");
     }

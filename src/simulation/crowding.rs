@@ -1,0 +1,162 @@
+//! A store's life on disks that it fills, with data and with metadata of every kind.
+//!
+//! A full store may refuse a call that takes room, and the tree must then be as it was. It may
+//! never refuse a delete, a sync, a mount or an unmount.
+
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rustix::io::Errno;
+
+use super::calls::{Call, Load};
+use super::inventory::Inventory;
+use super::machine::{Harm, Machine, SMALL_DISK};
+use super::{Tally, refill};
+use crate::format::block::BLOCK;
+use crate::lrc::Code;
+use crate::maintain::Workshop;
+use crate::volume::Access;
+
+const MOUNTS: usize = 3;
+/// A synced call takes a block of journal, so this many would fill an empty disk.
+const MOST_SYNCED_TURNS: u64 = SMALL_DISK / BLOCK as u64;
+/// Small files that a history may begin with. Deleting them one by one takes half a disk.
+const MAIL: u64 = MOST_SYNCED_TURNS / 2;
+/// No turn takes less than a name, so a store that accepts this many has promised too much.
+const MOST_TURNS: u64 = SMALL_DISK / 100;
+
+pub(super) fn run_seed(seed: u64, code: &Code, tally: &mut Tally) {
+    let mut life = CrowdedLife {
+        machine: Machine::new(seed, code, false, SMALL_DISK),
+        rng: ChaCha8Rng::seed_from_u64(!seed),
+        inventory: Inventory::default(),
+        tally,
+    };
+    let mail = [0, MAIL / 8, MAIL].choose(&mut life.rng).copied().unwrap();
+    // Each load that can fill a store comes first for some seed.
+    let first = [
+        Load::Data,
+        Load::Xattrs,
+        Load::Data,
+        Load::Symlinks,
+        Load::Names,
+    ];
+    let first = first[seed as usize % first.len()];
+    life.mount_and_stop(&[(Load::Mail, mail), (first, MOST_TURNS)], None);
+    for mount in 0..MOUNTS as u64 {
+        let turn = (seed * MOUNTS as u64 + mount) as usize;
+        let loads = [
+            Load::ALL[turn % Load::ALL.len()],
+            *Load::ALL.choose(&mut life.rng).unwrap(),
+        ];
+        let bursts = loads.map(|load| (load, life.random_turns(load)));
+        if life.rng.random_ratio(1, 4) {
+            let harm = [Harm::Vanish, Harm::Wipe].choose(&mut life.rng).unwrap();
+            life.machine.harm(*harm);
+        }
+        let changes = life.rng.random_range(0..code.n() as u64 * 1000);
+        let changes = life.rng.random_bool(0.5).then_some(changes);
+        life.mount_and_stop(&bursts, changes);
+        if life.rng.random() {
+            life.machine.cure();
+        }
+    }
+    life.machine.cure();
+    let shop = life.machine.open(Access::ReadWrite);
+    let shop = shop.expect("a full store mounts");
+    life.machine.scrub(&shop);
+    shop.volume.close().expect("a full store unmounts");
+    drop(shop);
+    refill::check(&life.machine);
+}
+
+struct CrowdedLife<'a> {
+    machine: Machine,
+    rng: ChaCha8Rng,
+    inventory: Inventory,
+    tally: &'a mut Tally,
+}
+
+impl CrowdedLife<'_> {
+    fn random_turns(&mut self, load: Load) -> u64 {
+        match load {
+            Load::Data | Load::Mail | Load::Names | Load::Symlinks | Load::Xattrs => MOST_TURNS,
+            _ => self.rng.random_range(1..MOST_SYNCED_TURNS),
+        }
+    }
+
+    /// Mounts the store, and runs each load for so many turns or until it is refused. The power
+    /// lasts for so many changes to the disks, or with `None`, until a clean unmount.
+    fn mount_and_stop(&mut self, bursts: &[(Load, u64)], changes: Option<u64>) {
+        self.machine.power.last_for(changes);
+        match self.machine.open(Access::ReadWrite) {
+            Ok(shop) => {
+                if self.machine.power.is_on() {
+                    self.inventory.recover(&shop.fs);
+                }
+                for &(load, turns) in bursts {
+                    self.burst(&shop, load, turns);
+                }
+                if changes.is_none() {
+                    shop.volume.close().expect("a full store unmounts");
+                    self.inventory.acknowledge();
+                }
+                self.machine.power.cut();
+            }
+            Err(error) => assert!(!self.machine.power.is_on(), "the mount failed: {error}"),
+        }
+        self.machine.restart();
+        // A reader may see a later tree than the next mount settles on, so it works on a copy.
+        let mut inventory = self.inventory.clone();
+        self.machine.at_the_limit(|machine| {
+            let shop = machine.open(Access::ReadOnly).expect("the store opens");
+            inventory.recover(&shop.fs);
+        });
+    }
+
+    fn burst(&mut self, shop: &Workshop, load: Load, turns: u64) {
+        // Some programs leave the background no time, and some leave it idle now and then.
+        let pause = *[0, 2, 200].choose(&mut self.rng).unwrap();
+        for turn in 0..turns {
+            for call in load.turn(&self.inventory, &mut self.rng) {
+                if !self.call(shop, &call, (load, turn)) {
+                    return;
+                }
+            }
+            if turn % 32 == 31 {
+                let pause = Duration::from_millis(32 * pause);
+                self.machine.store.clock.advance(pause);
+                shop.volume.tend();
+            }
+        }
+        assert!(turns < MOST_TURNS, "{load:?} was never refused");
+    }
+
+    /// Returns whether to go on.
+    fn call(&mut self, shop: &Workshop, call: &Call, (load, turn): (Load, u64)) -> bool {
+        if !self.machine.power.is_on() {
+            return false;
+        }
+        let outcome = call.run(&shop.fs);
+        let is_on = self.machine.power.is_on();
+        match outcome {
+            Err(fault) if is_on => {
+                let name = call.name();
+                assert!(
+                    call.takes_room() && fault.errno() == Errno::NOSPC,
+                    "{name} failed in turn {turn} of {load:?}: {fault:?}"
+                );
+                let is_unchanged = self.inventory.is_in(&shop.fs);
+                assert!(is_unchanged, "a refused {name} changed the tree");
+                *self.tally.entry(format!("{load:?}")).or_default() += 1;
+                return false;
+            }
+            Ok(()) if is_on && matches!(call, Call::Sync) => self.inventory.acknowledge(),
+            // A call that the power cut short may have happened.
+            _ => self.inventory.record(call.edit(&self.inventory)),
+        }
+        is_on
+    }
+}
