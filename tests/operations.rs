@@ -148,3 +148,10 @@ fn import_takes_a_folder_that_has_lost_only_its_settings() {
     example.follow("The machine died");
     example.is_sound_with(12, 8);
 }
+
+#[test]
+fn a_disk_must_be_moved() {
+    let example = Example::new();
+    example.follow("A disk must be unmounted or moved");
+    example.is_sound_with(12, 8);
+}
