@@ -106,7 +106,12 @@ impl<'a> Approach<'a> {
 
 /// Locks a store for a mount. Waits for one that is closing, and refuses one that is in use.
 pub(crate) fn acquire(site: &Site) -> Result<SiteLock> {
-    match Approach::new(site).reach_settled(&mut ())? {
+    acquire_for(site, &mut ())
+}
+
+/// As [`acquire`], with an `observer` that can end the wait.
+pub(crate) fn acquire_for(site: &Site, observer: &mut dyn Observer) -> Result<SiteLock> {
+    match Approach::new(site).reach_settled(observer)? {
         Reached::Lock(lock) => Ok(lock),
         Reached::Owner(owner) => Err(owner.in_use(site.path())),
     }

@@ -4,7 +4,7 @@
 //! command. A store that is locked and does not answer is opening or closing, and is waited for.
 
 mod client;
-mod mounts;
+pub(crate) mod mounts;
 pub(crate) mod protocol;
 mod server;
 mod socket;
@@ -13,7 +13,7 @@ mod store;
 mod tests;
 mod tree;
 
-pub(crate) use client::acquire;
+pub(crate) use client::{acquire, acquire_for};
 pub(crate) use server::Server;
 pub use store::{Store, UnmountReport};
 pub use tree::{FileKind, Metadata, Tree, TreeFile};
