@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 
 use crate::common::*;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, SeekFrom};
+use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, RenameFlags, SeekFrom};
 use rustix::process::Signal;
 
 #[test]
@@ -117,5 +117,118 @@ fn a_write_never_moves_a_new_file_back_in_time() {
         file.write_all(b"x").unwrap();
         assert!(file.metadata().unwrap().modified().unwrap() >= created);
     }
+    store.unmount();
+}
+
+#[test]
+fn the_listing_of_a_moved_folder_shows_its_new_parent() {
+    let mut store = Store::empty();
+    store.mount("");
+    let at = |path: &str| store.mnt.join(path);
+    let assert_listed_right = |path: &str| {
+        let listing = Dir::new(File::open(at(path)).unwrap()).unwrap();
+        // The kernel keeps only a listing that was read to its end.
+        let entries: Vec<_> = listing.flatten().collect();
+        let parent = entries.iter().find(|entry| entry.file_name() == c"..");
+        let wanted = at(path).join("..").metadata().unwrap().ino();
+        assert_eq!(parent.unwrap().ino(), wanted, "{path}");
+    };
+    for folder in ["a/one", "b/two"] {
+        fs::create_dir_all(at(folder)).unwrap();
+        assert_listed_right(folder);
+    }
+    rustix::fs::renameat_with(CWD, at("a/one"), CWD, at("b/two"), RenameFlags::EXCHANGE).unwrap();
+    assert_listed_right("a/one");
+    assert_listed_right("b/two");
+    fs::rename(at("a/one"), at("top")).unwrap();
+    assert_listed_right("top");
+    store.unmount();
+}
+
+#[test]
+fn a_cached_read_beside_an_asynchronous_direct_write_leaves_no_old_page() {
+    const PWRITE: u16 = 1;
+    let mut store = Store::empty();
+    store.mount("");
+    let (path, mut bytes) = (store.mnt.join("file"), vec![0; 640 << 10]);
+    fs::write(&path, &bytes).unwrap();
+    let direct = rustix::fs::open(&path, OFlags::WRONLY | OFlags::DIRECT, Mode::empty()).unwrap();
+    let cached = File::open(&path).unwrap();
+    let first_byte = || {
+        let mut byte = [0];
+        cached.read_exact_at(&mut byte, 0).map(|()| byte[0]).ok()
+    };
+    let (mut context, one): (libc::c_ulong, libc::c_long) = (0, 1);
+    // SAFETY: the kernel only fills in `context`.
+    assert_eq!(
+        unsafe { libc::syscall(libc::SYS_io_setup, one, &raw mut context) },
+        0
+    );
+    for turn in (1..=u8::MAX).cycle().take(500) {
+        bytes.fill(turn);
+        // SAFETY: all zeros is a valid `iocb`, and the write has ended before `bytes` changes.
+        unsafe {
+            let mut request: libc::iocb = std::mem::zeroed();
+            (request.aio_lio_opcode, request.aio_fildes) = (PWRITE, direct.as_raw_fd() as u32);
+            (request.aio_buf, request.aio_nbytes) = (bytes.as_ptr() as u64, bytes.len() as u64);
+            let (requests, mut event) = ([&raw mut request], [0_i64; 4]);
+            assert_eq!(
+                libc::syscall(libc::SYS_io_submit, context, one, &raw const requests),
+                1
+            );
+            first_byte();
+            let (event, for_ever) = (&raw mut event, std::ptr::null::<libc::timespec>());
+            libc::syscall(libc::SYS_io_getevents, context, one, one, event, for_ever);
+        }
+        assert_eq!(first_byte(), Some(turn));
+    }
+    // SAFETY: the context is not used again.
+    unsafe { libc::syscall(libc::SYS_io_destroy, context) };
+    drop((direct, cached));
+    store.unmount();
+}
+
+#[test]
+fn a_file_that_was_given_up_is_gone_from_listings_and_for_those_who_have_it_open() {
+    let mut store = Store::empty();
+    store.mount("");
+    let path = store.mnt.join("lost");
+    fs::write(&path, noise(1, 4 * MIB)).unwrap();
+    store.unmount();
+    for shard in 0..12 {
+        rot(&store.shard(shard).join("data"), 4096, 1);
+    }
+    store.mount("heal=off");
+    let open = File::open(&path).unwrap();
+    let listed = || fs::read_dir(&store.mnt).unwrap().count();
+    assert!(fs::read(&path).is_err());
+    let links = || rustix::fs::fstat(&open).map(|found| found.st_nlink);
+    assert_eq!((listed(), links()), (1, Ok(1)));
+    // A child process would close its copy of the file, which makes the kernel ask anyway.
+    let mut request = lrcfs::Rebuild::default();
+    request.accept_loss = true;
+    let opened = lrcfs::Store::open(&store.path).unwrap();
+    opened.rebuild(&request, &mut ()).unwrap();
+    assert!(listed() == 0 && !path.exists());
+    assert_eq!(links(), Err(rustix::io::Errno::STALE));
+    drop(open);
+    store.unmount();
+}
+
+#[test]
+fn an_acl_holds_as_many_entries_as_fit_in_a_page() {
+    let mut store = Store::empty();
+    store.mount("");
+    fs::write(store.mnt.join("file"), "").unwrap();
+    // A header of four bytes and eight for an entry. The owner, group, mask and others take four.
+    let page = store.run("getconf", ["PAGESIZE"]).out;
+    let most = (page.trim().parse::<usize>().unwrap() - 4) / 8 - 4;
+    let grant = |users: usize| {
+        let entries: Vec<_> = (1..=users).map(|uid| format!("u:{uid}:r")).collect();
+        store.run("setfacl", ["-m", &entries.join(","), "mnt/file"])
+    };
+    grant(most).exits(0);
+    grant(most + 1).exits(1).complains("Argument list too long");
+    store.run("getfacl", ["-n", "mnt/file"]).exits(0);
     store.unmount();
 }

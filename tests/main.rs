@@ -1,6 +1,7 @@
 //! One program for all the tests here, since each program costs a link.
 
 mod common;
+mod root;
 
 mod admin_command_line;
 mod background;
@@ -14,6 +15,7 @@ mod code_sweep;
 mod delete_while_mounted;
 mod demo;
 mod faults;
+mod file_handles;
 mod heal_modes;
 mod help;
 mod kernel_cache;
@@ -26,7 +28,9 @@ mod newer_store;
 mod no_mount;
 mod operations;
 mod posix;
+mod privileges;
 mod recover;
+mod remount;
 mod replace;
 mod reshape;
 mod round_trip;
@@ -34,6 +38,7 @@ mod sample;
 mod scrub_rot;
 mod service;
 mod space;
+mod syncfs;
 mod terminal;
 mod too_many_lost;
 mod unmount;

@@ -1,4 +1,4 @@
-//! `mount -t lrcfs`, through the program's second name `mount.lrcfs`.
+//! `mount -t lrcfs`, through the names that the program has as mount(8)'s helper.
 
 use crate::common::*;
 
@@ -10,7 +10,7 @@ fn with_the_helper(script: &str) -> Said {
         cd mnt
         mkdir added files
         ln -s "$1" "$2" added
-        ln -s "$1" added/mount.lrcfs
+        for type in lrcfs fuse.lrcfs fuseblk.lrcfs; do ln -s "$1" added/mount.$type; done
         mount -t overlay overlay -o "lowerdir=$PWD/added:$(realpath /sbin)" /sbin
         PATH=/sbin:/usr/sbin:/usr/bin:/bin
         lrcfs-admin init 'my store' >&2
@@ -66,8 +66,49 @@ fn the_helper_gives_flags_and_exit_statuses_the_meanings_of_mount() {
         unshare --mount mount -t lrcfs -N $$ "$PWD/my store" "$PWD/files"
         findmnt -no FSTYPE files"#;
     let said = with_the_helper(script).exits(0);
-    let wanted = "fake 0 1\nfake of nothing 32\nnothing 32\nusage 1\nstrict 1\nremount 1\n\
+    let wanted = "fake 0 1\nfake of nothing 32\nnothing 32\nusage 1\nstrict 1\nremount 32\n\
                   ro,noatime\nfuse.lrcfs\n";
     assert_eq!(said.out, wanted, "{}", said.err);
     said.complains("leaving out the unknown option \"compress\"");
+}
+
+#[test]
+fn each_type_mounts_and_remounts_and_a_second_mount_all_succeeds() {
+    let script = r#"
+        for line in 'lrcfs fsname=pool' 'lrcfs syncfs' 'fuse.lrcfs fsname=pool' 'fuseblk.lrcfs rw'
+        do
+            printf '%s\n' "$PWD/my\\040store $PWD/files $line,allow_other,nodev 0 0" > fstab
+            mount -T fstab -a
+            mount -T fstab -a
+            : > empty
+            for table in fstab empty; do
+                mount -T $table -o remount,ro "$PWD/files"
+                lrcfs-admin status 'my store' --json | grep -q '"heal": null'
+                mount -T $table -o remount,rw "$PWD/files"
+                touch files/note
+            done
+            findmnt -rno FSTYPE,VFS-OPTIONS files
+            lrcfs-admin unmount 'my store' >&2
+        done"#;
+    let said = with_the_helper(script).exits(0);
+    let wanted = "fuse.lrcfs rw,nodev,noatime\nfuseblk.lrcfs rw,nodev,noatime\n".repeat(2);
+    assert_eq!(said.out, wanted, "{}", said.err);
+}
+
+#[test]
+fn every_generic_option_is_taken_and_nosymfollow_has_its_effect() {
+    let script = r#"
+        for option in async atime noatime auto noauto defaults dev nodev diratime nodiratime \
+            dirsync exec noexec group iversion noiversion mand nomand _netdev nofail relatime \
+            norelatime strictatime nostrictatime lazytime nolazytime suid nosuid silent loud owner \
+            ro rw sync user nouser users X-mount.mkdir x-any symfollow nosymfollow private rshared \
+            'context="a:b:c:s0:c1,c2"' fscontext=a defcontext=a rootcontext=a
+        do
+            mount.lrcfs -f -o "$option" 'my store' files
+        done
+        mount -t lrcfs -o nosymfollow 'my store' files
+        touch files/target
+        ln -s target files/link
+        echo $(status cat files/link)"#;
+    assert_eq!(with_the_helper(script).exits(0).out, "1\n");
 }

@@ -1,7 +1,10 @@
 //! Unmounting when things have gone wrong, and naming the wrong folder.
 
 use std::fs;
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc;
+use std::time::Duration;
 
 use rustix::process::Signal;
 
@@ -59,4 +62,50 @@ fn a_wrong_folder_gets_the_right_one_named() {
     inside.exits(1).complains("lies inside the mount");
     store.run(ADMIN, ["init", "mnt/nested"]).exits(0);
     store.run(ADMIN, ["status", "mnt/nested"]).exits(0);
+}
+
+#[test]
+fn status_and_unmount_answer_however_many_slow_verbs_run() {
+    let (mut store, _) = Store::filled();
+    store.mount("");
+    let start_scrub = |_| {
+        let mut stream = UnixStream::connect(store.path.join("control.sock")).unwrap();
+        // One that is turned away may have been hung up on already.
+        let _ = writeln!(
+            stream,
+            r#"{{"verb":"scrub","options":{{"rate":1,"dry_run":true}}}}"#
+        );
+        let answer = BufReader::new(&stream).lines().nth(1);
+        let has_begun = matches!(answer, Some(Ok(line)) if line.starts_with(r#"{"progress""#));
+        has_begun.then_some(stream)
+    };
+    let scrubs: Vec<_> = (0..70).filter_map(start_scrub).collect();
+    assert!(scrubs.len() >= 32);
+    store
+        .run("timeout", ["60", ADMIN, "status", "store"])
+        .exits(0);
+    store.unmount();
+}
+
+#[test]
+fn a_mount_that_waits_for_the_store_can_be_stopped() {
+    let store = Store::empty();
+    let _lock = fs::File::open(&store.path).inspect(|it| it.lock().unwrap());
+    let stop = lrcfs::fuse::Stop::new();
+    stop.request();
+    let (path, mnt, (done, outcome)) = (store.path.clone(), store.mnt.clone(), mpsc::channel());
+    std::thread::spawn(move || {
+        done.send(lrcfs::fuse::mount(
+            &path,
+            &mnt,
+            &Default::default(),
+            &stop,
+            || (),
+        ))
+    });
+    let error = outcome
+        .recv_timeout(Duration::from_secs(60))
+        .unwrap()
+        .unwrap_err();
+    assert_eq!(error.kind(), lrcfs::ErrorKind::Interrupted);
 }

@@ -8,14 +8,56 @@ use std::process::Command;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::client::{Approach, Reached};
 use crate::error::{Error, Result};
 use crate::maintain::text::shell_word;
 use crate::volume::Site;
 
-struct Mount {
+pub(crate) const TABLE: &str = "/proc/self/mountinfo";
+
+/// The types of a store's mount, without and with the option `syncfs`.
+const PLAIN: &[u8] = b"fuse.lrcfs";
+const WITH_DEVICE: &[u8] = b"fuseblk.lrcfs";
+
+/// A line of the table.
+pub(crate) struct Mount {
     source: PathBuf,
-    point: PathBuf,
-    is_lrcfs: bool,
+    pub point: PathBuf,
+    kind: Vec<u8>,
+    /// The major and minor number, which the copies of a mount share.
+    device: (u32, u32),
+    options: String,
+}
+
+impl Mount {
+    /// For `ro`, tells of the filesystem and not of this one copy of its mount.
+    pub fn has(&self, option: &str) -> bool {
+        self.options.split(',').any(|it| it == option)
+    }
+
+    pub fn has_block_device(&self) -> bool {
+        self.kind == WITH_DEVICE
+    }
+
+    fn is_lrcfs(&self) -> bool {
+        self.kind == PLAIN || self.has_block_device()
+    }
+}
+
+/// The mount of a store that shows at `path`.
+pub(crate) fn lrcfs_at(path: &Path) -> Option<Mount> {
+    topmost(&resolve(path)?).filter(Mount::is_lrcfs)
+}
+
+/// A mount of a store by its device, wherever it has been moved.
+pub(crate) fn lrcfs_on_device(device: (u32, u32)) -> Option<Mount> {
+    (table().into_iter()).find(|mount| mount.device == device && mount.is_lrcfs())
+}
+
+/// Whether the daemon of this store answers, and mounted it on `point`.
+pub(crate) fn is_served(site: &Site, point: &Path) -> bool {
+    let reached = Approach::new(site).reach(&mut ());
+    matches!(reached, Ok(Reached::Owner(owner)) if owner.mount_point() == Some(point))
 }
 
 /// `point` is absolute, with no links.
@@ -28,7 +70,7 @@ pub(super) fn store_at(path: &Path) -> Result<PathBuf> {
     let Some(resolved) = resolve(path) else {
         return Ok(path.to_owned());
     };
-    let lrcfs_on = |point| topmost(point).filter(|mount| mount.is_lrcfs);
+    let lrcfs_on = |point| topmost(point).filter(Mount::is_lrcfs);
     let (named, nearest) = (shell_word(path), resolved.ancestors().find_map(lrcfs_on));
     let Some(Mount { source, point, .. }) = nearest else {
         return Ok(path.to_owned());
@@ -51,7 +93,7 @@ pub(super) fn store_at(path: &Path) -> Result<PathBuf> {
 
 /// Removes the mount that a killed daemon of `store` left, and returns where it was.
 pub(super) fn clear_dead(store: &Path) -> Result<Option<PathBuf>> {
-    let is_ours = |mount: &Mount| mount.is_lrcfs && mount.source == store;
+    let is_ours = |mount: &Mount| mount.is_lrcfs() && mount.source == store;
     let is_dead = |point: &PathBuf| {
         topmost(point).as_ref().is_some_and(is_ours)
             && rustix::fs::statvfs(point).is_err_and(|errno| errno == Errno::NOTCONN)
@@ -87,17 +129,27 @@ fn topmost(point: &Path) -> Option<Mount> {
 
 /// In the order of their mounting.
 fn table() -> Vec<Mount> {
-    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
+    let table = std::fs::read(TABLE).unwrap_or_default();
     let lines = table.split(|&byte| byte == b'\n');
     lines.filter_map(parse).collect()
 }
 
+/// proc_pid_mountinfo(5) describes the fields.
 fn parse(line: &[u8]) -> Option<Mount> {
+    let text = |field| String::from_utf8_lossy(field);
     let mut fields = line.split(|&byte| byte == b' ');
+    let device = text(fields.nth(2)?);
+    let (major, minor) = device.split_once(':')?;
+    let point = unescape(fields.nth(1)?);
+    // The mount's own options begin with its `ro` or `rw`.
+    let own = text(fields.next()?.get(2..)?);
+    let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
     Some(Mount {
+        kind: fields.next()?.to_vec(),
         source: unescape(fields.next()?),
-        point: unescape(fields.next()?),
-        is_lrcfs: fields.next()? == b"fuse.lrcfs",
+        options: format!("{}{own}", text(fields.next()?)),
+        device: (major.parse().ok()?, minor.parse().ok()?),
+        point,
     })
 }
 

@@ -7,6 +7,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -49,7 +50,8 @@ pub(crate) enum Reply<Report> {
     Progress(Progress),
     Done(Report),
     Failed(Error),
-    /// The store began to close before the work did anything. The client should try again.
+    /// The store began to close, or was too busy, before the work did anything. The client should
+    /// try again.
     Closing,
 }
 
@@ -103,6 +105,12 @@ impl Channel {
             }
         }
         serde_json::from_slice(&line).map_err(|it| io::Error::new(io::ErrorKind::InvalidData, it))
+    }
+
+    /// Whether a short message can be sent, or will fail, with no wait.
+    pub fn has_room(&self) -> bool {
+        let mut watched = [PollFd::new(self.stream(), PollFlags::OUT)];
+        rustix::event::poll(&mut watched, Some(&Timespec::default())) == Ok(1)
     }
 
     /// Whether the peer has closed its sending side, or is gone. Does not wait.

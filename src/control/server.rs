@@ -19,8 +19,12 @@ use crate::maintain::{
     Reshape, Scrub, Status, Verb, text,
 };
 
-/// Further clients are hung up on, and try again.
-const MOST_CONNECTIONS: usize = 32;
+/// Further long verbs are told to try again.
+const MOST_LONG_VERBS: usize = 32;
+
+/// Further clients are hung up on, and try again. Long verbs cannot fill these, so `status` and
+/// `unmount` always get their turn.
+const MOST_CONNECTIONS: usize = 2 * MOST_LONG_VERBS;
 
 /// Detaches the mount, which makes the daemon close the store.
 pub(crate) type Unmount = Box<dyn Fn() -> Result<()> + Send + Sync>;
@@ -38,6 +42,8 @@ struct Shared {
     /// How closing the store went.
     closed: Mutex<Option<Result<()>>>,
     has_closed: Condvar,
+    /// Each long verb holds a clone while it runs.
+    long_verbs: Arc<()>,
 }
 
 impl Server {
@@ -74,6 +80,7 @@ impl Server {
             unmount: Mutex::new(unmount),
             closed: Mutex::new(None),
             has_closed: Condvar::new(),
+            long_verbs: Arc::default(),
         });
         let listening = None;
         Self { shared, listening }
@@ -101,6 +108,14 @@ impl Server {
             Error::new(error.kind(), format!("{said}: {error}"))
         };
         *self.shared.closed.lock() = Some(closed.clone().map_err(explain));
+    }
+
+    /// Sends the clients to another server, which has the store now. Waits for none of them.
+    pub fn make_way(self) {
+        let reopened = Error::new(ErrorKind::Interrupted, "the store was opened again");
+        *self.shared.closed.lock() = Some(Err(reopened));
+        // If no thread starts, the server is dropped here.
+        let _ = std::thread::Builder::new().spawn(move || drop(self));
     }
 }
 
@@ -180,7 +195,12 @@ impl Shared {
             Locate::NAME => self.serve::<Locate>(request.options, channel),
             Compact::NAME => self.serve::<Compact>(request.options, channel),
             Reshape::NAME => self.serve::<Reshape>(request.options, channel),
-            protocol::UNMOUNT => answer(channel, self.unmount()),
+            protocol::UNMOUNT => match self.unmount() {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {
+                    channel.send(&Reply::<()>::Closing)
+                }
+                outcome => answer(channel, outcome),
+            },
             verb => not_understood(channel, format_args!("the verb {verb:?}")),
         }
     }
@@ -190,6 +210,11 @@ impl Shared {
             Ok(verb) => verb,
             Err(cause) => return not_understood(channel, format_args!("the options ({cause})")),
         };
+        let running = V::LONG.then(|| Arc::clone(&self.long_verbs));
+        // One of the count is the server's own.
+        if (running.as_ref()).is_some_and(|it| Arc::strong_count(it) > MOST_LONG_VERBS + 1) {
+            return channel.send(&Reply::<()>::Closing);
+        }
         let shop = self.background.shop();
         let mut relay = Relay {
             channel,
@@ -257,11 +282,38 @@ struct Relay<'a> {
 impl Observer for Relay<'_> {
     fn progress(&mut self, progress: &Progress) {
         self.has_begun = true;
-        let reply = Reply::<()>::Progress(progress.clone());
-        self.is_broken = self.is_broken || self.channel.send(&reply).is_err();
+        // A client that is suspended reads nothing. Waiting for it would hold up an unmount.
+        if self.channel.has_room() {
+            let reply = Reply::<()>::Progress(progress.clone());
+            self.is_broken = self.is_broken || self.channel.send(&reply).is_err();
+        }
     }
 
     fn should_stop(&mut self) -> bool {
         self.is_broken || self.channel.is_hung_up()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_does_not_wait_for_a_client_that_reads_no_progress() {
+        let (ours, _suspended) = UnixStream::pair().unwrap();
+        let channel = Channel::new(ours, 0).unwrap();
+        let mut relay = Relay {
+            channel: &channel,
+            has_begun: false,
+            is_broken: false,
+        };
+        let progress = Progress {
+            work: "scrub".to_owned(),
+            done_bytes: 0,
+            total_bytes: 1,
+            seconds_left: None,
+        };
+        (0..100_000).for_each(|_| relay.progress(&progress));
+        assert!(!relay.should_stop());
     }
 }

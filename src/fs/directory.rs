@@ -5,7 +5,7 @@
 
 use std::ops::ControlFlow;
 
-use libc::{S_IFCHR, S_IFMT, S_ISGID};
+use libc::{S_IFCHR, S_IFDIR, S_IFMT, S_ISGID};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
@@ -62,6 +62,32 @@ impl Fs {
         let node = Node::load(&view, entry.ino)?;
         self.holds.add(node.ino);
         Ok(Some(node))
+    }
+
+    /// Finds an inode by its number alone, as a file handle does, and holds it. One that has no
+    /// name left is stale.
+    pub fn find(&self, ino: Ino) -> FsResult<Node> {
+        self.hold_named(&self.volume.view(), ino)
+    }
+
+    /// Finds and holds the directory that another lies in. The root lies in itself.
+    pub fn find_parent(&self, directory: Ino) -> FsResult<Node> {
+        let view = self.volume.view();
+        self.hold_named(&view, load_directory(&view, directory)?.inode.parent)
+    }
+
+    fn hold_named(&self, tree: &impl Lookup, ino: Ino) -> FsResult<Node> {
+        let node = Node::load(tree, ino)?;
+        require(node.inode.links > 0, Errno::STALE)?;
+        self.holds.add(ino);
+        Ok(node)
+    }
+
+    /// The inode that a name leads to, if that is a directory. Holds nothing.
+    pub fn subdirectory(&self, directory: Ino, name: &[u8]) -> FsResult<Option<Ino>> {
+        let entry = self.volume.view().get(&entry_key(directory, name)?)?;
+        let is_directory = |entry: &Entry| u32::from(entry.kind) << 12 == S_IFDIR;
+        Ok(entry.filter(is_directory).map(|entry| entry.ino))
     }
 
     /// Offers `take` the cookie, name and inode of each entry after the cookie `after`, until it

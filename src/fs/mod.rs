@@ -43,13 +43,20 @@ use crate::volume::{Lookup, Volume};
 /// Roughly what an empty file costs. It turns free bytes into free inodes, which have no table.
 const BYTES_PER_INODE: u64 = 1024;
 
-/// Told of each entry that goes without a caller having asked: its directory and its name.
-pub(crate) type RemovalWatcher = Arc<dyn Fn(Ino, &[u8]) + Send + Sync>;
+/// Something that has gone without a caller having asked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Removal {
+    /// With its directory.
+    Name(Ino, Vec<u8>),
+    Inode(Ino),
+}
+
+pub(crate) type RemovalWatcher = Arc<dyn Fn(Removal) + Send + Sync>;
 
 /// The tree of files in a volume.
 pub(crate) struct Fs {
     volume: Arc<Volume>,
-    holds: orphans::Holds,
+    holds: Arc<orphans::Holds>,
     /// Whether an inode may have gone while it was held.
     has_discarded: AtomicBool,
     removal_watcher: Mutex<Option<RemovalWatcher>>,
@@ -67,14 +74,27 @@ pub(crate) struct Usage {
 impl Fs {
     /// On a writable volume, first removes the files that were open and unlinked at a crash.
     pub fn new(volume: Arc<Volume>) -> Result<Self> {
+        Self::holding(volume, Arc::default())
+    }
+
+    /// The same tree on a new opening of its store. What is held stays held.
+    pub fn carry_over(&self, volume: Arc<Volume>) -> Result<Self> {
+        Self::holding(volume, Arc::clone(&self.holds))
+    }
+
+    fn holding(volume: Arc<Volume>, holds: Arc<orphans::Holds>) -> Result<Self> {
         let fs = Self {
             volume,
-            holds: orphans::Holds::default(),
+            holds,
             has_discarded: AtomicBool::new(false),
             removal_watcher: Mutex::new(None),
         };
-        fs.forget_all()?;
+        fs.reap_unheld()?;
         Ok(fs)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.volume.is_read_only()
     }
 
     /// Makes all changes so far durable, whichever file they were made to.

@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::ControlFlow;
 
 use parking_lot::Mutex;
@@ -58,6 +59,11 @@ impl Fs {
     /// Gives up every hold, and removes every orphan.
     pub fn forget_all(&self) -> Result<()> {
         *self.holds.0.lock() = HashMap::new();
+        self.reap_unheld()
+    }
+
+    /// Removes every orphan that is not held. Does nothing on a read-only volume.
+    pub(super) fn reap_unheld(&self) -> Result<()> {
         if self.volume.is_read_only() {
             return Ok(());
         }
@@ -69,14 +75,34 @@ impl Fs {
                 ControlFlow::Break(())
             })?;
             let Some(key) = next else { return Ok(()) };
-            self.reap(key.ino)?;
-            from = key;
+            if !self.holds.mark_orphaned(key.ino) {
+                self.reap(key.ino)?;
+            }
+            let Some(after) = key.ino.0.checked_add(1) else {
+                return Ok(());
+            };
+            from = OrphanKey { ino: Ino(after) };
         }
     }
 
     /// The inodes that are held now.
     pub fn held(&self) -> Vec<Ino> {
         self.holds.0.lock().keys().copied().collect()
+    }
+
+    /// Differs between two trees that differ in the root or in an inode that is held, and so in
+    /// anything that a caller can remember.
+    pub fn fingerprint(&self) -> Result<u64> {
+        let mut sum = 0_u64;
+        for ino in self.held().into_iter().chain([Ino::ROOT]) {
+            let mut hasher = DefaultHasher::new();
+            if let Some(inode) = self.volume.view().get(&InodeKey { ino })? {
+                let times = [inode.changed, inode.modified].map(|it| (it.seconds, it.nanoseconds));
+                (ino, times, inode.size, inode.links, inode.next_cookie).hash(&mut hasher);
+            }
+            sum = sum.wrapping_add(hasher.finish());
+        }
+        Ok(sum)
     }
 
     /// Records that an inode has no name, and tells whether it is held.

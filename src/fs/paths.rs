@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::directory::entry_key;
 use super::fault::require;
-use super::{Fault, Fs, RemovalWatcher};
+use super::{Fault, Fs, Removal, RemovalWatcher};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
@@ -77,6 +77,7 @@ impl Fs {
     pub fn discard(&self, files: &BTreeSet<Ino>) -> Result<()> {
         self.has_discarded.store(true, Ordering::SeqCst);
         let watcher = self.removal_watcher.lock().clone();
+        let tell = |removal| watcher.as_ref().map_or((), |watcher| watcher(removal));
         let mut left = files.clone();
         // A program on the mount may rename or link a file between the search and the removal.
         loop {
@@ -86,9 +87,7 @@ impl Fs {
                     require(node.ino == *ino, Errno::NOENT)?;
                     require(!node.is_directory(), Errno::ISDIR)
                 }) {
-                    Ok(()) => watcher
-                        .iter()
-                        .for_each(|tell| tell(key.directory, &key.name)),
+                    Ok(()) => tell(Removal::Name(key.directory, key.name.clone())),
                     Err(Fault::Posix(Errno::NOENT)) => {}
                     Err(fault) => return Err(fault.into_error("remove a lost file")),
                 }
@@ -98,6 +97,8 @@ impl Fs {
                 self.reap(ino)?;
                 if self.volume.view().get(&InodeKey { ino })?.is_some() {
                     named.insert(ino);
+                } else {
+                    tell(Removal::Inode(ino));
                 }
             }
             if named.is_empty() {
@@ -112,7 +113,7 @@ impl Fs {
         }
     }
 
-    /// Lets a cache of names keep up with [`Fs::discard`]. The watcher is called with no lock held.
+    /// Lets a cache keep up with [`Fs::discard`]. The watcher is called with no lock held.
     pub fn watch_removals(&self, watcher: Option<RemovalWatcher>) {
         *self.removal_watcher.lock() = watcher;
     }

@@ -52,6 +52,13 @@ impl Fs {
         Ok(shown.flat_map(|name| name.into_iter().chain([0])).collect())
     }
 
+    /// Whether the names of an inode depend on who asks.
+    pub fn has_trusted_xattr(&self, ino: Ino) -> FsResult<bool> {
+        let view = self.volume.view();
+        let names = names(&view, &Node::load(&view, ino)?)?;
+        Ok(names.iter().any(|name| name.starts_with(TRUSTED)))
+    }
+
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> FsResult<()> {
         check_name(name)?;
         require(value.len() <= VALUE_MAX, Errno::TOOBIG)?;

@@ -18,11 +18,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::{Errno, retry_on_intr};
-use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags, UnmountFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getgid, getuid};
 
+use super::block::{self, LoopDevice};
 use super::options::{Audience, Options};
+use super::remount::Flags;
+use crate::control::mounts::{self, Mount};
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::text::{printable, shell_word};
 
@@ -42,7 +45,10 @@ pub(super) struct Attachment {
 }
 
 /// Fails if mounting is sure to. Changes nothing.
-pub(super) fn check_access() -> Result<()> {
+pub(super) fn check_access(options: &Options) -> Result<()> {
+    if options.syncfs {
+        block::check_access()?;
+    }
     open_device()?;
     if !getuid().is_root() {
         let version = Command::new(HELPER).arg("--version").output();
@@ -56,8 +62,12 @@ impl Attachment {
     pub fn new(store: &Path, path: &Path, options: &Options) -> Result<(Self, OwnedFd)> {
         let source = options.fsname.as_ref().map_or(store, Path::new);
         let device = open_device()?;
-        let connection = match mount_directly(&device, source, path, options) {
+        let block = options.syncfs.then(LoopDevice::new).transpose()?;
+        let connection = match mount_directly(&device, block, source, path, options) {
             Ok(()) => device.into(),
+            Err(errno) if options.syncfs => {
+                return Err(failed("mount with syncfs on", path, errno));
+            }
             Err(Errno::PERM) => mount_through_helper(source, path, options)?,
             Err(errno) => return Err(failed("mount on", path, errno)),
         };
@@ -113,7 +123,7 @@ impl Attachment {
         }
     }
 
-    /// Has the kernel send all that is dirty in its cache. It does not wait for the answers.
+    /// Has the kernel send all that is dirty in its cache. It may not wait for the answers.
     pub fn start_writeback(&self) -> io::Result<()> {
         if self.is_in_place() {
             rustix::fs::syncfs(File::open(&self.path)?)?;
@@ -126,7 +136,9 @@ impl Attachment {
         let Some((major, minor)) = self.device else {
             return;
         };
-        let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
+        // Only a block device has a major number.
+        let suffix = if major == 0 { "" } else { "-fuseblk" };
+        let setting = format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb");
         if let Err(cause) = std::fs::write(setting, (bytes / 1024).to_string()) {
             log::debug!("the kernel keeps its default readahead: {cause}");
         }
@@ -136,6 +148,11 @@ impl Attachment {
     pub fn connection(&self) -> io::Result<u32> {
         let (major, minor) = self.device.ok_or(io::ErrorKind::NotFound)?;
         Ok((major << 20) | minor)
+    }
+
+    /// As the mount table has them now. `None` if it no longer has the mount.
+    pub fn flags(&self) -> Option<Flags> {
+        mounts::lrcfs_on_device(self.device?).map(|mount| Flags::of(&mount))
     }
 
     pub fn is_in_place(&self) -> bool {
@@ -173,7 +190,7 @@ fn open_device() -> Result<File> {
 }
 
 /// The flags of the mount, each with the helper's word for it and its word for the opposite.
-fn flags(options: &Options) -> [(bool, MountFlags, &'static str, &'static str); 7] {
+fn flags(options: &Options) -> [(bool, MountFlags, &'static str, &'static str); 8] {
     [
         (options.read_only, MountFlags::RDONLY, "ro", "rw"),
         (!options.suid, MountFlags::NOSUID, "nosuid", "suid"),
@@ -182,20 +199,46 @@ fn flags(options: &Options) -> [(bool, MountFlags, &'static str, &'static str); 
         (options.sync, MountFlags::SYNCHRONOUS, "sync", "async"),
         (options.dirsync, MountFlags::DIRSYNC, "dirsync", ""),
         (true, MountFlags::NOATIME, "noatime", ""),
+        (
+            !options.symfollow,
+            MountFlags::NOSYMFOLLOW,
+            "nosymfollow",
+            "",
+        ),
     ]
+}
+
+pub(super) fn mount_flags(options: &Options) -> MountFlags {
+    let set = flags(options).into_iter().filter(|(is_set, ..)| *is_set);
+    set.map(|(_, flag, ..)| flag).collect()
+}
+
+pub(super) fn flags_in_table(mount: &Mount) -> MountFlags {
+    let known = flags(&Options::default()).into_iter();
+    let set = known.filter(|(_, _, word, _)| mount.has(word));
+    set.map(|(_, flag, ..)| flag).collect()
+}
+
+/// A new filesystem of this type that shows nowhere. Only root may make one.
+pub(super) fn hidden_mount(kind: &str) -> Result<OwnedFd, Errno> {
+    let filesystem = rustix::mount::fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
+    rustix::mount::fsconfig_create(&filesystem)?;
+    let (flags, attributes) = (FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty());
+    rustix::mount::fsmount(&filesystem, flags, attributes)
 }
 
 /// The kernel makes every permission check. It knows no `allow_root`, which fuser narrows
 /// `allow_other` down to.
-fn permission_options(options: &Options) -> &'static str {
-    match options.audience {
-        Audience::Owner => "default_permissions",
-        Audience::OwnerAndRoot | Audience::Everyone => "default_permissions,allow_other",
-    }
+fn permission_options(options: &Options) -> String {
+    let mut words = vec!["default_permissions"];
+    words.extend((options.audience != Audience::Owner).then_some("allow_other"));
+    words.extend(options.contexts.iter().map(String::as_str));
+    words.join(",")
 }
 
 fn mount_directly(
     device: &File,
+    block: Option<LoopDevice>,
     source: &Path,
     path: &Path,
     options: &Options,
@@ -209,15 +252,18 @@ fn mount_directly(
         permission_options(options)
     );
     let data = CString::new(data).map_err(|_| Errno::INVAL)?;
-    let set = flags(options).into_iter().filter(|(is_set, ..)| *is_set);
-    let set: MountFlags = set.map(|(_, flag, ..)| flag).collect();
-    rustix::mount::mount(source, path, "fuse.lrcfs", set, data.as_c_str())
+    let flags = mount_flags(options);
+    match block {
+        Some(block) => block.mount(source, path, flags, &data),
+        None => rustix::mount::mount(source, path, "fuse.lrcfs", flags, data.as_c_str()),
+    }
 }
 
 fn helper_options(source: &Path, options: &Options) -> OsString {
     let words = flags(options).map(|(is_set, _, yes, no)| if is_set { yes } else { no });
     let mut words: Vec<_> = words.into_iter().filter(|it| !it.is_empty()).collect();
-    words.extend([permission_options(options), "subtype=lrcfs", "fsname="]);
+    let permissions = permission_options(options);
+    words.extend([&permissions, "subtype=lrcfs", "fsname="]);
     let mut list = words.join(",").into_bytes();
     for &byte in source.as_os_str().as_bytes() {
         list.extend(matches!(byte, b',' | b'\\').then_some(b'\\'));

@@ -16,7 +16,7 @@ use fuser::{INodeNo, Notifier, ReplyLseek, Version};
 use super::gate::Gate;
 use crate::error::{Error, Result};
 use crate::format::ids::Ino;
-use crate::fs::{RemovalWatcher, Seek};
+use crate::fs::{Removal, RemovalWatcher, Seek};
 
 /// From this version of the protocol on (Linux 6.16), dropping pages waits for their writes to be
 /// answered. Before it, a write could still be queued with its page counted as clean.
@@ -72,8 +72,15 @@ impl KernelCache {
     }
 
     fn refresh_name(&self, directory: Ino, name: &OsStr) {
-        // Either fails if the kernel has nothing to forget.
+        // This fails if the kernel has nothing to forget.
         let _ = self.notifier.inval_entry(INodeNo(directory.0), name);
+        self.refresh_listing(directory);
+    }
+
+    /// The pages of a listing are never dirty and never wait for an answer, so a request that has
+    /// the directory in hand may call this.
+    pub fn refresh_listing(&self, directory: Ino) {
+        // This fails if the kernel has nothing to forget.
         let _ = self.flush(directory, 0..u64::MAX);
     }
 
@@ -121,6 +128,11 @@ impl KernelCache {
 
     pub fn removal_watcher(&self) -> RemovalWatcher {
         let cache = self.clone();
-        Arc::new(move |directory, name| cache.refresh_name(directory, OsStr::from_bytes(name)))
+        Arc::new(move |removal| match removal {
+            Removal::Name(directory, name) => {
+                cache.refresh_name(directory, OsStr::from_bytes(&name))
+            }
+            Removal::Inode(ino) => cache.refresh(ino),
+        })
     }
 }

@@ -2,14 +2,13 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow, WriteFlags};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, RenameFlags, TimeOrNow, WriteFlags};
 use libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
 use rustix::fs::FileType as Kind;
 
+use crate::format::ids::Ino;
 use crate::format::tree::Time;
-use crate::fs::{
-    Allocation, Change, NewNode, Node, Owner, Rename, Seek, SetTime, Writer, system_time,
-};
+use crate::fs::{Allocation, NewNode, Node, Owner, Rename, Seek, SetTime, Writer, system_time};
 
 /// The unit of `st_blksize` and of `df`.
 pub(super) const BLOCK_BYTES: u32 = 4096;
@@ -33,6 +32,16 @@ pub(super) fn attr(node: &Node) -> FileAttr {
         blksize: BLOCK_BYTES,
         flags: 0,
     }
+}
+
+/// Goes into a file handle. After a crash, the number of an inode that was never committed is given
+/// to another, which was born at another time. The kernel takes the root's to be zero.
+pub(super) fn generation(node: &Node) -> Generation {
+    let born = node.inode.born;
+    Generation(match node.ino {
+        Ino::ROOT => 0,
+        _ => u64::from((born.seconds as u32).wrapping_mul(1_000_000_007) ^ born.nanoseconds),
+    })
 }
 
 pub(super) fn kind(node: &Node) -> FileType {
@@ -64,18 +73,6 @@ pub(super) fn set_time(wanted: TimeOrNow) -> SetTime {
         TimeOrNow::SpecificTime(at) => SetTime::At(time(at)),
         TimeOrNow::Now => SetTime::Now,
     }
-}
-
-/// A request to change nothing is what is left of the kernel's wish to clear the setuid and
-/// setgid bits, before a write or an `fallocate` and in `chown(-1, -1)`. Clearing them here also
-/// puts the new mode in its cache, which the answer to a write would not.
-pub(super) fn with_implied_clearing(mut change: Change) -> Change {
-    let nothing = Change {
-        changed: change.changed,
-        ..Change::default()
-    };
-    change.clear_set_ids |= change == nothing;
-    change
 }
 
 pub(super) fn owner(fuser::Owner { uid, gid }: fuser::Owner) -> Owner {
@@ -124,21 +121,6 @@ pub(super) fn seek(offset: i64, whence: i32) -> Result<(u64, Seek), Errno> {
         _ => return Err(Errno::EINVAL),
     };
     Ok((offset.try_into().map_err(|_| Errno::ENXIO)?, wanted))
-}
-
-pub(super) fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// A request names only the caller's main group. The caller waits, so /proc still has the rest.
-pub(super) fn is_in_group(request: &Request, gid: u32) -> bool {
-    let listed = || {
-        let status = std::fs::read(format!("/proc/{}/status", request.pid())).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let groups = status.lines().find_map(|it| it.strip_prefix("Groups:"))?;
-        Some(groups.split_whitespace().any(|it| it.parse() == Ok(gid)))
-    };
-    request.gid() == Some(gid) || listed() == Some(true)
 }
 
 #[cfg(test)]

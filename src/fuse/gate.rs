@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use fuser::Errno;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 
 use crate::error::Error;
 use crate::fs::{Fault, Fs, FsResult};
@@ -16,8 +16,10 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Turns faults and panics into error numbers, and shuts requests out once the store is closing.
 pub(super) struct Gate {
-    fs: Arc<Fs>,
-    is_open: RwLock<bool>,
+    /// `None` once the gate is closed.
+    fs: RwLock<Option<Arc<Fs>>>,
+    /// Held by work that waits for requests. It is taken before `fs`.
+    unguarded: Mutex<()>,
     finished: AtomicU64,
     last_logged: Mutex<Option<Instant>>,
 }
@@ -25,19 +27,16 @@ pub(super) struct Gate {
 impl Gate {
     pub fn new(fs: Arc<Fs>) -> Self {
         Self {
-            fs,
-            is_open: RwLock::new(true),
+            fs: RwLock::new(Some(fs)),
+            unguarded: Mutex::new(()),
             finished: AtomicU64::new(0),
             last_logged: Mutex::new(None),
         }
     }
 
     pub fn run<T>(&self, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
-        let is_open = self.is_open.read();
-        if !*is_open {
-            return Err(Errno::ENOTCONN);
-        }
-        let result = self.run_unguarded(work);
+        let fs = self.fs.read();
+        let result = self.run_on(fs.as_ref().ok_or(Errno::ENOTCONN)?, work);
         self.finished.fetch_add(1, Ordering::Relaxed);
         result
     }
@@ -45,8 +44,14 @@ impl Gate {
     /// For work that changes nothing and waits for other requests, which a closing gate would
     /// otherwise hold back while it waits for this one.
     pub fn run_unguarded<T>(&self, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
+        let _not_paused = self.unguarded.lock();
+        let fs = self.fs.read().clone().ok_or(Errno::ENOTCONN)?;
+        self.run_on(&fs, work)
+    }
+
+    fn run_on<T>(&self, fs: &Fs, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
         // A transaction that panics is undone, so the filesystem is still whole.
-        let result = catch_unwind(AssertUnwindSafe(|| work(&self.fs))).map_err(|_| Errno::EIO)?;
+        let result = catch_unwind(AssertUnwindSafe(|| work(fs))).map_err(|_| Errno::EIO)?;
         result.map_err(|fault| {
             if let Fault::Store(error) = &fault {
                 self.log(error);
@@ -57,13 +62,23 @@ impl Gate {
 
     /// Waits for the requests that are running, and returns how many there have been.
     pub fn settle(&self) -> u64 {
-        let _none_running = self.is_open.write();
+        let _none_running = self.fs.write();
         self.finished.load(Ordering::Relaxed)
     }
 
     /// Waits for the requests that are running, and refuses all later ones.
     pub fn close(&self) {
-        *self.is_open.write() = false;
+        *self.fs.write() = None;
+    }
+
+    /// Waits for all work that is running, and holds back the rest while the filesystem is replaced.
+    pub fn pause(&self) -> RwLockWriteGuard<'_, Option<Arc<Fs>>> {
+        let _none_unguarded = self.unguarded.lock();
+        self.fs.write()
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.fs.read().as_ref().is_some_and(|fs| fs.is_read_only())
     }
 
     fn log(&self, error: &Error) {

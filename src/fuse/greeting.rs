@@ -12,12 +12,17 @@ pub(super) const REQUEST_BYTES: u32 = 1 << 20;
 /// How many readahead and writeback requests may be out at once.
 const BACKGROUND_REQUESTS: u16 = 64;
 
-const WANTED: [InitFlags; 8] = [
+/// `FUSE_ASYNC_DIO` is left out. With it, a cached read beside a direct write from `io_submit` can
+/// leave old pages in the cache, which a later write stores.
+const WANTED: [InitFlags; 9] = [
     // Small writes are gathered. The kernel then owns the sizes and times of regular files.
     InitFlags::FUSE_WRITEBACK_CACHE,
     InitFlags::FUSE_DO_READDIRPLUS,
     InitFlags::FUSE_PARALLEL_DIROPS,
-    InitFlags::FUSE_ASYNC_DIO,
+    // Lets a file handle find an inode that the kernel has forgotten.
+    InitFlags::FUSE_EXPORT_SUPPORT,
+    // A remount speaks to the daemon through the root.
+    InitFlags::FUSE_HAS_IOCTL_DIR,
     InitFlags::FUSE_CACHE_SYMLINKS,
     // Without this the kernel asks for a file's capabilities before every write.
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,

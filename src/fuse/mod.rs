@@ -10,33 +10,36 @@
 //! ```
 
 mod attach;
+mod block;
 mod cache;
+mod caller;
 mod convert;
 mod create;
+mod daemon;
 mod gate;
 mod greeting;
+mod notice;
 mod options;
+mod remount;
 mod requests;
 mod session;
 mod synchronous;
 mod watchdog;
 
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Receiver, Sender};
 
 pub use crate::volume::{LOG, OLDER_LOG};
 pub use options::Options;
+pub use remount::remount;
 
-use self::attach::Attachment;
 use self::create::Created;
-use self::session::Session;
-use crate::control::{self, Server};
-use crate::error::{Error, Result};
-use crate::fs::Fs;
-use crate::maintain::Background;
-use crate::volume::{Access, Site, Volume};
+use self::daemon::Daemon;
+use crate::control::{self, mounts};
+use crate::error::{Error, ErrorKind, Result};
+use crate::maintain::Observer;
+use crate::volume::Site;
 
 /// Ends a [`mount`] from another thread, even while programs are using it.
 #[derive(Clone, Debug)]
@@ -52,7 +55,8 @@ impl Stop {
         Self { sender, receiver }
     }
 
-    /// Returns at once. A mount that is still starting stops as soon as it has started.
+    /// Returns at once. A mount that is still starting stops as soon as it has started, and one
+    /// that is waiting for another process to let go of the store fails.
     pub fn request(&self) {
         // A full channel holds a request already.
         let _ = self.sender.try_send(());
@@ -65,6 +69,15 @@ impl Default for Stop {
     }
 }
 
+/// Gives up a wait for the store.
+struct UntilStopped<'a>(&'a Stop);
+
+impl Observer for UntilStopped<'_> {
+    fn should_stop(&mut self) -> bool {
+        !self.0.receiver.is_empty()
+    }
+}
+
 /// Mounts a store, calls `ready` once the mount works, and serves it until it is unmounted or
 /// `stop` is requested. On success, all that was written is on the disks and the store is closed.
 pub fn mount(
@@ -74,7 +87,11 @@ pub fn mount(
     stop: &Stop,
     ready: impl FnOnce(),
 ) -> Result<()> {
-    attach::check_access()?;
+    if options.remount {
+        let message = "remount changes a mount that exists; leave it out to make one";
+        return Err(Error::new(ErrorKind::Usage, message));
+    }
+    attach::check_access(options)?;
     let mut created = Created::default();
     if options.create {
         created.fill_in(store, mount_point)?;
@@ -90,24 +107,12 @@ pub fn mount(
     let mount_point = (mount_point.canonicalize())
         .map_err(|cause| Error::io(format_args!("find {mount_point:?}"), &cause))?;
 
-    let lock = control::acquire(&site)?;
-    let volume = Volume::open(site.setup(match options.read_only {
-        true => Access::ReadOnly,
-        false => Access::ReadWrite,
-    }))?;
-    let mut daemon = Daemon {
-        site: &site,
-        mount_point: &mount_point,
-        options,
-        stop,
-        server: None,
-        found_empty: false,
-    };
-    let served = daemon.serve(&volume, || {
+    let lock = control::acquire_for(&site, &mut UntilStopped(stop))?;
+    let mut daemon = Daemon::new(&site, &mount_point, options, stop);
+    let closed = daemon.run(|| {
         created.keep();
         ready();
     });
-    let closed = volume.close().and(served);
     if closed.is_ok() {
         // The log lies in STORE, which whoever waits for the unmount may remove at once.
         log::info!("unmounted, with everything on disk");
@@ -116,71 +121,14 @@ pub fn mount(
         created.take_back(&site);
     }
     drop(lock);
-    if let Some(server) = daemon.server {
-        server.finish(&closed);
-    }
-    closed
+    daemon.finish(closed)
 }
 
-/// The part of a mount during which the volume is open.
-struct Daemon<'a> {
-    site: &'a Site,
-    mount_point: &'a Path,
-    options: &'a Options,
-    stop: &'a Stop,
-    /// Outlasts the volume, to tell those who wait for the unmount how closing went.
-    server: Option<Server>,
-    /// Whether the store held no file. Another process may have had it since it was created.
-    found_empty: bool,
-}
-
-impl Daemon<'_> {
-    fn serve(&mut self, volume: &Arc<Volume>, ready: impl FnOnce()) -> Result<()> {
-        let fs = Arc::new(Fs::new(Arc::clone(volume))?);
-        self.found_empty = fs.usage().is_ok_and(|usage| usage.inodes == 1);
-        let site = self.site.clone();
-        let heal = self.options.heal.unwrap_or(site.config().heal);
-        let background = Background::start(Arc::clone(volume), Arc::clone(&fs), site, heal)?;
-        let served = self.attach(&fs, &background).and_then(|session| {
-            ready();
-            session.finish(&self.stop.receiver)
-        });
-
-        fs.watch_removals(None);
-        // The kernel forgets nothing at an unmount.
-        if let Err(error) = fs.forget_all() {
-            log::warn!("deleted files keep their space until the next mount: {error}");
-        }
-        background.stop();
-        served
-    }
-
-    /// The socket answers before the mount shows, so that no script sees one without the other.
-    fn attach(&mut self, fs: &Arc<Fs>, background: &Arc<Background>) -> Result<Session> {
-        let attachment = Arc::new(OnceLock::new());
-        let unmount = Box::new(unmounter(Arc::clone(&attachment), self.stop.clone()));
-        self.server = Some(Server::start(
-            Arc::clone(background),
-            self.mount_point,
-            unmount,
-        )?);
-        let session = Session::start(fs, self.site.path(), self.mount_point, self.options);
-        attachment.get_or_init(|| session.as_ref().ok().map(|it| it.attachment().clone()));
-        session
-    }
-}
-
-/// What `lrcfs-admin unmount` does in the daemon. It waits for a mount that is still being made.
-fn unmounter(
-    attachment: Arc<OnceLock<Option<Attachment>>>,
-    stop: Stop,
-) -> impl Fn() -> Result<()> + Send + Sync {
-    move || {
-        if let Some(attachment) = attachment.wait() {
-            attachment.unmount()?;
-        }
-        // A copy of the mount elsewhere would keep the connection, and so the store, open.
-        stop.request();
-        Ok(())
-    }
+/// Whether a daemon is serving `store` on `mount_point`, and is as read-only as `options` ask.
+pub fn is_mounted(store: &Path, mount_point: &Path, options: &Options) -> bool {
+    let found = mounts::lrcfs_at(mount_point);
+    let Some(mount) = found.filter(|it| it.has("ro") == options.read_only) else {
+        return false;
+    };
+    Site::open(store).is_ok_and(|site| mounts::is_served(&site, &mount.point))
 }

@@ -23,12 +23,19 @@ pub struct Options {
     pub read_only: bool,
     /// When to repair. Without one, as `lrcfs.toml` says.
     pub heal: Option<Heal>,
+    /// Makes `sync`, `sync -f` and `umount` wait for a commit. Needs root.
+    pub syncfs: bool,
+    /// The options are for [`remount`](super::remount), and not for a new mount.
+    pub remount: bool,
     pub(super) audience: Audience,
     pub(super) suid: bool,
     pub(super) dev: bool,
     pub(super) exec: bool,
     pub(super) sync: bool,
     pub(super) dirsync: bool,
+    pub(super) symfollow: bool,
+    /// SELinux's options, which go to the kernel as they are.
+    pub(super) contexts: Vec<String>,
     /// What the mount table shows in place of the store's path.
     pub(super) fsname: Option<String>,
 }
@@ -60,6 +67,13 @@ const SETTERS: &[(&str, Setter)] = &[
     ("sync", |it| it.sync = true),
     ("async", |it| it.sync = false),
     ("dirsync", |it| it.dirsync = true),
+    ("symfollow", |it| it.symfollow = true),
+    ("nosymfollow", |it| it.symfollow = false),
+    ("syncfs", |it| it.syncfs = true),
+    ("nosyncfs", |it| it.syncfs = false),
+    // What mount.fuse adds when it is called for the type fuseblk.
+    ("blkdev", |it| it.syncfs = true),
+    ("remount", |it| it.remount = true),
 ];
 
 /// These say what is so anyway, or are meant for mount(8). Reads never set access times, since
@@ -67,10 +81,16 @@ const SETTERS: &[(&str, Setter)] = &[
 const IGNORED: &str = "defaults default_permissions acl user_xattr \
     atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime \
     lazytime nolazytime auto noauto nofail _netdev user nouser users owner group \
-    nousers noowner nogroup iversion noiversion nomand silent loud symfollow subtype=lrcfs";
+    nousers noowner nogroup iversion noiversion mand nomand silent loud seclabel subtype=lrcfs \
+    private rprivate shared rshared slave rslave unbindable runbindable";
 
 /// The beginnings of options that only mount(8) and its callers read.
 const IGNORED_PREFIXES: [&str; 6] = ["x-", "X-", "comment=", "user=", "helper=", "uhelper="];
+
+/// The beginnings of options that a remount copies from the mount table.
+const TABLE_PREFIXES: [&str; 3] = ["user_id=", "group_id=", "blksize="];
+
+const CONTEXT_PREFIXES: [&str; 4] = ["context=", "fscontext=", "defcontext=", "rootcontext="];
 
 impl Default for Options {
     fn default() -> Self {
@@ -78,14 +98,31 @@ impl Default for Options {
             create: false,
             read_only: false,
             heal: None,
+            syncfs: false,
+            remount: false,
             audience: Audience::Owner,
             suid: false,
             dev: false,
             exec: true,
             sync: false,
             dirsync: false,
+            symfollow: true,
+            contexts: Vec::new(),
             fsname: None,
         }
+    }
+}
+
+impl Options {
+    /// The options in a list. As for mount(8), a comma between double quotes does not part two.
+    pub fn split(list: &str) -> impl Iterator<Item = &str> {
+        let has_pairs = list.matches('"').count().is_multiple_of(2);
+        let mut is_quoted = false;
+        let words = list.split(move |letter| {
+            is_quoted ^= has_pairs && letter == '"';
+            letter == ',' && !is_quoted
+        });
+        words.map(str::trim)
     }
 }
 
@@ -95,12 +132,15 @@ impl FromStr for Options {
 
     fn from_str(list: &str) -> Result<Self> {
         let mut options = Self::default();
-        for word in list.split(',').map(str::trim) {
+        let is_remount = Self::split(list).any(|word| word == "remount");
+        for word in Self::split(list) {
             if let Some((_, set)) = SETTERS.iter().find(|(name, _)| *name == word) {
                 set(&mut options);
             } else if let Some(name) = word.strip_prefix("fsname=") {
                 options.fsname = (!name.is_empty()).then(|| name.to_owned());
-            } else if !is_ignored(word) {
+            } else if begins_with(word, &CONTEXT_PREFIXES) {
+                options.contexts.push(word.to_owned());
+            } else if !(is_ignored(word) || is_remount && begins_with(word, &TABLE_PREFIXES)) {
                 return Err(unknown(word));
             }
         }
@@ -110,17 +150,20 @@ impl FromStr for Options {
 
 fn is_ignored(word: &str) -> bool {
     word.is_empty()
-        || IGNORED_PREFIXES.iter().any(|it| word.starts_with(it))
+        || begins_with(word, &IGNORED_PREFIXES)
         || IGNORED.split(' ').any(|name| name == word)
 }
 
+fn begins_with(word: &str, prefixes: &[&str]) -> bool {
+    prefixes.iter().any(|prefix| word.starts_with(prefix))
+}
+
 fn unknown(word: &str) -> Error {
-    if word == "remount" {
-        let message = "a store cannot be remounted; unmount it, and mount it with the new options";
-        return Error::new(ErrorKind::Usage, message);
-    }
     let names = SETTERS.iter().map(|(name, _)| *name);
     let nearest = (names.chain(IGNORED.split(' ')))
+        // An option is spelled much like its opposite.
+        .filter(|name| word.strip_prefix("no") != Some(name))
+        .filter(|name| name.strip_prefix("no") != Some(word))
         .map(|name| (strsim::damerau_levenshtein(name, word), name))
         .min_by_key(|&(distance, _)| distance);
     let advice = match nearest {
@@ -149,9 +192,20 @@ mod tests {
     }
 
     #[test]
+    fn a_comma_between_quotes_belongs_to_its_option() {
+        let context = r#"context="system_u:object_r:tmp_t:s0:c127,c456""#;
+        let options: Options = format!(r#"x-a="b,c",{context},ro"#).parse().unwrap();
+        assert!(options.read_only && options.contexts == [context]);
+        let lone: Options = r#"fsname=5",ro"#.parse().unwrap();
+        assert!(lone.read_only);
+    }
+
+    #[test]
     fn an_unknown_option_is_wrong_usage_and_comes_with_advice() {
         for (list, advice) in [
             ("ro,allow-other", "did you mean allow_other?"),
+            ("nodirsync", "`lrcfs --help`"),
+            ("user_id=1000", "`lrcfs --help`"),
             ("heal=always", "heal=auto, heal=read or heal=off"),
             ("\x1b[2Jcompress", r#""\u{1b}[2Jcompress"; `lrcfs --help`"#),
         ] {

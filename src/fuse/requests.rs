@@ -4,6 +4,8 @@
 //! and never asks about again: locks, `flush`, `copy_file_range`, and `create`, which becomes a
 //! `mknod` with no `release` to follow.
 
+mod steps;
+
 use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -13,25 +15,25 @@ use std::time::{Duration, SystemTime};
 
 use crossbeam_channel::Sender;
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, KernelConfig,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
     LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
-    ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::cache::{KernelCache, SeekRequest, Stale};
-use super::convert::{self, BLOCK_BYTES, attr};
+use super::caller::{self, Caller};
+use super::convert::{self, BLOCK_BYTES, attr, generation};
 use super::gate::Gate;
 use super::greeting::{self, Abilities};
-use super::synchronous::{Synchronous, must_commit_write};
+use super::notice::{Messenger, Notice};
+use super::remount;
+use super::synchronous::Synchronous;
 use crate::format::ids::Ino;
-use crate::fs::{Change, Fs, FsResult, NAME_MAX, NewNode, Node, SetXattr, Writer};
+use crate::fs::{Change, Fs, NAME_MAX, Node, SetXattr, Writer};
 
 /// How long the kernel may trust an answer. What changes without it knowing, it is told.
 const TTL: &Duration = &Duration::from_secs(30 * 24 * 3600);
-
-/// Inode numbers are never used twice.
-const GENERATION: Generation = Generation(0);
 
 const NO_HANDLE: FileHandle = FileHandle(0);
 
@@ -46,48 +48,9 @@ pub(super) struct Requests {
     pub stale: Sender<Stale>,
     pub synchronous: Synchronous,
     pub cache: Arc<OnceLock<KernelCache>>,
-}
-
-impl Requests {
-    fn abilities(&self) -> Abilities {
-        self.abilities.get().copied().unwrap_or_default()
-    }
-
-    fn entry(&self, reply: ReplyEntry, work: impl FnOnce(&Fs) -> FsResult<Node>) {
-        match self.gate.run(work) {
-            Ok(node) => reply.entry(TTL, &attr(&node), GENERATION),
-            Err(errno) => reply.error(errno),
-        }
-    }
-
-    fn make(&self, reply: ReplyEntry, parent: INodeNo, name: &OsStr, new: &NewNode) {
-        let make = |fs: &Fs| fs.create(Ino(parent.0), name.as_bytes(), new);
-        self.entry(reply, self.synchronous.names([(parent, name)], make));
-    }
-
-    fn attr(&self, reply: ReplyAttr, work: impl FnOnce(&Fs) -> FsResult<Node>) {
-        match self.gate.run(work) {
-            Ok(node) => reply.attr(TTL, &attr(&node)),
-            Err(errno) => reply.error(errno),
-        }
-    }
-
-    fn empty(&self, reply: ReplyEmpty, work: impl FnOnce(&Fs) -> FsResult<()>) {
-        match self.gate.run(work) {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
-    }
-
-    /// A caller with no `room` asks how much it needs.
-    fn sized(&self, reply: ReplyXattr, room: u32, work: impl FnOnce(&Fs) -> FsResult<Vec<u8>>) {
-        match self.gate.run(work) {
-            Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-            Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-            Ok(bytes) => reply.data(&bytes),
-            Err(errno) => reply.error(errno),
-        }
-    }
+    pub messenger: Messenger,
+    /// Whether `umount` waits for the answer to its last request.
+    pub holds_umount: bool,
 }
 
 impl Filesystem for Requests {
@@ -97,15 +60,23 @@ impl Filesystem for Requests {
         Ok(())
     }
 
+    fn destroy(&self) {
+        if self.holds_umount {
+            self.messenger.tell(Notice::Unmounting);
+        }
+    }
+
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         // Inode 0 says that the name is absent, in a way that the kernel remembers.
         let absent = || Node {
             ino: Ino(0),
             inode: Default::default(),
         };
-        self.entry(reply, |fs| {
-            let found = fs.lookup(Ino(parent.0), name.as_bytes())?;
-            Ok(found.unwrap_or_else(absent))
+        // The kernel asks for the dots only to open a file handle.
+        self.entry(reply, |fs| match name.as_bytes() {
+            b"." => fs.find(Ino(parent.0)),
+            b".." => fs.find_parent(Ino(parent.0)),
+            name => Ok(fs.lookup(Ino(parent.0), name)?.unwrap_or_else(absent)),
         });
     }
 
@@ -142,7 +113,7 @@ impl Filesystem for Requests {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -159,7 +130,7 @@ impl Filesystem for Requests {
         clear_set_ids: bool,
         reply: ReplyAttr,
     ) {
-        let change = convert::with_implied_clearing(Change {
+        let change = Change {
             mode,
             uid,
             gid,
@@ -168,9 +139,19 @@ impl Filesystem for Requests {
             modified: mtime.map(convert::set_time),
             changed: ctime.map(convert::time),
             clear_set_ids,
-        });
-        let apply = |fs: &Fs| fs.change(Ino(ino.0), &change);
-        self.attr(reply, self.synchronous.inode(ino, apply));
+        };
+        let apply = |fs: &Fs| {
+            let (ino, who) = (Ino(ino.0), || Caller::of(request));
+            // The kernel has the inode locked, so its mode cannot change in between.
+            match caller::may_clear_set_ids(&change) {
+                true => fs.change(
+                    ino,
+                    &caller::with_set_ids_cleared(change, &fs.stat(ino)?, who)?,
+                ),
+                false => fs.change(ino, &change),
+            }
+        };
+        self.attr(reply, self.changing().inode(ino, apply));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -237,25 +218,26 @@ impl Filesystem for Requests {
     ) {
         let new = convert::new_node(mode, umask, owner);
         let flags = FopenFlags::FOPEN_KEEP_CACHE;
+        self.changing();
         match self.gate.run(|fs| fs.create_unnamed(Ino(parent.0), &new)) {
-            Ok(node) => reply.created(TTL, &attr(&node), GENERATION, NO_HANDLE, flags),
+            Ok(node) => reply.created(TTL, &attr(&node), generation(&node), NO_HANDLE, flags),
             Err(errno) => reply.error(errno),
         }
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let link = |fs: &Fs| fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes());
-        self.entry(reply, self.synchronous.names([(parent, name)], link));
+        self.entry(reply, self.changing().names([(parent, name)], link));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let unlink = |fs: &Fs| fs.unlink(Ino(parent.0), name.as_bytes());
-        self.empty(reply, self.synchronous.names([(parent, name)], unlink));
+        self.empty(reply, self.changing().names([(parent, name)], unlink));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let remove = |fs: &Fs| fs.remove_directory(Ino(parent.0), name.as_bytes());
-        self.empty(reply, self.synchronous.names([(parent, name)], remove));
+        self.empty(reply, self.changing().names([(parent, name)], remove));
     }
 
     fn rename(
@@ -271,9 +253,16 @@ impl Filesystem for Requests {
     ) {
         let from = (Ino(parent.0), name.as_bytes());
         let to = (Ino(new_parent.0), new_name.as_bytes());
-        let rename = |fs: &Fs| fs.rename(from, to, convert::rename(flags, whiteout));
+        let rename = |fs: &Fs| {
+            fs.rename(from, to, convert::rename(flags, whiteout))?;
+            if parent != new_parent {
+                self.refresh_moved(fs, to);
+                self.refresh_moved(fs, from);
+            }
+            Ok(())
+        };
         let names = [(parent, name), (new_parent, new_name)];
-        self.empty(reply, self.synchronous.names(names, rename));
+        self.empty(reply, self.changing().names(names, rename));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -313,19 +302,13 @@ impl Filesystem for Requests {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        opened: OpenFlags,
+        _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let (ino, writer) = (Ino(ino.0), convert::writer(flags));
-        let write = |fs: &Fs| {
-            fs.write(ino, offset, data, writer)?;
-            match must_commit_write(opened) {
-                true => fs.sync(),
-                false => Ok(()),
-            }
-        };
-        match self.gate.run(write) {
+        self.changing();
+        match self.gate.run(|fs| fs.write(ino, offset, data, writer)) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
@@ -348,7 +331,7 @@ impl Filesystem for Requests {
         match convert::allocation(mode) {
             Ok(how) => {
                 let allocate = |fs: &Fs| fs.allocate(Ino(ino.0), offset, len, how);
-                self.empty(reply, self.synchronous.inode(ino, allocate));
+                self.empty(reply, self.changing().inode(ino, allocate));
             }
             Err(errno) => reply.error(errno),
         }
@@ -421,7 +404,7 @@ impl Filesystem for Requests {
     ) {
         let take = |cookie, name: &[u8], node: &Node| {
             let (name, attr) = (OsStr::from_bytes(name), attr(node));
-            !reply.add(attr.ino, cookie, name, TTL, &attr, GENERATION)
+            !reply.add(attr.ino, cookie, name, TTL, &attr, generation(node))
         };
         match self.gate.run(|fs| fs.list(Ino(ino.0), after, true, take)) {
             Ok(()) => reply.ok(),
@@ -435,6 +418,24 @@ impl Filesystem for Requests {
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         self.empty(reply, Fs::sync);
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        argument: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        match command {
+            remount::FOLLOW if request.uid() != Some(0) => reply.error(Errno::EPERM),
+            remount::FOLLOW => remount::pass_on(argument, &self.messenger, reply),
+            _ => reply.error(Errno::ENOSYS),
+        }
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -471,10 +472,10 @@ impl Filesystem for Requests {
         let how = SetXattr {
             must_be_new: flags & libc::XATTR_CREATE != 0,
             must_exist: flags & libc::XATTR_REPLACE != 0,
-            may_set_gid: &|gid| convert::is_root(request) || convert::is_in_group(request, gid),
+            may_set_gid: &|gid| Caller::of(request).may_set_gid(gid),
         };
         let set = |fs: &Fs| fs.set_xattr(Ino(ino.0), name.as_bytes(), value, how);
-        self.empty(reply, self.synchronous.inode(ino, set));
+        self.empty(reply, self.changing().inode(ino, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -482,12 +483,15 @@ impl Filesystem for Requests {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let privileged = convert::is_root(request);
-        self.sized(reply, room, |fs| fs.xattr_names(Ino(ino.0), privileged));
+        self.sized(reply, room, |fs| {
+            let ino = Ino(ino.0);
+            let privileged = fs.has_trusted_xattr(ino)? && Caller::of(request).sees_trusted_names();
+            fs.xattr_names(ino, privileged)
+        });
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let remove = |fs: &Fs| fs.remove_xattr(Ino(ino.0), name.as_bytes());
-        self.empty(reply, self.synchronous.inode(ino, remove));
+        self.empty(reply, self.changing().inode(ino, remove));
     }
 }

@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -12,7 +13,9 @@ use super::attach::Attachment;
 use super::cache::KernelCache;
 use super::gate::Gate;
 use super::greeting::{Abilities, REQUEST_BYTES};
+use super::notice::{Answer, Messenger, Notice, Notices};
 use super::options::{Audience, Options};
+use super::remount::{TableWatch, Wish};
 use super::requests::Requests;
 use super::synchronous::Synchronous;
 use super::watchdog::Watchdog;
@@ -23,12 +26,31 @@ use crate::fs::Fs;
 /// still has the filesystem.
 const END_WAIT: Duration = Duration::from_secs(1);
 
+/// What the thread that has the store open must act on.
+pub(super) enum Event {
+    Remounted(Option<Wish>, Answer),
+    End(End),
+}
+
+/// Why serving ends.
+pub(super) enum End {
+    /// The daemon is to take the mount away.
+    Stop,
+    /// The mount has gone, and `umount` waits until this is dropped.
+    Unmounting(Answer),
+    Disconnected(std::io::Result<()>),
+}
+
 /// A filesystem that is being served.
 pub(super) struct Session {
     attachment: Attachment,
     gate: Arc<Gate>,
     cache: KernelCache,
     ended: Receiver<std::io::Result<()>>,
+    notices: Notices,
+    commits_every_change: Arc<AtomicBool>,
+    umount: Option<Answer>,
+    _table_watch: Option<TableWatch>,
     _watchdog: Option<Watchdog>,
 }
 
@@ -51,13 +73,18 @@ impl Session {
         let (seeks, waiting_seeks) = crossbeam_channel::unbounded();
         let (stale, stale_copies) = crossbeam_channel::unbounded();
         let shared_cache = Arc::new(OnceLock::new());
+        let (messenger, notices) = Messenger::new();
+        let commits_every_change = Arc::new(AtomicBool::new(options.sync));
+        let everything = Arc::clone(&commits_every_change);
         let requests = Requests {
             gate: Arc::clone(&gate),
             abilities: Arc::clone(&abilities),
             seeks,
-            synchronous: Synchronous::new(options, stale.clone()),
+            synchronous: Synchronous::new(options, everything, stale.clone()),
             stale,
             cache: Arc::clone(&shared_cache),
+            messenger: messenger.clone(),
+            holds_umount: options.syncfs,
         };
         let audience = match options.audience {
             Audience::OwnerAndRoot => SessionACL::RootAndOwner,
@@ -70,6 +97,10 @@ impl Session {
         let watchdog = attachment.connection().and_then(Watchdog::start);
         let watchdog = watchdog.inspect_err(|cause| {
             log::info!("a kill could leave the mount hanging, as it has no watchdog: {cause}");
+        });
+
+        let table_watch = TableWatch::start(messenger).inspect_err(|cause| {
+            log::info!("a remount that bypasses the mount helper may go unnoticed: {cause}");
         });
 
         let cache = KernelCache {
@@ -90,6 +121,10 @@ impl Session {
             gate,
             cache,
             ended,
+            notices,
+            commits_every_change,
+            umount: None,
+            _table_watch: table_watch.ok(),
             _watchdog: watchdog.ok(),
         })
     }
@@ -98,12 +133,45 @@ impl Session {
         &self.attachment
     }
 
-    /// Serves until the mount goes, or takes it away when `stop` has a message. No request runs
-    /// afterwards, and the filesystem has all that programs wrote before.
-    pub fn finish(self, stop: &Receiver<()>) -> Result<()> {
-        let ended = select! {
-            recv(self.ended) -> ended => ended.ok(),
-            recv(stop) -> _ => self.try_unmount(),
+    pub fn gate(&self) -> &Gate {
+        &self.gate
+    }
+
+    /// Keeps the kernel's cache up with a filesystem that is put behind the gate.
+    pub fn watch(&self, fs: &Fs) {
+        fs.watch_removals(Some(self.cache.removal_watcher()));
+    }
+
+    pub fn commit_every_change(&self, is_wanted: bool) {
+        (self.commits_every_change).store(is_wanted, Ordering::Relaxed);
+    }
+
+    pub fn next_event(&self, stop: &Receiver<()>) -> Event {
+        let disconnected = |ended: Result<_, _>| ended.map_or(End::Stop, End::Disconnected);
+        select! {
+            recv(self.ended) -> ended => Event::End(disconnected(ended)),
+            recv(stop) -> _ => Event::End(End::Stop),
+            recv(self.notices) -> notice => match notice {
+                Ok((Notice::Remounted(wish), answer)) => Event::Remounted(wish, answer),
+                Ok((Notice::Unmounting, answer)) => Event::End(End::Unmounting(answer)),
+                // The threads that serve requests have all gone.
+                Err(_) => Event::End(disconnected(self.ended.recv())),
+            },
+        }
+    }
+
+    /// Takes the mount away if it is still there. No request runs afterwards, and the filesystem
+    /// has all that programs wrote before.
+    pub fn wind_down(&mut self, end: End) -> Result<()> {
+        // This thread's own unmount must not wait for this thread.
+        self.notices = crossbeam_channel::never();
+        let ended = match end {
+            End::Stop => self.try_unmount(),
+            End::Disconnected(ended) => Some(ended),
+            End::Unmounting(answer) => {
+                self.umount = Some(answer);
+                Some(Ok(()))
+            }
         };
         if ended.is_none() {
             if let Err(cause) = self.attachment.start_writeback() {
@@ -112,6 +180,20 @@ impl Session {
             self.cache.drain(&self.gate);
         }
         self.gate.close();
+        self.clear_unless_gone(ended)
+    }
+
+    /// Lets an `umount` that has been waiting return.
+    pub fn finish(mut self) -> Result<()> {
+        if self.umount.take().is_none() {
+            return Ok(());
+        }
+        // The same notice comes when the connection fails, with the mount still there.
+        let ended = self.ended.recv_timeout(END_WAIT);
+        self.clear_unless_gone(Some(ended.unwrap_or(Ok(()))))
+    }
+
+    fn clear_unless_gone(&self, ended: Option<std::io::Result<()>>) -> Result<()> {
         if !matches!(ended, Some(Ok(()))) {
             self.attachment.detach();
         }

@@ -1,12 +1,14 @@
 //! The commits that no `fsync` asks for.
 //!
-//! The kernel follows a synchronous `write` with an `fsync`. All else that `sync`, `dirsync` and
-//! `O_DSYNC` promise it leaves to the filesystem.
+//! The kernel follows a synchronous `write` with an `fsync`. All else that `sync` and `dirsync`
+//! promise it leaves to the filesystem.
 
 use std::ffi::OsStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_channel::Sender;
-use fuser::{INodeNo, OpenFlags};
+use fuser::INodeNo;
 
 use super::cache::Stale;
 use super::options::Options;
@@ -16,16 +18,17 @@ use crate::fs::{Fs, FsResult};
 /// Commits changes before they are answered, as far as the mount's options say.
 pub(super) struct Synchronous {
     names: bool,
-    inodes: bool,
+    /// The flag `sync`, which a remount can change.
+    everything: Arc<AtomicBool>,
     /// A change whose commit fails stays, and the kernel takes the error to mean that it did not.
     stale: Sender<Stale>,
 }
 
 impl Synchronous {
-    pub fn new(options: &Options, stale: Sender<Stale>) -> Self {
+    pub fn new(options: &Options, everything: Arc<AtomicBool>, stale: Sender<Stale>) -> Self {
         Self {
-            names: options.sync || options.dirsync,
-            inodes: options.sync,
+            names: options.dirsync,
+            everything,
             stale,
         }
     }
@@ -47,7 +50,7 @@ impl Synchronous {
         ino: INodeNo,
         work: impl FnOnce(&Fs) -> FsResult<T>,
     ) -> impl FnOnce(&Fs) -> FsResult<T> {
-        self.committing(self.inodes, [Stale::Attributes(Ino(ino.0))], work)
+        self.committing(false, [Stale::Attributes(Ino(ino.0))], work)
     }
 
     fn committing<T>(
@@ -56,6 +59,7 @@ impl Synchronous {
         changed: impl IntoIterator<Item = Stale>,
         work: impl FnOnce(&Fs) -> FsResult<T>,
     ) -> impl FnOnce(&Fs) -> FsResult<T> {
+        let is_wanted = is_wanted || self.everything.load(Ordering::Relaxed);
         move |fs| {
             let value = work(fs)?;
             if is_wanted && let Err(fault) = fs.sync() {
@@ -66,10 +70,4 @@ impl Synchronous {
             Ok(value)
         }
     }
-}
-
-/// No `fsync` follows a direct write that comes from `io_submit` or io_uring, and the request does
-/// not say whether it does come from there.
-pub(super) fn must_commit_write(flags: OpenFlags) -> bool {
-    flags.0 & libc::O_DSYNC != 0
 }

@@ -13,8 +13,9 @@ use std::process::{Child, Command, Stdio};
 
 use crossbeam_channel::Sender;
 use rustix::fs::{Mode, OFlags};
-use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags};
 use rustix::process::{Signal, set_parent_process_death_signal};
+
+use super::attach::hidden_mount;
 
 /// Where the kernel's control files for FUSE are usually mounted.
 const CONTROLS: &str = "/sys/fs/fuse/connections";
@@ -63,15 +64,7 @@ fn open_abort(connection: u32) -> io::Result<OwnedFd> {
         rustix::fs::openat(controls, &name, flags, Mode::empty()).map_err(io::Error::from)
     };
     let usual = File::open(CONTROLS).and_then(|controls| open_in(controls.into()));
-    usual.or_else(|cause| own_controls().map_err(|_| cause).and_then(open_in))
-}
-
-/// A mount of the control files that shows nowhere. Only root may make one.
-fn own_controls() -> rustix::io::Result<OwnedFd> {
-    let filesystem = rustix::mount::fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
-    rustix::mount::fsconfig_create(&filesystem)?;
-    let (flags, attributes) = (FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty());
-    rustix::mount::fsmount(&filesystem, flags, attributes)
+    usual.or_else(|cause| hidden_mount("fusectl").map_err(|_| cause).and_then(open_in))
 }
 
 fn start_shell(abort: OwnedFd) -> io::Result<Child> {

@@ -1,4 +1,4 @@
-//! `mount.lrcfs`, which this program is when a link gives it that name.
+//! `mount.lrcfs`, which this program is when a link gives it one of the helper's names.
 //!
 //! The arguments and exit statuses are mount(8)'s. They clash with those of `lrcfs`, where `-f`
 //! means the foreground, so the helper only translates and runs `lrcfs`.
@@ -14,9 +14,13 @@ use clap::Parser;
 use lrcfs::fuse::Options;
 
 use crate::common::{self, Asked};
-use crate::{complain, print, process};
+use crate::{complain, logging, print, process};
 
 const NAME: &str = "mount.lrcfs";
+/// mount(8) names the helper after the type that it is given, or for a remount finds in the table.
+const NAMES: [&str; 3] = [NAME, "mount.fuse.lrcfs", NAME_WITH_DEVICE];
+/// Mounts with `syncfs`, which is what gives a mount this type.
+const NAME_WITH_DEVICE: &str = "mount.fuseblk.lrcfs";
 const WRONG_USAGE: u8 = 1;
 const MOUNT_FAILED: u8 = 32;
 
@@ -28,10 +32,12 @@ Example:
   mount -t lrcfs -o allow_other /srv/store /srv/files
 
 In /etc/fstab:
-  /srv/store  /srv/files  lrcfs  allow_other,nofail  0 0
+  /srv/store  /srv/files  lrcfs  allow_other,syncfs,nofail  0 0
 
 As for any filesystem, root's mounts honour setuid bits and device nodes unless the options say \
-nosuid and nodev.";
+nosuid and nodev. A store that is already mounted on MOUNTPOINT is left as it is, so that \
+`mount -a` can be run again. The helper is also called mount.fuse.lrcfs, and mount.fuseblk.lrcfs, \
+which implies syncfs.";
 
 /// Mounts an lrcfs store for mount(8).
 #[derive(Parser)]
@@ -74,11 +80,16 @@ struct Arguments {
 }
 
 pub fn is_called() -> bool {
+    NAMES.into_iter().any(is_called_as)
+}
+
+fn is_called_as(name: &str) -> bool {
     let program = std::env::args_os().next().unwrap_or_default();
-    Path::new(&program).ends_with(NAME)
+    Path::new(&program).ends_with(name)
 }
 
 pub fn main() -> ExitCode {
+    logging::start();
     match common::parse(|_| None) {
         Ok(Asked::Run(arguments)) => mount(&arguments).unwrap_or_else(|error| {
             complain(format_args!("{error:#}"));
@@ -97,18 +108,22 @@ pub fn main() -> ExitCode {
 }
 
 fn mount(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let options = options(arguments)?;
+    let list = options(arguments)?;
+    let options: Options = list.parse()?;
     let (store, mount_point) = (&arguments.store, &arguments.mount_point);
     let mut lrcfs = process::myself()?;
     if let Some(path) = &arguments.namespace {
         enter(path).with_context(|| format!("cannot enter the mount namespace {path:?}"))?;
     }
     if arguments.fake {
-        lrcfs::Store::open(store)?;
-    } else {
-        lrcfs
-            .args(["-o", &options, "--"])
-            .args([store, mount_point]);
+        // A remount is given what the mount table shows, which need not be the store.
+        if !options.remount {
+            lrcfs::Store::open(store)?;
+        }
+    } else if options.remount {
+        lrcfs::fuse::remount(mount_point, &options)?;
+    } else if !lrcfs::fuse::is_mounted(store, mount_point, &options) {
+        lrcfs.args(["-o", &list, "--"]).args([store, mount_point]);
         if !lrcfs.status().context("cannot run lrcfs")?.success() {
             return Ok(ExitCode::from(MOUNT_FAILED));
         }
@@ -116,7 +131,7 @@ fn mount(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     if arguments.verbose {
         let done = if arguments.fake { "would be" } else { "is" };
         let _ = common::print(&format!(
-            "lrcfs: {store:?} {done} mounted on {mount_point:?} with {options}\n"
+            "lrcfs: {store:?} {done} mounted on {mount_point:?} with {list}\n"
         ));
     }
     Ok(ExitCode::SUCCESS)
@@ -129,11 +144,14 @@ fn options(arguments: &Arguments) -> lrcfs::Result<String> {
         true => vec!["suid", "dev"],
         false => vec!["defaults"],
     };
-    for word in arguments.options.iter().flat_map(|it| it.split(',')) {
-        match word.parse::<Options>() {
+    kept.extend(is_called_as(NAME_WITH_DEVICE).then_some("syncfs"));
+    let words = || arguments.options.iter().flat_map(|it| Options::split(it));
+    // Some options are known only in a remount.
+    let context = words().find(|&it| it == "remount").unwrap_or_default();
+    for word in words() {
+        match format!("{context},{word}").parse::<Options>() {
             Ok(_) => kept.push(word),
-            // This one is a request of another kind, and no option that can be left out.
-            Err(error) if !arguments.sloppy || word == "remount" => return Err(error),
+            Err(error) if !arguments.sloppy => return Err(error),
             Err(_) => complain(format_args!("leaving out the unknown option {word:?}")),
         }
     }

@@ -28,7 +28,9 @@ Mount options:
   allow_other   Let all users in, as modes and ACLs permit
   allow_root    Let root in, besides the user who mounts
   suid, dev     Honour setuid bits and device nodes
-  noexec, sync, dirsync, fsname=NAME
+  syncfs        Make sync and umount wait for the disks; needs root
+  remount       Change a mount that exists, as to ro or rw; needs root
+  noexec, nosymfollow, sync, dirsync, fsname=NAME
                 As for any mount. Reading never sets access times
 
 Exit status:
@@ -110,6 +112,10 @@ fn complain(message: impl Display) {
 fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let mut options: Options = arguments.options.join(",").parse()?;
     options.create = arguments.create;
+    if options.remount {
+        lrcfs::fuse::remount(&arguments.mount_point, &options)?;
+        return Ok(ExitCode::SUCCESS);
+    }
     if !arguments.foreground && !arguments.daemon {
         return process::start_daemon();
     }

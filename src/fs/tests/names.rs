@@ -6,6 +6,7 @@ use libc::{S_IFBLK, S_IFIFO, S_IFLNK, S_IFSOCK, S_ISGID};
 
 use super::super::directory::{LINK_MAX, TARGET_MAX};
 use super::*;
+use crate::fs::Removal;
 use crate::volume::Need;
 
 const EXCHANGE: Rename = Rename {
@@ -215,11 +216,16 @@ fn discarding_takes_every_name_and_leaves_no_zeros_to_read() {
     assert_eq!(found, [&b"/a/b/lost"[..], b"/too"]);
 
     let (sender, removed) = crossbeam_channel::unbounded();
-    let watcher = move |directory, name: &[u8]| sender.send((directory, name.to_vec())).unwrap();
+    let watcher = move |removal| sender.send(removal).unwrap();
     rig.watch_removals(Some(Arc::new(watcher)));
     rig.discard(&files).unwrap();
     let removed: Vec<_> = removed.try_iter().collect();
-    assert_eq!(removed, [(ROOT, b"too".into()), (inner, b"lost".into())]);
+    let wanted = [
+        Removal::Name(ROOT, b"too".into()),
+        Removal::Name(inner, b"lost".into()),
+        Removal::Inode(lost),
+    ];
+    assert_eq!(removed, wanted);
     assert_eq!(rig.names(inner), ["kept"]);
     assert_fails(rig.read(lost, 0, &mut [0; 5]), Errno::STALE);
 }
