@@ -28,7 +28,7 @@ put() {
 }
 
 add_programs() {
-    local program
+    local program type
     for program in lrcfs lrcfs-admin; do
         install -D "$bin/$program" "$root/usr/bin/$program"
         strip --remove-section=.comment --remove-section=.note "$root/usr/bin/$program"
@@ -38,9 +38,12 @@ add_programs() {
         "$bin/$program" --generate fish | put "usr/share/fish/vendor_completions.d/$program.fish"
     done
     mkdir "$root/usr/sbin"
-    ln -s ../bin/lrcfs "$root/usr/sbin/mount.lrcfs"
+    for type in lrcfs fuse.lrcfs fuseblk.lrcfs; do
+        ln -s ../bin/lrcfs "$root/usr/sbin/mount.$type"
+    done
     (exec -a mount.lrcfs "$bin/lrcfs" --generate man) | put usr/share/man/man8/mount.lrcfs.8.gz
     install -D -m 644 -t "$root/usr/lib/systemd/system" "$project"/packaging/*.{service,timer}
+    install -D -t "$root/usr/lib/systemd/system-generators" "$project/packaging/lrcfs-generator"
 }
 
 # The licences of the crates in the programs ask that their notices go along.
@@ -85,7 +88,7 @@ add_control() {
     local libraries size
     libraries=$(library_packages)
     size=$(du -sk --apparent-size "$root" | cut -f 1)
-    # fuse3 has fusermount3 for users, and mount.fuse for `mount -t fuse.lrcfs`.
+    # fuse3 has fusermount3 for users.
     put DEBIAN/control <<END
 $(<"$project/packaging/debian/control")
 Version: $version

@@ -35,13 +35,16 @@ done
 [[ $(zcat share/doc/lrcfs/crates.gz) == *"==== fuser "*Copyright* ]]
 grep -q '^ Permission is hereby granted' share/doc/lrcfs/copyright
 ls lib/systemd/system/lrcfs{@.service,-scrub@.{service,timer}} >/dev/null
+[[ -x lib/systemd/system-generators/lrcfs-generator ]]
 
 # A purge takes the package's files and the links to its units, and nothing of the user's.
 cd "$root"
 wants=etc/systemd/system/multi-user.target.wants
 install -D usr/share/doc/lrcfs/examples/example.conf etc/lrcfs/files.conf
 usr/bin/lrcfs-admin init store >/dev/null
-usr/sbin/mount.lrcfs store etc -f -s -n -o ro
+for type in lrcfs fuse.lrcfs fuseblk.lrcfs; do
+    "usr/sbin/mount.$type" store etc -f -s -n -o ro
+done
 mkdir -p "$wants"
 ln -s /etc/systemd/system/lrcfs@.service "$wants/lrcfs@own.service"
 before=$(find etc store -printf '%p %s\n' | sort)

@@ -42,7 +42,8 @@ fn mount_and_an_fstab_line_work_with_the_options_that_they_pass_along() {
         mount -t fuse.lrcfs 'my store' files -o noatime,nodev,heal=off,iversion,silent
         echo kept > files/note
         findmnt -no VFS-OPTIONS files
-        mount -o remount,ro files 2>&1 | grep -o 'cannot be remounted'
+        mount -o remount,ro files
+        findmnt -no VFS-OPTIONS files
         umount files
 
         options=defaults,ro,nofail,_netdev,user,allow_other,comment=pool,x-systemd.after=/mnt
@@ -54,7 +55,7 @@ fn mount_and_an_fstab_line_work_with_the_options_that_they_pass_along() {
         lrcfs-admin unmount files >&2
         ! findmnt files"#;
     let said = on_a_private_system(script).exits(0);
-    let wanted = "rw,nodev,noatime\ncannot be remounted\nro,nosuid,nodev,noexec,noatime\nkept\n";
+    let wanted = "rw,nodev,noatime\nro,nodev,noatime\nro,nosuid,nodev,noexec,noatime\nkept\n";
     assert_eq!(said.out, wanted, "{}", said.err);
 }
 
@@ -172,4 +173,26 @@ fn another_user_gets_neither_the_socket_nor_the_shards_nor_the_index() {
     as_nobody("timeout 2 ./admin unmount store").exits(124);
     assert!(is_mounted(&store.mnt));
     store.unmount();
+}
+
+#[test]
+fn the_service_is_ordered_after_nofail_mounts_but_not_those_that_need_it() {
+    let script = r#"
+        mkdir -p etc/lrcfs units
+        echo 'MOUNTPOINT="/srv/my files/"' > etc/lrcfs/files.conf
+        printf '%s\n' > etc/fstab \
+            '/dev/a /mnt/disk\0400 ext4 nofail' \
+            '/dev/b /mnt/d-1 xfs noatime,nofail' \
+            '/dev/c /boot ext4 defaults' \
+            '/dev/d none swap nofail' \
+            '/dev/e /srv/my\040files/below ext4 nofail' \
+            '/srv/my\040files/part /export none bind,nofail' \
+            '/dev/f /later ext4 nofail,x-systemd.requires=lrcfs@files.service'
+        mount -t overlay overlay -o "lowerdir=$PWD/etc:/etc" /etc
+        "$GENERATOR" units
+        cat units/lrcfs@files.service.d/disks.conf"#;
+    let generator = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/lrcfs-generator");
+    let said = on_a_private_system(&format!("GENERATOR='{generator}'{script}")).exits(0);
+    let wanted = "[Unit]\nAfter=mnt-disk\\x200.mount\nAfter=mnt-d\\x2d1.mount\n";
+    assert_eq!(said.out, wanted, "{}", said.err);
 }
