@@ -36,6 +36,8 @@ macro_rules! ranks {
 ranks! {
     /// Ending the mount.
     Unmount,
+    /// Answering a seek, which waits for other requests.
+    Seek,
     /// Running a request of the kernel.
     Request,
     /// Changing which disks are members, or are in service.
