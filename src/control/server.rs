@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 use serde_json::Value;
 
 use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
+use crate::lock::{Condvar, Mutex, rank};
 use crate::maintain::{
     Background, Compact, Extract, Locate, Observer, Offline, Online, Progress, Rebuild, Replace,
     Reshape, Scrub, Status, Verb, text,
@@ -38,7 +38,7 @@ pub(crate) struct Server {
 struct Shared {
     background: Arc<Background>,
     /// `None` where a command has the store open, and once the mount is detached.
-    unmount: Mutex<Option<Unmount>>,
+    unmount: Mutex<Option<Unmount>, rank::Unmount>,
     /// How closing the store went.
     closed: Mutex<Option<Result<()>>>,
     has_closed: Condvar,

@@ -24,8 +24,6 @@ mod xattr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use parking_lot::Mutex;
-
 pub(crate) use contents::{Allocation, Seek, Writer};
 pub(crate) use directory::{NAME_MAX, NewNode};
 pub(crate) use fault::{Fault, FsResult};
@@ -38,6 +36,7 @@ use crate::error::Result;
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
 use crate::format::tree::{Counters, CountersKey, Time};
+use crate::lock::Mutex;
 use crate::volume::{Lookup, Volume};
 
 /// Roughly what an empty file costs. It turns free bytes into free inodes, which have no table.

@@ -8,12 +8,11 @@ use std::collections::hash_map::Entry;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::ControlFlow;
 
-use parking_lot::Mutex;
-
 use super::{Fs, Node, counters, xattr};
 use crate::error::Result;
 use crate::format::ids::Ino;
 use crate::format::tree::{CountersKey, InodeKey, OrphanKey, TargetKey};
+use crate::lock::Mutex;
 use crate::volume::{Lookup, Need, Txn};
 
 /// The inodes that callers still know by number.

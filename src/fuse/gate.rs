@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use fuser::Errno;
-use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 
 use crate::error::Error;
 use crate::fs::{Fault, Fs, FsResult};
+use crate::lock::{Mutex, RwLock, WriteGuard, rank};
 
 /// One lost file or full disk fails thousands of requests. They share a line in the log.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -17,9 +17,9 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// Turns faults and panics into error numbers, and shuts requests out once the store is closing.
 pub(super) struct Gate {
     /// `None` once the gate is closed.
-    fs: RwLock<Option<Arc<Fs>>>,
-    /// Held by work that waits for requests. It is taken before `fs`.
-    unguarded: Mutex<()>,
+    fs: RwLock<Option<Arc<Fs>>, rank::Request>,
+    /// Held by work that waits for requests.
+    unguarded: Mutex<(), rank::Seek>,
     finished: AtomicU64,
     last_logged: Mutex<Option<Instant>>,
 }
@@ -72,7 +72,7 @@ impl Gate {
     }
 
     /// Waits for all work that is running, and holds back the rest while the filesystem is replaced.
-    pub fn pause(&self) -> RwLockWriteGuard<'_, Option<Arc<Fs>>> {
+    pub fn pause(&self) -> WriteGuard<'_, Option<Arc<Fs>>, rank::Request> {
         let _none_unguarded = self.unguarded.lock();
         self.fs.write()
     }
