@@ -6,7 +6,11 @@ use std::path::Path;
 use crate::common::tree;
 
 /// A dependency, and the one module that may name it.
-const CONFINED: [(&str, &str); 2] = [("sled", "index"), ("fuser", "fuse")];
+const CONFINED: [(&str, &str); 3] = [
+    ("sled", "index"),
+    ("fuser", "fuse"),
+    ("parking_lot", "lock"),
+];
 
 /// The modules in the order in which `lib.rs` declares them.
 fn layers(lib: &str) -> Vec<&str> {
@@ -29,7 +33,13 @@ fn is_out_of_bounds(layers: &[&str], file: &Path, line: &str) -> bool {
     let path = file.with_extension("");
     let parts: Vec<_> = path.iter().filter(|part| *part != "mod").collect();
     let names = |dependency| names_after(line, &format!("{dependency}::")).count() > 0;
-    if (CONFINED.iter()).any(|&(dependency, owner)| parts[0] != owner && names(dependency)) {
+    // What only tests use may have locks with no rank.
+    let is_for_tests = |part: &&std::ffi::OsStr| {
+        let name = part.to_string_lossy();
+        name.ends_with("tests") || name.starts_with("simulat")
+    };
+    let is_exempt = |dependency| dependency == "parking_lot" && parts.iter().any(is_for_tests);
+    if (CONFINED.iter()).any(|&(it, owner)| parts[0] != owner && names(it) && !is_exempt(it)) {
         return true;
     }
     // lib.rs and the programs may use every layer.

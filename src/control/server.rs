@@ -238,6 +238,14 @@ impl Shared {
         if shop.mount_point.get().is_none() {
             return Err(Error::refused("the store is not mounted"));
         }
+        let paused = shop.volume.paused_disks();
+        if !paused.is_empty() {
+            let shards = text::shards(paused.iter().map(|shard| shard.0));
+            return Err(Error::refused(format!(
+                "the store stays mounted, since its last changes cannot be stored while {shards} \
+                 do not answer; try again once they do"
+            )));
+        }
         {
             let mut unmount = self.unmount.lock();
             if let Some(detach) = unmount.as_ref().filter(|_| !shop.is_closing()) {

@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::drive::{Drive, Lane, millis};
-use crate::disk::{Dir, FileName};
+use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::Mutex;
 
@@ -77,12 +77,8 @@ impl Peers {
             return;
         }
         for drive in self.drives().iter().filter(|it| it.is_idle()) {
-            let job = |disk: &dyn crate::disk::Disk| {
-                disk.remove(&FileName::new(Dir::Meta, "no-such-file.new"))?;
-                disk.sync_dir(Dir::Meta)
-            };
             if drive.is_attached() {
-                drive.submit(Lane::Upkeep, job, drop);
+                drive.submit(Lane::Upkeep, change_nothing, drop);
             }
         }
     }
@@ -102,6 +98,12 @@ impl Peers {
             _ => outcome,
         }
     }
+}
+
+/// Waits for whatever a real change would wait for: a frozen filesystem, or a silent device.
+pub(super) fn change_nothing(disk: &dyn Disk) -> io::Result<()> {
+    disk.remove(&FileName::new(Dir::Meta, "no-such-file.new"))?;
+    disk.sync_dir(Dir::Meta)
 }
 
 pub(crate) fn shortage(cause: impl std::fmt::Display) -> Error {

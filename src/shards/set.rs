@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use super::peers::change_nothing;
 use super::{Batch, Bell, Drive, Lane, Members, Peers, Repairs, Tenure};
 use crate::disk::Space;
 use crate::format::ids::{Shard, StoreId};
@@ -204,6 +205,26 @@ impl Shards {
             batch.start(shard, &drive, Lane::Read, |disk| disk.check());
         }
         (batch.finish_promptly(super::LOOK_PATIENCE)).all(|(_, answer)| answer.is_ok())
+    }
+
+    /// The disks in service that are paused, if a commit cannot do without them. It waits as long
+    /// as drives take to spin up.
+    pub fn paused(&self) -> Vec<Shard> {
+        let (members, mut silent) = (self.members(), self.serving());
+        let (mut batch, mut answered) = (Batch::default(), Vec::new());
+        for tenure in self.in_service() {
+            batch.start(tenure.shard(), &tenure.drive, Lane::Write, change_nothing);
+        }
+        for (shard, answer) in batch.finish_promptly(super::PROBE_PATIENCE) {
+            if !answer.is_err_and(|error| error.kind() == std::io::ErrorKind::TimedOut) {
+                silent.retain(|&own| own != shard);
+                answered.push(shard);
+            }
+            if members.decodes(&answered) && members.are_majority(&answered) {
+                return Vec::new();
+            }
+        }
+        silent
     }
 
     /// The room on each of `shards` that answers promptly.

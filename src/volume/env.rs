@@ -65,11 +65,11 @@ impl World for Instant {
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated {
-    use parking_lot::Mutex;
     use rand::{Rng, SeedableRng};
     use rand_chacha::ChaCha8Rng;
 
     use super::*;
+    use crate::lock::Mutex;
 
     /// Moves when it is told to, and by a microsecond whenever the date is read.
     #[derive(Clone, Default)]

@@ -208,7 +208,8 @@ impl Volume {
     /// Fails if this opening of the store can never write again.
     fn require_open_for_writing(&self) -> Result<()> {
         if self.is_read_only() || self.closed.load(Ordering::Relaxed) {
-            let message = "the store is open read-only. Unmount it, or mount it without `-o ro`";
+            let message =
+                "the store is open read-only. Unmount it, or remount it with `-o remount,rw`";
             return Err(Error::new(ErrorKind::ReadOnly, message));
         }
         self.failure.get().cloned().map_or(Ok(()), Err)

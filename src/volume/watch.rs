@@ -9,6 +9,7 @@ use super::Volume;
 use super::drives::release_all;
 use super::look::{Look, Seen};
 use crate::error::Result;
+use crate::format::ids::Shard;
 use crate::shards::{Drive, Identity, Lane, Probe, Shards, Standing, Writes, probe_all};
 
 impl Look {
@@ -133,6 +134,11 @@ impl Volume {
         self.shards.peers.tick();
         self.shards.in_service().iter().for_each(|it| it.judge());
         self.shards.drives().iter().any(|drive| !drive.is_idle())
+    }
+
+    /// The disks that closing the store would have to wait for, because they are paused.
+    pub fn paused_disks(&self) -> Vec<Shard> {
+        self.shards.paused()
     }
 
     /// Whether every disk that is read from is still there. Changes nothing.

@@ -43,6 +43,10 @@ fn a_pause_that_all_disks_share_costs_no_write_and_no_disk() {
         assert_ne!(store.status()["health"], "lost");
         std::thread::sleep(Duration::from_secs(1));
     }
+    store
+        .admin("unmount", &[])
+        .exits(1)
+        .complains("stays mounted");
     drop(frozen);
     assert!(writer.wait().unwrap().success());
     let status = store.admin("status", &["--json"]).exits(0).json();
