@@ -32,6 +32,7 @@ need unshare util-linux
 need script bsdutils
 need setfacl acl
 need bindfs bindfs
+need /sbin/mkfs.ext4 e2fsprogs
 
 [[ -c /dev/fuse ]] || as_root modprobe fuse ||
     fail "there is no /dev/fuse; start a container with --device /dev/fuse --cap-add SYS_ADMIN"

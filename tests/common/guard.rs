@@ -38,6 +38,12 @@ pub fn is_mounted(path: &Path) -> bool {
     mount_points().iter().any(|point| point == path)
 }
 
+/// The newest first, which is an order in which they can be unmounted.
+pub fn mounts_under(folder: &Path) -> Vec<PathBuf> {
+    let points = mount_points().into_iter().rev();
+    points.filter(|point| point.starts_with(folder)).collect()
+}
+
 /// Also fails the calls that wait on the mount, if this is root.
 pub fn detach(point: &Path) {
     if rustix::mount::unmount(point, UnmountFlags::DETACH | UnmountFlags::FORCE).is_err() {

@@ -18,7 +18,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use self::guard::Guard;
-pub use self::guard::{is_mounted, wait_until};
+pub use self::guard::{detach, is_mounted, mounts_under, wait_until};
 pub use self::tree::{MIB, Tree, assert_same, bytes_in, fill, noise, rot, tree};
 
 pub const LRCFS: &str = env!("CARGO_BIN_EXE_lrcfs");
@@ -27,6 +27,11 @@ pub const ADMIN: &str = env!("CARGO_BIN_EXE_lrcfs-admin");
 /// Tests take turns. A child forked by one would hold another's open files for a moment, and so
 /// make its mount busy.
 static TURN: ReentrantMutex<()> = ReentrantMutex::new(());
+
+/// For a test that mounts without a [`Store`], which takes its own turn.
+pub fn take_turn() -> ReentrantMutexGuard<'static, ()> {
+    TURN.lock()
+}
 
 /// What a finished command left.
 #[derive(Debug)]
