@@ -38,6 +38,7 @@ mod sample;
 mod scrub_rot;
 mod service;
 mod space;
+mod stress;
 mod syncfs;
 mod terminal;
 mod too_many_lost;
