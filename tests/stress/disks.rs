@@ -47,6 +47,11 @@ impl Disk {
         (self.processes).run(as_root("umount").arg("--lazy").arg(&self.bay))
     }
 
+    /// Fails if any file is open through the bay.
+    pub fn eject(&self) -> Result<()> {
+        self.processes.run(as_root("umount").arg(&self.bay))
+    }
+
     pub fn attach(&self) -> Result<()> {
         let is_bare = fs::read_dir(&self.bay)?.next().is_none();
         ensure!(is_bare, "the bare mount point of {} was filled", self.name);
@@ -160,6 +165,23 @@ impl Disks {
         });
         disk.attach()?;
         self.made.lock().push(Arc::clone(&disk));
+        Ok(disk)
+    }
+
+    /// Shows an ejected disk in a new bay.
+    pub fn attach_elsewhere(&self, old: &Disk) -> Result<Arc<Disk>> {
+        let number = self.next.fetch_add(1, Ordering::Relaxed);
+        let disk = Arc::new(Disk {
+            name: old.name.clone(),
+            medium: old.medium.clone(),
+            bay: old.bay.with_file_name(format!("bay{number}")),
+            processes: Arc::clone(&self.processes),
+        });
+        fs::create_dir(&disk.bay)?;
+        disk.attach()?;
+        let mut made = self.made.lock();
+        made.retain(|it| it.medium != disk.medium);
+        made.push(Arc::clone(&disk));
         Ok(disk)
     }
 

@@ -32,6 +32,7 @@ const EPISODES: &[(&str, Episode)] = &[
     ("a return while healing", return_while_healing),
     ("an unmount", |worker, _| remount(worker)),
     ("a restart with disks gone", restart_with_disks_gone),
+    ("a disk offline", offline),
 ];
 
 /// Goes through all episodes in a drawn order, again and again, for the length of the round.
@@ -206,6 +207,44 @@ fn until_written(worker: &Worker, disks: &[Arc<Disk>]) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A disk is let go of and unmounted, and then taken back where it was or at a new path.
+fn offline(worker: &mut Worker, victims: &[Arc<Disk>]) -> Result<()> {
+    let world = Arc::clone(&worker.world);
+    // A replacement under way could move the shard between the question and the command.
+    world.hushes.during(|| {
+        let status = until_no_verb_works(worker)?;
+        let Some(entry) = status.entry_of(&victims[0]) else {
+            return Ok(());
+        };
+        let shard = format!("--shard {}", entry["shard"]);
+        if let Answer::Refused { .. } = Call::new("offline", &shard).run(worker)? {
+            return Ok(());
+        }
+        worker.step("unmounting the disk", SLOW);
+        victims[0].eject().context("offline left the disk busy")?;
+        hold(worker, "a disk offline", 0.01..0.06);
+        let mut online = Call::new("online", &shard);
+        match worker.rng.random_bool(0.5) {
+            true => online = online.with(world.disks.attach_elsewhere(&victims[0])?.folder()),
+            false => victims[0].attach()?,
+        }
+        online.run(worker)?.report().map(drop).context("online")
+    })
+}
+
+fn until_no_verb_works(worker: &Worker) -> Result<Status> {
+    let started = Instant::now();
+    loop {
+        let status = Status::ask(worker)?;
+        let work = &status.0["work"];
+        if (work.as_array().into_iter().flatten()).all(|it| it["work"] == "heal") {
+            return Ok(status);
+        }
+        ensure!(started.elapsed() < SLOW, "interrupted work goes on: {work}");
+        std::thread::sleep(10 * POLL);
+    }
 }
 
 fn kill_in_a_pause(worker: &mut Worker, victims: &[Arc<Disk>]) -> Result<()> {

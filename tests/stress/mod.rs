@@ -57,7 +57,10 @@ fn writers_verbs_and_faults_at_once_never_stall_or_lose_a_byte() {
     }
     println!("passed in {} s:\n{total}", started.elapsed().as_secs());
     if length >= THOROUGH {
-        let untested: Vec<_> = verbs::names().filter(|it| !total.has(it)).collect();
+        let untested: Vec<_> = verbs::names()
+            .chain(["offline", "online"])
+            .filter(|it| !total.has(it))
+            .collect();
         assert!(untested.is_empty(), "these never succeeded: {untested:?}");
     }
 }

@@ -158,10 +158,10 @@ fn replace(worker: &mut Worker) -> Result<()> {
     worker.step("making a disk", SLOW);
     let call = Call::new("replace", &shard).with(worker.world.disks.make()?.folder());
     // Checkpoints are brief on small disks, and chance alone would seldom meet one.
-    let (members, started) = (status.members(worker)?, Instant::now());
+    let (disks, started) = (worker.world.disks.all(), Instant::now());
     worker.step("looking for a checkpoint", SLOW);
     while started.elapsed() < Duration::from_secs(2)
-        && !(members.iter().take(2)).any(|it| it.is_taking_a_checkpoint())
+        && !disks.iter().any(|it| it.is_taking_a_checkpoint())
     {
         std::thread::sleep(POLL / 2);
     }
