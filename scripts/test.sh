@@ -32,6 +32,9 @@ need unshare util-linux
 need script bsdutils
 need setfacl acl
 need bindfs bindfs
+need setcap libcap2-bin
+need setfattr attr
+need /sbin/mkfs.xfs xfsprogs
 need /sbin/mkfs.ext4 e2fsprogs
 
 [[ -c /dev/fuse ]] || as_root modprobe fuse ||
@@ -47,7 +50,6 @@ if (($# == 0)); then
         cargo run --locked --quiet --example "$(basename "$example" .rs)"
     done
     need /usr/include/sys/acl.h libacl1-dev
-    need setfattr attr
     need git git
     need rsync rsync
     need sqlite3 sqlite3

@@ -281,8 +281,8 @@ fn no_disks(findings: &[Finding], other: Option<StoreId>) -> Error {
     });
     let message = match (failure, other) {
         _ if has(Identity::Denied) => {
-            "none of the store's disks can be read: Permission denied. Run this as their owner \
-             or as root, or `chown -R` them"
+            "none of the store's disks can be read: Permission denied. Run this as the store's \
+             owner or as root, or `chown -R` them"
                 .to_owned()
         }
         (None, None) if has(Identity::NotAnswering) => {

@@ -8,7 +8,7 @@ use crate::Arguments;
 use crate::common::Mistake;
 
 /// The verbs of `lrcfs-admin`. tests/help.rs checks that none is missing.
-const VERBS: &str = "init status metrics scrub rebuild replace grow shrink reshape import \
+const VERBS: &str = "init status metrics scrub rebuild replace offline online grow shrink reshape import \
     extract locate compact unmount code";
 
 pub fn on_usage(mistake: &Mistake) -> Option<String> {
