@@ -14,7 +14,7 @@ use super::protocol::{self, Channel, Greeting, PATIENCE, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{Observer, text};
-use crate::volume::{Site, SiteLock};
+use crate::volume::{StoreDir, StoreLock};
 
 /// Opening a large store can mean rebuilding its index.
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
@@ -30,22 +30,22 @@ const QUIET_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) enum Reached {
     /// Nobody had the store.
-    Lock(SiteLock),
+    Lock(StoreLock),
     Owner(Connection),
 }
 
 /// One command's attempts to reach a store.
 pub(super) struct Approach<'a> {
-    site: &'a Site,
+    store_dir: &'a StoreDir,
     started: Instant,
     tried: bool,
     told: bool,
 }
 
 impl<'a> Approach<'a> {
-    pub fn new(site: &'a Site) -> Self {
+    pub fn new(store_dir: &'a StoreDir) -> Self {
         Self {
-            site,
+            store_dir,
             started: Instant::now(),
             tried: false,
             told: false,
@@ -58,11 +58,11 @@ impl<'a> Approach<'a> {
             if std::mem::replace(&mut self.tried, true) {
                 self.pause(observer)?;
             }
-            match self.site.lock() {
+            match self.store_dir.lock() {
                 Err(error) if error.kind() == ErrorKind::InUse => {}
                 other => return other.map(Reached::Lock),
             }
-            if let Some(connection) = Connection::open(self.site.path(), observer)? {
+            if let Some(connection) = Connection::open(self.store_dir.path(), observer)? {
                 return Ok(Reached::Owner(connection));
             }
         }
@@ -90,7 +90,7 @@ impl<'a> Approach<'a> {
         }
         let waited = self.started.elapsed();
         if waited > LONGEST_WAIT {
-            let store = text::shell_word(self.site.path());
+            let store = text::shell_word(self.store_dir.path());
             let message = format!(
                 "another process has locked {store} and does not answer; `lslocks` shows which"
             );
@@ -105,15 +105,15 @@ impl<'a> Approach<'a> {
 }
 
 /// Locks a store for a mount. Waits for one that is closing, and refuses one that is in use.
-pub(crate) fn acquire(site: &Site) -> Result<SiteLock> {
-    acquire_for(site, &mut ())
+pub(crate) fn acquire(store_dir: &StoreDir) -> Result<StoreLock> {
+    acquire_for(store_dir, &mut ())
 }
 
 /// As [`acquire`], with an `observer` that can end the wait.
-pub(crate) fn acquire_for(site: &Site, observer: &mut dyn Observer) -> Result<SiteLock> {
-    match Approach::new(site).reach_settled(observer)? {
+pub(crate) fn acquire_for(store_dir: &StoreDir, observer: &mut dyn Observer) -> Result<StoreLock> {
+    match Approach::new(store_dir).reach_settled(observer)? {
         Reached::Lock(lock) => Ok(lock),
-        Reached::Owner(owner) => Err(owner.in_use(site.path())),
+        Reached::Owner(owner) => Err(owner.in_use(store_dir.path())),
     }
 }
 

@@ -11,7 +11,7 @@ use rustix::mount::UnmountFlags;
 use super::client::{Approach, Reached};
 use crate::error::{Error, Result};
 use crate::maintain::text::shell_word;
-use crate::volume::Site;
+use crate::volume::StoreDir;
 
 pub(crate) const TABLE: &str = "/proc/self/mountinfo";
 
@@ -55,8 +55,8 @@ pub(crate) fn lrcfs_on_device(device: (u32, u32)) -> Option<Mount> {
 }
 
 /// Whether the daemon of this store answers, and mounted it on `point`.
-pub(crate) fn is_served(site: &Site, point: &Path) -> bool {
-    let reached = Approach::new(site).reach(&mut ());
+pub(crate) fn is_served(store_dir: &StoreDir, point: &Path) -> bool {
+    let reached = Approach::new(store_dir).reach(&mut ());
     matches!(reached, Ok(Reached::Owner(owner)) if owner.mount_point() == Some(point))
 }
 
@@ -76,14 +76,14 @@ pub(super) fn store_at(path: &Path) -> Result<PathBuf> {
         return Ok(path.to_owned());
     };
     match point == resolved {
-        true if source.is_absolute() && Site::exists(&source) => Ok(source),
+        true if source.is_absolute() && StoreDir::exists(&source) => Ok(source),
         true => Err(Error::refused(format!(
             "{named} is mounted from {}, where there is no store that you can read; name the \
              store's own folder (fsname= hides it), or run this as its owner or as root. If that \
              folder was deleted, run `umount {named}` and then `lrcfs-admin import`",
             shell_word(&source)
         ))),
-        false if Site::exists(path) => Ok(path.to_owned()),
+        false if StoreDir::exists(path) => Ok(path.to_owned()),
         false => Err(Error::refused(format!(
             "{named} is no store, but lies inside the mount of one; name {}",
             shell_word(&point)

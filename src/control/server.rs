@@ -53,8 +53,8 @@ impl Server {
         mount_point: &Path,
         unmount: Unmount,
     ) -> Result<Self> {
-        let _ = background.shop().mount_point.set(mount_point.to_owned());
-        let is_read_only = background.shop().volume.is_read_only();
+        let _ = background.store().mount_point.set(mount_point.to_owned());
+        let is_read_only = background.store().volume.is_read_only();
         let mut server = Self::new(background, Some(unmount));
         match server.listen() {
             Err(error) if is_read_only => {
@@ -87,7 +87,7 @@ impl Server {
     }
 
     fn listen(&mut self) -> Result<()> {
-        let store = self.shared.background.shop().path.clone();
+        let store = self.shared.background.store().path.clone();
         let place = text::shell_word(&socket::path(&store));
         let failed = |cause: io::Error| Error::io(format_args!("listen on {place}"), &cause);
         let listener = Arc::new(socket::listen(&store).map_err(failed)?);
@@ -165,15 +165,15 @@ impl Shared {
     }
 
     fn converse(&self, stream: UnixStream) -> io::Result<()> {
-        let shop = self.background.shop();
+        let store = self.background.store();
         let mut channel = Channel::new(stream, protocol::REQUEST_LIMIT)?;
         channel.send(&Greeting {
             version: protocol::VERSION,
             process: std::process::id(),
-            mount_point: shop.mount_point.get().map(Into::into),
+            mount_point: store.mount_point.get().map(Into::into),
         })?;
         let deadline = Instant::now() + PATIENCE;
-        let request = channel.receive(|_| Instant::now() < deadline && !shop.is_closing());
+        let request = channel.receive(|_| Instant::now() < deadline && !store.is_closing());
         match request {
             Ok(request) => self.dispatch(request, &channel),
             Err(cause) if cause.kind() == io::ErrorKind::InvalidData => {
@@ -215,13 +215,13 @@ impl Shared {
         if (running.as_ref()).is_some_and(|it| Arc::strong_count(it) > MOST_LONG_VERBS + 1) {
             return channel.send(&Reply::<()>::Closing);
         }
-        let shop = self.background.shop();
+        let store = self.background.store();
         let mut relay = Relay {
             channel,
             has_begun: false,
             is_broken: false,
         };
-        match shop.run(&verb, &mut relay) {
+        match store.run(&verb, &mut relay) {
             Err(error) if error.kind() == ErrorKind::Interrupted && !relay.has_begun => {
                 channel.send(&Reply::<()>::Closing)
             }
@@ -234,11 +234,11 @@ impl Shared {
     }
 
     fn unmount(&self) -> Result<()> {
-        let shop = self.background.shop();
-        if shop.mount_point.get().is_none() {
+        let store = self.background.store();
+        if store.mount_point.get().is_none() {
             return Err(Error::refused("the store is not mounted"));
         }
-        let paused = shop.volume.paused_disks();
+        let paused = store.volume.paused_disks();
         if !paused.is_empty() {
             let shards = text::shards(paused.iter().map(|shard| shard.0));
             return Err(Error::refused(format!(
@@ -248,9 +248,9 @@ impl Shared {
         }
         {
             let mut unmount = self.unmount.lock();
-            if let Some(detach) = unmount.as_ref().filter(|_| !shop.is_closing()) {
+            if let Some(detach) = unmount.as_ref().filter(|_| !store.is_closing()) {
                 // A mount that has just been ended from outside cannot be detached again.
-                detach().or_else(|error| shop.is_closing().then_some(()).ok_or(error))?;
+                detach().or_else(|error| store.is_closing().then_some(()).ok_or(error))?;
                 *unmount = None;
             }
         }

@@ -11,11 +11,11 @@ use super::{Server, Tree, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::maintain::{
     Background, Change, Compact, CompactReport, Extract, ExtractReport, Health, Init, InitReport,
-    Locate, LocateReport, Observer, Offline, OfflineReport, Online, OnlineReport, Rebuild,
-    RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status,
-    StatusReport, Verb, Workshop, text,
+    Locate, LocateReport, Observer, Offline, OfflineReport, Online, OnlineReport, OpenStore,
+    Rebuild, RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport,
+    Status, StatusReport, Verb, text,
 };
-use crate::volume::{Access, Site, Volume};
+use crate::volume::{Access, StoreDir, Volume};
 
 /// A store's folder, mounted or not.
 ///
@@ -38,12 +38,14 @@ use crate::volume::{Access, Site, Volume};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Store {
-    site: Site,
+    store_dir: StoreDir,
 }
 
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Store").field(&self.site.path()).finish()
+        f.debug_tuple("Store")
+            .field(&self.store_dir.path())
+            .finish()
     }
 }
 
@@ -76,7 +78,7 @@ impl Store {
     /// # Errors
     /// If there is no store, or its `lrcfs.toml` has a mistake.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Site::open(&super::mounts::store_at(path.as_ref())?).map(|site| Self { site })
+        StoreDir::open(&super::mounts::store_at(path.as_ref())?).map(|store_dir| Self { store_dir })
     }
 
     /// Looks afresh at every disk. Reads no data, and writes nothing to any shard.
@@ -148,8 +150,8 @@ impl Store {
     /// Opening a store begins an epoch on its disks, so a folder that is plainly unfit is refused
     /// before that.
     fn absolute(&self, folder: &Path) -> Result<PathBuf> {
-        let place = Site::open(self.site.path())?.place_for(folder, None)?;
-        Ok(self.site.path().join(place.path))
+        let place = StoreDir::open(self.store_dir.path())?.place_for(folder, None)?;
+        Ok(self.store_dir.path().join(place.path))
     }
 
     /// Adds a disk, removes one or changes the code, and rewrites the data under the new code.
@@ -170,7 +172,7 @@ impl Store {
     /// # Errors
     /// If `path` holds a store, a folder is no shard, or the disks are of different stores.
     pub fn import(path: impl AsRef<Path>, disks: &[PathBuf]) -> Result<StatusReport> {
-        Site::import(path.as_ref(), disks)?;
+        StoreDir::import(path.as_ref(), disks)?;
         Self::open(path)?.status(&mut ())
     }
 
@@ -184,7 +186,7 @@ impl Store {
         let mut request = request.clone();
         // The daemon has another working directory.
         request.destination = self
-            .site
+            .store_dir
             .place_outside(request.destination.as_ref())?
             .into();
         self.run(&request, observer)
@@ -196,7 +198,7 @@ impl Store {
     /// [`ErrorKind::InUse`] if the store is mounted or being worked on, and [`ErrorKind::Lost`] if
     /// not even the metadata can be read.
     pub fn tree(&self) -> Result<Tree> {
-        Tree::open(self.site.path())
+        Tree::open(self.store_dir.path())
     }
 
     /// Finds the stripes of a file, and the shards that hold them.
@@ -220,17 +222,17 @@ impl Store {
     /// # Errors
     /// If the mount is busy, or its last changes could not be stored.
     pub fn unmount(&self, observer: &mut dyn Observer) -> Result<UnmountReport> {
-        let (mut approach, mut mount_point) = (Approach::new(&self.site), None);
+        let (mut approach, mut mount_point) = (Approach::new(&self.store_dir), None);
         while let Reached::Owner(owner) = approach.reach_settled(observer)? {
             let Some(point) = owner.mount_point() else {
-                return Err(owner.in_use(self.site.path()));
+                return Err(owner.in_use(self.store_dir.path()));
             };
             mount_point = Some(text::from_path(point));
             if let Some(()) = owner.call(protocol::UNMOUNT, &(), observer)? {
                 break;
             }
         }
-        let dead = super::mounts::clear_dead(self.site.path())?;
+        let dead = super::mounts::clear_dead(self.store_dir.path())?;
         Ok(UnmountReport {
             daemon_was_gone: mount_point.is_none() && dead.is_some(),
             mount_point: mount_point.or(dead.as_deref().map(text::from_path)),
@@ -238,7 +240,7 @@ impl Store {
     }
 
     fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
-        let mut approach = Approach::new(&self.site);
+        let mut approach = Approach::new(&self.store_dir);
         loop {
             let reached = match V::LONG {
                 true => approach.reach_settled(observer)?,
@@ -248,7 +250,7 @@ impl Store {
                 Reached::Lock(_lock) => return self.run_here(verb, observer),
                 // A command closes the store when its own work ends, under any guest's feet.
                 Reached::Owner(owner) if V::LONG && owner.mount_point().is_none() => {
-                    return Err(owner.in_use(self.site.path()));
+                    return Err(owner.in_use(self.store_dir.path()));
                 }
                 Reached::Owner(owner) => {
                     if let Some(report) = owner.call(V::NAME, verb, observer)? {
@@ -262,13 +264,13 @@ impl Store {
     /// The caller holds the store's lock.
     fn run_here<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
         // Whoever had the lock before may have changed the disks.
-        let site = Site::open(self.site.path())?;
-        let volume = match Volume::open(site.setup(verb.access())) {
+        let store_dir = StoreDir::open(self.store_dir.path())?;
+        let volume = match Volume::open(store_dir.setup(verb.access())) {
             Err(error)
                 if verb.writes()
                     && matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) =>
             {
-                Volume::open(site.setup(Access::ReadOnly))?
+                Volume::open(store_dir.setup(Access::ReadOnly))?
             }
             other => other?,
         };
@@ -283,10 +285,10 @@ impl Store {
         verb: &V,
         observer: &mut dyn Observer,
     ) -> Result<V::Report> {
-        let shop = Workshop::unmounted(Arc::clone(volume), self.site.path().to_owned())?;
-        let background = Background::of(shop)?;
+        let store = OpenStore::unmounted(Arc::clone(volume), self.store_dir.path().to_owned())?;
+        let background = Background::of(store)?;
         let _server = V::LONG.then(|| Server::beside_command(Arc::clone(&background)));
-        let outcome = background.shop().run(verb, observer);
+        let outcome = background.store().run(verb, observer);
         background.stop();
         outcome
     }

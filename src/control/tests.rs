@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Fs;
 use crate::maintain::tests::{OnProgress, put};
 use crate::maintain::{Background, Heal, Health, Init, Observer, Progress, Scrub};
-use crate::volume::{Access, Site, Volume};
+use crate::volume::{Access, StoreDir, Volume};
 
 /// A store whose path is too long for a socket's address.
 struct Scratch {
@@ -37,13 +37,13 @@ impl Scratch {
 
     /// Does what the daemon does until it is unmounted, and then reports `closed`.
     fn serve(&self, closed: Result<()>) -> JoinHandle<()> {
-        let site = Site::open(&self.path).unwrap();
-        let lock = acquire(&site).unwrap();
-        let volume = Volume::open(site.setup(Access::ReadWrite)).unwrap();
+        let store_dir = StoreDir::open(&self.path).unwrap();
+        let lock = acquire(&store_dir).unwrap();
+        let volume = Volume::open(store_dir.setup(Access::ReadWrite)).unwrap();
         let fs = Arc::new(Fs::new(Arc::clone(&volume)).unwrap());
-        let background = Background::start(Arc::clone(&volume), fs, site, Heal::Off).unwrap();
+        let background = Background::start(Arc::clone(&volume), fs, store_dir, Heal::Off).unwrap();
         put(
-            background.shop(),
+            background.store(),
             &format!("{:?}", Instant::now()),
             &[7; 1 << 20],
         );
@@ -114,7 +114,7 @@ fn a_mounted_store_answers_on_a_private_socket_and_refuses_a_second_mount() {
     let socket = socket::path(&scratch.path);
     let mode = socket.metadata().unwrap().permissions().mode();
     assert_eq!(mode & 0o777, 0o600);
-    let second = acquire(&Site::open(&scratch.path).unwrap());
+    let second = acquire(&StoreDir::open(&scratch.path).unwrap());
     assert_eq!(second.err().unwrap().kind(), ErrorKind::InUse);
 
     scratch.end(daemon);
@@ -197,7 +197,7 @@ fn status_shows_the_work_of_a_command_that_has_the_store_open() {
     let meanwhile = || {
         let status = scratch.store.status(&mut ()).unwrap();
         assert_eq!((&*status.work[0].work, status.mount), ("scrub", None));
-        let mount = acquire(&Site::open(&scratch.path).unwrap());
+        let mount = acquire(&StoreDir::open(&scratch.path).unwrap());
         assert_eq!(mount.err().unwrap().kind(), ErrorKind::InUse);
     };
     let stopped = (scratch.store).scrub(&endless_scrub(), &mut Interrupter(Some(meanwhile)));
@@ -213,7 +213,7 @@ fn a_command_waits_for_a_store_that_is_locked_and_silent() {
         }
     }
     let scratch = Scratch::new();
-    let lock = Site::open(&scratch.path).unwrap().lock().unwrap();
+    let lock = StoreDir::open(&scratch.path).unwrap().lock().unwrap();
     // What a killed daemon leaves behind.
     drop(socket::listen(&scratch.path).unwrap());
     let mut unlocker = Unlocker(Some(lock));

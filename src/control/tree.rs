@@ -13,8 +13,8 @@ use super::Server;
 use crate::error::{Error, Result};
 use crate::format::ids::Ino;
 use crate::fs::{Fs, Node, PERMISSION_BITS};
-use crate::maintain::{Background, Workshop};
-use crate::volume::{Access, Site, SiteLock, Volume};
+use crate::maintain::{Background, OpenStore};
+use crate::volume::{Access, StoreDir, StoreLock, Volume};
 
 /// The files of a store, read-only and with no mount. It comes from
 /// [`Store::tree`](crate::Store::tree).
@@ -26,7 +26,7 @@ pub struct Tree {
     background: Arc<Background>,
     /// Tells other programs who has the store.
     _server: Server,
-    _lock: SiteLock,
+    _lock: StoreLock,
 }
 
 /// What a name leads to.
@@ -76,10 +76,10 @@ pub struct TreeFile<'a> {
 
 impl Tree {
     pub(super) fn open(store: &Path) -> Result<Self> {
-        let lock = super::acquire(&Site::open(store)?)?;
+        let lock = super::acquire(&StoreDir::open(store)?)?;
         // Whoever had the lock before may have changed the disks.
-        let volume = Volume::open(Site::open(store)?.setup(Access::ReadOnly))?;
-        let background = Background::of(Workshop::unmounted(volume, store.to_owned())?)?;
+        let volume = Volume::open(StoreDir::open(store)?.setup(Access::ReadOnly))?;
+        let background = Background::of(OpenStore::unmounted(volume, store.to_owned())?)?;
         Ok(Self {
             _server: Server::beside_command(Arc::clone(&background)),
             background,
@@ -147,7 +147,7 @@ impl Tree {
     }
 
     fn fs(&self) -> &Fs {
-        &self.background.shop().fs
+        &self.background.store().fs
     }
 
     fn find(&self, path: &Path) -> Result<Node> {
@@ -165,7 +165,7 @@ impl Tree {
 impl Drop for Tree {
     fn drop(&mut self) {
         self.background.stop();
-        if let Err(error) = self.background.shop().volume.close() {
+        if let Err(error) = self.background.store().volume.close() {
             log::warn!("{error}");
         }
     }
@@ -173,7 +173,7 @@ impl Drop for Tree {
 
 impl fmt::Debug for Tree {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let store = &self.background.shop().path;
+        let store = &self.background.store().path;
         f.debug_tuple("Tree").field(store).finish()
     }
 }

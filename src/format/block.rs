@@ -49,17 +49,17 @@ fn finish(block: &mut [u8], digest: u64, inner: u64) {
 }
 
 /// Completes a block whose inner word is `inner`.
-pub(crate) fn seal(block: &mut [u8], salt: Salt, inner: u64) {
+pub(crate) fn checksum(block: &mut [u8], salt: Salt, inner: u64) {
     finish(block, digest(block, salt), inner);
 }
 
 /// Completes a block of a parity cell, whose inner word the code has filled.
-pub(crate) fn seal_parity(block: &mut [u8], salt: Salt) {
-    seal(block, salt, word_at(block, PAYLOAD));
+pub(crate) fn checksum_parity(block: &mut [u8], salt: Salt) {
+    checksum(block, salt, word_at(block, PAYLOAD));
 }
 
 /// Completes a block of a data cell.
-pub(crate) fn seal_data(block: &mut [u8], salt: Salt) {
+pub(crate) fn checksum_data(block: &mut [u8], salt: Salt) {
     let digest = digest(block, salt);
     finish(block, digest, digest);
 }
@@ -97,7 +97,7 @@ mod tests {
 
     fn data(fill: u8) -> Vec<u8> {
         let mut block = vec![fill; BLOCK];
-        seal_data(&mut block, salt());
+        checksum_data(&mut block, salt());
         block
     }
 

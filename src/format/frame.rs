@@ -25,7 +25,7 @@ pub(crate) fn write(out: &mut Vec<u8>, file: Salt, first: u64, sequence: u64, bo
         block[..bytes.len()].copy_from_slice(bytes);
         let last = if at + 1 == count { LAST } else { 0 };
         let inner = sequence << 16 | last | bytes.len() as u64;
-        block::seal(block, file.and(first + at as u64), inner);
+        block::checksum(block, file.and(first + at as u64), inner);
     }
 }
 

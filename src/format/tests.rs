@@ -86,7 +86,7 @@ fn a_data_block_keeps_its_name_and_its_checksums() {
     );
     let mut bytes = [0; BLOCK];
     bytes[..3].copy_from_slice(b"abc");
-    block::seal_data(&mut bytes, piece.salt(STORE).and(4 << 32 | 5));
+    block::checksum_data(&mut bytes, piece.salt(STORE).and(4 << 32 | 5));
     assert_eq!(bytes[PAYLOAD..], hex("bdad758e9834fbdd 633af66310acb033"));
 }
 

@@ -24,7 +24,7 @@ const EXTENTS_PER_VIEW: usize = 16_384;
 
 /// Where written bytes come from, which decides what else the write changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Writer {
+pub(crate) enum Origin {
     /// A cache, which dealt with times and privileges when it took the bytes. Doing so again would
     /// undo whatever the program has set since.
     Cache,
@@ -63,7 +63,7 @@ impl Fs {
         Ok(len)
     }
 
-    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], writer: Writer) -> FsResult<()> {
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], writer: Origin) -> FsResult<()> {
         range_of(offset, data.len() as u64)?;
         for (part, start) in data.chunks(WRITE_MAX).zip((offset..).step_by(WRITE_MAX)) {
             let record = |txn: &mut Txn, filled: u64| -> FsResult<()> {
@@ -71,7 +71,7 @@ impl Fs {
                 let before = node.inode.clone();
                 node.inode.size = node.inode.size.max(start + part.len() as u64);
                 node.inode.stored = node.inode.stored.saturating_add(filled);
-                if let Writer::Program { privileged } = writer {
+                if let Origin::Program { privileged } = writer {
                     node.touch(self.now());
                     xattr::revoke_capabilities(txn, &mut node)?;
                     if !privileged {

@@ -24,7 +24,7 @@ mod xattr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-pub(crate) use contents::{Allocation, Seek, Writer};
+pub(crate) use contents::{Allocation, Origin, Seek};
 pub(crate) use directory::{NAME_MAX, NewNode};
 pub(crate) use fault::{Fault, FsResult};
 pub(crate) use inode::{Change, Node, Owner, PERMISSION_BITS, SetTime, system_time};

@@ -8,7 +8,7 @@ use rustix::fs::FileType as Kind;
 
 use crate::format::ids::Ino;
 use crate::format::tree::Time;
-use crate::fs::{Allocation, NewNode, Node, Owner, Rename, Seek, SetTime, Writer, system_time};
+use crate::fs::{Allocation, NewNode, Node, Origin, Owner, Rename, Seek, SetTime, system_time};
 
 /// The unit of `st_blksize` and of `df`.
 pub(super) const BLOCK_BYTES: u32 = 4096;
@@ -96,12 +96,12 @@ pub(super) fn rename(flags: RenameFlags, whiteout: Option<fuser::Owner>) -> Rena
     }
 }
 
-pub(super) fn writer(flags: WriteFlags) -> Writer {
+pub(super) fn writer(flags: WriteFlags) -> Origin {
     if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-        return Writer::Cache;
+        return Origin::Cache;
     }
     let privileged = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-    Writer::Program { privileged }
+    Origin::Program { privileged }
 }
 
 pub(super) fn allocation(mode: i32) -> Result<Allocation, Errno> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
 use crate::maintain::Init;
-use crate::volume::Site;
+use crate::volume::StoreDir;
 
 /// What was made for a mount. Unless it is kept, dropping this removes the folders that are empty.
 #[derive(Default)]
@@ -17,7 +17,7 @@ pub(super) struct Created {
 
 impl Created {
     pub fn fill_in(&mut self, store: &Path, mount_point: &Path) -> Result<()> {
-        Site::check_planned_mount_point(store, mount_point)?;
+        StoreDir::check_planned_mount_point(store, mount_point)?;
         let is_missing = |path: &&Path| fs::symlink_metadata(path).is_err();
         for path in [store, mount_point] {
             let missing = path.ancestors().take_while(is_missing);
@@ -29,7 +29,7 @@ impl Created {
                  choose a place you can write to"
             ))
         })?;
-        if !Site::exists(store) {
+        if !StoreDir::exists(store) {
             Init::default().create(store)?;
             self.has_store = true;
         }
@@ -42,16 +42,16 @@ impl Created {
     }
 
     /// Removes the store if it was made here. The caller has its lock, and has seen it empty.
-    pub fn take_back(&self, site: &Site) {
+    pub fn take_back(&self, store_dir: &StoreDir) {
         if !self.has_store {
             return;
         }
         // The error that led here matters more than any met on the way.
-        let _ = fs::remove_file(site.path().join("lrcfs.toml"));
-        for folder in site
+        let _ = fs::remove_file(store_dir.path().join("lrcfs.toml"));
+        for folder in store_dir
             .disk_paths()
             .into_iter()
-            .chain([site.path().join("index")])
+            .chain([store_dir.path().join("index")])
         {
             let _ = fs::remove_dir_all(folder);
         }

@@ -13,7 +13,7 @@ use crate::control::Server;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::maintain::Background;
-use crate::volume::{Access, Heal, Site, Volume};
+use crate::volume::{Access, Heal, StoreDir, Volume};
 
 /// One opening of the store. Whether it may write is fixed for as long as it lasts.
 struct Opening {
@@ -24,8 +24,13 @@ struct Opening {
 
 impl Opening {
     /// The inodes that `earlier` holds stay held.
-    fn new(site: &Site, read_only: bool, heal: Heal, earlier: Option<&Fs>) -> Result<Self> {
-        let volume = Volume::open(site.setup(match read_only {
+    fn new(
+        store_dir: &StoreDir,
+        read_only: bool,
+        heal: Heal,
+        earlier: Option<&Fs>,
+    ) -> Result<Self> {
+        let volume = Volume::open(store_dir.setup(match read_only {
             true => Access::ReadOnly,
             false => Access::ReadWrite,
         }))?;
@@ -34,8 +39,12 @@ impl Opening {
                 Some(earlier) => earlier.carry_over(Arc::clone(&volume))?,
                 None => Fs::new(Arc::clone(&volume))?,
             });
-            let background =
-                Background::start(Arc::clone(&volume), Arc::clone(&fs), site.clone(), heal)?;
+            let background = Background::start(
+                Arc::clone(&volume),
+                Arc::clone(&fs),
+                store_dir.clone(),
+                heal,
+            )?;
             let volume = Arc::clone(&volume);
             Ok(Self {
                 volume,
@@ -59,7 +68,7 @@ impl Opening {
 
 /// The part of a mount during which the store is locked.
 pub(super) struct Daemon<'a> {
-    site: &'a Site,
+    store_dir: &'a StoreDir,
     mount_point: &'a Path,
     options: &'a Options,
     stop: &'a Stop,
@@ -77,13 +86,18 @@ pub(super) struct Daemon<'a> {
 }
 
 impl<'a> Daemon<'a> {
-    pub fn new(site: &'a Site, point: &'a Path, options: &'a Options, stop: &'a Stop) -> Self {
+    pub fn new(
+        store_dir: &'a StoreDir,
+        point: &'a Path,
+        options: &'a Options,
+        stop: &'a Stop,
+    ) -> Self {
         Self {
-            site,
+            store_dir,
             mount_point: point,
             options,
             stop,
-            heal: options.heal.unwrap_or(site.config().heal),
+            heal: options.heal.unwrap_or(store_dir.config().heal),
             seen: Flags {
                 read_only: options.read_only,
                 sync: options.sync,
@@ -98,7 +112,7 @@ impl<'a> Daemon<'a> {
 
     /// Opens the store, serves it until the mount ends, and closes it.
     pub fn run(&mut self, ready: impl FnOnce()) -> Result<()> {
-        let opening = Opening::new(self.site, self.options.read_only, self.heal, None)?;
+        let opening = Opening::new(self.store_dir, self.options.read_only, self.heal, None)?;
         self.found_empty = opening.fs.usage().is_ok_and(|usage| usage.inodes == 1);
         let attached = self.attach(&opening);
         self.opening = Some(opening);
@@ -126,7 +140,7 @@ impl<'a> Daemon<'a> {
     /// The socket answers before the mount shows, so that no script sees one without the other.
     fn attach(&mut self, opening: &Opening) -> Result<Session> {
         self.listen(opening)?;
-        let (store, point) = (self.site.path(), self.mount_point);
+        let (store, point) = (self.store_dir.path(), self.mount_point);
         let session = Session::start(&opening.fs, store, point, self.options);
         (self.attachment).get_or_init(|| session.as_ref().ok().map(|it| it.attachment().clone()));
         session
@@ -194,7 +208,7 @@ impl<'a> Daemon<'a> {
 
     /// A failure leaves the store open as it was, or else leaves no opening.
     fn reopen(&mut self, session: &Session, read_only: bool) -> Result<()> {
-        let site = Site::open(self.site.path())?;
+        let store_dir = StoreDir::open(self.store_dir.path())?;
         if let Some(opening) = self.opening.as_ref().filter(|_| read_only) {
             opening.volume.commit()?;
         }
@@ -204,13 +218,13 @@ impl<'a> Daemon<'a> {
         // A job may be waiting for the kernel, and so for requests, which must run until it ends.
         old.background.stop();
         // A job may also have changed the list of disks.
-        let site = Site::open(site.path()).unwrap_or(site);
+        let store_dir = StoreDir::open(store_dir.path()).unwrap_or(store_dir);
 
         let mut served = session.gate().pause();
         *served = None;
         let shown = old.fs.fingerprint();
         let closed = old.volume.close();
-        let open = |read_only| Opening::new(&site, read_only, self.heal, Some(&old.fs));
+        let open = |read_only| Opening::new(&store_dir, read_only, self.heal, Some(&old.fs));
         let (new, outcome) = match open(read_only) {
             Err(refusal) if !read_only => (open(true)?, Err(refusal)),
             opened => (opened?, Ok(())),

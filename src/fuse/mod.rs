@@ -39,7 +39,7 @@ use self::daemon::Daemon;
 use crate::control::{self, mounts};
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::Observer;
-use crate::volume::Site;
+use crate::volume::StoreDir;
 
 /// Ends a [`mount`] from another thread, even while programs are using it.
 #[derive(Clone, Debug)]
@@ -96,19 +96,19 @@ pub fn mount(
     if options.create {
         created.fill_in(store, mount_point)?;
     }
-    let site = Site::open(store).or_else(|error| {
+    let store_dir = StoreDir::open(store).or_else(|error| {
         // The arguments may be swapped, which this check says.
-        if Site::exists(mount_point) {
-            Site::check_planned_mount_point(store, mount_point)?;
+        if StoreDir::exists(mount_point) {
+            StoreDir::check_planned_mount_point(store, mount_point)?;
         }
         Err(error)
     })?;
-    site.check_mount_point(mount_point)?;
+    store_dir.check_mount_point(mount_point)?;
     let mount_point = (mount_point.canonicalize())
         .map_err(|cause| Error::io(format_args!("find {mount_point:?}"), &cause))?;
 
-    let lock = control::acquire_for(&site, &mut UntilStopped(stop))?;
-    let mut daemon = Daemon::new(&site, &mount_point, options, stop);
+    let lock = control::acquire_for(&store_dir, &mut UntilStopped(stop))?;
+    let mut daemon = Daemon::new(&store_dir, &mount_point, options, stop);
     let closed = daemon.run(|| {
         created.keep();
         ready();
@@ -118,7 +118,7 @@ pub fn mount(
         log::info!("unmounted, with everything on disk");
     }
     if daemon.found_empty {
-        created.take_back(&site);
+        created.take_back(&store_dir);
     }
     drop(lock);
     daemon.finish(closed)
@@ -130,5 +130,5 @@ pub fn is_mounted(store: &Path, mount_point: &Path, options: &Options) -> bool {
     let Some(mount) = found.filter(|it| it.has("ro") == options.read_only) else {
         return false;
     };
-    Site::open(store).is_ok_and(|site| mounts::is_served(&site, &mount.point))
+    StoreDir::open(store).is_ok_and(|store_dir| mounts::is_served(&store_dir, &mount.point))
 }

@@ -30,7 +30,7 @@ use super::notice::{Messenger, Notice};
 use super::remount;
 use super::synchronous::Synchronous;
 use crate::format::ids::Ino;
-use crate::fs::{Change, Fs, NAME_MAX, Node, SetXattr, Writer};
+use crate::fs::{Change, Fs, NAME_MAX, Node, Origin, SetXattr};
 
 /// How long the kernel may trust an answer. What changes without it knowing, it is told.
 const TTL: &Duration = &Duration::from_secs(30 * 24 * 3600);
@@ -312,7 +312,7 @@ impl Filesystem for Requests {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
-        if writer == Writer::Cache {
+        if writer == Origin::Cache {
             // The receiver lasts as long as this sender.
             let _ = self.stale.send(Stale::Attributes(ino));
         }

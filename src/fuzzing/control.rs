@@ -12,7 +12,7 @@ use super::with_mode;
 use crate::control::protocol::{Channel, Greeting, Reply, Request, VERSION};
 use crate::disk::Dir;
 use crate::error::Error;
-use crate::maintain::{Compact, Progress, Rebuild, Scrub, Status, Verb, Workshop};
+use crate::maintain::{Compact, OpenStore, Progress, Rebuild, Scrub, Status, Verb};
 use crate::volume::Access;
 
 /// Less than a socket holds, so that sending never waits for the reader.
@@ -88,8 +88,8 @@ fn exchange<V: Verb>(mode: u8, options: &V) -> [Vec<u8>; 2] {
     let mut specimen = SPECIMEN.clone();
     specimen.disks[0].retain(|file, _| file.dir != Dir::Data);
     let volume = specimen.open(Access::ReadWrite).unwrap();
-    let shop = Workshop::unmounted(volume, "store".into()).unwrap();
-    let report = shop.run(options, &mut ());
+    let store = OpenStore::unmounted(volume, "store".into()).unwrap();
+    let report = store.run(options, &mut ());
     let verb = V::NAME.to_owned();
     let reply = line(&report.map_or_else(Reply::Failed, Reply::Done));
     [line(&Request { verb, options }), reply].map(|bytes| with_mode(mode, &bytes))

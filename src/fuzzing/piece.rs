@@ -42,8 +42,8 @@ fn store(mode: u8, input: &[u8]) -> Specimen {
         for (row, block) in bytes.chunks_exact_mut(BLOCK).enumerate() {
             match mode {
                 _ if sound.chunks(BLOCK).nth(row) == Some(block) => {}
-                OUTER => block::seal_parity(block, salt(row as u64)),
-                BOTH => block::seal_data(block, salt(row as u64)),
+                OUTER => block::checksum_parity(block, salt(row as u64)),
+                BOTH => block::checksum_data(block, salt(row as u64)),
                 _ => {}
             }
         }

@@ -14,7 +14,7 @@ use crate::format::record::{ChangesReader, ChangesWriter};
 /// The input is edits to a sound file.
 const RAW: u8 = 0;
 /// The same, and every block then gets a valid checksum.
-const RESEALED: u8 = 1;
+const RECHECKSUMMED: u8 = 1;
 /// The input is the bodies of frames.
 pub(super) const BODIES: u8 = 2;
 /// The input is keys and values by turns, which make one valid record.
@@ -44,18 +44,18 @@ pub(super) fn rewrite(
             let pairs = pairs.map(|[key, value]| (key, value)).collect();
             put(specimen, name, &around(record(&pairs)));
         }
-        mode => spoil(specimen, name, rest, mode == RESEALED),
+        mode => spoil(specimen, name, rest, mode == RECHECKSUMMED),
     }
 }
 
-fn spoil(specimen: &mut Specimen, name: MetaName, input: &[u8], reseal: bool) {
+fn spoil(specimen: &mut Specimen, name: MetaName, input: &[u8], rechecksum: bool) {
     let (file, salt) = (specimen.file_name(name), name.salt(specimen.store));
     for (at, disk) in specimen.disks.iter_mut().enumerate() {
         let bytes = disk.entry(file.clone()).or_default();
         (edits(input).filter(|edit| edit.strikes(at))).for_each(|edit| edit.apply(bytes));
-        if reseal {
+        if rechecksum {
             for (block, index) in bytes.chunks_exact_mut(BLOCK).zip(0..) {
-                block::seal_parity(block, salt.and(index));
+                block::checksum_parity(block, salt.and(index));
             }
         }
     }
@@ -129,7 +129,7 @@ pub(super) fn seeds(bodies: &[Vec<u8>], pairs: &Pairs) -> Vec<Vec<u8>> {
             .iter()
             .map(|seed| with_mode(seed[0] | WRITABLE, &seed[1..])),
     );
-    for mode in [RAW, RESEALED] {
+    for mode in [RAW, RECHECKSUMMED] {
         seeds.extend(damage::seeds().map(|edit| with_mode(mode, &edit)));
     }
     seeds

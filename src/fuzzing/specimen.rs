@@ -10,7 +10,7 @@ use crate::disk::{Dir, Disk, FileName};
 use crate::error::Result;
 use crate::format::ids::{Ino, StoreId};
 use crate::format::names::{MetaName, RESERVES};
-use crate::fs::{Fs, NewNode, SetXattr, Writer};
+use crate::fs::{Fs, NewNode, Origin, SetXattr};
 use crate::lrc::{Code, Shape};
 use crate::volume::simulated::SimStore;
 use crate::volume::{Access, Volume};
@@ -48,7 +48,7 @@ impl Specimen {
 
         let fs = Fs::new(sim.open(Access::ReadWrite).unwrap()).unwrap();
         let staged = make(&fs, Ino::ROOT, "staged", S_IFREG, "");
-        fs.write(staged, 3, b"small", Writer::Cache).unwrap();
+        fs.write(staged, 3, b"small", Origin::Cache).unwrap();
         make(&fs, Ino::ROOT, "orphan", S_IFREG, "");
         fs.unlink(Ino::ROOT, b"orphan").unwrap();
         fs.sync().unwrap();
@@ -111,7 +111,7 @@ fn blank_store(seed: u64) -> SimStore {
 
 fn populate(fs: &Fs) {
     assert_eq!(make(fs, Ino::ROOT, "file", S_IFREG, ""), FILE);
-    fs.write(FILE, 0, &contents(), Writer::Cache).unwrap();
+    fs.write(FILE, 0, &contents(), Origin::Cache).unwrap();
     let how = SetXattr {
         must_be_new: false,
         must_exist: false,
@@ -123,7 +123,7 @@ fn populate(fs: &Fs) {
     make(fs, folder, "link", S_IFLNK, "../file");
     let sparse = make(fs, folder, "sparse", S_IFREG, "");
     for offset in [100, 1 << 40] {
-        fs.write(sparse, offset, &[7; 50], Writer::Cache).unwrap();
+        fs.write(sparse, offset, &[7; 50], Origin::Cache).unwrap();
     }
 }
 

@@ -7,8 +7,8 @@ use super::specimen::Specimen;
 use crate::error::Error;
 use crate::format::ids::Ino;
 use crate::fs::{Fs, Node, Seek, paths};
-use crate::maintain::{Status, Workshop};
-use crate::volume::{Access, Mend, Volume};
+use crate::maintain::{OpenStore, Status};
+use crate::volume::{Access, RepairMode, Volume};
 
 /// The bit of a mode that asks for recovery to write too.
 pub(super) const WRITABLE: u8 = 0x80;
@@ -42,12 +42,12 @@ pub(super) fn tour_as_asked(specimen: &Specimen, input: &[u8]) {
 
 fn walk(volume: &Arc<Volume>) -> BTreeSet<Ino> {
     let mut seen = BTreeSet::new();
-    let Ok(shop) = Workshop::unmounted(volume.clone(), "store".into()) else {
+    let Ok(store) = OpenStore::unmounted(volume.clone(), "store".into()) else {
         return seen;
     };
-    let fs = &shop.fs;
+    let fs = &store.fs;
     let _ = fs.usage();
-    let _ = shop.run(&Status {}, &mut ());
+    let _ = store.run(&Status {}, &mut ());
     let mut waiting: Vec<Node> = fs.stat(Ino::ROOT).into_iter().collect();
     while let Some(node) = waiting.pop() {
         if !seen.insert(node.ino) {
@@ -92,8 +92,8 @@ fn inspect(volume: &Volume) {
             _ => Ok(()),
         }
     };
-    let _ = volume.mend_metadata(false, &mut pace);
+    let _ = volume.repair_metadata(false, &mut pace);
     for segment in volume.segments() {
-        let _ = volume.mend(segment.id, Mend::Scrub { repair: false }, &mut pace);
+        let _ = volume.repair(segment.id, RepairMode::Scrub { repair: false }, &mut pace);
     }
 }

@@ -45,13 +45,13 @@ impl Batch {
 }
 
 /// Writes to a database without borrowing it, until that is closed.
-pub(super) struct Writer {
+pub(super) struct SledWriter {
     bundles: Mutex<Option<Arc<Bundles>>, rank::Settle>,
     files: Files,
     failed: AtomicBool,
 }
 
-impl Writer {
+impl SledWriter {
     pub fn write(&self, batch: &Batch) -> Result<()> {
         let bundles = self.bundles.lock();
         if batch.written.load(Relaxed) {
@@ -94,7 +94,7 @@ impl Writer {
 pub(super) struct Database {
     /// `None` once it is closed.
     db: Option<(sled::Db, Arc<Bundles>)>,
-    writer: Arc<Writer>,
+    writer: Arc<SledWriter>,
 }
 
 impl Database {
@@ -128,7 +128,7 @@ impl Database {
             .flush_every_ms(None);
         let db = guarded(|| config.open())?;
         let bundles = Arc::new(Bundles::new(sled::Tree::clone(&db)));
-        let writer = Arc::new(Writer {
+        let writer = Arc::new(SledWriter {
             bundles: Mutex::new(Some(Arc::clone(&bundles))),
             files,
             failed: AtomicBool::new(false),
@@ -155,7 +155,7 @@ impl Database {
         self.writer.files.is_temporary()
     }
 
-    pub fn writer(&self) -> Arc<Writer> {
+    pub fn writer(&self) -> Arc<SledWriter> {
         Arc::clone(&self.writer)
     }
 

@@ -11,11 +11,11 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Epoch, Position, StoreId};
 use crate::format::names::{MetaName, UNFINISHED};
-use crate::shards::{Lane, Tenure, Writes, fill_reserve, write_label, write_state};
+use crate::shards::{Lane, Service, Writes, fill_reserve, write_label, write_state};
 
 /// A disk on its way into service.
 pub(crate) struct Newcomer {
-    pub tenure: Arc<Tenure>,
+    pub service: Arc<Service>,
     /// What its `meta/` held.
     pub listing: Vec<DirEntry>,
     /// The label is written last, so a disk that has one has the metadata too.
@@ -29,7 +29,7 @@ impl Newcomer {
     /// written afresh, unless a clean close vouches for it: after a failed sync, a file can read
     /// well from the cache and not be on the disk.
     fn lacks(&self, store: StoreId, chain: &Chain, end: Position) -> Vec<MetaName> {
-        let closed = self.tenure.state.lock().closed;
+        let closed = self.service.state.lock().closed;
         let whole = |file: &MetaFile| file.is_whole_in(store, &self.listing);
         let doubted = chain.journals.iter().rposition(whole).filter(|&at| {
             let next = chain.journals.get(at + 1).map(|file| file.name.start);
@@ -57,7 +57,7 @@ impl Journal {
         let _files = self.hold_files();
         let mut head = self.head.lock();
         let promised = newcomers.iter().filter_map(|newcomer| {
-            let state = newcomer.tenure.state.lock();
+            let state = newcomer.service.state.lock();
             state.promises.iter().map(|epoch| epoch.number).max()
         });
         let newest = promised.fold(head.end.epoch.number, u32::max);
@@ -72,7 +72,7 @@ impl Journal {
         }
         self.enrol(&mut head, newcomers, epoch);
         if let Err(error) = enough() {
-            let failure = newcomers.iter().find_map(|new| new.tenure.failure());
+            let failure = newcomers.iter().find_map(|new| new.service.failure());
             return Err(failure.unwrap_or(error));
         }
         let roster = self.shards.members().roster.clone();
@@ -85,8 +85,8 @@ impl Journal {
     pub fn catch_up(&self, _: &Files, newcomers: &[Newcomer]) -> Result<()> {
         let summary = self.summary();
         let (early, end) = (summary.chain.clone(), summary.end);
-        let tenures: Vec<_> = newcomers.iter().map(|new| new.tenure.clone()).collect();
-        self.make_room_for(&early, &tenures);
+        let services: Vec<_> = newcomers.iter().map(|new| new.service.clone()).collect();
+        self.make_room_for(&early, &services);
         let lacks = self.lacking(newcomers, &early, end);
         let closed = early.journals.len();
         for file in early.files().take(closed) {
@@ -94,7 +94,7 @@ impl Journal {
         }
         let mut head = self.head.lock();
         for file in head.chain.files().skip(closed) {
-            let everyone = |new: &Newcomer| (new.tenure.clone(), vec![file.name]);
+            let everyone = |new: &Newcomer| (new.service.clone(), vec![file.name]);
             let everyone: Vec<_> = newcomers.iter().map(everyone).collect();
             let held = (file == head.last_file()).then_some(&head.bytes[..]);
             self.hand_over(file, held, &everyone)?;
@@ -103,12 +103,17 @@ impl Journal {
         self.enrol(&mut head, newcomers, epoch);
         let chain = head.chain.clone();
         drop(head);
-        self.trim(&chain, &tenures);
+        self.trim(&chain, &services);
         Ok(())
     }
 
     fn lacking(&self, newcomers: &[Newcomer], chain: &Chain, end: Position) -> Vec<Lack> {
-        let lack = |new: &Newcomer| (new.tenure.clone(), new.lacks(self.shards.store, chain, end));
+        let lack = |new: &Newcomer| {
+            (
+                new.service.clone(),
+                new.lacks(self.shards.store, chain, end),
+            )
+        };
         newcomers.iter().map(lack).collect()
     }
 
@@ -119,22 +124,22 @@ impl Journal {
         held: Option<&[u8]>,
         lacks: &[Lack],
     ) -> Result<()> {
-        let tenures: Vec<_> = (lacks.iter())
-            .filter(|(tenure, names)| tenure.is_live() && names.contains(&file.name))
-            .map(|(tenure, _)| tenure.clone())
+        let services: Vec<_> = (lacks.iter())
+            .filter(|(service, names)| service.is_live() && names.contains(&file.name))
+            .map(|(service, _)| service.clone())
             .collect();
-        if tenures.is_empty() {
+        if services.is_empty() {
             return Ok(());
         }
         let copies = self.copies();
-        let mut draft = Draft::new(file_name(self.shards.store, file.name), &tenures);
+        let mut draft = Draft::new(file_name(self.shards.store, file.name), &services);
         for range in chunks(file.blocks) {
             let bytes = match held {
                 Some(held) => held[range.start as usize * BLOCK..range.end as usize * BLOCK].into(),
                 None => (self.shards.peers).unless_short(|| copies.read_whole(file.name, range))?,
             };
-            for tenure in draft.append(bytes) {
-                tenure.end(&std::io::ErrorKind::StorageFull.into());
+            for service in draft.append(bytes) {
+                service.end(&std::io::ErrorKind::StorageFull.into());
             }
         }
         draft.finish();
@@ -145,10 +150,10 @@ impl Journal {
     fn enrol(&self, head: &mut Head, newcomers: &[Newcomer], epoch: Epoch) {
         let mut writes = Writes::default();
         for newcomer in newcomers {
-            let (tenure, needs_label) = (&newcomer.tenure, newcomer.needs_label);
-            tenure.state.lock().promise(epoch);
-            let (label, state) = (tenure.label, tenure.state.lock().clone());
-            writes.start(tenure, Lane::Upkeep, move |disk| {
+            let (service, needs_label) = (&newcomer.service, newcomer.needs_label);
+            service.state.lock().promise(epoch);
+            let (label, state) = (service.label, service.state.lock().clone());
+            writes.start(service, Lane::Upkeep, move |disk| {
                 write_state(disk, &label, &state)?;
                 if needs_label {
                     write_label(disk, &label)?;
@@ -157,20 +162,20 @@ impl Journal {
             });
         }
         writes.wait();
-        for Newcomer { tenure, .. } in newcomers {
-            self.shards.admit(tenure);
+        for Newcomer { service, .. } in newcomers {
+            self.shards.admit(service);
             let holds = head.bytes.len();
-            head.copies.push(OpenCopy::new(tenure.clone(), holds));
+            head.copies.push(OpenCopy::new(service.clone(), holds));
         }
         self.publish(head);
     }
 
     /// Removes from each disk the files that `chain` has left behind, and fills its reserve. Every
     /// disk in service holds the chain's checkpoint durably.
-    pub(super) fn trim(&self, chain: &Chain, tenures: &[Arc<Tenure>]) {
+    pub(super) fn trim(&self, chain: &Chain, services: &[Arc<Service>]) {
         let (store, chain) = (self.shards.store, chain.clone());
         let newest = chain.journals.last().map(|file| file.name.start);
-        Writes::each(tenures, Lane::Upkeep, move |disk| {
+        Writes::each(services, Lane::Upkeep, move |disk| {
             for entry in disk.list(Dir::Meta)? {
                 let draft = entry.name.strip_suffix(UNFINISHED);
                 let Some(name) = MetaName::parse(draft.unwrap_or(&entry.name), store) else {
@@ -187,4 +192,4 @@ impl Journal {
 }
 
 /// A disk, and the files that it must be given.
-type Lack = (Arc<Tenure>, Vec<MetaName>);
+type Lack = (Arc<Service>, Vec<MetaName>);

@@ -12,7 +12,7 @@ use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::frame;
 use crate::format::names::MetaName;
 use crate::format::record::{ChangesWriter, END};
-use crate::shards::Tenure;
+use crate::shards::Service;
 
 /// A frame is closed once it has this many bytes, which leaves its last block nearly full.
 const FRAME_BYTES: usize = 256 * PAYLOAD - 512;
@@ -24,11 +24,11 @@ impl Journal {
     /// Writes a checkpoint to every disk in service, then removes what it replaces.
     pub fn checkpoint(&self, _: &Files, between: Between) -> Result<()> {
         let (old, name) = self.start_after_checkpoint()?;
-        let tenures = self.shards.in_service();
-        let file = self.write_checkpoint(&self.copies(), (&old, name), &tenures, between)?;
+        let services = self.shards.in_service();
+        let file = self.write_checkpoint(&self.copies(), (&old, name), &services, between)?;
         (self.shards.members()).require_majority(&self.shards.serving())?;
         let chain = self.adopt_checkpoint(&mut self.head.lock(), file);
-        self.trim(&chain, &tenures);
+        self.trim(&chain, &services);
         Ok(())
     }
 
@@ -47,15 +47,15 @@ impl Journal {
         head.chain.clone()
     }
 
-    /// Merges `old` into the file `name` on each of `tenures`. With none, only measures it.
+    /// Merges `old` into the file `name` on each of `services`. With none, only measures it.
     pub(super) fn write_checkpoint(
         &self,
         from: &Copies,
         (old, name): (&Chain, MetaName),
-        tenures: &[Arc<Tenure>],
+        services: &[Arc<Service>],
         between: Between,
     ) -> Result<MetaFile> {
-        let mut draft = Draft::new(file_name(self.shards.store, name), tenures);
+        let mut draft = Draft::new(file_name(self.shards.store, name), services);
         let (salt, mut blocks, mut frames) = (name.salt(self.shards.store), 0, 0);
         let write = |body: &[u8]| {
             let mut bytes = Vec::new();
@@ -63,7 +63,8 @@ impl Journal {
             (blocks, frames) = (blocks + (bytes.len() / BLOCK) as u64, frames + 1);
             let full = draft.append(bytes);
             between()?;
-            full.first().map_or(Ok(()), |tenure| Err(tenure.no_room()))
+            full.first()
+                .map_or(Ok(()), |service| Err(service.no_room()))
         };
         if let Err(error) = self
             .shards

@@ -3,26 +3,30 @@
 use std::sync::Arc;
 
 use crate::disk::FileName;
-use crate::shards::{Lane, Tenure, Writes, fill_reserve, unfinished, with_reserve};
+use crate::shards::{Lane, Service, Writes, fill_reserve, unfinished, with_reserve};
 
 /// A file that is being written to some disks under its unfinished name.
 pub(super) struct Draft<'a> {
     file: FileName,
-    tenures: &'a [Arc<Tenure>],
+    services: &'a [Arc<Service>],
     len: u64,
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(file: FileName, tenures: &'a [Arc<Tenure>]) -> Self {
+    pub fn new(file: FileName, services: &'a [Arc<Service>]) -> Self {
         let len = 0;
-        Self { file, tenures, len }
+        Self {
+            file,
+            services,
+            len,
+        }
     }
 
     /// Returns the disks that had no room.
-    pub fn append(&mut self, bytes: Vec<u8>) -> Vec<Arc<Tenure>> {
+    pub fn append(&mut self, bytes: Vec<u8>) -> Vec<Arc<Service>> {
         let (draft, offset, bytes) = (unfinished(&self.file), self.len, Arc::new(bytes));
         self.len += bytes.len() as u64;
-        let outcome = Writes::each(self.tenures, Lane::Upkeep, move |disk| {
+        let outcome = Writes::each(self.services, Lane::Upkeep, move |disk| {
             with_reserve(disk, || {
                 if offset == 0 {
                     disk.create(&draft)?;
@@ -36,9 +40,9 @@ impl<'a> Draft<'a> {
     /// Gives the file its name on each disk, or takes that disk out.
     pub fn finish(self) {
         let mut writes = Writes::default();
-        for tenure in self.tenures {
+        for service in self.services {
             let (draft, file) = (unfinished(&self.file), self.file.clone());
-            writes.start(tenure, Lane::Upkeep, move |disk| {
+            writes.start(service, Lane::Upkeep, move |disk| {
                 disk.sync(&draft)?;
                 disk.rename(&draft, &file)?;
                 disk.sync_dir(file.dir)
@@ -49,7 +53,7 @@ impl<'a> Draft<'a> {
 
     pub fn discard(self) {
         let draft = unfinished(&self.file);
-        Writes::each(self.tenures, Lane::Upkeep, move |disk| {
+        Writes::each(self.services, Lane::Upkeep, move |disk| {
             disk.remove(&draft)?;
             fill_reserve(disk)
         });

@@ -14,7 +14,7 @@ use crate::format::frame;
 use crate::format::ids::{Position, StoreId};
 use crate::format::names::{MetaKind, MetaName};
 use crate::format::record::{END, Header};
-use crate::shards::{Batch, Drive, Finding, Identity, Lane};
+use crate::shards::{Calls, Drive, Finding, Identity, Lane};
 
 /// How far from its end a journal file is searched for a sound block.
 const HEAD_SEARCH_BLOCKS: u64 = 16 * CHUNK;
@@ -33,7 +33,7 @@ pub(crate) fn witnesses(
     patience: Duration,
 ) -> Vec<Option<Witness>> {
     let mut witnesses = vec![None; found.len()];
-    let mut batch = Batch::default();
+    let mut calls = Calls::default();
     for (at, (drive, finding)) in found.iter().enumerate() {
         let Some(label) = finding.label().filter(|label| label.store == store) else {
             continue;
@@ -47,12 +47,12 @@ pub(crate) fn witnesses(
         let files = journals_in(store, &finding.meta);
         // A folder that has taken the place of the one attached is read once that has been let go.
         if !finding.is_displaced && drive.stalled(Lane::Read) < patience {
-            batch.start(at, drive, Lane::Read, move |disk| {
+            calls.start(at, drive, Lane::Read, move |disk| {
                 Ok(head(disk, store, &files))
             });
         }
     }
-    for (at, result) in batch.finish_promptly(patience) {
+    for (at, result) in calls.finish_promptly(patience) {
         if let (Some(witness), Ok((head, proven))) = (&mut witnesses[at], result) {
             (witness.head, witness.proven) = (head, proven);
         }

@@ -1,4 +1,4 @@
-//! Verifying every copy of the metadata, and mending one from the others.
+//! Verifying every copy of the metadata, and repairing one from the others.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,12 +11,12 @@ use crate::error::Result;
 use crate::format::block::BLOCK;
 use crate::format::ids::Shard;
 use crate::format::names::MetaName;
-use crate::shards::{Batch, Lane, PROBE_PATIENCE, Writes};
-use crate::stripe::{Mended, Pace};
+use crate::shards::{Calls, Lane, PROBE_PATIENCE, Writes};
+use crate::stripe::{Pace, Tally};
 
 impl Journal {
-    pub fn scrub(&self, repair: bool, pace: Pace) -> Result<Mended> {
-        let mut mended = Mended::default();
+    pub fn scrub(&self, repair: bool, pace: Pace) -> Result<Tally> {
+        let mut tally = Tally::default();
         let (shards, summary) = (self.shards.readers().into_keys(), self.summary());
         let expected: BTreeMap<Shard, Chain> = shards.map(|s| (s, summary.chain_on(s))).collect();
         for file in summary.chain.files() {
@@ -33,10 +33,10 @@ impl Journal {
                 let chunk = self.scrub_chunk(file.name, range, &holders, repair)?;
                 drop(files);
                 pace(chunk.read.values().sum())?;
-                mended.absorb(chunk);
+                tally.absorb(chunk);
             }
         }
-        Ok(mended)
+        Ok(tally)
     }
 
     fn scrub_chunk(
@@ -45,15 +45,15 @@ impl Journal {
         range: Range<u64>,
         holders: &[(Shard, MetaFile)],
         repair: bool,
-    ) -> Result<Mended> {
+    ) -> Result<Tally> {
         let store = self.shards.store;
         let copies =
             (self.shards.peers).unless_short(|| Ok(self.read_each(name, &range, holders)))?;
-        let (mut merged, mut mended, mut bad) = (Blocks::unread(&range), Mended::default(), vec![]);
+        let (mut merged, mut tally, mut bad) = (Blocks::unread(&range), Tally::default(), vec![]);
         for ((shard, due), copy) in copies {
             let copy = copy.unwrap_or_else(|_| Blocks::unread(&range));
             merged.fill_from(&copy);
-            *mended.read.entry(shard).or_default() += (due * BLOCK) as u64;
+            *tally.read.entry(shard).or_default() += (due * BLOCK) as u64;
             let unsound: Vec<usize> = (0..due).filter(|&at| !copy.sound[at]).collect();
             bad.extend((!unsound.is_empty()).then_some((shard, unsound)));
         }
@@ -62,13 +62,13 @@ impl Journal {
                 return Err(no_sound_copy(store, name));
             }
             let bytes = (unsound.len() * BLOCK) as u64;
-            mended.damaged.insert(shard, bytes);
+            tally.damaged.insert(shard, bytes);
             if repair && self.rewrite(shard, name, range.start, &merged, &unsound) {
                 (self.shards).count(shard, |errors| errors.checksum += unsound.len() as u64);
-                mended.repaired.insert(shard, bytes);
+                tally.repaired.insert(shard, bytes);
             }
         }
-        Ok(mended)
+        Ok(tally)
     }
 
     /// Each holder's copy of the blocks in `range`, with how many of them it should have.
@@ -78,21 +78,21 @@ impl Journal {
         range: &Range<u64>,
         holders: &[(Shard, MetaFile)],
     ) -> Vec<((Shard, usize), io::Result<Blocks>)> {
-        let (store, mut batch) = (self.shards.store, Batch::default());
+        let (store, mut calls) = (self.shards.store, Calls::default());
         for &(shard, own) in holders {
             let due = own.blocks.min(range.end).saturating_sub(range.start) as usize;
             let Some(drive) = self.shards.reader(shard).filter(|_| due > 0) else {
                 continue;
             };
             let range = range.clone();
-            batch.start((shard, due), &drive, Lane::Read, move |disk| {
+            calls.start((shard, due), &drive, Lane::Read, move |disk| {
                 if range.start == 0 {
                     disk.evict(&file_name(store, name));
                 }
                 Blocks::read(disk, store, name, range)
             });
         }
-        batch.finish(PROBE_PATIENCE).collect()
+        calls.finish(PROBE_PATIENCE).collect()
     }
 
     fn rewrite(
@@ -103,13 +103,13 @@ impl Journal {
         good: &Blocks,
         at: &[usize],
     ) -> bool {
-        let Some(tenure) = self.shards.tenure(shard) else {
+        let Some(service) = self.shards.service(shard) else {
             return false;
         };
         let block = |&at: &usize| ((first + at as u64) * BLOCK as u64, good.block(at).to_vec());
         let blocks: Vec<_> = at.iter().map(block).collect();
         let file = file_name(self.shards.store, name);
-        let outcome = Writes::each(&[tenure], Lane::Upkeep, move |disk| {
+        let outcome = Writes::each(&[service], Lane::Upkeep, move |disk| {
             for (offset, block) in &blocks {
                 disk.write(&file, *offset, block)?;
             }

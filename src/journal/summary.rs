@@ -8,7 +8,7 @@ use super::decide::Witness;
 use super::writer::{Head, Journal};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Position, Shard};
-use crate::shards::Tenure;
+use crate::shards::Service;
 
 /// The journal as it was when a record or a file was last added.
 pub(crate) struct Summary {
@@ -16,7 +16,7 @@ pub(crate) struct Summary {
     pub end: Position,
     lineage: Vec<Position>,
     /// How much of the last file each disk has synced. These go on counting.
-    synced: Vec<(Arc<Tenure>, Arc<AtomicU64>)>,
+    synced: Vec<(Arc<Service>, Arc<AtomicU64>)>,
 }
 
 impl Summary {
@@ -26,14 +26,15 @@ impl Summary {
             chain: head.chain.clone(),
             end: head.end,
             lineage: head.header.lineage.clone(),
-            synced: (copies.map(|it| (it.tenure.clone(), it.synced.clone()))).collect(),
+            synced: (copies.map(|it| (it.service.clone(), it.synced.clone()))).collect(),
         })
     }
 
     /// What `shard` should hold by now: less than the whole chain if records are on their way.
     pub fn chain_on(&self, shard: Shard) -> Chain {
         let mut chain = self.chain.clone();
-        let is_its = |(tenure, _): &&(Arc<Tenure>, _)| tenure.is_live() && tenure.shard() == shard;
+        let is_its =
+            |(service, _): &&(Arc<Service>, _)| service.is_live() && service.shard() == shard;
         if let Some((_, synced)) = self.synced.iter().find(is_its) {
             let blocks = synced.load(Ordering::Acquire) / BLOCK as u64;
             // Until it has the file's header, the end of the file before may be on its way too.

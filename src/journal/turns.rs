@@ -17,14 +17,14 @@ use crate::error::Result;
 use crate::format::block::BLOCK;
 use crate::format::ids::{Position, StoreId};
 use crate::format::names::{MetaName, RESERVES, UNFINISHED};
-use crate::shards::{Batch, Lane, Tenure, WRITE_PATIENCE, Writes};
+use crate::shards::{Calls, Lane, Service, WRITE_PATIENCE, Writes};
 
 /// What a disk needs besides the chain to begin an epoch: its state, and a journal file's header.
 const SPARE: u64 = 8 * BLOCK as u64;
 
 /// The room on one disk, and what is in its `meta/`.
 struct Stock {
-    tenure: Arc<Tenure>,
+    service: Arc<Service>,
     /// With the reserve, which any write of metadata may take.
     free: u64,
     listing: Vec<DirEntry>,
@@ -55,11 +55,11 @@ impl Journal {
     pub fn checkpoint_in_turns(&self, _: &Files, between: Between) -> Result<()> {
         let (old, name) = self.start_after_checkpoint()?;
         self.turns.fetch_add(1, Ordering::SeqCst);
-        let tenures = self.shards.in_service();
-        let file = self.take_turns((&old, name), None, &tenures, between);
+        let services = self.shards.in_service();
+        let file = self.take_turns((&old, name), None, &services, between);
         let chain = file.map(|file| self.adopt_checkpoint(&mut self.head.lock(), file));
         self.turns.fetch_add(1, Ordering::SeqCst);
-        self.trim(&chain?, &tenures);
+        self.trim(&chain?, &services);
         Ok(())
     }
 
@@ -76,42 +76,42 @@ impl Journal {
     pub(super) fn shorten_if_cramped(
         &self,
         head: &mut Head,
-        lacks: &[(Arc<Tenure>, Vec<MetaName>)],
+        lacks: &[(Arc<Service>, Vec<MetaName>)],
     ) -> bool {
-        let tenures: Vec<_> = lacks.iter().map(|(tenure, _)| tenure.clone()).collect();
+        let services: Vec<_> = lacks.iter().map(|(service, _)| service.clone()).collect();
         let is_cramped = |stock: &Stock| {
-            let its = lacks.iter().filter(|it| Arc::ptr_eq(&it.0, &stock.tenure));
+            let its = lacks.iter().filter(|it| Arc::ptr_eq(&it.0, &stock.service));
             let lacked = |file: &MetaFile| its.clone().any(|it| it.1.contains(&file.name));
             let files: Vec<_> = head.chain.files().filter(lacked).collect();
             stock.free < stock.cost(self.shards.store, &files)
         };
-        if !self.take_stock(&tenures).iter().any(is_cramped) {
+        if !self.take_stock(&services).iter().any(is_cramped) {
             return false;
         }
         let (old, name) = head.chain.before_last_file();
         let last = Some(head.last_file());
-        let file = self.take_turns((&old, name), last, &tenures, &mut || Ok(()));
+        let file = self.take_turns((&old, name), last, &services, &mut || Ok(()));
         file.map(|file| self.adopt_checkpoint(head, file))
             .inspect_err(|error| log::debug!("the metadata cannot be shortened: {error}"))
             .is_ok()
     }
 
     /// Makes room on a disk that returns with files which `chain` has replaced, if it needs that.
-    pub(super) fn make_room_for(&self, chain: &Chain, tenures: &[Arc<Tenure>]) {
+    pub(super) fn make_room_for(&self, chain: &Chain, services: &[Arc<Service>]) {
         let files: Vec<_> = chain.files().collect();
-        for stock in self.take_stock(tenures) {
+        for stock in self.take_stock(services) {
             if stock.free < stock.cost(self.shards.store, &files) {
                 self.remove_replaced(&stock, chain.checkpoint.name.start);
             }
         }
     }
 
-    /// Gives each of `tenures` the checkpoint, after the journal file `last`, or takes it out.
+    /// Gives each of `services` the checkpoint, after the journal file `last`, or takes it out.
     fn take_turns(
         &self,
         (old, name): (&Chain, MetaName),
         last: Option<MetaFile>,
-        tenures: &[Arc<Tenure>],
+        services: &[Arc<Service>],
         between: Between,
     ) -> Result<MetaFile> {
         let (store, mut exists) = (self.shards.store, old.checkpoint.name == name);
@@ -120,7 +120,7 @@ impl Journal {
             false => self.write_checkpoint(&self.copies(), (old, name), &[], between)?,
         };
         let files: Vec<_> = last.into_iter().chain([file]).collect();
-        let mut stocks = self.take_stock(tenures);
+        let mut stocks = self.take_stock(services);
         stocks.retain(|stock| {
             let replaced = stock
                 .listing
@@ -128,10 +128,10 @@ impl Journal {
                 .filter(|it| is_replaced(store, it, name.start));
             stock.free + replaced.map(|it| it.allocated).sum::<u64>() >= stock.cost(store, &files)
         });
-        let has_turn = |it: &Arc<Tenure>| stocks.iter().any(|own| Arc::ptr_eq(&own.tenure, it));
-        let left_out: Vec<_> = tenures.iter().filter(|it| !has_turn(it)).collect();
+        let has_turn = |it: &Arc<Service>| stocks.iter().any(|own| Arc::ptr_eq(&own.service, it));
+        let left_out: Vec<_> = services.iter().filter(|it| !has_turn(it)).collect();
         let (members, fitting) = (self.shards.members(), stocks.iter());
-        let fitting: Vec<_> = fitting.map(|stock| stock.tenure.shard()).collect();
+        let fitting: Vec<_> = fitting.map(|stock| stock.service.shard()).collect();
         if let Some(full) = left_out.first()
             && !(members.decodes(&fitting) && members.are_majority(&fitting))
         {
@@ -146,15 +146,15 @@ impl Journal {
         for stock in &stocks {
             let source = (!exists).then_some(old);
             match self.take_turn(stock, source, last, file, between) {
-                Ok(()) => exists |= stock.tenure.is_live(),
+                Ok(()) => exists |= stock.service.is_live(),
                 Err(error) if !exists => return Err(error),
-                Err(error) => stock.tenure.end(&interrupted(&error)),
+                Err(error) => stock.service.end(&interrupted(&error)),
             }
         }
         if !exists {
-            return Err(tenures[0].no_room());
+            return Err(services[0].no_room());
         }
-        (left_out.iter()).for_each(|tenure| tenure.end(&io::ErrorKind::StorageFull.into()));
+        (left_out.iter()).for_each(|service| service.end(&io::ErrorKind::StorageFull.into()));
         Ok(file)
     }
 
@@ -167,35 +167,35 @@ impl Journal {
         file: MetaFile,
         between: Between,
     ) -> Result<()> {
-        let (tenure, mut others) = (&stock.tenure, self.copies());
+        let (service, mut others) = (&stock.service, self.copies());
         let files: Vec<_> = last.into_iter().chain([file]).collect();
         if stock.free < stock.cost(self.shards.store, &files) {
             // Nothing is removed before the other disks have shown that they can make up for it.
-            others.drives.retain(|it| !Arc::ptr_eq(it, &tenure.drive));
+            others.drives.retain(|it| !Arc::ptr_eq(it, &service.drive));
             if let Some(old) = source {
                 self.write_checkpoint(&others, (old, file.name), &[], between)?;
             }
             self.remove_replaced(stock, file.name.start);
         }
-        let lacks = [(tenure.clone(), files.iter().map(|it| it.name).collect())];
+        let lacks = [(service.clone(), files.iter().map(|it| it.name).collect())];
         let written = (last.iter()).try_for_each(|&last| self.hand_over(last, None, &lacks));
         let written = written.and_then(|()| match source {
             Some(old) => {
-                let (plan, tenures) = ((old, file.name), slice::from_ref(tenure));
-                (self.write_checkpoint(&others, plan, tenures, &mut || Ok(()))).map(drop)
+                let (plan, services) = ((old, file.name), slice::from_ref(service));
+                (self.write_checkpoint(&others, plan, services, &mut || Ok(()))).map(drop)
             }
             None => self.hand_over(file, None, &lacks),
         });
-        written.inspect_err(|error| tenure.end(&interrupted(error)))
+        written.inspect_err(|error| service.end(&interrupted(error)))
     }
 
-    fn take_stock(&self, tenures: &[Arc<Tenure>]) -> Vec<Stock> {
-        let mut batch = Batch::default();
-        for tenure in tenures.iter().filter(|tenure| tenure.is_live()) {
+    fn take_stock(&self, services: &[Arc<Service>]) -> Vec<Stock> {
+        let mut calls = Calls::default();
+        for service in services.iter().filter(|service| service.is_live()) {
             let look = |disk: &dyn Disk| Ok((disk.space()?, disk.list(Dir::Meta)?));
-            batch.start(tenure.clone(), &tenure.drive, Lane::Upkeep, look);
+            calls.start(service.clone(), &service.drive, Lane::Upkeep, look);
         }
-        let stock = |(tenure, found): (Arc<Tenure>, io::Result<_>)| {
+        let stock = |(service, found): (Arc<Service>, io::Result<_>)| {
             let (space, listing): (crate::disk::Space, Vec<DirEntry>) = found.ok()?;
             let reserves = listing.iter().filter(|it| RESERVES.contains(&&*it.name));
             let free = match (space.free_files).saturating_add(reserves.clone().count() as u64) {
@@ -203,19 +203,19 @@ impl Journal {
                 _ => space.free + reserves.map(|it| it.allocated).sum::<u64>(),
             };
             Some(Stock {
-                tenure,
+                service,
                 free,
                 listing,
             })
         };
-        batch.finish(WRITE_PATIENCE).filter_map(stock).collect()
+        calls.finish(WRITE_PATIENCE).filter_map(stock).collect()
     }
 
     fn remove_replaced(&self, stock: &Stock, start: Position) {
         let replaced = stock.listing.iter();
         let replaced = replaced.filter(|entry| is_replaced(self.shards.store, entry, start));
         let files: Vec<_> = (replaced.map(|it| FileName::new(Dir::Meta, &it.name))).collect();
-        Writes::each(slice::from_ref(&stock.tenure), Lane::Upkeep, move |disk| {
+        Writes::each(slice::from_ref(&stock.service), Lane::Upkeep, move |disk| {
             files.iter().try_for_each(|file| disk.remove(file))?;
             // Some filesystems give the room back only once the removal is durable.
             disk.sync_dir(Dir::Meta)

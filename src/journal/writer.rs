@@ -18,7 +18,7 @@ use crate::format::names::MetaName;
 use crate::format::record::{Header, LINEAGE};
 use crate::format::roster::Roster;
 use crate::lock::{Mutex, MutexGuard, rank};
-use crate::shards::{Lane, Members, Shards, Tenure, Writes, with_reserve, write_state};
+use crate::shards::{Lane, Members, Service, Shards, Writes, with_reserve, write_state};
 
 /// Which disks are sent the records that they lack. Each way waits for a quorum at least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,17 +31,17 @@ pub(crate) enum Spread {
 
 /// One disk's copy of the file that is being written.
 pub(super) struct OpenCopy {
-    pub tenure: Arc<Tenure>,
+    pub service: Arc<Service>,
     sent: usize,
     pub synced: Arc<AtomicU64>,
 }
 
 impl OpenCopy {
-    pub fn new(tenure: Arc<Tenure>, holds: usize) -> Self {
+    pub fn new(service: Arc<Service>, holds: usize) -> Self {
         let synced = Arc::new(AtomicU64::new(holds as u64));
         let sent = holds;
         Self {
-            tenure,
+            service,
             sent,
             synced,
         }
@@ -178,10 +178,10 @@ impl Journal {
         let mut head = self.head.lock();
         self.spread(&mut head, Spread::AllAndWait)?;
         let mut writes = Writes::default();
-        for tenure in self.shards.in_service() {
-            let (label, mut state) = (tenure.label, tenure.state.lock().clone());
+        for service in self.shards.in_service() {
+            let (label, mut state) = (service.label, service.state.lock().clone());
             state.closed = Some(head.end);
-            writes.attempt(&tenure, Lane::Journal, move |disk| {
+            writes.attempt(&service, Lane::Journal, move |disk| {
                 write_state(disk, &label, &state)
             });
         }
@@ -212,7 +212,7 @@ impl Journal {
         head.bytes.clear();
         head.durable = 0;
         for copy in &mut head.copies {
-            *copy = OpenCopy::new(copy.tenure.clone(), 0);
+            *copy = OpenCopy::new(copy.service.clone(), 0);
         }
         let body = head.header.encode();
         self.add(head, &body);
@@ -236,8 +236,8 @@ impl Journal {
 
     fn spread(&self, head: &mut Head, spread: Spread) -> Result<()> {
         let members = self.shards.members();
-        head.copies.retain(|copy| copy.tenure.is_live());
-        let everyone: Vec<Shard> = head.copies.iter().map(|c| c.tenure.shard()).collect();
+        head.copies.retain(|copy| copy.service.is_live());
+        let everyone: Vec<Shard> = head.copies.iter().map(|c| c.service.shard()).collect();
         members.require_majority(&everyone)?;
         let first = match spread {
             Spread::Quorum => (1..everyone.len())
@@ -249,8 +249,8 @@ impl Journal {
         self.send(head, first, &mut writes);
         loop {
             let len = head.bytes.len() as u64;
-            let live = || head.copies.iter().filter(|copy| copy.tenure.is_live());
-            let shard = |copy: &OpenCopy| copy.tenure.shard();
+            let live = || head.copies.iter().filter(|copy| copy.service.is_live());
+            let shard = |copy: &OpenCopy| copy.service.shard();
             let serving: Vec<Shard> = live().map(shard).collect();
             let holding: Vec<Shard> = live().filter(|c| c.synced() == len).map(shard).collect();
             members.require_majority(&serving)?;
@@ -277,8 +277,8 @@ impl Journal {
             let message = "the journal cannot be made durable. Run `lrcfs-admin status`";
             return Err(Error::new(ErrorKind::Io, message));
         }
-        for copy in head.copies.iter().filter(|copy| copy.tenure.is_live()) {
-            writes.start(&copy.tenure, Lane::Journal, |_| Ok(()));
+        for copy in head.copies.iter().filter(|copy| copy.service.is_live()) {
+            writes.start(&copy.service, Lane::Journal, |_| Ok(()));
         }
         Ok(())
     }
@@ -293,7 +293,7 @@ impl Journal {
         for copy in head.copies[..count].iter_mut().filter(|c| c.sent < len) {
             let from = std::mem::replace(&mut copy.sent, len);
             let (file, unsent, synced) = (file.clone(), unsent.clone(), copy.synced.clone());
-            writes.start(&copy.tenure, Lane::Journal, move |disk| {
+            writes.start(&copy.service, Lane::Journal, move |disk| {
                 with_reserve(disk, || {
                     if from == 0 {
                         disk.create(&file)?;

@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::verdict::takes_writes;
-use super::{Heal, Health, Workshop, text};
+use super::{Heal, Health, OpenStore, text};
 use crate::volume::{Condition, DiskSurvey, Hindrance, Survey};
 
 /// A step that the store's owner can take.
@@ -19,19 +19,19 @@ pub struct Advice {
 
 /// Collects advice about one store.
 struct Adviser<'a> {
-    shop: &'a Workshop,
+    store: &'a OpenStore,
     survey: &'a Survey,
     advice: Vec<Advice>,
 }
 
 pub(super) fn advise(
-    shop: &Workshop,
+    store: &OpenStore,
     survey: &Survey,
     health: Health,
     rot_is_left: bool,
 ) -> Vec<Advice> {
     let mut adviser = Adviser {
-        shop,
+        store,
         survey,
         advice: Vec::new(),
     };
@@ -51,7 +51,7 @@ fn is_whole(hindrance: &Hindrance) -> bool {
 
 impl<'a> Adviser<'a> {
     fn say(&mut self, reason: impl Into<String>, verb: &str, options: &str) {
-        let store = text::shell_word(&self.shop.path);
+        let store = text::shell_word(&self.store.path);
         let command = format!("lrcfs-admin {verb} {store} {options}");
         self.advice.push(Advice {
             reason: reason.into(),
@@ -78,7 +78,7 @@ impl<'a> Adviser<'a> {
         let denied = self.hindered(|it| *it == Hindrance::Denied);
         if !denied.is_empty() {
             let folders = denied.iter().filter_map(|disk| disk.path.as_ref());
-            let folders = folders.map(|path| text::shell_word(&self.shop.path.join(path)));
+            let folders = folders.map(|path| text::shell_word(&self.store.path.join(path)));
             let (user, folders) = (rustix::process::geteuid(), Vec::from_iter(folders));
             self.advice.push(Advice {
                 reason: format!(
@@ -136,8 +136,8 @@ impl<'a> Adviser<'a> {
 
     /// A mount that takes no writes stands in the way of any repair.
     fn ask_for_unmount(&mut self) {
-        let is_stuck = self.shop.volume.is_read_only() || !takes_writes(self.survey);
-        if is_stuck && self.shop.mount_point.get().is_some() {
+        let is_stuck = self.store.volume.is_read_only() || !takes_writes(self.survey);
+        if is_stuck && self.store.mount_point.get().is_some() {
             let reason = "This mount takes no writes, so end it before a repair";
             self.say(reason, "unmount", "");
         }
@@ -145,26 +145,26 @@ impl<'a> Adviser<'a> {
 
     /// Names `replace` for each shard whose disk passes `test`.
     fn offer_replacement(&mut self, test: impl Fn(&DiskSurvey) -> bool) {
-        let (shop, survey) = (self.shop, self.survey);
+        let (store, survey) = (self.store, self.survey);
         for shard in survey.disks.iter().filter(|it| test(it)).map(|it| it.shard) {
-            let begun = shop.volume.successor_path(shard);
+            let begun = store.volume.successor_path(shard);
             let reason = match begun {
                 Some(_) => format!("Finish the replacement of shard {shard}"),
-                None if shop.volume.is_dead(shard) => {
+                None if store.volume.is_dead(shard) => {
                     format!("Put shard {shard} in an empty folder DIR")
                 }
                 None => format!(
                     "If the disk of shard {shard} is lost, put the shard in an empty folder DIR"
                 ),
             };
-            let folder = begun.map_or("DIR".into(), |it| text::shell_word(&shop.path.join(it)));
+            let folder = begun.map_or("DIR".into(), |it| text::shell_word(&store.path.join(it)));
             self.say(reason, "replace", &format!("--shard {shard} {folder}"));
         }
     }
 
     fn on_loss(&mut self) {
-        let shop = self.shop;
-        let is_given_up = |disk: &DiskSurvey| shop.volume.is_dead(disk.shard);
+        let store = self.store;
+        let is_given_up = |disk: &DiskSurvey| store.volume.is_dead(disk.shard);
         let mut absent = self
             .survey
             .disks
@@ -224,7 +224,7 @@ impl<'a> Adviser<'a> {
                 && !disk.hindrance.as_ref().is_some_and(is_whole)
         });
         let is_rotten = rot_is_left || self.shards(|it| matches!(it, Condition::Damaged)).is_some();
-        let can_restore = |it: &Condition| {
+        let can_rebuild = |it: &Condition| {
             matches!(
                 it,
                 Condition::Stale | Condition::Missing { recreatable: true }
@@ -232,8 +232,8 @@ impl<'a> Adviser<'a> {
         };
         if is_rotten {
             self.say("Verify everything and repair the damage", "scrub", "");
-        } else if self.advice.len() == before || self.shards(can_restore).is_some() {
-            if self.shop.heal == Some(Heal::Auto) && takes_writes(self.survey) {
+        } else if self.advice.len() == before || self.shards(can_rebuild).is_some() {
+            if self.store.heal == Some(Heal::Auto) && takes_writes(self.survey) {
                 self.say("The store is healing by itself; follow it", "status", "");
             } else {
                 self.say("Restore full protection", "rebuild", "");

@@ -1,4 +1,4 @@
-//! The threads that keep an open store going: one tends the volume, one watches the disks, and
+//! The threads that keep an open store going: one does the work that is due, one watches the disks, and
 //! one heals.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -8,39 +8,44 @@ use std::time::{Duration, Instant};
 
 use super::healer::Healer;
 use super::watcher::{Watcher, admission};
-use super::{Heal, Workshop, hook, restore};
+use super::{Heal, OpenStore, hook, repair};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::lock::Mutex;
 use crate::shards::Bell;
-use crate::volume::{Site, Volume};
+use crate::volume::{StoreDir, Volume};
 
-/// How long tending rests after a panic, so that a lasting one cannot flood the log.
+/// How long the background rests after a panic, so that a lasting one cannot flood the log.
 const REST_AFTER_PANIC: Duration = Duration::from_secs(5);
 
 /// An open store with its threads. They run until [`stop`](Self::stop).
 pub(crate) struct Background {
-    shop: Arc<Workshop>,
+    store: Arc<OpenStore>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     at_stop: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
 }
 
 impl Background {
     /// For a mount. Unless that is read-only, first brings back the disks that `heal` allows.
-    pub fn start(volume: Arc<Volume>, fs: Arc<Fs>, site: Site, heal: Heal) -> Result<Arc<Self>> {
+    pub fn start(
+        volume: Arc<Volume>,
+        fs: Arc<Fs>,
+        store_dir: StoreDir,
+        heal: Heal,
+    ) -> Result<Arc<Self>> {
         let heal = (!volume.is_read_only()).then_some(heal);
-        let mut shop = Workshop::new(volume, fs, site.path().to_owned(), heal);
-        shop.heal_rate = site.config().rate;
-        let background = Self::of(shop)?;
+        let mut store = OpenStore::new(volume, fs, store_dir.path().to_owned(), heal);
+        store.heal_rate = store_dir.config().rate;
+        let background = Self::of(store)?;
         background.spawn("watch", watch)?;
-        match site.trusted_hook() {
+        match store_dir.trusted_hook() {
             Ok(None) => {}
             Ok(Some(command)) => {
                 let stop = Arc::new(Bell::default());
                 let heard = Arc::clone(&stop);
                 background.at_stop(move || stop.ring());
-                background.spawn("health", move |shop| {
-                    hook::follow_health(shop, &command, &heard)
+                background.spawn("health", move |store| {
+                    hook::follow_health(store, &command, &heard)
                 })?;
             }
             Err(error) => log::error!("on_health_change will not be run: {error}"),
@@ -48,36 +53,36 @@ impl Background {
         Ok(background)
     }
 
-    /// Starts the threads that `shop` calls for.
-    pub fn of(shop: Workshop) -> Result<Arc<Self>> {
-        if let Some(heal) = shop.heal
-            && let Err(error) = restore::readmit(&shop, admission(heal))
+    /// Starts the threads that `store` calls for.
+    pub fn of(store: OpenStore) -> Result<Arc<Self>> {
+        if let Some(heal) = store.heal
+            && let Err(error) = repair::readmit(&store, admission(heal))
         {
             log::warn!("the absent disks stay out for now: {error}");
         }
         let background = Arc::new(Self {
-            shop: Arc::new(shop),
+            store: Arc::new(store),
             threads: Mutex::default(),
             at_stop: Mutex::default(),
         });
-        background.spawn("tend", tend)?;
-        if let Some(mode) = background.shop.heal {
-            background.spawn("heal", move |shop| heal(shop, mode))?;
+        background.spawn("background", run_due)?;
+        if let Some(mode) = background.store.heal {
+            background.spawn("heal", move |store| heal(store, mode))?;
         }
         Ok(background)
     }
 
-    fn spawn(&self, name: &str, body: impl FnOnce(&Workshop) + Send + 'static) -> Result<()> {
-        let shop = Arc::clone(&self.shop);
+    fn spawn(&self, name: &str, body: impl FnOnce(&OpenStore) + Send + 'static) -> Result<()> {
+        let store = Arc::clone(&self.store);
         let thread = std::thread::Builder::new().name(name.to_owned());
-        let thread = thread.spawn(move || body(&shop));
+        let thread = thread.spawn(move || body(&store));
         let thread = thread.map_err(|cause| Error::io("start a thread", &cause))?;
         self.threads.lock().push(thread);
         Ok(())
     }
 
-    pub fn shop(&self) -> &Workshop {
-        &self.shop
+    pub fn store(&self) -> &OpenStore {
+        &self.store
     }
 
     /// Has [`stop`](Self::stop) call `action` first, while the store is still locked.
@@ -89,11 +94,11 @@ impl Background {
     pub fn stop(&self) {
         let actions = std::mem::take(&mut *self.at_stop.lock());
         actions.into_iter().for_each(|action| action());
-        self.shop.volume.stop_background();
-        self.shop.close();
-        self.shop.volume.watch_bell().ring();
-        self.shop.volume.tend_bell().ring();
-        self.shop.volume.heal_bell().ring();
+        self.store.volume.stop_background();
+        self.store.close();
+        self.store.volume.watch_bell().ring();
+        self.store.volume.due_bell().ring();
+        self.store.volume.heal_bell().ring();
         let threads = std::mem::take(&mut *self.threads.lock());
         for thread in threads {
             // A panic has been printed where it happened.
@@ -108,26 +113,26 @@ impl Drop for Background {
     }
 }
 
-fn tend(shop: &Workshop) {
-    while !shop.is_closing() {
-        let next = catch_unwind(AssertUnwindSafe(|| shop.volume.tend()));
+fn run_due(store: &OpenStore) {
+    while !store.is_closing() {
+        let next = catch_unwind(AssertUnwindSafe(|| store.volume.run_due()));
         let next = next.unwrap_or(Some(REST_AFTER_PANIC));
-        shop.volume.tend_bell().wait(next);
+        store.volume.due_bell().wait(next);
     }
 }
 
-fn heal(shop: &Workshop, mode: Heal) {
+fn heal(store: &OpenStore, mode: Heal) {
     let (mut healer, mut rung) = (Healer::new(mode, Instant::now()), false);
-    while !shop.is_closing() {
-        let next = healer.step(shop, rung, Instant::now);
-        rung = shop.volume.heal_bell().wait(Some(next));
+    while !store.is_closing() {
+        let next = healer.step(store, rung, Instant::now);
+        rung = store.volume.heal_bell().wait(Some(next));
     }
 }
 
-fn watch(shop: &Workshop) {
-    let (mut watcher, mut rung) = (Watcher::new(shop.heal, Instant::now()), false);
-    while !shop.is_closing() {
-        let next = watcher.step(shop, rung, Instant::now);
-        rung = shop.volume.watch_bell().wait(Some(next));
+fn watch(store: &OpenStore) {
+    let (mut watcher, mut rung) = (Watcher::new(store.heal, Instant::now()), false);
+    while !store.is_closing() {
+        let next = watcher.step(store, rung, Instant::now);
+        rung = store.volume.watch_bell().wait(Some(next));
     }
 }

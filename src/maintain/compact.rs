@@ -4,9 +4,9 @@ use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Verb, Verdict, restore};
+use super::{Job, Verb, Verdict, repair};
 use crate::error::Result;
-use crate::volume::{Access, Mended, Readmit};
+use crate::volume::{Access, Readmit, Tally};
 
 /// A request to give back the space of what was deleted or overwritten.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,10 +42,10 @@ impl Verb for Compact {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<CompactReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
+        let (store, volume) = (job.store, &job.store.volume);
         job.limit(self.rate);
-        restore::readmit(shop, Readmit::Returned)?;
-        let mut obstacle = restore::obstacle(shop, &volume.survey()?)?;
+        repair::readmit(store, Readmit::Returned)?;
+        let mut obstacle = repair::obstacle(store, &volume.survey()?)?;
         let before = volume.room().reclaimable;
         if obstacle.is_none() {
             volume.commit_fully()?;
@@ -58,7 +58,7 @@ impl Verb for Compact {
         }
         let reclaimable_bytes = volume.room().reclaimable;
         Ok(CompactReport {
-            verdict: Verdict::reach(shop, &volume.survey()?, &Mended::default())?,
+            verdict: Verdict::reach(store, &volume.survey()?, &Tally::default())?,
             reclaimed_bytes: before.saturating_sub(reclaimable_bytes),
             reclaimable_bytes,
             obstacle,

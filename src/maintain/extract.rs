@@ -118,26 +118,26 @@ impl Verb for Extract {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<ExtractReport> {
-        let shop = job.shop;
+        let store = job.store;
         let refusal = |why: io::Error| {
             Error::refused(format!(
                 "cannot extract to {:?}: {why}; choose a new or empty folder elsewhere",
                 self.destination
             ))
         };
-        let opened = target::open_destination(self.destination.as_ref(), shop.mounted_on());
+        let opened = target::open_destination(self.destination.as_ref(), store.mounted_on());
         let (top, made_destination) = opened.map_err(refusal)?;
         let fresh = Origin {
-            store: shop.volume.store_id(),
-            began: shop.volume.env().now(),
+            store: store.volume.store_id(),
+            began: store.volume.env().now(),
             made_destination,
         };
-        let is_in_store = |name: &str| shop.fs.resolve(name.as_bytes()).is_ok();
+        let is_in_store = |name: &str| store.fs.resolve(name.as_bytes()).is_ok();
         let mut work = WorkFolder::open(&top, fresh, is_in_store).map_err(refusal)?;
         job.limit(self.rate);
-        job.expect(shop.volume.room().live);
+        job.expect(store.volume.room().live);
         let walked = Walk::run(job, &mut work, &top);
-        let outcome = walked.and_then(|report| finish(&shop.fs, &work, &top, report));
+        let outcome = walked.and_then(|report| finish(&store.fs, &work, &top, report));
         outcome.map_err(|mishap| {
             // The next run clears what this cannot, and the error in hand matters more.
             let _ = work.put_aside();

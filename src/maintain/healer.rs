@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::backoff::Backoff;
-use super::{Heal, Job, Workshop, restore, verdict};
+use super::{Heal, Job, OpenStore, repair, verdict};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::SegmentId;
-use crate::volume::{Mended, Survey, WeakSegment};
+use crate::volume::{Survey, Tally, WeakSegment};
 
 /// How often it sees whether segments that were set aside are due again.
 const WAKE_EVERY: Duration = Duration::from_secs(5);
@@ -54,15 +54,15 @@ impl Healer {
     }
 
     /// Does what is due, and returns when to call again unless the bell rings first.
-    pub fn step(&mut self, shop: &Workshop, rung: bool, clock: impl Fn() -> Instant) -> Duration {
+    pub fn step(&mut self, store: &OpenStore, rung: bool, clock: impl Fn() -> Instant) -> Duration {
         self.due |= rung;
-        let admissions = shop.volume.admissions();
+        let admissions = store.volume.admissions();
         if std::mem::replace(&mut self.admissions, admissions) != admissions {
             (self.due, self.rounds.until) = (true, clock());
             self.set_aside.clear();
         }
         if clock() >= self.rounds.until {
-            let outcome = shop.work("heal", true, &mut (), |job| self.attempt(job, &clock));
+            let outcome = store.work("heal", true, &mut (), |job| self.attempt(job, &clock));
             match outcome {
                 Ok(None) => {}
                 Ok(Some(succeeded)) => self.rounds.attempted(succeeded, clock()),
@@ -84,7 +84,7 @@ impl Healer {
 
     /// Whether the attempt got anywhere, or `None` if there was nothing to attempt.
     fn attempt(&mut self, job: &mut Job<'_>, clock: &impl Fn() -> Instant) -> Result<Option<bool>> {
-        let volume = &job.shop.volume;
+        let volume = &job.store.volume;
         if !self.set_aside.is_empty() && clock() >= self.retries.until {
             self.due = true;
             self.set_aside.clear();
@@ -110,8 +110,8 @@ impl Healer {
 
     /// Whether it left fewer segments weak.
     fn round(&mut self, job: &mut Job<'_>, clock: &impl Fn() -> Instant) -> Result<bool> {
-        let volume = &job.shop.volume;
-        job.limit(job.shop.heal_rate);
+        let volume = &job.store.volume;
+        job.limit(job.store.heal_rate);
         let mut survey = volume.survey()?;
         if !verdict::takes_writes(&survey) {
             self.complain("nothing can be healed; `lrcfs-admin status` says why".to_owned());
@@ -119,16 +119,16 @@ impl Healer {
         }
         let chosen: Vec<_> = survey.weak.iter().filter(|it| self.wants(it)).collect();
         let tried: BTreeSet<_> = chosen.iter().map(|weak| weak.id).collect();
-        let mut mended = Mended::default();
+        let mut tally = Tally::default();
         if !tried.is_empty() {
-            mended = restore::pieces(job, &chosen, None)?;
+            tally = repair::pieces(job, &chosen, None)?;
             volume.commit()?;
             survey = volume.survey()?;
         }
-        if restore::metadata_is_suspect(&survey, None) {
-            mended.absorb(restore::metadata(job, true)?);
+        if repair::metadata_is_suspect(&survey, None) {
+            tally.absorb(repair::metadata(job, true)?);
         }
-        restore::log_repairs("healing", &mended);
+        repair::log_repairs("healing", &tally);
         Ok(self.take_stock(&survey, &tried, clock()) < tried.len())
     }
 

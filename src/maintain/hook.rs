@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::{Health, Verdict, Workshop};
+use super::{Health, OpenStore, Verdict};
 use crate::error::{ErrorKind, Result};
 use crate::shards::Bell;
-use crate::volume::{Condition, Mended};
+use crate::volume::{Condition, Tally};
 
 const TICK: Duration = Duration::from_secs(1);
 /// How often the disks are watched, and a store that is not healthy is surveyed.
@@ -32,8 +32,8 @@ struct Facts {
 }
 
 /// Returns once `stop` rings.
-pub(super) fn follow_health(shop: &Workshop, command: &str, stop: &Bell) {
-    let volume = &shop.volume;
+pub(super) fn follow_health(store: &OpenStore, command: &str, stop: &Bell) {
+    let volume = &store.volume;
     let (mut health, mut heard, mut looked) = (Health::Healthy, None, Instant::now());
     loop {
         let rings = Some(volume.heal_bell().rings());
@@ -46,11 +46,11 @@ pub(super) fn follow_health(shop: &Workshop, command: &str, stop: &Bell) {
         let mut rest = TICK;
         if has_cause {
             let started = Instant::now();
-            let facts = Facts::gather(shop);
+            let facts = Facts::gather(store);
             rest = rest.max(started.elapsed() * REST_FACTOR);
             match facts {
                 Ok(facts) if facts.verdict.health != health => {
-                    announce(shop, command, &facts, health);
+                    announce(store, command, &facts, health);
                     health = facts.verdict.health;
                 }
                 Ok(_) => {}
@@ -68,10 +68,10 @@ pub(super) fn follow_health(shop: &Workshop, command: &str, stop: &Bell) {
 }
 
 impl Facts {
-    fn gather(shop: &Workshop) -> Result<Self> {
-        shop.work("health", false, &mut (), |_| {
-            let survey = shop.volume.survey()?;
-            let verdict = Verdict::without_advice(shop, &survey, &Mended::default())?;
+    fn gather(store: &OpenStore) -> Result<Self> {
+        store.work("health", false, &mut (), |_| {
+            let survey = store.volume.survey()?;
+            let verdict = Verdict::without_advice(store, &survey, &Tally::default())?;
             let disks = survey.disks.iter();
             let unsound = disks.filter(|disk| !matches!(disk.condition, Condition::Sound));
             let shards = unsound.map(|disk| disk.shard.0).collect();
@@ -80,24 +80,24 @@ impl Facts {
     }
 }
 
-fn announce(shop: &Workshop, script: &str, facts: &Facts, previous: Health) {
+fn announce(store: &OpenStore, script: &str, facts: &Facts, previous: Health) {
     let Facts { verdict, shards } = facts;
     let shards: Vec<_> = shards.iter().map(u16::to_string).collect();
     let margin = verdict.failure_margin.map_or(-1, |margin| margin as i64);
     let mut command = Command::new("/bin/sh");
     command
         .args(["-c", script])
-        .current_dir(&shop.path)
+        .current_dir(&store.path)
         .env("LRCFS_HEALTH", verdict.health.to_string())
         .env("LRCFS_PREVIOUS_HEALTH", previous.to_string())
-        .env("LRCFS_STORE", &shop.path)
+        .env("LRCFS_STORE", &store.path)
         .env("LRCFS_FAILURE_MARGIN", margin.to_string())
         .env("LRCFS_SHARDS", shards.join(" "))
         .env("LRCFS_LOST_FILES", verdict.lost_files.len().to_string())
         .stdin(Stdio::null())
         .stdout(Stdio::null())
         .process_group(0);
-    match run_limited(shop, &mut command) {
+    match run_limited(store, &mut command) {
         Ok(Some(status)) if status.success() => {}
         Ok(Some(status)) => log::warn!("on_health_change failed ({status})"),
         Ok(None) => log::warn!("on_health_change took too long and was killed"),
@@ -106,14 +106,14 @@ fn announce(shop: &Workshop, script: &str, facts: &Facts, previous: Health) {
 }
 
 /// `None` if the command had to be killed, with all that it started.
-fn run_limited(shop: &Workshop, command: &mut Command) -> io::Result<Option<ExitStatus>> {
+fn run_limited(store: &OpenStore, command: &mut Command) -> io::Result<Option<ExitStatus>> {
     let mut child = command.spawn()?;
     let mut deadline = Instant::now() + TIME_LIMIT;
     while Instant::now() < deadline {
         if let Some(status) = child.try_wait()? {
             return Ok(Some(status));
         }
-        if shop.is_closing() {
+        if store.is_closing() {
             deadline = deadline.min(Instant::now() + GRACE);
         }
         std::thread::sleep(Duration::from_millis(20));

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::StatusReport;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lrc::{Code, CodeFile, MAX_SHARDS, Shape};
-use crate::volume::Site;
+use crate::volume::StoreDir;
 
 /// A request for a new store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -67,7 +67,7 @@ impl Init {
             CodeChoice::ForDisks { seed } => Code::build(self.shape_for_disks()?, *seed),
         };
         let code = code?;
-        Site::init(store, &self.disks, &code)?;
+        StoreDir::init(store, &self.disks, &code)?;
         Ok(code.shape().promised_distance().unwrap_or(code.distance()))
     }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::workshop::{Workshop, closed_under};
+use super::open_store::{OpenStore, closed_under};
 use crate::error::{Error, ErrorKind, Result};
 
 /// How often progress is reported, and how long a paced job sleeps before it looks for a stop.
@@ -50,7 +50,7 @@ impl Observer for () {}
 
 /// One run of a verb, or one round of healing.
 pub(crate) struct Job<'a> {
-    pub shop: &'a Workshop,
+    pub store: &'a OpenStore,
     id: u64,
     name: &'static str,
     observer: &'a mut dyn Observer,
@@ -64,20 +64,20 @@ pub(crate) struct Job<'a> {
 
 impl<'a> Job<'a> {
     pub(super) fn new(
-        shop: &'a Workshop,
+        store: &'a OpenStore,
         id: u64,
         name: &'static str,
         observer: &'a mut dyn Observer,
     ) -> Self {
         let now = Instant::now();
         Self {
-            shop,
+            store,
             id,
             name,
             observer,
             throttle: None,
             courtesy: Courtesy {
-                transfers: shop.volume.transfers(),
+                transfers: store.volume.transfers(),
                 resumed: now,
             },
             started: now,
@@ -121,7 +121,7 @@ impl<'a> Job<'a> {
 
     /// Fails if the job should stop.
     pub fn check(&mut self) -> Result<()> {
-        if self.shop.is_closing() {
+        if self.store.is_closing() {
             return Err(closed_under(self.name));
         }
         if self.observer.should_stop() {
@@ -134,7 +134,7 @@ impl<'a> Job<'a> {
     fn pace(&mut self, bytes: u64) -> Result<()> {
         let now = Instant::now();
         let due = self.throttle.as_mut().map_or(now, |it| it.take(bytes, now));
-        let due = due.max(self.courtesy.rest(self.shop.volume.transfers(), now));
+        let due = due.max(self.courtesy.rest(self.store.volume.transfers(), now));
         self.courtesy.resumed = due;
         loop {
             self.check()?;
@@ -142,7 +142,7 @@ impl<'a> Job<'a> {
             match due.saturating_duration_since(Instant::now()) {
                 Duration::ZERO => return Ok(()),
                 // The throttle keeps the debt, so the rest is made up later.
-                _ if self.shop.volume.is_hurried() => {
+                _ if self.store.volume.is_hurried() => {
                     self.courtesy.resumed = Instant::now();
                     return Ok(());
                 }
@@ -168,7 +168,7 @@ impl<'a> Job<'a> {
             total_bytes: self.total,
             seconds_left: (done > 0).then(left),
         };
-        self.shop.publish(self.id, &progress);
+        self.store.publish(self.id, &progress);
         self.observer.progress(&progress);
     }
 }

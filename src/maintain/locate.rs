@@ -88,9 +88,9 @@ impl Verb for Locate {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<LocateReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
-        let ino = shop.resolve(self.path.as_ref())?;
-        let node = shop
+        let (store, volume) = (job.store, &job.store.volume);
+        let ino = store.resolve(self.path.as_ref())?;
+        let node = store
             .fs
             .stat(ino)
             .map_err(|it| it.into_error("find the file"))?;
@@ -118,7 +118,7 @@ impl Verb for Locate {
             stripes.push(part);
         }
         let disks = volume.survey()?.disks.into_iter().filter_map(|disk| {
-            let (shard, path) = (disk.shard.0, shop.folder(&disk.path?));
+            let (shard, path) = (disk.shard.0, store.folder(&disk.path?));
             Some(ShardFolder { shard, path })
         });
         Ok(LocateReport {

@@ -1,6 +1,6 @@
 //! Looking after an open store: the verbs of `lrcfs-admin`, and the threads that heal.
 //!
-//! A verb is a request that implements [`Verb`]. It runs on a [`Workshop`] and cannot tell whether
+//! A verb is a request that implements [`Verb`]. It runs on a [`OpenStore`] and cannot tell whether
 //! the daemon or a command opened the store, so both give the same report.
 
 mod advice;
@@ -15,10 +15,11 @@ mod job;
 mod locate;
 mod naming;
 mod offline;
+mod open_store;
 mod rebuild;
+mod repair;
 mod replace;
 pub(crate) mod reshape;
-mod restore;
 mod scrub;
 mod status;
 #[cfg(test)]
@@ -26,7 +27,6 @@ pub(crate) mod tests;
 pub(crate) mod text;
 mod verdict;
 mod watcher;
-mod workshop;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -40,15 +40,15 @@ pub(crate) use job::Job;
 pub use job::{Observer, Progress};
 pub use locate::{Locate, LocateReport, ShardFolder, StripePart};
 pub use offline::{Offline, OfflineReport, Online, OnlineReport};
+pub(crate) use open_store::OpenStore;
 pub use rebuild::{Rebuild, RebuildReport};
+pub use repair::{DiskTraffic, Traffic};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
-pub use restore::{DiskTraffic, Traffic};
 pub use scrub::{Scrub, ScrubReport};
 pub(crate) use status::Status;
 pub use status::{DiskState, DiskStatus, LastScrub, MountStatus, StatusReport, StoreSpace};
 pub use verdict::{Health, Verdict};
-pub(crate) use workshop::Workshop;
 
 use crate::error::Result;
 use crate::volume::Access;

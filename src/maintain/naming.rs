@@ -3,11 +3,11 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Workshop, text};
+use super::{OpenStore, text};
 use crate::error::{Error, Result};
 use crate::format::ids::{Ino, Shard};
 
-impl Workshop {
+impl OpenStore {
     /// `None` if the store is not mounted.
     pub(super) fn mounted_on(&self) -> Option<&Path> {
         self.mount_point.get().map(PathBuf::as_path)

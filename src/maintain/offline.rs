@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Traffic, Verb, Verdict, restore};
+use super::{Job, Traffic, Verb, Verdict, repair};
 use crate::error::Result;
-use crate::volume::{Access, Mended, Readmit, Site};
+use crate::volume::{Access, Readmit, StoreDir, Tally};
 
 /// A request to close every file on one disk, and to leave it alone until it is brought online.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -90,12 +90,13 @@ impl Verb for Offline {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<OfflineReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
-        let path = volume.take_offline(shop.shard(self.shard)?, &mut Site::open(&shop.path)?)?;
+        let (store, volume) = (job.store, &job.store.volume);
+        let path =
+            volume.take_offline(store.shard(self.shard)?, &mut StoreDir::open(&store.path)?)?;
         Ok(OfflineReport {
-            verdict: Verdict::reach(shop, &volume.survey()?, &Mended::default())?,
+            verdict: Verdict::reach(store, &volume.survey()?, &Tally::default())?,
             shard: self.shard,
-            folder: shop.folder(&path),
+            folder: store.folder(&path),
         })
     }
 }
@@ -110,24 +111,24 @@ impl Verb for Online {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<OnlineReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
-        let (shard, mut site) = (shop.shard(self.shard)?, Site::open(&shop.path)?);
-        let place = (self.folder.as_ref()).map(|it| site.place_for(it, shop.mounted_on()));
-        let path = volume.bring_online(shard, place.transpose()?.as_ref(), &mut site)?;
+        let (store, volume) = (job.store, &job.store.volume);
+        let (shard, mut store_dir) = (store.shard(self.shard)?, StoreDir::open(&store.path)?);
+        let place = (self.folder.as_ref()).map(|it| store_dir.place_for(it, store.mounted_on()));
+        let path = volume.bring_online(shard, place.transpose()?.as_ref(), &mut store_dir)?;
         job.limit(self.rate);
-        restore::readmit(shop, Readmit::Returned)?;
-        let (mut survey, mut mended) = (volume.survey()?, Mended::default());
-        let obstacle = restore::obstacle(shop, &survey).unwrap_or_else(|it| Some(it.to_string()));
+        repair::readmit(store, Readmit::Returned)?;
+        let (mut survey, mut tally) = (volume.survey()?, Tally::default());
+        let obstacle = repair::obstacle(store, &survey).unwrap_or_else(|it| Some(it.to_string()));
         if obstacle.is_none() {
-            mended = restore::shard(job, &survey, shard)?;
-            restore::log_repairs(Self::NAME, &mended);
+            tally = repair::shard(job, &survey, shard)?;
+            repair::log_repairs(Self::NAME, &tally);
             survey = volume.survey()?;
         }
         Ok(OnlineReport {
-            verdict: Verdict::reach(shop, &survey, &mended)?,
-            traffic: Traffic::of(&mended),
+            verdict: Verdict::reach(store, &survey, &tally)?,
+            traffic: Traffic::of(&tally),
             shard: self.shard,
-            folder: shop.folder(&path),
+            folder: store.folder(&path),
             obstacle,
         })
     }

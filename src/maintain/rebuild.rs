@@ -4,11 +4,11 @@ use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
-use super::restore::{self, Prepared};
-use super::{Job, Traffic, Verb, Verdict, Workshop, text, verdict};
+use super::repair::{self, Prepared};
+use super::{Job, OpenStore, Traffic, Verb, Verdict, text, verdict};
 use crate::error::{Error, Result};
 use crate::format::ids::Shard;
-use crate::volume::{Access, Mended, Survey, WeakSegment};
+use crate::volume::{Access, Survey, Tally, WeakSegment};
 
 /// A request to restore missing and stale shards.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,47 +72,47 @@ impl Verb for Rebuild {
 
 impl Rebuild {
     fn rebuild(&self, job: &mut Job<'_>, removed: &mut Vec<String>) -> Result<RebuildReport> {
-        let shop = job.shop;
-        let only = self.shard.map(|it| shop.shard(it)).transpose()?;
+        let store = job.store;
+        let only = self.shard.map(|it| store.shard(it)).transpose()?;
         job.limit(self.rate);
-        let mut prepared = restore::prepare(shop, only)?;
+        let mut prepared = repair::prepare(store, only)?;
         // Only a store that was opened for it takes writes while its disks do not decode.
-        let is_mounted = shop.mount_point.get().is_some();
+        let is_mounted = store.mount_point.get().is_some();
         let may_remove = self.accept_loss
-            && !shop.volume.is_read_only()
+            && !store.volume.is_read_only()
             && (prepared.obstacle.is_none() || !is_mounted);
         let has_loss = !prepared.survey.decodes || !prepared.survey.lost.is_empty();
         if (self.accept_loss && has_loss) || (self.force && !prepared.survey.majority) {
-            match self.refusal(shop, &prepared.survey) {
+            match self.refusal(store, &prepared.survey) {
                 Some(refusal) => prepared.obstacle = Some(refusal),
                 None if may_remove => {
-                    give_up(shop, &prepared.survey, &Mended::default(), removed)?;
-                    prepared = prepared.then(restore::prepare(shop, only)?);
-                    prepared.obstacle = left_to_do(shop, &prepared.survey).or(prepared.obstacle);
+                    give_up(store, &prepared.survey, &Tally::default(), removed)?;
+                    prepared = prepared.then(repair::prepare(store, only)?);
+                    prepared.obstacle = left_to_do(store, &prepared.survey).or(prepared.obstacle);
                 }
                 None => {}
             }
         }
-        let (mut survey, mut mended) = (prepared.survey, Mended::default());
+        let (mut survey, mut tally) = (prepared.survey, Tally::default());
         if prepared.obstacle.is_none() {
-            (survey, mended) = restore_all(job, &survey, only)?;
+            (survey, tally) = rebuild_all(job, &survey, only)?;
             // Reading can find rot that makes more of the data undecodable.
-            if may_remove && !mended.lost.is_empty() {
-                prepared.obstacle = self.refusal(shop, &survey);
+            if may_remove && !tally.lost.is_empty() {
+                prepared.obstacle = self.refusal(store, &survey);
             }
-            if may_remove && !mended.lost.is_empty() && prepared.obstacle.is_none() {
-                give_up(shop, &survey, &mended, removed)?;
-                mended.lost.clear();
+            if may_remove && !tally.lost.is_empty() && prepared.obstacle.is_none() {
+                give_up(store, &survey, &tally, removed)?;
+                tally.lost.clear();
                 let more;
-                (survey, more) = restore_all(job, &shop.volume.survey()?, only)?;
-                mended.absorb(more);
+                (survey, more) = rebuild_all(job, &store.volume.survey()?, only)?;
+                tally.absorb(more);
             }
-            restore::log_repairs(Self::NAME, &mended);
+            repair::log_repairs(Self::NAME, &tally);
         }
         removed.sort();
         Ok(RebuildReport {
-            verdict: Verdict::reach(shop, &survey, &mended)?,
-            traffic: Traffic::of(&mended),
+            verdict: Verdict::reach(store, &survey, &tally)?,
+            traffic: Traffic::of(&tally),
             readmitted: prepared.readmitted,
             removed_files: removed.clone(),
             obstacle: prepared.obstacle,
@@ -120,16 +120,16 @@ impl Rebuild {
     }
 
     /// Why nothing may be given up yet.
-    fn refusal(&self, shop: &Workshop, survey: &Survey) -> Option<String> {
-        let survey = shop.volume.find_moved_disks(survey.clone());
+    fn refusal(&self, store: &OpenStore, survey: &Survey) -> Option<String> {
+        let survey = store.volume.find_moved_disks(survey.clone());
         (survey.require_nothing_gentler(self.force).err()).map(|error| error.to_string())
     }
 }
 
 /// What still keeps the store from being written, once its loss has been accepted.
-fn left_to_do(shop: &Workshop, survey: &Survey) -> Option<String> {
+fn left_to_do(store: &OpenStore, survey: &Survey) -> Option<String> {
     let absent = survey.disks.iter().filter(|it| !it.condition.is_present());
-    let dead = absent.filter(|disk| shop.volume.is_dead(disk.shard));
+    let dead = absent.filter(|disk| store.volume.is_dead(disk.shard));
     let dead: Vec<_> = dead.map(|disk| disk.shard.0).collect();
     (!survey.decodes && !dead.is_empty()).then(|| {
         format!(
@@ -149,39 +149,35 @@ impl Prepared {
 }
 
 /// Returns a survey taken after the repairs are durable.
-fn restore_all(
-    job: &mut Job<'_>,
-    survey: &Survey,
-    only: Option<Shard>,
-) -> Result<(Survey, Mended)> {
-    let volume = &job.shop.volume;
+fn rebuild_all(job: &mut Job<'_>, survey: &Survey, only: Option<Shard>) -> Result<(Survey, Tally)> {
+    let volume = &job.store.volume;
     let is_wanted = |weak: &&WeakSegment| {
         weak.repairable && only.is_none_or(|shard| weak.shards.contains(&shard))
     };
     let segments: Vec<_> = survey.weak.iter().filter(is_wanted).collect();
-    let mut mended = restore::pieces(job, &segments, only)?;
+    let mut tally = repair::pieces(job, &segments, only)?;
     volume.commit()?;
     let mut survey = volume.survey()?;
-    if restore::metadata_is_suspect(&survey, only) {
-        mended.absorb(restore::metadata(job, true)?);
+    if repair::metadata_is_suspect(&survey, only) {
+        tally.absorb(repair::metadata(job, true)?);
         survey = volume.survey()?;
     }
-    Ok((survey, mended))
+    Ok((survey, tally))
 }
 
 /// Removes the files that cannot be decoded, and adds their paths to `removed`.
 fn give_up(
-    shop: &Workshop,
+    store: &OpenStore,
     survey: &Survey,
-    found: &Mended,
+    found: &Tally,
     removed: &mut Vec<String>,
 ) -> Result<()> {
     let suspect = [&survey.lost[..], &found.lost[..]].concat();
-    let inodes = shop.volume.unreadable_files(&suspect)?;
-    for path in verdict::paths(shop, &inodes)? {
+    let inodes = store.volume.unreadable_files(&suspect)?;
+    for path in verdict::paths(store, &inodes)? {
         log::warn!("removing the lost file {path:?}");
         removed.push(path);
     }
-    shop.fs.discard(&inodes)?;
-    shop.volume.accept_loss()
+    store.fs.discard(&inodes)?;
+    store.volume.accept_loss()
 }

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Traffic, Verb, Verdict, restore};
+use super::{Job, Traffic, Verb, Verdict, repair};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::Shard;
-use crate::volume::{Access, DiskList, Mended, Place, Readmit, Site, Succession};
+use crate::volume::{Access, DiskList, Place, Readmit, StoreDir, Succession, Tally};
 
 /// How often the copy goes back for what was written meanwhile, before writes wait for the rest.
 const ROUNDS: usize = 4;
@@ -58,9 +58,9 @@ impl Verb for Replace {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<ReplaceReport> {
-        let mut site = Site::open(&job.shop.path)?;
-        let place = site.place_for(&self.folder, job.shop.mounted_on())?;
-        self.move_to(job, &place, &mut site)
+        let mut store_dir = StoreDir::open(&job.store.path)?;
+        let place = store_dir.place_for(&self.folder, job.store.mounted_on())?;
+        self.move_to(job, &place, &mut store_dir)
     }
 }
 
@@ -81,44 +81,44 @@ impl Replace {
         place: &Place,
         list: &mut dyn DiskList,
     ) -> Result<ReplaceReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
-        let shard = shop.shard(self.shard)?;
+        let (store, volume) = (job.store, &job.store.volume);
+        let shard = store.shard(self.shard)?;
         job.limit(self.rate);
-        let (mut mended, mut former, mut moved) = (Mended::default(), Vec::new(), false);
-        restore::readmit(shop, Readmit::Returned)?;
+        let (mut tally, mut former, mut moved) = (Tally::default(), Vec::new(), false);
+        repair::readmit(store, Readmit::Returned)?;
         let obstacle = match volume.begin_replacement(shard, place, list) {
             Ok(succession) => {
                 if let Some(succession) = succession {
-                    (mended, moved) = (hand_over(job, succession)?, true);
+                    (tally, moved) = (hand_over(job, succession)?, true);
                 }
-                mended.absorb(fill(job, shard)?);
+                tally.absorb(fill(job, shard)?);
                 former = volume.end_replacement(shard, list)?;
-                restore::log_repairs(Self::NAME, &mended);
+                repair::log_repairs(Self::NAME, &tally);
                 None
             }
             Err(error) => match error.kind() {
                 ErrorKind::Lost | ErrorKind::NoMajority | ErrorKind::ReadOnly => {
-                    let obstacle = restore::obstacle(shop, &volume.survey()?)?;
+                    let obstacle = repair::obstacle(store, &volume.survey()?)?;
                     Some(obstacle.unwrap_or_else(|| error.to_string()))
                 }
                 _ => return Err(error),
             },
         };
         Ok(ReplaceReport {
-            verdict: Verdict::reach(shop, &volume.survey()?, &mended)?,
-            traffic: Traffic::of(&mended),
+            verdict: Verdict::reach(store, &volume.survey()?, &tally)?,
+            traffic: Traffic::of(&tally),
             shard: self.shard,
-            folder: shop.folder(&place.path),
+            folder: store.folder(&place.path),
             moved,
-            former_folders: former.iter().map(|path| shop.folder(path)).collect(),
+            former_folders: former.iter().map(|path| store.folder(path)).collect(),
             obstacle,
         })
     }
 }
 
-fn hand_over(job: &mut Job<'_>, mut succession: Succession<'_>) -> Result<Mended> {
+fn hand_over(job: &mut Job<'_>, mut succession: Succession<'_>) -> Result<Tally> {
     for _ in 0..ROUNDS {
-        job.shop.volume.commit_fully()?;
+        job.store.volume.commit_fully()?;
         let lacking = succession.lacking()?;
         if lacking.is_empty() {
             break;
@@ -133,8 +133,8 @@ fn hand_over(job: &mut Job<'_>, mut succession: Succession<'_>) -> Result<Mended
 }
 
 /// Restores what the shard, now in service, still lacks.
-fn fill(job: &mut Job<'_>, shard: Shard) -> Result<Mended> {
-    let volume = &job.shop.volume;
+fn fill(job: &mut Job<'_>, shard: Shard) -> Result<Tally> {
+    let volume = &job.store.volume;
     let mut survey = volume.survey()?;
     // What outlived an accepted loss may lie in segments that no longer decode. It can be moved
     // only now that there are disks enough to take it.
@@ -142,5 +142,5 @@ fn fill(job: &mut Job<'_>, shard: Shard) -> Result<Mended> {
         volume.accept_loss()?;
         survey = volume.survey()?;
     }
-    restore::shard(job, &survey, shard)
+    repair::shard(job, &survey, shard)
 }

@@ -5,12 +5,12 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Verb, Verdict, Workshop, restore, text};
+use super::{Job, OpenStore, Verb, Verdict, repair, text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
 use crate::format::names::LABEL;
 use crate::lrc::{Code, CodeFile, Shape};
-use crate::volume::{Access, DiskList, Goal, Mended, Place, Readmit, Site, Survey, shard_name};
+use crate::volume::{Access, DiskList, Goal, Place, Readmit, StoreDir, Survey, Tally, shard_name};
 
 /// What to change.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -90,25 +90,25 @@ impl Verb for Reshape {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<ReshapeReport> {
-        let shop = job.shop;
-        let mut site = Site::open(&shop.path)?;
+        let store = job.store;
+        let mut store_dir = StoreDir::open(&store.path)?;
         let mut joining = None;
         if let Change::Grow { disk } = &self.change {
-            let folder = |shard: &Shard| shop.path.join(shard_name(shard.0.into()));
+            let folder = |shard: &Shard| store.path.join(shard_name(shard.0.into()));
             // A shard that left may still have its folder there.
-            let mut shards = (next_shard(shop).0..=u16::MAX).map(Shard);
+            let mut shards = (next_shard(store).0..=u16::MAX).map(Shard);
             let shard = shards.find(|shard| disk.is_some() || !folder(shard).join(LABEL).exists());
             let shard = shard.ok_or_else(|| Error::refused("no shard number is left"))?;
             let place =
-                site.place_for(&disk.clone().unwrap_or(folder(&shard)), shop.mounted_on())?;
+                store_dir.place_for(&disk.clone().unwrap_or(folder(&shard)), store.mounted_on())?;
             joining = Some((shard, place));
         }
-        self.carry_out(job, joining, &mut site)
+        self.carry_out(job, joining, &mut store_dir)
     }
 }
 
-pub(crate) fn next_shard(shop: &Workshop) -> Shard {
-    let last = shop.volume.code().1.into_iter().max();
+pub(crate) fn next_shard(store: &OpenStore) -> Shard {
+    let last = store.volume.code().1.into_iter().max();
     Shard(last.map_or(0, |last| last.0.saturating_add(1)))
 }
 
@@ -119,16 +119,16 @@ impl Reshape {
         joining: Option<(Shard, Place)>,
         list: &mut dyn DiskList,
     ) -> Result<ReshapeReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
+        let (store, volume) = (job.store, &job.store.volume);
         job.limit(self.rate);
-        let (old_code, goal) = (volume.code().0.to_file(), self.goal(shop, joining)?);
+        let (old_code, goal) = (volume.code().0.to_file(), self.goal(store, joining)?);
         if self.writes() {
-            restore::readmit(shop, Readmit::Returned)?;
+            repair::readmit(store, Readmit::Returned)?;
         }
         let survey = volume.survey()?;
         let mut obstacle = match self.dry_run {
             true => None,
-            false => restore::obstacle(shop, &survey)?,
+            false => repair::obstacle(store, &survey)?,
         };
         if let Some(goal) = &goal {
             obstacle = obstacle.or_else(|| unfit(&survey, goal));
@@ -153,20 +153,20 @@ impl Reshape {
             obstacle = volume.is_reshaping().then(|| why.to_owned());
         }
         Ok(ReshapeReport {
-            verdict: Verdict::reach(shop, &volume.survey()?, &Mended::default())?,
+            verdict: Verdict::reach(store, &volume.survey()?, &Tally::default())?,
             dry_run: self.dry_run,
             old_code,
             code,
             rewritten_bytes,
-            added_folder: goal.and_then(|goal| Some(shop.folder(&goal.joining?.path))),
-            former_folders: left.iter().map(|path| shop.folder(path)).collect(),
+            added_folder: goal.and_then(|goal| Some(store.folder(&goal.joining?.path))),
+            former_folders: left.iter().map(|path| store.folder(path)).collect(),
             obstacle,
         })
     }
 
     /// `None` if nothing new is asked for.
-    fn goal(&self, shop: &Workshop, joining: Option<(Shard, Place)>) -> Result<Option<Goal>> {
-        let (old, mut shards) = shop.volume.code();
+    fn goal(&self, store: &OpenStore, joining: Option<(Shard, Place)>) -> Result<Option<Goal>> {
+        let (old, mut shards) = store.volume.code();
         let Shape { n, k, r, delta } = old.shape();
         let code = match self.change {
             Change::Resume => return Ok(None),
@@ -175,7 +175,7 @@ impl Reshape {
                 old.enlarge().or_else(|_| fresh(&old, n + 1, k + 1))?
             }
             Change::Shrink { shard } => {
-                let shard = shop.shard(shard)?;
+                let shard = store.shard(shard)?;
                 let position = shards.iter().take_while(|&&own| own != shard).count();
                 shards.remove(position);
                 old.puncture(position)
@@ -231,7 +231,7 @@ fn unfit(survey: &Survey, goal: &Goal) -> Option<String> {
 
 /// Takes the segments with the least margin first, and returns the bytes rewritten.
 fn recode_all(job: &mut Job<'_>, survey: &Survey) -> Result<u64> {
-    let volume = &job.shop.volume;
+    let volume = &job.store.volume;
     let mut old = volume.old_segments()?;
     let rank = |id| survey.weak.iter().position(|weak| weak.id == id);
     old.sort_by_cached_key(|&(id, _)| rank(id).unwrap_or(usize::MAX));

@@ -10,13 +10,13 @@ use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
 
-use super::restore::{self, Prepared};
+use super::repair::{self, Prepared};
 use super::{Job, Traffic, Verb, Verdict};
 use crate::error::{Error, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::tree::{EntryKey, Time};
 use crate::format::upkeep::{ScrubCursor, ScrubKey, ScrubRecord, ScrubSpan};
-use crate::volume::{Access, Lookup, Mend, Mended, Need, Survey, Volume, WeakSegment};
+use crate::volume::{Access, Lookup, Need, RepairMode, Survey, Tally, Volume, WeakSegment};
 
 /// A request to verify data, parity and metadata.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,7 +60,7 @@ pub struct ScrubReport {
 /// What one run has covered.
 #[derive(Default)]
 struct Pass {
-    mended: Mended,
+    tally: Tally,
     resumed: bool,
     segments: usize,
 }
@@ -78,12 +78,12 @@ impl Verb for Scrub {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<ScrubReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
-        let top = self.path.as_ref().map(|it| shop.resolve(it.as_ref()));
+        let (store, volume) = (job.store, &job.store.volume);
+        let top = self.path.as_ref().map(|it| store.resolve(it.as_ref()));
         let top = top.transpose()?;
         job.limit(self.rate);
         let mut prepared = match self.dry_run {
-            false => restore::prepare(shop, None)?,
+            false => repair::prepare(store, None)?,
             true => Prepared {
                 survey: volume.survey()?,
                 readmitted: Vec::new(),
@@ -95,8 +95,8 @@ impl Verb for Scrub {
             pass = self.pass(job, &prepared.survey, top)?;
             prepared.survey = volume.survey()?;
         }
-        let verdict = Verdict::reach(shop, &prepared.survey, &pass.mended)?;
-        restore::log_repairs(Self::NAME, &pass.mended);
+        let verdict = Verdict::reach(store, &prepared.survey, &pass.tally)?;
+        repair::log_repairs(Self::NAME, &pass.tally);
         log::info!(
             "scrub verified {} segments; the store is {}",
             pass.segments,
@@ -104,8 +104,8 @@ impl Verb for Scrub {
         );
         Ok(ScrubReport {
             verdict,
-            traffic: Traffic::of(&pass.mended),
-            damaged_files: super::verdict::paths(shop, &pass.mended.rotten_files)?,
+            traffic: Traffic::of(&pass.tally),
+            damaged_files: super::verdict::paths(store, &pass.tally.rotten_files)?,
             dry_run: self.dry_run,
             resumed: pass.resumed,
             segments: pass.segments,
@@ -126,7 +126,7 @@ impl Scrub {
     }
 
     fn pass(&self, job: &mut Job<'_>, survey: &Survey, top: Option<Ino>) -> Result<Pass> {
-        let (volume, repair) = (&job.shop.volume, !self.dry_run);
+        let (volume, repair) = (&job.store.volume, !self.dry_run);
         let mut bookmark = None;
         if repair {
             // Data that is still in memory, or only in the journal, is in no stripe yet.
@@ -155,20 +155,22 @@ impl Scrub {
             .copied()
             .chain(rest.iter().map(|(&id, &it)| (id, it)));
         job.expect(order.clone().map(|(_, bytes)| bytes).sum());
-        let mut mended = restore::metadata(job, repair)?;
+        let mut tally = repair::metadata(job, repair)?;
         for (id, bytes) in order {
-            let found = job.step(bytes, |pace| volume.mend(id, Mend::Scrub { repair }, pace))?;
+            let found = job.step(bytes, |pace| {
+                volume.repair(id, RepairMode::Scrub { repair }, pace)
+            })?;
             if let Some(bookmark) = bookmark.as_ref().filter(|_| rest.contains_key(&id)) {
                 bookmark.advance(id)?;
             }
-            mended.absorb(found);
+            tally.absorb(found);
         }
         bookmark.map(Bookmark::finish).transpose()?;
         if repair {
             volume.commit()?;
         }
         Ok(Pass {
-            mended,
+            tally,
             resumed: through.is_some(),
             segments: urgent.len() + rest.len(),
         })
@@ -221,7 +223,7 @@ fn segments_under(job: &mut Job<'_>, top: Ino) -> Result<BTreeSet<SegmentId>> {
     let (mut segments, mut pending) = (BTreeSet::new(), vec![top]);
     while let Some(ino) = pending.pop() {
         job.check()?;
-        let view = job.shop.volume.view();
+        let view = job.store.volume.view();
         view.extents(ino, 0, |_, extent| {
             segments.insert(extent.segment);
             ControlFlow::Continue(())

@@ -5,12 +5,12 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Heal, Health, Job, Progress, Verb, Verdict, Workshop, text};
+use super::{Heal, Health, Job, OpenStore, Progress, Verb, Verdict, text};
 use crate::error::Result;
 use crate::format::upkeep::ScrubKey;
 use crate::lrc::CodeFile;
 use crate::shards::Repairs;
-use crate::volume::{Access, Condition, DiskSurvey, Lookup, Mended};
+use crate::volume::{Access, Condition, DiskSurvey, Lookup, Tally};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Status {}
@@ -163,9 +163,9 @@ impl Verb for Status {
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<StatusReport> {
-        let (shop, volume) = (job.shop, &job.shop.volume);
+        let (store, volume) = (job.store, &job.store.volume);
         let survey = volume.survey()?;
-        let verdict = Verdict::reach(shop, &survey, &Mended::default())?;
+        let verdict = Verdict::reach(store, &survey, &Tally::default())?;
         if verdict.health != Health::Healthy {
             volume.watch_bell().ring();
             volume.heal_bell().ring();
@@ -177,9 +177,9 @@ impl Verb for Status {
 
         Ok(StatusReport {
             verdict,
-            store: text::from_path(&shop.path),
+            store: text::from_path(&store.path),
             store_id: volume.store_id().to_string(),
-            mount: MountStatus::of(shop),
+            mount: MountStatus::of(store),
             failure: survey.failure.as_ref().map(ToString::to_string),
             groups: code.groups().iter().map(numbers).collect(),
             disks: survey.disks.iter().map(DiskStatus::of).collect(),
@@ -191,7 +191,7 @@ impl Verb for Status {
                 free_bytes: room.free,
             },
             weak_segments: survey.weak.len(),
-            work: shop.progress(),
+            work: store.progress(),
             last_scrub: scrubs.last_full.map(|span| LastScrub {
                 started: span.started.seconds,
                 ended: span.ended.seconds,
@@ -205,9 +205,9 @@ impl Verb for Status {
 }
 
 impl MountStatus {
-    fn of(shop: &Workshop) -> Option<Self> {
-        let point = text::from_path(shop.mount_point.get()?);
-        let heal = shop.heal;
+    fn of(store: &OpenStore) -> Option<Self> {
+        let point = text::from_path(store.mount_point.get()?);
+        let heal = store.heal;
         Some(Self { point, heal })
     }
 }

@@ -8,10 +8,10 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::advice::advise;
-use super::{Advice, Workshop, text};
+use super::{Advice, OpenStore, text};
 use crate::error::Result;
 use crate::format::ids::Ino;
-use crate::volume::{Condition, Mended, Survey};
+use crate::volume::{Condition, Survey, Tally};
 
 /// How a store stands, from the best to the worst. There will never be a fourth way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -63,19 +63,23 @@ pub struct Verdict {
 
 impl Verdict {
     /// `found` is what the command itself read, which a survey cannot see.
-    pub(super) fn reach(shop: &Workshop, survey: &Survey, found: &Mended) -> Result<Self> {
-        let mut verdict = Self::without_advice(shop, survey, found)?;
+    pub(super) fn reach(store: &OpenStore, survey: &Survey, found: &Tally) -> Result<Self> {
+        let mut verdict = Self::without_advice(store, survey, found)?;
         if verdict.health != Health::Healthy {
-            let survey = shop.volume.find_moved_disks(survey.clone());
-            verdict.advice = advise(shop, &survey, verdict.health, rot_is_left(found));
+            let survey = store.volume.find_moved_disks(survey.clone());
+            verdict.advice = advise(store, &survey, verdict.health, rot_is_left(found));
         }
         Ok(verdict)
     }
 
-    pub(super) fn without_advice(shop: &Workshop, survey: &Survey, found: &Mended) -> Result<Self> {
+    pub(super) fn without_advice(
+        store: &OpenStore,
+        survey: &Survey,
+        found: &Tally,
+    ) -> Result<Self> {
         let ranges = [&survey.lost[..], &found.lost[..]].concat();
-        let lost = shop.volume.files_in(&ranges)?;
-        let lost_files = paths(shop, &lost)?;
+        let lost = store.volume.files_in(&ranges)?;
+        let lost_files = paths(store, &lost)?;
         let health = if !survey.decodes || !lost_files.is_empty() {
             Health::Lost
         } else if rot_is_left(found) || !is_whole(survey) {
@@ -92,10 +96,10 @@ impl Verdict {
     }
 }
 
-fn rot_is_left(found: &Mended) -> bool {
-    let is_mended = |shard| found.repaired.get(shard).is_some_and(|&bytes| bytes > 0);
+fn rot_is_left(found: &Tally) -> bool {
+    let is_repaired = |shard| found.repaired.get(shard).is_some_and(|&bytes| bytes > 0);
     !found.lost.is_empty()
-        || (found.damaged.iter()).any(|(shard, &bytes)| bytes > 0 && !is_mended(shard))
+        || (found.damaged.iter()).any(|(shard, &bytes)| bytes > 0 && !is_repaired(shard))
 }
 
 /// Whether the survey found nothing wrong.
@@ -110,7 +114,7 @@ pub(super) fn takes_writes(survey: &Survey) -> bool {
     survey.decodes && survey.majority && survey.failure.is_none()
 }
 
-pub(super) fn paths(shop: &Workshop, inodes: &BTreeSet<Ino>) -> Result<Vec<String>> {
-    let paths = crate::fs::paths(&shop.volume, inodes)?;
+pub(super) fn paths(store: &OpenStore, inodes: &BTreeSet<Ino>) -> Result<Vec<String>> {
+    let paths = crate::fs::paths(&store.volume, inodes)?;
     Ok(paths.iter().map(|path| text::from_bytes(path)).collect())
 }

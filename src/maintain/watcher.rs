@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::backoff::Backoff;
-use super::{Heal, Workshop, restore};
+use super::{Heal, OpenStore, repair};
 use crate::error::{ErrorKind, Result};
 use crate::volume::Readmit;
 
@@ -45,15 +45,15 @@ impl Watcher {
     }
 
     /// Does what is due, and returns when to call again unless the bell rings first.
-    pub fn step(&mut self, shop: &Workshop, rung: bool, clock: impl Fn() -> Instant) -> Duration {
-        let is_busy = shop.volume.take_out_the_late();
+    pub fn step(&mut self, store: &OpenStore, rung: bool, clock: impl Fn() -> Instant) -> Duration {
+        let is_busy = store.volume.take_out_the_late();
         self.due |= rung;
         if clock() >= self.next_watch {
-            self.due |= shop.volume.watch();
+            self.due |= store.volume.watch();
             self.next_watch = clock() + WATCH_EVERY;
         }
         if self.due && clock() >= self.looks.until {
-            let outcome = shop.work("watch", false, &mut (), |_| self.look(shop));
+            let outcome = store.work("watch", false, &mut (), |_| self.look(store));
             self.due = !matches!(outcome, Ok(true));
             self.looks.attempted(!self.due, clock());
             let error = outcome
@@ -75,11 +75,11 @@ impl Watcher {
     }
 
     /// Returns whether every member is now in use.
-    fn look(&self, shop: &Workshop) -> Result<bool> {
+    fn look(&self, store: &OpenStore) -> Result<bool> {
         match self.mode {
-            Some(mode) => drop(restore::readmit(shop, admission(mode))?),
-            None => shop.volume.refresh()?,
+            Some(mode) => drop(repair::readmit(store, admission(mode))?),
+            None => store.volume.refresh()?,
         }
-        Ok(shop.volume.all_in_use())
+        Ok(store.volume.all_in_use())
     }
 }

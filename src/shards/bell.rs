@@ -1,4 +1,4 @@
-//! Waking the threads that tend and heal.
+//! Waking the threads that work in the background.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;

@@ -11,7 +11,7 @@ use crossbeam_channel::Sender;
 
 use super::handle::Handle;
 use super::polling::{Announced, Polling};
-use super::{Batch, Peers};
+use super::{Calls, Peers};
 use crate::disk::{Disk, FileName};
 use crate::error::{Error, Result};
 
@@ -241,11 +241,11 @@ impl Drive {
         if Lane::WRITING.iter().any(|&it| self.stalled(it) >= patience) {
             return Err(super::not_answering());
         }
-        let mut batch = Batch::default();
+        let mut calls = Calls::default();
         for lane in Lane::WRITING {
-            batch.start((), self, lane, |_| Ok(()));
+            calls.start((), self, lane, |_| Ok(()));
         }
-        (batch.finish_promptly(patience)).try_for_each(|((), result)| result)
+        (calls.finish_promptly(patience)).try_for_each(|((), result)| result)
     }
 
     /// Runs one job and waits for it.
@@ -255,9 +255,9 @@ impl Drive {
         patience: Duration,
         job: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let mut batch = Batch::default();
-        batch.start((), self, lane, job);
-        batch.next(patience).expect("one job was started").1
+        let mut calls = Calls::default();
+        calls.start((), self, lane, job);
+        calls.next(patience).expect("one job was started").1
     }
 }
 

@@ -1,23 +1,24 @@
 //! The set of disks: which is which, which are in service, and I/O on them that cannot hang.
 
-mod batch;
 mod bell;
+mod calls;
 mod drive;
 mod files;
 mod handle;
+mod identify;
 mod layout;
 mod peers;
 mod polling;
 mod probe;
 mod repairs;
-mod seating;
+mod service;
 mod set;
-mod tenure;
 
-pub(crate) use batch::{Batch, not_answering};
 pub(crate) use bell::Bell;
+pub(crate) use calls::{Calls, not_answering};
 pub(crate) use drive::{Drive, Lane, Threading};
 pub(crate) use files::{fill_reserve, is_full, unfinished, with_reserve, write_label, write_state};
+pub(crate) use identify::{Claim, Condition, identify_members};
 pub(crate) use layout::{Layout, Members};
 pub(crate) use peers::{Peers, shortage};
 pub(crate) use polling::{Announced, POLL_FOR};
@@ -25,6 +26,5 @@ pub(crate) use probe::{
     Finding, Identity, LOOK_PATIENCE, PROBE_PATIENCE, Probe, has_label, list_pieces, probe_all,
 };
 pub use repairs::{RepairCount, Repairs};
-pub(crate) use seating::{Claim, Standing, seat};
+pub(crate) use service::{Service, WRITE_PATIENCE, Writes};
 pub(crate) use set::Shards;
-pub(crate) use tenure::{Tenure, WRITE_PATIENCE, Writes};

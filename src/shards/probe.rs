@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handle::Handle;
-use super::{Batch, Drive, Lane, WRITE_PATIENCE};
+use super::{Calls, Drive, Lane, WRITE_PATIENCE};
 use crate::disk::{Dir, DirEntry, Disk, FileName, Folder, is_shortage};
 use crate::format::ids::{Home, StoreId};
 use crate::format::label::{self, Label, State, Unreadable};
@@ -104,17 +104,17 @@ pub(crate) fn probe_all(drives: &[Arc<Drive>], how: Probe) -> Vec<Finding> {
         Probe::Attach | Probe::Verify => PROBE_PATIENCE,
     };
     let mut findings = vec![Finding::of(Identity::NotAnswering); drives.len()];
-    let mut batch = Batch::default();
+    let mut calls = Calls::default();
     for (at, drive) in drives.iter().enumerate() {
         if drive.is_offline() {
             findings[at].identity = Identity::Offline;
         } else if drive.stalled(Lane::Look) < patience && drive.greatest_lateness() < WRITE_PATIENCE
         {
             let handle = drive.handle();
-            batch.start(at, drive, Lane::Look, move |_| Ok(probe(&handle, how)));
+            calls.start(at, drive, Lane::Look, move |_| Ok(probe(&handle, how)));
         }
     }
-    for (at, result) in batch.finish_promptly(patience) {
+    for (at, result) in calls.finish_promptly(patience) {
         findings[at] = result.unwrap_or_else(|error| Finding::of(Identity::of_error(&error)));
     }
     findings
@@ -151,15 +151,15 @@ fn at_path<T>(disk: &dyn Disk, job: impl FnOnce(&dyn Disk) -> io::Result<T>) -> 
 
 /// The pieces in each folder, as it was found.
 pub(crate) fn list_pieces(found: &[&(Arc<Drive>, Finding)]) -> Vec<io::Result<Vec<DirEntry>>> {
-    let mut batch = Batch::default();
+    let mut calls = Calls::default();
     for (at, (drive, finding)) in found.iter().enumerate() {
         let (handle, is_displaced) = (drive.handle(), finding.is_displaced);
-        batch.start(at, drive, Lane::Look, move |disk| match is_displaced {
+        calls.start(at, drive, Lane::Look, move |disk| match is_displaced {
             true => at_path(disk, |other| other.list(Dir::Data)),
             false => handle.borrow(|| disk.list(Dir::Data)),
         });
     }
-    let mut listings: Vec<_> = batch.finish_promptly(PROBE_PATIENCE).collect();
+    let mut listings: Vec<_> = calls.finish_promptly(PROBE_PATIENCE).collect();
     listings.sort_by_key(|&(at, _)| at);
     listings.into_iter().map(|(_, listing)| listing).collect()
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::peers::change_nothing;
-use super::{Batch, Bell, Drive, Lane, Members, Peers, Repairs, Tenure};
+use super::{Bell, Calls, Drive, Lane, Members, Peers, Repairs, Service};
 use crate::disk::Space;
 use crate::format::ids::{Shard, StoreId};
 use crate::format::label::{Label, State};
@@ -42,8 +42,8 @@ pub(crate) struct Shards {
     drives: RwLock<Vec<Arc<Drive>>>,
     /// Where each shard's files can be read, whether or not it is in service.
     readable: RwLock<BTreeMap<Shard, Arc<Drive>>>,
-    /// Each shard's latest tenure.
-    tenures: RwLock<BTreeMap<Shard, Arc<Tenure>>>,
+    /// Each shard's latest time in service.
+    services: RwLock<BTreeMap<Shard, Arc<Service>>>,
     events: Arc<Events>,
 }
 
@@ -61,7 +61,7 @@ impl Shards {
             members: RwLock::new(Arc::new(members)),
             drives: RwLock::new(drives),
             readable: RwLock::default(),
-            tenures: RwLock::default(),
+            services: RwLock::default(),
             events: Arc::default(),
         }
     }
@@ -109,10 +109,10 @@ impl Shards {
         self.peers.compare(self.readers().values());
     }
 
-    /// A tenure for a disk that is being brought up to date. [`admit`](Self::admit) puts it in
+    /// A time in service for a disk that is being brought up to date. [`admit`](Self::admit) puts it in
     /// service.
-    pub fn candidate(&self, label: Label, drive: Arc<Drive>, state: State) -> Arc<Tenure> {
-        Arc::new(Tenure {
+    pub fn candidate(&self, label: Label, drive: Arc<Drive>, state: State) -> Arc<Service> {
+        Arc::new(Service {
             label,
             drive,
             state: Mutex::new(state),
@@ -121,50 +121,50 @@ impl Shards {
         })
     }
 
-    /// A shard has one disk in service at most: a successor ends the tenure of the old disk,
+    /// A shard has one disk in service at most: a successor ends the service of the old disk,
     /// unless it has itself failed on the way.
-    pub fn admit(&self, tenure: &Arc<Tenure>) {
-        let shard = tenure.shard();
-        if let Some(old) = self.tenure(shard).filter(|old| !Arc::ptr_eq(old, tenure)) {
-            if !tenure.is_live() {
+    pub fn admit(&self, service: &Arc<Service>) {
+        let shard = service.shard();
+        if let Some(old) = self.service(shard).filter(|old| !Arc::ptr_eq(old, service)) {
+            if !service.is_live() {
                 return;
             }
             let _ = (old.ended).set((std::io::ErrorKind::Other, "it was replaced".to_owned()));
         }
-        self.change_readers(|readers| drop(readers.insert(shard, tenure.drive.clone())));
-        self.tenures.write().insert(shard, tenure.clone());
+        self.change_readers(|readers| drop(readers.insert(shard, service.drive.clone())));
+        self.services.write().insert(shard, service.clone());
     }
 
     /// Stops using a shard that has left the store.
     pub fn dismiss(&self, shard: Shard) {
         self.change_readers(|readers| drop(readers.remove(&shard)));
-        if let Some(tenure) = self.tenures.write().remove(&shard) {
+        if let Some(service) = self.services.write().remove(&shard) {
             let why = (std::io::ErrorKind::NotFound, "it left the store".to_owned());
-            tenure.ended.get_or_init(|| why);
+            service.ended.get_or_init(|| why);
         }
     }
 
-    /// The shard's tenure, if it is in service.
-    pub fn tenure(&self, shard: Shard) -> Option<Arc<Tenure>> {
-        let tenures = self.tenures.read();
-        tenures.get(&shard).filter(|own| own.is_live()).cloned()
+    /// The shard's time in service, unless that has ended.
+    pub fn service(&self, shard: Shard) -> Option<Arc<Service>> {
+        let services = self.services.read();
+        services.get(&shard).filter(|own| own.is_live()).cloned()
     }
 
-    /// Why the shard's last tenure ended.
+    /// Why the shard's last time in service ended.
     pub fn why_out(&self, shard: Shard) -> Option<(std::io::ErrorKind, String)> {
-        self.tenures.read().get(&shard)?.ended.get().cloned()
+        self.services.read().get(&shard)?.ended.get().cloned()
     }
 
-    pub fn in_service(&self) -> Vec<Arc<Tenure>> {
-        let tenures = self.tenures.read();
-        let live = tenures.values().filter(|tenure| tenure.is_live());
+    pub fn in_service(&self) -> Vec<Arc<Service>> {
+        let services = self.services.read();
+        let live = services.values().filter(|service| service.is_live());
         live.cloned().collect()
     }
 
     pub fn serving(&self) -> Vec<Shard> {
-        let tenures = self.tenures.read();
-        let live = tenures.values().filter(|tenure| tenure.is_live());
-        live.map(|tenure| tenure.shard()).collect()
+        let services = self.services.read();
+        let live = services.values().filter(|service| service.is_live());
+        live.map(|service| service.shard()).collect()
     }
 
     /// Rings when a disk drops out or damage is found.
@@ -197,25 +197,25 @@ impl Shards {
 
     /// Whether every disk that is read from is still there. Takes none out of service.
     pub fn readers_answer(&self) -> bool {
-        let mut batch = Batch::default();
+        let mut calls = Calls::default();
         for (shard, drive) in self.readers() {
             if drive.stalled(Lane::Read) >= super::LOOK_PATIENCE {
                 return false;
             }
-            batch.start(shard, &drive, Lane::Read, |disk| disk.check());
+            calls.start(shard, &drive, Lane::Read, |disk| disk.check());
         }
-        (batch.finish_promptly(super::LOOK_PATIENCE)).all(|(_, answer)| answer.is_ok())
+        (calls.finish_promptly(super::LOOK_PATIENCE)).all(|(_, answer)| answer.is_ok())
     }
 
     /// The disks in service that are paused, if a commit cannot do without them. It waits as long
     /// as drives take to spin up.
     pub fn paused(&self) -> Vec<Shard> {
         let (members, mut silent) = (self.members(), self.serving());
-        let (mut batch, mut answered) = (Batch::default(), Vec::new());
-        for tenure in self.in_service() {
-            batch.start(tenure.shard(), &tenure.drive, Lane::Write, change_nothing);
+        let (mut calls, mut answered) = (Calls::default(), Vec::new());
+        for service in self.in_service() {
+            calls.start(service.shard(), &service.drive, Lane::Write, change_nothing);
         }
-        for (shard, answer) in batch.finish_promptly(super::PROBE_PATIENCE) {
+        for (shard, answer) in calls.finish_promptly(super::PROBE_PATIENCE) {
             if !answer.is_err_and(|error| error.kind() == std::io::ErrorKind::TimedOut) {
                 silent.retain(|&own| own != shard);
                 answered.push(shard);
@@ -230,15 +230,15 @@ impl Shards {
     /// The room on each of `shards` that answers promptly.
     pub fn spaces(&self, shards: impl IntoIterator<Item = Shard>) -> BTreeMap<Shard, Space> {
         let patience = Duration::from_secs(2);
-        let mut batch = Batch::default();
+        let mut calls = Calls::default();
         for shard in shards {
             if let Some(drive) = self.reader(shard)
                 && drive.stalled(Lane::Read) < patience
             {
-                batch.start(shard, &drive, Lane::Read, |disk| disk.space());
+                calls.start(shard, &drive, Lane::Read, |disk| disk.space());
             }
         }
-        let answers = batch.finish_promptly(patience);
+        let answers = calls.finish_promptly(patience);
         answers
             .filter_map(|(shard, space)| Some((shard, space.ok()?)))
             .collect()

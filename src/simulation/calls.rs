@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::inventory::{Edit, Entry, Inventory, Name};
 use crate::format::ids::Ino;
-use crate::fs::{Change, Fs, FsResult, NewNode, Rename, SetXattr, Writer};
+use crate::fs::{Change, Fs, FsResult, NewNode, Origin, Rename, SetXattr};
 
 /// A kind of work that a program repeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,7 +143,7 @@ impl Call {
         match self {
             Self::Create(name, kind, target) => create(fs, name, *kind, target).map(drop),
             Self::Write(name, at, data) => {
-                fs.write(fs.resolve(name)?, *at as u64, data, Writer::Cache)
+                fs.write(fs.resolve(name)?, *at as u64, data, Origin::Cache)
             }
             Self::Shorten(name, size) => {
                 let change = Change {

@@ -16,7 +16,7 @@ use super::machine::{Harm, Machine, SMALL_DISK};
 use super::{Tally, refill};
 use crate::format::block::BLOCK;
 use crate::lrc::Code;
-use crate::maintain::Workshop;
+use crate::maintain::OpenStore;
 use crate::volume::Access;
 
 const MOUNTS: usize = 3;
@@ -64,11 +64,11 @@ pub(super) fn run_seed(seed: u64, code: &Code, tally: &mut Tally) {
         }
     }
     life.machine.cure();
-    let shop = life.machine.open(Access::ReadWrite);
-    let shop = shop.expect("a full store mounts");
-    life.machine.scrub(&shop);
-    shop.volume.close().expect("a full store unmounts");
-    drop(shop);
+    let store = life.machine.open(Access::ReadWrite);
+    let store = store.expect("a full store mounts");
+    life.machine.scrub(&store);
+    store.volume.close().expect("a full store unmounts");
+    drop(store);
     refill::check(&life.machine);
 }
 
@@ -92,15 +92,15 @@ impl CrowdedLife<'_> {
     fn mount_and_stop(&mut self, bursts: &[(Load, u64)], changes: Option<u64>) {
         self.machine.power.last_for(changes);
         match self.machine.open(Access::ReadWrite) {
-            Ok(shop) => {
+            Ok(store) => {
                 if self.machine.power.is_on() {
-                    self.inventory.recover(&shop.fs);
+                    self.inventory.recover(&store.fs);
                 }
                 for &(load, turns) in bursts {
-                    self.burst(&shop, load, turns);
+                    self.burst(&store, load, turns);
                 }
                 if changes.is_none() {
-                    shop.volume.close().expect("a full store unmounts");
+                    store.volume.close().expect("a full store unmounts");
                     self.inventory.acknowledge();
                 }
                 self.machine.power.cut();
@@ -111,35 +111,35 @@ impl CrowdedLife<'_> {
         // A reader may see a later tree than the next mount settles on, so it works on a copy.
         let mut inventory = self.inventory.clone();
         self.machine.at_the_limit(|machine| {
-            let shop = machine.open(Access::ReadOnly).expect("the store opens");
-            inventory.recover(&shop.fs);
+            let store = machine.open(Access::ReadOnly).expect("the store opens");
+            inventory.recover(&store.fs);
         });
     }
 
-    fn burst(&mut self, shop: &Workshop, load: Load, turns: u64) {
+    fn burst(&mut self, store: &OpenStore, load: Load, turns: u64) {
         // Some programs leave the background no time, and some leave it idle now and then.
         let pause = *[0, 2, 200].choose(&mut self.rng).unwrap();
         for turn in 0..turns {
             for call in load.turn(&self.inventory, &mut self.rng) {
-                if !self.call(shop, &call, (load, turn)) {
+                if !self.call(store, &call, (load, turn)) {
                     return;
                 }
             }
             if turn % 32 == 31 {
                 let pause = Duration::from_millis(32 * pause);
                 self.machine.store.clock.advance(pause);
-                shop.volume.tend();
+                store.volume.run_due();
             }
         }
         assert!(turns < MOST_TURNS, "{load:?} was never refused");
     }
 
     /// Returns whether to go on.
-    fn call(&mut self, shop: &Workshop, call: &Call, (load, turn): (Load, u64)) -> bool {
+    fn call(&mut self, store: &OpenStore, call: &Call, (load, turn): (Load, u64)) -> bool {
         if !self.machine.power.is_on() {
             return false;
         }
-        let outcome = call.run(&shop.fs);
+        let outcome = call.run(&store.fs);
         let is_on = self.machine.power.is_on();
         match outcome {
             Err(fault) if is_on => {
@@ -148,7 +148,7 @@ impl CrowdedLife<'_> {
                     call.takes_room() && fault.errno() == Errno::NOSPC,
                     "{name} failed in turn {turn} of {load:?}: {fault:?}"
                 );
-                let is_unchanged = self.inventory.is_in(&shop.fs);
+                let is_unchanged = self.inventory.is_in(&store.fs);
                 assert!(is_unchanged, "a refused {name} changed the tree");
                 *self.tally.entry(format!("{load:?}")).or_default() += 1;
                 return false;

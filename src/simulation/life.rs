@@ -13,7 +13,7 @@ use crate::error::{ErrorKind, Result};
 use crate::format::tree::CountersKey;
 use crate::fs::model::{Model, Op, Tree};
 use crate::lrc::{Code, Shape};
-use crate::maintain::{Change, Compact, Rebuild, Reshape, Scrub, Workshop, reshape};
+use crate::maintain::{Change, Compact, OpenStore, Rebuild, Reshape, Scrub, reshape};
 use crate::volume::{Access, DiskList, Lookup, Readmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,35 +98,35 @@ impl Life {
     /// machine stops, wherever it is, and the disks are checked. Returns the step that was cut.
     pub fn crash(&mut self, steps: &[Step], changes: Option<u64>) -> Option<Step> {
         self.machine.power.last_for(changes);
-        let mut shop = self.mount();
-        let mut cut = shop.is_none().then_some(Step::Remount);
+        let mut store = self.mount();
+        let mut cut = store.is_none().then_some(Step::Remount);
         for &step in steps {
-            let Some(open) = shop.as_ref().filter(|_| cut.is_none()) else {
+            let Some(open) = store.as_ref().filter(|_| cut.is_none()) else {
                 break;
             };
             let outcome = self.take(step, open);
             self.judge(step, outcome);
             if step == Step::Remount {
-                shop = self.mount();
+                store = self.mount();
             }
             cut = (!self.machine.power.is_on()).then_some(step);
         }
-        self.stop(shop);
+        self.stop(store);
         cut
     }
 
     /// Ends every fault and scrubs, which must bring back full protection.
     pub fn heal(&mut self) {
         self.machine.cure();
-        let shop = self.mount().expect("a store with no faults mounts");
-        if shop.volume.is_reshaping() {
-            shop.run(&Rebuild::default(), &mut ()).unwrap();
-            self.reshape(&shop, Change::Resume).unwrap();
-            assert!(!shop.volume.is_reshaping());
+        let store = self.mount().expect("a store with no faults mounts");
+        if store.volume.is_reshaping() {
+            store.run(&Rebuild::default(), &mut ()).unwrap();
+            self.reshape(&store, Change::Resume).unwrap();
+            assert!(!store.volume.is_reshaping());
         }
-        self.shape = shop.volume.code().0.shape();
-        self.machine.scrub(&shop);
-        self.stop(Some(shop));
+        self.shape = store.volume.code().0.shape();
+        self.machine.scrub(&store);
+        self.stop(Some(store));
     }
 
     /// Heals the store, which must then be fit to be emptied and filled again.
@@ -135,23 +135,23 @@ impl Life {
         refill::check_on_shrunken_disks(&self.machine);
     }
 
-    fn stop(&mut self, shop: Option<Workshop>) {
+    fn stop(&mut self, store: Option<OpenStore>) {
         self.machine.power.cut();
-        drop(shop);
+        drop(store);
         self.machine.restart();
         let history = &self.history;
         self.machine.at_the_limit(|machine| {
-            let shop = machine.open(Access::ReadOnly).expect("the store opens");
-            which_of(history, &shop);
+            let store = machine.open(Access::ReadOnly).expect("the store opens");
+            which_of(history, &store);
         });
     }
 
     /// Recovery picks one of the possible trees, which is the only one from then on.
-    fn mount(&mut self) -> Option<Workshop> {
-        let shop = self.machine.open(Access::ReadWrite);
-        let shop = self.judge(Step::Remount, shop)?;
-        self.history = vec![which_of(&self.history, &shop)];
-        Some(shop)
+    fn mount(&mut self) -> Option<OpenStore> {
+        let store = self.machine.open(Access::ReadWrite);
+        let store = self.judge(Step::Remount, store)?;
+        self.history = vec![which_of(&self.history, &store)];
+        Some(store)
     }
 
     /// While the power is on, the harm done excuses only these errors.
@@ -176,19 +176,19 @@ impl Life {
         self.history.drain(..self.history.len() - 1);
     }
 
-    fn take(&mut self, step: Step, shop: &Workshop) -> Result<()> {
-        let volume = &shop.volume;
+    fn take(&mut self, step: Step, store: &OpenStore) -> Result<()> {
+        let volume = &store.volume;
         match step {
             Step::Work => (0..6).try_for_each(|_| {
                 let op = Op::random(self.history.last().unwrap(), &mut self.rng);
-                self.operate(&op, shop)
+                self.operate(&op, store)
             })?,
             Step::Churn => {
                 let mut items = self.history.last().unwrap().tree.items.iter();
                 let file = items.find(|(_, item)| item.kind() == libc::S_IFREG);
                 for ino in file.map(|(&ino, _)| [ino; 3]).into_iter().flatten() {
                     let bytes = vec![self.rng.random_range(1..=255); 150_000];
-                    self.operate(&Op::Write(ino, 0, bytes.into()), shop)?;
+                    self.operate(&Op::Write(ino, 0, bytes.into()), store)?;
                 }
             }
             Step::Fsync => volume.commit().map(|()| self.acknowledge())?,
@@ -198,27 +198,27 @@ impl Life {
                     .store
                     .clock
                     .advance(Duration::from_millis(millis));
-                volume.tend();
+                volume.run_due();
             }
             Step::Rest => {
-                self.machine.rest(shop);
+                self.machine.rest(store);
                 if self.machine.power.is_on() && !self.machine.may_be_full {
                     self.acknowledge();
                 }
             }
             Step::Checkpoint => volume.checkpoint()?,
-            Step::Compact => drop(shop.run(&Compact::default(), &mut ())?),
-            Step::Scrub => drop(shop.run(&Scrub::default(), &mut ())?),
-            Step::Rebuild => drop(shop.run(&Rebuild::default(), &mut ())?),
+            Step::Compact => drop(store.run(&Compact::default(), &mut ())?),
+            Step::Scrub => drop(store.run(&Scrub::default(), &mut ())?),
+            Step::Rebuild => drop(store.run(&Rebuild::default(), &mut ())?),
             Step::Readmit => {
                 volume.watch();
                 volume.readmit(Readmit::Returned)?;
             }
-            Step::Grow => self.reshape(shop, Change::Grow { disk: None })?,
-            Step::Shrink => self.reshape(shop, Change::Shrink { shard: 1 })?,
+            Step::Grow => self.reshape(store, Change::Grow { disk: None })?,
+            Step::Shrink => self.reshape(store, Change::Shrink { shard: 1 })?,
             Step::Reshape => {
                 let (k, r, delta) = (Some(volume.code().0.k() - 1), None, None);
-                self.reshape(shop, Change::Code { k, r, delta })?;
+                self.reshape(store, Change::Code { k, r, delta })?;
             }
             Step::Harm(harm) => self.machine.harm(harm),
             Step::Remember => self.machine.remember(),
@@ -228,27 +228,27 @@ impl Life {
         Ok(())
     }
 
-    fn reshape(&self, shop: &Workshop, change: Change) -> Result<()> {
+    fn reshape(&self, store: &OpenStore, change: Change) -> Result<()> {
         let spare = self
             .machine
             .store
             .places()
             .pop()
-            .map(|place| (reshape::next_shard(shop), place));
+            .map(|place| (reshape::next_shard(store), place));
         let joining = spare.filter(|_| matches!(change, Change::Grow { .. }));
         let request = Reshape {
             change,
             ..Reshape::default()
         };
-        let done = shop.work("reshape", true, &mut (), |job| {
+        let done = store.work("reshape", true, &mut (), |job| {
             request.carry_out(job, joining, &mut Unlisted)
         });
         done.map(drop)
     }
 
-    fn operate(&mut self, op: &Op, shop: &Workshop) -> Result<()> {
+    fn operate(&mut self, op: &Op, store: &OpenStore) -> Result<()> {
         let mut model = self.history.last().unwrap().clone();
-        let outcome = op.run(&shop.fs)?;
+        let outcome = op.run(&store.fs)?;
         assert_eq!(outcome, model.apply(op), "{op:?}");
         self.history.push(model);
         if matches!(op, Op::Sync) {
@@ -259,9 +259,9 @@ impl Life {
 }
 
 /// The tree of the history that the store holds, every byte of it read.
-fn which_of(history: &[Model], shop: &Workshop) -> Model {
-    let found = Tree::read(&shop.fs, &BTreeSet::new()).expect("everything reads");
-    let counters = shop.volume.view().get(&CountersKey {}).unwrap().unwrap();
+fn which_of(history: &[Model], store: &OpenStore) -> Model {
+    let found = Tree::read(&store.fs, &BTreeSet::new()).expect("everything reads");
+    let counters = store.volume.view().get(&CountersKey {}).unwrap().unwrap();
     let mut difference = None;
     for model in history.iter().filter(|it| it.next_ino == counters.next_ino) {
         let mut model = model.clone();

@@ -15,7 +15,7 @@ use crate::disk::simulated::Snapshot;
 use crate::disk::{Dir, DirEntry, Disk};
 use crate::error::Result;
 use crate::lrc::Code;
-use crate::maintain::{Health, Scrub, Workshop};
+use crate::maintain::{Health, OpenStore, Scrub};
 use crate::volume::Access;
 use crate::volume::simulated::SimStore;
 
@@ -72,13 +72,13 @@ impl Machine {
         }
     }
 
-    pub fn open(&self, access: Access) -> Result<Workshop> {
-        Workshop::unmounted(self.store.open(access)?, "store".into())
+    pub fn open(&self, access: Access) -> Result<OpenStore> {
+        OpenStore::unmounted(self.store.open(access)?, "store".into())
     }
 
     /// Leaves the store alone until it has nothing more to do.
-    pub fn rest(&self, shop: &Workshop) {
-        for wait in (0..20).map_while(|_| shop.volume.tend()) {
+    pub fn rest(&self, store: &OpenStore) {
+        for wait in (0..20).map_while(|_| store.volume.run_due()) {
             self.store.clock.advance(wait);
         }
     }
@@ -178,13 +178,13 @@ impl Machine {
     }
 
     /// Scrubs a store whose disks are cured, which must bring back its full protection.
-    pub fn scrub(&mut self, shop: &Workshop) {
+    pub fn scrub(&mut self, store: &OpenStore) {
         let scrub = Scrub {
             restart: true,
             ..Scrub::default()
         };
-        let health = shop.run(&scrub, &mut ()).unwrap().verdict.health;
-        assert_eq!(health, Health::Healthy, "{:#?}", shop.volume.survey());
+        let health = store.run(&scrub, &mut ()).unwrap().verdict.health;
+        assert_eq!(health, Health::Healthy, "{:#?}", store.volume.survey());
         self.harmed.clear();
         self.may_be_full = false;
     }

@@ -10,9 +10,9 @@ use rustix::io::Errno;
 use super::calls::create;
 use super::machine::{Machine, ROOMY_DISK, SMALL_DISK};
 use crate::format::ids::Ino;
-use crate::fs::{Fs, FsResult, Writer};
+use crate::fs::{Fs, FsResult, Origin};
 use crate::lrc::{Code, Shape};
-use crate::maintain::Workshop;
+use crate::maintain::OpenStore;
 use crate::volume::Access;
 
 /// The room on each disk that a used store may lack. Up to 256 KiB of journal is not worth a
@@ -26,50 +26,50 @@ const PAUSE: Duration = Duration::from_secs(2);
 
 /// For a machine with small disks and no faults. The store is given no time to tidy up.
 pub(super) fn check(machine: &Machine) {
-    let shop = emptied(machine);
-    let wanted = new_store_takes(&shop.volume.code().0, SMALL_DISK - ALLOWANCE);
+    let store = emptied(machine);
+    let wanted = new_store_takes(&store.volume.code().0, SMALL_DISK - ALLOWANCE);
     assert!(wanted > 0, "the disks are too small to tell a loss of room");
-    require_fit(machine, &shop, wanted, u64::MAX);
+    require_fit(machine, &store, wanted, u64::MAX);
 }
 
 /// For a machine with roomy disks and no faults. To fill those would take longer than the history
 /// did. So once the store is empty and at rest, they shrink to what a new store needs for its first
 /// write, and the allowance. That finds the same loss of room.
 pub(super) fn check_on_shrunken_disks(machine: &Machine) {
-    let shop = emptied(machine);
-    let code = shop.volume.code().0;
+    let store = emptied(machine);
+    let code = store.volume.code().0;
     let mut capacities = (2 << 20..ROOMY_DISK).step_by(WRITE);
     let least = capacities.find(|&capacity| new_store_takes(&code, capacity) > 0);
     let least = least.expect("a new store takes data");
-    rest_and_resize(machine, &shop, least + ALLOWANCE);
+    rest_and_resize(machine, &store, least + ALLOWANCE);
     let wanted = new_store_takes(&code, least);
-    require_fit(machine, &shop, wanted, wanted);
+    require_fit(machine, &store, wanted, wanted);
 }
 
-fn emptied(machine: &Machine) -> Workshop {
-    let shop = machine.open(Access::ReadWrite).expect("the store mounts");
-    empty(&shop.fs, Ino::ROOT);
-    assert_eq!(shop.fs.usage().unwrap().inodes, 1, "inodes are left");
-    shop
+fn emptied(machine: &Machine) -> OpenStore {
+    let store = machine.open(Access::ReadWrite).expect("the store mounts");
+    empty(&store.fs, Ino::ROOT);
+    assert_eq!(store.fs.usage().unwrap().inodes, 1, "inodes are left");
+    store
 }
 
-fn rest_and_resize(machine: &Machine, shop: &Workshop, capacity: u64) {
-    machine.rest(shop);
+fn rest_and_resize(machine: &Machine, store: &OpenStore, capacity: u64) {
+    machine.rest(store);
     machine.resize(capacity);
     machine.store.clock.advance(PAUSE);
 }
 
 /// Writes up to `most` bytes, of which `wanted` must fit.
-fn require_fit(machine: &Machine, shop: &Workshop, wanted: u64, most: u64) {
-    let taken = fill(machine, shop, most);
+fn require_fit(machine: &Machine, store: &OpenStore, wanted: u64, most: u64) {
+    let taken = fill(machine, store, most);
     assert!(
         taken >= wanted,
         "an emptied store took {taken} bytes, and a new one on smaller disks takes {wanted}. \
          The fullest disk holds {}",
         machine.fullest_disk()
     );
-    shop.fs.sync().expect("what was accepted is committed");
-    shop.volume.close().expect("a refilled store unmounts");
+    store.fs.sync().expect("what was accepted is committed");
+    store.volume.close().expect("a refilled store unmounts");
 }
 
 /// Syncs after each delete, which is the way that takes the most room.
@@ -95,8 +95,8 @@ fn empty(fs: &Fs, directory: Ino) {
 }
 
 /// Writes one file until it has `most` bytes or the store is full, and returns its size.
-fn fill(machine: &Machine, shop: &Workshop, most: u64) -> u64 {
-    let (fs, mut size) = (&shop.fs, 0);
+fn fill(machine: &Machine, store: &OpenStore, most: u64) -> u64 {
+    let (fs, mut size) = (&store.fs, 0);
     let mut write = || -> FsResult<()> {
         let (file, data) = (
             create(fs, b"filling", libc::S_IFREG, b"")?,
@@ -105,8 +105,8 @@ fn fill(machine: &Machine, shop: &Workshop, most: u64) -> u64 {
         while size < most {
             machine.store.clock.advance(PAUSE);
             // The reserve grows with the first commits, so they are made on time, as on a mount.
-            shop.volume.tend();
-            fs.write(file, size, &data, Writer::Cache)?;
+            store.volume.run_due();
+            fs.write(file, size, &data, Origin::Cache)?;
             size += WRITE as u64;
         }
         Ok(())
@@ -123,8 +123,8 @@ fn new_store_takes(code: &Code, capacity: u64) -> u64 {
     let mut known = KNOWN.lock();
     *known.entry((code.shape(), capacity)).or_insert_with(|| {
         let machine = Machine::new(0, code, false, ROOMY_DISK);
-        let shop = machine.open(Access::ReadWrite).unwrap();
-        rest_and_resize(&machine, &shop, capacity);
-        fill(&machine, &shop, u64::MAX)
+        let store = machine.open(Access::ReadWrite).unwrap();
+        rest_and_resize(&machine, &store, capacity);
+        fill(&machine, &store, u64::MAX)
     })
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::fetch::{Fetch, offset};
 use super::grid::runs;
-use super::{Mended, Pace, Segment, Segments};
+use super::{Pace, Segment, Segments, Tally};
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, Result};
 use crate::format::block::BLOCK;
@@ -25,7 +25,7 @@ pub(crate) fn copy_piece(
     (shards, segments): (&Shards, &Segments),
     (segment, position): (&Arc<Segment>, usize),
     to: &Arc<Drive>,
-    traffic: &mut Mended,
+    traffic: &mut Tally,
     pace: Pace,
 ) -> Result<bool> {
     let (draft, wanted) = (unfinished(&segment.file), ShardSet::single(position));

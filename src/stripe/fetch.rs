@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind};
 use crate::format::block::BLOCK;
 use crate::lock::Mutex;
 use crate::lrc::ShardSet;
-use crate::shards::{Batch, Drive, Lane, POLL_FOR, PROBE_PATIENCE, Repairs, Shards, shortage};
+use crate::shards::{Calls, Drive, Lane, POLL_FOR, PROBE_PATIENCE, Repairs, Shards, shortage};
 
 /// A disk that takes longer than this over a read is decoded around.
 const LATE: Duration = Duration::from_secs(1);
@@ -39,7 +39,7 @@ pub(super) struct Fetch {
     /// Positions that are read only if the others are not enough.
     last_resort: ShardSet,
     patience: Duration,
-    batch: Option<Batch<usize, Answer>>,
+    calls: Option<Calls<usize, Answer>>,
     faults: Faults,
     repairs: Arc<Mutex<Repairs>>,
 }
@@ -78,7 +78,7 @@ impl Fetch {
             unread: present - last_resort,
             last_resort,
             patience: LATE,
-            batch: None,
+            calls: None,
             faults: Faults::default(),
             repairs: Arc::clone(&shards.repairs),
         }
@@ -138,7 +138,7 @@ impl Fetch {
     pub fn peek(mut self) -> Grid {
         let all = self.unread | self.last_resort;
         self.read(all, false);
-        for (at, answer) in self.batch.take().unwrap_or_default().finish_promptly(LATE) {
+        for (at, answer) in self.calls.take().unwrap_or_default().finish_promptly(LATE) {
             self.take(at, answer);
         }
         self.grid.decode_all(self.wanted);
@@ -164,7 +164,7 @@ impl Fetch {
     /// Reads until no further read is called for.
     fn gather(&mut self) {
         loop {
-            while let Some((at, answer)) = self.batch.as_mut().and_then(|b| b.next(self.patience)) {
+            while let Some((at, answer)) = self.calls.as_mut().and_then(|b| b.next(self.patience)) {
                 self.take(at, answer);
             }
             let needed = self.needed();
@@ -203,7 +203,7 @@ impl Fetch {
             if drive.lateness(Lane::Read) < LAST_PATIENCE {
                 let blocks = Buffer::new(height);
                 let job = move |disk: &dyn Disk| read_column(disk, &segment, at, first, blocks);
-                (self.batch.get_or_insert_default()).start(at, &drive, Lane::Read, job);
+                (self.calls.get_or_insert_default()).start(at, &drive, Lane::Read, job);
             }
         }
     }

@@ -193,7 +193,7 @@ impl Grid {
                 if self.segment.holds_data(at) {
                     return block::accept_decoded(block, salt);
                 }
-                block::seal_parity(block, salt);
+                block::checksum_parity(block, salt);
                 true
             });
             passed |= Rows::from(verified) << row;
@@ -221,7 +221,10 @@ impl Grid {
                 let block = &mut blocks[row * BLOCK..][..BLOCK];
                 if column.valid >> row & 1 == 0 || block[..CODED] != right[..CODED] {
                     block.copy_from_slice(right);
-                    block::seal_parity(block, self.segment.salt(at, self.rows.start + row as u32));
+                    block::checksum_parity(
+                        block,
+                        self.segment.salt(at, self.rows.start + row as u32),
+                    );
                     column.valid |= 1 << row;
                     column.sound &= !(1 << row);
                 }

@@ -13,7 +13,7 @@ mod writer;
 
 pub(crate) use copy::{copy_piece, name_piece};
 pub(crate) use reader::Reader;
-pub(crate) use repair::{Mended, Pace, Repair, Target};
+pub(crate) use repair::{Pace, Repair, Tally, Target};
 pub(crate) use segments::{Exposure, Segment, Segments};
 pub(crate) use tail::Tail;
-pub(crate) use writer::{Cut, Writer};
+pub(crate) use writer::{Cut, SegmentWriter};

@@ -221,7 +221,7 @@ impl Reader {
             if let Some(len) = self.tail.read(id, address, out) {
                 return Ok(len);
             }
-            // Its stripe may have been sealed just now.
+            // Its stripe may have been finished just now.
             segment = self.segments.get(id).ok_or_else(lost)?;
         }
         let spot = Spot::of(&segment, address, out.len()).ok_or_else(lost)?;

@@ -17,7 +17,7 @@ use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::segment::FULL_HEIGHT;
 use crate::lrc::ShardSet;
-use crate::shards::{Lane, Shards, Tenure, Writes, unfinished};
+use crate::shards::{Lane, Service, Shards, Writes, unfinished};
 
 /// How many windows of rows are being read, and how many written, at once.
 const DEPTH: usize = 4;
@@ -27,7 +27,7 @@ pub(crate) type Pace<'a> = &'a mut dyn FnMut(u64) -> Result<()>;
 
 /// What a scrub or a repair found and did, in bytes for each shard.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Mended {
+pub(crate) struct Tally {
     pub read: BTreeMap<Shard, u64>,
     pub damaged: BTreeMap<Shard, u64>,
     pub repaired: BTreeMap<Shard, u64>,
@@ -38,7 +38,7 @@ pub(crate) struct Mended {
     pub rotten_files: BTreeSet<Ino>,
 }
 
-impl Mended {
+impl Tally {
     pub fn absorb(&mut self, other: Self) {
         for (own, more) in [
             (&mut self.read, other.read),
@@ -59,7 +59,7 @@ impl Mended {
 pub(crate) struct Target {
     pub position: usize,
     /// Without one, the piece is only verified.
-    pub tenure: Option<Arc<Tenure>>,
+    pub service: Option<Arc<Service>>,
     /// The first row that is written whatever the disk has there.
     pub lacks_from: u32,
     pub is_missing: bool,
@@ -67,9 +67,9 @@ pub(crate) struct Target {
 
 impl Target {
     /// Its disk, unless that is among those that have run out of room.
-    fn writable(&self, full: &[Arc<Tenure>]) -> Option<&Arc<Tenure>> {
-        let has_room = |tenure: &&Arc<Tenure>| !full.iter().any(|it| Arc::ptr_eq(it, tenure));
-        self.tenure.as_ref().filter(has_room)
+    fn writable(&self, full: &[Arc<Service>]) -> Option<&Arc<Service>> {
+        let has_room = |service: &&Arc<Service>| !full.iter().any(|it| Arc::ptr_eq(it, service));
+        self.service.as_ref().filter(has_room)
     }
 }
 
@@ -92,9 +92,9 @@ pub(crate) struct Repair<'a> {
     pieces: Vec<Progress>,
     writes: VecDeque<Writes>,
     /// The disks that had no room.
-    full: Vec<Arc<Tenure>>,
+    full: Vec<Arc<Service>>,
     lost: Vec<Range<u64>>,
-    mended: Mended,
+    tally: Tally,
 }
 
 impl<'a> Repair<'a> {
@@ -124,12 +124,12 @@ impl<'a> Repair<'a> {
             writes: VecDeque::new(),
             full: Vec::new(),
             lost: Vec::new(),
-            mended: Mended::default(),
+            tally: Tally::default(),
         }
     }
 
     /// The segment's pieces must stay in place until this returns.
-    pub fn run(mut self, pace: Pace) -> Result<Mended> {
+    pub fn run(mut self, pace: Pace) -> Result<Tally> {
         let len = self.segment.piece_bytes();
         self.on_missing(move |disk, draft| {
             disk.create(draft)?;
@@ -143,12 +143,12 @@ impl<'a> Repair<'a> {
         }
         let synced = self.sync();
         self.record(&synced);
-        if let Some(tenure) = self.full.first() {
-            let error = tenure.no_room();
+        if let Some(service) = self.full.first() {
+            let error = service.no_room();
             self.on_missing(|disk, draft| disk.remove(draft));
             return Err(error);
         }
-        Ok(self.mended)
+        Ok(self.tally)
     }
 
     fn on_missing(
@@ -156,9 +156,9 @@ impl<'a> Repair<'a> {
         job: impl Fn(&dyn Disk, &FileName) -> io::Result<()> + Clone + Send + 'static,
     ) {
         let missing = self.pieces.iter().filter(|piece| piece.target.is_missing);
-        let tenures: Vec<_> = missing.filter_map(|p| p.target.tenure.clone()).collect();
+        let services: Vec<_> = missing.filter_map(|p| p.target.service.clone()).collect();
         let draft = unfinished(&self.segment.file);
-        let outcome = Writes::each(&tenures, Lane::Upkeep, move |disk| job(disk, &draft));
+        let outcome = Writes::each(&services, Lane::Upkeep, move |disk| job(disk, &draft));
         self.full.extend(outcome.full);
     }
 
@@ -196,7 +196,7 @@ impl<'a> Repair<'a> {
             let bytes = (grid.rows.len() * BLOCK) as u64;
             for position in faults.answered {
                 let shard = self.segment.shards[position];
-                *self.mended.read.entry(shard).or_default() += bytes;
+                *self.tally.read.entry(shard).or_default() += bytes;
             }
             self.rewrite(grid, &faults);
             self.await_writes(DEPTH);
@@ -245,16 +245,16 @@ impl<'a> Repair<'a> {
             for run in runs(unsound & kept) {
                 let rows = grid.rows.start + run.start as u32..grid.rows.start + run.end as u32;
                 let ranges = self.segment.addresses_at(position, rows).into_iter();
-                (self.mended.rotten).extend(ranges.map(|range| (self.segment.id, range)));
+                (self.tally.rotten).extend(ranges.map(|range| (self.segment.id, range)));
             }
 
             let rows = bad & column.valid;
-            let Some(tenure) = piece.target.writable(&self.full).filter(|_| rows != 0) else {
+            let Some(service) = piece.target.writable(&self.full).filter(|_| rows != 0) else {
                 continue;
             };
             piece.written_bytes += bytes(rows);
             let (grid, file) = (grid.clone(), piece.file.clone());
-            writes.attempt(tenure, Lane::Upkeep, move |disk| {
+            writes.attempt(service, Lane::Upkeep, move |disk| {
                 runs(rows).try_for_each(|run| {
                     let at = offset(grid.rows.start + run.start as u32);
                     disk.write(&file, at, grid.columns[position].bytes(run))
@@ -275,7 +275,7 @@ impl<'a> Repair<'a> {
     fn sync(&mut self) -> Vec<Shard> {
         let mut writes = Writes::default();
         for piece in self.pieces.iter().filter(|piece| piece.bad_bytes > 0) {
-            let Some(tenure) = piece.target.writable(&self.full) else {
+            let Some(service) = piece.target.writable(&self.full) else {
                 continue;
             };
             let (written, file) = (piece.file.clone(), self.segment.file.clone());
@@ -283,7 +283,7 @@ impl<'a> Repair<'a> {
                 self.segment.piece_bytes(),
                 piece.written_bytes < piece.bad_bytes,
             );
-            writes.start(tenure, Lane::Upkeep, move |disk| {
+            writes.start(service, Lane::Upkeep, move |disk| {
                 if has_gaps {
                     disk.truncate(&written, len)?;
                 }
@@ -295,21 +295,21 @@ impl<'a> Repair<'a> {
             });
         }
         let done = writes.wait().done;
-        done.iter().map(|tenure| tenure.shard()).collect()
+        done.iter().map(|service| service.shard()).collect()
     }
 
     fn record(&mut self, synced: &[Shard]) {
         let (id, shards) = (self.segment.id, &self.segment.shards);
         for piece in self.pieces.iter().filter(|piece| piece.bad_bytes > 0) {
             let shard = shards[piece.target.position];
-            self.mended.damaged.insert(shard, piece.bad_bytes);
+            self.tally.damaged.insert(shard, piece.bad_bytes);
             if synced.contains(&shard) && piece.written_bytes > 0 {
-                self.mended.repaired.insert(shard, piece.written_bytes);
+                self.tally.repaired.insert(shard, piece.written_bytes);
             }
         }
         for piece in self.pieces.iter().filter(|piece| piece.unseen) {
             // What a disk would not give in time is not known to be there.
-            let unseen = self.mended.damaged.entry(shards[piece.target.position]);
+            let unseen = self.tally.damaged.entry(shards[piece.target.position]);
             *unseen.or_default() += BLOCK as u64;
         }
         self.segments.change(id, |segment| {
@@ -335,6 +335,6 @@ impl<'a> Repair<'a> {
                 segment.add_lost(self.lost.iter().cloned());
             }
         });
-        self.mended.lost = self.lost.drain(..).map(|range| (id, range)).collect();
+        self.tally.lost = self.lost.drain(..).map(|range| (id, range)).collect();
     }
 }

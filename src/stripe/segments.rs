@@ -21,7 +21,7 @@ const MAX_LOST_RANGES: usize = 4096;
 #[derive(Clone, Debug)]
 pub(crate) struct Segment {
     pub id: SegmentId,
-    /// With every stripe that has been sealed, synced or not.
+    /// With every stripe that has been finished, synced or not.
     pub record: SegmentRecord,
     /// The rows that are durable on disks that decode them.
     pub synced_rows: u32,
@@ -199,7 +199,7 @@ struct Table {
     changed: BTreeSet<SegmentId>,
     /// Those that were freed, whose pieces must stay until that is committed.
     leaving: BTreeMap<SegmentId, Arc<Segment>>,
-    /// Those whose pieces must stay because they are being mended, once for each pass.
+    /// Those whose pieces must stay because they are being repaired, once for each pass.
     pinned: Vec<SegmentId>,
 }
 

@@ -28,8 +28,8 @@ impl<B> Held<B> {
 pub(super) struct Stripes {
     /// The stripe that is being filled.
     pub open: Option<Held<Buffer>>,
-    /// Sealed stripes, for as long as anything holds them. Something does until they are written.
-    pub sealed: Vec<Held<Weak<Buffer>>>,
+    /// Finished stripes, for as long as anything holds them. Something does until they are written.
+    pub finished: Vec<Held<Weak<Buffer>>>,
 }
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ impl Tail {
             read_payload(&open.blocks, offset, &mut out[..len]);
             return Some(len);
         }
-        for held in &stripes.sealed {
+        for held in &stripes.finished {
             if let Some((offset, len)) = held.find(segment, address, out.len()) {
                 let blocks: Arc<Buffer> = held.blocks.upgrade()?;
                 read_payload(&blocks, offset, &mut out[..len]);

@@ -16,7 +16,7 @@ use crate::format::block::{self, BLOCK, PAYLOAD};
 use crate::format::ids::{Epoch, SegmentId};
 use crate::format::segment::{Extent, FULL_HEIGHT, SegmentRecord, StagedKey, row_address};
 use crate::lrc::ShardSet;
-use crate::shards::{Lane, Shards, Tenure, Writes, with_reserve};
+use crate::shards::{Lane, Service, Shards, Writes, with_reserve};
 
 /// The bytes of stripes that may be on their way to the disks at once.
 const FLYING_BYTES: usize = 24 << 20;
@@ -32,8 +32,8 @@ const MAX_STAGED: usize = 64 << 10;
 struct Growing {
     segment: Arc<Segment>,
     /// By position: the disks that were in service when it was opened.
-    tenures: Vec<Option<Arc<Tenure>>>,
-    /// The rows that are sealed, that have room, that a commit has taken, and that it may have.
+    services: Vec<Option<Arc<Service>>>,
+    /// The rows that are finished, that have room, that a commit has taken, and that it may have.
     rows: u32,
     granted: u32,
     cut: u32,
@@ -42,9 +42,9 @@ struct Growing {
 }
 
 impl Growing {
-    fn live(&self) -> impl Iterator<Item = (usize, &Arc<Tenure>)> {
-        let tenures = self.tenures.iter().enumerate();
-        tenures.filter_map(|(at, tenure)| Some((at, tenure.as_ref().filter(|t| t.is_live())?)))
+    fn live(&self) -> impl Iterator<Item = (usize, &Arc<Service>)> {
+        let services = self.services.iter().enumerate();
+        services.filter_map(|(at, service)| Some((at, service.as_ref().filter(|t| t.is_live())?)))
     }
 
     fn decodes(&self) -> bool {
@@ -52,7 +52,7 @@ impl Growing {
     }
 }
 
-pub(crate) struct Writer {
+pub(crate) struct SegmentWriter {
     shards: Arc<Shards>,
     segments: Arc<Segments>,
     tail: Arc<Tail>,
@@ -80,7 +80,7 @@ pub(crate) struct Cut {
     _held: Vec<Arc<Buffer>>,
 }
 
-impl Writer {
+impl SegmentWriter {
     pub fn new(shards: Arc<Shards>, segments: Arc<Segments>, tail: Arc<Tail>) -> Self {
         Self {
             shards,
@@ -153,7 +153,7 @@ impl Writer {
         held.len += len;
         drop(stripes);
         if filled + len == capacity {
-            self.seal();
+            self.finish_stripe();
             self.close_if_full();
             self.hold_back();
         }
@@ -182,10 +182,10 @@ impl Writer {
         let segment = Segment::new(self.shards.store, id, record, &members)?;
         self.segments.insert(segment.clone(), true);
         Ok(Growing {
-            tenures: segment
+            services: segment
                 .shards
                 .iter()
-                .map(|&s| self.shards.tenure(s))
+                .map(|&s| self.shards.service(s))
                 .collect(),
             segment: Arc::new(segment),
             rows: 0,
@@ -197,7 +197,7 @@ impl Writer {
     }
 
     /// Encodes the open stripe, with cells as small as its data allows, and sends it off.
-    fn seal(&mut self) {
+    fn finish_stripe(&mut self) {
         let mut stripes = self.tail.stripes.write();
         let (Some(open), Some(mut held)) = (&mut self.open, stripes.open.take()) else {
             return;
@@ -210,8 +210,10 @@ impl Writer {
         let blocks = Arc::new(held.blocks);
         let push = |segment: &mut Segment| segment.record.stripes.push(height as u32);
         self.segments.change(open.segment.id, push);
-        stripes.sealed.retain(|held| held.blocks.strong_count() > 0);
-        stripes.sealed.push(Held {
+        stripes
+            .finished
+            .retain(|held| held.blocks.strong_count() > 0);
+        stripes.finished.push(Held {
             segment: held.segment,
             start: held.start,
             len: held.len,
@@ -221,11 +223,11 @@ impl Writer {
 
         let cells: Vec<usize> = [code.data_positions(), code.parity_positions()].concat();
         let mut writes = Writes::default();
-        for (position, tenure) in open.live() {
+        for (position, service) in open.live() {
             let cell = cells.iter().position(|&own| own == position);
             let start = cell.expect("every position has a cell") * height * BLOCK;
             let (file, at, blocks) = (open.segment.file.clone(), offset(open.rows), blocks.clone());
-            writes.start(tenure, Lane::Write, move |disk| {
+            writes.start(service, Lane::Write, move |disk| {
                 with_reserve(disk, || {
                     disk.write(&file, at, &blocks[start..][..height * BLOCK])
                 })
@@ -266,22 +268,22 @@ impl Writer {
         self.closed.extend(self.open.take());
     }
 
-    /// Whether room is allocated that holds no sealed stripe.
+    /// Whether room is allocated that holds no finished stripe.
     pub fn holds_room(&self) -> bool {
         (self.open.as_ref()).is_some_and(|open| open.granted > open.rows)
     }
 
-    /// Seals the open stripe, and gives back the room that was allocated past it.
+    /// Finishes the open stripe, and gives back the room that was allocated past it.
     pub fn release_room(&mut self) {
-        self.seal();
+        self.finish_stripe();
         let Some(open) = self.open.as_mut().filter(|open| open.granted > open.rows) else {
             return;
         };
         open.granted = open.rows;
         let mut writes = Writes::default();
-        for (_, tenure) in open.live() {
+        for (_, service) in open.live() {
             let (file, len) = (open.segment.file.clone(), offset(open.rows));
-            writes.start(tenure, Lane::Write, move |disk| {
+            writes.start(service, Lane::Write, move |disk| {
                 match disk.truncate(&file, len) {
                     // The segment may have been freed since. If not, its sync will tell.
                     Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
@@ -314,9 +316,9 @@ impl Writer {
         Some(cut)
     }
 
-    /// Seals all that has been appended, and starts to sync it.
+    /// Finishes all that has been appended, and starts to sync it.
     pub fn cut(&mut self) -> Cut {
-        self.seal();
+        self.finish_stripe();
         self.close_if_full();
         let mut cut = Cut {
             staged: self.staged_keys.drain(..).map(|key| (key, None)).collect(),
@@ -331,9 +333,9 @@ impl Writer {
                 continue;
             }
             let mut writes = Writes::default();
-            for (_, tenure) in growing.live() {
+            for (_, service) in growing.live() {
                 let (file, is_new) = (growing.segment.file.clone(), growing.cut == 0);
-                writes.start(tenure, Lane::Write, move |disk| {
+                writes.start(service, Lane::Write, move |disk| {
                     disk.sync(&file)?;
                     if is_new {
                         disk.sync_dir(Dir::Data)?;
@@ -357,7 +359,7 @@ impl Cut {
         for (growing, writes) in self.syncs.drain(..) {
             let done = writes.wait().done;
             let shards = &growing.segment.shards;
-            let is_done = |shard| done.iter().any(|tenure| tenure.shard() == shard);
+            let is_done = |shard| done.iter().any(|service| service.shard() == shard);
             let synced = growing.segment.positions(is_done);
             if !growing.segment.code().decodes(synced) {
                 stranded.push(growing.segment.id);
@@ -380,10 +382,10 @@ fn grant(open: &mut Growing, rows: u32) -> Result<()> {
         return Ok(());
     }
     let ahead = (rows + rows.clamp(16, MAX_GRANT)).min(open.limit).max(rows);
-    let tenures: Vec<_> = open.live().map(|(_, tenure)| tenure.clone()).collect();
+    let services: Vec<_> = open.live().map(|(_, service)| service.clone()).collect();
     let (file, is_new) = (open.segment.file.clone(), !open.has_pieces);
     let (from, to) = (offset(open.granted), offset(ahead));
-    let outcome = Writes::each(&tenures, Lane::Write, move |disk| {
+    let outcome = Writes::each(&services, Lane::Write, move |disk| {
         if is_new {
             disk.create(&file)?;
         }
@@ -409,13 +411,13 @@ fn encode(segment: &Segment, first: u32, height: usize, blocks: &mut [u8]) {
     for at in 0..height {
         let (row, span) = (first + at as u32, at * BLOCK..(at + 1) * BLOCK);
         for (cell, &position) in data.iter_mut().zip(code.data_positions()) {
-            block::seal_data(&mut cell[span.clone()], segment.salt(position, row));
+            block::checksum_data(&mut cell[span.clone()], segment.salt(position, row));
         }
         let sources: Vec<&[u8]> = data.iter().map(|cell| &cell[span.clone()]).collect();
         let mut outputs: Vec<&mut [u8]> = parity.iter_mut().map(|c| &mut c[span.clone()]).collect();
         code.encode(&sources, &mut outputs);
         for (output, &position) in outputs.into_iter().zip(code.parity_positions()) {
-            block::seal_parity(output, segment.salt(position, row));
+            block::checksum_parity(output, segment.salt(position, row));
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::format::names::{DATA, META, PieceName, UNFINISHED};
 use crate::format::roster::{Member, path_bytes};
 use crate::journal::Newcomer;
 use crate::shards::{
-    Batch, Drive, Identity, Lane, Shards, Standing, Tenure, WRITE_PATIENCE, Writes, has_label,
+    Calls, Condition, Drive, Identity, Lane, Service, Shards, WRITE_PATIENCE, Writes, has_label,
 };
 
 /// A disk that is still at a call from its last time in service after this long stays out for now.
@@ -45,7 +45,7 @@ impl Look {
             let (store, shard) = (shards.store, member.shard);
             let disk = finding.label().map_or(member.disk, |label| label.disk);
             let state = finding.state().cloned().unwrap_or_default();
-            let tenure = shards.candidate(Label { store, disk, shard }, drive.clone(), state);
+            let service = shards.candidate(Label { store, disk, shard }, drive.clone(), state);
             let is_labelled = matches!(
                 finding.identity,
                 Identity::Labelled {
@@ -53,17 +53,17 @@ impl Look {
                     ..
                 }
             );
-            let is_vacant = seen.standing != Standing::Present;
-            let (label, home) = (tenure.label, finding.home);
+            let is_missing = !seen.condition.is_present();
+            let (label, home) = (service.label, finding.home);
             let is_open = drive.is_attached() && shards.why_out(shard).is_none();
-            writes.start(&tenure, Lane::Upkeep, move |disk| match is_vacant {
+            writes.start(&service, Lane::Upkeep, move |disk| match is_missing {
                 // The disk may have been unmounted since the look.
                 true if disk.home().ok() != home => Err(io::ErrorKind::NotFound.into()),
                 true => disk.make(),
                 false => make_ready(disk, &label, is_open),
             });
             newcomers.push(Newcomer {
-                tenure,
+                service,
                 listing: finding.meta.clone(),
                 needs_label: !is_labelled,
             });
@@ -91,7 +91,7 @@ fn make_ready(disk: &dyn Disk, label: &Label, is_open: bool) -> io::Result<()> {
 
 impl Volume {
     pub(super) fn all_serve(&self) -> bool {
-        let serves = |member: &Member| self.shards.tenure(member.shard).is_some();
+        let serves = |member: &Member| self.shards.service(member.shard).is_some();
         self.shards.members().roster.members.iter().all(serves)
     }
 
@@ -108,30 +108,33 @@ impl Volume {
     }
 
     /// Gives disks that are out their label and metadata, and puts them in service. Returns those
-    /// that made it. Their pieces are for [`mend`](Self::mend).
+    /// that made it. Their pieces are for [`repair`](Self::repair).
     pub fn readmit(&self, how: Readmit) -> Result<Vec<Shard>> {
         let _membership = self.membership.lock();
         self.require_open_for_writing()?;
-        let look = self.reseat()?;
-        let is_vacant = |seen: &Seen| seen.standing == Standing::Vacant { at_home: true };
+        let look = self.reidentify()?;
+        let is_missing = |seen: &Seen| seen.condition == Condition::Missing { recreatable: true };
         // An absent disk may be all that can bring data back, so its place is kept for it.
         let may_recreate = how != Readmit::Returned
-            && look.members.iter().any(is_vacant)
+            && look.members.iter().any(is_missing)
             && self.require_enough(&look.present()).is_ok()
             && (matches!(self.access, Access::AcceptLoss { .. })
                 || self.require_pieces(&look).is_ok());
         let newcomers = look.newcomers(&self.shards, |seen| {
-            let is_wanted = match (&seen.standing, how) {
-                (Standing::Present, _) => true,
-                (Standing::Vacant { at_home }, Readmit::Recreate(only)) => {
-                    *at_home && may_recreate && only.is_none_or(|only| only == seen.shard)
-                }
+            let is_wanted = match (&seen.condition, how) {
+                (Condition::Sound, _) => true,
+                (
+                    Condition::Missing {
+                        recreatable: at_home,
+                    },
+                    Readmit::Recreate(only),
+                ) => *at_home && may_recreate && only.is_none_or(|only| only == seen.shard),
                 _ => false,
             };
             // Calls from its last time in service must have returned.
             let is_quiet = |(drive, _): &(Arc<Drive>, _)| drive.drain(QUIET_WITHIN).is_ok();
             is_wanted
-                && self.shards.tenure(seen.shard).is_none()
+                && self.shards.service(seen.shard).is_none()
                 && seen.place.as_ref().is_some_and(is_quiet)
         });
         let admitted = self.admit(&newcomers, &look);
@@ -148,16 +151,16 @@ impl Volume {
         if newcomers.is_empty() {
             return Ok(Vec::new());
         }
-        let tenures: Vec<_> = newcomers.iter().map(|new| new.tenure.clone()).collect();
-        self.sweep(&tenures);
+        let services: Vec<_> = newcomers.iter().map(|new| new.service.clone()).collect();
+        self.sweep(&services);
         (self.journal).catch_up(&self.journal.hold_files(), newcomers)?;
-        self.welcome(&tenures, look)
+        self.welcome(&services, look)
     }
 
     /// Records in the roster those of the disks just caught up that made it, and returns them.
-    pub(super) fn welcome(&self, tenures: &[Arc<Tenure>], look: &Look) -> Result<Vec<Shard>> {
-        let live = tenures.iter().filter(|tenure| tenure.is_live());
-        let admitted: Vec<Shard> = live.map(|tenure| tenure.shard()).collect();
+    pub(super) fn welcome(&self, services: &[Arc<Service>], look: &Look) -> Result<Vec<Shard>> {
+        let live = services.iter().filter(|service| service.is_live());
+        let admitted: Vec<Shard> = live.map(|service| service.shard()).collect();
         if admitted.is_empty() {
             return Ok(admitted);
         }
@@ -172,11 +175,11 @@ impl Volume {
         self.note_activity();
         if self.require_writable().is_ok() {
             self.journal.change_roster(|roster| {
-                for tenure in tenures.iter().filter(|it| admitted.contains(&it.shard())) {
-                    if let Some(member) = roster.member_mut(tenure.shard()) {
-                        member.welcome(tenure.label.disk);
-                        member.path = path_bytes(&tenure.drive.path);
-                        let its = look.found.iter().find(|it| it.0.path == tenure.drive.path);
+                for service in services.iter().filter(|it| admitted.contains(&it.shard())) {
+                    if let Some(member) = roster.member_mut(service.shard()) {
+                        member.welcome(service.label.disk);
+                        member.path = path_bytes(&service.drive.path);
+                        let its = look.found.iter().find(|it| it.0.path == service.drive.path);
                         member.home = its.and_then(|it| it.1.home).unwrap_or(member.home);
                     }
                 }
@@ -188,15 +191,15 @@ impl Volume {
 
     /// Removes from disks that nothing is writing to the pieces that no segment has, and what
     /// pieces hold past their segment's end.
-    pub(super) fn sweep(&self, tenures: &[Arc<Tenure>]) {
-        let mut listings = Batch::default();
-        for tenure in tenures {
-            listings.start(tenure, &tenure.drive, Lane::Upkeep, |disk| {
+    pub(super) fn sweep(&self, services: &[Arc<Service>]) {
+        let mut listings = Calls::default();
+        for service in services {
+            listings.start(service, &service.drive, Lane::Upkeep, |disk| {
                 disk.list(Dir::Data)
             });
         }
         let mut writes = Writes::default();
-        for (tenure, listing) in listings.finish(WRITE_PATIENCE) {
+        for (service, listing) in listings.finish(WRITE_PATIENCE) {
             for entry in listing.unwrap_or_default() {
                 let draft = entry.name.strip_suffix(UNFINISHED);
                 let Some(piece) = PieceName::parse(draft.unwrap_or(&entry.name), self.shards.store)
@@ -205,13 +208,13 @@ impl Volume {
                 };
                 let file = FileName::new(Dir::Data, &entry.name);
                 let Some(segment) = self.segments.owner(piece).filter(|_| draft.is_none()) else {
-                    writes.start(tenure, Lane::Upkeep, move |disk| disk.remove(&file));
+                    writes.start(service, Lane::Upkeep, move |disk| disk.remove(&file));
                     continue;
                 };
                 let len = u64::from(segment.record.stripes.rows()) * BLOCK as u64;
                 if entry.len > len || entry.allocated > len + len / 64 + (64 << 10) {
                     let len = len.min(entry.len);
-                    writes.attempt(tenure, Lane::Upkeep, move |disk| disk.truncate(&file, len));
+                    writes.attempt(service, Lane::Upkeep, move |disk| disk.truncate(&file, len));
                 }
             }
         }

@@ -210,9 +210,9 @@ impl Volume {
         }
         let files: Arc<[_]> = freed.iter().map(|segment| segment.file.clone()).collect();
         let mut writes = Writes::default();
-        for tenure in self.shards.in_service() {
+        for service in self.shards.in_service() {
             let files = files.clone();
-            writes.start(&tenure, Lane::Upkeep, move |disk| {
+            writes.start(&service, Lane::Upkeep, move |disk| {
                 files.iter().try_for_each(|file| disk.remove(file))
             });
         }

@@ -89,7 +89,7 @@ impl Volume {
         self.finish_writing(id)?;
         self.evacuate(id, 0, &mut |bytes| {
             self.commit_if_due()?;
-            self.relieve(Need::Nothing)?;
+            self.bound_memory(Need::Nothing)?;
             self.admit_metadata(Need::Nothing)?;
             pace(bytes)
         })?;

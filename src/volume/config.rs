@@ -62,7 +62,7 @@ pub(crate) struct Config {
     pub heal: Heal,
     /// The most bytes that healing reads in a second.
     pub rate: Option<NonZeroU64>,
-    /// A shell command. Run only what `Site::trusted_hook` gives.
+    /// A shell command. Run only what `StoreDir::trusted_hook` gives.
     pub on_health_change: Option<String>,
 }
 

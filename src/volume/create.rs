@@ -16,7 +16,7 @@ use crate::format::roster::{LayoutId, Member, Roster, StoredLayout};
 use crate::format::tree::{Counters, CountersKey, FIRST_COOKIE, Inode, InodeKey};
 use crate::journal::Journal;
 use crate::lrc::Code;
-use crate::shards::{Batch, Drive, Lane, WRITE_PATIENCE, fill_reserve, write_label, write_state};
+use crate::shards::{Calls, Drive, Lane, WRITE_PATIENCE, fill_reserve, write_label, write_state};
 
 impl Volume {
     /// Makes a store with an empty root directory that `owner`, a user and a group, owns.
@@ -34,11 +34,11 @@ impl Volume {
         let start = Position { epoch, sequence };
         let root = root_record(owner, env);
         let files = Journal::first_files(store, start, roster.clone(), root.body());
-        let (files, mut batch) = (Arc::new(files), Batch::default());
+        let (files, mut calls) = (Arc::new(files), Calls::default());
         for (&Member { shard, disk, .. }, drive) in roster.members.iter().zip(&drives.0) {
             let (label, files) = (Label { store, disk, shard }, files.clone());
             let (promises, closed) = (vec![epoch], Some(start));
-            batch.start(drive, drive, Lane::Upkeep, move |disk| {
+            calls.start(drive, drive, Lane::Upkeep, move |disk| {
                 for (file, bytes) in &*files {
                     disk.create(file)?;
                     disk.write(file, 0, bytes)?;
@@ -50,7 +50,7 @@ impl Volume {
                 fill_reserve(disk)
             });
         }
-        let results: Vec<_> = batch.finish(4 * WRITE_PATIENCE).collect();
+        let results: Vec<_> = calls.finish(4 * WRITE_PATIENCE).collect();
         for (drive, result) in results {
             result.map_err(|cause| failed(drive, &cause))?;
         }

@@ -18,7 +18,7 @@ impl Volume {
         then: impl FnOnce(&mut Txn, u64) -> Result<T, E>,
     ) -> Result<T, E> {
         self.require_writable()?;
-        self.relieve(Need::Room)?;
+        self.bound_memory(Need::Room)?;
         self.small_writes.lock().note(ino, offset, data.len());
         let mut may_retry = true;
         // The writer stays locked until the extents are in, so no commit can find their segment

@@ -131,7 +131,7 @@ impl Volume {
             return Ok(());
         }
         self.commit_if_due()?;
-        self.relieve(Need::Nothing)?;
+        self.bound_memory(Need::Nothing)?;
         self.require_room(extents.iter().map(|(_, extent)| extent.len).sum())?;
         let _announced = self.reader.announce(&extents);
         let (ino, extents) = (window.ino, extents.into_iter());

@@ -9,7 +9,7 @@ use crate::disk::{Dir, Disk, require_descriptors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Home;
 use crate::shards::{
-    Batch, Drive, Finding, Identity, LOOK_PATIENCE, Lane, PROBE_PATIENCE, Peers, Probe, probe_all,
+    Calls, Drive, Finding, Identity, LOOK_PATIENCE, Lane, PROBE_PATIENCE, Peers, Probe, probe_all,
 };
 
 /// Lets go of the disks when dropped, unless it has been emptied.
@@ -78,11 +78,11 @@ impl Volume {
 
 /// Closes and unlocks the folders. One that hangs is let go once it answers, and not waited for.
 pub(super) fn release_all(drives: &[Arc<Drive>]) {
-    let (mut awaited, mut hung) = (Batch::default(), Batch::default());
+    let (mut awaited, mut hung) = (Calls::default(), Calls::default());
     for drive in drives {
         let is_hung = drive.longest_stall() >= LOOK_PATIENCE;
-        let batch = if is_hung { &mut hung } else { &mut awaited };
-        batch.start((), drive, Lane::Look, |disk| {
+        let calls = if is_hung { &mut hung } else { &mut awaited };
+        calls.start((), drive, Lane::Look, |disk| {
             disk.detach();
             Ok(())
         });

@@ -7,17 +7,17 @@ use crate::error::Result;
 use crate::format::ids::Shard;
 use crate::journal::{self, Journal, Witness};
 use crate::shards::{
-    Claim, Drive, Finding, Identity, LOOK_PATIENCE, Members, Probe, Shards, Standing, Tenure,
-    WRITE_PATIENCE, probe_all, seat,
+    Claim, Condition, Drive, Finding, Identity, LOOK_PATIENCE, Members, Probe, Service, Shards,
+    WRITE_PATIENCE, identify_members, probe_all,
 };
 
 /// One member, as it was found.
 pub(super) struct Seen {
     pub shard: Shard,
-    pub standing: Standing,
+    pub condition: Condition,
     pub place: Option<(Arc<Drive>, Finding)>,
     /// Its time in service, if that had not ended when the look began.
-    pub tenure: Option<Arc<Tenure>>,
+    pub service: Option<Arc<Service>>,
     /// The bytes of the checkpoint and the journal that it should have and does not.
     pub lacks_metadata: u64,
     /// It was in use and does not answer, but is no later than the others. What it held is taken
@@ -29,14 +29,14 @@ pub(super) struct Look {
     pub roster: Arc<Members>,
     /// In the roster's order.
     pub members: Vec<Seen>,
-    /// Every folder, seated or not.
+    /// Every folder, a member's or not.
     pub found: Vec<(Arc<Drive>, Finding)>,
 }
 
 /// The store as it was before its folders were probed.
 pub(super) struct Before {
     members: Arc<Members>,
-    serving: Vec<Arc<Tenure>>,
+    serving: Vec<Arc<Service>>,
     /// What each member should hold, in the roster's order.
     expected: Vec<journal::Chain>,
 }
@@ -52,8 +52,8 @@ impl Before {
         }
     }
 
-    fn serves(&self, drive: &Arc<Drive>) -> Option<&Arc<Tenure>> {
-        (self.serving.iter()).find(|tenure| Arc::ptr_eq(&tenure.drive, drive))
+    fn serves(&self, drive: &Arc<Drive>) -> Option<&Arc<Service>> {
+        (self.serving.iter()).find(|service| Arc::ptr_eq(&service.drive, drive))
     }
 }
 
@@ -80,21 +80,23 @@ impl Look {
                 }
             })
             .collect();
-        let seats = seat(shards.store, &before.members.roster, &claims);
+        let identified = identify_members(shards.store, &before.members.roster, &claims);
         let members = (before.members.roster.members.iter())
-            .zip(seats)
+            .zip(identified)
             .zip(&before.expected)
-            .map(|((member, seat), expected)| {
-                let (shard, place) = (member.shard, seat.place.map(|at| found[at].clone()));
-                let is_paused = seat.standing == Standing::NotAnswering
-                    && seat.place.is_some_and(|at| claims[at].held == Some(shard))
+            .map(|((member, identified), expected)| {
+                let (shard, place) = (member.shard, identified.place.map(|at| found[at].clone()));
+                let is_paused = identified.condition == Condition::NotAnswering
+                    && identified
+                        .place
+                        .is_some_and(|at| claims[at].held == Some(shard))
                     && (place.iter()).all(|it| it.0.greatest_lateness() < WRITE_PATIENCE);
                 let listing = place.as_ref().map_or(&[][..], |(_, found)| &found.meta);
                 let lacks = expected.missing_bytes(&now.chain, shards.store, listing);
                 Seen {
                     shard,
-                    standing: seat.standing,
-                    tenure: (before.serving.iter())
+                    condition: identified.condition,
+                    service: (before.serving.iter())
                         .find(|it| it.shard() == shard)
                         .cloned(),
                     lacks_metadata: if is_paused { 0 } else { lacks },
@@ -112,7 +114,7 @@ impl Look {
 
     pub fn present(&self) -> Vec<Shard> {
         let present = self.members.iter();
-        let present = present.filter(|seen| seen.standing == Standing::Present);
+        let present = present.filter(|seen| seen.condition.is_present());
         present.map(|seen| seen.shard).collect()
     }
 
@@ -126,9 +128,9 @@ impl Seen {
     pub fn source(&self) -> Option<&(Arc<Drive>, Finding)> {
         self.place
             .as_ref()
-            .filter(|(_, found)| match self.standing {
-                Standing::Present => true,
-                Standing::Vacant { .. } => matches!(found.identity, Identity::Blank(_)),
+            .filter(|(_, found)| match self.condition {
+                Condition::Sound => true,
+                Condition::Missing { .. } => matches!(found.identity, Identity::Blank(_)),
                 _ => false,
             })
     }
@@ -139,7 +141,11 @@ impl Volume {
     pub(super) fn look(&self, how: Probe) -> Result<Look> {
         self.shards.peers.unless_short(|| {
             let (mut look, had_turns) = self.journal.notice_turns(|| self.look_once(how));
-            for seen in look.members.iter_mut().filter(|seen| seen.tenure.is_some()) {
+            for seen in look
+                .members
+                .iter_mut()
+                .filter(|seen| seen.service.is_some())
+            {
                 seen.lacks_metadata *= u64::from(!had_turns);
             }
             Ok(look)

@@ -4,6 +4,7 @@
 //! held across a call to a shard.
 
 mod admit;
+mod background;
 mod commit;
 mod compact;
 mod config;
@@ -16,21 +17,20 @@ mod extents;
 mod haste;
 mod hindrance;
 mod look;
-mod mend;
 mod offline;
 mod open;
 #[cfg(test)]
 mod panic_tests;
 mod reindex;
+mod repair;
 mod replace;
 mod reshape;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
-mod site;
 mod space;
+mod store_dir;
 mod survey;
-mod tend;
 #[cfg(test)]
 mod tests;
 mod txn;
@@ -47,12 +47,12 @@ pub(crate) use config::Config;
 pub use config::Heal;
 pub(crate) use env::Env;
 pub(crate) use hindrance::Hindrance;
-pub(crate) use mend::Mend;
+pub(crate) use repair::RepairMode;
 pub(crate) use replace::Succession;
 pub(crate) use reshape::Goal;
-pub(crate) use site::{DiskList, SOCKET, Site, SiteLock, shard_name};
-pub use site::{LOG, OLDER_LOG};
-pub(crate) use survey::{Condition, DiskSurvey, Survey, WeakSegment};
+pub(crate) use store_dir::{DiskList, SOCKET, StoreDir, StoreLock, shard_name};
+pub use store_dir::{LOG, OLDER_LOG};
+pub(crate) use survey::{DiskSurvey, Survey, WeakSegment};
 pub(crate) use txn::{Lookup, Need, Txn};
 
 use crate::disk::Disk;
@@ -63,9 +63,10 @@ use crate::index::Index;
 use crate::journal::Journal;
 use crate::lock::{Mutex, RwLock, rank};
 use crate::lrc::Code;
+pub(crate) use crate::shards::Condition;
 use crate::shards::{Bell, Drive, Layout, Shards};
-pub(crate) use crate::stripe::Mended;
-use crate::stripe::{Reader, Segments, Tail, Writer};
+pub(crate) use crate::stripe::Tally;
+use crate::stripe::{Reader, SegmentWriter, Segments, Tail};
 
 /// A folder that may hold a shard.
 #[derive(Clone)]
@@ -110,7 +111,7 @@ pub(crate) struct Volume {
     index: RwLock<Index, rank::Index>,
     tail: Arc<Tail>,
     reader: Reader,
-    writer: Mutex<Writer, rank::Append>,
+    writer: Mutex<SegmentWriter, rank::Append>,
     commits: Mutex<commit::Uncommitted, rank::Commit>,
     /// Counts the transactions that changed something, and how many of them are committed.
     changes: AtomicU64,
@@ -122,16 +123,16 @@ pub(crate) struct Volume {
     /// Since the last checkpoint.
     keys_changed: AtomicU64,
     gauge: Mutex<Option<space::Gauge>>,
-    schedule: Mutex<tend::Schedule, rank::Schedule>,
-    tend_bell: Bell,
+    schedule: Mutex<background::Schedule, rank::Schedule>,
+    due_bell: Bell,
     /// Held while disks are admitted or let go, and while the roster changes.
     membership: Mutex<(), rank::Membership>,
     /// The new disks that are being filled to replace others.
     filling: Mutex<Vec<Arc<Drive>>>,
     /// Counts the times that disks were admitted.
     admissions: AtomicU64,
-    /// One is held while a segment is mended, chosen by the segment's serial.
-    mending: [Mutex<(), rank::Repair>; 16],
+    /// One is held while a segment is repaired, chosen by the segment's serial.
+    repairing: [Mutex<(), rank::Repair>; 16],
     compacting: Mutex<(), rank::Compaction>,
     /// The segments that compaction could not empty.
     stuck: Mutex<BTreeSet<SegmentId>>,
@@ -173,9 +174,9 @@ impl Volume {
         self.shards.members().layout(id).cloned()
     }
 
-    /// Rings when [`tend`](Self::tend) has work sooner than it said.
-    pub fn tend_bell(&self) -> &Bell {
-        &self.tend_bell
+    /// Rings when [`run_due`](Self::run_due) has work sooner than it said.
+    pub fn due_bell(&self) -> &Bell {
+        &self.due_bell
     }
 
     /// Rings when a disk drops out, or a read meets damage or a weak segment.

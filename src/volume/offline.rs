@@ -16,7 +16,7 @@ impl Volume {
     /// Returns its path.
     pub fn take_offline(&self, shard: Shard, list: &mut dyn DiskList) -> Result<PathBuf> {
         let _membership = self.membership.lock();
-        let look = self.reseat()?;
+        let look = self.reidentify()?;
         let Some((drive, _)) = look.of(shard).and_then(|seen| seen.place.as_ref()) else {
             let message = format!("shard {shard} has no folder, so there is nothing to let go of");
             return Err(Error::refused(message));
@@ -28,14 +28,14 @@ impl Volume {
         if self.shards.reader(shard).is_some() {
             self.require_dispensable(shard, &in_use)?;
         }
-        let tenure = self.shards.tenure(shard);
-        if tenure.is_some() {
+        let service = self.shards.service(shard);
+        if service.is_some() {
             self.close_segment()?;
         }
         list.set_offline(&drive.path, true)?;
         drive.set_offline(true);
         let order = io::Error::new(io::ErrorKind::Interrupted, "it was taken offline");
-        tenure.iter().for_each(|tenure| tenure.end(&order));
+        service.iter().for_each(|service| service.end(&order));
         (self.shards).change_readers(|readers| drop(readers.remove(&shard)));
         release_all(slice::from_ref(drive));
         let deadline = Instant::now() + LOOK_PATIENCE;
@@ -85,7 +85,7 @@ impl Volume {
         list: &mut dyn DiskList,
     ) -> Result<PathBuf> {
         let _membership = self.membership.lock();
-        let look = self.reseat()?;
+        let look = self.reidentify()?;
         let old = look.of(shard).and_then(|seen| seen.place.as_ref());
         let old = old.map(|(drive, _)| drive);
         let was_at = old.map(|drive| Place {
@@ -122,7 +122,7 @@ impl Volume {
                 self.remove_drive(&old.path);
             }
         }
-        self.reseat()?;
+        self.reidentify()?;
         Ok(place.path.clone())
     }
 

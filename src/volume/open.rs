@@ -17,10 +17,10 @@ use crate::format::segment::SegmentKey;
 use crate::journal::{self, Journal, Recovered, Witness};
 use crate::lock::{Mutex, RwLock};
 use crate::shards::{
-    Drive, Finding, Identity, Members, PROBE_PATIENCE, Peers, Probe, Shards, Standing,
+    Condition, Drive, Finding, Identity, Members, PROBE_PATIENCE, Peers, Probe, Shards,
     WRITE_PATIENCE, probe_all,
 };
-use crate::stripe::{Reader, Segment, Segments, Tail, Writer};
+use crate::stripe::{Reader, Segment, SegmentWriter, Segments, Tail};
 
 /// What a store's folders say, before anything is written to them.
 struct Found {
@@ -81,7 +81,11 @@ impl Volume {
             // A change takes four bytes at least.
             keys_changed: (journal.chain().journal_bytes() / 4).into(),
             reader: Reader::new(shards.clone(), segments.clone(), tail.clone()),
-            writer: Mutex::new(Writer::new(shards.clone(), segments.clone(), tail.clone())),
+            writer: Mutex::new(SegmentWriter::new(
+                shards.clone(),
+                segments.clone(),
+                tail.clone(),
+            )),
             index: RwLock::new(index),
             env: setup.env,
             access: setup.access,
@@ -95,7 +99,7 @@ impl Volume {
             emptied: Mutex::default(),
             gauge: Mutex::default(),
             schedule: Mutex::default(),
-            tend_bell: Default::default(),
+            due_bell: Default::default(),
             committing: 0.into(),
             membership: Mutex::default(),
             filling: Mutex::default(),
@@ -103,7 +107,7 @@ impl Volume {
             stuck: Mutex::default(),
             haste: Default::default(),
             stopping: false.into(),
-            mending: Default::default(),
+            repairing: Default::default(),
             compacting: Mutex::default(),
             small_writes: Mutex::default(),
             failure: Default::default(),
@@ -170,7 +174,7 @@ impl Volume {
         let mut roster = members.roster.clone();
         for (member, seen) in roster.members.iter_mut().zip(&look.members) {
             match &seen.place {
-                Some((drive, finding)) if seen.standing == Standing::Present => {
+                Some((drive, finding)) if seen.condition.is_present() => {
                     member.welcome(finding.label().map_or(member.disk, |label| label.disk));
                     if member.is_moving_to(&drive.path) {
                         // The old disk is back where its successor was to be.
@@ -183,7 +187,9 @@ impl Volume {
                     (member.disk, member.dead) = (DiskId(self.env.random()), true);
                     member.successor = None;
                 }
-                Some((_, finding)) if seen.standing == (Standing::Vacant { at_home: true }) => {
+                Some((_, finding))
+                    if seen.condition == (Condition::Missing { recreatable: true }) =>
+                {
                     member.home = finding.home.unwrap_or(member.home);
                 }
                 _ => {}
@@ -195,7 +201,7 @@ impl Volume {
             self.require_pieces(look)?;
         }
 
-        let newcomers = look.newcomers(&self.shards, |seen| seen.standing == Standing::Present);
+        let newcomers = look.newcomers(&self.shards, |seen| seen.condition.is_present());
         let enough = || self.require_enough(&self.shards.serving());
         (self.journal).begin_epoch(&newcomers, self.env.random(), enough)?;
         self.writer.lock().begin_epoch(self.journal.end().epoch);
@@ -220,8 +226,8 @@ impl Volume {
         let is_committed =
             self.changes.load(Ordering::SeqCst) == self.committed.load(Ordering::SeqCst);
         self.close_index(result.is_ok() && is_committed);
-        for tenure in self.shards.in_service() {
-            drop(tenure.drive.drain(WRITE_PATIENCE));
+        for service in self.shards.in_service() {
+            drop(service.drive.drain(WRITE_PATIENCE));
         }
         drop(Attached(self.shards.drives()));
         // With nothing left to write, disks that have gone are no failure of the unmount.

@@ -134,10 +134,10 @@ fn a_panic_in_a_commit_stops_all_writing_and_keeps_the_last_commit() {
 #[test]
 fn a_panic_in_a_scrub_leaves_its_segment_free_for_the_next() {
     leaves(2, |_, volume| {
-        let (segment, how) = (volume.segments()[0].id, Mend::Scrub { repair: true });
-        assert_panics(|| volume.mend(segment, how, &mut |_| panic!("planted")));
-        let mended = volume.mend(segment, how, &mut |_| Ok(())).unwrap();
-        assert!(mended.damaged.is_empty() && !mended.read.is_empty());
+        let (segment, how) = (volume.segments()[0].id, RepairMode::Scrub { repair: true });
+        assert_panics(|| volume.repair(segment, how, &mut |_| panic!("planted")));
+        let tally = volume.repair(segment, how, &mut |_| Ok(())).unwrap();
+        assert!(tally.damaged.is_empty() && !tally.read.is_empty());
         save(volume, 2).unwrap();
     });
 }

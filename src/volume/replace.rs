@@ -19,9 +19,9 @@ use crate::format::names::PieceName;
 use crate::format::roster::{ErrorCounts, Member, Successor, path_bytes, path_from_bytes};
 use crate::journal::{self, Newcomer};
 use crate::shards::{
-    Drive, Finding, Identity, Lane, PROBE_PATIENCE, Probe, Standing, WRITE_PATIENCE, probe_all,
+    Condition, Drive, Finding, Identity, Lane, PROBE_PATIENCE, Probe, WRITE_PATIENCE, probe_all,
 };
-use crate::stripe::{Mended, Pace, Segment, copy_piece, name_piece};
+use crate::stripe::{Pace, Segment, Tally, copy_piece, name_piece};
 
 /// A replacement that has begun, and whose new disk is not yet in service.
 pub(crate) struct Succession<'a> {
@@ -32,7 +32,7 @@ pub(crate) struct Succession<'a> {
     old_disk_reads: bool,
     /// Copies that lack rows. They stay unfinished for as long as the old disk may give those.
     partial: BTreeMap<SegmentId, FileName>,
-    pub traffic: Mended,
+    pub traffic: Tally,
 }
 
 impl Volume {
@@ -58,12 +58,12 @@ impl Volume {
         list: &mut dyn DiskList,
     ) -> Result<Option<Succession<'_>>> {
         let _membership = self.membership.lock();
-        let (look, member) = (self.reseat()?, self.member(shard)?);
+        let (look, member) = (self.reidentify()?, self.member(shard)?);
         self.require_nothing_awaited(&look)?;
         self.require_unclaimed(shard, &place.path, &look)?;
-        let serving = self.shards.tenure(shard);
-        if let Some(tenure) = serving.filter(|tenure| tenure.drive.path == place.path) {
-            return self.welcome(&[tenure], &look).map(|_| None);
+        let serving = self.shards.service(shard);
+        if let Some(service) = serving.filter(|service| service.drive.path == place.path) {
+            return self.welcome(&[service], &look).map(|_| None);
         }
         let (disk, home) = self.vet(&member, place)?;
 
@@ -73,7 +73,7 @@ impl Volume {
         let drive = self.shards.add_drive(drive);
         drive.set_offline(false);
         let seen = seen(&look, shard);
-        let old_disk_reads = seen.standing == Standing::Present;
+        let old_disk_reads = seen.condition.is_present();
         let old_path = seen.place.as_ref().map(|(drive, _)| drive.path.as_path());
         let old_path = old_path.filter(|path| old_disk_reads || member.was_at(path));
         let path = path_bytes(&place.path);
@@ -97,14 +97,14 @@ impl Volume {
             drive,
             old_disk_reads,
             partial: BTreeMap::new(),
-            traffic: Mended::default(),
+            traffic: Tally::default(),
         }))
     }
 
     /// Lets go of the folders that `shard` has moved out of, and returns their paths.
     pub fn end_replacement(&self, shard: Shard, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
         let _membership = self.membership.lock();
-        let (look, member) = (self.reseat()?, self.member(shard)?);
+        let (look, member) = (self.reidentify()?, self.member(shard)?);
         if member.successor.is_some() {
             return Ok(Vec::new());
         }
@@ -151,9 +151,9 @@ impl Volume {
     pub(super) fn claimant(&self, path: &Path, look: &Look) -> Option<Shard> {
         let members = self.shards.members();
         let claims = |(member, seen): &(&Member, &Seen)| {
-            let is_seated = (seen.place.as_ref()).is_some_and(|(drive, _)| drive.path == path);
+            let is_there = (seen.place.as_ref()).is_some_and(|(drive, _)| drive.path == path);
             member.is_moving_to(path)
-                || (is_seated && (seen.standing == Standing::Present || member.was_at(path)))
+                || (is_there && (seen.condition.is_present() || member.was_at(path)))
         };
         let mut all = members.roster.members.iter().zip(&look.members);
         all.find(claims).map(|(member, _)| member.shard)
@@ -257,19 +257,19 @@ impl Succession<'_> {
     }
 
     /// Puts the new disk in service and retires the old one. Returns the traffic of the copying.
-    pub fn switch(mut self) -> Result<Mended> {
+    pub fn switch(mut self) -> Result<Tally> {
         let (volume, shard) = (self.volume, self.label.shard);
         let _membership = volume.membership.lock();
-        let look = volume.reseat()?;
+        let look = volume.reidentify()?;
         volume.require_nothing_awaited(&look)?;
         self.accept_partial(&look)?;
-        self.old_disk_reads = seen(&look, shard).standing == Standing::Present;
+        self.old_disk_reads = seen(&look, shard).condition == Condition::Sound;
         let newcomer = self.newcomer()?;
-        let tenures = [newcomer.tenure.clone()];
+        let services = [newcomer.service.clone()];
         // A checkpoint makes commits, so it must have ended before those are held back.
         let files = volume.journal.hold_files();
         let admit = || {
-            volume.sweep(&tenures);
+            volume.sweep(&services);
             volume.journal.catch_up(&files, &[newcomer])
         };
         match self.old_disk_reads {
@@ -278,10 +278,10 @@ impl Succession<'_> {
             false => admit()?,
         }
         drop(files);
-        if tenures[0].is_live() {
+        if services[0].is_live() {
             (volume.shards).count(shard, |errors| *errors = ErrorCounts::default());
         }
-        if volume.welcome(&tenures, &look)?.is_empty() {
+        if volume.welcome(&services, &look)?.is_empty() {
             let path = &self.drive.path;
             let message =
                 format!("the new disk {path:?} failed or is full; check it, or choose another");
@@ -332,7 +332,7 @@ impl Succession<'_> {
         }
         let state = finding.state().cloned().unwrap_or_default();
         Ok(Newcomer {
-            tenure: (self.volume.shards).candidate(self.label, self.drive.clone(), state),
+            service: (self.volume.shards).candidate(self.label, self.drive.clone(), state),
             listing: finding.meta,
             needs_label: true,
         })

@@ -102,7 +102,7 @@ impl Volume {
     }
 
     fn first_out(&self, shards: &[Shard]) -> Option<Shard> {
-        (shards.iter().copied()).find(|&shard| self.shards.tenure(shard).is_none())
+        (shards.iter().copied()).find(|&shard| self.shards.service(shard).is_none())
     }
 
     /// The segments under an earlier code, each with its live bytes.
@@ -147,7 +147,7 @@ impl Volume {
         self.journal.change_roster(|roster| {
             roster.layouts.drain(..roster.layouts.len() - 1);
         })?;
-        let (staying, look) = (self.code().1, self.reseat()?);
+        let (staying, look) = (self.code().1, self.reidentify()?);
         let members = self.shards.members();
         let mut left = Vec::new();
         for (member, seen) in members.roster.members.iter().zip(&look.members) {

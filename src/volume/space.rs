@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::ids::{SegmentId, Shard};
 use crate::format::segment::FULL_HEIGHT;
-use crate::shards::{Batch, Lane, WRITE_PATIENCE};
+use crate::shards::{Calls, Lane, WRITE_PATIENCE};
 
 /// How long a measurement is believed.
 const FRESH: Duration = Duration::from_secs(1);
@@ -148,7 +148,7 @@ impl Volume {
         let layout = members.current();
         let mut shards = layout.shards.clone();
         if !self.is_read_only() {
-            shards.retain(|&shard| self.shards.tenure(shard).is_some());
+            shards.retain(|&shard| self.shards.service(shard).is_some());
         }
         let metadata = self.journal.bytes();
         let spaces = self.shards.spaces(shards);
@@ -342,12 +342,12 @@ impl Volume {
 
     /// Waits until the pieces of freed segments are gone.
     pub(super) fn await_removals(&self) {
-        let mut batch = Batch::default();
-        for tenure in self.shards.in_service() {
-            batch.start((), &tenure.drive, Lane::Write, |_| Ok(()));
-            batch.start((), &tenure.drive, Lane::Upkeep, |_| Ok(()));
+        let mut calls = Calls::default();
+        for service in self.shards.in_service() {
+            calls.start((), &service.drive, Lane::Write, |_| Ok(()));
+            calls.start((), &service.drive, Lane::Upkeep, |_| Ok(()));
         }
-        batch.finish(WRITE_PATIENCE).for_each(drop);
+        calls.finish(WRITE_PATIENCE).for_each(drop);
     }
 }
 

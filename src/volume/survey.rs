@@ -18,7 +18,7 @@ use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::roster::ErrorCounts;
 use crate::lrc::ShardSet;
-use crate::shards::{Identity, Members, Probe, Standing, list_pieces};
+use crate::shards::{Condition, Identity, Members, Probe, list_pieces};
 use crate::stripe::{Exposure, Segment};
 
 /// How long a survey reads suspect data. What it has not come to by then counts as lost.
@@ -52,31 +52,6 @@ pub(crate) struct DiskSurvey {
     pub hindrance: Option<Hindrance>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Condition {
-    Sound,
-    /// It is there, and lacks metadata or pieces.
-    Stale,
-    /// It has known rot, or a bad label.
-    Damaged,
-    Missing {
-        recreatable: bool,
-    },
-    Foreign(String),
-    /// This user may not open it, or some of its files.
-    Denied,
-    Offline,
-    Failed(String),
-    NotAnswering,
-}
-
-impl Condition {
-    /// Whether the disk is there and answers, whatever it lacks.
-    pub fn is_present(&self) -> bool {
-        matches!(self, Self::Sound | Self::Stale | Self::Damaged)
-    }
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct WeakSegment {
     pub id: SegmentId,
@@ -101,7 +76,7 @@ struct Exposed {
 #[derive(Default)]
 struct Listings {
     lengths: BTreeMap<Shard, HashMap<String, u64>>,
-    failures: BTreeMap<Shard, Standing>,
+    failures: BTreeMap<Shard, Condition>,
     /// Disks that are taken to hold all that they should.
     paused: Vec<Shard>,
 }
@@ -117,23 +92,23 @@ impl Listings {
             ..Self::default()
         };
         for (shard, listing) in shards.into_iter().zip(list_pieces(&sources)) {
-            let standing = match listing {
+            let condition = match listing {
                 Ok(entries) => {
                     let lengths = entries.into_iter().map(|entry| (entry.name, entry.len));
                     all.lengths.insert(shard, lengths.collect());
                     continue;
                 }
                 Err(error) => match Identity::of_error(&error) {
-                    Identity::Denied => Standing::Denied,
+                    Identity::Denied => Condition::Denied,
                     Identity::NotAnswering => {
                         all.paused.push(shard);
-                        Standing::NotAnswering
+                        Condition::NotAnswering
                     }
-                    Identity::Failed(why) => Standing::Failed(why),
+                    Identity::Failed(why) => Condition::Failed(why),
                     _ => continue,
                 },
             };
-            all.failures.insert(shard, standing);
+            all.failures.insert(shard, condition);
         }
         all
     }
@@ -169,8 +144,11 @@ impl Volume {
 
         let mut disks: Vec<DiskSurvey> = (look.members.iter())
             .map(|seen| {
-                let standing = listings.failures.get(&seen.shard).unwrap_or(&seen.standing);
-                let (condition, missing_bytes) = self.condition(seen, standing, &exposed);
+                let condition = listings
+                    .failures
+                    .get(&seen.shard)
+                    .unwrap_or(&seen.condition);
+                let (condition, missing_bytes) = self.condition(seen, condition, &exposed);
                 DiskSurvey {
                     shard: seen.shard,
                     path: seen.place.as_ref().map(|(drive, _)| drive.path.clone()),
@@ -220,11 +198,16 @@ impl Volume {
             margins.min().flatten()
         };
         let mut usable = answering.to_vec();
-        usable.retain(|&shard| self.is_read_only() || self.shards.tenure(shard).is_some());
+        usable.retain(|&shard| self.is_read_only() || self.shards.service(shard).is_some());
         margin(present).map(|_| margin(&usable).unwrap_or(0))
     }
 
-    fn condition(&self, seen: &Seen, standing: &Standing, exposed: &[Exposed]) -> (Condition, u64) {
+    fn condition(
+        &self,
+        seen: &Seen,
+        condition: &Condition,
+        exposed: &[Exposed],
+    ) -> (Condition, u64) {
         let (mut missing, mut is_damaged) = (seen.lacks_metadata, false);
         for Exposed { segment, exposure } in exposed {
             let short = exposure.short.iter().find(|short| short.0 == seen.shard);
@@ -243,16 +226,9 @@ impl Volume {
             )
         });
         let is_displaced = seen.place.as_ref().is_some_and(|it| it.1.is_displaced);
-        let is_out = !self.is_read_only() && (seen.tenure.is_none() || is_displaced);
-        let condition = match (standing.clone(), self.shards.why_out(seen.shard)) {
-            (Standing::Vacant { at_home }, _) => Condition::Missing {
-                recreatable: at_home,
-            },
-            (Standing::Foreign(why), _) => Condition::Foreign(why),
-            (Standing::Failed(why), _) => Condition::Failed(why),
-            (Standing::NotAnswering, _) => Condition::NotAnswering,
-            (Standing::Denied, _) => Condition::Denied,
-            (Standing::Offline, _) => Condition::Offline,
+        let is_out = !self.is_read_only() && (seen.service.is_none() || is_displaced);
+        let condition = match (condition.clone(), self.shards.why_out(seen.shard)) {
+            (absent, _) if !absent.is_present() => absent,
             (_, Some((kind, why))) if !matches!(kind, NotFound | TimedOut | Interrupted) => {
                 Condition::Failed(why)
             }
@@ -266,7 +242,7 @@ impl Volume {
     fn weakness(&self, Exposed { segment, exposure }: &Exposed) -> WeakSegment {
         let short = exposure.short.iter().map(|&(shard, _)| shard);
         let shards: BTreeSet<Shard> = short.chain(segment.record.damaged.clone()).collect();
-        let serves = |shard: &Shard| self.shards.tenure(*shard).is_some();
+        let serves = |shard: &Shard| self.shards.service(*shard).is_some();
         let all = ShardSet::all(segment.shards.len());
         let lacking = segment.positions(|shard| shards.contains(&shard));
         let wanted = lacking & segment.positions(|shard| serves(&shard));
@@ -323,7 +299,7 @@ impl Volume {
     }
 
     /// Fails if data in use lacks so many pieces that it cannot be decoded. Rot does not count,
-    /// since no absent disk is then kept from mending it.
+    /// since no absent disk is then kept from repairing it.
     pub(super) fn require_pieces(&self, look: &Look) -> Result<()> {
         let is_lost =
             |own: &Exposed| own.exposure.margin.is_none() && !own.exposure.lost.is_empty();

@@ -79,7 +79,7 @@ impl Rig {
     }
 
     fn rest(&self, volume: &Volume) {
-        let step = |_| volume.tend().map(|wait| self.clock.advance(wait));
+        let step = |_| volume.run_due().map(|wait| self.clock.advance(wait));
         assert!(
             (0..1000).map(step).any(|more| more.is_none()),
             "it never rests"
@@ -92,12 +92,12 @@ impl Rig {
     }
 }
 
-fn mend_all(volume: &Volume, how: Mend) -> Mended {
-    let mut mended = Mended::default();
+fn repair_all(volume: &Volume, how: RepairMode) -> Tally {
+    let mut tally = Tally::default();
     for segment in volume.segments() {
-        mended.absorb(volume.mend(segment.id, how, &mut |_| Ok(())).unwrap());
+        tally.absorb(volume.repair(segment.id, how, &mut |_| Ok(())).unwrap());
     }
-    mended
+    tally
 }
 
 fn is_healthy(volume: &Volume) -> bool {
@@ -162,10 +162,10 @@ fn a_change_is_committed_within_five_seconds_unasked() {
     let mut rig = Rig::new(3);
     let volume = rig.open(Access::ReadWrite).unwrap();
     rig.write(&volume, 0, 1000);
-    let wait = volume.tend().unwrap();
+    let wait = volume.run_due().unwrap();
     assert!(wait < Duration::from_secs(5));
     rig.clock.advance(wait);
-    volume.tend();
+    volume.run_due();
     rig.power_cut();
     assert!(rig.survives_without(&[]));
 }
@@ -178,14 +178,8 @@ fn a_lost_disk_is_rebuilt_from_its_group_alone() {
     let volume = rig.open(Access::ReadWrite).unwrap();
     assert!(!is_healthy(&volume));
     assert_eq!(volume.readmit(Readmit::Recreate(None)), Ok(vec![Shard(7)]));
-    let mended = mend_all(&volume, Mend::Restore(None));
-    assert!(
-        mended
-            .read
-            .keys()
-            .map(|shard| shard.0)
-            .eq([6, 8, 9, 10, 11])
-    );
+    let tally = repair_all(&volume, RepairMode::Rebuild(None));
+    assert!(tally.read.keys().map(|shard| shard.0).eq([6, 8, 9, 10, 11]));
     assert!(is_healthy(&volume));
     assert!(rig.disks[7].files(Dir::Data) == before);
 }
@@ -202,8 +196,8 @@ fn a_disk_that_was_away_is_given_only_what_it_missed() {
     rig.set_present(&[2], true);
     assert_eq!(volume.readmit(Readmit::Returned), Ok(vec![Shard(2)]));
     assert!(!is_healthy(&volume));
-    let mended = mend_all(&volume, Mend::Restore(None));
-    assert_eq!(mended.repaired[&Shard(2)], 7 * BLOCK as u64);
+    let tally = repair_all(&volume, RepairMode::Rebuild(None));
+    assert_eq!(tally.repaired[&Shard(2)], 7 * BLOCK as u64);
     assert!(is_healthy(&volume));
     volume.close().unwrap();
     assert!(rig.survives_without(&[0, 1, 3]));
@@ -219,8 +213,8 @@ fn rot_on_every_disk_in_different_rows_is_no_loss() {
     }
     let volume = rig.open(Access::ReadWrite).unwrap();
     assert!(rig.reads_back(&volume) && !is_healthy(&volume));
-    let mended = mend_all(&volume, Mend::Scrub { repair: true });
-    assert_eq!(mended.repaired.values().sum::<u64>(), 12 * BLOCK as u64);
+    let tally = repair_all(&volume, RepairMode::Scrub { repair: true });
+    assert_eq!(tally.repaired.values().sum::<u64>(), 12 * BLOCK as u64);
     assert!(is_healthy(&volume));
     assert!(
         rig.disks
@@ -240,14 +234,14 @@ fn wrong_parity_with_a_right_checksum_is_decoded_around_and_scrubbed() {
     let right = disk.files(Dir::Data);
     let mut wrong = right[&segment.file][..BLOCK].to_vec();
     wrong[0] ^= 1;
-    block::seal_parity(&mut wrong, segment.salt(parity, 0));
+    block::checksum_parity(&mut wrong, segment.salt(parity, 0));
     disk.write(&segment.file, 0, &wrong).unwrap();
     volume.close().unwrap();
     assert!(rig.survives_without(&[disk_at(0)]));
 
     let volume = rig.open(Access::ReadWrite).unwrap();
-    let mended = mend_all(&volume, Mend::Scrub { repair: true });
-    assert_eq!(mended.repaired[&segment.shards[parity]], BLOCK as u64);
+    let tally = repair_all(&volume, RepairMode::Scrub { repair: true });
+    assert_eq!(tally.repaired[&segment.shards[parity]], BLOCK as u64);
     assert!(disk.files(Dir::Data) == right);
 }
 
@@ -286,8 +280,8 @@ fn deleting_a_file_under_its_scrub_takes_no_disk_out() {
         volume.update(Need::Nothing, |txn| txn.punch(FILE, 0..1 << 30))?;
         volume.commit_fully()
     };
-    let (id, how) = (volume.segments()[0].id, Mend::Scrub { repair: true });
-    assert_eq!(volume.mend(id, how, &mut delete), Ok(Mended::default()));
+    let (id, how) = (volume.segments()[0].id, RepairMode::Scrub { repair: true });
+    assert_eq!(volume.repair(id, how, &mut delete), Ok(Tally::default()));
     rig.rest(&volume);
     assert!(is_healthy(&volume));
     assert_eq!(rig.data_bytes(), 0);
@@ -303,7 +297,11 @@ fn a_piece_rebuilt_with_gaps_never_passes_for_whole() {
         rig.set_present(&[0, 1, 2], false);
         Ok(())
     };
-    drop(volume.mend(volume.segments()[0].id, Mend::Restore(None), &mut unplug));
+    drop(volume.repair(
+        volume.segments()[0].id,
+        RepairMode::Rebuild(None),
+        &mut unplug,
+    ));
     rig.power_cut();
     rig.set_present(&[0, 1, 2], true);
     let survey = rig.open(Access::ReadOnly).unwrap().survey().unwrap();
@@ -361,7 +359,7 @@ fn pieces_that_are_away_during_a_scrub_count_again_when_they_return() {
     };
     rename(&piece, &aside);
     assert!(
-        !mend_all(&volume, Mend::Scrub { repair: true })
+        !repair_all(&volume, RepairMode::Scrub { repair: true })
             .lost
             .is_empty()
     );
@@ -433,7 +431,7 @@ fn a_journal_file_that_only_the_cache_has_is_written_afresh_after_a_crash() {
     drop(rig.open(Access::ReadWrite).unwrap());
     rig.power_cut();
     let volume = rig.open(Access::ReadOnly).unwrap();
-    let found = volume.mend_metadata(false, &mut |_| Ok(())).unwrap();
+    let found = volume.repair_metadata(false, &mut |_| Ok(())).unwrap();
     assert_eq!(found.damaged, [].into());
 }
 

@@ -181,7 +181,7 @@ impl Volume {
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
     ) -> Result<T, E> {
         self.require_writable()?;
-        self.relieve(need)?;
+        self.bound_memory(need)?;
         match need {
             Need::Room => drop(self.require_room(0)?),
             Need::Little | Need::Nothing => self.admit_metadata(need)?,

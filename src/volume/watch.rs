@@ -10,14 +10,14 @@ use super::drives::release_all;
 use super::look::{Look, Seen};
 use crate::error::Result;
 use crate::format::ids::Shard;
-use crate::shards::{Drive, Identity, Lane, Probe, Shards, Standing, Writes, probe_all};
+use crate::shards::{Condition, Drive, Identity, Lane, Probe, Shards, Writes, probe_all};
 
 impl Look {
     /// Makes the folders that hold a shard's files the ones that are read.
     pub fn choose_readers(&self, shards: &Shards) {
         shards.change_readers(|readers| {
-            let source = |seen: &Seen| match seen.standing {
-                Standing::NotAnswering => readers.get(&seen.shard).cloned(),
+            let source = |seen: &Seen| match seen.condition {
+                Condition::NotAnswering => readers.get(&seen.shard).cloned(),
                 _ => seen.source().map(|(drive, _)| drive.clone()),
             };
             let sources = self.members.iter();
@@ -27,18 +27,18 @@ impl Look {
 
     fn take_out_the_gone(&self) {
         for seen in &self.members {
-            let Some(tenure) = &seen.tenure else {
+            let Some(service) = &seen.service else {
                 continue;
             };
             let its = self
                 .found
                 .iter()
-                .find(|it| Arc::ptr_eq(&it.0, &tenure.drive));
+                .find(|it| Arc::ptr_eq(&it.0, &service.drive));
             let its = its.filter(|(_, finding)| !finding.is_displaced);
             let cause = match its.map(|(_, finding)| &finding.identity) {
                 Some(Identity::NotAnswering) => continue,
                 Some(Identity::Labelled { label, .. })
-                    if *label == tenure.label && seen.lacks_metadata == 0 =>
+                    if *label == service.label && seen.lacks_metadata == 0 =>
                 {
                     continue;
                 }
@@ -46,7 +46,7 @@ impl Look {
                 Some(Identity::Denied) => io::ErrorKind::PermissionDenied.into(),
                 _ => io::ErrorKind::NotFound.into(),
             };
-            tenure.end(&cause);
+            service.end(&cause);
         }
     }
 }
@@ -55,11 +55,11 @@ impl Volume {
     /// Takes out the disks that have gone, and reads from those that have come.
     pub fn refresh(&self) -> Result<()> {
         let _membership = self.membership.lock();
-        self.reseat().map(drop)
+        self.reidentify().map(drop)
     }
 
     /// The same, for a caller that holds `membership`. Returns the look that it acted on.
-    pub(super) fn reseat(&self) -> Result<Look> {
+    pub(super) fn reidentify(&self) -> Result<Look> {
         let mut look = self.look(Probe::Look)?;
         look.take_out_the_gone();
         let displaced = (look.found.iter())
@@ -85,11 +85,11 @@ impl Volume {
     pub(super) fn close_unused(&self, look: &Look) {
         let used: Vec<Arc<Drive>> = match self.is_read_only() {
             true => (look.members.iter())
-                .filter(|seen| matches!(seen.standing, Standing::Present | Standing::NotAnswering))
+                .filter(|seen| matches!(seen.condition, Condition::Sound | Condition::NotAnswering))
                 .filter_map(|seen| self.shards.reader(seen.shard))
                 .collect(),
             false => (self.shards.in_service().iter())
-                .map(|tenure| tenure.drive.clone())
+                .map(|service| service.drive.clone())
                 .collect(),
         };
         let mut unused = self.shards.drives();
@@ -111,9 +111,9 @@ impl Volume {
             return !self.all_in_use() || !self.disks_answer();
         }
         let mut writes = Writes::default();
-        for tenure in self.shards.in_service() {
-            if tenure.drive.stalled(Lane::Read) < Duration::from_secs(1) {
-                writes.start(&tenure, Lane::Read, |disk| disk.check());
+        for service in self.shards.in_service() {
+            if service.drive.stalled(Lane::Read) < Duration::from_secs(1) {
+                writes.start(&service, Lane::Read, |disk| disk.check());
             }
         }
         writes.wait();

@@ -7,7 +7,7 @@ use super::{Name, UMASK};
 use crate::error::Result;
 use crate::format::ids::Ino;
 use crate::fs::{
-    Allocation, Change, Fault, Fs, FsResult, NewNode, Node, Owner, Rename, Seek, SetXattr, Writer,
+    Allocation, Change, Fault, Fs, FsResult, NewNode, Node, Origin, Owner, Rename, Seek, SetXattr,
 };
 
 /// A directory and a name in it.
@@ -97,7 +97,7 @@ impl Op {
             Self::Rename(from, to, how) => fs.rename((from.0, &from.1), (to.0, &to.1), *how)?,
             Self::Release(ino) => fs.forget(*ino, u64::MAX),
             Self::Write(ino, at, data) => {
-                let writer = Writer::Program { privileged: false };
+                let writer = Origin::Program { privileged: false };
                 fs.write(*ino, *at as u64, &data.0, writer)?;
             }
             Self::Allocate(ino, at, len, how) => {

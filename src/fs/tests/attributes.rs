@@ -45,7 +45,7 @@ fn times_are_kept_to_the_nanosecond_and_a_cache_does_not_move_them() {
         ..Change::default()
     };
     rig.change(file, &change).unwrap();
-    rig.write(file, 0, b"late", Writer::Cache).unwrap();
+    rig.write(file, 0, b"late", Origin::Cache).unwrap();
     let set = rig.inode(file);
     assert_eq!((set.modified, set.accessed), (long_ago, before.accessed));
     assert!(set.changed > before.changed);
@@ -70,8 +70,8 @@ fn a_write_or_a_new_owner_takes_privileges_away() {
     };
     let write = |ino, writer| rig.write(ino, 0, b"x", writer).unwrap();
     let by_user = |ino| write(ino, USER);
-    let by_root = |ino| write(ino, Writer::Program { privileged: true });
-    let by_cache = |ino| write(ino, Writer::Cache);
+    let by_root = |ino| write(ino, Origin::Program { privileged: true });
+    let by_cache = |ino| write(ino, Origin::Cache);
     let give_away = |ino| assert!(rig.change(ino, &chown).is_ok());
 
     assert_eq!(after("a", S_IFREG | 0o755, &by_user), (0o755, false));

@@ -18,7 +18,7 @@ use crate::volume::Access;
 use crate::volume::simulated::SimStore;
 
 const ROOT: Ino = Ino::ROOT;
-const USER: Writer = Writer::Program { privileged: false };
+const USER: Origin = Origin::Program { privileged: false };
 
 struct Rig {
     store: SimStore,

@@ -13,7 +13,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::disk::{Dir, Disk};
 use crate::fs::model::{Model, Op, Tree};
-use crate::volume::{Condition, Mend, Readmit};
+use crate::volume::{Condition, Readmit, RepairMode};
 
 const DISKS: usize = 12;
 /// The default code survives the loss of any three disks.
@@ -34,7 +34,7 @@ struct Run {
     rng: ChaCha8Rng,
     model: Model,
     listing: Option<Listing>,
-    /// The disks that were wiped and are not mended yet.
+    /// The disks that were wiped and are not repaired yet.
     lost: BTreeSet<usize>,
     /// The rarer things that the run has come across.
     met: BTreeSet<&'static str>,
@@ -64,12 +64,12 @@ impl Run {
             3..7 => self.rest(),
             7..10 => self.lose_a_shard(),
             10 => self.recreate(),
-            11..13 => self.mend(),
+            11..13 => self.repair(),
             13..18 => self.compare(),
             18..30 => {
                 let millis = self.rng.random_range(0..4000);
                 self.rig.store.clock.advance(Duration::from_millis(millis));
-                self.rig.volume.tend();
+                self.rig.volume.run_due();
             }
             30..70 => self.list_some(),
             _ => self.operate(),
@@ -177,10 +177,10 @@ impl Run {
     fn rest(&mut self) {
         let volume = &self.rig.volume;
         let (segments, checkpoints) = (volume.segments(), self.checkpoints());
-        for wait in (0..1000).map_while(|_| volume.tend()) {
+        for wait in (0..1000).map_while(|_| volume.run_due()) {
             self.rig.store.clock.advance(wait);
         }
-        assert_eq!(volume.tend(), None, "the store never comes to rest");
+        assert_eq!(volume.run_due(), None, "the store never comes to rest");
         let left = BTreeSet::from_iter(volume.segments().iter().map(|segment| segment.id));
         if segments.iter().any(|s| s.live > 0 && !left.contains(&s.id)) {
             self.met.insert("a compaction");
@@ -218,12 +218,12 @@ impl Run {
         self.rig.volume.readmit(Readmit::Recreate(None)).unwrap();
     }
 
-    fn mend(&mut self) {
+    fn repair(&mut self) {
         self.recreate();
         let volume = &self.rig.volume;
         for segment in volume.segments() {
-            let mended = volume.mend(segment.id, Mend::Restore(None), &mut |_| Ok(()));
-            assert_eq!(mended.unwrap().lost, []);
+            let tally = volume.repair(segment.id, RepairMode::Rebuild(None), &mut |_| Ok(()));
+            assert_eq!(tally.unwrap().lost, []);
         }
         let survey = volume.survey().unwrap();
         for disk in &survey.disks {
@@ -231,7 +231,7 @@ impl Run {
         }
         assert_eq!(survey.margin, Some(MAX_LOST));
         if !std::mem::take(&mut self.lost).is_empty() {
-            self.met.insert("a mended shard");
+            self.met.insert("a repaired shard");
         }
     }
 }
@@ -245,7 +245,7 @@ fn run_seed(seed: u64, steps: u64) -> BTreeSet<&'static str> {
             step += 1;
             run.step();
         }
-        run.mend();
+        run.repair();
         run.rest();
         run.remount();
         run.met
@@ -276,7 +276,7 @@ fn random_operations_agree_with_the_model() {
     let reach = [
         "a checkpoint",
         "a compaction",
-        "a mended shard",
+        "a repaired shard",
         "a mount with lost shards",
         "a write to an unlinked file",
     ];

@@ -80,10 +80,10 @@ pub(super) unsafe fn run<V: Vector, const UNROLL: usize>(job: Job) {
                         sweep::<V, UNROLL, _>(Xor(sources, *target), slots, span);
                     }
                     Step::Products(step) => match step.targets.len() {
-                        1 => sweep::<V, UNROLL, _>(Batch::<1>(step), slots, span),
-                        2 => sweep::<V, UNROLL, _>(Batch::<2>(step), slots, span),
-                        3 => sweep::<V, UNROLL, _>(Batch::<3>(step), slots, span),
-                        _ => sweep::<V, UNROLL, _>(Batch::<MAX_TARGETS>(step), slots, span),
+                        1 => sweep::<V, UNROLL, _>(Targets::<1>(step), slots, span),
+                        2 => sweep::<V, UNROLL, _>(Targets::<2>(step), slots, span),
+                        3 => sweep::<V, UNROLL, _>(Targets::<3>(step), slots, span),
+                        _ => sweep::<V, UNROLL, _>(Targets::<MAX_TARGETS>(step), slots, span),
                     },
                 }
             }
@@ -183,9 +183,9 @@ impl Work for Xor<'_> {
 
 /// Products with exactly `TARGETS` targets.
 #[derive(Clone, Copy)]
-struct Batch<'a, const TARGETS: usize>(&'a Products);
+struct Targets<'a, const TARGETS: usize>(&'a Products);
 
-impl<const TARGETS: usize> Work for Batch<'_, TARGETS> {
+impl<const TARGETS: usize> Work for Targets<'_, TARGETS> {
     const TARGETS: usize = TARGETS;
 
     #[inline(always)]

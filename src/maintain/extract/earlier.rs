@@ -30,7 +30,7 @@ pub(super) fn is_copy(
     Ok(match node.kind() {
         FileType::Symlink => {
             let text = rustix::fs::readlinkat(found, "", Vec::new())?;
-            text.as_bytes() == job.shop.fs.read_link(node.ino)?
+            text.as_bytes() == job.store.fs.read_link(node.ino)?
         }
         FileType::RegularFile if stat.st_size as u64 != inode.size => false,
         FileType::RegularFile => {
@@ -46,7 +46,7 @@ pub(super) fn is_copy(
 
 fn has_same_bytes(job: &mut Job<'_>, found: &OwnedFd, node: &Node) -> Result<bool, Mishap> {
     let (file, size) = (File::open(target::path_of(found))?, node.inode.size);
-    let volume = &job.shop.volume;
+    let volume = &job.store.volume;
     let longest = size.min(CHUNK as u64) as usize;
     let (mut stored, mut copied) = (vec![0; longest], vec![0; longest]);
     for offset in (0..size).step_by(CHUNK) {

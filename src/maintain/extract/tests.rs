@@ -10,9 +10,9 @@ use tempfile::TempDir;
 use super::walk::SAVE_EVERY;
 use super::*;
 use crate::disk::simulated::SimDisk;
-use crate::fs::{NewNode, Writer};
+use crate::fs::{NewNode, Origin};
 use crate::maintain::tests::put;
-use crate::maintain::{Observer, Workshop};
+use crate::maintain::{Observer, OpenStore};
 use crate::volume::simulated::SimStore;
 
 const LARGE: usize = 6 * CHUNK;
@@ -55,31 +55,31 @@ impl Rig {
         let store = SimStore::of_default_shape(seed, SimDisk::new);
         let scratch = tempfile::tempdir().unwrap();
         let rig = Self { store, scratch };
-        rig.change(|shop| {
-            put(shop, "a", b"first");
-            put(shop, "large", &contents(LARGE, 1));
+        rig.change(|store| {
+            put(store, "a", b"first");
+            put(store, "large", &contents(LARGE, 1));
             let make = |directory, name: &[u8], mode, target| {
                 let new = NewNode {
                     mode,
                     target,
                     ..NewNode::default()
                 };
-                shop.fs.create(directory, name, &new).unwrap().ino
+                store.fs.create(directory, name, &new).unwrap().ino
             };
             let directory = make(Ino::ROOT, b"d", libc::S_IFDIR | 0o750, b"");
             make(directory, b"link", libc::S_IFLNK, b"../a");
-            let first = shop.fs.resolve(b"a").unwrap();
-            shop.fs.link(first, directory, b"twin").unwrap();
-            shop.fs.link(first, Ino::ROOT, b"z").unwrap();
+            let first = store.fs.resolve(b"a").unwrap();
+            store.fs.link(first, directory, b"twin").unwrap();
+            store.fs.link(first, Ino::ROOT, b"z").unwrap();
         });
         rig
     }
 
-    fn change(&self, body: impl FnOnce(&Workshop)) {
+    fn change(&self, body: impl FnOnce(&OpenStore)) {
         let volume = self.store.open(Access::ReadWrite).unwrap();
-        let shop = Workshop::unmounted(volume, "store".into()).unwrap();
-        body(&shop);
-        shop.volume.close().unwrap();
+        let store = OpenStore::unmounted(volume, "store".into()).unwrap();
+        body(&store);
+        store.volume.close().unwrap();
     }
 
     fn out(&self) -> PathBuf {
@@ -87,8 +87,8 @@ impl Rig {
     }
 
     fn extract_to(&self, out: &Path, observer: &mut dyn Observer) -> Result<ExtractReport> {
-        let shop = Workshop::unmounted(self.store.open(Access::ReadOnly)?, "store".into())?;
-        shop.run(&Extract::new(out), observer)
+        let store = OpenStore::unmounted(self.store.open(Access::ReadOnly)?, "store".into())?;
+        store.run(&Extract::new(out), observer)
     }
 
     fn extract(&self) -> Result<ExtractReport> {
@@ -205,15 +205,15 @@ fn a_part_that_is_too_short_or_of_an_older_version_is_not_continued() {
 
     fs::remove_dir_all(rig.out()).unwrap();
     rig.cut_in_large(End::Interrupt);
-    rig.change(|shop| overwrite(shop, "large", &contents(LARGE, 2)));
+    rig.change(|store| overwrite(store, "large", &contents(LARGE, 2)));
     rig.extract().unwrap();
     rig.assert_whole(&contents(LARGE, 2));
 }
 
-fn overwrite(shop: &Workshop, name: &str, bytes: &[u8]) {
-    let ino = shop.fs.resolve(name.as_bytes()).unwrap();
-    let writer = Writer::Program { privileged: true };
-    shop.fs.write(ino, 0, bytes, writer).unwrap();
+fn overwrite(store: &OpenStore, name: &str, bytes: &[u8]) {
+    let ino = store.fs.resolve(name.as_bytes()).unwrap();
+    let writer = Origin::Program { privileged: true };
+    store.fs.write(ino, 0, bytes, writer).unwrap();
 }
 
 #[test]
@@ -233,7 +233,7 @@ fn what_changed_between_two_runs_is_reported_and_left_alone() {
     let rig = Rig::new(1);
     let out = rig.out();
     rig.cut_in_large(End::Interrupt);
-    rig.change(|shop| overwrite(shop, "a", b"FIRST"));
+    rig.change(|store| overwrite(store, "a", b"FIRST"));
     fs::write(out.join("large"), "mine").unwrap();
     fs::write(out.join("notes"), "mine").unwrap();
     assert_eq!(failed(&rig.extract().unwrap()), ["/a", "/d/twin", "/large"]);
@@ -283,7 +283,7 @@ fn only_an_unfinished_extract_of_the_same_store_is_taken_up() {
 
     // The store may itself hold something with the name of a work folder.
     let folder = part.parent().unwrap().file_name().unwrap();
-    rig.change(|shop| put(shop, folder.to_str().unwrap(), b"a user's"));
+    rig.change(|store| put(store, folder.to_str().unwrap(), b"a user's"));
     assert!(refusal(&rig, &rig.out()).contains("not empty"));
     assert!(part.exists());
 

@@ -64,7 +64,7 @@ impl<'a, 'job> Walk<'a, 'job> {
     ) -> Result<ExtractReport, Mishap> {
         let mut walk = Self {
             placer: Some(Placer::new(top.try_clone()?)),
-            saved: job.shop.volume.env().elapsed(),
+            saved: job.store.volume.env().elapsed(),
             here: top.try_clone()?,
             path: Vec::new(),
             directories: BTreeSet::from([Ino::ROOT]),
@@ -81,7 +81,7 @@ impl<'a, 'job> Walk<'a, 'job> {
 
     fn all(&mut self) -> Result<(), Mishap> {
         let mut level = Level {
-            node: self.job.shop.fs.stat(Ino::ROOT)?,
+            node: self.job.store.fs.stat(Ino::ROOT)?,
             identity: target::identity(&self.here)?,
             next: Vec::new(),
             path_len: 0,
@@ -117,22 +117,22 @@ impl<'a, 'job> Walk<'a, 'job> {
     }
 
     fn is_save_due(&self) -> bool {
-        self.job.shop.volume.env().elapsed() >= self.saved + SAVE_EVERY
+        self.job.store.volume.env().elapsed() >= self.saved + SAVE_EVERY
             || self.placer.as_ref().is_some_and(Placer::is_behind)
     }
 
     fn save(&mut self) -> io::Result<()> {
         if let Some(mut placer) = self.placer.take() {
-            placer.catch_up(&self.job.shop.fs, self.work, &mut self.report)?;
+            placer.catch_up(&self.job.store.fs, self.work, &mut self.report)?;
             self.placer = Some(placer);
         }
-        self.saved = self.job.shop.volume.env().elapsed();
+        self.saved = self.job.store.volume.env().elapsed();
         Ok(())
     }
 
     fn next_entry(&self, level: &mut Level) -> Result<Option<(Vec<u8>, Ino)>> {
         let (directory, name) = (level.node.ino, std::mem::take(&mut level.next));
-        let (view, mut found) = (self.job.shop.volume.view(), None);
+        let (view, mut found) = (self.job.store.volume.view(), None);
         view.scan(&EntryKey { directory, name }, |key, entry| {
             level.next = [&key.name[..], &[1]].concat();
             found = Some((key.name, entry.ino));
@@ -161,7 +161,7 @@ impl<'a, 'job> Walk<'a, 'job> {
         if matches!(&name[..], b"" | b"." | b"..") || name.contains(&b'/') {
             return Err(io::Error::other("no file can have this name").into());
         }
-        let node = self.job.shop.fs.stat(ino)?;
+        let node = self.job.store.fs.stat(ino)?;
         if node.is_directory() {
             return self.enter(name, node).map(Some);
         }
@@ -236,7 +236,7 @@ impl<'a, 'job> Walk<'a, 'job> {
 
     /// A whole copy, with its attributes.
     fn draft(&mut self, node: &Node) -> Result<Draft, Mishap> {
-        let fs = &self.job.shop.fs;
+        let fs = &self.job.store.fs;
         let (draft, made) = match node.kind() {
             FileType::RegularFile => self.file(node)?,
             FileType::Symlink => self.work.special(node, Some(fs.read_link(node.ino)?))?,
@@ -274,7 +274,7 @@ impl<'a, 'job> Walk<'a, 'job> {
         node: &Node,
         at: &mut u64,
     ) -> Result<(), Mishap> {
-        let (volume, size) = (&self.job.shop.volume, node.inode.size);
+        let (volume, size) = (&self.job.store.volume, node.inode.size);
         self.job.step(node.inode.stored.min(*at), |_| Ok(()))?;
         while let Some((offset, extent)) = next_extent(volume, node.ino, *at)?
             && offset < size

@@ -7,7 +7,7 @@ use crate::maintain::{DiskState, Heal, Scrub};
 
 /// A healer whose waits take no time.
 struct Driver {
-    shop: Workshop,
+    store: OpenStore,
     healer: Healer,
     watcher: Watcher,
     now: Instant,
@@ -17,7 +17,7 @@ impl Driver {
     fn new(rig: &Rig, mode: Heal) -> Self {
         let now = Instant::now();
         Self {
-            shop: rig.open(Access::ReadWrite),
+            store: rig.open(Access::ReadWrite),
             healer: Healer::new(mode, now),
             watcher: Watcher::new(Some(mode), now),
             now,
@@ -27,16 +27,16 @@ impl Driver {
     fn run_for(&mut self, seconds: u64) {
         let end = self.now + Duration::from_secs(seconds);
         while self.now < end {
-            let (now, volume) = (self.now, &self.shop.volume);
+            let (now, volume) = (self.now, &self.store.volume);
             let rung = volume.watch_bell().wait(Some(Duration::ZERO));
-            let watch = self.watcher.step(&self.shop, rung, || now);
+            let watch = self.watcher.step(&self.store, rung, || now);
             let rung = volume.heal_bell().wait(Some(Duration::ZERO));
-            self.now += watch.min(self.healer.step(&self.shop, rung, || now));
+            self.now += watch.min(self.healer.step(&self.store, rung, || now));
         }
     }
 
     fn status(&self) -> StatusReport {
-        self.shop.run(&Status {}, &mut ()).unwrap()
+        self.store.run(&Status {}, &mut ()).unwrap()
     }
 }
 
@@ -47,8 +47,8 @@ fn auto_brings_back_disks_that_are_deleted_under_it() {
     driver.run_for(10);
     rig.wipe(&[0, 1]);
     driver.run_for(10);
-    assert_eq!(health(&driver.shop), Health::Healthy);
-    driver.shop.volume.close().unwrap();
+    assert_eq!(health(&driver.store), Health::Healthy);
+    driver.store.volume.close().unwrap();
     rig.survives(&[2, 3, 4]);
 }
 
@@ -59,11 +59,11 @@ fn auto_repairs_the_rot_that_a_read_meets() {
     let mut driver = Driver::new(&rig, Heal::Auto);
     driver.run_for(10);
     for (name, len) in FILES {
-        read(&driver.shop, name, len).unwrap();
+        read(&driver.store, name, len).unwrap();
     }
     let written = rig.disks[0].bytes_written();
     driver.run_for(10);
-    assert_eq!(health(&driver.shop), Health::Healthy);
+    assert_eq!(health(&driver.store), Health::Healthy);
     assert!(rig.disks[0].bytes_written() > written);
 }
 
@@ -74,7 +74,7 @@ fn a_status_wakes_the_healer_for_what_only_it_has_seen() {
     driver.run_for(10);
     let piece = rig.disks[5].files(Dir::Data).into_keys().next().unwrap();
     rig.disks[5].remove(&piece).unwrap();
-    assert_eq!(health(&driver.shop), Health::Degraded);
+    assert_eq!(health(&driver.store), Health::Degraded);
     driver.run_for(1);
     assert!(rig.disks[5].files(Dir::Data).contains_key(&piece));
 }
@@ -99,11 +99,11 @@ fn read_repairs_only_the_segments_that_are_read() {
     assert_eq!(driver.status().disks[1].state, DiskState::Stale);
     for (name, len) in FILES {
         let before = weak(&driver);
-        read(&driver.shop, name, len).unwrap();
+        read(&driver.store, name, len).unwrap();
         driver.run_for(10);
         assert!(weak(&driver) < before, "{name}");
     }
-    assert_eq!(health(&driver.shop), Health::Healthy);
+    assert_eq!(health(&driver.store), Health::Healthy);
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn off_recreates_nothing() {
     let written = rig.disks[1].bytes_written();
     let mut driver = Driver::new(&rig, Heal::Off);
     let (name, len) = FILES[0];
-    read(&driver.shop, name, len).unwrap();
+    read(&driver.store, name, len).unwrap();
     driver.run_for(60);
     assert_eq!(driver.status().disks[1].state, DiskState::Missing);
     assert_eq!(rig.disks[1].bytes_written(), written);
@@ -124,12 +124,12 @@ fn a_disk_that_was_long_away_rejoins_soon() {
     let rig = Rig::new();
     rig.set_present(&[3], false);
     let mut driver = Driver::new(&rig, Heal::Auto);
-    put(&driver.shop, "missed", &contents("missed", 1 << 20));
-    driver.shop.volume.commit().unwrap();
+    put(&driver.store, "missed", &contents("missed", 1 << 20));
+    driver.store.volume.commit().unwrap();
     driver.run_for(3600);
     rig.set_present(&[3], true);
     driver.run_for(20);
-    assert_eq!(health(&driver.shop), Health::Healthy);
+    assert_eq!(health(&driver.store), Health::Healthy);
 }
 
 #[test]
@@ -137,7 +137,7 @@ fn a_segment_past_repair_is_tried_ever_less_often_and_delays_no_other() {
     let rig = Rig::new();
     rig.rot_first_file_past_repair();
     let mut driver = Driver::new(&rig, Heal::Auto);
-    driver.shop.run(&Scrub::default(), &mut ()).unwrap();
+    driver.store.run(&Scrub::default(), &mut ()).unwrap();
     let mut read_in = |seconds| {
         let before = rig.bytes_read();
         driver.run_for(seconds);
@@ -148,7 +148,7 @@ fn a_segment_past_repair_is_tried_ever_less_often_and_delays_no_other() {
 
     let piece = rig.disks[8].files(Dir::Data).into_keys().last().unwrap();
     rig.disks[8].remove(&piece).unwrap();
-    assert_eq!(health(&driver.shop), Health::Lost);
+    assert_eq!(health(&driver.store), Health::Lost);
     driver.run_for(20);
     assert!(rig.disks[8].files(Dir::Data).contains_key(&piece));
 }

@@ -9,12 +9,12 @@ use std::ops::Deref;
 
 use rand::{Rng, SeedableRng};
 
-use super::{Health, Observer, Progress, Status, StatusReport, Verb, Workshop};
+use super::{Health, Observer, OpenStore, Progress, Status, StatusReport, Verb};
 use crate::disk::simulated::SimDisk;
 use crate::disk::{Dir, Disk};
 use crate::error::Result;
 use crate::format::ids::Ino;
-use crate::fs::{NewNode, Writer};
+use crate::fs::{NewNode, Origin};
 use crate::volume::Access;
 use crate::volume::simulated::SimStore;
 
@@ -39,26 +39,26 @@ impl Rig {
         let store = SimStore::of_default_shape(1, SimDisk::new);
         let rig = Self { store };
         for (name, len) in FILES {
-            rig.with(Access::ReadWrite, |shop| {
-                put(shop, name, &contents(name, len))
+            rig.with(Access::ReadWrite, |store| {
+                put(store, name, &contents(name, len))
             });
         }
         rig
     }
 
-    pub fn open(&self, access: Access) -> Workshop {
-        Workshop::unmounted(self.store.open(access).unwrap(), "/my store".into()).unwrap()
+    pub fn open(&self, access: Access) -> OpenStore {
+        OpenStore::unmounted(self.store.open(access).unwrap(), "/my store".into()).unwrap()
     }
 
-    pub fn with<T>(&self, access: Access, body: impl FnOnce(&Workshop) -> T) -> T {
-        let shop = self.open(access);
-        let outcome = body(&shop);
-        shop.volume.close().unwrap();
+    pub fn with<T>(&self, access: Access, body: impl FnOnce(&OpenStore) -> T) -> T {
+        let store = self.open(access);
+        let outcome = body(&store);
+        store.volume.close().unwrap();
         outcome
     }
 
     pub fn run<V: Verb>(&self, verb: &V) -> Result<V::Report> {
-        self.with(verb.access(), |shop| shop.run(verb, &mut ()))
+        self.with(verb.access(), |store| store.run(verb, &mut ()))
     }
 
     pub fn status(&self) -> StatusReport {
@@ -87,9 +87,9 @@ impl Rig {
     /// Checks that every file reads back whole while `shards` are away.
     pub fn survives(&self, shards: &[usize]) {
         self.set_present(shards, false);
-        self.with(Access::ReadOnly, |shop| {
+        self.with(Access::ReadOnly, |store| {
             for (name, len) in FILES {
-                assert!(read(shop, name, len) == Ok(contents(name, len)), "{name}");
+                assert!(read(store, name, len) == Ok(contents(name, len)), "{name}");
             }
         });
         self.set_present(shards, true);
@@ -103,24 +103,24 @@ fn contents(name: &str, len: usize) -> Vec<u8> {
     bytes
 }
 
-pub(crate) fn put(shop: &Workshop, name: &str, bytes: &[u8]) {
+pub(crate) fn put(store: &OpenStore, name: &str, bytes: &[u8]) {
     let new = NewNode {
         mode: libc::S_IFREG | 0o644,
         ..NewNode::default()
     };
-    let file = shop.fs.create(Ino::ROOT, name.as_bytes(), &new).unwrap();
-    shop.fs.write(file.ino, 0, bytes, Writer::Cache).unwrap();
-    shop.fs.forget(file.ino, 1);
+    let file = store.fs.create(Ino::ROOT, name.as_bytes(), &new).unwrap();
+    store.fs.write(file.ino, 0, bytes, Origin::Cache).unwrap();
+    store.fs.forget(file.ino, 1);
 }
 
-fn read(shop: &Workshop, name: &str, len: usize) -> Result<Vec<u8>> {
-    let ino = shop.fs.resolve(name.as_bytes()).unwrap();
+fn read(store: &OpenStore, name: &str, len: usize) -> Result<Vec<u8>> {
+    let ino = store.fs.resolve(name.as_bytes()).unwrap();
     let mut bytes = vec![0; len];
-    shop.volume.read(ino, 0, &mut bytes).map(|()| bytes)
+    store.volume.read(ino, 0, &mut bytes).map(|()| bytes)
 }
 
-fn health(shop: &Workshop) -> Health {
-    shop.run(&Status {}, &mut ()).unwrap().verdict.health
+fn health(store: &OpenStore) -> Health {
+    store.run(&Status {}, &mut ()).unwrap().verdict.health
 }
 
 /// An observer that asks a function whether to stop.

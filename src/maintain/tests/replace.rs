@@ -80,42 +80,42 @@ impl Bay {
         let code = Code::build(Shape { n, k, r, delta }, 1).unwrap();
         bay.create(&code);
         for name in ["a", "b"] {
-            let shop = bay.open(Access::ReadWrite);
-            put(&shop, name, &contents(name, SMALL));
-            shop.volume.close().unwrap();
+            let store = bay.open(Access::ReadWrite);
+            put(&store, name, &contents(name, SMALL));
+            store.volume.close().unwrap();
         }
         bay
     }
 
-    fn open(&self, access: Access) -> Workshop {
+    fn open(&self, access: Access) -> OpenStore {
         let place = |path: &PathBuf| self.place(path.to_str().unwrap().parse().unwrap());
         let volume = self.open_places(self.listed.iter().map(place).collect(), access);
-        Workshop::unmounted(volume.unwrap(), "/store".into()).unwrap()
+        OpenStore::unmounted(volume.unwrap(), "/store".into()).unwrap()
     }
 
     fn replace_in(
         &mut self,
-        shop: &Workshop,
+        store: &OpenStore,
         (shard, disk): (u16, usize),
         observer: &mut dyn Observer,
     ) -> Result<ReplaceReport> {
         let (request, place) = (Replace::new(shard, path(disk)), self.place(disk));
-        shop.work("replace", true, observer, |job| {
+        store.work("replace", true, observer, |job| {
             request.move_to(job, &place, self)
         })
     }
 
     fn replace(&mut self, shard: u16, disk: usize) -> Result<ReplaceReport> {
-        let shop = self.open(Access::Refill);
-        let report = self.replace_in(&shop, (shard, disk), &mut ());
-        shop.volume.close().unwrap();
+        let store = self.open(Access::Refill);
+        let report = self.replace_in(&store, (shard, disk), &mut ());
+        store.volume.close().unwrap();
         report
     }
 
     fn holds_without(&self, disks: &[usize], names: &[&str]) -> bool {
         self.set_present(disks, false);
-        let shop = self.open(Access::ReadOnly);
-        let holds = |name: &&str| read(&shop, name, SMALL) == Ok(contents(name, SMALL));
+        let store = self.open(Access::ReadOnly);
+        let holds = |name: &&str| read(&store, name, SMALL) == Ok(contents(name, SMALL));
         let whole = names.iter().all(holds);
         self.set_present(disks, true);
         whole
@@ -128,9 +128,9 @@ fn a_power_cut_at_any_step_costs_no_protection_and_a_second_run_finishes() {
         for step in 0.. {
             let mut bay = Bay::new(step as u64);
             bay.set_present(&[2], old_disk_works);
-            let shop = bay.open(Access::Refill);
+            let store = bay.open(Access::Refill);
             bay.fuse.0.store(step, SeqCst);
-            let _ = bay.replace_in(&shop, (2, 6), &mut ());
+            let _ = bay.replace_in(&store, (2, 6), &mut ());
             let was_cut = bay.fuse.0.swap(isize::MAX, SeqCst) < 0;
             bay.power_cut();
 
@@ -168,18 +168,18 @@ fn a_failing_disk_gives_what_verifies_and_is_then_retired_untouched() {
 fn writes_during_the_copy_reach_the_new_disk_when_no_other_can_be_spared() {
     let mut bay = Bay::new(1);
     bay.set_present(&[0, 1], false);
-    let (shop, mut names) = (bay.open(Access::ReadWrite), Vec::new());
+    let (store, mut names) = (bay.open(Access::ReadWrite), Vec::new());
     let mut writer = StopIf(|| {
         if names.len() < 60 {
             let name = format!("new-{}", names.len());
-            put(&shop, &name, &contents(&name, SMALL));
+            put(&store, &name, &contents(&name, SMALL));
             names.push(name);
-            assert_eq!(health(&shop), Health::Degraded);
+            assert_eq!(health(&store), Health::Degraded);
         }
         false
     });
-    assert!(bay.replace_in(&shop, (2, 6), &mut writer).unwrap().moved);
-    shop.volume.close().unwrap();
+    assert!(bay.replace_in(&store, (2, 6), &mut writer).unwrap().moved);
+    store.volume.close().unwrap();
     assert!(bay.holds_without(
         &[0, 1, 2],
         &Vec::from_iter(names.iter().map(String::as_str))
@@ -190,12 +190,12 @@ fn writes_during_the_copy_reach_the_new_disk_when_no_other_can_be_spared() {
 fn a_new_disk_that_fills_up_leaves_the_old_in_service_and_another_can_follow() {
     let mut bay = Bay::new(1);
     bay.disks[6].set_capacity(60_000);
-    let shop = bay.open(Access::ReadWrite);
-    assert!(bay.replace_in(&shop, (2, 6), &mut ()).is_err());
-    assert_eq!(health(&shop), Health::Healthy);
-    let taken = bay.replace_in(&shop, (3, 6), &mut ()).unwrap_err();
+    let store = bay.open(Access::ReadWrite);
+    assert!(bay.replace_in(&store, (2, 6), &mut ()).is_err());
+    assert_eq!(health(&store), Health::Healthy);
+    let taken = bay.replace_in(&store, (3, 6), &mut ()).unwrap_err();
     assert_eq!(taken.kind(), ErrorKind::Refused);
-    let report = bay.replace_in(&shop, (2, 7), &mut ()).unwrap();
+    let report = bay.replace_in(&store, (2, 7), &mut ()).unwrap();
     assert_eq!(report.former_folders, ["/store/2", "/store/6"]);
     assert_eq!(report.verdict.health, Health::Healthy);
 }
@@ -203,9 +203,9 @@ fn a_new_disk_that_fills_up_leaves_the_old_in_service_and_another_can_follow() {
 #[test]
 fn it_waits_for_absent_disks_until_their_data_is_given_up() {
     let mut bay = Bay::new(1);
-    let shop = bay.open(Access::ReadWrite);
+    let store = bay.open(Access::ReadWrite);
     bay.set_present(&[0, 1, 2], false);
-    let report = bay.replace_in(&shop, (0, 6), &mut ()).unwrap();
+    let report = bay.replace_in(&store, (0, 6), &mut ()).unwrap();
     assert!(report.obstacle.is_some() && report.verdict.health == Health::Lost);
     assert_eq!((bay.listed.len(), bay.disks[6].bytes_written()), (6, 0));
 
@@ -214,13 +214,13 @@ fn it_waits_for_absent_disks_until_their_data_is_given_up() {
         force: true,
         ..Rebuild::default()
     };
-    let shop = bay.open(give_up.access());
-    let advice = shop.run(&give_up, &mut ()).unwrap().verdict.advice;
+    let store = bay.open(give_up.access());
+    let advice = store.run(&give_up, &mut ()).unwrap().verdict.advice;
     assert_eq!(
         advice[0].command,
         "lrcfs-admin replace /store --shard 0 DIR"
     );
-    shop.volume.close().unwrap();
+    store.volume.close().unwrap();
     let healths = [(0, 6), (1, 7), (2, 8)]
         .map(|(shard, disk)| bay.replace(shard, disk).unwrap().verdict.health);
     assert_eq!(

@@ -113,10 +113,10 @@ fn scrub_restores_a_missing_shard() {
 }
 
 fn interrupt_a_scrub(rig: &Rig) {
-    let outcome = rig.with(Access::ReadWrite, |shop| {
-        let record = || shop.volume.view().get(&ScrubKey {}).unwrap();
+    let outcome = rig.with(Access::ReadWrite, |store| {
+        let record = || store.volume.view().get(&ScrubKey {}).unwrap();
         let is_under_way = || record().is_some_and(|it| it.unfinished.is_some());
-        shop.run(&Scrub::default(), &mut StopIf(is_under_way))
+        store.run(&Scrub::default(), &mut StopIf(is_under_way))
     });
     assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Interrupted);
 }
@@ -163,9 +163,9 @@ fn a_store_that_does_not_decode_is_reported_and_left_alone() {
     let rig = Rig::new();
     rig.wipe(&[0, 1, 2, 3]);
     let written = rig.bytes_written();
-    let verdicts = rig.with(Access::ReadOnly, |shop| {
-        let rebuild = shop.run(&Rebuild::default(), &mut ()).unwrap();
-        let scrub = shop.run(&Scrub::default(), &mut ()).unwrap();
+    let verdicts = rig.with(Access::ReadOnly, |store| {
+        let rebuild = store.run(&Rebuild::default(), &mut ()).unwrap();
+        let scrub = store.run(&Scrub::default(), &mut ()).unwrap();
         assert!(rebuild.obstacle.is_some() && scrub.obstacle.is_some());
         [rebuild.verdict, scrub.verdict]
     });
@@ -179,14 +179,14 @@ fn a_store_that_does_not_decode_is_reported_and_left_alone() {
 #[test]
 fn accepting_a_loss_removes_the_lost_files_and_heals_the_rest() {
     let rig = Rig::new();
-    rig.with(Access::ReadWrite, |shop| put(shop, "empty", b""));
+    rig.with(Access::ReadWrite, |store| put(store, "empty", b""));
     rig.wipe(&[0, 1, 2, 3]);
     let report = rig.run(&accept_loss()).unwrap();
     assert_eq!(report.removed_files, ["/a", "/b", "/c"]);
     assert_eq!(report.verdict.health, Health::Healthy);
-    rig.with(Access::ReadWrite, |shop| {
-        assert!(shop.fs.resolve(b"/empty").is_ok());
-        assert!(shop.fs.resolve(b"/a").is_err());
+    rig.with(Access::ReadWrite, |store| {
+        assert!(store.fs.resolve(b"/empty").is_ok());
+        assert!(store.fs.resolve(b"/a").is_err());
     });
 }
 
@@ -211,8 +211,8 @@ fn removed_files_are_named_even_if_the_rebuild_is_interrupted() {
     rig.rot_first_file_past_repair();
     rig.run(&Scrub::default()).unwrap();
     rig.wipe(&[7]);
-    let error = rig.with(accept_loss().access(), |shop| {
-        shop.run(&accept_loss(), &mut StopIf(|| true)).unwrap_err()
+    let error = rig.with(accept_loss().access(), |store| {
+        store.run(&accept_loss(), &mut StopIf(|| true)).unwrap_err()
     });
     assert_eq!(error.kind(), ErrorKind::Interrupted);
     assert!(error.to_string().contains("\"/a\""), "{error}");
@@ -220,34 +220,34 @@ fn removed_files_are_named_even_if_the_rebuild_is_interrupted() {
 
 #[test]
 fn a_read_only_mount_refuses_repairs() {
-    let error = Rig::new().with(Access::ReadOnly, |shop| {
-        shop.run(&Rebuild::default(), &mut ()).unwrap_err()
+    let error = Rig::new().with(Access::ReadOnly, |store| {
+        store.run(&Rebuild::default(), &mut ()).unwrap_err()
     });
     assert_eq!(error.kind(), ErrorKind::ReadOnly);
 }
 
 #[test]
 fn a_running_scrub_shows_in_status_and_keeps_out_a_second() {
-    Rig::new().with(Access::ReadWrite, |shop| {
+    Rig::new().with(Access::ReadWrite, |store| {
         let mut seen = 0;
         let mut look = OnProgress(|progress: &Progress| {
-            let status = shop.run(&Status {}, &mut ()).unwrap();
+            let status = store.run(&Status {}, &mut ()).unwrap();
             assert_eq!(status.work, std::slice::from_ref(progress));
-            let second = shop.run(&Scrub::default(), &mut ());
+            let second = store.run(&Scrub::default(), &mut ());
             assert_eq!(second.unwrap_err().kind(), ErrorKind::InUse);
             seen += 1;
         });
-        shop.run(&Scrub::default(), &mut look).unwrap();
-        assert!(seen > 0 && shop.progress().is_empty());
+        store.run(&Scrub::default(), &mut look).unwrap();
+        assert!(seen > 0 && store.progress().is_empty());
     });
 }
 
 #[test]
 fn a_panic_fails_the_verb_and_not_the_store() {
-    Rig::new().with(Access::ReadWrite, |shop| {
-        let outcome = shop.run(&Scrub::default(), &mut StopIf(|| panic!("on purpose")));
+    Rig::new().with(Access::ReadWrite, |store| {
+        let outcome = store.run(&Scrub::default(), &mut StopIf(|| panic!("on purpose")));
         assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Io);
-        let again = shop.run(&Scrub::default(), &mut ()).unwrap();
+        let again = store.run(&Scrub::default(), &mut ()).unwrap();
         assert_eq!(again.verdict.health, Health::Healthy);
     });
 }
@@ -262,8 +262,8 @@ fn extract_follows_no_name_out_of_its_destination() {
         directory: Ino::ROOT,
         name: name.into(),
     };
-    rig.with(Access::ReadWrite, |shop| {
-        let forged = shop.volume.update(Need::Nothing, |txn| -> Result<()> {
+    rig.with(Access::ReadWrite, |store| {
+        let forged = store.volume.update(Need::Nothing, |txn| -> Result<()> {
             let entry = txn.get(&key("a"))?.unwrap();
             names.iter().for_each(|name| txn.put(&key(name), &entry));
             Ok(())

@@ -41,7 +41,7 @@ fn a_loss_does_not_outlive_the_rebuild_of_the_rotten_disk() {
     rig.disks[0].wipe();
     let volume = rig.open(Access::ReadWrite).unwrap();
     volume.readmit(Readmit::Recreate(None)).unwrap();
-    mend_all(&volume, Mend::Restore(None));
+    repair_all(&volume, RepairMode::Rebuild(None));
     assert!(volume.segments.all()[0].record.lost.is_empty());
     rig.disks[11].wipe();
     assert_eq!(lost_files(&volume), [].into());

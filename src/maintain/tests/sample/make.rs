@@ -13,9 +13,9 @@ use crate::format::ids::Ino;
 use crate::format::names::{DATA, META};
 use crate::format::tree::Time;
 use crate::format::upkeep::{ScrubCursor, ScrubKey};
-use crate::fs::{Allocation, Change, Fs, NewNode, Owner, Rename, SetTime, SetXattr, Writer};
+use crate::fs::{Allocation, Change, Fs, NewNode, Origin, Owner, Rename, SetTime, SetXattr};
 use crate::lrc::{Code, Shape};
-use crate::maintain::{Scrub, Workshop};
+use crate::maintain::{OpenStore, Scrub};
 use crate::volume::simulated::SimStore;
 use crate::volume::{
     Access, Config, DiskList, Goal, Lookup, Need, Place, Readmit, Volume, shard_name,
@@ -30,7 +30,7 @@ const ACL: &[u8] = b"\x02\0\0\0\
     \x10\0\x05\0\xff\xff\xff\xff\x20\0\x05\0\xff\xff\xff\xff";
 
 /// Writes the folder STORE, with no index.
-pub(super) fn sample(store: &Path) {
+pub(super) fn sample(folder: &Path) {
     let sim = SimStore::on(1, (0..12).map(SimDisk::new));
     let place = |at| Place {
         path: shard_name(at),
@@ -41,25 +41,25 @@ pub(super) fn sample(store: &Path) {
     let id = Volume::create(&places(), &code, (1000, 1000), &sim.env).unwrap();
     let open = || {
         let volume = sim.open_places(places(), Access::ReadWrite).unwrap();
-        Workshop::unmounted(volume, "store".into()).unwrap()
+        OpenStore::unmounted(volume, "store".into()).unwrap()
     };
 
-    let shop = open();
-    put_files(&shop.fs);
-    put_other_inodes(&shop.fs);
-    shop.run(&Scrub::default(), &mut ()).unwrap();
-    shop.volume.checkpoint().unwrap();
-    shop.volume.close().unwrap();
+    let store = open();
+    put_files(&store.fs);
+    put_other_inodes(&store.fs);
+    store.run(&Scrub::default(), &mut ()).unwrap();
+    store.volume.checkpoint().unwrap();
+    store.volume.close().unwrap();
 
     // This opening is never closed, as if it had crashed.
-    let shop = open();
-    begin_reshape_and_scrub(&shop.volume);
-    weaken_a_segment(&sim, &shop);
-    change_files(&shop);
+    let store = open();
+    begin_reshape_and_scrub(&store.volume);
+    weaken_a_segment(&sim, &store);
+    change_files(&store);
 
     for (at, disk) in sim.disks.iter().enumerate() {
         for (dir, name) in [(Dir::Top, ""), (Dir::Meta, META), (Dir::Data, DATA)] {
-            let folder = store.join(shard_name(at)).join(name);
+            let folder = folder.join(shard_name(at)).join(name);
             fs::create_dir_all(&folder).unwrap();
             for (file, bytes) in disk.files(dir) {
                 fs::write(folder.join(&*file.name), bytes).unwrap();
@@ -71,7 +71,7 @@ pub(super) fn sample(store: &Path) {
         disks: (0..12).map(shard_name).collect(),
         ..Config::default()
     };
-    fs::write(store.join("lrcfs.toml"), config.render().unwrap()).unwrap();
+    fs::write(folder.join("lrcfs.toml"), config.render().unwrap()).unwrap();
 }
 
 /// It compresses well, and its period shares no factor with a block.
@@ -100,7 +100,7 @@ fn make(fs: &Fs, directory: Ino, name: &[u8], new: NewNode) -> Ino {
 }
 
 fn write(fs: &Fs, file: Ino, offset: u64, start: u64, len: u64) {
-    let writer = Writer::Program { privileged: true };
+    let writer = Origin::Program { privileged: true };
     fs.write(file, offset, &pattern(start, len), writer)
         .unwrap();
 }
@@ -228,8 +228,8 @@ fn begin_reshape_and_scrub(volume: &Volume) {
 }
 
 /// One shard misses the second stripe, and another has a rotten block in the first.
-fn weaken_a_segment(sim: &SimStore, shop: &Workshop) {
-    let (fs, volume) = (&shop.fs, &shop.volume);
+fn weaken_a_segment(sim: &SimStore, store: &OpenStore) {
+    let (fs, volume) = (&store.fs, &store.volume);
     let rotten = file(fs, ROOT, b"rotten", 24_000);
     volume.commit_fully().unwrap();
     sim.set_present(&[MISSED], false);
@@ -243,8 +243,8 @@ fn weaken_a_segment(sim: &SimStore, shop: &Workshop) {
     fs.read(rotten, 0, &mut [0; 24_000]).unwrap();
 }
 
-fn change_files(shop: &Workshop) {
-    let fs = &shop.fs;
+fn change_files(store: &OpenStore) {
+    let fs = &store.fs;
     let large = fs.resolve(b"large").unwrap();
     write(fs, large, 500_000, 4, 6000);
     let (punch, extend) = (true, false);
@@ -255,7 +255,7 @@ fn change_files(shop: &Workshop) {
     fs.rename(from, to, Rename::default()).unwrap();
     file(fs, ROOT, b"orphan", 200);
     fs.unlink(ROOT, b"orphan").unwrap();
-    shop.volume.commit_fully().unwrap();
+    store.volume.commit_fully().unwrap();
 
     // Each small fsync leaves its bytes in the journal. The file's one extent spans both.
     let staged = file(fs, ROOT, b"staged", 5000);

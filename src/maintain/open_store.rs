@@ -1,6 +1,6 @@
 //! An open store, and the jobs that are running on it.
 //!
-//! Once [`Workshop::close`] returns, no job is running and none can start, so the volume may be
+//! Once [`OpenStore::close`] returns, no job is running and none can start, so the volume may be
 //! closed.
 
 use std::collections::BTreeMap;
@@ -19,7 +19,7 @@ use crate::volume::Volume;
 /// Each of these counts on the members staying as they are, so only one runs at a time.
 const CHANGE_MEMBERS: [&str; 2] = [Replace::NAME, Reshape::NAME];
 
-pub(crate) struct Workshop {
+pub(crate) struct OpenStore {
     pub volume: Arc<Volume>,
     pub fs: Arc<Fs>,
     /// The STORE folder.
@@ -46,7 +46,7 @@ struct Running {
     progress: Option<Progress>,
 }
 
-impl Workshop {
+impl OpenStore {
     pub fn new(volume: Arc<Volume>, fs: Arc<Fs>, path: PathBuf, heal: Option<Heal>) -> Self {
         Self {
             volume,

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use super::checks::{check_apart, check_empty_disk, check_empty_store, check_place, stranger_in};
 use super::made::Made;
 use super::paths::{self, as_written};
-use super::{INDEX, LOG, OLDER_LOG, Site, SiteLock, places, shard_name};
+use super::{INDEX, LOG, OLDER_LOG, StoreDir, StoreLock, places, shard_name};
 use crate::error::{Error, ErrorKind, Result};
 use crate::lrc::Code;
 use crate::volume::config::{Config, path_text};
 use crate::volume::{Env, Volume};
 
-impl Site {
+impl StoreDir {
     /// Creates a store with a shard in each of `disks`, or given none, inside `store`. Folders
     /// that exist must be empty.
     pub fn init(store: &Path, disks: &[PathBuf], code: &Code) -> Result<()> {
@@ -79,7 +79,7 @@ impl Plan {
 
     fn check_store(&self) -> Result<()> {
         let store = &self.store;
-        if Site::exists(store) {
+        if StoreDir::exists(store) {
             return Err(Error::refused(format!(
                 "{store:?} already holds a store, which is never overwritten; \
                  mount it with `lrcfs`, or choose another folder"
@@ -96,7 +96,7 @@ impl Plan {
 
     fn create(&self, code: &Code, made: &mut Made) -> Result<()> {
         made.folder(&self.store, 0o700)?;
-        made.lock = Some(SiteLock::take(&self.store)?);
+        made.lock = Some(StoreLock::take(&self.store)?);
         self.check_store()?;
         made.folder(&self.store.join(INDEX), 0o700)?;
         let places = places(&self.store, &self.written);

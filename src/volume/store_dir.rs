@@ -42,16 +42,16 @@ pub const OLDER_LOG: &str = "lrcfs.log.1";
 const CONFIG_LIMIT: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Site {
+pub(crate) struct StoreDir {
     path: PathBuf,
     config: Config,
 }
 
 /// Keeps every other process out of a store until it is dropped.
 #[derive(Debug)]
-pub(crate) struct SiteLock(File);
+pub(crate) struct StoreLock(File);
 
-impl SiteLock {
+impl StoreLock {
     fn take(store: &Path) -> Result<Self> {
         let failed = |cause| Error::io(format_args!("lock {store:?}"), &cause);
         let folder = File::open(store).map_err(failed)?;
@@ -69,14 +69,14 @@ impl SiteLock {
     }
 }
 
-impl Drop for SiteLock {
+impl Drop for StoreLock {
     fn drop(&mut self) {
         // Closing is not enough while a child that was just forked shares the descriptor.
         let _ = self.0.unlock();
     }
 }
 
-impl Site {
+impl StoreDir {
     /// Whether `store` holds a store, sound or not.
     pub fn exists(store: &Path) -> bool {
         let holds_shard = |name: &PathBuf| store.join(name).join(LABEL).exists();
@@ -105,8 +105,8 @@ impl Site {
     }
 
     /// Fails with `InUse` instead of waiting.
-    pub fn lock(&self) -> Result<SiteLock> {
-        SiteLock::take(&self.path)
+    pub fn lock(&self) -> Result<StoreLock> {
+        StoreLock::take(&self.path)
     }
 
     /// Absolute, with no links.
@@ -208,7 +208,7 @@ fn config_from_folders(store: &Path) -> Result<Config> {
             "{store:?} is one disk of a store; name the folder that holds its {CONFIG} instead"
         )));
     }
-    if !Site::exists(store) {
+    if !StoreDir::exists(store) {
         return Err(no_store(store, "it has no lrcfs.toml and no shard"));
     }
     log::warn!("{store:?} has no {CONFIG}; using its shard folders and the default settings");
@@ -254,7 +254,7 @@ fn existing_mount_point(point: &Path) -> Result<PathBuf> {
 }
 
 fn refuse_store(point: &Path) -> Result<()> {
-    if Site::exists(point) {
+    if StoreDir::exists(point) {
         return Err(Error::refused(format!(
             "the mount point {point:?} holds a store, which a mount would hide; \
              STORE comes first, and then an empty directory to mount it on"

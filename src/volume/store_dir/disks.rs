@@ -10,7 +10,7 @@ use toml_edit::{Array, DocumentMut, RawString, Value};
 use super::checks::{check_apart, check_place, stranger_in};
 use super::made::sync_parent;
 use super::paths::{self, as_written};
-use super::{CONFIG, LABEL, Site, places, read_small, unreadable};
+use super::{CONFIG, LABEL, StoreDir, places, read_small, unreadable};
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::names::{DATA, META, UNFINISHED};
@@ -29,7 +29,7 @@ pub(crate) trait DiskList {
     }
 }
 
-impl DiskList for Site {
+impl DiskList for StoreDir {
     fn add_disk(&mut self, path: &Path) -> Result<()> {
         let text = path_text(path)?;
         self.edit_disks(|disks, listed| {
@@ -53,7 +53,7 @@ impl DiskList for Site {
     }
 }
 
-impl Site {
+impl StoreDir {
     /// The place of a new disk in `folder`, which may be a path that is listed already. Refuses
     /// one that overlaps the store, another disk or the mount, or holds what no shard would.
     /// Whose shard it may hold is for the volume to judge. Writes nothing.
@@ -194,12 +194,12 @@ mod tests {
     fn edited(bytes: &[u8]) -> String {
         let store = tempfile::tempdir().unwrap();
         fs::write(store.path().join(CONFIG), bytes).unwrap();
-        let mut site = Site::open(store.path()).unwrap();
+        let mut store_dir = StoreDir::open(store.path()).unwrap();
         for _ in 0..2 {
-            site.add_disk(Path::new("new")).unwrap();
-            site.remove_disk(Path::new("b")).unwrap();
+            store_dir.add_disk(Path::new("new")).unwrap();
+            store_dir.remove_disk(Path::new("b")).unwrap();
         }
-        assert_eq!(site.config.disks, ["a", "new"].map(PathBuf::from));
+        assert_eq!(store_dir.config.disks, ["a", "new"].map(PathBuf::from));
         fs::read_to_string(store.path().join(CONFIG)).unwrap()
     }
 

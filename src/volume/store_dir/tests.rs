@@ -28,7 +28,7 @@ impl Scratch {
 
     fn init(&self, store: &str, disks: &[&str]) -> Result<()> {
         let disks: Vec<_> = disks.iter().map(|disk| self.at(disk)).collect();
-        Site::init(&self.at(store), &disks, &code())
+        StoreDir::init(&self.at(store), &disks, &code())
     }
 
     #[track_caller]
@@ -70,12 +70,17 @@ fn assert_says<T: std::fmt::Debug>(outcome: Result<T>, wanted: &str) {
     assert!(message.contains(wanted), "{message}");
 }
 
-fn opens(store: &Path) -> Site {
-    let site = Site::open(store).unwrap();
-    let volume = Volume::open(site.setup(Access::ReadWrite)).unwrap();
-    assert!(site.config().store.is_none_or(|id| id == volume.store_id()));
+fn opens(store: &Path) -> StoreDir {
+    let store_dir = StoreDir::open(store).unwrap();
+    let volume = Volume::open(store_dir.setup(Access::ReadWrite)).unwrap();
+    assert!(
+        store_dir
+            .config()
+            .store
+            .is_none_or(|id| id == volume.store_id())
+    );
     volume.close().unwrap();
-    site
+    store_dir
 }
 
 #[test]
@@ -99,10 +104,10 @@ fn disks_may_be_new_linked_or_inside_the_store_and_may_hold_lost_and_found() {
     scratch
         .init("store", &["link/", "new", "store/own"])
         .unwrap();
-    let site = opens(&scratch.at("store"));
+    let store_dir = opens(&scratch.at("store"));
     let written = [scratch.at("link"), scratch.at("new"), "own".into()];
-    assert_eq!(site.config().disks, written);
-    let names = fs::read_dir(site.path()).unwrap();
+    assert_eq!(store_dir.config().disks, written);
+    let names = fs::read_dir(store_dir.path()).unwrap();
     let names: BTreeSet<_> = names.map(|entry| entry.unwrap().file_name()).collect();
     assert_eq!(Vec::from_iter(names), [INDEX, CONFIG, "own"]);
 }
@@ -146,7 +151,7 @@ fn init_refuses_disks_that_are_not_n_separate_folders() {
 
     let disks = [b"a", b"b", b"\xff"].map(|name| scratch.at(OsStr::from_bytes(name)));
     assert_says(
-        Site::init(&scratch.at("store"), &disks, &code()),
+        StoreDir::init(&scratch.at("store"), &disks, &code()),
         "not UTF-8",
     );
 }
@@ -167,26 +172,29 @@ fn an_init_that_fails_midway_takes_back_what_it_made() {
 fn a_path_that_is_no_store_is_told_apart() {
     let scratch = Scratch::new();
     scratch.init("store", &[]).unwrap();
-    assert_says(Site::open(&scratch.at("none")), "it does not exist");
-    assert_says(Site::open(&scratch.folder("empty")), "no lrcfs.toml");
-    assert_says(Site::open(&scratch.at("store/lrcfs.toml")), "not a folder");
+    assert_says(StoreDir::open(&scratch.at("none")), "it does not exist");
+    assert_says(StoreDir::open(&scratch.folder("empty")), "no lrcfs.toml");
     assert_says(
-        Site::open(&scratch.at("store/shard-00")),
+        StoreDir::open(&scratch.at("store/lrcfs.toml")),
+        "not a folder",
+    );
+    assert_says(
+        StoreDir::open(&scratch.at("store/shard-00")),
         "is one disk of a store",
     );
     scratch.folder("odd/lrcfs.toml");
-    assert_says(Site::open(&scratch.at("odd")), "not a small text file");
+    assert_says(StoreDir::open(&scratch.at("odd")), "not a small text file");
 }
 
 #[test]
 fn a_store_has_one_lock() {
     let scratch = Scratch::new();
     scratch.init("store", &[]).unwrap();
-    let site = Site::open(&scratch.at("store")).unwrap();
-    let lock = site.lock().unwrap();
-    assert_eq!(site.lock().unwrap_err().kind(), ErrorKind::InUse);
+    let store_dir = StoreDir::open(&scratch.at("store")).unwrap();
+    let lock = store_dir.lock().unwrap();
+    assert_eq!(store_dir.lock().unwrap_err().kind(), ErrorKind::InUse);
     drop(lock);
-    site.lock().unwrap();
+    store_dir.lock().unwrap();
 }
 
 #[test]
@@ -194,9 +202,10 @@ fn a_mount_point_is_a_directory_apart_from_the_store_and_its_disks() {
     let scratch = Scratch::new();
     symlink(scratch.folder("bay/a"), scratch.at("link")).unwrap();
     scratch.init("top/store", &["link", "b", "c"]).unwrap();
-    let site = Site::open(&scratch.at("top/store")).unwrap();
-    let check = |name| site.check_mount_point(&scratch.at(name));
-    site.check_mount_point(&scratch.folder("top/store2"))
+    let store_dir = StoreDir::open(&scratch.at("top/store")).unwrap();
+    let check = |name| store_dir.check_mount_point(&scratch.at(name));
+    store_dir
+        .check_mount_point(&scratch.folder("top/store2"))
         .unwrap();
     assert_says(check("none"), "does not exist");
     assert_says(check("b/label"), "not a directory");
@@ -207,7 +216,8 @@ fn a_mount_point_is_a_directory_apart_from_the_store_and_its_disks() {
         assert_says(check(name), "overlaps the disk");
     }
 
-    let planned = |name| Site::check_planned_mount_point(&scratch.at("x/store"), &scratch.at(name));
+    let planned =
+        |name| StoreDir::check_planned_mount_point(&scratch.at("x/store"), &scratch.at(name));
     planned("x/mnt").unwrap();
     assert_says(planned("x/store/mnt"), "overlaps the store");
     assert_says(planned("x"), "overlaps the store");

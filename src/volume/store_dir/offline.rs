@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use super::disks::rewrite;
 use super::made::sync_parent;
-use super::{OFFLINE, Site, read_small};
+use super::{OFFLINE, StoreDir, read_small};
 use crate::error::{Error, Result};
 
-impl Site {
+impl StoreDir {
     /// A list that cannot be read is empty. That only lets the store use disks of its own.
     pub(super) fn offline_disks(&self) -> Vec<PathBuf> {
         let file = self.path.join(OFFLINE);

@@ -14,15 +14,15 @@ const GLANCE: Duration = Duration::from_millis(50);
 
 type Answer<T> = (usize, io::Result<T>);
 
-/// Jobs that give a `T`, each known by a tag. Dropping the batch lets them run on.
-pub(crate) struct Batch<Tag, T> {
+/// Jobs that give a `T`, each known by a tag. Dropping the calls lets them run on.
+pub(crate) struct Calls<Tag, T> {
     sender: Sender<Answer<T>>,
     answers: Receiver<Answer<T>>,
     jobs: Vec<Option<(Tag, Arc<Drive>, Lane)>>,
     waiting: usize,
 }
 
-impl<Tag, T> Default for Batch<Tag, T> {
+impl<Tag, T> Default for Calls<Tag, T> {
     fn default() -> Self {
         let (sender, answers) = crossbeam_channel::unbounded();
         Self {
@@ -34,7 +34,7 @@ impl<Tag, T> Default for Batch<Tag, T> {
     }
 }
 
-impl<Tag, T: Send + 'static> Batch<Tag, T> {
+impl<Tag, T: Send + 'static> Calls<Tag, T> {
     pub fn start(
         &mut self,
         tag: Tag,

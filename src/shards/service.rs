@@ -1,7 +1,7 @@
 //! A disk's time in service.
 //!
-//! The first write or sync that fails ends the tenure, and every later job of that tenure is
-//! skipped. So whatever a live tenure has synced is on its disk with nothing missing before it.
+//! The first write or sync that fails ends it, and every job that was queued in it is then skipped.
+//! So whatever a disk has synced while in service is there with nothing missing before it.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::peers::SLOW;
 use super::set::Events;
-use super::{Batch, Drive, Lane, is_full, not_answering};
+use super::{Calls, Drive, Lane, is_full, not_answering};
 use crate::disk::{Disk, is_shortage};
 use crate::error::{Error, ErrorKind};
 use crate::format::ids::Shard;
@@ -19,7 +19,7 @@ use crate::lock::Mutex;
 /// How late one call may be before its disk is taken out.
 pub(crate) const WRITE_PATIENCE: Duration = Duration::from_secs(15);
 
-pub(crate) struct Tenure {
+pub(crate) struct Service {
     pub label: Label,
     pub drive: Arc<Drive>,
     /// What the disk's state file holds.
@@ -28,7 +28,7 @@ pub(crate) struct Tenure {
     pub(super) events: Arc<Events>,
 }
 
-impl Tenure {
+impl Service {
     pub fn shard(&self) -> Shard {
         self.label.shard
     }
@@ -95,37 +95,37 @@ impl Tenure {
 
 /// Jobs that change disks in service.
 #[derive(Default)]
-pub(crate) struct Writes(Batch<Arc<Tenure>, ()>);
+pub(crate) struct Writes(Calls<Arc<Service>, ()>);
 
 impl Writes {
-    /// Starts a job whose failure ends the tenure.
+    /// Starts a job whose failure takes the disk out of service.
     pub fn start(
         &mut self,
-        tenure: &Arc<Tenure>,
+        service: &Arc<Service>,
         lane: Lane,
         job: impl FnOnce(&dyn Disk) -> io::Result<()> + Send + 'static,
     ) {
-        self.start_sparing(tenure, lane, |_| false, job);
+        self.start_sparing(service, lane, |_| false, job);
     }
 
     /// Starts a job that may find the disk full and leave it in service.
     pub fn attempt(
         &mut self,
-        tenure: &Arc<Tenure>,
+        service: &Arc<Service>,
         lane: Lane,
         job: impl FnOnce(&dyn Disk) -> io::Result<()> + Send + 'static,
     ) {
-        self.start_sparing(tenure, lane, is_full, job);
+        self.start_sparing(service, lane, is_full, job);
     }
 
     fn start_sparing(
         &mut self,
-        tenure: &Arc<Tenure>,
+        service: &Arc<Service>,
         lane: Lane,
         spared: fn(&io::Error) -> bool,
         job: impl FnOnce(&dyn Disk) -> io::Result<()> + Send + 'static,
     ) {
-        let own = tenure.clone();
+        let own = service.clone();
         let guarded = move |disk: &dyn Disk| match own.ended.get() {
             Some((_, why)) => Err(io::Error::other(why.clone())),
             None => job(disk).inspect_err(|error| {
@@ -134,7 +134,7 @@ impl Writes {
                 }
             }),
         };
-        self.0.start(tenure.clone(), &tenure.drive, lane, guarded);
+        self.0.start(service.clone(), &service.drive, lane, guarded);
     }
 
     pub fn started(&self) -> usize {
@@ -146,28 +146,28 @@ impl Writes {
     }
 
     /// The next job to end, or `None` if none does in a short while.
-    pub fn glance(&mut self) -> Option<(Arc<Tenure>, io::Result<()>)> {
-        let (tenure, result) = self.0.glance(|tenure, drive, lane| {
+    pub fn glance(&mut self) -> Option<(Arc<Service>, io::Result<()>)> {
+        let (service, result) = self.0.glance(|service, drive, lane| {
             let is_slow = drive.stalled(lane) >= SLOW;
             if is_slow {
-                tenure.judge();
+                service.judge();
             }
-            is_slow && !tenure.is_live()
+            is_slow && !service.is_live()
         })?;
         if let Err(error) = &result
             && !is_full(error)
         {
-            tenure.end(error);
+            service.end(error);
         }
-        Some((tenure, result))
+        Some((service, result))
     }
 
     pub fn wait(mut self) -> Outcome {
         let mut outcome = Outcome::default();
         while self.waiting() > 0 {
             match self.glance() {
-                Some((tenure, Ok(()))) => outcome.done.push(tenure),
-                Some((tenure, Err(error))) if is_full(&error) => outcome.full.push(tenure),
+                Some((service, Ok(()))) => outcome.done.push(service),
+                Some((service, Err(error))) if is_full(&error) => outcome.full.push(service),
                 _ => {}
             }
         }
@@ -176,13 +176,13 @@ impl Writes {
 
     /// Runs the same job on each disk, and waits.
     pub fn each(
-        tenures: &[Arc<Tenure>],
+        services: &[Arc<Service>],
         lane: Lane,
         job: impl Fn(&dyn Disk) -> io::Result<()> + Clone + Send + 'static,
     ) -> Outcome {
         let mut writes = Self::default();
-        for tenure in tenures {
-            writes.attempt(tenure, lane, job.clone());
+        for service in services {
+            writes.attempt(service, lane, job.clone());
         }
         writes.wait()
     }
@@ -191,6 +191,6 @@ impl Writes {
 /// The disks on which a job succeeded, and those that had no room for it.
 #[derive(Default)]
 pub(crate) struct Outcome {
-    pub done: Vec<Arc<Tenure>>,
-    pub full: Vec<Arc<Tenure>>,
+    pub done: Vec<Arc<Service>>,
+    pub full: Vec<Arc<Service>>,
 }

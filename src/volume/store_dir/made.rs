@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use super::{CONFIG, DRAFT, LABEL, SiteLock};
+use super::{CONFIG, DRAFT, LABEL, StoreLock};
 use crate::error::{Error, Result};
 use crate::format::names::{DATA, META};
 
@@ -18,7 +18,7 @@ pub(super) struct Made {
     pub shards: Vec<PathBuf>,
     files: Vec<PathBuf>,
     /// Held until all is done or taken back.
-    pub lock: Option<SiteLock>,
+    pub lock: Option<StoreLock>,
 }
 
 impl Made {

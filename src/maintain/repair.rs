@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::verdict::takes_writes;
-use super::{Job, Workshop, text};
+use super::{Job, OpenStore, text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
-use crate::volume::{Condition, Mend, Mended, Readmit, Survey, WeakSegment};
+use crate::volume::{Condition, Readmit, RepairMode, Survey, Tally, WeakSegment};
 
 /// What a command read and wrote.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,8 +39,8 @@ pub struct DiskTraffic {
 }
 
 impl Traffic {
-    pub(super) fn of(mended: &Mended) -> Self {
-        let counts = [&mended.read, &mended.damaged, &mended.repaired];
+    pub(super) fn of(tally: &Tally) -> Self {
+        let counts = [&tally.read, &tally.damaged, &tally.repaired];
         let shards: BTreeSet<Shard> = counts.into_iter().flat_map(touched).collect();
         let disk = |shard: Shard| {
             let [read_bytes, damaged_bytes, repaired_bytes] =
@@ -53,9 +53,9 @@ impl Traffic {
             }
         };
         Self {
-            read_bytes: mended.read.values().sum(),
-            damaged_bytes: mended.damaged.values().sum(),
-            repaired_bytes: mended.repaired.values().sum(),
+            read_bytes: tally.read.values().sum(),
+            damaged_bytes: tally.damaged.values().sum(),
+            repaired_bytes: tally.repaired.values().sum(),
             disks: shards.into_iter().map(disk).collect(),
         }
     }
@@ -76,11 +76,11 @@ pub(super) struct Prepared {
 
 /// Readies the store for a repair of `only`, or of every shard. Disks that rule out writing are
 /// the store's state, and go in the report.
-pub(super) fn prepare(shop: &Workshop, only: Option<Shard>) -> Result<Prepared> {
-    let volume = &shop.volume;
-    let readmitted = readmit(shop, Readmit::Recreate(only))?;
+pub(super) fn prepare(store: &OpenStore, only: Option<Shard>) -> Result<Prepared> {
+    let volume = &store.volume;
+    let readmitted = readmit(store, Readmit::Recreate(only))?;
     let survey = volume.survey()?;
-    let obstacle = obstacle(shop, &survey)?;
+    let obstacle = obstacle(store, &survey)?;
     Ok(Prepared {
         survey,
         readmitted,
@@ -89,12 +89,12 @@ pub(super) fn prepare(shop: &Workshop, only: Option<Shard>) -> Result<Prepared> 
 }
 
 /// Why the store cannot be changed. A read-only mount of a writable store is an error.
-pub(super) fn obstacle(shop: &Workshop, survey: &Survey) -> Result<Option<String>> {
-    if shop.volume.is_read_only() && takes_writes(survey) && survey.lost.is_empty() {
+pub(super) fn obstacle(store: &OpenStore, survey: &Survey) -> Result<Option<String>> {
+    if store.volume.is_read_only() && takes_writes(survey) && survey.lost.is_empty() {
         let message = format!(
             "the store is mounted read-only, so nothing can be changed; run `lrcfs-admin unmount \
              {}` first",
-            text::shell_word(&shop.path)
+            text::shell_word(&store.path)
         );
         return Err(Error::new(ErrorKind::ReadOnly, message));
     }
@@ -102,7 +102,7 @@ pub(super) fn obstacle(shop: &Workshop, survey: &Survey) -> Result<Option<String
         Some("the disks that are present cannot decode the store".to_owned())
     } else if !survey.majority {
         Some("half of the disks or fewer are present".to_owned())
-    } else if shop.volume.is_read_only() {
+    } else if store.volume.is_read_only() {
         Some("some data cannot be decoded, and the store is open read-only".to_owned())
     } else {
         survey.failure.as_ref().map(ToString::to_string)
@@ -112,11 +112,11 @@ pub(super) fn obstacle(shop: &Workshop, survey: &Survey) -> Result<Option<String
 /// Takes out the disks that have gone, and takes back those that `how` allows.
 ///
 /// Too few disks are no error here: a survey says so, and more of them may come back.
-pub(super) fn readmit(shop: &Workshop, how: Readmit) -> Result<Vec<u16>> {
-    if !shop.volume.may_write() {
-        return shop.volume.refresh().map(|()| Vec::new());
+pub(super) fn readmit(store: &OpenStore, how: Readmit) -> Result<Vec<u16>> {
+    if !store.volume.may_write() {
+        return store.volume.refresh().map(|()| Vec::new());
     }
-    match shop.volume.readmit(how) {
+    match store.volume.readmit(how) {
         Ok(shards) => Ok(shards.iter().map(|shard| shard.0).collect()),
         Err(error) if matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) => {
             Ok(Vec::new())
@@ -130,31 +130,31 @@ pub(super) fn pieces(
     job: &mut Job<'_>,
     segments: &[&WeakSegment],
     only: Option<Shard>,
-) -> Result<Mended> {
-    let volume = &job.shop.volume;
+) -> Result<Tally> {
+    let volume = &job.store.volume;
     job.expect(segments.iter().map(|segment| segment.read_bytes).sum());
-    let mut all = Mended::default();
+    let mut all = Tally::default();
     for segment in segments {
         all.absorb(job.step(segment.read_bytes, |pace| {
-            volume.mend(segment.id, Mend::Restore(only), pace)
+            volume.repair(segment.id, RepairMode::Rebuild(only), pace)
         })?);
     }
     Ok(all)
 }
 
 /// Restores what `shard`, which is in service, still lacks.
-pub(super) fn shard(job: &mut Job<'_>, survey: &Survey, shard: Shard) -> Result<Mended> {
+pub(super) fn shard(job: &mut Job<'_>, survey: &Survey, shard: Shard) -> Result<Tally> {
     let is_wanted = |weak: &&WeakSegment| weak.decodes && weak.shards.contains(&shard);
     let segments: Vec<_> = survey.weak.iter().filter(is_wanted).collect();
-    let mended = pieces(job, &segments, Some(shard))?;
-    job.shop.volume.commit()?;
-    Ok(mended)
+    let tally = pieces(job, &segments, Some(shard))?;
+    job.store.volume.commit()?;
+    Ok(tally)
 }
 
 /// Verifies the labels, journal and checkpoint on every disk.
-pub(super) fn metadata(job: &mut Job<'_>, repair: bool) -> Result<Mended> {
-    let volume = &job.shop.volume;
-    job.step(0, |pace| volume.mend_metadata(repair, pace))
+pub(super) fn metadata(job: &mut Job<'_>, repair: bool) -> Result<Tally> {
+    let volume = &job.store.volume;
+    job.step(0, |pace| volume.repair_metadata(repair, pace))
 }
 
 /// Whether a disk that is present has a flaw which no weak segment explains.
@@ -168,11 +168,11 @@ pub(super) fn metadata_is_suspect(survey: &Survey, only: Option<Shard>) -> bool 
 }
 
 /// Logs in one line what some work repaired, if anything.
-pub(super) fn log_repairs(work: &str, mended: &Mended) {
+pub(super) fn log_repairs(work: &str, tally: &Tally) {
     let size = |bytes: &BTreeMap<Shard, u64>| bytesize::ByteSize(bytes.values().sum());
     let names = |bytes| text::shards(touched(bytes).map(|shard| shard.0));
-    if touched(&mended.repaired).next().is_some() {
-        let (repaired, read) = (&mended.repaired, &mended.read);
+    if touched(&tally.repaired).next().is_some() {
+        let (repaired, read) = (&tally.repaired, &tally.read);
         log::info!(
             "{work} rewrote {} of {}, reading {}",
             size(repaired),

@@ -4,10 +4,10 @@ use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 
-use super::{CONFIG, CONFIG_LIMIT, Config, Site, unreadable};
+use super::{CONFIG, CONFIG_LIMIT, Config, StoreDir, unreadable};
 use crate::error::{Error, Result};
 
-impl Site {
+impl StoreDir {
     /// `on_health_change`, unless someone besides this user and root could have written it.
     pub fn trusted_hook(&self) -> Result<Option<String>> {
         if self.config.on_health_change.is_none() {

@@ -47,14 +47,14 @@ pub(super) struct Schedule {
 
 impl Volume {
     /// Does what is due, and returns how soon to call again. `None` means once the bell rings.
-    pub fn tend(&self) -> Option<Duration> {
+    pub fn run_due(&self) -> Option<Duration> {
         let now = self.env.elapsed();
         let is_past = |at: &mut Duration| now >= *at + IDLE_AFTER;
         if self.schedule.lock().last_read.take_if(is_past).is_some() {
             self.reader.forget();
         }
         if self.require_open_for_writing().is_ok() {
-            let result = self.tend_writes();
+            let result = self.run_due_writes();
             let complaint = result.as_ref().err().map(ToString::to_string);
             let mut schedule = self.schedule.lock();
             if let Some(error) = complaint
@@ -84,7 +84,7 @@ impl Volume {
     }
 
     /// Returns whether there is more to do at once.
-    fn tend_writes(&self) -> Result<bool> {
+    fn run_due_writes(&self) -> Result<bool> {
         if self.segments.has_changes() {
             self.note_change();
         }
@@ -136,7 +136,7 @@ impl Volume {
         (self.journal).checkpoint(&self.journal.hold_files(), &mut || self.between_frames())
     }
 
-    /// A commit that fails here is tried again, and reported, by the next call to `tend`.
+    /// A commit that fails here is tried again, and reported, by the next call to `run_due`.
     fn between_frames(&self) -> Result<()> {
         drop(self.commit_if_due());
         self.require_not_stopping()
@@ -260,7 +260,7 @@ impl Volume {
     }
 
     /// Makes a caller do the work that the background is behind with, which bounds memory.
-    pub(super) fn relieve(&self, need: Need) -> Result<()> {
+    pub(super) fn bound_memory(&self, need: Need) -> Result<()> {
         let index = self.index.read();
         let (pending, backlog) = (index.pending_bytes(), index.backlog_bytes());
         drop(index);
@@ -274,7 +274,7 @@ impl Volume {
             }
         }
         if pending >= COMMIT_AT {
-            self.tend_bell.ring();
+            self.due_bell.ring();
         }
         Ok(())
     }
@@ -283,7 +283,7 @@ impl Volume {
         let mut schedule = self.schedule.lock();
         if schedule.dirty_since.is_none() {
             schedule.dirty_since = Some(self.env.elapsed());
-            self.tend_bell.ring();
+            self.due_bell.ring();
         }
     }
 
@@ -307,7 +307,7 @@ impl Volume {
     pub(super) fn note_activity(&self) {
         let before = self.schedule.lock().last_write.replace(self.env.elapsed());
         if before.is_none() {
-            self.tend_bell.ring();
+            self.due_bell.ring();
         }
     }
 
@@ -316,7 +316,7 @@ impl Volume {
         schedule.transfers += 1;
         let before = schedule.last_read.replace(self.env.elapsed());
         if before.is_none() {
-            self.tend_bell.ring();
+            self.due_bell.ring();
         }
     }
 }

@@ -12,15 +12,15 @@ use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::format::label::MAX_LEN;
 use crate::shards::{
-    Batch, Identity, Lane, PROBE_PATIENCE, Probe, Standing, Writes, write_label, write_state,
+    Calls, Identity, Lane, PROBE_PATIENCE, Probe, Writes, write_label, write_state,
 };
-use crate::stripe::{Mended, Pace, Repair, Segment, Target};
+use crate::stripe::{Pace, Repair, Segment, Tally, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Mend {
+pub(crate) enum RepairMode {
     /// Rewrites what one shard, or any, is known to lack. That reads its group alone, unless the
     /// segment has rot.
-    Restore(Option<Shard>),
+    Rebuild(Option<Shard>),
     /// Reads every piece, and checks the parity.
     Scrub { repair: bool },
 }
@@ -47,46 +47,46 @@ impl Volume {
     }
 
     /// A segment that is gone needs nothing.
-    pub fn mend(&self, id: SegmentId, how: Mend, pace: Pace) -> Result<Mended> {
-        let repairs = how != Mend::Scrub { repair: false };
-        let mending = &self.mending[id.serial as usize % self.mending.len()];
-        let _mending = repairs.then(|| self.haste.lock(mending));
+    pub fn repair(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {
+        let repairs = how != RepairMode::Scrub { repair: false };
+        let repairing = &self.repairing[id.serial as usize % self.repairing.len()];
+        let _repairing = repairs.then(|| self.haste.lock(repairing));
         if repairs {
             self.require_writable()?;
             self.finish_writing(id)?;
         }
-        let mut mended = self.pass(id, how, pace)?;
+        let mut tally = self.pass(id, how, pace)?;
         let is_rotten = |segment: Arc<Segment>| !segment.record.damaged.is_empty();
-        if matches!(how, Mend::Restore(_)) && self.segments.get(id).is_some_and(is_rotten) {
-            mended.lost.clear();
-            mended.absorb(self.pass(id, Mend::Scrub { repair: true }, pace)?);
+        if matches!(how, RepairMode::Rebuild(_)) && self.segments.get(id).is_some_and(is_rotten) {
+            tally.lost.clear();
+            tally.absorb(self.pass(id, RepairMode::Scrub { repair: true }, pace)?);
         }
         if self.segments.get(id).is_none() {
             // It was freed meanwhile, and its pieces wait for the next commit.
             self.note_change();
-            return Ok(Mended::default());
+            return Ok(Tally::default());
         }
-        let undecodable: Vec<_> = mended.lost.drain(..).map(|(_, range)| range).collect();
+        let undecodable: Vec<_> = tally.lost.drain(..).map(|(_, range)| range).collect();
         let is_beyond_repair = !undecodable.is_empty();
         let lost = self.in_use(id, undecodable)?;
-        // No file uses the rows that cannot be mended, so the rest can leave them behind.
+        // No file uses the rows that cannot be repaired, so the rest can leave them behind.
         if repairs && is_beyond_repair && lost.is_empty() && self.all_serve() {
             self.rewrite(id, &mut |bytes| {
                 self.require_all_serving().and_then(|()| pace(bytes))
             })?;
-            mended.repaired.clone_from(&mended.damaged);
+            tally.repaired.clone_from(&tally.damaged);
         }
-        mended.lost = lost.into_iter().map(|range| (id, range)).collect();
+        tally.lost = lost.into_iter().map(|range| (id, range)).collect();
         if self.segments.has_changes() && !self.is_read_only() {
             self.note_change();
         }
-        Ok(mended)
+        Ok(tally)
     }
 
-    fn pass(&self, id: SegmentId, how: Mend, pace: Pace) -> Result<Mended> {
+    fn pass(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {
         let _pin = self.segments.pin(id);
         let Some(segment) = self.segments.get(id).filter(|own| own.synced_rows > 0) else {
-            return Ok(Mended::default());
+            return Ok(Tally::default());
         };
         let mut targets = (self.shards.peers).unless_short(|| Ok(self.targets(&segment)))?;
         let held = |shard| {
@@ -102,32 +102,35 @@ impl Volume {
                 let known = segment.missed_from(segment.shards[own.position]);
                 own.lacks_from < known.unwrap_or(segment.synced_rows)
             };
-            (targets.iter_mut().filter(is_news)).for_each(|own| own.tenure = None);
+            (targets.iter_mut().filter(is_news)).for_each(|own| own.service = None);
         }
         match how {
-            Mend::Restore(_) if is_undecodable => {}
-            Mend::Restore(only) => targets.retain(|target| {
+            RepairMode::Rebuild(_) if is_undecodable => {}
+            RepairMode::Rebuild(only) => targets.retain(|target| {
                 let is_chosen = only.is_none_or(|only| only == segment.shards[target.position]);
-                is_chosen && target.tenure.is_some() && target.lacks_from < segment.synced_rows
+                is_chosen && target.service.is_some() && target.lacks_from < segment.synced_rows
             }),
-            Mend::Scrub { repair: true } => {}
-            Mend::Scrub { repair: false } => targets.iter_mut().for_each(|own| own.tenure = None),
+            RepairMode::Scrub { repair: true } => {}
+            RepairMode::Scrub { repair: false } => {
+                targets.iter_mut().for_each(|own| own.service = None)
+            }
         }
         if targets.is_empty() {
-            return Ok(Mended::default());
+            return Ok(Tally::default());
         }
         self.record_lacks(&segment, &targets)?;
-        let thorough = matches!(how, Mend::Scrub { .. });
+        let thorough = matches!(how, RepairMode::Scrub { .. });
         let repair = Repair::new(&self.shards, &self.segments, segment, targets, thorough);
-        let mut mended = repair.run(pace)?;
-        mended.rotten_files = self.files_in(&std::mem::take(&mut mended.rotten))?;
-        Ok(mended)
+        let mut tally = repair.run(pace)?;
+        tally.rotten_files = self.files_in(&std::mem::take(&mut tally.rotten))?;
+        Ok(tally)
     }
 
     /// Commits that pieces are short before they are written to. A repair that is cut off can
     /// leave a piece with its full length and not its full contents.
     fn record_lacks(&self, segment: &Segment, targets: &[Target]) -> Result<()> {
-        let is_short = |own: &&Target| own.tenure.is_some() && own.lacks_from < segment.synced_rows;
+        let is_short =
+            |own: &&Target| own.service.is_some() && own.lacks_from < segment.synced_rows;
         let is_news = self.segments.change(segment.id, |segment| {
             for target in targets.iter().filter(is_short) {
                 segment.add_missed(segment.shards[target.position], target.lacks_from);
@@ -141,11 +144,11 @@ impl Volume {
 
     /// What each disk that answers has of the segment, looked up by name and not from any cache.
     fn targets(&self, segment: &Segment) -> Vec<Target> {
-        let mut batch = Batch::default();
+        let mut calls = Calls::default();
         for (position, &shard) in segment.shards.iter().enumerate() {
             if let Some(drive) = self.shards.reader(shard) {
                 let file = segment.file.clone();
-                batch.start(position, &drive, Lane::Read, move |disk| {
+                calls.start(position, &drive, Lane::Read, move |disk| {
                     // A disk that has gone says nothing about its pieces.
                     disk.check()?;
                     disk.evict(&file);
@@ -163,28 +166,28 @@ impl Volume {
             let held = (len / BLOCK as u64).min(rows.into()) as u32;
             Some(Target {
                 position,
-                tenure: self.shards.tenure(shard),
+                service: self.shards.service(shard),
                 lacks_from: held.min(segment.missed_from(shard).unwrap_or(rows)),
                 is_missing,
             })
         };
-        let mut targets: Vec<Target> = batch.finish(PROBE_PATIENCE).filter_map(target).collect();
+        let mut targets: Vec<Target> = calls.finish(PROBE_PATIENCE).filter_map(target).collect();
         targets.sort_by_key(|target| target.position);
         targets
     }
 
     /// Verifies each disk's label, state, checkpoint and journal.
-    pub fn mend_metadata(&self, repair: bool, pace: Pace) -> Result<Mended> {
+    pub fn repair_metadata(&self, repair: bool, pace: Pace) -> Result<Tally> {
         if repair {
             self.require_open_for_writing()?;
         }
-        let mut mended = self.mend_labels(repair)?;
-        mended.absorb(self.journal.scrub(repair, pace)?);
-        Ok(mended)
+        let mut tally = self.repair_labels(repair)?;
+        tally.absorb(self.journal.scrub(repair, pace)?);
+        Ok(tally)
     }
 
-    fn mend_labels(&self, repair: bool) -> Result<Mended> {
-        let (_membership, mut mended) = (self.membership.lock(), Mended::default());
+    fn repair_labels(&self, repair: bool) -> Result<Tally> {
+        let (_membership, mut tally) = (self.membership.lock(), Tally::default());
         let mut writes = Writes::default();
         for seen in self.look(Probe::Verify)?.members {
             let Some((_, finding)) = seen.place else {
@@ -192,21 +195,21 @@ impl Volume {
             };
             let is_bad = matches!(&finding.identity, Identity::Labelled { label_is_sound, state, .. }
                 if !label_is_sound || state.is_none());
-            if !is_bad || seen.standing != Standing::Present {
+            if !is_bad || !seen.condition.is_present() {
                 continue;
             }
-            mended.damaged.insert(seen.shard, MAX_LEN as u64);
-            if let Some(tenure) = self.shards.tenure(seen.shard).filter(|_| repair) {
-                let (label, state) = (tenure.label, tenure.state.lock().clone());
-                writes.attempt(&tenure, Lane::Upkeep, move |disk| {
+            tally.damaged.insert(seen.shard, MAX_LEN as u64);
+            if let Some(service) = self.shards.service(seen.shard).filter(|_| repair) {
+                let (label, state) = (service.label, service.state.lock().clone());
+                writes.attempt(&service, Lane::Upkeep, move |disk| {
                     write_state(disk, &label, &state)?;
                     write_label(disk, &label)
                 });
             }
         }
         let repaired = writes.wait().done.into_iter();
-        (mended.repaired).extend(repaired.map(|tenure| (tenure.shard(), MAX_LEN as u64)));
-        Ok(mended)
+        (tally.repaired).extend(repaired.map(|service| (service.shard(), MAX_LEN as u64)));
+        Ok(tally)
     }
 
     /// The files in `ranges` that really cannot be read. A survey trusts no piece that a disk may

@@ -8,7 +8,7 @@ use super::checks::{check_apart, check_empty_store, check_place};
 use super::made::Made;
 use super::paths::{self, as_written};
 use super::{
-    CONFIG, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, Site, SiteLock, places, read_small,
+    CONFIG, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, StoreDir, StoreLock, places, read_small,
     unreadable,
 };
 use crate::error::{Error, ErrorKind, Result};
@@ -17,7 +17,7 @@ use crate::format::label::{Label, Unreadable};
 use crate::volume::config::Config;
 use crate::volume::{Env, Volume};
 
-impl Site {
+impl StoreDir {
     /// Writes an `lrcfs.toml` that lists exactly `disks`, in the order of their shards.
     pub fn import(store: &Path, disks: &[PathBuf]) -> Result<()> {
         let is_empty = |path: &Path| path.as_os_str().is_empty();
@@ -63,7 +63,7 @@ impl Site {
 
 fn create(store: &Path, settings: &str, made: &mut Made) -> Result<()> {
     made.folder(store, 0o700)?;
-    made.lock = Some(SiteLock::take(store)?);
+    made.lock = Some(StoreLock::take(store)?);
     refuse_existing(store)?;
     made.folder(&store.join(INDEX), 0o700)?;
     made.config(store, settings)

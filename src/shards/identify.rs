@@ -12,9 +12,9 @@ use crate::format::roster::{Member, Roster};
 pub(crate) struct Claim<'a> {
     pub path: &'a Path,
     pub finding: &'a Finding,
-    /// How far its journal goes. Of two copies of a disk, the one that is further is seated.
+    /// How far its journal goes. Of two copies of a disk, the one that is further is the member.
     pub head: Option<Position>,
-    /// It is in service, and keeps its seat against any other copy.
+    /// It is in service, and stays the member whatever other copy appears.
     pub serves: bool,
     /// The shard that has been read from it, which it keeps for as long as it says nothing else.
     pub held: Option<Shard>,
@@ -22,32 +22,48 @@ pub(crate) struct Claim<'a> {
     pub diverged: bool,
 }
 
+/// How a member's disk stands. Its label can only say that it is `Sound`; a survey of what it holds
+/// may find it `Stale` or `Damaged`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
-    /// The member itself, known by its label.
-    Present,
+pub(crate) enum Condition {
+    Sound,
+    /// It is there, and lacks metadata or pieces.
+    Stale,
+    /// It has known rot, or a bad label.
+    Damaged,
     /// No label is there. It may be recreated if it is where the member was last seen.
-    Vacant {
-        at_home: bool,
+    Missing {
+        recreatable: bool,
     },
     /// Something else is there, and is left alone.
     Foreign(String),
-    /// This user may not open it.
+    /// This user may not open it, or some of its files.
     Denied,
     Offline,
     Failed(String),
     NotAnswering,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Seat {
-    /// The folder, as an index into the claims.
-    pub place: Option<usize>,
-    pub standing: Standing,
+impl Condition {
+    /// Whether the disk is there and answers, whatever it lacks.
+    pub fn is_present(&self) -> bool {
+        matches!(self, Self::Sound | Self::Stale | Self::Damaged)
+    }
 }
 
-/// A seat for each member, in the roster's order.
-pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Seat> {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Identified {
+    /// The folder, as an index into the claims.
+    pub place: Option<usize>,
+    pub condition: Condition,
+}
+
+/// The folder and condition of each member, in the roster's order.
+pub(crate) fn identify_members(
+    store: StoreId,
+    roster: &Roster,
+    claims: &[Claim],
+) -> Vec<Identified> {
     let was_at = |member: &Member, at: usize| member.was_at(claims[at].path);
     let rank = |member: &Member, at: usize| {
         let Claim { serves, head, .. } = claims[at];
@@ -99,12 +115,12 @@ pub(crate) fn seat(store: StoreId, roster: &Roster, claims: &[Claim]) -> Vec<Sea
 
     (roster.members.iter().zip(places).zip(&labelled))
         .map(|((member, place), labelled)| {
-            let standing = match place {
-                _ if labelled.is_some() => Standing::Present,
-                Some(at) => standing_of(store, roster, &claims[at], at_home(member, at)),
-                None => Standing::Vacant { at_home: false },
+            let condition = match place {
+                _ if labelled.is_some() => Condition::Sound,
+                Some(at) => condition_of(store, roster, &claims[at], at_home(member, at)),
+                None => Condition::Missing { recreatable: false },
             };
-            Seat { place, standing }
+            Identified { place, condition }
         })
         .collect()
 }
@@ -115,8 +131,8 @@ fn is_member(store: StoreId, member: &Member, claim: &Claim) -> bool {
         && label.is_some_and(|label| label.store == store && member.has_disk(label.disk))
 }
 
-fn standing_of(store: StoreId, roster: &Roster, claim: &Claim, at_home: bool) -> Standing {
-    let foreign = |why: &str| Standing::Foreign(why.to_owned());
+fn condition_of(store: StoreId, roster: &Roster, claim: &Claim, at_home: bool) -> Condition {
+    let foreign = |why: &str| Condition::Foreign(why.to_owned());
     let is_anothers = |name: &String| PieceName::is_of_another_store(name, store);
     match &claim.finding.identity {
         Identity::Labelled { label, .. } if label.store != store => {
@@ -129,17 +145,19 @@ fn standing_of(store: StoreId, roster: &Roster, claim: &Claim, at_home: bool) ->
             foreign("it is from a copy of this store that was written separately")
         }
         Identity::Labelled { label, .. } => {
-            Standing::Foreign(format!("it is a second copy of shard {}", label.shard))
+            Condition::Foreign(format!("it is a second copy of shard {}", label.shard))
         }
         Identity::Blank(names) if names.iter().any(is_anothers) => {
             foreign("it has no label, and holds another store's data")
         }
-        Identity::Blank(_) | Identity::NoFolder => Standing::Vacant { at_home },
-        Identity::Newer { needs, .. } => Standing::Foreign(format!("it needs {needs}")),
+        Identity::Blank(_) | Identity::NoFolder => Condition::Missing {
+            recreatable: at_home,
+        },
+        Identity::Newer { needs, .. } => Condition::Foreign(format!("it needs {needs}")),
         Identity::Locked => foreign("another process has it"),
-        Identity::Denied => Standing::Denied,
-        Identity::Offline => Standing::Offline,
-        Identity::Failed(why) => Standing::Failed(why.clone()),
-        Identity::NotAnswering => Standing::NotAnswering,
+        Identity::Denied => Condition::Denied,
+        Identity::Offline => Condition::Offline,
+        Identity::Failed(why) => Condition::Failed(why.clone()),
+        Identity::NotAnswering => Condition::NotAnswering,
     }
 }
