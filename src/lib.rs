@@ -20,7 +20,11 @@ pub mod lrc;
 
 mod format;
 
+mod coding;
+
 mod disk;
+
+mod pool;
 
 mod shards;
 

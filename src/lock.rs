@@ -40,10 +40,10 @@ ranks! {
     Seek,
     /// Running a request of the kernel.
     Request,
-    /// Changing which disks are members, or are in service.
-    Membership,
     /// Repairing one segment.
     Repair,
+    /// Changing which disks are members, or are in service.
+    Membership,
     /// Emptying a segment for its room, or for a new code.
     Compaction,
     /// Reading the journal's files at length, or removing them.

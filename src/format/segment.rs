@@ -47,33 +47,49 @@ pub(crate) struct Extent {
     pub coding: Coding,
 }
 
-/// How an extent's bytes were changed on their way to the segment. Compression and encryption
-/// would each be a variant, behind a feature.
+/// How an extent's bytes were changed on their way to the segment. [`crate::coding`] gives each
+/// its meaning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Coding {
     Plain,
 }
 
-impl Extent {
+/// A run of stored bytes in a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Span {
+    pub segment: SegmentId,
+    pub address: u64,
+    pub len: u64,
+}
+
+impl Span {
     pub fn new(segment: SegmentId, address: u64, len: u64) -> Self {
         Self {
-            len,
             segment,
             address,
-            coding: Coding::Plain,
+            len,
         }
     }
 
-    /// The part that `range` covers, counted from the extent's start.
+    /// The part that `range` covers, counted from the span's start.
     pub fn slice(&self, range: Range<u64>) -> Self {
-        let address = self.address + range.start;
-        Self::new(self.segment, address, range.end - range.start)
+        Self::new(
+            self.segment,
+            self.address + range.start,
+            range.end - range.start,
+        )
+    }
+
+    pub fn addresses(&self) -> Range<u64> {
+        self.address..self.address + self.len
     }
 
     pub fn is_followed_by(&self, next: &Self) -> bool {
         self.segment == next.segment && self.address + self.len == next.address
     }
+}
 
+impl Extent {
     /// Whether no sum of its numbers can overflow, when it starts at `offset` of a file.
     pub fn is_plausible(&self, offset: u64) -> bool {
         self.len > 0 && (self.len | self.address) >> 48 == 0 && offset >> 63 == 0

@@ -227,7 +227,7 @@ fn the_keys_that_place_data_keep_their_bytes() {
         ino: Ino(5),
         offset: 256,
     };
-    let extent = Extent::new(segment, 4, 6);
+    let extent = Extent::plain(super::segment::Span::new(segment, 4, 6));
     pin(key, "12 0105 020100", extent, "06 0203 04 00");
     let key = StagedKey {
         segment,

@@ -103,7 +103,7 @@ impl Fs {
 
     pub fn usage(&self) -> FsResult<Usage> {
         let inodes = counters(&self.volume.view())?.inodes;
-        let room = self.volume.room();
+        let room = self.volume.meter.room();
         Ok(Usage {
             total_bytes: room.total,
             free_bytes: room.free,

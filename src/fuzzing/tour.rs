@@ -81,8 +81,8 @@ fn read(fs: &Fs, node: &Node) {
 }
 
 fn inspect(volume: &Volume) {
-    if let Ok(survey) = volume.survey() {
-        let _ = volume.files_in(&survey.lost);
+    if let Ok(survey) = volume.surveyor.survey() {
+        let _ = volume.namespace.files_in(&survey.lost);
     }
     let mut left = SCRUB_BYTES;
     let mut pace = |bytes: u64| {
@@ -92,8 +92,10 @@ fn inspect(volume: &Volume) {
             _ => Ok(()),
         }
     };
-    let _ = volume.repair_metadata(false, &mut pace);
-    for segment in volume.segments() {
-        let _ = volume.repair(segment.id, RepairMode::Scrub { repair: false }, &mut pace);
+    let _ = volume.repairer.repair_metadata(false, &mut pace);
+    for segment in volume.repairer.segments() {
+        let _ = volume
+            .repairer
+            .repair(segment.id, RepairMode::Scrub { repair: false }, &mut pace);
     }
 }

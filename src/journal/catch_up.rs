@@ -75,7 +75,7 @@ impl Journal {
             let failure = newcomers.iter().find_map(|new| new.service.failure());
             return Err(failure.unwrap_or(error));
         }
-        let roster = self.shards.members().roster.clone();
+        let roster = self.shards.pool().roster.clone();
         self.start_file(&mut head, epoch, roster)?;
         self.trim(&head.chain, &self.shards.in_service());
         Ok(())

@@ -26,7 +26,7 @@ impl Journal {
         let (old, name) = self.start_after_checkpoint()?;
         let services = self.shards.in_service();
         let file = self.write_checkpoint(&self.copies(), (&old, name), &services, between)?;
-        (self.shards.members()).require_majority(&self.shards.serving())?;
+        (self.shards.pool()).require_majority(&self.shards.serving())?;
         let chain = self.adopt_checkpoint(&mut self.head.lock(), file);
         self.trim(&chain, &services);
         Ok(())

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::format::ids::{DiskId, Epoch, Position};
 use crate::format::label::{PROMISES, State};
 use crate::format::record::{Header, LINEAGE};
+use crate::pool::outvote;
 
 /// What one disk says of the store's history.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,7 +68,7 @@ fn is_refuted(epoch: Epoch, header: &Header, witnesses: &[Witness]) -> bool {
         .filter(|witness| votes(witness.disk) && witness.denies(epoch))
         .map(|witness| witness.disk)
         .collect();
-    2 * deniers.len() > header.roster.members.len()
+    outvote(deniers.len(), &header.roster)
 }
 
 /// Whether as many disks as make a majority are no members, and know of commits that this history
@@ -79,7 +80,7 @@ fn is_outvoted(epoch: Epoch, header: &Header, witnesses: &[Witness]) -> bool {
         .filter(|witness| witness.conflicts(&header.lineage, Position { epoch, sequence }))
         .map(|witness| witness.disk)
         .collect();
-    2 * rivals.len() > header.roster.members.len()
+    outvote(rivals.len(), &header.roster)
 }
 
 /// The journal file in which the store's history ends.

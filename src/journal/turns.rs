@@ -130,10 +130,10 @@ impl Journal {
         });
         let has_turn = |it: &Arc<Service>| stocks.iter().any(|own| Arc::ptr_eq(&own.service, it));
         let left_out: Vec<_> = services.iter().filter(|it| !has_turn(it)).collect();
-        let (members, fitting) = (self.shards.members(), stocks.iter());
+        let (pool, fitting) = (self.shards.pool(), stocks.iter());
         let fitting: Vec<_> = fitting.map(|stock| stock.service.shard()).collect();
         if let Some(full) = left_out.first()
-            && !(members.decodes(&fitting) && members.are_majority(&fitting))
+            && !pool.takes_commits(&fitting)
         {
             return Err(full.no_room());
         }

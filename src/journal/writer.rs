@@ -18,7 +18,8 @@ use crate::format::names::MetaName;
 use crate::format::record::{Header, LINEAGE};
 use crate::format::roster::Roster;
 use crate::lock::{Mutex, MutexGuard, rank};
-use crate::shards::{Lane, Members, Service, Shards, Writes, with_reserve, write_state};
+use crate::pool::Pool;
+use crate::shards::{Lane, Service, Shards, Writes, with_reserve, write_state};
 
 /// Which disks are sent the records that they lack. Each way waits for a quorum at least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -164,11 +165,11 @@ impl Journal {
         if roster == head.header.roster {
             return Ok(());
         }
-        let members = Members::new(roster.clone())?;
-        members.require_majority(&self.shards.serving())?;
+        let pool = Pool::new(roster.clone())?;
+        pool.require_majority(&self.shards.serving())?;
         let started = self.start_file(&mut head, epoch, roster);
-        if head.header.roster == members.roster {
-            self.shards.set_members(members);
+        if head.header.roster == pool.roster {
+            self.shards.set_pool(pool);
         }
         started
     }
@@ -235,13 +236,13 @@ impl Journal {
     }
 
     fn spread(&self, head: &mut Head, spread: Spread) -> Result<()> {
-        let members = self.shards.members();
+        let pool = self.shards.pool();
         head.copies.retain(|copy| copy.service.is_live());
         let everyone: Vec<Shard> = head.copies.iter().map(|c| c.service.shard()).collect();
-        members.require_majority(&everyone)?;
+        pool.require_majority(&everyone)?;
         let first = match spread {
             Spread::Quorum => (1..everyone.len())
-                .find(|&count| members.are_quorum(&everyone[..count], &everyone))
+                .find(|&count| pool.are_quorum(&everyone[..count], &everyone))
                 .unwrap_or(everyone.len()),
             _ => everyone.len(),
         };
@@ -253,9 +254,9 @@ impl Journal {
             let shard = |copy: &OpenCopy| copy.service.shard();
             let serving: Vec<Shard> = live().map(shard).collect();
             let holding: Vec<Shard> = live().filter(|c| c.synced() == len).map(shard).collect();
-            members.require_majority(&serving)?;
+            pool.require_majority(&serving)?;
             let enough = spread != Spread::AllAndWait || holding.len() == serving.len();
-            if enough && members.are_quorum(&holding, &serving) {
+            if enough && pool.are_quorum(&holding, &serving) {
                 head.copies.sort_by_cached_key(|copy| copy.synced() < len);
                 head.durable = head.bytes.len();
                 return Ok(());

@@ -147,10 +147,10 @@ impl<'a> Adviser<'a> {
     fn offer_replacement(&mut self, test: impl Fn(&DiskSurvey) -> bool) {
         let (store, survey) = (self.store, self.survey);
         for shard in survey.disks.iter().filter(|it| test(it)).map(|it| it.shard) {
-            let begun = store.volume.successor_path(shard);
+            let begun = store.volume.surveyor.successor_path(shard);
             let reason = match begun {
                 Some(_) => format!("Finish the replacement of shard {shard}"),
-                None if store.volume.is_dead(shard) => {
+                None if store.volume.surveyor.is_dead(shard) => {
                     format!("Put shard {shard} in an empty folder DIR")
                 }
                 None => format!(
@@ -164,7 +164,7 @@ impl<'a> Adviser<'a> {
 
     fn on_loss(&mut self) {
         let store = self.store;
-        let is_given_up = |disk: &DiskSurvey| store.volume.is_dead(disk.shard);
+        let is_given_up = |disk: &DiskSurvey| store.volume.surveyor.is_dead(disk.shard);
         let mut absent = self
             .survey
             .disks

@@ -94,10 +94,10 @@ impl Background {
     pub fn stop(&self) {
         let actions = std::mem::take(&mut *self.at_stop.lock());
         actions.into_iter().for_each(|action| action());
-        self.store.volume.stop_background();
+        self.store.volume.permit.stop_background();
         self.store.close();
         self.store.volume.watch_bell().ring();
-        self.store.volume.due_bell().ring();
+        self.store.volume.schedule.bell.ring();
         self.store.volume.heal_bell().ring();
         let threads = std::mem::take(&mut *self.threads.lock());
         for thread in threads {
@@ -117,7 +117,7 @@ fn run_due(store: &OpenStore) {
     while !store.is_closing() {
         let next = catch_unwind(AssertUnwindSafe(|| store.volume.run_due()));
         let next = next.unwrap_or(Some(REST_AFTER_PANIC));
-        store.volume.due_bell().wait(next);
+        store.volume.schedule.bell.wait(next);
     }
 }
 

@@ -45,10 +45,10 @@ impl Verb for Compact {
         let (store, volume) = (job.store, &job.store.volume);
         job.limit(self.rate);
         repair::readmit(store, Readmit::Returned)?;
-        let mut obstacle = repair::obstacle(store, &volume.survey()?)?;
-        let before = volume.room().reclaimable;
+        let mut obstacle = repair::obstacle(store, &volume.surveyor.survey()?)?;
+        let before = volume.meter.room().reclaimable;
         if obstacle.is_none() {
-            volume.commit_fully()?;
+            volume.commits.commit_fully()?;
             let estimate = volume.compaction_bytes()?;
             job.expect(estimate);
             if !job.step(estimate, |pace| volume.compact(pace))? {
@@ -56,9 +56,9 @@ impl Verb for Compact {
                 obstacle = Some(why.to_owned());
             }
         }
-        let reclaimable_bytes = volume.room().reclaimable;
+        let reclaimable_bytes = volume.meter.room().reclaimable;
         Ok(CompactReport {
-            verdict: Verdict::reach(store, &volume.survey()?, &Tally::default())?,
+            verdict: Verdict::reach(store, &volume.surveyor.survey()?, &Tally::default())?,
             reclaimed_bytes: before.saturating_sub(reclaimable_bytes),
             reclaimable_bytes,
             obstacle,

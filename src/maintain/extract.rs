@@ -135,7 +135,7 @@ impl Verb for Extract {
         let is_in_store = |name: &str| store.fs.resolve(name.as_bytes()).is_ok();
         let mut work = WorkFolder::open(&top, fresh, is_in_store).map_err(refusal)?;
         job.limit(self.rate);
-        job.expect(store.volume.room().live);
+        job.expect(store.volume.meter.room().live);
         let walked = Walk::run(job, &mut work, &top);
         let outcome = walked.and_then(|report| finish(&store.fs, &work, &top, report));
         outcome.map_err(|mishap| {

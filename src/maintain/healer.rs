@@ -56,7 +56,7 @@ impl Healer {
     /// Does what is due, and returns when to call again unless the bell rings first.
     pub fn step(&mut self, store: &OpenStore, rung: bool, clock: impl Fn() -> Instant) -> Duration {
         self.due |= rung;
-        let admissions = store.volume.admissions();
+        let admissions = store.volume.membership.admissions();
         if std::mem::replace(&mut self.admissions, admissions) != admissions {
             (self.due, self.rounds.until) = (true, clock());
             self.set_aside.clear();
@@ -104,7 +104,7 @@ impl Healer {
         }
         let repaired = self.round(job, clock)?;
         Ok(Some(
-            repaired || (self.set_aside.is_empty() && volume.all_in_use()),
+            repaired || (self.set_aside.is_empty() && volume.membership.all_in_use()),
         ))
     }
 
@@ -112,7 +112,7 @@ impl Healer {
     fn round(&mut self, job: &mut Job<'_>, clock: &impl Fn() -> Instant) -> Result<bool> {
         let volume = &job.store.volume;
         job.limit(job.store.heal_rate);
-        let mut survey = volume.survey()?;
+        let mut survey = volume.surveyor.survey()?;
         if !verdict::takes_writes(&survey) {
             self.complain("nothing can be healed; `lrcfs-admin status` says why".to_owned());
             return Ok(false);
@@ -123,7 +123,7 @@ impl Healer {
         if !tried.is_empty() {
             tally = repair::pieces(job, &chosen, None)?;
             volume.commit()?;
-            survey = volume.survey()?;
+            survey = volume.surveyor.survey()?;
         }
         if repair::metadata_is_suspect(&survey, None) {
             tally.absorb(repair::metadata(job, true)?);

@@ -40,8 +40,9 @@ pub(super) fn follow_health(store: &OpenStore, command: &str, stop: &Bell) {
         let mut has_cause = std::mem::replace(&mut heard, rings) != rings;
         if looked.elapsed() >= LOOK_EVERY {
             looked = Instant::now();
-            has_cause |=
-                health != Health::Healthy || !volume.all_in_use() || !volume.disks_answer();
+            has_cause |= health != Health::Healthy
+                || !volume.membership.all_in_use()
+                || !volume.membership.disks_answer();
         }
         let mut rest = TICK;
         if has_cause {
@@ -70,7 +71,7 @@ pub(super) fn follow_health(store: &OpenStore, command: &str, stop: &Bell) {
 impl Facts {
     fn gather(store: &OpenStore) -> Result<Self> {
         store.work("health", false, &mut (), |_| {
-            let survey = store.volume.survey()?;
+            let survey = store.volume.surveyor.survey()?;
             let verdict = Verdict::without_advice(store, &survey, &Tally::default())?;
             let disks = survey.disks.iter();
             let unsound = disks.filter(|disk| !matches!(disk.condition, Condition::Sound));

@@ -77,7 +77,7 @@ impl<'a> Job<'a> {
             observer,
             throttle: None,
             courtesy: Courtesy {
-                transfers: store.volume.transfers(),
+                transfers: store.volume.schedule.transfers(),
                 resumed: now,
             },
             started: now,
@@ -134,7 +134,10 @@ impl<'a> Job<'a> {
     fn pace(&mut self, bytes: u64) -> Result<()> {
         let now = Instant::now();
         let due = self.throttle.as_mut().map_or(now, |it| it.take(bytes, now));
-        let due = due.max(self.courtesy.rest(self.store.volume.transfers(), now));
+        let due = due.max(
+            self.courtesy
+                .rest(self.store.volume.schedule.transfers(), now),
+        );
         self.courtesy.resumed = due;
         loop {
             self.check()?;

@@ -79,7 +79,7 @@ pub(super) struct Prepared {
 pub(super) fn prepare(store: &OpenStore, only: Option<Shard>) -> Result<Prepared> {
     let volume = &store.volume;
     let readmitted = readmit(store, Readmit::Recreate(only))?;
-    let survey = volume.survey()?;
+    let survey = volume.surveyor.survey()?;
     let obstacle = obstacle(store, &survey)?;
     Ok(Prepared {
         survey,
@@ -113,10 +113,10 @@ pub(super) fn obstacle(store: &OpenStore, survey: &Survey) -> Result<Option<Stri
 ///
 /// Too few disks are no error here: a survey says so, and more of them may come back.
 pub(super) fn readmit(store: &OpenStore, how: Readmit) -> Result<Vec<u16>> {
-    if !store.volume.may_write() {
-        return store.volume.refresh().map(|()| Vec::new());
+    if !store.volume.permit.may_write() {
+        return store.volume.membership.refresh().map(|()| Vec::new());
     }
-    match store.volume.readmit(how) {
+    match store.volume.membership.readmit(how) {
         Ok(shards) => Ok(shards.iter().map(|shard| shard.0).collect()),
         Err(error) if matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) => {
             Ok(Vec::new())
@@ -136,7 +136,9 @@ pub(super) fn pieces(
     let mut all = Tally::default();
     for segment in segments {
         all.absorb(job.step(segment.read_bytes, |pace| {
-            volume.repair(segment.id, RepairMode::Rebuild(only), pace)
+            volume
+                .repairer
+                .repair(segment.id, RepairMode::Rebuild(only), pace)
         })?);
     }
     Ok(all)
@@ -154,7 +156,7 @@ pub(super) fn shard(job: &mut Job<'_>, survey: &Survey, shard: Shard) -> Result<
 /// Verifies the labels, journal and checkpoint on every disk.
 pub(super) fn metadata(job: &mut Job<'_>, repair: bool) -> Result<Tally> {
     let volume = &job.store.volume;
-    job.step(0, |pace| volume.repair_metadata(repair, pace))
+    job.step(0, |pace| volume.repairer.repair_metadata(repair, pace))
 }
 
 /// Whether a disk that is present has a flaw which no weak segment explains.

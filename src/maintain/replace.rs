@@ -86,26 +86,26 @@ impl Replace {
         job.limit(self.rate);
         let (mut tally, mut former, mut moved) = (Tally::default(), Vec::new(), false);
         repair::readmit(store, Readmit::Returned)?;
-        let obstacle = match volume.begin_replacement(shard, place, list) {
+        let obstacle = match volume.membership.begin_replacement(shard, place, list) {
             Ok(succession) => {
                 if let Some(succession) = succession {
                     (tally, moved) = (hand_over(job, succession)?, true);
                 }
                 tally.absorb(fill(job, shard)?);
-                former = volume.end_replacement(shard, list)?;
+                former = volume.membership.end_replacement(shard, list)?;
                 repair::log_repairs(Self::NAME, &tally);
                 None
             }
             Err(error) => match error.kind() {
                 ErrorKind::Lost | ErrorKind::NoMajority | ErrorKind::ReadOnly => {
-                    let obstacle = repair::obstacle(store, &volume.survey()?)?;
+                    let obstacle = repair::obstacle(store, &volume.surveyor.survey()?)?;
                     Some(obstacle.unwrap_or_else(|| error.to_string()))
                 }
                 _ => return Err(error),
             },
         };
         Ok(ReplaceReport {
-            verdict: Verdict::reach(store, &volume.survey()?, &tally)?,
+            verdict: Verdict::reach(store, &volume.surveyor.survey()?, &tally)?,
             traffic: Traffic::of(&tally),
             shard: self.shard,
             folder: store.folder(&place.path),
@@ -118,7 +118,7 @@ impl Replace {
 
 fn hand_over(job: &mut Job<'_>, mut succession: Succession<'_>) -> Result<Tally> {
     for _ in 0..ROUNDS {
-        job.store.volume.commit_fully()?;
+        job.store.volume.commits.commit_fully()?;
         let lacking = succession.lacking()?;
         if lacking.is_empty() {
             break;
@@ -135,12 +135,12 @@ fn hand_over(job: &mut Job<'_>, mut succession: Succession<'_>) -> Result<Tally>
 /// Restores what the shard, now in service, still lacks.
 fn fill(job: &mut Job<'_>, shard: Shard) -> Result<Tally> {
     let volume = &job.store.volume;
-    let mut survey = volume.survey()?;
+    let mut survey = volume.surveyor.survey()?;
     // What outlived an accepted loss may lie in segments that no longer decode. It can be moved
     // only now that there are disks enough to take it.
     if survey.decodes && survey.lost.is_empty() && survey.weak.iter().any(|weak| !weak.decodes) {
-        volume.accept_loss()?;
-        survey = volume.survey()?;
+        volume.repairer.accept_loss()?;
+        survey = volume.surveyor.survey()?;
     }
     repair::shard(job, &survey, shard)
 }

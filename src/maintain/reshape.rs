@@ -125,7 +125,7 @@ impl Reshape {
         if self.writes() {
             repair::readmit(store, Readmit::Returned)?;
         }
-        let survey = volume.survey()?;
+        let survey = volume.surveyor.survey()?;
         let mut obstacle = match self.dry_run {
             true => None,
             false => repair::obstacle(store, &survey)?,
@@ -133,27 +133,34 @@ impl Reshape {
         if let Some(goal) = &goal {
             obstacle = obstacle.or_else(|| unfit(&survey, goal));
             if obstacle.is_none() {
-                volume.vet_reshape(goal)?;
+                volume.membership.vet_reshape(goal)?;
             }
         }
         let goal = goal.filter(|_| obstacle.is_none());
         let (mut code, mut rewritten_bytes, mut left) = (old_code.clone(), 0, Vec::new());
         if self.dry_run {
-            let unfinished = volume.old_segments()?.iter().map(|old| old.1).sum();
-            rewritten_bytes = goal.as_ref().map_or(unfinished, |_| volume.room().live);
+            let unfinished = volume
+                .membership
+                .old_segments()?
+                .iter()
+                .map(|old| old.1)
+                .sum();
+            rewritten_bytes = goal
+                .as_ref()
+                .map_or(unfinished, |_| volume.meter.room().live);
             code = goal.as_ref().map_or(code, |goal| goal.code.to_file());
         } else if obstacle.is_none() {
             goal.iter()
-                .try_for_each(|goal| volume.plan_reshape(goal, list))?;
-            volume.switch_code(list)?;
+                .try_for_each(|goal| volume.membership.plan_reshape(goal, list))?;
+            volume.membership.switch_code(list)?;
             rewritten_bytes = recode_all(job, &survey)?;
-            left = volume.end_reshape(list)?;
+            left = volume.membership.end_reshape(list)?;
             code = volume.code().0.to_file();
             let why = "some data cannot be read, and stays under the old code";
-            obstacle = volume.is_reshaping().then(|| why.to_owned());
+            obstacle = volume.membership.is_reshaping().then(|| why.to_owned());
         }
         Ok(ReshapeReport {
-            verdict: Verdict::reach(store, &volume.survey()?, &Tally::default())?,
+            verdict: Verdict::reach(store, &volume.surveyor.survey()?, &Tally::default())?,
             dry_run: self.dry_run,
             old_code,
             code,
@@ -232,13 +239,13 @@ fn unfit(survey: &Survey, goal: &Goal) -> Option<String> {
 /// Takes the segments with the least margin first, and returns the bytes rewritten.
 fn recode_all(job: &mut Job<'_>, survey: &Survey) -> Result<u64> {
     let volume = &job.store.volume;
-    let mut old = volume.old_segments()?;
+    let mut old = volume.membership.old_segments()?;
     let rank = |id| survey.weak.iter().position(|weak| weak.id == id);
     old.sort_by_cached_key(|&(id, _)| rank(id).unwrap_or(usize::MAX));
     job.expect(old.iter().map(|&(_, live)| live).sum());
     let mut rewritten = 0;
     for (id, live) in old {
-        match job.step(live, |pace| volume.recode(id, pace)) {
+        match job.step(live, |pace| volume.membership.recode(id, pace)) {
             Ok(()) => rewritten += live,
             Err(error) if error.kind() == ErrorKind::Lost => {}
             Err(error) => return Err(error),

@@ -85,7 +85,7 @@ impl Verb for Scrub {
         let mut prepared = match self.dry_run {
             false => repair::prepare(store, None)?,
             true => Prepared {
-                survey: volume.survey()?,
+                survey: volume.surveyor.survey()?,
                 readmitted: Vec::new(),
                 obstacle: None,
             },
@@ -93,7 +93,7 @@ impl Verb for Scrub {
         let mut pass = Pass::default();
         if prepared.obstacle.is_none() {
             pass = self.pass(job, &prepared.survey, top)?;
-            prepared.survey = volume.survey()?;
+            prepared.survey = volume.surveyor.survey()?;
         }
         let verdict = Verdict::reach(store, &prepared.survey, &pass.tally)?;
         repair::log_repairs(Self::NAME, &pass.tally);
@@ -130,13 +130,13 @@ impl Scrub {
         let mut bookmark = None;
         if repair {
             // Data that is still in memory, or only in the journal, is in no stripe yet.
-            volume.commit_fully()?;
+            volume.commits.commit_fully()?;
             if top.is_none() {
                 bookmark = Some(Bookmark::open(volume, self.restart)?);
             }
         }
         let through = bookmark.as_ref().and_then(|it| it.through);
-        let segments = (volume.segments().into_iter()).filter(|it| it.shard_bytes > 0);
+        let segments = (volume.repairer.segments().into_iter()).filter(|it| it.shard_bytes > 0);
         let mut rest: BTreeMap<_, _> = segments.map(|it| (it.id, it.shard_bytes)).collect();
         if let Some(top) = top {
             let wanted = segments_under(job, top)?;
@@ -158,7 +158,9 @@ impl Scrub {
         let mut tally = repair::metadata(job, repair)?;
         for (id, bytes) in order {
             let found = job.step(bytes, |pace| {
-                volume.repair(id, RepairMode::Scrub { repair }, pace)
+                volume
+                    .repairer
+                    .repair(id, RepairMode::Scrub { repair }, pace)
             })?;
             if let Some(bookmark) = bookmark.as_ref().filter(|_| rest.contains_key(&id)) {
                 bookmark.advance(id)?;

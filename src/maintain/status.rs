@@ -164,7 +164,7 @@ impl Verb for Status {
 
     fn run(&self, job: &mut Job<'_>) -> Result<StatusReport> {
         let (store, volume) = (job.store, &job.store.volume);
-        let survey = volume.survey()?;
+        let survey = volume.surveyor.survey()?;
         let verdict = Verdict::reach(store, &survey, &Tally::default())?;
         if verdict.health != Health::Healthy {
             volume.watch_bell().ring();
@@ -173,7 +173,7 @@ impl Verb for Status {
         let (code, shards) = volume.code();
         let numbers = |group: &Vec<usize>| group.iter().map(|&at| shards[at].0).collect();
         let scrubs = volume.view().get(&ScrubKey {})?.unwrap_or_default();
-        let room = volume.room();
+        let room = volume.meter.room();
 
         Ok(StatusReport {
             verdict,
@@ -196,7 +196,7 @@ impl Verb for Status {
                 started: span.started.seconds,
                 ended: span.ended.seconds,
             }),
-            reshape_unfinished: volume.is_reshaping(),
+            reshape_unfinished: volume.membership.is_reshaping(),
             scrub_unfinished: scrubs.unfinished.is_some(),
             repairs: volume.repairs(),
             code: code.to_file(),

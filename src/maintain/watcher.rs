@@ -46,10 +46,10 @@ impl Watcher {
 
     /// Does what is due, and returns when to call again unless the bell rings first.
     pub fn step(&mut self, store: &OpenStore, rung: bool, clock: impl Fn() -> Instant) -> Duration {
-        let is_busy = store.volume.take_out_the_late();
+        let is_busy = store.volume.membership.take_out_the_late();
         self.due |= rung;
         if clock() >= self.next_watch {
-            self.due |= store.volume.watch();
+            self.due |= store.volume.membership.watch();
             self.next_watch = clock() + WATCH_EVERY;
         }
         if self.due && clock() >= self.looks.until {
@@ -78,8 +78,8 @@ impl Watcher {
     fn look(&self, store: &OpenStore) -> Result<bool> {
         match self.mode {
             Some(mode) => drop(repair::readmit(store, admission(mode))?),
-            None => store.volume.refresh()?,
+            None => store.volume.membership.refresh()?,
         }
-        Ok(store.volume.all_in_use())
+        Ok(store.volume.membership.all_in_use())
     }
 }

@@ -6,7 +6,6 @@ mod drive;
 mod files;
 mod handle;
 mod identify;
-mod layout;
 mod peers;
 mod polling;
 mod probe;
@@ -19,7 +18,6 @@ pub(crate) use calls::{Calls, not_answering};
 pub(crate) use drive::{Drive, Lane, Threading};
 pub(crate) use files::{fill_reserve, is_full, unfinished, with_reserve, write_label, write_state};
 pub(crate) use identify::{Claim, Condition, identify_members};
-pub(crate) use layout::{Layout, Members};
 pub(crate) use peers::{Peers, shortage};
 pub(crate) use polling::{Announced, POLL_FOR};
 pub(crate) use probe::{

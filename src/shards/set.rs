@@ -7,12 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::peers::change_nothing;
-use super::{Bell, Calls, Drive, Lane, Members, Peers, Repairs, Service};
+use super::{Bell, Calls, Drive, Lane, Peers, Repairs, Service};
 use crate::disk::Space;
 use crate::format::ids::{Shard, StoreId};
 use crate::format::label::{Label, State};
 use crate::format::roster::ErrorCounts;
 use crate::lock::{Mutex, RwLock};
+use crate::pool::Pool;
 
 #[derive(Default)]
 pub(super) struct Events {
@@ -38,7 +39,7 @@ pub(crate) struct Shards {
     pub store: StoreId,
     pub peers: Arc<Peers>,
     pub repairs: Arc<Mutex<Repairs>>,
-    members: RwLock<Arc<Members>>,
+    pool: RwLock<Arc<Pool>>,
     drives: RwLock<Vec<Arc<Drive>>>,
     /// Where each shard's files can be read, whether or not it is in service.
     readable: RwLock<BTreeMap<Shard, Arc<Drive>>>,
@@ -48,17 +49,12 @@ pub(crate) struct Shards {
 }
 
 impl Shards {
-    pub fn new(
-        store: StoreId,
-        members: Members,
-        drives: Vec<Arc<Drive>>,
-        peers: Arc<Peers>,
-    ) -> Self {
+    pub fn new(store: StoreId, pool: Pool, drives: Vec<Arc<Drive>>, peers: Arc<Peers>) -> Self {
         Self {
             store,
             peers,
             repairs: Arc::default(),
-            members: RwLock::new(Arc::new(members)),
+            pool: RwLock::new(Arc::new(pool)),
             drives: RwLock::new(drives),
             readable: RwLock::default(),
             services: RwLock::default(),
@@ -66,12 +62,12 @@ impl Shards {
         }
     }
 
-    pub fn members(&self) -> Arc<Members> {
-        self.members.read().clone()
+    pub fn pool(&self) -> Arc<Pool> {
+        self.pool.read().clone()
     }
 
-    pub fn set_members(&self, members: Members) {
-        *self.members.write() = Arc::new(members);
+    pub fn set_pool(&self, pool: Pool) {
+        *self.pool.write() = Arc::new(pool);
     }
 
     /// Every folder that the store was given, whatever is in it.
@@ -167,6 +163,11 @@ impl Shards {
         live.map(|service| service.shard()).collect()
     }
 
+    /// Whether a copy made now would have every piece.
+    pub fn all_serve(&self) -> bool {
+        self.pool().is_whole(&self.serving())
+    }
+
     /// Rings when a disk drops out or damage is found.
     pub fn heal_bell(&self) -> &Bell {
         &self.events.heal_bell
@@ -210,7 +211,7 @@ impl Shards {
     /// The disks in service that are paused, if a commit cannot do without them. It waits as long
     /// as drives take to spin up.
     pub fn paused(&self) -> Vec<Shard> {
-        let (members, mut silent) = (self.members(), self.serving());
+        let (pool, mut silent) = (self.pool(), self.serving());
         let (mut calls, mut answered) = (Calls::default(), Vec::new());
         for service in self.in_service() {
             calls.start(service.shard(), &service.drive, Lane::Write, change_nothing);
@@ -220,7 +221,7 @@ impl Shards {
                 silent.retain(|&own| own != shard);
                 answered.push(shard);
             }
-            if members.decodes(&answered) && members.are_majority(&answered) {
+            if pool.takes_commits(&answered) {
                 return Vec::new();
             }
         }

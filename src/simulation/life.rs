@@ -119,10 +119,10 @@ impl Life {
     pub fn heal(&mut self) {
         self.machine.cure();
         let store = self.mount().expect("a store with no faults mounts");
-        if store.volume.is_reshaping() {
+        if store.volume.membership.is_reshaping() {
             store.run(&Rebuild::default(), &mut ()).unwrap();
             self.reshape(&store, Change::Resume).unwrap();
-            assert!(!store.volume.is_reshaping());
+            assert!(!store.volume.membership.is_reshaping());
         }
         self.shape = store.volume.code().0.shape();
         self.machine.scrub(&store);
@@ -206,13 +206,13 @@ impl Life {
                     self.acknowledge();
                 }
             }
-            Step::Checkpoint => volume.checkpoint()?,
+            Step::Checkpoint => volume.checkpoints.checkpoint()?,
             Step::Compact => drop(store.run(&Compact::default(), &mut ())?),
             Step::Scrub => drop(store.run(&Scrub::default(), &mut ())?),
             Step::Rebuild => drop(store.run(&Rebuild::default(), &mut ())?),
             Step::Readmit => {
-                volume.watch();
-                volume.readmit(Readmit::Returned)?;
+                volume.membership.watch();
+                volume.membership.readmit(Readmit::Returned)?;
             }
             Step::Grow => self.reshape(store, Change::Grow { disk: None })?,
             Step::Shrink => self.reshape(store, Change::Shrink { shard: 1 })?,

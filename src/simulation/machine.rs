@@ -184,7 +184,12 @@ impl Machine {
             ..Scrub::default()
         };
         let health = store.run(&scrub, &mut ()).unwrap().verdict.health;
-        assert_eq!(health, Health::Healthy, "{:#?}", store.volume.survey());
+        assert_eq!(
+            health,
+            Health::Healthy,
+            "{:#?}",
+            store.volume.surveyor.survey()
+        );
         self.harmed.clear();
         self.may_be_full = false;
     }

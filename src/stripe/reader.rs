@@ -15,7 +15,7 @@ use super::{Segment, Segments, Tail};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::ids::SegmentId;
-use crate::format::segment::{Extent, Stripe};
+use crate::format::segment::{Span, Stripe};
 use crate::lock::{Mutex, rank};
 use crate::lrc::ShardSet;
 use crate::shards::{Announced, Shards};
@@ -147,16 +147,15 @@ impl Reader {
         Ok(())
     }
 
-    /// Has the disks start on small extents that are about to be read, so that they work at once.
+    /// Has the disks start on small spans that are about to be read, so that they work at once.
     /// The result is to be kept until they have been read.
     #[must_use]
-    pub fn announce(&self, extents: &[(u64, Extent)]) -> Vec<Announced> {
+    pub fn announce(&self, spans: impl Iterator<Item = Span>) -> Vec<Announced> {
         let (mut scratch, mut announced) = (Vec::new(), Vec::new());
-        let extents = extents.iter().map(|(_, extent)| extent);
-        for extent in extents.filter(|extent| extent.len < READ_COST as u64) {
-            let segment = self.segments.get(extent.segment);
-            if let Some(segment) = segment.filter(|own| extent.address < own.size())
-                && let Some(spot) = Spot::of(&segment, extent.address, extent.len as usize)
+        for span in spans.filter(|span| span.len < READ_COST as u64) {
+            let segment = self.segments.get(span.segment);
+            if let Some(segment) = segment.filter(|own| span.address < own.size())
+                && let Some(spot) = Spot::of(&segment, span.address, span.len as usize)
                 && let Some(drive) = self.shards.reader(segment.shards[spot.position])
             {
                 scratch.resize(spot.rows().len() * BLOCK, 0);

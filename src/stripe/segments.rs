@@ -13,7 +13,7 @@ use crate::format::names::PieceName;
 use crate::format::segment::{SegmentRecord, row_address};
 use crate::lock::{RwLock, rank};
 use crate::lrc::{Code, ShardSet};
-use crate::shards::{Layout, Members};
+use crate::pool::{Layout, Pool};
 
 /// Past this many, a segment's lost ranges are joined to their neighbours.
 const MAX_LOST_RANGES: usize = 4096;
@@ -48,13 +48,8 @@ pub(crate) struct Exposure {
 }
 
 impl Segment {
-    pub fn new(
-        store: StoreId,
-        id: SegmentId,
-        record: SegmentRecord,
-        members: &Members,
-    ) -> Result<Self> {
-        let layout = members.layout(record.layout);
+    pub fn new(store: StoreId, id: SegmentId, record: SegmentRecord, pool: &Pool) -> Result<Self> {
+        let layout = pool.layout(record.layout);
         let layout = (layout.filter(|_| record.stripes.is_plausible()))
             .ok_or_else(|| malformed(format_args!("segment {id}")))?;
         let (segment, nonce) = (id, record.nonce);

@@ -14,7 +14,7 @@ use crate::disk::Dir;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{self, BLOCK, PAYLOAD};
 use crate::format::ids::{Epoch, SegmentId};
-use crate::format::segment::{Extent, FULL_HEIGHT, SegmentRecord, StagedKey, row_address};
+use crate::format::segment::{FULL_HEIGHT, SegmentRecord, Span, StagedKey, row_address};
 use crate::lrc::ShardSet;
 use crate::shards::{Lane, Service, Shards, Writes, with_reserve};
 
@@ -110,20 +110,20 @@ impl SegmentWriter {
     }
 
     /// Gives `data` a place. A new segment may have up to `limit` rows.
-    pub fn append(&mut self, mut data: &[u8], limit: u32) -> Result<Vec<Extent>> {
-        let mut extents: Vec<Extent> = Vec::new();
+    pub fn append(&mut self, mut data: &[u8], limit: u32) -> Result<Vec<Span>> {
+        let mut spans: Vec<Span> = Vec::new();
         while !data.is_empty() {
-            let extent = self.append_to_stripe(data, limit)?;
-            data = &data[extent.len as usize..];
-            match extents.last_mut() {
-                Some(last) if last.is_followed_by(&extent) => last.len += extent.len,
-                _ => extents.push(extent),
+            let span = self.append_to_stripe(data, limit)?;
+            data = &data[span.len as usize..];
+            match spans.last_mut() {
+                Some(last) if last.is_followed_by(&span) => last.len += span.len,
+                _ => spans.push(span),
             }
         }
-        Ok(extents)
+        Ok(spans)
     }
 
-    fn append_to_stripe(&mut self, data: &[u8], limit: u32) -> Result<Extent> {
+    fn append_to_stripe(&mut self, data: &[u8], limit: u32) -> Result<Span> {
         if self.open.as_ref().is_some_and(|open| !open.decodes()) {
             self.close();
         }
@@ -157,29 +157,30 @@ impl SegmentWriter {
             self.close_if_full();
             self.hold_back();
         }
-        Ok(Extent::new(segment, start + filled as u64, len as u64))
+        Ok(Span::new(segment, start + filled as u64, len as u64))
     }
 
     fn begin(&self, limit: u32) -> Result<Growing> {
-        let members = self.shards.members();
-        members.require_decodable(&self.shards.serving())?;
+        let pool = self.shards.pool();
+        pool.require_decodable(&self.shards.serving())?;
         let Epoch { number, nonce } = self.epoch.expect("data is written within an epoch");
         let (epoch, serial) = (number, self.next_serial);
         if serial == u32::MAX {
             let message = "this mount has used up its segment numbers. Mount the store again";
             return Err(Error::new(ErrorKind::Io, message));
         }
+        let id = SegmentId { epoch, serial };
+        let (layout, turn) = pool.place(id);
         let record = SegmentRecord {
             nonce,
-            layout: members.current().id,
-            turn: epoch.wrapping_add(serial) % 5040,
+            layout,
+            turn,
             stripes: Default::default(),
             missed: Vec::new(),
             damaged: Vec::new(),
             lost: Vec::new(),
         };
-        let id = SegmentId { epoch, serial };
-        let segment = Segment::new(self.shards.store, id, record, &members)?;
+        let segment = Segment::new(self.shards.store, id, record, &pool)?;
         self.segments.insert(segment.clone(), true);
         Ok(Growing {
             services: segment
@@ -245,7 +246,7 @@ impl SegmentWriter {
         {
             let (blocks, writes) = self.flying.pop_front().expect("some are flying");
             let done: Vec<_> = writes.wait().done.iter().map(|own| own.shard()).collect();
-            if !self.shards.members().decodes(&done) {
+            if !self.shards.pool().decodes(&done) {
                 self.unwritten.push(blocks);
             }
         }

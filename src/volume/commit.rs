@@ -1,27 +1,39 @@
 //! A commit: first the data is made durable, then the record that points to it.
 
+mod moving;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use serde_bytes::ByteBuf;
 
-use super::extents::is_used;
-use super::{Tripwire, Volume};
+pub(crate) use self::moving::{Move, STEP};
+use super::Base;
+use super::meter::Meter;
+use super::namespace::{Frozen, Namespace, is_used};
+use super::permit::Permit;
+use super::schedule::Schedule;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec;
-use crate::format::ids::SegmentId;
-use crate::format::key::{Key, is_derived};
+use crate::format::ids::{Epoch, SegmentId};
+use crate::format::key::Key;
+use crate::format::key::is_derived;
 use crate::format::record::ChangesWriter;
 use crate::format::roster::ErrorsKey;
 use crate::format::segment::{SegmentKey, StagedKey};
 use crate::index::{Changes, Index};
-use crate::journal::Spread;
-use crate::shards::{Lane, Writes};
-use crate::stripe::Cut;
+use crate::journal::{Journal, Spread};
+use crate::lock::{Mutex, rank};
+use crate::pool::Need;
+use crate::shards::{Calls, Lane, Shards, WRITE_PATIENCE, Writes};
+use crate::stripe::{Cut, Reader, Segment, SegmentWriter, Segments, Tail};
+
+/// Changes in memory are committed early at this size, and settled into the index at this size.
+const COMMIT_AT: usize = 16 << 20;
+pub(crate) const SETTLE_AT: usize = 24 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Depth {
+pub(crate) enum Depth {
     /// A little new data may go into the record, and only a quorum is written to.
     Quick,
     /// All data goes into stripes, empty segments are freed, and every disk gets the record.
@@ -30,7 +42,7 @@ pub(super) enum Depth {
 
 /// What commits have taken and no record holds yet. It is empty unless one failed.
 #[derive(Default)]
-pub(super) struct Uncommitted {
+struct Uncommitted {
     /// Oldest first.
     changes: Vec<Arc<Changes>>,
     cuts: Vec<Cut>,
@@ -38,42 +50,147 @@ pub(super) struct Uncommitted {
     stranded: BTreeSet<SegmentId>,
 }
 
-impl Volume {
+/// The way from a write to the disks: the open segment, and the commits that make it durable.
+pub(crate) struct Commits {
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    journal: Arc<Journal>,
+    reader: Arc<Reader>,
+    tail: Arc<Tail>,
+    permit: Arc<Permit>,
+    schedule: Arc<Schedule>,
+    namespace: Arc<Namespace>,
+    meter: Arc<Meter>,
+    /// Held for the whole of a commit.
+    uncommitted: Mutex<Uncommitted, rank::Commit>,
+    writer: Mutex<SegmentWriter, rank::Append>,
+}
+
+impl Commits {
+    pub(super) fn new(base: &Base, meter: &Arc<Meter>) -> Self {
+        Self {
+            shards: base.shards.clone(),
+            segments: base.segments.clone(),
+            journal: base.journal.clone(),
+            reader: base.reader.clone(),
+            tail: base.tail.clone(),
+            permit: base.permit.clone(),
+            schedule: base.schedule.clone(),
+            namespace: base.namespace.clone(),
+            meter: meter.clone(),
+            uncommitted: Mutex::default(),
+            writer: Mutex::new(SegmentWriter::new(
+                base.shards.clone(),
+                base.segments.clone(),
+                base.tail.clone(),
+            )),
+        }
+    }
+
+    pub fn begin_epoch(&self, epoch: Epoch) {
+        self.writer.lock().begin_epoch(epoch);
+    }
+
+    /// Ends the open segment. The next commit syncs it.
+    pub fn end_segment(&self) {
+        self.writer.lock().close();
+    }
+
+    /// Whether room is allocated on the disks that holds nothing yet.
+    pub fn holds_room(&self) -> bool {
+        self.writer.lock().holds_room()
+    }
+
     /// Makes every change so far durable. Calls that overlap share a commit.
     pub fn commit(&self) -> Result<()> {
-        if self.is_read_only() {
+        if self.permit.is_read_only() {
             return Ok(());
         }
-        let wanted = self.changes.load(Ordering::SeqCst);
-        let mut uncommitted = self.commits.lock();
-        if self.committed.load(Ordering::SeqCst) >= wanted && !self.segments.has_changes() {
-            return self.failure.get().cloned().map_or(Ok(()), Err);
+        let wanted = self.namespace.changes();
+        let mut uncommitted = self.uncommitted.lock();
+        if self.namespace.has_committed(wanted) && !self.segments.has_changes() {
+            return self.permit.failure().map_or(Ok(()), Err);
         }
         self.commit_locked(&mut uncommitted, Depth::Quick)
     }
 
     /// Also puts all data in stripes, and frees the segments that are empty.
     pub fn commit_fully(&self) -> Result<()> {
-        self.commit_locked(&mut self.commits.lock(), Depth::Full)
+        self.commit_locked(&mut self.uncommitted.lock(), Depth::Full)
+    }
+
+    pub fn commit_if_due(&self) -> Result<()> {
+        match self.schedule.is_commit_due() || self.namespace.memory().0 >= COMMIT_AT {
+            true => self.commit_fully(),
+            false => Ok(()),
+        }
+    }
+
+    /// Makes a caller do the work that the background is behind with, which bounds memory.
+    pub fn bound_memory(&self, need: Need) -> Result<()> {
+        let (pending, backlog) = self.namespace.memory();
+        if pending >= 2 * COMMIT_AT {
+            self.commit_fully()?;
+        }
+        if backlog >= 3 * SETTLE_AT {
+            match self.namespace.settle() {
+                Err(error) if error.kind() == ErrorKind::NoSpace && need != Need::Room => {}
+                other => other?,
+            }
+        }
+        if pending >= COMMIT_AT {
+            self.schedule.bell.ring();
+        }
+        Ok(())
     }
 
     /// Ends the open segment and commits it, so that its pieces change no more.
-    pub(super) fn close_segment(&self) -> Result<()> {
+    pub fn close_segment(&self) -> Result<()> {
         self.writer.lock().close();
         self.commit_fully()
     }
 
+    /// Makes sure that a segment is closed and synced.
+    pub fn finish_writing(&self, id: SegmentId) -> Result<()> {
+        let is_open = self.writer.lock().open_segment() == Some(id);
+        let is_unsynced =
+            |segment: Arc<Segment>| segment.synced_rows < segment.record.stripes.rows();
+        if is_open {
+            self.close_segment()
+        } else if self.segments.get(id).is_some_and(is_unsynced) {
+            self.commit_fully()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Gives back the room that was allocated ahead, and that of the segments that are empty.
+    pub fn give_back_allocated(&self) -> Result<()> {
+        self.writer.lock().release_room();
+        self.commit_fully()
+    }
+
+    /// Waits until the pieces of freed segments are gone.
+    pub fn await_removals(&self) {
+        let mut calls = Calls::default();
+        for service in self.shards.in_service() {
+            calls.start((), &service.drive, Lane::Write, |_| Ok(()));
+            calls.start((), &service.drive, Lane::Upkeep, |_| Ok(()));
+        }
+        calls.finish(WRITE_PATIENCE).for_each(drop);
+    }
+
     /// Runs `body` while every byte written so far is synced and no more can be written, so that
     /// no piece changes. `body` must not commit. The next commit records what was synced.
-    pub(super) fn with_pieces_at_rest(&self, body: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut uncommitted = self.commits.lock();
-        let _tripwire = Tripwire(self);
+    pub fn with_pieces_at_rest(&self, body: impl FnOnce() -> Result<()>) -> Result<()> {
+        let mut uncommitted = self.uncommitted.lock();
+        let _tripwire = self.permit.tripwire();
         let mut writer = self.writer.lock();
         writer.close();
         let mut cut = writer.cut();
         uncommitted.changes.push(Arc::new(take_staged(&mut cut)));
         uncommitted.stranded.extend(cut.wait(&self.segments));
-        self.emptied.lock().extend(&cut.closed);
+        self.namespace.may_be_empty(cut.closed.iter().copied());
         uncommitted.cuts.push(cut);
         if !uncommitted.stranded.is_empty() {
             let message = "too few disks took the newest data. Run `lrcfs-admin status`";
@@ -83,9 +200,9 @@ impl Volume {
     }
 
     fn commit_locked(&self, uncommitted: &mut Uncommitted, depth: Depth) -> Result<()> {
-        let _tripwire = Tripwire(self);
+        let _tripwire = self.permit.tripwire();
         let (covered, depth) = loop {
-            self.require_writable()?;
+            self.permit.require_writable()?;
             self.rescue(uncommitted)?;
             let (mut cut, covered, depth) = self.take_changes(uncommitted, depth);
             uncommitted.stranded.extend(cut.wait(&self.segments));
@@ -94,7 +211,7 @@ impl Volume {
                 break (covered, depth);
             }
         };
-        self.require_writable()?;
+        self.permit.require_writable()?;
         uncommitted.changes.push(self.take_records());
 
         let spread = match depth {
@@ -104,7 +221,7 @@ impl Volume {
         let record = encode(&uncommitted.changes);
         let mut forget = || {
             *uncommitted = Uncommitted::default();
-            self.committing.store(0, Ordering::Relaxed);
+            self.namespace.note_journalled();
         };
         if record.is_empty() {
             forget();
@@ -112,10 +229,11 @@ impl Volume {
         } else {
             self.journal.commit(record.body(), spread, forget)?;
         }
-        self.committed.store(covered, Ordering::SeqCst);
-        self.note_commit(depth, covered);
+        self.namespace.note_committed(covered);
+        self.schedule
+            .note_commit(depth, || self.namespace.changes() == covered);
         self.remove_freed_pieces();
-        if let Err(error) = self.journal.limit_file(self.journal_file_limit()) {
+        if let Err(error) = self.journal.limit_file(self.meter.journal_file_limit()) {
             log::warn!("cannot start a new journal file: {error}");
         }
         Ok(())
@@ -131,13 +249,15 @@ impl Volume {
         };
         let mut staged = take_staged(&mut cut);
 
-        let mut index = self.index.write();
-        (self.committing).fetch_add(index.pending_bytes() as u64, Ordering::Relaxed);
-        into.changes.push(index.freeze());
-        let covered = self.changes.load(Ordering::SeqCst);
+        let Frozen {
+            mut index,
+            changes,
+            covered,
+        } = self.namespace.freeze();
+        into.changes.push(changes);
         if depth == Depth::Full {
-            self.note_cut();
-            let mut emptied = std::mem::take(&mut *self.emptied.lock());
+            self.schedule.note_cut();
+            let mut emptied = self.namespace.take_emptied();
             emptied.extend(&cut.closed);
             emptied.retain(|&id| !writer.is_writing(id));
             let freed = self.free_unused(&mut index, emptied);
@@ -176,7 +296,7 @@ impl Volume {
             changes.insert(ErrorsKey { shard }.encode(), Some(codec::encode(&errors)));
         }
         if !changes.is_empty() {
-            self.index.write().note(changes.clone());
+            self.namespace.note(changes.clone());
         }
         Arc::new(changes)
     }
@@ -191,14 +311,16 @@ impl Volume {
                 Ok(()) => drop(uncommitted.stranded.pop_first()),
                 Err(error) if error.kind() == ErrorKind::NoSpace => return Err(error),
                 Err(_) => {
-                    self.require_writable()?;
-                    return Err(self.fail("too many disks failed before new data reached them"));
+                    self.permit.require_writable()?;
+                    return Err(self
+                        .permit
+                        .fail("too many disks failed before new data reached them"));
                 }
             }
             self.segments.change(id, |segment| {
                 segment.record.stripes = segment.record.stripes.first_rows(segment.synced_rows);
             });
-            self.emptied.lock().insert(id);
+            self.namespace.may_be_empty([id]);
         }
         Ok(())
     }

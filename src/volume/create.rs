@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::drives::Attached;
+use super::membership::Attached;
 use super::{Env, Place, Volume};
 use crate::disk::{Dir, Disk};
 use crate::error::{Error, Result};

@@ -1,50 +1,76 @@
-//! Writing and reading the bytes of files.
+//! What the filesystem asks of a store: to read and change its metadata and its files' bytes.
 
-use super::extents::within;
-use super::{Need, Tripwire, Txn, Volume};
+use super::namespace::{View, within};
+use super::{Txn, Volume};
+use crate::coding;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::Extent;
+use crate::pool::Need;
 use crate::shards::Repairs;
 
 impl Volume {
+    /// Never hold a view across another call to the volume.
+    pub fn view(&self) -> View<'_> {
+        self.namespace.view()
+    }
+
+    /// Makes every change so far durable.
+    pub fn commit(&self) -> Result<()> {
+        self.commits.commit()
+    }
+
+    /// Runs `change` alone, and keeps what it did only if it succeeds.
+    pub fn update<T, E: From<Error>>(
+        &self,
+        need: Need,
+        change: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.permit.require_writable()?;
+        self.commits.bound_memory(need)?;
+        match need {
+            Need::Room => drop(self.admission.require_room(0)?),
+            Need::Little | Need::Nothing => self.checkpoints.admit_metadata(need)?,
+        }
+        let value = self.namespace.transact(change)?;
+        self.schedule.note_activity();
+        Ok(value)
+    }
+
     /// Stores `data` at `offset` of a file. `then` runs in the same transaction, and is told how
     /// many of the bytes were holes.
     pub fn write<T, E: From<Error>>(
         &self,
         ino: Ino,
-        mut offset: u64,
+        offset: u64,
         data: &[u8],
-        then: impl FnOnce(&mut Txn, u64) -> Result<T, E>,
+        mut then: impl FnMut(&mut Txn, u64) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.require_writable()?;
-        self.bound_memory(Need::Room)?;
-        self.small_writes.lock().note(ino, offset, data.len());
-        let mut may_retry = true;
-        // The writer stays locked until the extents are in, so no commit can find their segment
-        // empty and free it.
-        let (_writer, extents) = loop {
-            let limit = self.require_room(data.len() as u64)?;
-            let (mut writer, _tripwire) = (self.writer.lock(), Tripwire(self));
-            match writer.append(data, limit) {
-                Ok(extents) => break (writer, extents),
-                // Another program has filled a disk since it was measured.
-                Err(error) if error.kind() == ErrorKind::NoSpace && may_retry => may_retry = false,
-                Err(error) => return Err(error.into()),
-            }
-            drop(writer);
-            self.measure();
+        self.permit.require_writable()?;
+        self.commits.bound_memory(Need::Room)?;
+        self.defragmenter.note_write(ino, offset, data.len());
+        let chunks = coding::encode(data);
+        let stored = chunks.iter().map(|chunk| chunk.stored.len() as u64).sum();
+        let mut append = || {
+            let limit = self.admission.require_room(stored)?;
+            Ok::<_, Error>(self.commits.append(&chunks, limit, |txn, extents| {
+                let (mut at, mut holes) = (offset, 0);
+                for extent in extents {
+                    holes += txn.place(ino, at, extent)?;
+                    at += extent.len;
+                }
+                then(txn, holes)
+            }))
         };
-        let value = self.transact(|txn| {
-            let mut holes = 0;
-            for extent in extents {
-                holes += txn.place(ino, offset, extent)?;
-                offset += extent.len;
+        let value = match append()? {
+            // Another program has filled a disk since it was measured.
+            Err(error) if error.kind() == ErrorKind::NoSpace => {
+                self.meter.measure();
+                append()???
             }
-            then(txn, holes)
-        })?;
-        self.note_activity();
-        self.schedule.lock().transfers += 1;
+            appended => appended??,
+        };
+        self.schedule.note_write();
         Ok(value)
     }
 
@@ -52,7 +78,7 @@ impl Volume {
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<()> {
         let range = offset..offset.saturating_add(out.len() as u64);
         let mut extents = within(&self.view(), ino, range.clone())?;
-        self.note_read();
+        self.schedule.note_read();
         loop {
             let Err(error) = self.read_extents(&extents, offset, out) else {
                 return Ok(());
@@ -67,21 +93,21 @@ impl Volume {
     }
 
     fn read_extents(&self, extents: &[(u64, Extent)], offset: u64, out: &mut [u8]) -> Result<()> {
-        let _announced = (extents.len() > 2).then(|| self.reader.announce(extents));
+        let _announced = (extents.len() > 2).then(|| {
+            self.reader
+                .announce(extents.iter().map(|(_, it)| it.stored()))
+        });
         let mut filled = 0;
         for (at, extent) in extents {
             let start = (at - offset) as usize;
             out[filled..start].fill(0);
             filled = start + extent.len as usize;
-            (self.reader).read(extent.segment, extent.address, &mut out[start..filled])?;
+            coding::decode(extent, &mut out[start..filled], |span, out| {
+                self.reader.read(span.segment, span.address, out)
+            })?;
         }
         out[filled..].fill(0);
         Ok(())
-    }
-
-    /// Grows with each read or write of a file, and not with work in the background.
-    pub fn transfers(&self) -> u64 {
-        self.schedule.lock().transfers
     }
 
     pub fn repairs(&self) -> Repairs {

@@ -4,14 +4,19 @@
 
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
 
-use super::compact::{Move, STEP};
-use super::extents::within;
-use super::{Lookup, Need, Volume};
+use super::admission::Admission;
+use super::commit::{Commits, Move, STEP};
+use super::meter::Meter;
+use super::namespace::{Namespace, within};
+use super::{Base, Lookup};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::format::segment::{Extent, ExtentKey};
-use crate::stripe::Pace;
+use crate::lock::Mutex;
+use crate::pool::Need;
+use crate::stripe::{Pace, Reader};
 
 /// A window is scattered once reading it through takes this many seeks.
 const SEEKS: usize = 32;
@@ -24,7 +29,7 @@ const EXTENTS_PER_VIEW: usize = 8 << 10;
 
 /// An aligned part of a file, as long as compaction moves at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Window {
+pub(crate) struct Window {
     ino: Ino,
     start: u64,
 }
@@ -42,7 +47,7 @@ impl Window {
 
 /// The small writes that each window has had under this mount.
 #[derive(Debug, Default)]
-pub(super) struct SmallWrites(BTreeMap<Window, usize>);
+pub(crate) struct SmallWrites(BTreeMap<Window, usize>);
 
 impl SmallWrites {
     pub fn note(&mut self, ino: Ino, offset: u64, len: usize) {
@@ -68,13 +73,42 @@ impl SmallWrites {
     }
 }
 
-impl Volume {
+pub(crate) struct Defragmenter {
+    reader: Arc<Reader>,
+    namespace: Arc<Namespace>,
+    meter: Arc<Meter>,
+    commits: Arc<Commits>,
+    admission: Arc<Admission>,
+    small_writes: Mutex<SmallWrites>,
+}
+
+impl Defragmenter {
+    pub(super) fn new(
+        base: &Base,
+        meter: &Arc<Meter>,
+        commits: &Arc<Commits>,
+        admission: &Arc<Admission>,
+    ) -> Self {
+        Self {
+            reader: base.reader.clone(),
+            namespace: base.namespace.clone(),
+            meter: meter.clone(),
+            commits: commits.clone(),
+            admission: admission.clone(),
+            small_writes: Mutex::default(),
+        }
+    }
+
+    pub fn note_write(&self, ino: Ino, offset: u64, len: usize) {
+        self.small_writes.lock().note(ino, offset, len);
+    }
+
     /// Rewrites a few of the windows that this mount scattered. Returns whether it found any.
-    pub(super) fn defragment_some(&self, pace: Pace) -> Result<bool> {
+    pub fn defragment_some(&self, pace: Pace) -> Result<bool> {
         let suspects = self.small_writes.lock().take_suspects();
         for &window in &suspects {
             // Order is not worth taking room from users for.
-            if self.gauge().fits(STEP * WINDOWS_AT_ONCE as u64) {
+            if self.meter.gauge().fits(STEP * WINDOWS_AT_ONCE as u64) {
                 self.defragment(window, pace)?;
             }
         }
@@ -82,7 +116,7 @@ impl Volume {
     }
 
     /// Rewrites every scattered window, as far as there is room.
-    pub(super) fn defragment_all(&self, pace: Pace) -> Result<()> {
+    pub fn defragment_all(&self, pace: Pace) -> Result<()> {
         let outcome = self.each_scattered(&mut |window| {
             self.defragment(window, pace)?;
             pace(0)
@@ -94,7 +128,7 @@ impl Volume {
     }
 
     /// About how many bytes [`defragment_all`](Self::defragment_all) would copy.
-    pub(super) fn scattered_bytes(&self) -> Result<u64> {
+    pub fn scattered_bytes(&self) -> Result<u64> {
         let mut bytes = 0;
         self.each_scattered(&mut |_| {
             bytes += STEP;
@@ -108,7 +142,7 @@ impl Volume {
         let mut next = Some(ExtentKey::default());
         while let Some(from) = next.take() {
             let mut found: Vec<(Window, Extent)> = Vec::new();
-            self.view().scan_all(&from, |key, extent| {
+            self.namespace.view().scan_all(&from, |key, extent| {
                 let window = Window::at(key.ino, key.offset);
                 let is_new = found.last().is_some_and(|last| last.0 != window);
                 if is_new && found.len() >= EXTENTS_PER_VIEW {
@@ -126,18 +160,25 @@ impl Volume {
     }
 
     fn defragment(&self, window: Window, pace: Pace) -> Result<()> {
-        let extents = within(&self.view(), window.ino, window.range())?;
+        let extents = within(&self.namespace.view(), window.ino, window.range())?;
         if !is_scattered(&extents) {
             return Ok(());
         }
-        self.commit_if_due()?;
-        self.bound_memory(Need::Nothing)?;
-        self.require_room(extents.iter().map(|(_, extent)| extent.len).sum())?;
-        let _announced = self.reader.announce(&extents);
+        self.commits.commit_if_due()?;
+        self.commits.bound_memory(Need::Nothing)?;
+        self.admission
+            .require_room(extents.iter().map(|(_, extent)| extent.len).sum())?;
+        let _announced = self
+            .reader
+            .announce(extents.iter().map(|(_, it)| it.stored()));
         let (ino, extents) = (window.ino, extents.into_iter());
-        let moves = extents.map(|(offset, from)| Move { ino, offset, from });
+        let moves = extents.map(|(offset, it)| Move {
+            ino,
+            offset,
+            from: it.stored(),
+        });
         // What cannot be read stays where it is, for a scrub to report.
-        self.move_all(moves, pace).map(drop)
+        self.commits.move_all(moves, pace).map(drop)
     }
 }
 

@@ -1,72 +1,74 @@
 //! An open store: stripes, journal and index, tied together.
 //!
-//! [`crate::lock`] has the order of the locks. Only `index` is shared with readers, and it is never
-//! held across a call to a shard.
+//! It is made of parts, each of which owns its state and its locks. A part calls only those listed
+//! before it in [`Volume`], and the lock order in [`crate::lock`] is that list read backwards.
 
-mod admit;
+mod admission;
 mod background;
+mod checkpoint;
 mod commit;
 mod compact;
 mod config;
 mod create;
 mod data;
 mod defragment;
-mod drives;
 mod env;
-mod extents;
 mod haste;
-mod hindrance;
-mod look;
-mod offline;
+mod membership;
+mod meter;
+mod namespace;
 mod open;
 #[cfg(test)]
 mod panic_tests;
-mod reindex;
+mod permit;
 mod repair;
-mod replace;
-mod reshape;
+mod schedule;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
-mod space;
 mod store_dir;
 mod survey;
 #[cfg(test)]
 mod tests;
-mod txn;
-mod watch;
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-pub(crate) use admit::Readmit;
+use self::admission::Admission;
+use self::checkpoint::Checkpoints;
+use self::commit::Commits;
+use self::compact::Compactor;
 #[cfg(any(test, fuzzing))]
-pub(crate) use config::Config;
-pub use config::Heal;
-pub(crate) use env::Env;
-pub(crate) use hindrance::Hindrance;
-pub(crate) use repair::RepairMode;
-pub(crate) use replace::Succession;
-pub(crate) use reshape::Goal;
-pub(crate) use store_dir::{DiskList, SOCKET, StoreDir, StoreLock, shard_name};
-pub use store_dir::{LOG, OLDER_LOG};
-pub(crate) use survey::{DiskSurvey, Survey, WeakSegment};
-pub(crate) use txn::{Lookup, Need, Txn};
-
+pub(crate) use self::config::Config;
+pub use self::config::Heal;
+use self::defragment::Defragmenter;
+pub(crate) use self::env::Env;
+use self::haste::Haste;
+use self::membership::Membership;
+pub(crate) use self::membership::{Goal, Readmit, Succession};
+use self::meter::Meter;
+use self::namespace::Namespace;
+pub(crate) use self::namespace::{Lookup, Txn};
+pub(crate) use self::permit::Access;
+use self::permit::Permit;
+pub(crate) use self::repair::RepairMode;
+use self::repair::Repairer;
+use self::schedule::Schedule;
+pub(crate) use self::store_dir::{DiskList, SOCKET, StoreDir, StoreLock, shard_name};
+pub use self::store_dir::{LOG, OLDER_LOG};
+use self::survey::Surveyor;
+pub(crate) use self::survey::{DiskSurvey, Hindrance, Survey, WeakSegment};
 use crate::disk::Disk;
-use crate::error::{Error, ErrorKind, Result};
-use crate::format::ids::{SegmentId, Shard, StoreId};
+use crate::format::ids::{Shard, StoreId};
 use crate::format::roster::LayoutId;
-use crate::index::Index;
 use crate::journal::Journal;
-use crate::lock::{Mutex, RwLock, rank};
 use crate::lrc::Code;
+use crate::pool::Layout;
+pub(crate) use crate::pool::Need;
 pub(crate) use crate::shards::Condition;
-use crate::shards::{Bell, Drive, Layout, Shards};
+use crate::shards::{Bell, Shards};
 pub(crate) use crate::stripe::Tally;
-use crate::stripe::{Reader, SegmentWriter, Segments, Tail};
+use crate::stripe::{Reader, Segments, Tail};
 
 /// A folder that may hold a shard.
 #[derive(Clone)]
@@ -74,20 +76,6 @@ pub(crate) struct Place {
     /// As written in `lrcfs.toml`.
     pub path: PathBuf,
     pub disk: Arc<dyn Disk>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Access {
-    ReadOnly,
-    ReadWrite,
-    /// Where half of the disks or fewer are present, declares the others dead.
-    Force,
-    /// Writes although the disks do not decode, provided that all the others were declared dead.
-    Refill,
-    /// Writes although data is lost, so that the lost files can be removed.
-    AcceptLoss {
-        force: bool,
-    },
 }
 
 pub(crate) struct Setup {
@@ -102,61 +90,96 @@ pub(crate) struct Setup {
     pub env: Env,
 }
 
-pub(crate) struct Volume {
+/// What every part may use: the layers below this module, and the parts that call no other.
+struct Base {
     env: Env,
-    access: Access,
     shards: Arc<Shards>,
     segments: Arc<Segments>,
-    journal: Journal,
-    index: RwLock<Index, rank::Index>,
+    journal: Arc<Journal>,
+    reader: Arc<Reader>,
     tail: Arc<Tail>,
-    reader: Reader,
-    writer: Mutex<SegmentWriter, rank::Append>,
-    commits: Mutex<commit::Uncommitted, rank::Commit>,
-    /// Counts the transactions that changed something, and how many of them are committed.
-    changes: AtomicU64,
-    committed: AtomicU64,
-    /// Segments that may have no live byte left.
-    emptied: Mutex<BTreeSet<SegmentId>>,
-    /// About how much a commit has taken from the index and not yet given to the journal.
-    committing: AtomicU64,
-    /// Since the last checkpoint.
-    keys_changed: AtomicU64,
-    gauge: Mutex<Option<space::Gauge>>,
-    schedule: Mutex<background::Schedule, rank::Schedule>,
-    due_bell: Bell,
-    /// Held while disks are admitted or let go, and while the roster changes.
-    membership: Mutex<(), rank::Membership>,
-    /// The new disks that are being filled to replace others.
-    filling: Mutex<Vec<Arc<Drive>>>,
-    /// Counts the times that disks were admitted.
-    admissions: AtomicU64,
-    /// One is held while a segment is repaired, chosen by the segment's serial.
-    repairing: [Mutex<(), rank::Repair>; 16],
-    compacting: Mutex<(), rank::Compaction>,
-    /// The segments that compaction could not empty.
-    stuck: Mutex<BTreeSet<SegmentId>>,
-    haste: haste::Haste,
-    small_writes: Mutex<defragment::SmallWrites>,
-    /// Why nothing more is written. What was committed before is whole.
-    failure: OnceLock<Error>,
-    /// Work in the background is to end at its next step.
-    stopping: AtomicBool,
-    closed: AtomicBool,
+    haste: Arc<Haste>,
+    permit: Arc<Permit>,
+    schedule: Arc<Schedule>,
+    namespace: Arc<Namespace>,
+}
+
+pub(crate) struct Volume {
+    env: Env,
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    journal: Arc<Journal>,
+    reader: Arc<Reader>,
+    tail: Arc<Tail>,
+    haste: Arc<Haste>,
+    pub permit: Arc<Permit>,
+    pub schedule: Arc<Schedule>,
+    pub namespace: Arc<Namespace>,
+    pub meter: Arc<Meter>,
+    pub surveyor: Arc<Surveyor>,
+    pub commits: Arc<Commits>,
+    pub checkpoints: Arc<Checkpoints>,
+    compactor: Arc<Compactor>,
+    admission: Arc<Admission>,
+    defragmenter: Arc<Defragmenter>,
+    pub membership: Arc<Membership>,
+    pub repairer: Arc<Repairer>,
 }
 
 impl Volume {
-    pub fn env(&self) -> &Env {
-        &self.env
+    fn of_parts(base: Base) -> Self {
+        let meter = Arc::new(Meter::new(&base));
+        let surveyor = Arc::new(Surveyor::new(&base));
+        let commits = Arc::new(Commits::new(&base, &meter));
+        let checkpoints = Arc::new(Checkpoints::new(&base, &meter, &commits));
+        let compactor = Arc::new(Compactor::new(&base, &meter, &commits, &checkpoints));
+        let admission = Arc::new(Admission::new(
+            &base,
+            &meter,
+            &commits,
+            &checkpoints,
+            &compactor,
+        ));
+        let defragmenter = Arc::new(Defragmenter::new(&base, &meter, &commits, &admission));
+        let membership = Arc::new(Membership::new(
+            &base, &meter, &surveyor, &commits, &compactor,
+        ));
+        let repairer = Arc::new(Repairer::new(
+            &base,
+            &surveyor,
+            &commits,
+            &compactor,
+            &membership,
+        ));
+        Self {
+            env: base.env,
+            shards: base.shards,
+            segments: base.segments,
+            journal: base.journal,
+            reader: base.reader,
+            tail: base.tail,
+            haste: base.haste,
+            permit: base.permit,
+            schedule: base.schedule,
+            namespace: base.namespace,
+            meter,
+            surveyor,
+            commits,
+            checkpoints,
+            compactor,
+            admission,
+            defragmenter,
+            membership,
+            repairer,
+        }
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.access == Access::ReadOnly
+        self.permit.is_read_only()
     }
 
-    /// False if this opening of the store can never write again.
-    pub fn may_write(&self) -> bool {
-        self.require_open_for_writing().is_ok()
+    pub fn env(&self) -> &Env {
+        &self.env
     }
 
     pub fn store_id(&self) -> StoreId {
@@ -165,18 +188,13 @@ impl Volume {
 
     /// The code of new data, and the shard at each of its positions.
     pub fn code(&self) -> (Code, Vec<Shard>) {
-        let members = self.shards.members();
-        let layout = members.current();
+        let pool = self.shards.pool();
+        let layout = pool.current();
         (layout.code.clone(), layout.shards.clone())
     }
 
     pub fn layout(&self, id: LayoutId) -> Option<Arc<Layout>> {
-        self.shards.members().layout(id).cloned()
-    }
-
-    /// Rings when [`run_due`](Self::run_due) has work sooner than it said.
-    pub fn due_bell(&self) -> &Bell {
-        &self.due_bell
+        self.shards.pool().layout(id).cloned()
     }
 
     /// Rings when a disk drops out, or a read meets damage or a weak segment.
@@ -192,72 +210,5 @@ impl Volume {
     /// Whether something waits for what a paced job holds, which then must not rest.
     pub fn is_hurried(&self) -> bool {
         self.haste.is_wanted()
-    }
-
-    /// Has a checkpoint or a compaction in the background end at its next step, for good.
-    pub fn stop_background(&self) {
-        self.stopping.store(true, Ordering::Relaxed);
-    }
-
-    fn require_not_stopping(&self) -> Result<()> {
-        match self.stopping.load(Ordering::Relaxed) {
-            true => Err(Error::new(ErrorKind::Interrupted, "the store is closing")),
-            false => Ok(()),
-        }
-    }
-
-    /// Fails if this opening of the store can never write again.
-    fn require_open_for_writing(&self) -> Result<()> {
-        if self.is_read_only() || self.closed.load(Ordering::Relaxed) {
-            let message =
-                "the store is open read-only. Unmount it, or remount it with `-o remount,rw`";
-            return Err(Error::new(ErrorKind::ReadOnly, message));
-        }
-        self.failure.get().cloned().map_or(Ok(()), Err)
-    }
-
-    /// Fails unless the disks in service can take a commit.
-    fn require_writable(&self) -> Result<()> {
-        self.require_open_for_writing()?;
-        self.require_enough(&self.shards.serving())
-    }
-
-    fn require_enough(&self, present: &[Shard]) -> Result<()> {
-        let members = self.shards.members();
-        let must_decode = match self.access {
-            Access::AcceptLoss { .. } => false,
-            Access::Refill => members.awaits_any(present),
-            _ => true,
-        };
-        if must_decode {
-            members.require_decodable(present)?;
-        }
-        members.require_majority(present)
-    }
-
-    fn fail(&self, cause: impl std::fmt::Display) -> Error {
-        let stop = || {
-            let message = format!(
-                "the store takes no more changes: {cause}. \
-                 All that was committed is safe. Unmount it and mount it again"
-            );
-            log::error!("{message}");
-            Error::new(ErrorKind::Io, message)
-        };
-        let error = self.failure.get_or_init(stop).clone();
-        self.heal_bell().ring();
-        error
-    }
-}
-
-/// Stops all writing if a panic unwinds through it, since memory may then be ahead of, or behind,
-/// what the next commit would claim.
-struct Tripwire<'a>(&'a Volume);
-
-impl Drop for Tripwire<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.0.fail("a thread panicked while writing");
-        }
     }
 }

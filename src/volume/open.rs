@@ -3,24 +3,26 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use super::drives::Attached;
-use super::look::{Before, Look};
-use super::reindex::open_index;
-use super::{Access, Env, Lookup, Place, Setup, Volume};
+use super::membership::Attached;
+use super::namespace::{Namespace, open_index, stamp};
+use super::permit::Permit;
+use super::schedule::Schedule;
+use super::survey::{Before, Look};
+use super::{Access, Base, Env, Lookup, Place, Setup, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Shard, StoreId};
 use crate::format::label::{Label, too_new};
 use crate::format::roster::{ErrorsKey, Roster, path_bytes};
 use crate::format::segment::SegmentKey;
-use crate::journal::{self, Journal, Recovered, Witness};
-use crate::lock::{Mutex, RwLock};
+use crate::journal;
+use crate::journal::{Journal, Recovered, Witness};
+use crate::pool::Pool;
 use crate::shards::{
-    Condition, Drive, Finding, Identity, Members, PROBE_PATIENCE, Peers, Probe, Shards,
-    WRITE_PATIENCE, probe_all,
+    Condition, Drive, Finding, Identity, PROBE_PATIENCE, Peers, Probe, Shards, WRITE_PATIENCE,
+    probe_all,
 };
-use crate::stripe::{Reader, Segment, SegmentWriter, Segments, Tail};
+use crate::stripe::{Reader, Segment, Segments, Tail};
 
 /// What a store's folders say, before anything is written to them.
 struct Found {
@@ -63,8 +65,8 @@ impl Volume {
             witnesses,
             recovered,
         } = Found::on(&drives, setup.store, &peers)?;
-        let members = Members::new(recovered.header.roster.clone())?;
-        let shards = Arc::new(Shards::new(store, members, drives.clone(), peers.clone()));
+        let pool = Pool::new(recovered.header.roster.clone())?;
+        let shards = Arc::new(Shards::new(store, pool, drives.clone(), peers.clone()));
         let journal = Journal::new(shards.clone(), recovered);
         let (before, found) = (
             Before::take(&shards, &journal),
@@ -76,50 +78,29 @@ impl Volume {
         let tail = Arc::<Tail>::default();
         let index =
             peers.unless_short(|| open_index(setup.index.as_deref(), store, &journal, &tail))?;
+        // A change takes four bytes at least.
+        let keys_changed = journal.chain().journal_bytes() / 4;
+        let schedule = Arc::new(Schedule::new(setup.env.clone()));
         let segments = Arc::<Segments>::default();
-        let volume = Self {
-            // A change takes four bytes at least.
-            keys_changed: (journal.chain().journal_bytes() / 4).into(),
-            reader: Reader::new(shards.clone(), segments.clone(), tail.clone()),
-            writer: Mutex::new(SegmentWriter::new(
-                shards.clone(),
-                segments.clone(),
-                tail.clone(),
-            )),
-            index: RwLock::new(index),
+        let volume = Self::of_parts(Base {
+            reader: Arc::new(Reader::new(shards.clone(), segments.clone(), tail.clone())),
+            permit: Arc::new(Permit::new(setup.access, shards.clone())),
+            namespace: Arc::new(Namespace::new(index, keys_changed, schedule.clone())),
+            journal: Arc::new(journal),
+            haste: Arc::default(),
             env: setup.env,
-            access: setup.access,
             shards,
             segments,
-            journal,
             tail,
-            commits: Mutex::default(),
-            changes: 0.into(),
-            committed: 0.into(),
-            emptied: Mutex::default(),
-            gauge: Mutex::default(),
-            schedule: Mutex::default(),
-            due_bell: Default::default(),
-            committing: 0.into(),
-            membership: Mutex::default(),
-            filling: Mutex::default(),
-            admissions: 0.into(),
-            stuck: Mutex::default(),
-            haste: Default::default(),
-            stopping: false.into(),
-            repairing: Default::default(),
-            compacting: Mutex::default(),
-            small_writes: Mutex::default(),
-            failure: Default::default(),
-            closed: false.into(),
-        };
+            schedule,
+        });
         let end = volume.journal.end();
         if let Err(error) = volume.load_tables().and_then(|()| volume.start(&look)) {
             volume.close_index(volume.journal.end() == end && error.kind() != ErrorKind::Damaged);
             return Err(error);
         }
         attached.0.clear();
-        volume.close_unused(&look);
+        volume.membership.close_unused(&look);
         Ok(Arc::new(volume))
     }
 
@@ -134,7 +115,7 @@ impl Volume {
     }
 
     fn load_tables(&self) -> Result<()> {
-        let (view, members) = (self.view(), self.shards.members());
+        let (view, pool) = (self.namespace.view(), self.shards.pool());
         let (mut records, mut errors) = (Vec::new(), BTreeMap::new());
         view.scan_all(&SegmentKey::default(), |key, record| {
             records.push((key.segment, record));
@@ -146,7 +127,7 @@ impl Volume {
         })?;
         self.shards.load_errors(errors);
         for (id, record) in records {
-            let segment = Segment::new(self.shards.store, id, record, &members)?;
+            let segment = Segment::new(self.shards.store, id, record, &pool)?;
             self.segments.insert(segment, false);
         }
         Ok(())
@@ -154,24 +135,24 @@ impl Volume {
 
     /// Begins an epoch, if the store is opened for writing and enough of it is there.
     fn start(&self, look: &Look) -> Result<()> {
-        if self.is_read_only() {
+        if self.permit.is_read_only() {
             return Ok(());
         }
         let present = look.present();
-        let members = self.shards.members();
-        let (force, accept_loss) = match self.access {
+        let pool = self.shards.pool();
+        let (force, accept_loss) = match self.permit.access {
             Access::AcceptLoss { force } => (force, true),
             access => (access == Access::Force, false),
         };
-        let gives_up = (force && !members.are_majority(&present))
-            || (accept_loss && members.are_majority(&present) && !members.decodes(&present));
+        let gives_up = (force && !pool.are_majority(&present))
+            || (accept_loss && pool.are_majority(&present) && !pool.decodes(&present));
         if gives_up || accept_loss {
-            let survey = self.find_moved_disks(self.survey()?);
+            let survey = self.surveyor.find_moved_disks(self.surveyor.survey()?);
             if gives_up || !survey.lost.is_empty() {
                 survey.require_nothing_gentler(force)?;
             }
         }
-        let mut roster = members.roster.clone();
+        let mut roster = pool.roster.clone();
         for (member, seen) in roster.members.iter_mut().zip(&look.members) {
             match &seen.place {
                 Some((drive, finding)) if seen.condition.is_present() => {
@@ -195,36 +176,38 @@ impl Volume {
                 _ => {}
             }
         }
-        self.shards.set_members(Members::new(roster)?);
-        self.require_enough(&present)?;
+        self.shards.set_pool(Pool::new(roster)?);
+        self.permit.require_enough(&present)?;
         if !accept_loss {
-            self.require_pieces(look)?;
+            self.surveyor.require_pieces(look)?;
         }
 
         let newcomers = look.newcomers(&self.shards, |seen| seen.condition.is_present());
-        let enough = || self.require_enough(&self.shards.serving());
+        let enough = || self.permit.require_enough(&self.shards.serving());
         (self.journal).begin_epoch(&newcomers, self.env.random(), enough)?;
-        self.writer.lock().begin_epoch(self.journal.end().epoch);
-        self.sweep(&self.shards.in_service());
+        self.commits.begin_epoch(self.journal.end().epoch);
+        self.membership.sweep(&self.shards.in_service());
         let every_segment = self.segments.all().into_iter().map(|segment| segment.id);
-        self.emptied.lock().extend(every_segment);
-        self.note_activity();
-        self.unstage()
+        self.namespace.may_be_empty(every_segment);
+        self.schedule.note_activity();
+        self.commits.unstage()
     }
 
     /// Commits what is left, and lets go of the disks and the index. No job may be running.
     pub fn close(&self) -> Result<()> {
-        let _membership = self.membership.lock();
-        if self.closed.load(Ordering::SeqCst) {
+        self.membership.hold_still(|| self.close_once())
+    }
+
+    fn close_once(&self) -> Result<()> {
+        if self.permit.is_closed() {
             return Ok(());
         }
-        let result = match self.is_read_only() {
+        let result = match self.permit.is_read_only() {
             true => Ok(()),
             false => self.close_journal(),
         };
-        self.closed.store(true, Ordering::SeqCst);
-        let is_committed =
-            self.changes.load(Ordering::SeqCst) == self.committed.load(Ordering::SeqCst);
+        self.permit.close();
+        let is_committed = self.namespace.is_committed();
         self.close_index(result.is_ok() && is_committed);
         for service in self.shards.in_service() {
             drop(service.drive.drain(WRITE_PATIENCE));
@@ -237,9 +220,15 @@ impl Volume {
         })
     }
 
+    /// Bytes that are only in the journal are not in the index, so one that lacks them is not kept.
+    fn close_index(&self, matches_journal: bool) {
+        let is_whole = matches_journal && self.tail.staged.read().is_empty();
+        (self.namespace).close(is_whole.then(|| stamp(self.shards.store, &self.journal)));
+    }
+
     fn close_journal(&self) -> Result<()> {
-        self.close_segment()?;
-        self.checkpoint_before_closing();
+        self.commits.close_segment()?;
+        self.checkpoints.checkpoint_before_closing();
         self.journal.close()
     }
 }

@@ -1,12 +1,14 @@
 //! A thread panics. Its callers get an error, no lock stays held, and the store stays whole.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::simulated::SimStore;
 use super::*;
 use crate::disk::hooked::Hooked;
+use crate::error::Result;
 use crate::format::ids::Ino;
 use crate::shards::Threading;
 
@@ -101,7 +103,7 @@ fn a_panic_on_a_disks_thread_takes_that_disk_out_until_it_rejoins() {
         save(volume, 2).unwrap();
         assert_eq!(volume.shards.serving().len(), 10);
         rig.arm(0..2, false);
-        let returned = volume.readmit(Readmit::Returned).unwrap();
+        let returned = volume.membership.readmit(Readmit::Returned).unwrap();
         assert_eq!(returned, [Shard(0), Shard(1)]);
     });
 }
@@ -122,21 +124,30 @@ fn a_panic_in_a_commit_stops_all_writing_and_keeps_the_last_commit() {
     leaves(1, |_, volume| {
         write(volume, 2).unwrap();
         assert_panics::<()>(|| {
-            let _as_a_commit_does = (volume.commits.lock(), Tripwire(volume));
-            panic!("planted")
+            drop(volume.commits.with_pieces_at_rest(|| panic!("planted")));
         });
         assert!(volume.commit().is_err() && write(volume, 3).is_err());
         assert!(holds(volume, 2));
-        assert!(volume.survey().unwrap().failure.is_some());
+        assert!(volume.surveyor.survey().unwrap().failure.is_some());
     });
 }
 
 #[test]
 fn a_panic_in_a_scrub_leaves_its_segment_free_for_the_next() {
     leaves(2, |_, volume| {
-        let (segment, how) = (volume.segments()[0].id, RepairMode::Scrub { repair: true });
-        assert_panics(|| volume.repair(segment, how, &mut |_| panic!("planted")));
-        let tally = volume.repair(segment, how, &mut |_| Ok(())).unwrap();
+        let (segment, how) = (
+            volume.repairer.segments()[0].id,
+            RepairMode::Scrub { repair: true },
+        );
+        assert_panics(|| {
+            volume
+                .repairer
+                .repair(segment, how, &mut |_| panic!("planted"))
+        });
+        let tally = volume
+            .repairer
+            .repair(segment, how, &mut |_| Ok(()))
+            .unwrap();
         assert!(tally.damaged.is_empty() && !tally.read.is_empty());
         save(volume, 2).unwrap();
     });

@@ -5,16 +5,22 @@ use std::io;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use super::extents::{is_used, uses};
-use super::{Lookup, Readmit, Volume};
+use super::commit::Commits;
+use super::compact::Compactor;
+use super::haste::Haste;
+use super::membership::Membership;
+use super::namespace::{Namespace, is_used, uses};
+use super::permit::Permit;
+use super::schedule::Schedule;
+use super::survey::Surveyor;
+use super::{Base, Lookup, Readmit};
 use crate::error::{ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
-use crate::format::label::MAX_LEN;
-use crate::shards::{
-    Calls, Identity, Lane, PROBE_PATIENCE, Probe, Writes, write_label, write_state,
-};
-use crate::stripe::{Pace, Repair, Segment, Tally, Target};
+use crate::journal::Journal;
+use crate::lock::{Mutex, rank};
+use crate::shards::{Calls, Lane, PROBE_PATIENCE, Shards};
+use crate::stripe::{Pace, Reader, Repair, Segment, Segments, Tally, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RepairMode {
@@ -34,13 +40,54 @@ pub(crate) struct SegmentSummary {
     pub size: u64,
 }
 
-impl Volume {
+pub(crate) struct Repairer {
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    journal: Arc<Journal>,
+    reader: Arc<Reader>,
+    haste: Arc<Haste>,
+    permit: Arc<Permit>,
+    schedule: Arc<Schedule>,
+    namespace: Arc<Namespace>,
+    surveyor: Arc<Surveyor>,
+    commits: Arc<Commits>,
+    compactor: Arc<Compactor>,
+    membership: Arc<Membership>,
+    /// One is held while a segment is repaired, chosen by the segment's serial.
+    repairing: [Mutex<(), rank::Repair>; 16],
+}
+
+impl Repairer {
+    pub(super) fn new(
+        base: &Base,
+        surveyor: &Arc<Surveyor>,
+        commits: &Arc<Commits>,
+        compactor: &Arc<Compactor>,
+        membership: &Arc<Membership>,
+    ) -> Self {
+        Self {
+            shards: base.shards.clone(),
+            segments: base.segments.clone(),
+            journal: base.journal.clone(),
+            reader: base.reader.clone(),
+            haste: base.haste.clone(),
+            permit: base.permit.clone(),
+            schedule: base.schedule.clone(),
+            namespace: base.namespace.clone(),
+            surveyor: surveyor.clone(),
+            commits: commits.clone(),
+            compactor: compactor.clone(),
+            membership: membership.clone(),
+            repairing: Default::default(),
+        }
+    }
+
     /// In the order in which they were written.
     pub fn segments(&self) -> Vec<SegmentSummary> {
         let summary = |segment: Arc<Segment>| SegmentSummary {
             id: segment.id,
             shard_bytes: segment.piece_bytes() * segment.shards.len() as u64,
-            live: self.view().live_bytes(segment.id).unwrap_or(0),
+            live: self.namespace.view().live_bytes(segment.id).unwrap_or(0),
             size: segment.size(),
         };
         self.segments.all().into_iter().map(summary).collect()
@@ -52,8 +99,8 @@ impl Volume {
         let repairing = &self.repairing[id.serial as usize % self.repairing.len()];
         let _repairing = repairs.then(|| self.haste.lock(repairing));
         if repairs {
-            self.require_writable()?;
-            self.finish_writing(id)?;
+            self.permit.require_writable()?;
+            self.commits.finish_writing(id)?;
         }
         let mut tally = self.pass(id, how, pace)?;
         let is_rotten = |segment: Arc<Segment>| !segment.record.damaged.is_empty();
@@ -63,22 +110,22 @@ impl Volume {
         }
         if self.segments.get(id).is_none() {
             // It was freed meanwhile, and its pieces wait for the next commit.
-            self.note_change();
+            self.schedule.note_change();
             return Ok(Tally::default());
         }
         let undecodable: Vec<_> = tally.lost.drain(..).map(|(_, range)| range).collect();
         let is_beyond_repair = !undecodable.is_empty();
-        let lost = self.in_use(id, undecodable)?;
+        let lost = self.namespace.in_use(id, undecodable)?;
         // No file uses the rows that cannot be repaired, so the rest can leave them behind.
-        if repairs && is_beyond_repair && lost.is_empty() && self.all_serve() {
-            self.rewrite(id, &mut |bytes| {
-                self.require_all_serving().and_then(|()| pace(bytes))
+        if repairs && is_beyond_repair && lost.is_empty() && self.shards.all_serve() {
+            self.compactor.rewrite(id, &mut |bytes| {
+                self.permit.require_all_serving().and_then(|()| pace(bytes))
             })?;
             tally.repaired.clone_from(&tally.damaged);
         }
         tally.lost = lost.into_iter().map(|range| (id, range)).collect();
-        if self.segments.has_changes() && !self.is_read_only() {
-            self.note_change();
+        if self.segments.has_changes() && !self.permit.is_read_only() {
+            self.schedule.note_change();
         }
         Ok(tally)
     }
@@ -122,7 +169,9 @@ impl Volume {
         let thorough = matches!(how, RepairMode::Scrub { .. });
         let repair = Repair::new(&self.shards, &self.segments, segment, targets, thorough);
         let mut tally = repair.run(pace)?;
-        tally.rotten_files = self.files_in(&std::mem::take(&mut tally.rotten))?;
+        tally.rotten_files = self
+            .namespace
+            .files_in(&std::mem::take(&mut tally.rotten))?;
         Ok(tally)
     }
 
@@ -137,7 +186,7 @@ impl Volume {
             }
         });
         match is_news {
-            true => self.commit(),
+            true => self.commits.commit(),
             false => Ok(()),
         }
     }
@@ -179,36 +228,10 @@ impl Volume {
     /// Verifies each disk's label, state, checkpoint and journal.
     pub fn repair_metadata(&self, repair: bool, pace: Pace) -> Result<Tally> {
         if repair {
-            self.require_open_for_writing()?;
+            self.permit.require_open_for_writing()?;
         }
-        let mut tally = self.repair_labels(repair)?;
+        let mut tally = self.membership.repair_labels(repair)?;
         tally.absorb(self.journal.scrub(repair, pace)?);
-        Ok(tally)
-    }
-
-    fn repair_labels(&self, repair: bool) -> Result<Tally> {
-        let (_membership, mut tally) = (self.membership.lock(), Tally::default());
-        let mut writes = Writes::default();
-        for seen in self.look(Probe::Verify)?.members {
-            let Some((_, finding)) = seen.place else {
-                continue;
-            };
-            let is_bad = matches!(&finding.identity, Identity::Labelled { label_is_sound, state, .. }
-                if !label_is_sound || state.is_none());
-            if !is_bad || !seen.condition.is_present() {
-                continue;
-            }
-            tally.damaged.insert(seen.shard, MAX_LEN as u64);
-            if let Some(service) = self.shards.service(seen.shard).filter(|_| repair) {
-                let (label, state) = (service.label, service.state.lock().clone());
-                writes.attempt(&service, Lane::Upkeep, move |disk| {
-                    write_state(disk, &label, &state)?;
-                    write_label(disk, &label)
-                });
-            }
-        }
-        let repaired = writes.wait().done.into_iter();
-        (tally.repaired).extend(repaired.map(|service| (service.shard(), MAX_LEN as u64)));
         Ok(tally)
     }
 
@@ -218,21 +241,27 @@ impl Volume {
         let (mut files, mut buffer) = (BTreeSet::new(), vec![0; 64 * BLOCK]);
         for (segment, range) in ranges {
             let mut used = Vec::new();
-            uses(&self.view(), *segment, range.clone(), |key, len| {
-                used.push((
-                    key.ino,
-                    key.address.max(range.start),
-                    range.end.min(key.address + len),
-                ));
-                ControlFlow::Continue(())
-            })?;
+            uses(
+                &self.namespace.view(),
+                *segment,
+                range.clone(),
+                |key, len| {
+                    used.push((
+                        key.ino,
+                        key.address.max(range.start),
+                        range.end.min(key.address + len),
+                    ));
+                    ControlFlow::Continue(())
+                },
+            )?;
             for (ino, start, end) in used {
                 for address in (start..end).step_by(64 * BLOCK) {
                     if files.contains(&ino) {
                         break;
                     }
                     let part = &mut buffer[..(64 * BLOCK).min((end - address) as usize)];
-                    let is_current = || is_used(&self.view(), *segment, address..address + 1);
+                    let is_current =
+                        || is_used(&self.namespace.view(), *segment, address..address + 1);
                     match self.reader.read(*segment, address, part) {
                         Ok(()) => {}
                         // Compaction may have moved it just now.
@@ -250,15 +279,15 @@ impl Volume {
     /// Once the lost files have been removed, recreates the missing folders and moves what is left
     /// out of the segments that cannot be decoded.
     pub fn accept_loss(&self) -> Result<()> {
-        self.commit_fully()?;
-        self.readmit(Readmit::Recreate(None))?;
-        if !self.shards.members().decodes(&self.shards.serving()) {
+        self.commits.commit_fully()?;
+        self.membership.readmit(Readmit::Recreate(None))?;
+        if !self.shards.pool().decodes(&self.shards.serving()) {
             return Ok(());
         }
-        for weak in self.survey()?.weak {
+        for weak in self.surveyor.survey()?.weak {
             let has_losses = |segment: Arc<Segment>| !segment.record.lost.is_empty();
             if !weak.decodes || self.segments.get(weak.id).is_some_and(has_losses) {
-                match self.rewrite(weak.id, &mut |_| Ok(())) {
+                match self.compactor.rewrite(weak.id, &mut |_| Ok(())) {
                     // Copying met rot. The next survey names the files.
                     Err(error) if error.kind() == ErrorKind::Lost => {}
                     other => other?,

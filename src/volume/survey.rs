@@ -2,24 +2,31 @@
 //!
 //! The only data that is read is what rot once made undecodable, to see whether it still is.
 
+mod hindrance;
+mod look;
+
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::ErrorKind::{Interrupted, NotFound, TimedOut};
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::extents::{is_used, uses};
-use super::look::{Look, Seen};
-use super::{Hindrance, Lookup, Volume};
+pub(crate) use self::hindrance::Hindrance;
+pub(crate) use self::look::{Before, Look, Seen};
+use super::namespace::Namespace;
+use super::permit::Permit;
+use super::{Base, Env, Lookup};
 use crate::disk::Space;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
-use crate::format::ids::{Ino, SegmentId, Shard};
-use crate::format::roster::ErrorCounts;
+use crate::format::ids::{SegmentId, Shard};
+use crate::format::roster::{ErrorCounts, Member, path_from_bytes};
+use crate::journal::Journal;
 use crate::lrc::ShardSet;
-use crate::shards::{Condition, Identity, Members, Probe, list_pieces};
-use crate::stripe::{Exposure, Segment};
+use crate::pool::Pool;
+use crate::shards::{Condition, Identity, Probe, Shards, list_pieces};
+use crate::stripe::{Exposure, Reader, Segment, Segments};
 
 /// How long a survey reads suspect data. What it has not come to by then counts as lost.
 const READING_TIME: Duration = Duration::from_secs(2);
@@ -122,7 +129,30 @@ impl Listings {
     }
 }
 
-impl Volume {
+/// It has no lock, and takes none that is held across a call to a disk.
+pub(crate) struct Surveyor {
+    env: Env,
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    journal: Arc<Journal>,
+    reader: Arc<Reader>,
+    permit: Arc<Permit>,
+    namespace: Arc<Namespace>,
+}
+
+impl Surveyor {
+    pub(super) fn new(base: &Base) -> Self {
+        Self {
+            env: base.env.clone(),
+            shards: base.shards.clone(),
+            segments: base.segments.clone(),
+            journal: base.journal.clone(),
+            reader: base.reader.clone(),
+            permit: base.permit.clone(),
+            namespace: base.namespace.clone(),
+        }
+    }
+
     pub fn survey(&self) -> Result<Survey> {
         self.shards.peers.unless_short(|| self.survey_once())
     }
@@ -139,7 +169,7 @@ impl Volume {
         }
         let mut answering = look.present();
         answering.retain(|shard| !listings.failures.contains_key(shard));
-        let (members, present) = (&look.roster, [&answering[..], &listings.paused].concat());
+        let (pool, present) = (&look.pool, [&answering[..], &listings.paused].concat());
         let (spaces, errors) = (self.shards.spaces(answering.clone()), self.shards.errors());
 
         let mut disks: Vec<DiskSurvey> = (look.members.iter())
@@ -173,14 +203,14 @@ impl Volume {
         Ok(Survey {
             disks,
             margin: weak.iter().map(|weak| weak.margin).fold(
-                self.margin_of_layouts(members, &present, &answering),
+                self.margin_of_layouts(pool, &present, &answering),
                 Option::min,
             ),
             weak,
             lost: lost.collect(),
-            decodes: members.decodes(&present),
-            majority: members.are_majority(&present),
-            failure: self.failure.get().cloned(),
+            decodes: pool.decodes(&present),
+            majority: pool.are_majority(&present),
+            failure: self.permit.failure(),
         })
     }
 
@@ -188,18 +218,14 @@ impl Volume {
     /// New data goes only to the disks in service, so one that is present and out adds no margin.
     fn margin_of_layouts(
         &self,
-        members: &Members,
+        pool: &Pool,
         present: &[Shard],
         answering: &[Shard],
     ) -> Option<usize> {
-        let margin = |shards: &[Shard]| {
-            let layouts = members.layouts.iter();
-            let margins = layouts.map(|layout| layout.code.margin(layout.positions(shards)));
-            margins.min().flatten()
-        };
         let mut usable = answering.to_vec();
-        usable.retain(|&shard| self.is_read_only() || self.shards.service(shard).is_some());
-        margin(present).map(|_| margin(&usable).unwrap_or(0))
+        usable.retain(|&shard| self.permit.is_read_only() || self.shards.service(shard).is_some());
+        pool.margin(present)
+            .map(|_| pool.margin(&usable).unwrap_or(0))
     }
 
     fn condition(
@@ -226,7 +252,7 @@ impl Volume {
             )
         });
         let is_displaced = seen.place.as_ref().is_some_and(|it| it.1.is_displaced);
-        let is_out = !self.is_read_only() && (seen.service.is_none() || is_displaced);
+        let is_out = !self.permit.is_read_only() && (seen.service.is_none() || is_displaced);
         let condition = match (condition.clone(), self.shards.why_out(seen.shard)) {
             (absent, _) if !absent.is_present() => absent,
             (_, Some((kind, why))) if !matches!(kind, NotFound | TimedOut | Interrupted) => {
@@ -271,11 +297,11 @@ impl Volume {
             if is_weak != segment.weak {
                 (self.segments).change(segment.id, |own| own.weak = is_weak);
             }
-            if !is_weak || self.view().live_bytes(segment.id)? == 0 {
+            if !is_weak || self.namespace.view().live_bytes(segment.id)? == 0 {
                 continue;
             }
-            exposure.lost = self.in_use(segment.id, exposure.lost)?;
-            exposure.suspect = self.in_use(segment.id, exposure.suspect)?;
+            exposure.lost = self.namespace.in_use(segment.id, exposure.lost)?;
+            exposure.suspect = self.namespace.in_use(segment.id, exposure.suspect)?;
             exposed.push(Exposed { segment, exposure });
         }
         Ok(exposed)
@@ -285,22 +311,16 @@ impl Volume {
     fn try_suspects(&self, own: &mut Exposed, is_out_of_time: &dyn Fn() -> bool) -> Result<()> {
         for range in std::mem::take(&mut own.exposure.suspect) {
             let lost = (self.reader).undecodable(&own.segment, range, is_out_of_time);
-            own.exposure.lost.extend(self.in_use(own.segment.id, lost)?);
+            own.exposure
+                .lost
+                .extend(self.namespace.in_use(own.segment.id, lost)?);
         }
         Ok(())
     }
 
-    pub(super) fn in_use(&self, id: SegmentId, ranges: Vec<Range<u64>>) -> Result<Vec<Range<u64>>> {
-        let mut used = Vec::new();
-        for range in ranges {
-            used.extend(is_used(&self.view(), id, range.clone())?.then_some(range));
-        }
-        Ok(used)
-    }
-
     /// Fails if data in use lacks so many pieces that it cannot be decoded. Rot does not count,
     /// since no absent disk is then kept from repairing it.
-    pub(super) fn require_pieces(&self, look: &Look) -> Result<()> {
+    pub fn require_pieces(&self, look: &Look) -> Result<()> {
         let is_lost =
             |own: &Exposed| own.exposure.margin.is_none() && !own.exposure.lost.is_empty();
         let segments = self.segments.all();
@@ -314,15 +334,19 @@ impl Volume {
         Err(Error::new(ErrorKind::Lost, message))
     }
 
-    /// The files that use any of the ranges.
-    pub fn files_in(&self, ranges: &[(SegmentId, Range<u64>)]) -> Result<BTreeSet<Ino>> {
-        let mut files = BTreeSet::new();
-        for (segment, range) in ranges {
-            uses(&self.view(), *segment, range.clone(), |key, _| {
-                files.insert(key.ino);
-                ControlFlow::Continue(())
-            })?;
-        }
-        Ok(files)
+    pub fn member(&self, shard: Shard) -> Result<Member> {
+        let member = self.shards.pool().roster.member(shard).cloned();
+        member.ok_or_else(|| Error::refused(format!("the store has no shard {shard}")))
+    }
+
+    /// Whether the shard's disk was declared dead, and none has taken its place.
+    pub fn is_dead(&self, shard: Shard) -> bool {
+        self.member(shard).is_ok_and(|member| member.dead)
+    }
+
+    /// Where an unfinished replacement is putting `shard`.
+    pub fn successor_path(&self, shard: Shard) -> Option<PathBuf> {
+        let successor = self.member(shard).ok()?.successor?;
+        Some(path_from_bytes(&successor.path))
     }
 }

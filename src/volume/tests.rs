@@ -17,6 +17,7 @@ use super::simulated::SimStore;
 use super::*;
 use crate::disk::Dir;
 use crate::disk::simulated::SimDisk;
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{self, BLOCK};
 use crate::format::ids::Ino;
 
@@ -94,14 +95,19 @@ impl Rig {
 
 fn repair_all(volume: &Volume, how: RepairMode) -> Tally {
     let mut tally = Tally::default();
-    for segment in volume.segments() {
-        tally.absorb(volume.repair(segment.id, how, &mut |_| Ok(())).unwrap());
+    for segment in volume.repairer.segments() {
+        tally.absorb(
+            volume
+                .repairer
+                .repair(segment.id, how, &mut |_| Ok(()))
+                .unwrap(),
+        );
     }
     tally
 }
 
 fn is_healthy(volume: &Volume) -> bool {
-    let survey = volume.survey().unwrap();
+    let survey = volume.surveyor.survey().unwrap();
     survey.margin == Some(3) && survey.disks.iter().all(|d| d.condition == Condition::Sound)
 }
 
@@ -129,11 +135,11 @@ fn overwrites_holes_and_compaction_keep_the_bytes() {
         assert!(turn % 10 != 0 || rig.reads_back(&volume), "turn {turn}");
     }
     rig.rest(&volume);
-    let live = volume.room().live;
+    let live = volume.meter.room().live;
     assert!(rig.data_bytes() as u64 <= live * 2 + 4 * MIB as u64);
     volume.close().unwrap();
     assert!(rig.survives_without(&[0, 1, 6]));
-    assert_eq!(rig.open(Access::ReadOnly).unwrap().room().live, live);
+    assert_eq!(rig.open(Access::ReadOnly).unwrap().meter.room().live, live);
 }
 
 #[test]
@@ -177,7 +183,10 @@ fn a_lost_disk_is_rebuilt_from_its_group_alone() {
     rig.disks[7].wipe();
     let volume = rig.open(Access::ReadWrite).unwrap();
     assert!(!is_healthy(&volume));
-    assert_eq!(volume.readmit(Readmit::Recreate(None)), Ok(vec![Shard(7)]));
+    assert_eq!(
+        volume.membership.readmit(Readmit::Recreate(None)),
+        Ok(vec![Shard(7)])
+    );
     let tally = repair_all(&volume, RepairMode::Rebuild(None));
     assert!(tally.read.keys().map(|shard| shard.0).eq([6, 8, 9, 10, 11]));
     assert!(is_healthy(&volume));
@@ -194,7 +203,10 @@ fn a_disk_that_was_away_is_given_only_what_it_missed() {
     rig.write(&volume, 3 * MIB, 200_000);
     volume.commit().unwrap();
     rig.set_present(&[2], true);
-    assert_eq!(volume.readmit(Readmit::Returned), Ok(vec![Shard(2)]));
+    assert_eq!(
+        volume.membership.readmit(Readmit::Returned),
+        Ok(vec![Shard(2)])
+    );
     assert!(!is_healthy(&volume));
     let tally = repair_all(&volume, RepairMode::Rebuild(None));
     assert_eq!(tally.repaired[&Shard(2)], 7 * BLOCK as u64);
@@ -253,12 +265,18 @@ fn with_too_many_disks_gone_nothing_is_recreated_and_all_returns() {
     let snapshots: Vec<_> = rig.disks.iter().map(|disk| disk.snapshot()).collect();
     rig.disks[..4].iter().for_each(|disk| disk.wipe());
     assert_eq!(volume.commit().unwrap_err().kind(), ErrorKind::Lost);
-    assert_eq!(volume.readmit(Readmit::Recreate(None)), Ok(Vec::new()));
-    let lost = volume.survey().unwrap().lost;
-    assert_eq!(volume.files_in(&lost), Ok([FILE].into()));
+    assert_eq!(
+        volume.membership.readmit(Readmit::Recreate(None)),
+        Ok(Vec::new())
+    );
+    let lost = volume.surveyor.survey().unwrap().lost;
+    assert_eq!(volume.namespace.files_in(&lost), Ok([FILE].into()));
 
     (0..4).for_each(|at| rig.disks[at].restore(&snapshots[at]));
-    assert_eq!(volume.readmit(Readmit::Returned).unwrap().len(), 4);
+    assert_eq!(
+        volume.membership.readmit(Readmit::Returned).unwrap().len(),
+        4
+    );
     volume.close().unwrap();
     assert!(rig.survives_without(&[4, 5, 6]));
 }
@@ -266,7 +284,7 @@ fn with_too_many_disks_gone_nothing_is_recreated_and_all_returns() {
 #[test]
 fn the_room_does_not_grow_when_shards_that_share_a_filesystem_go() {
     let rig = SimStore::of_default_shape(6, |_| SimDisk::new(1));
-    let total = || rig.open(Access::ReadOnly).unwrap().room().total;
+    let total = || rig.open(Access::ReadOnly).unwrap().meter.room().total;
     let before = total();
     rig.disks[3].wipe();
     assert_eq!(total(), before);
@@ -278,10 +296,16 @@ fn deleting_a_file_under_its_scrub_takes_no_disk_out() {
     let volume = rig.open(Access::ReadWrite).unwrap();
     let mut delete = |_| {
         volume.update(Need::Nothing, |txn| txn.punch(FILE, 0..1 << 30))?;
-        volume.commit_fully()
+        volume.commits.commit_fully()
     };
-    let (id, how) = (volume.segments()[0].id, RepairMode::Scrub { repair: true });
-    assert_eq!(volume.repair(id, how, &mut delete), Ok(Tally::default()));
+    let (id, how) = (
+        volume.repairer.segments()[0].id,
+        RepairMode::Scrub { repair: true },
+    );
+    assert_eq!(
+        volume.repairer.repair(id, how, &mut delete),
+        Ok(Tally::default())
+    );
     rig.rest(&volume);
     assert!(is_healthy(&volume));
     assert_eq!(rig.data_bytes(), 0);
@@ -292,19 +316,24 @@ fn a_piece_rebuilt_with_gaps_never_passes_for_whole() {
     let rig = Rig::filled(12 * MIB);
     rig.disks[3].wipe();
     let volume = rig.open(Access::ReadWrite).unwrap();
-    volume.readmit(Readmit::Recreate(None)).unwrap();
+    volume.membership.readmit(Readmit::Recreate(None)).unwrap();
     let mut unplug = |_| {
         rig.set_present(&[0, 1, 2], false);
         Ok(())
     };
-    drop(volume.repair(
-        volume.segments()[0].id,
+    drop(volume.repairer.repair(
+        volume.repairer.segments()[0].id,
         RepairMode::Rebuild(None),
         &mut unplug,
     ));
     rig.power_cut();
     rig.set_present(&[0, 1, 2], true);
-    let survey = rig.open(Access::ReadOnly).unwrap().survey().unwrap();
+    let survey = rig
+        .open(Access::ReadOnly)
+        .unwrap()
+        .surveyor
+        .survey()
+        .unwrap();
     assert_eq!(survey.weak[0].shards, [Shard(3)]);
 }
 
@@ -316,7 +345,7 @@ fn stripes_that_too_few_disks_took_are_stored_once_the_disks_return() {
     rig.write(&volume, 0, 17 * MIB);
     rig.disks[..5].iter().for_each(|disk| disk.power_cut());
     assert!(volume.commit().is_err());
-    volume.readmit(Readmit::Returned).unwrap();
+    volume.membership.readmit(Readmit::Returned).unwrap();
     volume.commit().unwrap();
     assert!(rig.reads_back(&volume));
 }
@@ -325,14 +354,14 @@ fn stripes_that_too_few_disks_took_are_stored_once_the_disks_return() {
 fn idle_compaction_stops_when_a_disk_drops_out() {
     let rig = Rig::filled(12 * MIB);
     let volume = rig.open(Access::ReadWrite).unwrap();
-    let id = volume.segments()[0].id;
+    let id = volume.repairer.segments()[0].id;
     let mut unplug = |_| {
         rig.set_present(&[0], false);
-        volume.watch();
-        volume.require_all_serving()
+        volume.membership.watch();
+        volume.permit.require_all_serving()
     };
-    assert!(volume.rewrite(id, &mut unplug).is_err());
-    assert!(volume.segments()[0].live > 0);
+    assert!(volume.compactor.rewrite(id, &mut unplug).is_err());
+    assert!(volume.repairer.segments()[0].live > 0);
 }
 
 #[test]
@@ -340,7 +369,7 @@ fn timed_commits_go_on_while_a_paced_compaction_sleeps() {
     let mut rig = Rig::filled(12 * MIB);
     let volume = rig.open(Access::ReadWrite).unwrap();
     rig.write(&volume, 0, 6 * MIB);
-    let _sleeping = volume.compacting.lock();
+    let _sleeping = volume.compactor.hold();
     rig.rest(&volume);
     rig.power_cut();
     assert!(rig.survives_without(&[]));
@@ -372,13 +401,15 @@ fn pieces_that_are_away_during_a_scrub_count_again_when_they_return() {
 fn a_file_that_reads_is_never_given_up() {
     let rig = Rig::filled(MIB);
     let volume = rig.open(Access::ReadWrite).unwrap();
-    volume.segments.change(volume.segments()[0].id, |segment| {
-        (0..4).for_each(|shard| segment.add_missed(Shard(shard), 0));
-    });
-    let lost = volume.survey().unwrap().lost;
-    assert_eq!(volume.files_in(&lost), Ok([FILE].into()));
-    assert_eq!(volume.unreadable_files(&lost), Ok([].into()));
-    volume.accept_loss().unwrap();
+    volume
+        .segments
+        .change(volume.repairer.segments()[0].id, |segment| {
+            (0..4).for_each(|shard| segment.add_missed(Shard(shard), 0));
+        });
+    let lost = volume.surveyor.survey().unwrap().lost;
+    assert_eq!(volume.namespace.files_in(&lost), Ok([FILE].into()));
+    assert_eq!(volume.repairer.unreadable_files(&lost), Ok([].into()));
+    volume.repairer.accept_loss().unwrap();
     assert!(is_healthy(&volume) && rig.reads_back(&volume));
 }
 
@@ -417,7 +448,7 @@ fn a_journal_file_that_only_the_cache_has_is_written_afresh_after_a_crash() {
     let mut rig = Rig::new(8);
     let volume = rig.open(Access::ReadWrite).unwrap();
     rig.write(&volume, 0, 1000);
-    volume.commit_fully().unwrap();
+    volume.commits.commit_fully().unwrap();
     let disk = &rig.disks[0];
     let mut files = disk.files(Dir::Meta).into_iter();
     let (last, bytes) = files
@@ -431,7 +462,10 @@ fn a_journal_file_that_only_the_cache_has_is_written_afresh_after_a_crash() {
     drop(rig.open(Access::ReadWrite).unwrap());
     rig.power_cut();
     let volume = rig.open(Access::ReadOnly).unwrap();
-    let found = volume.repair_metadata(false, &mut |_| Ok(())).unwrap();
+    let found = volume
+        .repairer
+        .repair_metadata(false, &mut |_| Ok(()))
+        .unwrap();
     assert_eq!(found.damaged, [].into());
 }
 
@@ -449,7 +483,7 @@ fn refused_writes_do_not_use_up_the_room_that_deleting_needs() {
         volume.update(Need::Room, put).unwrap();
     }
     rig.write(&volume, 0, MIB);
-    volume.close_segment().unwrap();
+    volume.commits.close_segment().unwrap();
     let space = rig.disks[0].space().unwrap();
     rig.disks[0].set_capacity(space.total - space.free);
     rig.clock.advance(Duration::from_secs(2));
@@ -460,7 +494,7 @@ fn refused_writes_do_not_use_up_the_room_that_deleting_needs() {
     volume
         .update(Need::Nothing, |txn| txn.punch(FILE, 0..1 << 30))
         .unwrap();
-    volume.commit_fully().unwrap();
+    volume.commits.commit_fully().unwrap();
     assert!(is_healthy(&volume) && rig.data_bytes() == 0);
 }
 
@@ -469,10 +503,10 @@ fn a_checkpoint_that_reached_one_rotten_disk_is_passed_over() {
     let mut rig = Rig::new(10);
     let volume = rig.open(Access::ReadWrite).unwrap();
     rig.write(&volume, 0, 1000);
-    volume.commit_fully().unwrap();
+    volume.commits.commit_fully().unwrap();
     let before: Vec<_> = rig.disks.iter().map(|disk| disk.snapshot()).collect();
     let old_files = rig.disks[0].files(Dir::Meta);
-    volume.checkpoint().unwrap();
+    volume.checkpoints.checkpoint().unwrap();
     // As if the power went when the first disk had the new files, and had removed no old one.
     (1..12).for_each(|at| rig.disks[at].restore(&before[at]));
     let (disk, new_files) = (&rig.disks[0], rig.disks[0].files(Dir::Meta));

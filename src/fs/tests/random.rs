@@ -176,12 +176,12 @@ impl Run {
     /// Lets the background work run to its end.
     fn rest(&mut self) {
         let volume = &self.rig.volume;
-        let (segments, checkpoints) = (volume.segments(), self.checkpoints());
+        let (segments, checkpoints) = (volume.repairer.segments(), self.checkpoints());
         for wait in (0..1000).map_while(|_| volume.run_due()) {
             self.rig.store.clock.advance(wait);
         }
         assert_eq!(volume.run_due(), None, "the store never comes to rest");
-        let left = BTreeSet::from_iter(volume.segments().iter().map(|segment| segment.id));
+        let left = BTreeSet::from_iter(volume.repairer.segments().iter().map(|segment| segment.id));
         if segments.iter().any(|s| s.live > 0 && !left.contains(&s.id)) {
             self.met.insert("a compaction");
         }
@@ -189,7 +189,7 @@ impl Run {
             self.met.insert("a checkpoint");
         }
         let stored: u64 = self.model.tree.items.values().map(|item| item.stored).sum();
-        assert_eq!(volume.room().live, stored, "live bytes");
+        assert_eq!(volume.meter.room().live, stored, "live bytes");
         self.compare();
     }
 
@@ -214,18 +214,24 @@ impl Run {
 
     /// Brings the folders back without their data.
     fn recreate(&self) {
-        self.rig.volume.watch();
-        self.rig.volume.readmit(Readmit::Recreate(None)).unwrap();
+        self.rig.volume.membership.watch();
+        self.rig
+            .volume
+            .membership
+            .readmit(Readmit::Recreate(None))
+            .unwrap();
     }
 
     fn repair(&mut self) {
         self.recreate();
         let volume = &self.rig.volume;
-        for segment in volume.segments() {
-            let tally = volume.repair(segment.id, RepairMode::Rebuild(None), &mut |_| Ok(()));
+        for segment in volume.repairer.segments() {
+            let tally = volume
+                .repairer
+                .repair(segment.id, RepairMode::Rebuild(None), &mut |_| Ok(()));
             assert_eq!(tally.unwrap().lost, []);
         }
-        let survey = volume.survey().unwrap();
+        let survey = volume.surveyor.survey().unwrap();
         for disk in &survey.disks {
             assert_eq!(disk.condition, Condition::Sound, "{:?}", disk.shard);
         }

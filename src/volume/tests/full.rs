@@ -56,7 +56,7 @@ fn fill_with_data(volume: &Volume) -> u64 {
 }
 
 fn all_serve_unharmed(volume: &Volume) -> bool {
-    let disks = volume.survey().unwrap().disks;
+    let disks = volume.surveyor.survey().unwrap().disks;
     (disks.iter()).all(|disk| disk.condition == Condition::Sound && disk.errors.write == 0)
 }
 
@@ -104,7 +104,7 @@ fn synced_deletes_go_on_after_another_program_has_filled_every_disk() {
     let store = small_store(small_disk);
     let volume = store.open(Access::ReadWrite).unwrap();
     (0..2000).for_each(|ino| put(&volume, Need::Room, ino, 800).unwrap());
-    volume.commit_fully().unwrap();
+    volume.commits.commit_fully().unwrap();
     for disk in &store.disks {
         let space = disk.space().unwrap();
         disk.set_capacity(space.total - space.free);
@@ -136,7 +136,7 @@ fn a_store_whose_journal_took_the_last_block_opens_whenever_the_power_fails() {
         let volume = store.open(Access::ReadWrite).unwrap();
         (0..400).for_each(|ino| put(&volume, Need::Room, ino, 800).unwrap());
         (0..150).for_each(|ino| delete_synced(&volume, ino));
-        volume.commit_fully().unwrap();
+        volume.commits.commit_fully().unwrap();
         store.power_cut();
         store.disks.iter().for_each(|disk| take_all_room(disk));
 
@@ -175,7 +175,7 @@ fn a_writer_that_needs_room_hurries_a_paced_compaction() {
         let volume = &volume;
         let compaction = scope.spawn(move || {
             let deadline = std::time::Instant::now() + Duration::from_secs(20);
-            volume.compact_beyond(0, &mut |_| {
+            volume.compactor.compact_beyond(0, &mut |_| {
                 let _ = resting.send(());
                 while !volume.is_hurried() {
                     assert!(std::time::Instant::now() < deadline, "nobody hurried it");

@@ -1,12 +1,16 @@
 //! A survey changes nothing, waits for nothing, and calls lost only what cannot be read now.
 
+use std::collections::BTreeSet;
 use std::sync::mpsc;
 
 use super::*;
 use crate::disk::FileName;
 
 fn lost_files(volume: &Volume) -> BTreeSet<Ino> {
-    volume.files_in(&volume.survey().unwrap().lost).unwrap()
+    volume
+        .namespace
+        .files_in(&volume.surveyor.survey().unwrap().lost)
+        .unwrap()
 }
 
 fn first_piece(rig: &Rig) -> FileName {
@@ -40,7 +44,7 @@ fn a_loss_does_not_outlive_the_rebuild_of_the_rotten_disk() {
     let rig = with_a_loss_on_record();
     rig.disks[0].wipe();
     let volume = rig.open(Access::ReadWrite).unwrap();
-    volume.readmit(Readmit::Recreate(None)).unwrap();
+    volume.membership.readmit(Readmit::Recreate(None)).unwrap();
     repair_all(&volume, RepairMode::Rebuild(None));
     assert!(volume.segments.all()[0].record.lost.is_empty());
     rig.disks[11].wipe();
@@ -54,7 +58,7 @@ fn a_loss_on_record_is_read_again_where_rot_on_many_disks_leaves_it_open() {
     (1..4).for_each(|at| rig.disks[at].rot_at(&piece, (at * BLOCK) as u64));
     // Four disks of a group are now rotten, but no row has more than two bad blocks.
     let volume = rig.open(Access::ReadWrite).unwrap();
-    let id = volume.segments()[0].id;
+    let id = volume.repairer.segments()[0].id;
     (volume.segments).change(id, |it| (1..4).for_each(|at| it.add_damaged(Shard(at))));
     assert!(!volume.segments.all()[0].record.lost.is_empty());
     assert_eq!(lost_files(&volume), [].into());
@@ -78,17 +82,24 @@ fn a_survey_answers_while_every_long_lock_is_held() {
     let rig = Rig::filled(MIB);
     let volume = rig.open(Access::ReadWrite).unwrap();
     let (answer, answers) = mpsc::channel();
-    let _membership = volume.membership.lock();
-    let _compacting = volume.compacting.lock();
-    let _files = volume.journal.hold_files();
-    let (_commits, _writer) = (volume.commits.lock(), volume.writer.lock());
-    let answered = volume
-        .journal
-        .commit(&[2], crate::journal::Spread::All, || {
-            let volume = volume.clone();
-            std::thread::spawn(move || answer.send((is_healthy(&volume), volume.room().live)));
-            let found = answers.recv_timeout(Duration::from_secs(20));
-            assert_eq!(found, Ok((true, MIB as u64)));
-        });
-    answered.unwrap();
+    let ask = || {
+        let volume = volume.clone();
+        let look = move || (is_healthy(&volume), volume.meter.room().live);
+        std::thread::spawn(move || answer.send(look()));
+        assert_eq!(
+            answers.recv_timeout(Duration::from_secs(20)),
+            Ok((true, MIB as u64))
+        );
+    };
+    let held = volume.membership.hold_still(|| {
+        let _compacting = volume.compactor.hold();
+        let _files = volume.journal.hold_files();
+        let commit = || {
+            volume
+                .journal
+                .commit(&[2], crate::journal::Spread::All, ask)
+        };
+        volume.commits.with_pieces_at_rest(commit)
+    });
+    held.unwrap();
 }

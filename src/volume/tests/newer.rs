@@ -61,8 +61,8 @@ fn a_key_with_an_unknown_tag_outlives_writes_and_a_checkpoint() {
 
     let volume = rig.open(Access::ReadWrite).unwrap();
     rig.write(&volume, 0, 200);
-    volume.commit_fully().unwrap();
-    volume.checkpoint().unwrap();
+    volume.commits.commit_fully().unwrap();
+    volume.checkpoints.checkpoint().unwrap();
     let mut unknown = Vec::new();
     let mut visit = |key: &[u8], value: &[u8]| {
         unknown.extend((key[0] == 0x40).then(|| [key, value].concat()));
@@ -77,7 +77,10 @@ fn a_record_of_an_unknown_kind_is_neither_skipped_nor_checkpointed_away() {
     let rig = Rig::filled(100);
     let volume = rig.open(Access::ReadWrite).unwrap();
     volume.journal.commit(b"\x09", Spread::All, || ()).unwrap();
-    assert_eq!(volume.checkpoint().unwrap_err().kind(), ErrorKind::Damaged);
+    assert_eq!(
+        volume.checkpoints.checkpoint().unwrap_err().kind(),
+        ErrorKind::Damaged
+    );
     volume.close().unwrap();
     let error = rig.open(Access::ReadOnly).err().expect("it is refused");
     assert!(error.to_string().contains("unknown kind"), "{error}");

@@ -1,7 +1,7 @@
 //! Files that were rewritten at random.
 
 use super::*;
-use crate::volume::extents::within;
+use crate::volume::namespace::within;
 
 const LEN: usize = 8 * MIB;
 
@@ -12,7 +12,7 @@ fn scatter(rig: &mut Rig) -> Arc<Volume> {
         let block = rig.rng.random_range(0..LEN / BLOCK);
         rig.write(&volume, block * BLOCK, BLOCK);
         if turn % 512 == 0 {
-            volume.close_segment().unwrap();
+            volume.commits.close_segment().unwrap();
         }
     }
     assert!(extents(&volume) > 1000);

@@ -31,7 +31,7 @@ fn write(volume: &Volume) -> Result<()> {
 }
 
 fn is_unblemished(volume: &Volume) -> bool {
-    let disks = volume.survey().unwrap().disks;
+    let disks = volume.surveyor.survey().unwrap().disks;
     is_healthy(volume) && disks.iter().all(|disk| disk.errors == Default::default())
 }
 
@@ -48,19 +48,22 @@ fn a_shortage_that_passes_is_waited_out() {
 fn a_shortage_that_lasts_is_named_and_charged_to_no_disk() {
     let (store, failures) = store();
     let volume = store.open(Access::ReadWrite).unwrap();
-    let (id, scrub) = (volume.segments()[0].id, RepairMode::Scrub { repair: true });
+    let (id, scrub) = (
+        volume.repairer.segments()[0].id,
+        RepairMode::Scrub { repair: true },
+    );
     // As many as one call is tried for.
     let last = || failures.store(101, SeqCst);
     last();
-    let surveyed = volume.survey().map(drop);
+    let surveyed = volume.surveyor.survey().map(drop);
     last();
-    let scrubbed = volume.repair(id, scrub, &mut |_| Ok(())).map(drop);
+    let scrubbed = volume.repairer.repair(id, scrub, &mut |_| Ok(())).map(drop);
     for error in [surveyed, scrubbed].map(Result::unwrap_err) {
         assert!(error.to_string().contains("ulimit -n"), "{error}");
     }
     last();
     write(&volume).unwrap();
-    volume.readmit(Readmit::Returned).unwrap();
+    volume.membership.readmit(Readmit::Returned).unwrap();
     repair_all(&volume, RepairMode::Rebuild(None));
     assert!(is_unblemished(&volume));
 }

@@ -2,28 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
-use std::sync::atomic::Ordering;
 
-use super::Volume;
-use crate::error::{Error, Result};
-use crate::format::codec::{self, malformed};
+use crate::error::Result;
+use crate::format::codec;
+use crate::format::codec::malformed;
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::key::Key;
 use crate::format::segment::{Extent, ExtentKey, LiveKey};
 use crate::index::Index;
 use crate::lock::{ReadGuard, WriteGuard, rank};
-
-/// What a change asks of the disks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Need {
-    /// It adds something, and is refused on a full store.
-    Room,
-    /// It may lengthen what is there, and is refused only when the way out of a full store needs
-    /// the room.
-    Little,
-    /// It removes something, or changes what has a bounded size. It is never refused.
-    Nothing,
-}
 
 pub(crate) trait Lookup {
     fn index(&self) -> &Index;
@@ -87,7 +74,7 @@ impl Lookup for Index {
     }
 }
 
-pub(super) fn decode<K: Key>(key: &[u8], value: &[u8]) -> Result<(K, K::Value)> {
+pub(crate) fn decode<K: Key>(key: &[u8], value: &[u8]) -> Result<(K, K::Value)> {
     let key = K::decode(key).ok_or_else(|| malformed("a key"))?;
     Ok((key, codec::decode(value)?))
 }
@@ -110,7 +97,7 @@ fn scan<K: Key>(
 }
 
 /// The metadata, held still. Changes wait while one exists.
-pub(crate) struct View<'a>(ReadGuard<'a, Index, rank::Index>);
+pub(crate) struct View<'a>(pub(super) ReadGuard<'a, Index, rank::Index>);
 
 impl Lookup for View<'_> {
     fn index(&self) -> &Index {
@@ -120,9 +107,9 @@ impl Lookup for View<'_> {
 
 /// Changes that happen together or not at all.
 pub(crate) struct Txn<'a> {
-    index: WriteGuard<'a, Index, rank::Index>,
+    pub(super) index: WriteGuard<'a, Index, rank::Index>,
     /// How many keys it has put or deleted.
-    changed: u64,
+    pub(super) changed: u64,
     /// How each segment's live bytes change.
     pub(super) live: BTreeMap<SegmentId, i64>,
 }
@@ -145,7 +132,7 @@ impl Txn<'_> {
     }
 
     /// Returns the segments that are left empty.
-    fn count_live(&mut self) -> Result<Vec<SegmentId>> {
+    pub(super) fn count_live(&mut self) -> Result<Vec<SegmentId>> {
         let changes = std::mem::take(&mut self.live);
         let total = (SegmentId::default(), changes.values().sum());
         let mut emptied = Vec::new();
@@ -165,50 +152,5 @@ impl Txn<'_> {
 impl Drop for Txn<'_> {
     fn drop(&mut self) {
         self.index.undo();
-    }
-}
-
-impl Volume {
-    /// Never hold a view across another call to the volume.
-    pub fn view(&self) -> View<'_> {
-        View(self.index.read())
-    }
-
-    /// Runs `change` alone, and keeps what it did only if it succeeds.
-    pub fn update<T, E: From<Error>>(
-        &self,
-        need: Need,
-        change: impl FnOnce(&mut Txn) -> Result<T, E>,
-    ) -> Result<T, E> {
-        self.require_writable()?;
-        self.bound_memory(need)?;
-        match need {
-            Need::Room => drop(self.require_room(0)?),
-            Need::Little | Need::Nothing => self.admit_metadata(need)?,
-        }
-        let value = self.transact(change)?;
-        self.note_activity();
-        Ok(value)
-    }
-
-    pub(super) fn transact<T, E: From<Error>>(
-        &self,
-        change: impl FnOnce(&mut Txn) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let mut txn = Txn {
-            index: self.index.write(),
-            changed: 0,
-            live: BTreeMap::new(),
-        };
-        let value = change(&mut txn)?;
-        let emptied = txn.count_live()?;
-        txn.index.keep();
-        if txn.changed > 0 {
-            self.keys_changed.fetch_add(txn.changed, Ordering::Relaxed);
-            self.emptied.lock().extend(emptied);
-            self.changes.fetch_add(1, Ordering::SeqCst);
-            self.note_change();
-        }
-        Ok(value)
     }
 }

@@ -8,24 +8,26 @@ use std::path::{Path, PathBuf};
 use std::slice;
 use std::sync::Arc;
 
+use super::Membership;
 use super::drives::require_empty;
-use super::look::{Look, Seen};
-use super::{DiskList, Place, Volume};
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Home, SegmentId, Shard};
 use crate::format::label::Label;
 use crate::format::names::PieceName;
 use crate::format::roster::{ErrorCounts, Member, Successor, path_bytes, path_from_bytes};
-use crate::journal::{self, Newcomer};
+use crate::journal;
+use crate::journal::Newcomer;
 use crate::shards::{
     Condition, Drive, Finding, Identity, Lane, PROBE_PATIENCE, Probe, WRITE_PATIENCE, probe_all,
 };
 use crate::stripe::{Pace, Segment, Tally, copy_piece, name_piece};
+use crate::volume::survey::{Look, Seen};
+use crate::volume::{DiskList, Place};
 
 /// A replacement that has begun, and whose new disk is not yet in service.
 pub(crate) struct Succession<'a> {
-    volume: &'a Volume,
+    membership: &'a Membership,
     label: Label,
     home: Home,
     drive: Arc<Drive>,
@@ -35,18 +37,7 @@ pub(crate) struct Succession<'a> {
     pub traffic: Tally,
 }
 
-impl Volume {
-    /// Where an unfinished replacement is putting `shard`.
-    pub fn successor_path(&self, shard: Shard) -> Option<PathBuf> {
-        let successor = self.member(shard).ok()?.successor?;
-        Some(path_from_bytes(&successor.path))
-    }
-
-    /// Whether the shard's disk was declared dead, and none has taken its place.
-    pub fn is_dead(&self, shard: Shard) -> bool {
-        self.member(shard).is_ok_and(|member| member.dead)
-    }
-
+impl Membership {
     /// Makes `place` the successor of `shard`, or takes up the work on one that already is.
     /// Returns `None` if the shard is in service there.
     ///
@@ -57,8 +48,8 @@ impl Volume {
         place: &Place,
         list: &mut dyn DiskList,
     ) -> Result<Option<Succession<'_>>> {
-        let _membership = self.membership.lock();
-        let (look, member) = (self.reidentify()?, self.member(shard)?);
+        let _membership = self.lock.lock();
+        let (look, member) = (self.reidentify()?, self.surveyor.member(shard)?);
         self.require_nothing_awaited(&look)?;
         self.require_unclaimed(shard, &place.path, &look)?;
         let serving = self.shards.service(shard);
@@ -91,7 +82,7 @@ impl Volume {
         let store = self.shards.store;
         self.filling.lock().push(drive.clone());
         Ok(Some(Succession {
-            volume: self,
+            membership: self,
             label: Label { store, disk, shard },
             home,
             drive,
@@ -103,8 +94,8 @@ impl Volume {
 
     /// Lets go of the folders that `shard` has moved out of, and returns their paths.
     pub fn end_replacement(&self, shard: Shard, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
-        let _membership = self.membership.lock();
-        let (look, member) = (self.reidentify()?, self.member(shard)?);
+        let _membership = self.lock.lock();
+        let (look, member) = (self.reidentify()?, self.surveyor.member(shard)?);
         if member.successor.is_some() {
             return Ok(Vec::new());
         }
@@ -123,13 +114,8 @@ impl Volume {
         Ok(paths)
     }
 
-    pub(super) fn member(&self, shard: Shard) -> Result<Member> {
-        let member = self.shards.members().roster.member(shard).cloned();
-        member.ok_or_else(|| Error::refused(format!("the store has no shard {shard}")))
-    }
-
     fn change_member(&self, shard: Shard, change: impl FnOnce(&mut Member)) -> Result<()> {
-        self.require_writable()?;
+        self.permit.require_writable()?;
         self.journal.change_roster(|roster| {
             if let Some(member) = roster.member_mut(shard) {
                 change(member);
@@ -139,27 +125,27 @@ impl Volume {
 
     /// Fails while an absent disk may be all that can bring some data back.
     fn require_nothing_awaited(&self, look: &Look) -> Result<()> {
-        self.require_writable()?;
-        self.require_pieces(look)?;
-        match look.roster.awaits_any(&look.present()) && !self.survey()?.lost.is_empty() {
+        self.permit.require_writable()?;
+        self.surveyor.require_pieces(look)?;
+        match look.pool.awaits_any(&look.present()) && !self.surveyor.survey()?.lost.is_empty() {
             true => Err(still_needed()),
             false => Ok(()),
         }
     }
 
     /// The shard that is at `path`, is expected back there, or is moving there.
-    pub(super) fn claimant(&self, path: &Path, look: &Look) -> Option<Shard> {
-        let members = self.shards.members();
+    pub fn claimant(&self, path: &Path, look: &Look) -> Option<Shard> {
+        let pool = self.shards.pool();
         let claims = |(member, seen): &(&Member, &Seen)| {
             let is_there = (seen.place.as_ref()).is_some_and(|(drive, _)| drive.path == path);
             member.is_moving_to(path)
                 || (is_there && (seen.condition.is_present() || member.was_at(path)))
         };
-        let mut all = members.roster.members.iter().zip(&look.members);
+        let mut all = pool.roster.members.iter().zip(&look.members);
         all.find(claims).map(|(member, _)| member.shard)
     }
 
-    pub(super) fn require_unclaimed(&self, shard: Shard, path: &Path, look: &Look) -> Result<()> {
+    pub fn require_unclaimed(&self, shard: Shard, path: &Path, look: &Look) -> Result<()> {
         match self.claimant(path, look).filter(|&owner| owner != shard) {
             None => Ok(()),
             Some(owner) => Err(Error::refused(format!(
@@ -202,7 +188,7 @@ impl Volume {
         Ok((DiskId(self.env.random()), home))
     }
 
-    pub(super) fn has_diverged(&self, drive: &Arc<Drive>, finding: &Finding) -> bool {
+    pub fn has_diverged(&self, drive: &Arc<Drive>, finding: &Finding) -> bool {
         let witnesses = journal::witnesses(self.shards.store, &[(drive, finding)], PROBE_PATIENCE);
         let summary = self.journal.summary();
         (witnesses.iter().flatten()).any(|witness| summary.conflicts_with(witness))
@@ -211,7 +197,7 @@ impl Volume {
 
 impl Drop for Succession<'_> {
     fn drop(&mut self) {
-        (self.volume.filling.lock()).retain(|drive| !Arc::ptr_eq(drive, &self.drive));
+        (self.membership.filling.lock()).retain(|drive| !Arc::ptr_eq(drive, &self.drive));
     }
 }
 
@@ -232,15 +218,15 @@ impl Succession<'_> {
                 && !self.partial.contains_key(&segment.id)
                 && held.get(&*segment.file.name).copied().unwrap_or(0) < segment.piece_bytes()
         };
-        let lacking = self.volume.segments.all().into_iter().filter(lacks);
+        let lacking = self.membership.segments.all().into_iter().filter(lacks);
         Ok(lacking.map(|it| (it.id, it.piece_bytes())).collect())
     }
 
     /// A segment that is gone needs nothing.
     pub fn copy(&mut self, id: SegmentId, pace: Pace) -> Result<()> {
-        let Volume {
+        let Membership {
             shards, segments, ..
-        } = self.volume;
+        } = self.membership;
         let _pin = segments.pin(id);
         let Some(segment) = segments.get(id) else {
             return Ok(());
@@ -258,30 +244,32 @@ impl Succession<'_> {
 
     /// Puts the new disk in service and retires the old one. Returns the traffic of the copying.
     pub fn switch(mut self) -> Result<Tally> {
-        let (volume, shard) = (self.volume, self.label.shard);
-        let _membership = volume.membership.lock();
-        let look = volume.reidentify()?;
-        volume.require_nothing_awaited(&look)?;
+        let (membership, shard) = (self.membership, self.label.shard);
+        let _membership = membership.lock.lock();
+        let look = membership.reidentify()?;
+        membership.require_nothing_awaited(&look)?;
         self.accept_partial(&look)?;
         self.old_disk_reads = seen(&look, shard).condition == Condition::Sound;
         let newcomer = self.newcomer()?;
         let services = [newcomer.service.clone()];
         // A checkpoint makes commits, so it must have ended before those are held back.
-        let files = volume.journal.hold_files();
+        let files = membership.journal.hold_files();
         let admit = || {
-            volume.sweep(&services);
-            volume.journal.catch_up(&files, &[newcomer])
+            membership.sweep(&services);
+            membership.journal.catch_up(&files, &[newcomer])
         };
         match self.old_disk_reads {
             // With other disks out, rows that reached only the old one might not decode without it.
-            true => volume.with_pieces_at_rest(|| self.copy_the_rest().and_then(|()| admit()))?,
+            true => membership
+                .commits
+                .with_pieces_at_rest(|| self.copy_the_rest().and_then(|()| admit()))?,
             false => admit()?,
         }
         drop(files);
         if services[0].is_live() {
-            (volume.shards).count(shard, |errors| *errors = ErrorCounts::default());
+            (membership.shards).count(shard, |errors| *errors = ErrorCounts::default());
         }
-        if volume.welcome(&services, &look)?.is_empty() {
+        if membership.welcome(&services, &look)?.is_empty() {
             let path = &self.drive.path;
             let message =
                 format!("the new disk {path:?} failed or is full; check it, or choose another");
@@ -292,17 +280,17 @@ impl Succession<'_> {
 
     /// Names the copies that lack rows, once no disk is left that could have those.
     fn accept_partial(&mut self, look: &Look) -> Result<()> {
-        let (volume, shard) = (self.volume, self.label.shard);
+        let (membership, shard) = (self.membership, self.label.shard);
         if self.partial.is_empty() {
             return Ok(());
         }
-        if volume.shards.members().awaits_any(&look.present()) {
+        if membership.shards.pool().awaits_any(&look.present()) {
             return Err(still_needed());
         }
         for &id in self.partial.keys() {
-            (volume.segments).change(id, |segment| segment.add_damaged(shard));
+            (membership.segments).change(id, |segment| segment.add_damaged(shard));
         }
-        volume.commit()?;
+        membership.commits.commit()?;
         let mut files = std::mem::take(&mut self.partial).into_values();
         files.try_for_each(|file| name_piece(&self.drive, &file))
     }
@@ -320,7 +308,7 @@ impl Succession<'_> {
 
     fn newcomer(&self) -> Result<Newcomer> {
         let probe = || Ok(probe_all(slice::from_ref(&self.drive), Probe::Attach).remove(0));
-        let finding = self.volume.shards.peers.unless_short(probe)?;
+        let finding = self.membership.shards.peers.unless_short(probe)?;
         let is_ours = match &finding.identity {
             Identity::Labelled { label, .. } => *label == self.label,
             other => matches!(other, Identity::Blank(_)),
@@ -332,7 +320,7 @@ impl Succession<'_> {
         }
         let state = finding.state().cloned().unwrap_or_default();
         Ok(Newcomer {
-            service: (self.volume.shards).candidate(self.label, self.drive.clone(), state),
+            service: (self.membership.shards).candidate(self.label, self.drive.clone(), state),
             listing: finding.meta,
             needs_label: true,
         })

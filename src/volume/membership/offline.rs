@@ -1,27 +1,27 @@
 //! Letting go of a disk under an open store, and taking it back, perhaps at another path.
 
-use std::io;
 use std::path::PathBuf;
-use std::slice;
 use std::time::{Duration, Instant};
+use std::{io, slice};
 
+use super::Membership;
 use super::drives::release_all;
-use super::{DiskList, Place, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
 use crate::shards::{Identity, LOOK_PATIENCE};
+use crate::volume::{DiskList, Place, WeakSegment};
 
-impl Volume {
+impl Membership {
     /// Closes every file on the shard's disk, and leaves it alone until it is brought online.
     /// Returns its path.
     pub fn take_offline(&self, shard: Shard, list: &mut dyn DiskList) -> Result<PathBuf> {
-        let _membership = self.membership.lock();
+        let _membership = self.lock.lock();
         let look = self.reidentify()?;
         let Some((drive, _)) = look.of(shard).and_then(|seen| seen.place.as_ref()) else {
             let message = format!("shard {shard} has no folder, so there is nothing to let go of");
             return Err(Error::refused(message));
         };
-        let in_use = match self.is_read_only() {
+        let in_use = match self.permit.is_read_only() {
             true => look.present(),
             false => self.shards.serving(),
         };
@@ -30,7 +30,7 @@ impl Volume {
         }
         let service = self.shards.service(shard);
         if service.is_some() {
-            self.close_segment()?;
+            self.commits.close_segment()?;
         }
         list.set_offline(&drive.path, true)?;
         drive.set_offline(true);
@@ -53,20 +53,20 @@ impl Volume {
     }
 
     fn require_dispensable(&self, shard: Shard, in_use: &[Shard]) -> Result<()> {
-        let members = self.shards.members();
+        let pool = self.shards.pool();
         let rest: Vec<_> = in_use.iter().copied().filter(|&it| it != shard).collect();
-        let needs_it = |weak: &super::WeakSegment| {
+        let needs_it = |weak: &WeakSegment| {
             self.segments.get(weak.id).is_some_and(|segment| {
                 let sound = |it: Shard| !weak.shards.contains(&it);
                 let left = segment.positions(|it| rest.contains(&it) && sound(it));
                 sound(shard) && !segment.code().decodes(left)
             })
         };
-        let why = if !members.decodes(&rest) {
+        let why = if !pool.decodes(&rest) {
             "the other disks could not decode the store"
-        } else if !members.are_majority(&rest) {
+        } else if !pool.are_majority(&rest) {
             "no more than half of the disks would be left, and the store could not be written"
-        } else if self.survey()?.weak.iter().any(needs_it) {
+        } else if self.surveyor.survey()?.weak.iter().any(needs_it) {
             "some data that is still to be healed might not decode without it"
         } else {
             return Ok(());
@@ -84,7 +84,7 @@ impl Volume {
         place: Option<&Place>,
         list: &mut dyn DiskList,
     ) -> Result<PathBuf> {
-        let _membership = self.membership.lock();
+        let _membership = self.lock.lock();
         let look = self.reidentify()?;
         let old = look.of(shard).and_then(|seen| seen.place.as_ref());
         let old = old.map(|(drive, _)| drive);
@@ -110,7 +110,7 @@ impl Volume {
         self.shards.add_drive(drive).set_offline(false);
         // A path that another shard had is kept for that shard.
         let is_anothers = |path| {
-            let mut others = look.roster.roster.members.iter();
+            let mut others = look.pool.roster.members.iter();
             others.any(|it| it.shard != shard && (it.was_at(path) || it.is_moving_to(path)))
         };
         let takes_anothers = is_anothers(&place.path);
@@ -128,7 +128,7 @@ impl Volume {
 
     fn require_own_disk(&self, shard: Shard, place: &Place) -> Result<()> {
         let (drive, finding, _) = self.examine(place)?;
-        let (member, path) = (self.member(shard)?, &place.path);
+        let (member, path) = (self.surveyor.member(shard)?, &place.path);
         let problem = match &finding.identity {
             Identity::Labelled { label, .. } if label.store != self.shards.store => {
                 "belongs to another store".to_owned()

@@ -4,16 +4,17 @@ use std::path::Path;
 use std::slice;
 use std::sync::Arc;
 
-use super::{Env, Place, Volume};
+use super::Membership;
 use crate::disk::{Dir, Disk, require_descriptors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Home;
 use crate::shards::{
     Calls, Drive, Finding, Identity, LOOK_PATIENCE, Lane, PROBE_PATIENCE, Peers, Probe, probe_all,
 };
+use crate::volume::{Env, Place};
 
 /// Lets go of the disks when dropped, unless it has been emptied.
-pub(super) struct Attached(pub Vec<Arc<Drive>>);
+pub(crate) struct Attached(pub Vec<Arc<Drive>>);
 
 impl Attached {
     pub fn new(places: &[Place], peers: &Arc<Peers>, env: &Env) -> Result<Self> {
@@ -35,9 +36,9 @@ impl Drop for Attached {
     }
 }
 
-impl Volume {
+impl Membership {
     /// The drive that has the path of `place`, or a new one that the store does not know yet.
-    pub(super) fn drive_for(&self, place: &Place) -> Result<Arc<Drive>> {
+    pub fn drive_for(&self, place: &Place) -> Result<Arc<Drive>> {
         let drives = self.shards.drives();
         if let Some(known) = drives.iter().find(|drive| drive.path == place.path) {
             return Ok(known.clone());
@@ -46,13 +47,13 @@ impl Volume {
         place.drive(&self.shards.peers, &self.env)
     }
 
-    /// Forgets the folder at `path`, and unlocks it. The caller holds `membership`.
-    pub(super) fn remove_drive(&self, path: &Path) {
+    /// Forgets the folder at `path`, and unlocks it. The caller holds the lock.
+    pub fn remove_drive(&self, path: &Path) {
         release_all(self.shards.remove_drive(path).as_slice());
     }
 
     /// Says what is in a folder that may or may not be the store's, and where it is.
-    pub(super) fn examine(&self, place: &Place) -> Result<(Arc<Drive>, Finding, Home)> {
+    pub fn examine(&self, place: &Place) -> Result<(Arc<Drive>, Finding, Home)> {
         let mut drive = self.drive_for(place)?;
         if drive.is_offline() {
             drive = place.drive(&self.shards.peers, &self.env)?;
@@ -77,7 +78,7 @@ impl Volume {
 }
 
 /// Closes and unlocks the folders. One that hangs is let go once it answers, and not waited for.
-pub(super) fn release_all(drives: &[Arc<Drive>]) {
+pub(crate) fn release_all(drives: &[Arc<Drive>]) {
     let (mut awaited, mut hung) = (Calls::default(), Calls::default());
     for drive in drives {
         let is_hung = drive.longest_stall() >= LOOK_PATIENCE;
@@ -91,7 +92,7 @@ pub(super) fn release_all(drives: &[Arc<Drive>]) {
 }
 
 /// Refuses a folder, just examined, that holds anything or has less than `bytes` free.
-pub(super) fn require_empty(drive: &Arc<Drive>, finding: &Finding, bytes: u64) -> Result<()> {
+pub(crate) fn require_empty(drive: &Arc<Drive>, finding: &Finding, bytes: u64) -> Result<()> {
     let path = &drive.path;
     let problem = match finding.identity {
         Identity::NoFolder => return Ok(()),

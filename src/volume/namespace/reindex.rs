@@ -5,36 +5,39 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::{Volume, txn};
+use super::Namespace;
 use crate::error::Result;
-use crate::format::codec::{self, malformed};
+use crate::format::codec;
+use crate::format::codec::malformed;
 use crate::format::ids::{SegmentId, StoreId};
-use crate::format::key::{Key, is_derived};
+use crate::format::key::Key;
+use crate::format::key::is_derived;
 use crate::format::segment::{ExtentKey, LiveKey, StagedKey};
 use crate::format::tree::EntryKey;
 use crate::index::Index;
 use crate::journal::Journal;
 use crate::stripe::Tail;
 
-impl Volume {
+impl Namespace {
     /// An index that is not sealed costs the next opening a rebuild, and nothing else.
-    pub(super) fn close_index(&self, matches_journal: bool) {
-        let stamp = stamp(self.shards.store, &self.journal);
+    pub fn close(&self, sealed_with: Option<Vec<u8>>) {
         let mut index = self.index.write();
-        if !matches_journal || !self.tail.staged.read().is_empty() {
-            index.close();
-        } else if let Err(error) = index.seal(&stamp) {
+        let Some(stamp) = sealed_with else {
+            return index.close();
+        };
+        if let Err(error) = index.seal(&stamp) {
             log::warn!("the index will be rebuilt at the next mount: {error}");
         }
     }
 }
 
-fn stamp(store: StoreId, journal: &Journal) -> Vec<u8> {
+/// Names the state of the journal that an index matches.
+pub(crate) fn stamp(store: StoreId, journal: &Journal) -> Vec<u8> {
     codec::encode(&(store, journal.end()))
 }
 
 /// The sealed index in `dir` if it matches the journal, or else one made by replaying that.
-pub(super) fn open_index(
+pub(crate) fn open_index(
     dir: Option<&Path>,
     store: StoreId,
     journal: &Journal,
@@ -50,18 +53,18 @@ pub(super) fn open_index(
         match key[0] {
             _ if is_derived(key) => return Ok(()),
             StagedKey::TAG => {
-                let (key, bytes) = txn::decode::<StagedKey>(key, value)?;
+                let (key, bytes) = super::txn::decode::<StagedKey>(key, value)?;
                 let at = (key.segment, key.address);
                 tail.staged.write().insert(at, bytes.into_vec());
                 return Ok(());
             }
             EntryKey::TAG => {
-                let (key, entry) = txn::decode::<EntryKey>(key, value)?;
+                let (key, entry) = super::txn::decode::<EntryKey>(key, value)?;
                 let (key, listed) = entry.listed(key);
                 index.load(key.encode(), codec::encode(&listed))?;
             }
             ExtentKey::TAG => {
-                let (key, extent) = txn::decode::<ExtentKey>(key, value)?;
+                let (key, extent) = super::txn::decode::<ExtentKey>(key, value)?;
                 if !extent.is_plausible(key.offset) || key < extents_end {
                     return Err(malformed("an extent"));
                 }

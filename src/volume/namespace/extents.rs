@@ -2,10 +2,10 @@
 
 use std::ops::{ControlFlow, Range};
 
-use super::{Lookup, Txn};
 use crate::error::Result;
 use crate::format::ids::{Ino, SegmentId};
-use crate::format::segment::{Extent, ExtentKey, UseKey};
+use crate::format::segment::{Extent, ExtentKey, Span, UseKey};
+use crate::volume::{Lookup, Txn};
 
 /// The most extents that one punch removes, which bounds a transaction's memory.
 const PUNCH_LIMIT: usize = 16 << 10;
@@ -19,7 +19,7 @@ pub(crate) struct Punched {
 }
 
 /// The extents that overlap `range`, cut to it, each with its offset.
-pub(super) fn within(
+pub(crate) fn within(
     from: &impl Lookup,
     ino: Ino,
     range: Range<u64>,
@@ -40,7 +40,7 @@ pub(super) fn within(
 }
 
 /// Visits each use of an address in `range`, and its length.
-pub(super) fn uses(
+pub(crate) fn uses(
     from: &impl Lookup,
     segment: SegmentId,
     range: Range<u64>,
@@ -63,7 +63,7 @@ pub(super) fn uses(
     })
 }
 
-pub(super) fn is_used(from: &impl Lookup, segment: SegmentId, range: Range<u64>) -> Result<bool> {
+pub(crate) fn is_used(from: &impl Lookup, segment: SegmentId, range: Range<u64>) -> Result<bool> {
     let mut used = false;
     uses(from, segment, range, |_, _| {
         used = true;
@@ -79,7 +79,7 @@ impl Txn<'_> {
     }
 
     /// Points a range of a file at `extent`, and returns how much of it was a hole.
-    pub(super) fn place(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<u64> {
+    pub fn place(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<u64> {
         let (punched, before) = self.clear(ino, offset..offset + extent.len, usize::MAX)?;
         match before.filter(|(key, e)| key.offset + e.len == offset && e.is_followed_by(&extent)) {
             Some((key, before)) => self.resize(&key, before, before.len + extent.len),
@@ -90,17 +90,10 @@ impl Txn<'_> {
 
     /// Points at `to` whatever part of a range still points at `from`, so that moving data cannot
     /// undo an overwrite.
-    pub(super) fn relocate(
-        &mut self,
-        ino: Ino,
-        offset: u64,
-        from: Extent,
-        to: Extent,
-    ) -> Result<()> {
+    pub fn relocate(&mut self, ino: Ino, offset: u64, from: Span, to: Span) -> Result<()> {
         for (at, found) in within(self, ino, offset..offset + from.len)? {
-            let part = at - offset..at - offset + found.len;
-            if found == from.slice(part.clone()) {
-                self.place(ino, at, to.slice(part))?;
+            if let Some(moved) = found.moved(at - offset, from, to) {
+                self.place(ino, at, moved)?;
             }
         }
         Ok(())

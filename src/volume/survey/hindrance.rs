@@ -4,11 +4,11 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use super::look::Seen;
-use super::{Condition, Survey, Volume};
+use super::{Seen, Surveyor};
 use crate::disk::labels_near;
 use crate::error::{Error, ErrorKind, Result};
-use crate::shards::Identity;
+use crate::shards::{Condition, Identity};
+use crate::volume::Survey;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Hindrance {
@@ -64,8 +64,8 @@ impl Survey {
     }
 }
 
-impl Volume {
-    pub(super) fn hindrance(&self, seen: &Seen, condition: &Condition) -> Option<Hindrance> {
+impl Surveyor {
+    pub fn hindrance(&self, seen: &Seen, condition: &Condition) -> Option<Hindrance> {
         let is_locked = (seen.place.iter()).any(|(_, found)| found.identity == Identity::Locked);
         match condition {
             _ if self.is_dead(seen.shard) => None,
@@ -82,7 +82,7 @@ impl Volume {
 
     /// Searches for the missing disks near where they were, and adds what it finds to `survey`.
     pub fn find_moved_disks(&self, mut survey: Survey) -> Survey {
-        let (drives, members) = (self.shards.drives(), self.shards.members());
+        let (drives, pool) = (self.shards.drives(), self.shards.pool());
         let mut absent: Vec<_> = (survey.disks.iter_mut())
             .filter(|it| {
                 matches!(
@@ -96,7 +96,7 @@ impl Volume {
         let vacated = vacated.filter_map(|drive| Some(drive.location()?.to_owned()));
         let is_listed = |folder: &PathBuf| drives.iter().any(|it| it.location() == Some(folder));
         for (folder, label) in labels_near(vacated.collect()) {
-            let member = members.roster.member(label.shard);
+            let member = pool.roster.member(label.shard);
             if label.store == self.shards.store
                 && member.is_some_and(|member| member.has_disk(label.disk))
                 && !is_listed(&folder)

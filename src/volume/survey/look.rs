@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use super::Volume;
+use super::Surveyor;
 use crate::error::Result;
 use crate::format::ids::Shard;
-use crate::journal::{self, Journal, Witness};
+use crate::journal;
+use crate::journal::{Journal, Witness};
+use crate::pool::Pool;
 use crate::shards::{
-    Claim, Condition, Drive, Finding, Identity, LOOK_PATIENCE, Members, Probe, Service, Shards,
+    Claim, Condition, Drive, Finding, Identity, LOOK_PATIENCE, Probe, Service, Shards,
     WRITE_PATIENCE, identify_members, probe_all,
 };
 
 /// One member, as it was found.
-pub(super) struct Seen {
+pub(crate) struct Seen {
     pub shard: Shard,
     pub condition: Condition,
     pub place: Option<(Arc<Drive>, Finding)>,
@@ -25,8 +27,8 @@ pub(super) struct Seen {
     pub is_paused: bool,
 }
 
-pub(super) struct Look {
-    pub roster: Arc<Members>,
+pub(crate) struct Look {
+    pub pool: Arc<Pool>,
     /// In the roster's order.
     pub members: Vec<Seen>,
     /// Every folder, a member's or not.
@@ -34,8 +36,8 @@ pub(super) struct Look {
 }
 
 /// The store as it was before its folders were probed.
-pub(super) struct Before {
-    members: Arc<Members>,
+pub(crate) struct Before {
+    pool: Arc<Pool>,
     serving: Vec<Arc<Service>>,
     /// What each member should hold, in the roster's order.
     expected: Vec<journal::Chain>,
@@ -43,11 +45,11 @@ pub(super) struct Before {
 
 impl Before {
     pub fn take(shards: &Shards, journal: &Journal) -> Self {
-        let (members, serving) = (shards.members(), shards.in_service());
-        let (summary, all) = (journal.summary(), members.roster.members.iter());
+        let (pool, serving) = (shards.pool(), shards.in_service());
+        let (summary, all) = (journal.summary(), pool.roster.members.iter());
         Self {
             expected: all.map(|member| summary.chain_on(member.shard)).collect(),
-            members,
+            pool,
             serving,
         }
     }
@@ -80,8 +82,8 @@ impl Look {
                 }
             })
             .collect();
-        let identified = identify_members(shards.store, &before.members.roster, &claims);
-        let members = (before.members.roster.members.iter())
+        let identified = identify_members(shards.store, &before.pool.roster, &claims);
+        let members = (before.pool.roster.members.iter())
             .zip(identified)
             .zip(&before.expected)
             .map(|((member, identified), expected)| {
@@ -106,7 +108,7 @@ impl Look {
             })
             .collect();
         Self {
-            roster: before.members,
+            pool: before.pool,
             members,
             found,
         }
@@ -136,9 +138,9 @@ impl Seen {
     }
 }
 
-impl Volume {
+impl Surveyor {
     /// Looks at every folder afresh. `how` is not [`Probe::Attach`].
-    pub(super) fn look(&self, how: Probe) -> Result<Look> {
+    pub fn look(&self, how: Probe) -> Result<Look> {
         self.shards.peers.unless_short(|| {
             let (mut look, had_turns) = self.journal.notice_turns(|| self.look_once(how));
             for seen in look

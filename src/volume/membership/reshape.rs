@@ -8,14 +8,15 @@
 
 use std::path::PathBuf;
 
+use super::Membership;
 use super::drives::require_empty;
-use super::{DiskList, Lookup, Place, Readmit, Volume};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Home, SegmentId, Shard};
 use crate::format::roster::{ErrorCounts, LayoutId, Member, StoredLayout};
 use crate::lrc::Code;
 use crate::shards::Probe;
 use crate::stripe::Pace;
+use crate::volume::{DiskList, Place, Readmit};
 
 /// Where a reshape leads.
 pub(crate) struct Goal {
@@ -26,13 +27,9 @@ pub(crate) struct Goal {
     pub joining: Option<Place>,
 }
 
-impl Volume {
+impl Membership {
     pub fn is_reshaping(&self) -> bool {
-        let members = self.shards.members();
-        let (roster, layout) = (&members.roster, members.current());
-        roster.planned.is_some()
-            || roster.layouts.len() > 1
-            || roster.members.len() > layout.shards.len()
+        self.shards.pool().is_changing()
     }
 
     /// Refuses a goal that the disks cannot hold. Writes nothing.
@@ -42,11 +39,12 @@ impl Volume {
                            finish it with `lrcfs-admin reshape` and no option";
             return Err(Error::refused(message));
         }
-        let on_each_disk = self.require_room_under(goal.code.k())?;
+        let on_each_disk =
+            (self.meter.measure()).require_room_under(goal.code.k(), self.meter.live_bytes()?)?;
         let Some(place) = &goal.joining else {
             return Ok(None);
         };
-        let look = self.look(Probe::Look)?;
+        let look = self.surveyor.look(Probe::Look)?;
         self.require_unclaimed(goal.shards[goal.shards.len() - 1], &place.path, &look)?;
         let (drive, finding, home) = self.examine(place)?;
         require_empty(&drive, &finding, on_each_disk).map(|()| Some(home))
@@ -54,9 +52,9 @@ impl Volume {
 
     /// Stage 1.
     pub fn plan_reshape(&self, goal: &Goal, list: &mut dyn DiskList) -> Result<()> {
-        self.require_writable()?;
+        self.permit.require_writable()?;
         let home = self.vet_reshape(goal)?;
-        let _membership = self.membership.lock();
+        let _membership = self.lock.lock();
         let mut joining = None;
         if let (Some(place), Some(home), Some(&shard)) = (&goal.joining, home, goal.shards.last()) {
             let drive = self.drive_for(place)?;
@@ -68,7 +66,7 @@ impl Volume {
                 ..Member::new(shard, DiskId(self.env.random()), home, &place.path)
             });
         }
-        let id = LayoutId(self.shards.members().current().id.0.wrapping_add(1));
+        let id = LayoutId(self.shards.pool().current().id.0.wrapping_add(1));
         self.journal.change_roster(|roster| {
             roster.members.extend(joining);
             roster.planned = Some(StoredLayout::new(id, &goal.code, goal.shards.clone()));
@@ -77,12 +75,12 @@ impl Volume {
 
     /// Stage 2. If a disk of the planned layout cannot serve, the plan is given up.
     pub fn switch_code(&self, list: &mut dyn DiskList) -> Result<()> {
-        let Some(planned) = self.shards.members().roster.planned.clone() else {
+        let Some(planned) = self.shards.pool().roster.planned.clone() else {
             return Ok(());
         };
         self.readmit(Readmit::Recreate(planned.shards.last().copied()))?;
-        let membership = self.membership.lock();
-        self.require_writable()?;
+        let membership = self.lock.lock();
+        self.permit.require_writable()?;
         let out = self.first_out(&planned.shards);
         self.journal.change_roster(|roster| {
             let planned = roster.planned.take();
@@ -96,8 +94,8 @@ impl Volume {
                  check the disk and run the command again"
             )));
         }
-        self.close_segment()?;
-        self.measure();
+        self.commits.close_segment()?;
+        self.meter.measure();
         Ok(())
     }
 
@@ -107,17 +105,17 @@ impl Volume {
 
     /// The segments under an earlier code, each with its live bytes.
     pub fn old_segments(&self) -> Result<Vec<(SegmentId, u64)>> {
-        let current = self.shards.members().current().id;
-        let segments = self.live_by_segment()?.into_iter();
+        let current = self.shards.pool().current().id;
+        let segments = self.meter.live_by_segment()?.into_iter();
         let old = segments.filter(|(segment, _)| segment.layout.id != current);
         Ok(old.map(|(segment, live)| (segment.id, live)).collect())
     }
 
     /// Rewrites a segment under the current code, for as long as every disk of that serves.
     pub fn recode(&self, id: SegmentId, pace: Pace) -> Result<()> {
-        let shards = self.code().1;
+        let shards = self.shards.pool().data_disks().to_vec();
         let all_serve = || match self.first_out(&shards) {
-            None => self.require_open_for_writing(),
+            None => self.permit.require_open_for_writing(),
             Some(shard) => Err(Error::new(
                 ErrorKind::Interrupted,
                 format!(
@@ -127,30 +125,25 @@ impl Volume {
             )),
         };
         all_serve()?;
-        let _compacting = self.haste.lock(&self.compacting);
-        let live = self.view().live_bytes(id)?;
-        self.require_room_to_move(live)?;
-        self.rewrite(id, &mut |bytes| all_serve().and_then(|()| pace(bytes)))?;
-        self.await_removals();
-        Ok(())
+        (self.compactor).rewrite_whole(id, &mut |bytes| all_serve().and_then(|()| pace(bytes)))
     }
 
     /// Stages 3 and 4, if every segment has been rewritten. Returns the folders that left.
     pub fn end_reshape(&self, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
-        let _membership = self.membership.lock();
+        let _membership = self.lock.lock();
         let is_done = self.old_segments()?.is_empty();
         // That a segment is gone must be committed before its layout goes.
-        self.commit_fully()?;
-        if !is_done || self.shards.members().roster.planned.is_some() {
+        self.commits.commit_fully()?;
+        if !is_done || self.shards.pool().roster.planned.is_some() {
             return Ok(Vec::new());
         }
         self.journal.change_roster(|roster| {
             roster.layouts.drain(..roster.layouts.len() - 1);
         })?;
-        let (staying, look) = (self.code().1, self.reidentify()?);
-        let members = self.shards.members();
+        let (staying, look) = (self.shards.pool().data_disks().to_vec(), self.reidentify()?);
+        let pool = self.shards.pool();
         let mut left = Vec::new();
-        for (member, seen) in members.roster.members.iter().zip(&look.members) {
+        for (member, seen) in pool.roster.members.iter().zip(&look.members) {
             if staying.contains(&member.shard) {
                 continue;
             }

@@ -5,19 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::look::{Look, Seen};
-use super::{Access, Volume};
+use super::Membership;
 use crate::disk::{Dir, Disk, FileName};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::Result;
 use crate::format::block::BLOCK;
 use crate::format::ids::Shard;
 use crate::format::label::Label;
 use crate::format::names::{DATA, META, PieceName, UNFINISHED};
-use crate::format::roster::{Member, path_bytes};
+use crate::format::roster::path_bytes;
 use crate::journal::Newcomer;
 use crate::shards::{
     Calls, Condition, Drive, Identity, Lane, Service, Shards, WRITE_PATIENCE, Writes, has_label,
 };
+use crate::volume::Access;
+use crate::volume::survey::{Look, Seen};
 
 /// A disk that is still at a call from its last time in service after this long stays out for now.
 const QUIET_WITHIN: Duration = Duration::from_secs(1);
@@ -34,11 +35,11 @@ pub(crate) enum Readmit {
 impl Look {
     /// Those of the members that are `chosen`, with their folders made where need be.
     pub fn newcomers(&self, shards: &Shards, chosen: impl Fn(&Seen) -> bool) -> Vec<Newcomer> {
-        let (members, mut writes) = (shards.members(), Writes::default());
+        let (pool, mut writes) = (shards.pool(), Writes::default());
         let mut newcomers = Vec::new();
         for seen in self.members.iter().filter(|seen| chosen(seen)) {
             let (Some((drive, finding)), Some(member)) =
-                (&seen.place, members.roster.member(seen.shard))
+                (&seen.place, pool.roster.member(seen.shard))
             else {
                 continue;
             };
@@ -89,37 +90,20 @@ fn make_ready(disk: &dyn Disk, label: &Label, is_open: bool) -> io::Result<()> {
     }
 }
 
-impl Volume {
-    pub(super) fn all_serve(&self) -> bool {
-        let serves = |member: &Member| self.shards.service(member.shard).is_some();
-        self.shards.members().roster.members.iter().all(serves)
-    }
-
-    /// Stops a copy that would have fewer pieces than its source.
-    pub(super) fn require_all_serving(&self) -> Result<()> {
-        self.require_open_for_writing()?;
-        match self.all_serve() {
-            true => Ok(()),
-            false => Err(Error::new(
-                ErrorKind::Interrupted,
-                "a disk is out, so compaction waits",
-            )),
-        }
-    }
-
+impl Membership {
     /// Gives disks that are out their label and metadata, and puts them in service. Returns those
     /// that made it. Their pieces are for [`repair`](Self::repair).
     pub fn readmit(&self, how: Readmit) -> Result<Vec<Shard>> {
-        let _membership = self.membership.lock();
-        self.require_open_for_writing()?;
+        let _membership = self.lock.lock();
+        self.permit.require_open_for_writing()?;
         let look = self.reidentify()?;
         let is_missing = |seen: &Seen| seen.condition == Condition::Missing { recreatable: true };
         // An absent disk may be all that can bring data back, so its place is kept for it.
         let may_recreate = how != Readmit::Returned
             && look.members.iter().any(is_missing)
-            && self.require_enough(&look.present()).is_ok()
-            && (matches!(self.access, Access::AcceptLoss { .. })
-                || self.require_pieces(&look).is_ok());
+            && self.permit.require_enough(&look.present()).is_ok()
+            && (matches!(self.permit.access, Access::AcceptLoss { .. })
+                || self.surveyor.require_pieces(&look).is_ok());
         let newcomers = look.newcomers(&self.shards, |seen| {
             let is_wanted = match (&seen.condition, how) {
                 (Condition::Sound, _) => true,
@@ -153,12 +137,13 @@ impl Volume {
         }
         let services: Vec<_> = newcomers.iter().map(|new| new.service.clone()).collect();
         self.sweep(&services);
+        let _tripwire = self.permit.tripwire();
         (self.journal).catch_up(&self.journal.hold_files(), newcomers)?;
         self.welcome(&services, look)
     }
 
     /// Records in the roster those of the disks just caught up that made it, and returns them.
-    pub(super) fn welcome(&self, services: &[Arc<Service>], look: &Look) -> Result<Vec<Shard>> {
+    pub fn welcome(&self, services: &[Arc<Service>], look: &Look) -> Result<Vec<Shard>> {
         let live = services.iter().filter(|service| service.is_live());
         let admitted: Vec<Shard> = live.map(|service| service.shard()).collect();
         if admitted.is_empty() {
@@ -168,12 +153,12 @@ impl Volume {
             log::info!("shard {shard} is in service");
         }
         // The open segment has no piece on them.
-        self.writer.lock().close();
-        self.stuck.lock().clear();
+        self.commits.end_segment();
+        self.compactor.try_all_again();
         self.admissions.fetch_add(1, Ordering::SeqCst);
-        self.heal_bell().ring();
-        self.note_activity();
-        if self.require_writable().is_ok() {
+        self.shards.heal_bell().ring();
+        self.schedule.note_activity();
+        if self.permit.require_writable().is_ok() {
             self.journal.change_roster(|roster| {
                 for service in services.iter().filter(|it| admitted.contains(&it.shard())) {
                     if let Some(member) = roster.member_mut(service.shard()) {
@@ -184,14 +169,14 @@ impl Volume {
                     }
                 }
             })?;
-            self.commit_fully()?;
+            self.commits.commit_fully()?;
         }
         Ok(admitted)
     }
 
     /// Removes from disks that nothing is writing to the pieces that no segment has, and what
     /// pieces hold past their segment's end.
-    pub(super) fn sweep(&self, services: &[Arc<Service>]) {
+    pub fn sweep(&self, services: &[Arc<Service>]) {
         let mut listings = Calls::default();
         for service in services {
             listings.start(service, &service.drive, Lane::Upkeep, |disk| {

@@ -5,12 +5,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Volume;
+use super::Membership;
 use super::drives::release_all;
-use super::look::{Look, Seen};
 use crate::error::Result;
 use crate::format::ids::Shard;
 use crate::shards::{Condition, Drive, Identity, Lane, Probe, Shards, Writes, probe_all};
+use crate::volume::survey::{Look, Seen};
 
 impl Look {
     /// Makes the folders that hold a shard's files the ones that are read.
@@ -51,23 +51,23 @@ impl Look {
     }
 }
 
-impl Volume {
+impl Membership {
     /// Takes out the disks that have gone, and reads from those that have come.
     pub fn refresh(&self) -> Result<()> {
-        let _membership = self.membership.lock();
+        let _membership = self.lock.lock();
         self.reidentify().map(drop)
     }
 
-    /// The same, for a caller that holds `membership`. Returns the look that it acted on.
-    pub(super) fn reidentify(&self) -> Result<Look> {
-        let mut look = self.look(Probe::Look)?;
+    /// The same, for a caller that holds the lock. Returns the look that it acted on.
+    pub fn reidentify(&self) -> Result<Look> {
+        let mut look = self.surveyor.look(Probe::Look)?;
         look.take_out_the_gone();
         let displaced = (look.found.iter())
             .filter(|(drive, finding)| finding.is_displaced && !self.is_filling(drive));
         let displaced: Vec<_> = displaced.map(|(drive, _)| drive.clone()).collect();
         if !displaced.is_empty() {
             release_all(&displaced);
-            look = self.look(Probe::Look)?;
+            look = self.surveyor.look(Probe::Look)?;
             look.take_out_the_gone();
         }
         look.choose_readers(&self.shards);
@@ -82,8 +82,8 @@ impl Volume {
 
     /// Keeps open the folders that are in service, or for a store that is only read, present. All
     /// the others can then be unmounted.
-    pub(super) fn close_unused(&self, look: &Look) {
-        let used: Vec<Arc<Drive>> = match self.is_read_only() {
+    pub fn close_unused(&self, look: &Look) {
+        let used: Vec<Arc<Drive>> = match self.permit.is_read_only() {
             true => (look.members.iter())
                 .filter(|seen| matches!(seen.condition, Condition::Sound | Condition::NotAnswering))
                 .filter_map(|seen| self.shards.reader(seen.shard))
@@ -98,7 +98,7 @@ impl Volume {
             drive.is_attached() && !is_used && !self.is_filling(drive)
         });
         release_all(&unused);
-        if self.is_read_only() {
+        if self.permit.is_read_only() {
             let closed: Vec<_> = used.into_iter().filter(|it| !it.is_attached()).collect();
             probe_all(&closed, Probe::Attach);
         }
@@ -107,7 +107,7 @@ impl Volume {
     /// Checks, without waking them, that the disks in use are still in place. Returns whether any
     /// member is not in use.
     pub fn watch(&self) -> bool {
-        if self.is_read_only() {
+        if self.permit.is_read_only() {
             return !self.all_in_use() || !self.disks_answer();
         }
         let mut writes = Writes::default();
@@ -122,9 +122,11 @@ impl Volume {
 
     /// Whether every member is in service, or for a store that is only read, is read from.
     pub fn all_in_use(&self) -> bool {
-        match self.is_read_only() {
-            true => self.shards.readers().len() == self.shards.members().roster.members.len(),
-            false => self.all_serve(),
+        match self.permit.is_read_only() {
+            true => {
+                (self.shards.pool()).is_whole(&Vec::from_iter(self.shards.readers().into_keys()))
+            }
+            false => self.shards.all_serve(),
         }
     }
 

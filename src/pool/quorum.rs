@@ -1,73 +1,32 @@
-//! The roster, ready for use, and the quorums that follow from it.
+//! Which sets of disks are enough: to read, to begin an epoch, and to commit.
 
-use std::sync::Arc;
-
+use super::Pool;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::codec::malformed;
 use crate::format::ids::Shard;
-use crate::format::roster::{LayoutId, Roster};
-use crate::lrc::{Code, ShardSet};
+use crate::format::roster::Roster;
 
-/// A code, and the shard at each of its positions.
-#[derive(Debug)]
-pub(crate) struct Layout {
-    pub id: LayoutId,
-    pub code: Code,
-    pub shards: Vec<Shard>,
+/// Whether so many disks outvote the rest of a roster's members, dead or alive. Recovery asks this
+/// of rosters that it has not yet chosen between.
+pub(crate) fn outvote(disks: usize, roster: &Roster) -> bool {
+    2 * disks > roster.members.len()
 }
 
-impl Layout {
-    /// The shard at each position of a segment that is rotated by `turn` within each group.
-    pub fn turned(&self, turn: u32) -> Vec<Shard> {
-        let mut shards = self.shards.clone();
-        for group in self.code.groups() {
-            for (at, &position) in group.iter().enumerate() {
-                shards[position] = self.shards[group[(at + turn as usize) % group.len()]];
-            }
-        }
-        shards
+impl Pool {
+    /// Whether `present` can both store new data and agree on it.
+    pub fn takes_commits(&self, present: &[Shard]) -> bool {
+        self.decodes(present) && self.are_majority(present)
     }
 
-    pub fn positions(&self, shards: &[Shard]) -> ShardSet {
-        (0..self.shards.len())
-            .filter(|&position| shards.contains(&self.shards[position]))
-            .collect()
-    }
-}
-
-#[derive(Debug)]
-pub(crate) struct Members {
-    pub roster: Roster,
-    pub layouts: Vec<Arc<Layout>>,
-}
-
-impl Members {
-    pub fn new(roster: Roster) -> Result<Self> {
-        let mut layouts = Vec::new();
-        for stored in &roster.layouts {
-            let shards = stored.shards.clone();
-            let is_new_member = |(at, shard): (usize, &Shard)| {
-                roster.member(*shard).is_some() && !shards[..at].contains(shard)
-            };
-            if !shards.iter().enumerate().all(is_new_member) {
-                return Err(malformed("a layout's shards"));
-            }
-            let (id, code) = (stored.id, stored.code()?);
-            layouts.push(Arc::new(Layout { id, code, shards }));
-        }
-        if layouts.is_empty() {
-            return Err(malformed("a roster with no code"));
-        }
-        Ok(Self { roster, layouts })
+    /// Whether `present` are all the members.
+    pub fn is_whole(&self, present: &[Shard]) -> bool {
+        (self.roster.members.iter()).all(|member| present.contains(&member.shard))
     }
 
-    /// The layout of new segments.
-    pub fn current(&self) -> &Arc<Layout> {
-        self.layouts.last().expect("there is a layout")
-    }
-
-    pub fn layout(&self, id: LayoutId) -> Option<&Arc<Layout>> {
-        self.layouts.iter().find(|layout| layout.id == id)
+    /// How many more of `present` may fail under the weakest layout, or `None` if too many have.
+    pub fn margin(&self, present: &[Shard]) -> Option<usize> {
+        let layouts = self.layouts.iter();
+        let margins = layouts.map(|layout| layout.code.margin(layout.positions(present)));
+        margins.min().flatten()
     }
 
     /// Whether `present` decode under every layout.

@@ -1,0 +1,226 @@
+//! How much room there is, and what may take it.
+//!
+//! Each disk's last bytes are set aside for the way out of a full store. From the bottom up:
+//!
+//! 1. A checkpoint beside the old one, and [`FLOOR`]. A delete that finds less first has the
+//!    journal folded into a checkpoint, which gives back the blocks that earlier deletes took.
+//! 2. Journal for the deletes between two such checkpoints. Changes that need little stop halfway.
+//! 3. The largest piece, for compaction. Whatever adds to the store stops above that.
+
+use std::collections::BTreeMap;
+
+use super::Pool;
+use crate::disk::Space;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::block::{BLOCK, PAYLOAD};
+use crate::format::ids::Shard;
+use crate::format::segment::FULL_HEIGHT;
+
+const SMALLEST_PIECE: u64 = 1 << 20;
+const LARGEST_PIECE: u64 = 64 << 20;
+/// Kept free on each disk for the journal and for the first stripes of a compaction.
+const SLACK: u64 = 3 << 20;
+/// The part of that which no journal takes: it covers the changes that are being made.
+const FLOOR: u64 = SLACK / 3;
+/// A checkpoint for the sake of room is not worth less journal than this.
+pub(crate) const LEAST_FOLDED: u64 = 256 << 10;
+/// Files that each disk must still be able to make: a segment's, the journal's and their drafts.
+const SPARE_FILES: u64 = 8;
+
+/// What a change asks of the disks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// It adds something, and is refused on a full store.
+    Room,
+    /// It may lengthen what is there, and is refused only when the way out of a full store needs
+    /// the room.
+    Little,
+    /// It removes something, or changes what has a bounded size. It is never refused.
+    Nothing,
+}
+
+/// What the store holds, as [`Gauge`] describes it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub metadata: u64,
+    pub unjournalled: u64,
+    pub largest_piece: u64,
+    pub size: u64,
+}
+
+impl Pool {
+    /// `spaces` are those of the data disks that answered.
+    pub fn gauge(&self, spaces: &BTreeMap<Shard, Space>, usage: Usage) -> Gauge {
+        // A shard that is absent will take its share again.
+        let home = |shard: Shard| self.roster.member(shard).map(|member| member.home);
+        let sharing = |shard: Shard| {
+            let shares = |other: &&Shard| match spaces.get(other) {
+                Some(space) => space.device == spaces[&shard].device,
+                None => home(**other) == home(shard),
+            };
+            self.data_disks().iter().filter(shares).count() as u64
+        };
+        let least = |field: fn(&Space) -> u64| {
+            let shares = spaces
+                .iter()
+                .map(|(&own, space)| field(space) / sharing(own));
+            shares.min().unwrap_or(0)
+        };
+        Gauge {
+            k: self.current().code.k() as u64,
+            total: least(|space| space.total),
+            free: least(|space| space.free),
+            free_files: least(|space| space.free_files),
+            metadata: usage.metadata,
+            unjournalled: usage.unjournalled,
+            largest_piece: usage.largest_piece,
+            size: usage.size,
+        }
+    }
+}
+
+/// The fullest disk. Shards that share a filesystem share its room equally.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Gauge {
+    k: u64,
+    total: u64,
+    free: u64,
+    free_files: u64,
+    /// What the checkpoint and the journal take, which no new checkpoint exceeds by much.
+    metadata: u64,
+    /// No less than what the changes that are not in the journal yet will add to it.
+    pub unjournalled: u64,
+    largest_piece: u64,
+    /// The payload bytes of all segments.
+    pub size: u64,
+}
+
+impl Gauge {
+    fn user_bytes(&self, on_each_disk: u64) -> u64 {
+        (on_each_disk / BLOCK as u64).saturating_mul(self.k * PAYLOAD as u64)
+    }
+
+    /// The journal between two checkpoints grows with them, so that they stay rare.
+    fn slack(&self) -> u64 {
+        SLACK + self.metadata / 8
+    }
+
+    /// A checkpoint for the sake of a writer must promise this much.
+    pub fn least_gain(&self) -> u64 {
+        LEAST_FOLDED.max(self.metadata / 32)
+    }
+
+    /// What the next checkpoint needs, once all that has been accepted is in the journal.
+    fn checkpoint_room(&self) -> u64 {
+        self.metadata + 2 * self.unjournalled
+    }
+
+    /// What deleting, compacting and checkpointing need.
+    fn reserve(&self) -> u64 {
+        self.metadata + self.slack() + self.largest_piece
+    }
+
+    pub fn fits(&self, bytes: u64) -> bool {
+        let needed = self.reserve() + 2 * self.unjournalled + bytes / self.k;
+        self.free_files >= SPARE_FILES && self.free > needed
+    }
+
+    /// Whether a change to the metadata leaves the room that is set aside below it.
+    pub fn admits(&self, need: Need) -> bool {
+        let (files, bytes) = match need {
+            Need::Room => return self.fits(0),
+            Need::Little => (SPARE_FILES / 2, (FLOOR + self.slack()) / 2),
+            Need::Nothing => (SPARE_FILES / 2, FLOOR),
+        };
+        self.free_files >= files && self.free > self.checkpoint_room() + bytes
+    }
+
+    /// Whether `bytes` fit with the reserve used up.
+    pub fn fits_in_reserve(&self, bytes: u64) -> bool {
+        self.free_files >= SPARE_FILES / 2 && self.free > FLOOR + bytes / self.k
+    }
+
+    pub fn holds_checkpoint(&self) -> bool {
+        self.free_files >= 2 && self.free > self.metadata
+    }
+
+    /// Whether only a checkpoint can make room for more deletes.
+    pub fn is_cramped(&self) -> bool {
+        !self.admits(Need::Nothing)
+    }
+
+    /// A journal file is ended at this size.
+    pub fn journal_file_limit(&self) -> u64 {
+        (self.total / 256).clamp(256 << 10, 4 << 20)
+    }
+
+    /// Counts `bytes` of data as written.
+    pub fn take(&mut self, bytes: u64) {
+        self.free = self.free.saturating_sub(bytes.div_ceil(self.k));
+    }
+
+    /// Follows the metadata without a new look at the disks.
+    pub fn follow(&mut self, metadata: u64, unjournalled: u64) {
+        self.free = (self.free).saturating_sub(metadata.saturating_sub(self.metadata));
+        (self.metadata, self.unjournalled) = (metadata, unjournalled);
+    }
+
+    /// Takes the disks' figures from `old`.
+    pub fn keep_disks_of(&mut self, old: &Self) {
+        (self.total, self.free, self.free_files) = (old.total, old.free, old.free_files);
+    }
+
+    /// What `df` shows, when files hold `live` bytes.
+    pub fn room(&self, live: u64) -> Room {
+        let reclaimable = self.size.saturating_sub(live);
+        let unused = match self.free_files >= SPARE_FILES {
+            true => self.user_bytes(self.free.saturating_sub(self.reserve())),
+            false => 0,
+        };
+        let free = unused.saturating_add(reclaimable);
+        let total = self.user_bytes(self.total.saturating_sub(self.reserve()));
+        Room {
+            total: total.max(free.saturating_add(live)),
+            free,
+            live,
+            reclaimable,
+        }
+    }
+
+    /// What each disk would hold with `live` bytes spread over `k` of them, if that fits.
+    pub fn require_room_under(&self, k: usize, live: u64) -> Result<u64> {
+        let on_each = |bytes: u64, k: u64| bytes.div_ceil(k * PAYLOAD as u64) * BLOCK as u64;
+        let (needed, room) = (
+            on_each(live, k as u64),
+            self.free + on_each(self.size, self.k),
+        );
+        // A segment is rewritten before it is freed, and may be larger on each disk than it was.
+        let reserve = self.reserve().max(self.reserve() * self.k / k as u64);
+        if needed + reserve <= room {
+            return Ok(needed + self.metadata);
+        }
+        let [needed, room] = [needed + reserve, room].map(bytesize::ByteSize);
+        let message = format!(
+            "the data would not fit: each disk would need {needed}, and the fullest can take \
+             {room}. Delete files, or keep more disks for data"
+        );
+        Err(Error::new(ErrorKind::NoSpace, message))
+    }
+
+    /// The rows of a new segment. Segments shrink as the disks fill, and the reserve with them.
+    pub fn segment_rows(&self) -> u32 {
+        let bytes = (self.total / 256).min(self.free / 8);
+        let rows = (bytes.clamp(SMALLEST_PIECE, LARGEST_PIECE) / BLOCK as u64) as u32;
+        rows - rows % FULL_HEIGHT
+    }
+}
+
+/// In bytes of users' data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Room {
+    pub total: u64,
+    /// Includes what is reclaimable.
+    pub free: u64,
+    pub live: u64,
+    pub reclaimable: u64,
+}

@@ -1,0 +1,172 @@
+//! When a checkpoint is written: as the journal grows, and to make room for more of it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::commit::Commits;
+use super::meter::Meter;
+use super::namespace::Namespace;
+use super::permit::Permit;
+use super::{Base, Env};
+use crate::error::{Error, ErrorKind, Result};
+use crate::journal::{Files, Journal};
+use crate::lock::Mutex;
+use crate::pool::{LEAST_FOLDED, Need};
+
+/// The journal is read into memory whole, so it is never left to grow past this.
+const MAX_JOURNAL: u64 = 128 << 20;
+const CHECKPOINT_REST: Duration = Duration::from_secs(60);
+const MAX_JOURNAL_FILES: usize = 64;
+/// A checkpoint of this much metadata takes about a second.
+const QUICK_CHECKPOINT: u64 = 16 << 20;
+
+pub(crate) struct Checkpoints {
+    env: Env,
+    journal: Arc<Journal>,
+    permit: Arc<Permit>,
+    namespace: Arc<Namespace>,
+    meter: Arc<Meter>,
+    commits: Arc<Commits>,
+    /// When the last checkpoint failed, and how large the metadata then was.
+    failed: Mutex<Option<(Duration, u64)>>,
+}
+
+impl Checkpoints {
+    pub(super) fn new(base: &Base, meter: &Arc<Meter>, commits: &Arc<Commits>) -> Self {
+        Self {
+            env: base.env.clone(),
+            journal: base.journal.clone(),
+            permit: base.permit.clone(),
+            namespace: base.namespace.clone(),
+            meter: meter.clone(),
+            commits: commits.clone(),
+            failed: Mutex::default(),
+        }
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub fn checkpoint(&self) -> Result<()> {
+        (self.journal).checkpoint(&self.journal.hold_files(), &mut || self.between_frames())
+    }
+
+    /// A commit that fails here is tried again, and reported, by the next call to `run_due`.
+    fn between_frames(&self) -> Result<()> {
+        drop(self.commits.commit_if_due());
+        self.permit.require_not_stopping()
+    }
+
+    /// With `eager`, for as little gain as keeps a store at rest near the size of its contents.
+    pub fn checkpoint_if_due(&self, eager: bool) {
+        if self.is_checkpoint_due(eager)
+            && let Some(files) = self.journal.try_hold_files()
+        {
+            self.try_checkpoint(&files, &mut || self.between_frames());
+        }
+    }
+
+    /// Closing should not take long, so it leaves a large checkpoint to the next opening, unless
+    /// openings have been too short for one.
+    pub fn checkpoint_before_closing(&self) {
+        let chain = self.journal.chain();
+        let is_overdue = chain.journal_bytes() >= 2 * MAX_JOURNAL
+            || chain.journals.len() >= 4 * MAX_JOURNAL_FILES;
+        if is_overdue || (chain.bytes() <= QUICK_CHECKPOINT && self.is_checkpoint_due(false)) {
+            self.try_checkpoint(&self.journal.hold_files(), &mut || Ok(()));
+        }
+    }
+
+    /// Folds the journal if it has `least` bytes, or waits for whoever is doing that.
+    pub fn checkpoint_for_room(&self, least: u64) {
+        let files = self.journal.hold_files();
+        let chain = self.journal.chain();
+        if chain.journal_bytes() >= least || chain.journals.len() >= MAX_JOURNAL_FILES {
+            self.try_checkpoint(&files, &mut || Ok(()));
+        }
+    }
+
+    fn is_checkpoint_due(&self, eager: bool) -> bool {
+        let chain = self.journal.chain();
+        let worth_it = match eager || self.meter.gauge().is_cramped() {
+            true => (chain.checkpoint.bytes() / 32).max(256 << 10),
+            false => chain
+                .checkpoint
+                .bytes()
+                .max(4 * self.meter.journal_file_limit()),
+        };
+        chain.journal_bytes() >= worth_it.min(MAX_JOURNAL)
+            || chain.journals.len() >= MAX_JOURNAL_FILES
+    }
+
+    fn try_checkpoint(&self, files: &Files, between: &mut dyn FnMut() -> Result<()>) {
+        // One that fails has cost a journal file, so it is tried again only once that may help.
+        let failed = *self.failed.lock();
+        if failed.is_some_and(|(at, bytes)| {
+            self.env.elapsed() < at + CHECKPOINT_REST && self.journal.bytes() < bytes + (256 << 10)
+        }) {
+            return;
+        }
+        let _tripwire = self.permit.tripwire();
+        let keys = self.namespace.keys_changed();
+        let is_committed = self.namespace.is_committed();
+        let mut outcome = Err(Error::new(ErrorKind::NoSpace, "the disks are full"));
+        if self.meter.measure().holds_checkpoint() {
+            outcome = self.journal.checkpoint(files, between);
+        }
+        if (outcome.as_ref()).is_err_and(|error| error.kind() == ErrorKind::NoSpace) {
+            outcome = self.journal.checkpoint_in_turns(files, between);
+        }
+        if outcome.is_ok() && is_committed {
+            self.namespace.note_checkpoint(keys);
+        }
+        let failure = outcome
+            .err()
+            .filter(|it| it.kind() != ErrorKind::Interrupted);
+        let now = (self.env.elapsed(), self.journal.bytes());
+        *self.failed.lock() = failure.as_ref().map(|_| now);
+        if let Some(error) = failure {
+            log::warn!("cannot write a checkpoint: {error}");
+        }
+        self.meter.measure();
+    }
+
+    /// Makes sure that a change which adds no file and no data can be committed, and that a
+    /// checkpoint can follow. The caller holds no lock that comes after a compaction's.
+    pub fn admit_metadata(&self, need: Need) -> Result<()> {
+        let gauge = self.meter.gauge();
+        if gauge.admits(need) {
+            return Ok(());
+        }
+        // Where another program has taken the room, every commit uses up the reserve files. So
+        // deletes are then gathered until something is to be gained.
+        let least = LEAST_FOLDED * if gauge.holds_checkpoint() { 1 } else { 2 };
+        let may_gain = gauge.unjournalled >= LEAST_FOLDED
+            || self.journal.chain().journal_bytes() >= least
+            || self.commits.holds_room();
+        if may_gain && !self.meter.measure().admits(need) {
+            self.commits.give_back_allocated()?;
+            self.commits.await_removals();
+            if !self.meter.measure().admits(need) {
+                self.checkpoint_for_room(least);
+            }
+        }
+        match need == Need::Nothing || self.meter.measure().admits(need) {
+            true => Ok(()),
+            false => Err(full()),
+        }
+    }
+
+    /// Makes sure that `bytes` can be copied before their segment is freed.
+    pub fn require_room_to_move(&self, bytes: u64) -> Result<()> {
+        if !self.meter.measure().fits_in_reserve(bytes) {
+            self.commits.give_back_allocated()?;
+            self.checkpoint_for_room(LEAST_FOLDED);
+            self.commits.await_removals();
+        }
+        (self.meter.measure().fits_in_reserve(bytes).then_some(())).ok_or_else(full)
+    }
+}
+
+pub(crate) fn full() -> Error {
+    let message = "the store is full. Delete files, or make room on its disks";
+    Error::new(ErrorKind::NoSpace, message)
+}

@@ -1,0 +1,107 @@
+//! Which disks are members, and which are in service: everything that changes either.
+
+mod admit;
+mod drives;
+mod offline;
+mod replace;
+mod reshape;
+mod watch;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+pub(crate) use self::admit::Readmit;
+pub(crate) use self::drives::Attached;
+pub(crate) use self::replace::Succession;
+pub(crate) use self::reshape::Goal;
+use super::commit::Commits;
+use super::compact::Compactor;
+use super::meter::Meter;
+use super::permit::Permit;
+use super::schedule::Schedule;
+use super::survey::Surveyor;
+use super::{Base, Env};
+use crate::error::Result;
+use crate::format::label::MAX_LEN;
+use crate::journal::Journal;
+use crate::lock::{Mutex, rank};
+use crate::shards::{Drive, Identity, Lane, Probe, Shards, Writes, write_label, write_state};
+use crate::stripe::{Segments, Tally};
+
+pub(crate) struct Membership {
+    env: Env,
+    shards: Arc<Shards>,
+    segments: Arc<Segments>,
+    journal: Arc<Journal>,
+    permit: Arc<Permit>,
+    schedule: Arc<Schedule>,
+    meter: Arc<Meter>,
+    surveyor: Arc<Surveyor>,
+    commits: Arc<Commits>,
+    compactor: Arc<Compactor>,
+    /// Held while disks are admitted or let go, and while the roster changes.
+    lock: Mutex<(), rank::Membership>,
+    /// The new disks that are being filled to replace others.
+    filling: Mutex<Vec<Arc<Drive>>>,
+    /// Counts the times that disks were admitted.
+    admissions: AtomicU64,
+}
+
+impl Membership {
+    pub(super) fn new(
+        base: &Base,
+        meter: &Arc<Meter>,
+        surveyor: &Arc<Surveyor>,
+        commits: &Arc<Commits>,
+        compactor: &Arc<Compactor>,
+    ) -> Self {
+        Self {
+            env: base.env.clone(),
+            shards: base.shards.clone(),
+            segments: base.segments.clone(),
+            journal: base.journal.clone(),
+            permit: base.permit.clone(),
+            schedule: base.schedule.clone(),
+            meter: meter.clone(),
+            surveyor: surveyor.clone(),
+            commits: commits.clone(),
+            compactor: compactor.clone(),
+            lock: Mutex::default(),
+            filling: Mutex::default(),
+            admissions: 0.into(),
+        }
+    }
+
+    /// Runs `body` while no disk is admitted or let go.
+    pub fn hold_still<T>(&self, body: impl FnOnce() -> T) -> T {
+        let _membership = self.lock.lock();
+        body()
+    }
+
+    /// Verifies each disk's label and state.
+    pub fn repair_labels(&self, repair: bool) -> Result<Tally> {
+        let (_membership, mut tally) = (self.lock.lock(), Tally::default());
+        let mut writes = Writes::default();
+        for seen in self.surveyor.look(Probe::Verify)?.members {
+            let Some((_, finding)) = seen.place else {
+                continue;
+            };
+            let is_bad = matches!(&finding.identity, Identity::Labelled { label_is_sound, state, .. }
+                if !label_is_sound || state.is_none());
+            if !is_bad || !seen.condition.is_present() {
+                continue;
+            }
+            tally.damaged.insert(seen.shard, MAX_LEN as u64);
+            if let Some(service) = self.shards.service(seen.shard).filter(|_| repair) {
+                let (label, state) = (service.label, service.state.lock().clone());
+                writes.attempt(&service, Lane::Upkeep, move |disk| {
+                    write_state(disk, &label, &state)?;
+                    write_label(disk, &label)
+                });
+            }
+        }
+        let repaired = writes.wait().done.into_iter();
+        (tally.repaired).extend(repaired.map(|service| (service.shard(), MAX_LEN as u64)));
+        Ok(tally)
+    }
+}

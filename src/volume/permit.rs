@@ -1,0 +1,148 @@
+//! Whether an open store may be written, and why not.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::Shard;
+use crate::shards::Shards;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    ReadOnly,
+    ReadWrite,
+    /// Where half of the disks or fewer are present, declares the others dead.
+    Force,
+    /// Writes although the disks do not decode, provided that all the others were declared dead.
+    Refill,
+    /// Writes although data is lost, so that the lost files can be removed.
+    AcceptLoss {
+        force: bool,
+    },
+}
+
+pub(crate) struct Permit {
+    pub access: Access,
+    shards: Arc<Shards>,
+    /// Why nothing more is written. What was committed before is whole.
+    failure: OnceLock<Error>,
+    /// Work in the background is to end at its next step.
+    stopping: AtomicBool,
+    closed: AtomicBool,
+}
+
+impl Permit {
+    pub fn new(access: Access, shards: Arc<Shards>) -> Self {
+        Self {
+            access,
+            shards,
+            failure: OnceLock::new(),
+            stopping: false.into(),
+            closed: false.into(),
+        }
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        self.failure.get().cloned()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::SeqCst)
+    }
+
+    pub fn close(&self) {
+        self.closed.store(true, Ordering::SeqCst);
+    }
+
+    pub fn tripwire(&self) -> Tripwire<'_> {
+        Tripwire(self)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.access == Access::ReadOnly
+    }
+
+    /// False if this opening of the store can never write again.
+    pub fn may_write(&self) -> bool {
+        self.require_open_for_writing().is_ok()
+    }
+
+    /// Has a checkpoint or a compaction in the background end at its next step, for good.
+    pub fn stop_background(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
+    }
+
+    pub fn require_not_stopping(&self) -> Result<()> {
+        match self.stopping.load(Ordering::Relaxed) {
+            true => Err(Error::new(ErrorKind::Interrupted, "the store is closing")),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails if this opening of the store can never write again.
+    pub fn require_open_for_writing(&self) -> Result<()> {
+        if self.is_read_only() || self.closed.load(Ordering::Relaxed) {
+            let message =
+                "the store is open read-only. Unmount it, or remount it with `-o remount,rw`";
+            return Err(Error::new(ErrorKind::ReadOnly, message));
+        }
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Fails unless the disks in service can take a commit.
+    pub fn require_writable(&self) -> Result<()> {
+        self.require_open_for_writing()?;
+        self.require_enough(&self.shards.serving())
+    }
+
+    pub fn require_enough(&self, present: &[Shard]) -> Result<()> {
+        let pool = self.shards.pool();
+        let must_decode = match self.access {
+            Access::AcceptLoss { .. } => false,
+            Access::Refill => pool.awaits_any(present),
+            _ => true,
+        };
+        if must_decode {
+            pool.require_decodable(present)?;
+        }
+        pool.require_majority(present)
+    }
+
+    /// Stops a copy that would have fewer pieces than its source.
+    pub fn require_all_serving(&self) -> Result<()> {
+        self.require_open_for_writing()?;
+        match self.shards.all_serve() {
+            true => Ok(()),
+            false => Err(Error::new(
+                ErrorKind::Interrupted,
+                "a disk is out, so compaction waits",
+            )),
+        }
+    }
+
+    pub fn fail(&self, cause: impl std::fmt::Display) -> Error {
+        let stop = || {
+            let message = format!(
+                "the store takes no more changes: {cause}. \
+                 All that was committed is safe. Unmount it and mount it again"
+            );
+            log::error!("{message}");
+            Error::new(ErrorKind::Io, message)
+        };
+        let error = self.failure.get_or_init(stop).clone();
+        self.shards.heal_bell().ring();
+        error
+    }
+}
+
+/// Stops all writing if a panic unwinds through it, since memory may then be ahead of, or behind,
+/// what the next commit would claim.
+pub(crate) struct Tripwire<'a>(&'a Permit);
+
+impl Drop for Tripwire<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.fail("a thread panicked while writing");
+        }
+    }
+}
