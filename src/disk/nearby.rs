@@ -13,19 +13,29 @@ use std::time::{Duration, Instant};
 use crate::format::label::{Label, MAX_LEN};
 use crate::format::names::LABEL;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(2);
 /// How many entries of one directory are tried.
 const ENTRIES: usize = 1024;
 /// A search can hang on any mount, so only this many may be under way.
-const MOST_SEARCHES: usize = 8;
+const MOST_SEARCHES: usize = 32;
 
 static SEARCHES: AtomicUsize = AtomicUsize::new(0);
 
+pub(crate) struct Search {
+    pub found: Vec<(PathBuf, Label)>,
+    /// Every place was tried. Otherwise, finding nothing proves nothing.
+    pub has_ended: bool,
+}
+
 /// The labelled folders that a short search finds near `paths`. It reads nothing but labels.
-pub(crate) fn labels_near(paths: Vec<PathBuf>) -> Vec<(PathBuf, Label)> {
+pub(crate) fn labels_near(paths: Vec<PathBuf>) -> Search {
+    let mut outcome = Search {
+        found: Vec::new(),
+        has_ended: paths.is_empty(),
+    };
     let count_up = |count: usize| (count < MOST_SEARCHES).then_some(count + 1);
-    if paths.is_empty() || SEARCHES.fetch_update(SeqCst, SeqCst, count_up).is_err() {
-        return Vec::new();
+    if outcome.has_ended || SEARCHES.fetch_update(SeqCst, SeqCst, count_up).is_err() {
+        return outcome;
     }
     let (sender, found) = crossbeam_channel::unbounded();
     let search = move || {
@@ -42,9 +52,18 @@ pub(crate) fn labels_near(paths: Vec<PathBuf>) -> Vec<(PathBuf, Label)> {
     };
     if std::thread::Builder::new().spawn(search).is_err() {
         SEARCHES.fetch_sub(1, SeqCst);
+        return outcome;
     }
     let deadline = Instant::now() + PATIENCE;
-    std::iter::from_fn(|| found.recv_deadline(deadline).ok()).collect()
+    loop {
+        match found.recv_deadline(deadline) {
+            Ok(labelled) => outcome.found.push(labelled),
+            Err(end) => {
+                outcome.has_ended = end.is_disconnected();
+                return outcome;
+            }
+        }
+    }
 }
 
 /// Where `path` would be if it, or the folder above it, had been renamed or moved up.

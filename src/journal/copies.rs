@@ -109,6 +109,11 @@ impl Copies {
         }
     }
 
+    /// Fails unless each block of the file is sound on some disk.
+    pub fn verify(&self, file: MetaFile) -> Result<()> {
+        chunks(file.blocks).try_for_each(|range| self.read_whole(file.name, range).map(drop))
+    }
+
     pub fn frames(&self, file: MetaFile, chunk: u64) -> Frames<'_> {
         Frames {
             copies: self,

@@ -15,7 +15,7 @@ use super::writer::{Files, Head, Journal};
 use crate::disk::{Dir, DirEntry, Disk, FileName};
 use crate::error::Result;
 use crate::format::block::BLOCK;
-use crate::format::ids::{Position, StoreId};
+use crate::format::ids::{Position, Shard, StoreId};
 use crate::format::names::{MetaName, RESERVES, UNFINISHED};
 use crate::shards::{Calls, Lane, Service, WRITE_PATIENCE, Writes};
 
@@ -40,6 +40,23 @@ impl Stock {
             taken += file.bytes().saturating_sub(held);
         }
         most + SPARE
+    }
+}
+
+/// What the disks take turns at.
+struct Plan<'a> {
+    old: &'a Chain,
+    new: MetaFile,
+    /// The journal file after the checkpoint, unless the disks are being sent that anyway.
+    last: Option<MetaFile>,
+    all: Vec<Shard>,
+    /// The disks that have the old checkpoint or the new one. They must stay a quorum.
+    holders: Vec<Shard>,
+}
+
+impl Plan<'_> {
+    fn files(&self) -> Vec<MetaFile> {
+        self.last.into_iter().chain([self.new]).collect()
     }
 }
 
@@ -96,13 +113,22 @@ impl Journal {
             .is_ok()
     }
 
-    /// Makes room on a disk that returns with files which `chain` has replaced, if it needs that.
+    /// Makes room on a disk that returns with files which `chain` has replaced, if it needs that
+    /// and the disks in service can do without them.
     pub(super) fn make_room_for(&self, chain: &Chain, services: &[Arc<Service>]) {
         let files: Vec<_> = chain.files().collect();
-        for stock in self.take_stock(services) {
-            if stock.free < stock.cost(self.shards.store, &files) {
-                self.remove_replaced(&stock, chain.checkpoint.name.start);
-            }
+        let mut cramped = self.take_stock(services);
+        cramped.retain(|stock| stock.free < stock.cost(self.shards.store, &files));
+        let mut serving = self.copies();
+        serving.drives = (self.shards.in_service().iter().map(|it| it.drive.clone())).collect();
+        if !cramped.is_empty()
+            && self.shards.pool().are_majority(&self.shards.serving())
+            && serving.verify(chain.checkpoint).is_ok()
+        {
+            let start = chain.checkpoint.name.start;
+            cramped
+                .iter()
+                .for_each(|it| self.remove_replaced(it, start));
         }
     }
 
@@ -114,79 +140,98 @@ impl Journal {
         services: &[Arc<Service>],
         between: Between,
     ) -> Result<MetaFile> {
-        let (store, mut exists) = (self.shards.store, old.checkpoint.name == name);
-        let file = match exists {
+        let store = self.shards.store;
+        let new = match old.checkpoint.name == name {
             true => old.checkpoint,
             false => self.write_checkpoint(&self.copies(), (old, name), &[], between)?,
         };
-        let files: Vec<_> = last.into_iter().chain([file]).collect();
+        let mut plan = Plan {
+            old,
+            new,
+            last,
+            all: services.iter().map(|service| service.shard()).collect(),
+            holders: Vec::new(),
+        };
         let mut stocks = self.take_stock(services);
+        let has = |stock: &Stock, file: MetaFile| file.is_whole_in(store, &stock.listing);
+        let holders = stocks
+            .iter()
+            .filter(|it| has(it, old.checkpoint) || has(it, new));
+        plan.holders = holders.map(|stock| stock.service.shard()).collect();
         stocks.retain(|stock| {
             let replaced = stock
                 .listing
                 .iter()
                 .filter(|it| is_replaced(store, it, name.start));
-            stock.free + replaced.map(|it| it.allocated).sum::<u64>() >= stock.cost(store, &files)
+            let freed: u64 = replaced.map(|it| it.allocated).sum();
+            stock.free + freed >= stock.cost(store, &plan.files())
         });
-        let has_turn = |it: &Arc<Service>| stocks.iter().any(|own| Arc::ptr_eq(&own.service, it));
-        let left_out: Vec<_> = services.iter().filter(|it| !has_turn(it)).collect();
-        let (pool, fitting) = (self.shards.pool(), stocks.iter());
-        let fitting: Vec<_> = fitting.map(|stock| stock.service.shard()).collect();
-        if let Some(full) = left_out.first()
-            && !pool.takes_commits(&fitting)
+        let fitting: Vec<_> = stocks.iter().map(|stock| stock.service.shard()).collect();
+        let left_out = || services.iter().filter(|it| !fitting.contains(&it.shard()));
+        if let Some(full) = left_out().next()
+            && !self.shards.pool().takes_commits(&fitting)
         {
             return Err(full.no_room());
         }
         // The disks that hold least go first, since the newest records may be on few.
-        stocks.sort_by_key(|it| {
-            old.files()
-                .filter(|f| f.is_whole_in(store, &it.listing))
-                .count()
-        });
+        stocks.sort_by_key(|it| old.files().filter(|&file| has(it, file)).count());
+        let mut has_begun = false;
         for stock in &stocks {
-            let source = (!exists).then_some(old);
-            match self.take_turn(stock, source, last, file, between) {
-                Ok(()) => exists |= stock.service.is_live(),
-                Err(error) if !exists => return Err(error),
+            match self.take_turn(stock, &mut plan, between) {
+                Ok(()) => has_begun |= stock.service.is_live(),
+                Err(error) if !has_begun => return Err(error),
+                // It still has the old files, which no disk in service may be left with.
                 Err(error) => stock.service.end(&interrupted(&error)),
             }
         }
-        if !exists {
+        if !has_begun {
             return Err(services[0].no_room());
         }
-        (left_out.iter()).for_each(|service| service.end(&io::ErrorKind::StorageFull.into()));
-        Ok(file)
+        left_out().for_each(|service| service.end(&io::ErrorKind::StorageFull.into()));
+        Ok(new)
     }
 
-    /// The checkpoint is merged from `source`, or else copied from a disk that has had its turn.
-    fn take_turn(
-        &self,
-        stock: &Stock,
-        source: Option<&Chain>,
-        last: Option<MetaFile>,
-        file: MetaFile,
-        between: Between,
-    ) -> Result<()> {
-        let (service, mut others) = (&stock.service, self.copies());
-        let files: Vec<_> = last.into_iter().chain([file]).collect();
-        if stock.free < stock.cost(self.shards.store, &files) {
-            // Nothing is removed before the other disks have shown that they can make up for it.
-            others.drives.retain(|it| !Arc::ptr_eq(it, &service.drive));
-            if let Some(old) = source {
-                self.write_checkpoint(&others, (old, file.name), &[], between)?;
-            }
-            self.remove_replaced(stock, file.name.start);
+    /// Nothing is removed before the other disks have shown that they can make up for it.
+    fn take_turn(&self, stock: &Stock, plan: &mut Plan, between: Between) -> Result<()> {
+        let (service, shard, new) = (&stock.service, stock.service.shard(), plan.new);
+        let is_cramped = stock.free < stock.cost(self.shards.store, &plan.files());
+        let mut sources = self.copies();
+        // The files that are not replaced stay, so for those this disk is a source too.
+        let can_copy = sources.verify(new).is_ok();
+        plan.last
+            .iter()
+            .try_for_each(|&last| sources.verify(last))?;
+        if is_cramped {
+            sources.drives.retain(|it| !Arc::ptr_eq(it, &service.drive));
         }
-        let lacks = [(service.clone(), files.iter().map(|it| it.name).collect())];
-        let written = (last.iter()).try_for_each(|&last| self.hand_over(last, None, &lacks));
-        let written = written.and_then(|()| match source {
-            Some(old) => {
-                let (plan, services) = ((old, file.name), slice::from_ref(service));
-                (self.write_checkpoint(&others, plan, services, &mut || Ok(()))).map(drop)
+        if !can_copy {
+            self.write_checkpoint(&sources, (plan.old, new.name), &[], between)?;
+        }
+        if is_cramped {
+            let others =
+                |all: &[Shard]| Vec::from_iter(all.iter().copied().filter(|&it| it != shard));
+            let (holders, all) = (others(&plan.holders), others(&plan.all));
+            if plan.holders.contains(&shard) && !self.shards.pool().are_quorum(&holders, &all) {
+                return Err(service.no_room());
             }
-            None => self.hand_over(file, None, &lacks),
+            self.remove_replaced(stock, new.name.start);
+            plan.holders = holders;
+        }
+        let lacks = [(
+            service.clone(),
+            plan.files().iter().map(|it| it.name).collect(),
+        )];
+        let written = (plan.last.iter()).try_for_each(|&last| self.hand_over(last, None, &lacks));
+        let written = written.and_then(|()| match can_copy {
+            true => self.hand_over(new, None, &lacks),
+            false => {
+                let (what, to) = ((plan.old, new.name), slice::from_ref(service));
+                (self.write_checkpoint(&sources, what, to, &mut || Ok(()))).map(drop)
+            }
         });
-        written.inspect_err(|error| service.end(&interrupted(error)))
+        written.inspect_err(|error| service.end(&interrupted(error)))?;
+        plan.holders.extend(service.is_live().then_some(shard));
+        Ok(())
     }
 
     fn take_stock(&self, services: &[Arc<Service>]) -> Vec<Stock> {

@@ -44,11 +44,6 @@ pub(super) fn advise(
     adviser.advice
 }
 
-/// Whether the disk was seen, or is known to be there.
-fn is_whole(hindrance: &Hindrance) -> bool {
-    hindrance.is_certain() || matches!(hindrance, Hindrance::Moved(_))
-}
-
 impl<'a> Adviser<'a> {
     fn say(&mut self, reason: impl Into<String>, verb: &str, options: &str) {
         let store = text::shell_word(&self.store.path);
@@ -92,13 +87,19 @@ impl<'a> Adviser<'a> {
             let (shard, mut options) = (disk.shard, format!("--shard {}", disk.shard));
             let mut reason = format!("Shard {shard} is offline. Once its disk is back");
             if let Some(Hindrance::Moved(folder)) = &disk.hindrance {
-                reason = format!("The disk of shard {shard} has moved. Move it back, or");
+                reason = format!(
+                    "Shard {shard} was found elsewhere. Unless that is a backup, use it there"
+                );
                 options = format!("{options} {}", text::shell_word(folder));
             }
             self.say(reason, "online", &options);
         }
         for (hindrance, cure) in [
             (Hindrance::Locked, "is in use by another process. End that"),
+            (
+                Hindrance::Unsought,
+                "is missing, and may have moved. Find it",
+            ),
             (Hindrance::NotAnswering, "does not answer. Check it"),
             (
                 Hindrance::Unmounted,
@@ -129,9 +130,18 @@ impl<'a> Adviser<'a> {
         (!chosen.is_empty()).then(|| text::shards(chosen))
     }
 
-    /// Whether a disk is known to be whole, so that giving anything up would be a mistake.
-    fn has_a_cure(&self) -> bool {
-        !self.hindered(is_whole).is_empty()
+    /// Whether the step that gives absent disks up may be named. If it may not, says what may.
+    fn may_name_last_resort(&mut self) -> bool {
+        if !self.hindered(Hindrance::is_certain).is_empty() {
+            return false;
+        }
+        self.ask_for_unmount();
+        let is_hindered = !self.hindered(|_| true).is_empty();
+        if is_hindered {
+            let reason = "Only if those disks are gone for good, see how to go on without them";
+            self.say(reason, "rebuild", "--help");
+        }
+        !is_hindered
     }
 
     /// A mount that takes no writes stands in the way of any repair.
@@ -175,13 +185,8 @@ impl<'a> Adviser<'a> {
             return self.offer_replacement(is_given_up);
         }
         self.ask_for_absent_disks("recover the data");
-        if self.has_a_cure() {
+        if !self.may_name_last_resort() {
             return;
-        }
-        self.ask_for_unmount();
-        if !self.hindered(|_| true).is_empty() {
-            let reason = "Only if those disks are gone for good, see how to go on without them";
-            return self.say(reason, "rebuild", "--help");
         }
         let options = match self.survey.majority {
             true => "--accept-loss",
@@ -193,10 +198,9 @@ impl<'a> Adviser<'a> {
 
     fn on_minority(&mut self) {
         self.ask_for_absent_disks("make the store writable");
-        if self.has_a_cure() {
+        if !self.may_name_last_resort() {
             return;
         }
-        self.ask_for_unmount();
         let reason = "Only if the absent disks will never be used again, declare them dead";
         self.say(reason, "rebuild", "--force");
     }
@@ -204,7 +208,10 @@ impl<'a> Adviser<'a> {
     fn on_weakness(&mut self, rot_is_left: bool) {
         self.ask_for_unmount();
         let before = self.advice.len();
-        if let Some(shards) = self.shards(|it| matches!(it, Condition::Foreign(_))) {
+        let mut foreign = self.hindered(|it| !it.is_certain());
+        foreign.retain(|disk| matches!(disk.condition, Condition::Foreign(_)));
+        if !foreign.is_empty() {
+            let shards = text::shards(foreign.iter().map(|disk| disk.shard.0));
             let reason = format!("Move away the folder that stands in the place of {shards}, then");
             self.say(reason, "rebuild", "");
         }
@@ -221,7 +228,8 @@ impl<'a> Adviser<'a> {
         self.offer_replacement(|disk| {
             !disk.condition.is_present()
                 && disk.condition != Condition::Missing { recreatable: true }
-                && !disk.hindrance.as_ref().is_some_and(is_whole)
+                && disk.condition != Condition::Offline
+                && !disk.hindrance.as_ref().is_some_and(Hindrance::is_certain)
         });
         let is_rotten = rot_is_left || self.shards(|it| matches!(it, Condition::Damaged)).is_some();
         let can_rebuild = |it: &Condition| {

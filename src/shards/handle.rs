@@ -7,7 +7,7 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use super::Peers;
@@ -24,6 +24,8 @@ pub(super) struct Handle {
     peers: Arc<Peers>,
     /// The folder stays open and locked between jobs.
     attached: AtomicBool,
+    /// Odd while the folder is being attached afresh, which closes it for a moment.
+    attachings: AtomicU64,
     /// How many jobs need the folder open until they end.
     borrowers: Mutex<usize, rank::Attach>,
 }
@@ -47,6 +49,7 @@ impl Handle {
             disk,
             peers,
             attached: AtomicBool::new(false),
+            attachings: AtomicU64::new(0),
             borrowers: Mutex::new(0),
         }
     }
@@ -73,9 +76,25 @@ impl Handle {
 
     fn attach_by(&self, call: impl Fn() -> io::Result<()>) -> io::Result<()> {
         let _borrowers = self.borrowers.lock();
+        self.attachings.fetch_add(1, SeqCst);
         let outcome = self.retry(is_shortage, call);
+        self.attachings.fetch_add(1, SeqCst);
         self.attached.store(outcome.is_ok(), SeqCst);
         outcome
+    }
+
+    /// Runs a call that changes nothing, and runs it again if it found the folder closed for an
+    /// attaching. Its files would otherwise pass for missing.
+    fn look<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        loop {
+            let before = self.attachings.load(SeqCst);
+            let outcome = self.retry(is_shortage, &mut call);
+            let is_gone = matches!(&outcome, Err(error) if error.kind() == io::ErrorKind::NotFound);
+            if !is_gone || (before.is_multiple_of(2) && before == self.attachings.load(SeqCst)) {
+                return outcome;
+            }
+            drop(self.borrowers.lock());
+        }
     }
 
     fn retry<T>(
@@ -112,13 +131,25 @@ macro_rules! retried {
 }
 
 impl Disk for Handle {
+    fn check(&self) -> io::Result<()> {
+        self.look(|| self.disk.check())
+    }
+
+    fn list(&self, dir: Dir) -> io::Result<Vec<DirEntry>> {
+        self.look(|| self.disk.list(dir))
+    }
+
+    fn len(&self, file: &FileName) -> io::Result<u64> {
+        self.look(|| self.disk.len(file))
+    }
+
+    fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.look(|| self.disk.read(file, offset, buffer))
+    }
+
     retried! { is_shortage:
         home() -> Home;
-        check() -> ();
         space() -> Space;
-        list(dir: Dir) -> Vec<DirEntry>;
-        len(file: &FileName) -> u64;
-        read(file: &FileName, offset: u64, buffer: &mut [u8]) -> usize;
         create(file: &FileName) -> ();
         write(file: &FileName, offset: u64, bytes: &[u8]) -> ();
         allocate(file: &FileName, offset: u64, len: u64) -> ();

@@ -19,6 +19,9 @@ use crate::lock::Mutex;
 /// How late one call may be before its disk is taken out.
 pub(crate) const WRITE_PATIENCE: Duration = Duration::from_secs(15);
 
+/// A read that is this late is no longer put down to a drive that was asleep.
+const SPIN_UP: Duration = Duration::from_secs(11);
+
 pub(crate) struct Service {
     pub label: Label,
     pub drive: Arc<Drive>,
@@ -71,9 +74,10 @@ impl Service {
 
     /// Takes the disk out if it is too late with some call.
     pub fn judge(&self) {
-        if self.drive.greatest_lateness() >= WRITE_PATIENCE {
+        let lateness = self.drive.greatest_lateness();
+        if lateness >= WRITE_PATIENCE {
             self.end(&not_answering());
-        } else if self.drive.is_slow_to_write() {
+        } else if self.drive.is_slow_to_write() || lateness >= SPIN_UP {
             self.drive.peers.try_the_idle();
         }
     }

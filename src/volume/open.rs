@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
 
+use super::DiskSurvey;
 use super::membership::Attached;
 use super::namespace::{Namespace, open_index, stamp};
 use super::permit::Permit;
@@ -148,6 +149,12 @@ impl Volume {
             || (accept_loss && pool.are_majority(&present) && !pool.decodes(&present));
         if gives_up || accept_loss {
             let survey = self.surveyor.find_moved_disks(self.surveyor.survey()?);
+            let has_come =
+                |it: &DiskSurvey| it.condition.is_present() && !present.contains(&it.shard);
+            if survey.disks.iter().any(has_come) {
+                let message = "a disk has just come back, so nothing is given up; look again";
+                return Err(Error::refused(message));
+            }
             if gives_up || !survey.lost.is_empty() {
                 survey.require_nothing_gentler(force)?;
             }

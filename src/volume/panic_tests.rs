@@ -123,9 +123,7 @@ fn panics_on_every_disk_fail_reads_and_commits() {
 fn a_panic_in_a_commit_stops_all_writing_and_keeps_the_last_commit() {
     leaves(1, |_, volume| {
         write(volume, 2).unwrap();
-        assert_panics::<()>(|| {
-            drop(volume.commits.with_pieces_at_rest(|| panic!("planted")));
-        });
+        assert_panics::<()>(|| volume.commits.with_pieces_at_rest(|| panic!("planted")));
         assert!(volume.commit().is_err() && write(volume, 3).is_err());
         assert!(holds(volume, 2));
         assert!(volume.surveyor.survey().unwrap().failure.is_some());

@@ -77,10 +77,14 @@ impl Drop for StoreLock {
 }
 
 impl StoreDir {
+    pub fn has_settings(store: &Path) -> bool {
+        fs::symlink_metadata(store.join(CONFIG)).is_ok()
+    }
+
     /// Whether `store` holds a store, sound or not.
     pub fn exists(store: &Path) -> bool {
         let holds_shard = |name: &PathBuf| store.join(name).join(LABEL).exists();
-        fs::symlink_metadata(store.join(CONFIG)).is_ok()
+        Self::has_settings(store)
             || (0..MAX_SHARDS)
                 .map(shard_name)
                 .any(|name| holds_shard(&name))

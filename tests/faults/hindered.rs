@@ -164,3 +164,18 @@ fn a_verb_that_has_nothing_to_check_fails() {
     );
     store.unmount();
 }
+
+#[test]
+fn no_advice_takes_a_shard_from_a_backup_or_moves_one_that_is_only_locked() {
+    let (store, _) = small();
+    store.copy("store", "backup");
+    store.delete(&[1]);
+    let locked = fs::File::open(store.shard(2)).unwrap();
+    locked.lock().unwrap();
+    let advice = advice(&store.admin("status", &["--json"]).exits(3));
+    assert!(advice.contains("another process"), "{advice}");
+    assert!(
+        !advice.contains("backup") && !advice.contains("Move away"),
+        "{advice}"
+    );
+}

@@ -120,3 +120,15 @@ fn disks_that_return_serve_at_once_while_another_is_healed_slowly() {
     assert_eq!(store.status()["work"][0]["work"], "heal");
     store.unmount();
 }
+
+#[test]
+fn a_disk_that_dies_while_it_is_offline_can_be_given_up() {
+    let mut store = Store::planned();
+    store.admin("init", &["--n", "4", "--k", "2"]).exits(0);
+    let wanted = store.session("", |mnt| put(mnt, "a", MIB));
+    store.admin("offline", &["--shard", "0"]).exits(3);
+    store.delete(&[0, 1]);
+    store.admin("rebuild", &["--force"]).exits(3);
+    store.admin("replace", &["--shard", "0", "new"]).exits(0);
+    store.assert_holds_without(&[2, 3], &wanted);
+}

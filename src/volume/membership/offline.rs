@@ -59,7 +59,7 @@ impl Membership {
             self.segments.get(weak.id).is_some_and(|segment| {
                 let sound = |it: Shard| !weak.shards.contains(&it);
                 let left = segment.positions(|it| rest.contains(&it) && sound(it));
-                sound(shard) && !segment.code().decodes(left)
+                !segment.code().decodes(left)
             })
         };
         let why = if !pool.decodes(&rest) {

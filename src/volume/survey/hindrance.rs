@@ -2,12 +2,15 @@
 //! nothing is given up for good while it may explain a loss.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::{Seen, Surveyor};
 use crate::disk::labels_near;
 use crate::error::{Error, ErrorKind, Result};
+use crate::shards::Drive;
 use crate::shards::{Condition, Identity};
+use crate::volume::StoreDir;
 use crate::volume::Survey;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,17 +19,19 @@ pub(crate) enum Hindrance {
     /// Another process has it.
     Locked,
     Offline,
-    /// It was found in this folder.
+    /// It, or a copy of it, was found in this folder.
     Moved(PathBuf),
     /// Its path leads to another filesystem than it did, or to none.
     Unmounted,
     NotAnswering,
+    /// It is missing, and the search for it did not end.
+    Unsought,
 }
 
 impl Hindrance {
     /// Whether the disk is known to be there. Otherwise it may also be dead, or a copy.
     pub fn is_certain(&self) -> bool {
-        matches!(self, Self::Denied | Self::Locked | Self::Offline)
+        matches!(self, Self::Denied | Self::Locked)
     }
 }
 
@@ -36,7 +41,8 @@ impl fmt::Display for Hindrance {
             Self::Denied => f.write_str("is closed to this user"),
             Self::Locked => f.write_str("is in use by another process"),
             Self::Offline => f.write_str("is offline"),
-            Self::Moved(folder) => write!(f, "has moved to {folder:?}"),
+            Self::Moved(folder) => write!(f, "may have moved to {folder:?}"),
+            Self::Unsought => f.write_str("may have moved, since the search for it did not end"),
             Self::Unmounted => f.write_str("is not mounted"),
             Self::NotAnswering => f.write_str("does not answer"),
         }
@@ -95,11 +101,22 @@ impl Surveyor {
         let vacated = drives.iter().filter(|drive| is_vacated(&drive.path));
         let vacated = vacated.filter_map(|drive| Some(drive.location()?.to_owned()));
         let is_listed = |folder: &PathBuf| drives.iter().any(|it| it.location() == Some(folder));
-        for (folder, label) in labels_near(vacated.collect()) {
+        // A copy of the whole STORE has shards of its own, which must not be taken from it.
+        let is_anothers = |folder: &PathBuf| {
+            let is_beside =
+                |it: &Arc<Drive>| it.location().and_then(Path::parent) == folder.parent();
+            !drives.iter().any(is_beside) && folder.parent().is_some_and(StoreDir::has_settings)
+        };
+        let search = labels_near(vacated.collect());
+        for disk in absent.iter_mut().filter(|_| !search.has_ended) {
+            disk.hindrance.get_or_insert(Hindrance::Unsought);
+        }
+        for (folder, label) in search.found {
             let member = pool.roster.member(label.shard);
             if label.store == self.shards.store
                 && member.is_some_and(|member| member.has_disk(label.disk))
                 && !is_listed(&folder)
+                && !is_anothers(&folder)
                 && let Some(disk) = absent.iter_mut().find(|disk| disk.shard == label.shard)
             {
                 disk.hindrance = Some(Hindrance::Moved(folder));

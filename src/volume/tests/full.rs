@@ -1,6 +1,7 @@
 //! Stores whose disks are full, of data or of metadata.
 
 use std::io;
+use std::sync::Weak;
 use std::sync::atomic::{AtomicIsize, Ordering::SeqCst};
 
 use serde_bytes::ByteBuf;
@@ -157,6 +158,59 @@ fn a_store_whose_journal_took_the_last_block_opens_whenever_the_power_fails() {
             return assert!(changes > 50);
         }
     }
+}
+
+/// Opens a store that has no block left, while `meddle` runs before each change to a disk. Then
+/// the disks that were not meddled with must still hold everything.
+fn take_turns_despite(meddle: fn(&[Arc<Hooked>], usize), lost: &[usize]) {
+    let all = Arc::new(std::sync::OnceLock::<Vec<Weak<Hooked>>>::new());
+    let store = small_store(|at| {
+        let all = all.clone();
+        Hooked::new(at, move |call| {
+            if let Some(disks) = all.get().filter(|_| call == Call::Change) {
+                meddle(
+                    &Vec::from_iter(disks.iter().filter_map(Weak::upgrade)),
+                    at as usize,
+                );
+            }
+            Ok(())
+        })
+    });
+    let volume = store.open(Access::ReadWrite).unwrap();
+    (0..400).for_each(|ino| put(&volume, Need::Room, ino, 800).unwrap());
+    (0..150).for_each(|ino| delete_synced(&volume, ino));
+    volume.commits.commit_fully().unwrap();
+    store.power_cut();
+    store.disks.iter().for_each(|disk| take_all_room(disk));
+    all.get_or_init(|| store.disks.iter().map(Arc::downgrade).collect());
+    for _ in 0..5 {
+        drop(store.open(Access::ReadWrite));
+    }
+    store.set_present(lost, false);
+    let volume = store.open(Access::ReadOnly).unwrap();
+    assert!((volume.view().get(&TargetKey { ino: Ino(399) }).unwrap()).is_some());
+}
+
+#[test]
+fn turns_lose_nothing_when_the_first_disk_dies_with_the_only_new_checkpoint() {
+    take_turns_despite(
+        |disks, at| disks[0].set_present(at == 0 && is_present(&disks[0])),
+        &[0, 1],
+    );
+}
+
+fn is_present(disk: &SimDisk) -> bool {
+    disk.home().unwrap().0 == 0
+}
+
+#[test]
+fn turns_lose_nothing_when_another_program_takes_the_room_that_each_gives_up() {
+    let take = |disks: &[Arc<Hooked>], at: usize| {
+        if let Some(space) = SimDisk::space(&disks[at]).ok().filter(|_| at > 0) {
+            disks[at].set_capacity(space.total - space.free);
+        }
+    };
+    take_turns_despite(take, &[0, 4]);
 }
 
 #[test]
