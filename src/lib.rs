@@ -58,6 +58,6 @@ pub use maintain::{
     Extract, ExtractReport, Heal, Health, Init, InitReport, LastScrub, Locate, LocateReport,
     MountStatus, Observer, Offline, OfflineReport, Online, OnlineReport, Progress, Rebuild,
     RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, ShardFolder,
-    Shortfall, StatusReport, StoreSpace, StripePart, Traffic, Verdict,
+    Shortfall, StatusReport, StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
 };
 pub use shards::{RepairCount, Repairs};

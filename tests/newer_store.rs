@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::common::{ADMIN, LRCFS, Store, assert_same, is_mounted, tree};
 
 /// The arguments after STORE.
-const VERBS: [&str; 16] = [
+const VERBS: [&str; 17] = [
     "status",
     "metrics",
     "scrub",
@@ -22,6 +22,7 @@ const VERBS: [&str; 16] = [
     "extract copy",
     "locate large",
     "compact",
+    "upgrade",
     "status --json",
 ];
 
@@ -87,6 +88,13 @@ fn one_label_with_an_unknown_feature_is_enough() {
     let store = indexed();
     edit(&store.shard(9).join("label"), add_feature);
     assert_refused(&store, "the feature \"zstd\"");
+}
+
+#[test]
+fn one_state_with_a_further_field_is_enough() {
+    let store = indexed();
+    edit(&store.shard(9).join("meta/state"), |bytes| bytes.push(0));
+    assert_refused(&store, "a longer label");
 }
 
 #[test]

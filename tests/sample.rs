@@ -163,6 +163,32 @@ fn the_sample_is_mended_by_a_scrub_and_ends_its_reshape() {
 }
 
 #[test]
+fn the_sample_is_upgraded_mounted_or_not_and_reads_the_same() {
+    for is_mounted in [false, true] {
+        let mut store = unpacked();
+        let features = |store: &Store| store.status()["features"].to_string();
+        store.admin("scrub", &[]).exits(0);
+        let settings = fs::read(store.path.join("lrcfs.toml")).unwrap();
+        if is_mounted {
+            store.mount("heal=off");
+        }
+        assert_eq!(features(&store), "[]");
+        assert!(store.admin("upgrade", &[]).exits(0).out.contains("one way"));
+        let again = store.admin("upgrade", &["--json"]).exits(0).json();
+        assert_eq!(again["added_features"].to_string(), "[]");
+        assert_eq!(features(&store), r#"["pool"]"#);
+        assert!(store.admin("status", &[]).out.contains("features pool"));
+        if is_mounted {
+            store.unmount();
+        }
+        assert_eq!(fs::read(store.path.join("lrcfs.toml")).unwrap(), settings);
+        store.delete(&[1, 6, 10]);
+        store.delete_index();
+        assert_lists(&mut store, "ro", LISTING);
+    }
+}
+
+#[test]
 fn the_sample_takes_writes_and_then_a_scrub() {
     let mut store = unpacked();
     store.mount("heal=off");

@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::lock::{Condvar, Mutex, rank};
 use crate::maintain::{
     Background, Compact, Extract, Locate, Observer, Offline, Online, Progress, Rebuild, Replace,
-    Reshape, Scrub, Status, Verb, text,
+    Reshape, Scrub, Status, Upgrade, Verb, text,
 };
 
 /// Further long verbs are told to try again.
@@ -188,6 +188,7 @@ impl Shared {
             Status::NAME => self.serve::<Status>(request.options, channel),
             Offline::NAME => self.serve::<Offline>(request.options, channel),
             Online::NAME => self.serve::<Online>(request.options, channel),
+            Upgrade::NAME => self.serve::<Upgrade>(request.options, channel),
             Scrub::NAME => self.serve::<Scrub>(request.options, channel),
             Rebuild::NAME => self.serve::<Rebuild>(request.options, channel),
             Replace::NAME => self.serve::<Replace>(request.options, channel),

@@ -13,7 +13,7 @@ use crate::maintain::{
     Background, Change, Compact, CompactReport, Extract, ExtractReport, Health, Init, InitReport,
     Locate, LocateReport, Observer, Offline, OfflineReport, Online, OnlineReport, OpenStore,
     Rebuild, RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport,
-    Status, StatusReport, Verb, text,
+    Status, StatusReport, Upgrade, UpgradeReport, Verb, text,
 };
 use crate::volume::{Access, StoreDir, Volume};
 
@@ -214,6 +214,16 @@ impl Store {
     /// # Errors
     /// If the store is mounted read-only, or the work is interrupted.
     pub fn compact(&self, request: &Compact, observer: &mut dyn Observer) -> Result<CompactReport> {
+        self.run(request, observer)
+    }
+
+    /// Turns on every feature that the store lacks. This rewrites no data, and is one way: a
+    /// release that lacks one of them refuses the store from then on.
+    ///
+    /// # Errors
+    /// If the store is mounted read-only, a disk is full, or too many fail meanwhile. The same
+    /// request then finishes the work.
+    pub fn upgrade(&self, request: &Upgrade, observer: &mut dyn Observer) -> Result<UpgradeReport> {
         self.run(request, observer)
     }
 

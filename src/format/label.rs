@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::codec;
+use super::feature::Features;
 use super::ids::{DiskId, Epoch, Position, Shard, StoreId};
 use crate::error::{Error, ErrorKind};
 
@@ -16,6 +17,7 @@ pub(crate) const MAX_LEN: usize = 4096;
 /// How many of its newest promises a disk remembers.
 pub(crate) const PROMISES: usize = 16;
 
+/// Which disk this is. Both files also list features, which are no part of that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Label {
     pub store: StoreId,
@@ -23,8 +25,10 @@ pub(crate) struct Label {
     pub shard: Shard,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct State {
+    /// What this disk was told that the store has, or is about to have. None is ever taken away.
+    pub features: Features,
     /// The epochs that this disk agreed to, oldest first.
     pub promises: Vec<Epoch>,
     /// The last record of the last clean close. This disk held all of the journal up to it.
@@ -43,22 +47,34 @@ pub(crate) enum Unreadable {
 }
 
 impl Label {
-    pub fn encode(&self) -> Vec<u8> {
-        wrap(self, &())
+    pub fn encode(&self, features: Features) -> Vec<u8> {
+        wrap(self, features, &())
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Unreadable> {
-        unwrap(bytes).map(|(label, ())| label)
+        Self::decode_with_features(bytes).map(|(label, _)| label)
+    }
+
+    pub fn decode_with_features(bytes: &[u8]) -> Result<(Self, Features), Unreadable> {
+        unwrap(bytes).map(|(label, features, ())| (label, features))
     }
 }
 
 impl State {
     pub fn encode(&self, label: &Label) -> Vec<u8> {
-        wrap(label, self)
+        wrap(label, self.features, &(&self.promises, self.closed))
     }
 
     pub fn decode(bytes: &[u8]) -> Result<(Label, Self), Unreadable> {
-        unwrap(bytes)
+        let (label, features, (promises, closed)) = unwrap(bytes)?;
+        Ok((
+            label,
+            Self {
+                features,
+                promises,
+                closed,
+            },
+        ))
     }
 
     pub fn promise(&mut self, epoch: Epoch) {
@@ -71,14 +87,15 @@ impl State {
     }
 }
 
-/// Names what a store needs that this release lacks. `rest` starts with the features, of which
-/// none is defined yet. Only the version says how to read them, and only they how to read on.
+/// Names what a store needs that this release lacks. `rest` starts with the features. Only the
+/// version says how to read them, and only they how to read on.
 pub(super) fn unsupported(version: u32, rest: &[u8]) -> Option<String> {
     if version > VERSION {
         return Some(format!("format version {version}"));
     }
     let (features, _) = codec::decode_start::<Vec<String>>(rest).ok()?;
-    features.first().map(|name| format!("the feature {name:?}"))
+    let unknown = Features::try_from(features).err()?;
+    Some(format!("the feature {unknown:?}"))
 }
 
 /// The error for a store of which [`unsupported`] says that it `needs` something.
@@ -88,22 +105,23 @@ pub(crate) fn too_new(needs: &str) -> Error {
 }
 
 /// The magic, the version, the store's id and the closing CRC keep their places in every version.
-fn wrap<T: Serialize>(label: &Label, rest: &T) -> Vec<u8> {
-    let features: &[String] = &[];
+fn wrap<T: Serialize>(label: &Label, features: Features, rest: &T) -> Vec<u8> {
     let body = codec::encode(&(features, label.disk, label.shard, rest));
     let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &label.store.0, &body].concat();
     bytes.extend(crc_fast::crc64_nvme(&bytes).to_le_bytes());
     bytes
 }
 
-fn unwrap<T: DeserializeOwned>(bytes: &[u8]) -> Result<(Label, T), Unreadable> {
+fn unwrap<T: DeserializeOwned>(bytes: &[u8]) -> Result<(Label, Features, T), Unreadable> {
     let (version, store, body) = envelope(bytes).ok_or(Unreadable::Damaged)?;
     let newer = |needs| Err(Unreadable::Newer { store, needs });
     if let Some(needs) = unsupported(version, body) {
         return newer(needs);
     }
-    match codec::decode_start::<(Vec<String>, _, _, T)>(body) {
-        Ok(((_, disk, shard, rest), [])) => Ok((Label { store, disk, shard }, rest)),
+    match codec::decode_start::<(Features, _, _, T)>(body) {
+        Ok(((features, disk, shard, rest), [])) => {
+            Ok((Label { store, disk, shard }, features, rest))
+        }
         Ok(_) => newer("a longer label".to_owned()),
         Err(_) => Err(Unreadable::Damaged),
     }
@@ -128,7 +146,7 @@ mod tests {
     };
 
     fn edited(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Label, Unreadable> {
-        let mut bytes = LABEL.encode();
+        let mut bytes = LABEL.encode(Features::NONE);
         bytes.truncate(bytes.len() - 8);
         edit(&mut bytes);
         bytes.extend(crc_fast::crc64_nvme(&bytes).to_le_bytes());
@@ -137,7 +155,7 @@ mod tests {
 
     #[test]
     fn a_label_that_is_cut_or_changed_is_damaged() {
-        let bytes = LABEL.encode();
+        let bytes = LABEL.encode(Features::NONE);
         assert_eq!(Label::decode(&bytes), Ok(LABEL));
         for at in 0..bytes.len() {
             let mut changed = bytes.clone();
@@ -156,6 +174,8 @@ mod tests {
         assert_eq!(edited(|bytes| bytes[8] = 2), newer("format version 2"));
         let with_feature = edited(|bytes| drop(bytes.splice(28..29, *b"\x01\x04zstd")));
         assert_eq!(with_feature, newer("the feature \"zstd\""));
+        let with_both = edited(|bytes| drop(bytes.splice(28..29, *b"\x02\x04pool\x04zstd")));
+        assert_eq!(with_both, newer("the feature \"zstd\""));
         assert_eq!(edited(|bytes| bytes.push(1)), newer("a longer label"));
     }
 }

@@ -4,6 +4,7 @@
 
 pub(crate) mod block;
 pub(crate) mod codec;
+pub(crate) mod feature;
 pub(crate) mod frame;
 pub(crate) mod ids;
 pub(crate) mod key;

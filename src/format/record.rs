@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::codec::{self, malformed};
+use super::feature::Features;
 use super::ids::Position;
 use super::key::Field;
 use super::label::{too_new, unsupported};
@@ -22,7 +23,7 @@ pub(crate) const LINEAGE: usize = 128;
 pub(crate) struct Header {
     /// What a reader must understand. A disk that was away has an older label than this.
     pub version: u32,
-    pub features: Vec<String>,
+    pub features: Features,
     /// The file before this one, and how many of its blocks count.
     pub parent: Option<(Position, u64)>,
     /// The last record of each recent epoch before this one, oldest first.

@@ -6,6 +6,7 @@ use serde_bytes::ByteBuf;
 
 use super::block::{self, BLOCK, PAYLOAD};
 use super::codec;
+use super::feature::{Feature, Features};
 use super::frame;
 use super::ids::*;
 use super::key::Key;
@@ -64,13 +65,31 @@ fn the_label_and_the_state_keep_their_bytes() {
         shard: Shard(5),
     };
     let state = State {
+        features: Features::NONE,
         promises: vec![EPOCH],
         closed: Some(START),
     };
     let head = "6c72636673000d0a 01000000 000102030405060708090a0b0c0d0e0f 00 4d 05";
-    assert_eq!(label.encode(), hex(&format!("{head} 17707fe66f15e528")));
+    assert_eq!(
+        label.encode(Features::NONE),
+        hex(&format!("{head} 17707fe66f15e528"))
+    );
     let bytes = hex(&format!("{head} 01 0209 01 020907 8d9912f498ac1a5d"));
     assert_eq!(state.encode(&label), bytes);
+    assert_eq!(State::decode(&bytes), Ok((label, state.clone())));
+
+    let (features, head) = (
+        Feature::Pool.into(),
+        head.replace(" 00 ", " 01 04706f6f6c "),
+    );
+    let (bytes, state) = (label.encode(features), State { features, ..state });
+    assert_eq!(bytes[..bytes.len() - 8], hex(&head));
+    assert_eq!(Label::decode_with_features(&bytes), Ok((label, features)));
+    let bytes = state.encode(&label);
+    assert_eq!(
+        bytes[..bytes.len() - 8],
+        hex(&format!("{head} 01 0209 01 020907"))
+    );
     assert_eq!(State::decode(&bytes), Ok((label, state)));
 }
 
@@ -132,7 +151,7 @@ fn a_header_keeps_its_bytes() {
     };
     let header = Header {
         version: 1,
-        features: Vec::new(),
+        features: Features::NONE,
         parent: Some((START, 4)),
         lineage: vec![START],
         roster: Roster {
@@ -143,6 +162,16 @@ fn a_header_keeps_its_bytes() {
     };
     let member = "05 4d 0b 0161 01 014e0c0162 010163";
     let bytes = format!("01 01 00 0102090704 01020907 01 {member} 01 {layout} 01 {layout}");
+    assert_eq!(header.encode(), hex(&bytes));
+    assert_eq!(Header::decode(&hex(&bytes)), Ok(header.clone()));
+    let longer = Header::decode(&hex(&format!("{bytes} 00")));
+    assert_eq!(longer.unwrap_err().kind(), ErrorKind::Damaged);
+
+    let features = Feature::Pool.into();
+    let (header, bytes) = (
+        Header { features, ..header },
+        bytes.replacen("00", "01 04706f6f6c", 1),
+    );
     assert_eq!(header.encode(), hex(&bytes));
     assert_eq!(Header::decode(&hex(&bytes)), Ok(header));
 }

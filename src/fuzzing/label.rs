@@ -46,8 +46,11 @@ fn file(mode: u8) -> FileName {
 }
 
 fn check_round_trips(bytes: &[u8]) {
-    if let Ok(label) = Label::decode(bytes) {
-        assert_eq!(Label::decode(&label.encode()), Ok(label));
+    if let Ok((label, features)) = Label::decode_with_features(bytes) {
+        assert_eq!(
+            Label::decode_with_features(&label.encode(features)),
+            Ok((label, features))
+        );
     }
     if let Ok((label, state)) = State::decode(bytes) {
         assert_eq!(State::decode(&state.encode(&label)), Ok((label, state)));

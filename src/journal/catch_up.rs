@@ -5,10 +5,12 @@ use std::sync::Arc;
 use super::chain::{Chain, MetaFile, file_name};
 use super::copies::chunks;
 use super::draft::Draft;
-use super::writer::{Files, Head, Journal, OpenCopy};
+use super::guard::Files;
+use super::writer::{Head, Journal, OpenCopy};
 use crate::disk::{Dir, DirEntry, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
+use crate::format::feature::Features;
 use crate::format::ids::{Epoch, Position, StoreId};
 use crate::format::names::{MetaName, UNFINISHED};
 use crate::shards::{Lane, Service, Writes, fill_reserve, write_label, write_state};
@@ -18,8 +20,9 @@ pub(crate) struct Newcomer {
     pub service: Arc<Service>,
     /// What its `meta/` held.
     pub listing: Vec<DirEntry>,
-    /// The label is written last, so a disk that has one has the metadata too.
-    pub needs_label: bool,
+    /// The features in its label, if that is sound. The label is written last, so a disk that has
+    /// one has the metadata too.
+    pub labelled: Option<Features>,
 }
 
 impl Newcomer {
@@ -55,7 +58,8 @@ impl Journal {
         enough: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let _files = self.hold_files();
-        let mut head = self.head.lock();
+        let mut head = self.lock_head()?;
+        assert!(head.copies.is_empty(), "an opening begins one epoch");
         let promised = newcomers.iter().filter_map(|newcomer| {
             let state = newcomer.service.state.lock();
             state.promises.iter().map(|epoch| epoch.number).max()
@@ -83,6 +87,7 @@ impl Journal {
 
     /// Gives disks what they missed and puts them in service. Commits wait only for the last file.
     pub fn catch_up(&self, _: &Files, newcomers: &[Newcomer]) -> Result<()> {
+        self.require_no_panic()?;
         let summary = self.summary();
         let (early, end) = (summary.chain.clone(), summary.end);
         let services: Vec<_> = newcomers.iter().map(|new| new.service.clone()).collect();
@@ -92,7 +97,11 @@ impl Journal {
         for file in early.files().take(closed) {
             self.hand_over(file, None, &lacks)?;
         }
-        let mut head = self.head.lock();
+        let mut head = self.lock_head()?;
+        assert_eq!(
+            head.chain.checkpoint, early.checkpoint,
+            "no checkpoint is taken while the files are held"
+        );
         for file in head.chain.files().skip(closed) {
             let everyone = |new: &Newcomer| (new.service.clone(), vec![file.name]);
             let everyone: Vec<_> = newcomers.iter().map(everyone).collect();
@@ -131,6 +140,10 @@ impl Journal {
         if services.is_empty() {
             return Ok(());
         }
+        assert!(
+            held.is_none_or(|held| held.len() as u64 == file.bytes()),
+            "all of the last file is in memory"
+        );
         let copies = self.copies();
         let mut draft = Draft::new(file_name(self.shards.store, file.name), &services);
         for range in chunks(file.blocks) {
@@ -146,17 +159,19 @@ impl Journal {
         Ok(())
     }
 
-    /// Has each disk promise `epoch`, and admits it.
+    /// Has each disk promise `epoch`, gives it the store's features, and admits it. It keeps those
+    /// that an unfinished upgrade gave it.
     fn enrol(&self, head: &mut Head, newcomers: &[Newcomer], epoch: Epoch) {
         let mut writes = Writes::default();
         for newcomer in newcomers {
-            let (service, needs_label) = (&newcomer.service, newcomer.needs_label);
+            let (service, labelled) = (&newcomer.service, newcomer.labelled);
             service.state.lock().promise(epoch);
-            let (label, state) = (service.label, service.state.lock().clone());
+            let features = head.header.features.with(labelled.unwrap_or_default());
+            let (label, state) = (service.label, service.add_features(features));
             writes.start(service, Lane::Upkeep, move |disk| {
                 write_state(disk, &label, &state)?;
-                if needs_label {
-                    write_label(disk, &label)?;
+                if labelled != Some(state.features) {
+                    write_label(disk, &label, state.features)?;
                 }
                 Ok(())
             });
@@ -173,6 +188,7 @@ impl Journal {
     /// Removes from each disk the files that `chain` has left behind, and fills its reserve. Every
     /// disk in service holds the chain's checkpoint durably.
     pub(super) fn trim(&self, chain: &Chain, services: &[Arc<Service>]) {
+        chain.assert_linked();
         let (store, chain) = (self.shards.store, chain.clone());
         let newest = chain.journals.last().map(|file| file.name.start);
         Writes::each(services, Lane::Upkeep, move |disk| {

@@ -44,6 +44,20 @@ impl Chain {
         std::iter::once(self.checkpoint).chain(self.journals.iter().copied())
     }
 
+    /// Recovery builds no other kind of chain, whatever the disks hold.
+    pub(super) fn assert_linked(&self) {
+        let starts = self.journals.iter().map(|file| file.name.start);
+        assert_eq!(
+            starts.clone().next(),
+            Some(self.checkpoint.name.start),
+            "the journal starts at the checkpoint"
+        );
+        assert!(
+            starts.is_sorted_by(|a, b| a < b),
+            "journal files are in order"
+        );
+    }
+
     pub fn bytes(&self) -> u64 {
         self.files().map(|file| file.bytes()).sum()
     }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::chain::{Chain, MetaFile, file_name};
 use super::copies::Copies;
 use super::draft::Draft;
+use super::guard::Files;
 use super::merge::merge;
-use super::writer::{Files, Head, Journal};
+use super::writer::{Head, Journal};
 use crate::error::Result;
 use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::frame;
@@ -27,20 +28,24 @@ impl Journal {
         let services = self.shards.in_service();
         let file = self.write_checkpoint(&self.copies(), (&old, name), &services, between)?;
         (self.shards.pool()).require_majority(&self.shards.serving())?;
-        let chain = self.adopt_checkpoint(&mut self.head.lock(), file);
+        let chain = self.adopt_checkpoint(&mut *self.lock_head()?, file);
         self.trim(&chain, &services);
         Ok(())
     }
 
     /// Starts a journal file. Returns the chain before it, and the name of the checkpoint to come.
     pub(super) fn start_after_checkpoint(&self) -> Result<(Chain, MetaName)> {
-        let mut head = self.head.lock();
+        let mut head = self.lock_head()?;
         let (epoch, roster) = (head.end.epoch, head.header.roster.clone());
         self.start_file(&mut head, epoch, roster)?;
         Ok(head.chain.before_last_file())
     }
 
     pub(super) fn adopt_checkpoint(&self, head: &mut Head, file: MetaFile) -> Chain {
+        assert!(
+            file.name.start >= head.chain.checkpoint.name.start,
+            "a checkpoint replaces no newer one"
+        );
         head.chain.checkpoint = file;
         (head.chain.journals).retain(|own| own.name.start >= file.name.start);
         self.publish(head);
@@ -55,6 +60,10 @@ impl Journal {
         services: &[Arc<Service>],
         between: Between,
     ) -> Result<MetaFile> {
+        assert!(
+            old.files().all(|file| file.name.start < name.start),
+            "a checkpoint holds only what came before its start"
+        );
         let mut draft = Draft::new(file_name(self.shards.store, name), services);
         let (salt, mut blocks, mut frames) = (name.salt(self.shards.store), 0, 0);
         let write = |body: &[u8]| {

@@ -134,7 +134,7 @@ mod tests {
         let (members, layouts) = ((0..5).map(member).collect(), Vec::new());
         Header {
             version: 1,
-            features: Vec::new(),
+            features: Default::default(),
             parent: None,
             lineage: Vec::new(),
             roster: Roster {
@@ -149,7 +149,11 @@ mod tests {
         let (promises, closed) = (promises.to_vec(), None);
         Witness {
             disk: DiskId(disk),
-            state: Some(State { promises, closed }),
+            state: Some(State {
+                promises,
+                closed,
+                ..State::default()
+            }),
             head: Some(head),
             proven: Some(at(head.epoch, head.sequence - 1)),
         }

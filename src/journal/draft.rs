@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::disk::FileName;
+use crate::format::block::BLOCK;
 use crate::shards::{Lane, Service, Writes, fill_reserve, unfinished, with_reserve};
 
 /// A file that is being written to some disks under its unfinished name.
@@ -24,6 +25,7 @@ impl<'a> Draft<'a> {
 
     /// Returns the disks that had no room.
     pub fn append(&mut self, bytes: Vec<u8>) -> Vec<Arc<Service>> {
+        assert!(bytes.len().is_multiple_of(BLOCK), "a file is whole blocks");
         let (draft, offset, bytes) = (unfinished(&self.file), self.len, Arc::new(bytes));
         self.len += bytes.len() as u64;
         let outcome = Writes::each(self.services, Lane::Upkeep, move |disk| {

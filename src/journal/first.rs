@@ -4,6 +4,7 @@ use super::Journal;
 use super::chain::file_name;
 use crate::disk::FileName;
 use crate::format::block::BLOCK;
+use crate::format::feature::Features;
 use crate::format::frame;
 use crate::format::ids::{Position, StoreId};
 use crate::format::label::VERSION;
@@ -16,12 +17,13 @@ impl Journal {
     pub fn first_files(
         store: StoreId,
         start: Position,
+        features: Features,
         roster: Roster,
         changes: &[u8],
     ) -> [(FileName, Vec<u8>); 2] {
         let header = Header {
             version: VERSION,
-            features: Vec::new(),
+            features,
             parent: None,
             lineage: Vec::new(),
             roster,

@@ -86,6 +86,7 @@ impl Overlay {
 /// Visits each key and its value in ascending order. The journal is held in memory, as it is on
 /// the disks, and the checkpoint streams by.
 pub(super) fn merge(copies: &Copies, chain: &Chain, visit: Visit) -> Result<()> {
+    chain.assert_linked();
     let mut overlay = Overlay::read(copies, chain)?;
     let mut previous = Vec::new();
     for frame in copies.frames(chain.checkpoint, CHUNK) {

@@ -5,6 +5,7 @@
 //! - A record is written only once the one before it is committed. So a block of a record, on any
 //!   disk, proves that all earlier records were committed.
 //! - An epoch is promised by a majority before its first record is written.
+//! - Every disk in service has the last header's features in its label and its state.
 
 mod catch_up;
 mod chain;
@@ -13,15 +14,18 @@ mod copies;
 mod decide;
 mod draft;
 mod first;
+mod guard;
 mod merge;
 mod recover;
 mod scrub;
 mod summary;
 mod turns;
+mod upgrade;
 mod writer;
 
 pub(crate) use catch_up::Newcomer;
 pub(crate) use chain::Chain;
 pub(crate) use decide::Witness;
+pub(crate) use guard::Files;
 pub(crate) use recover::{Recovered, recover, witnesses};
-pub(crate) use writer::{Files, Journal, Spread};
+pub(crate) use writer::{Journal, Spread};

@@ -7,6 +7,7 @@ use super::chain::Chain;
 use super::decide::Witness;
 use super::writer::{Head, Journal};
 use crate::format::block::BLOCK;
+use crate::format::feature::Features;
 use crate::format::ids::{Position, Shard};
 use crate::shards::Service;
 
@@ -14,6 +15,7 @@ use crate::shards::Service;
 pub(crate) struct Summary {
     pub chain: Chain,
     pub end: Position,
+    pub features: Features,
     lineage: Vec<Position>,
     /// How much of the last file each disk has synced. These go on counting.
     synced: Vec<(Arc<Service>, Arc<AtomicU64>)>,
@@ -21,10 +23,17 @@ pub(crate) struct Summary {
 
 impl Summary {
     pub(super) fn of(head: &Head) -> Arc<Self> {
+        head.chain.assert_linked();
+        let start = head.last_file().name.start;
+        assert!(
+            start.epoch == head.end.epoch && start <= head.end,
+            "the last record is in the last file"
+        );
         let copies = head.copies.iter();
         Arc::new(Self {
             chain: head.chain.clone(),
             end: head.end,
+            features: head.header.features,
             lineage: head.header.lineage.clone(),
             synced: (copies.map(|it| (it.service.clone(), it.synced.clone()))).collect(),
         })

@@ -11,7 +11,8 @@ use std::sync::atomic::Ordering;
 
 use super::chain::{Chain, MetaFile, listed_bytes};
 use super::checkpoint::Between;
-use super::writer::{Files, Head, Journal};
+use super::guard::Files;
+use super::writer::{Head, Journal};
 use crate::disk::{Dir, DirEntry, Disk, FileName};
 use crate::error::Result;
 use crate::format::block::BLOCK;
@@ -71,10 +72,14 @@ impl Journal {
     /// As [`checkpoint`](Self::checkpoint). Fails with nothing removed if too few disks would fit it.
     pub fn checkpoint_in_turns(&self, _: &Files, between: Between) -> Result<()> {
         let (old, name) = self.start_after_checkpoint()?;
-        self.turns.fetch_add(1, Ordering::SeqCst);
+        let turns = self.turns.fetch_add(1, Ordering::SeqCst);
+        assert!(
+            turns.is_multiple_of(2),
+            "one checkpoint is written at a time"
+        );
         let services = self.shards.in_service();
         let file = self.take_turns((&old, name), None, &services, between);
-        let chain = file.map(|file| self.adopt_checkpoint(&mut self.head.lock(), file));
+        let chain = file.and_then(|file| Ok(self.adopt_checkpoint(&mut *self.lock_head()?, file)));
         self.turns.fetch_add(1, Ordering::SeqCst);
         self.trim(&chain?, &services);
         Ok(())

@@ -1,7 +1,7 @@
 //! Adding records to the journal, and making them durable on a quorum.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::chain::{Chain, MetaFile, file_name};
 use super::copies::Copies;
@@ -11,13 +11,14 @@ use super::summary::Summary;
 use crate::disk::Dir;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
+use crate::format::feature::Features;
 use crate::format::frame;
 use crate::format::ids::{Epoch, Position, Shard};
 use crate::format::label::VERSION;
 use crate::format::names::MetaName;
 use crate::format::record::{Header, LINEAGE};
 use crate::format::roster::Roster;
-use crate::lock::{Mutex, MutexGuard, rank};
+use crate::lock::{Mutex, rank};
 use crate::pool::Pool;
 use crate::shards::{Lane, Service, Shards, Writes, with_reserve, write_state};
 
@@ -70,21 +71,24 @@ pub(super) struct Head {
 pub(crate) struct Journal {
     pub(super) shards: Arc<Shards>,
     pub(super) head: Mutex<Head, rank::Journal>,
-    files: Mutex<(), rank::Checkpoint>,
+    pub(super) files: Mutex<(), rank::Checkpoint>,
+    /// A thread panicked while it held `head` or `files`.
+    pub(super) panicked: AtomicBool,
     pub(super) summary: Mutex<Arc<Summary>>,
     pub(super) bytes: AtomicU64,
     /// Odd while a checkpoint is written in turns.
     pub(super) turns: AtomicU64,
 }
 
-/// The sole right to read the chain's files at length, or to remove them. Commits go on meanwhile.
-pub(crate) struct Files<'a> {
-    _held: MutexGuard<'a, (), rank::Checkpoint>,
-}
-
 impl Head {
     pub fn last_file(&self) -> MetaFile {
         *self.chain.journals.last().expect("a chain has a journal")
+    }
+
+    /// The disks in service.
+    pub fn services(&self) -> impl Iterator<Item = &Arc<Service>> {
+        let all = self.copies.iter().map(|copy| &copy.service);
+        all.filter(|service| service.is_live())
     }
 }
 
@@ -102,21 +106,12 @@ impl Journal {
         Self {
             shards,
             files: Mutex::default(),
+            panicked: false.into(),
             summary: Mutex::new(Summary::of(&head)),
             bytes: head.chain.bytes().into(),
             turns: 0.into(),
             head: Mutex::new(head),
         }
-    }
-
-    /// Waits for a checkpoint that is being written.
-    pub fn hold_files(&self) -> Files<'_> {
-        let _held = self.files.lock();
-        Files { _held }
-    }
-
-    pub fn try_hold_files(&self) -> Option<Files<'_>> {
-        self.files.try_lock().map(|_held| Files { _held })
     }
 
     pub(super) fn copies(&self) -> Copies {
@@ -134,8 +129,12 @@ impl Journal {
     /// Commits a record. After an error it stays in the journal, to be committed with the next.
     /// `added` is called once that is so.
     pub fn commit(&self, body: &[u8], spread: Spread, added: impl FnOnce()) -> Result<()> {
-        let mut head = self.head.lock();
+        let mut head = self.lock_head()?;
         self.require_durable(&mut head)?;
+        assert!(
+            !head.bytes.is_empty(),
+            "a record follows a header of this epoch"
+        );
         head.end.sequence += 1;
         self.add(&mut head, body);
         added();
@@ -144,12 +143,13 @@ impl Journal {
 
     /// Commits whatever is not yet committed, and sends it on.
     pub fn flush(&self, spread: Spread) -> Result<()> {
-        self.spread(&mut self.head.lock(), spread)
+        let mut head = self.lock_head()?;
+        self.spread(&mut head, spread)
     }
 
     /// Goes on in a new file once the last has `limit` bytes.
     pub fn limit_file(&self, limit: u64) -> Result<()> {
-        let mut head = self.head.lock();
+        let mut head = self.lock_head()?;
         if head.last_file().bytes() < limit {
             return Ok(());
         }
@@ -159,7 +159,7 @@ impl Journal {
 
     /// Commits a change to the roster, which needs the quorums of the old one and the new.
     pub fn change_roster(&self, change: impl FnOnce(&mut Roster)) -> Result<()> {
-        let mut head = self.head.lock();
+        let mut head = self.lock_head()?;
         let (epoch, mut roster) = (head.end.epoch, head.header.roster.clone());
         change(&mut roster);
         if roster == head.header.roster {
@@ -176,8 +176,14 @@ impl Journal {
 
     /// Records on each disk that it holds the whole journal.
     pub fn close(&self) -> Result<()> {
-        let mut head = self.head.lock();
+        let mut head = self.lock_head()?;
         self.spread(&mut head, Spread::AllAndWait)?;
+        let is_whole =
+            |copy: &OpenCopy| copy.synced() == head.bytes.len() as u64 || !copy.service.is_live();
+        assert!(
+            head.copies.iter().all(is_whole),
+            "a clean close vouches for the whole journal"
+        );
         let mut writes = Writes::default();
         for service in self.shards.in_service() {
             let (label, mut state) = (service.label, service.state.lock().clone());
@@ -191,17 +197,37 @@ impl Journal {
     }
 
     pub(super) fn start_file(&self, head: &mut Head, epoch: Epoch, roster: Roster) -> Result<()> {
+        self.start_file_with(head, epoch, roster, head.header.features)
+    }
+
+    pub(super) fn start_file_with(
+        &self,
+        head: &mut Head,
+        epoch: Epoch,
+        roster: Roster,
+        features: Features,
+    ) -> Result<()> {
+        assert!(
+            features.includes(head.header.features),
+            "no feature is ever taken away"
+        );
+        let was_told = |service: &Arc<Service>| service.state.lock().features.includes(features);
+        assert!(
+            head.services().all(was_told),
+            "a feature is announced before it is used"
+        );
         let mut lineage = head.header.lineage.clone();
         if epoch == head.end.epoch {
             self.spread(head, Spread::All)?;
         } else {
+            assert!(epoch.number > head.end.epoch.number, "epochs ascend");
             lineage.push(head.end);
             lineage.drain(..lineage.len().saturating_sub(LINEAGE));
         }
         let parent = head.last_file();
         head.header = Header {
             version: VERSION,
-            features: Vec::new(),
+            features,
             parent: Some((parent.name.start, parent.blocks)),
             lineage,
             roster,
@@ -222,6 +248,16 @@ impl Journal {
 
     fn add(&self, head: &mut Head, body: &[u8]) {
         let file = head.chain.journals.last_mut().expect("there is a journal");
+        assert_eq!(
+            file.bytes(),
+            head.bytes.len() as u64,
+            "all of the last file is in memory"
+        );
+        assert_eq!(
+            head.durable,
+            head.bytes.len(),
+            "a record is written only once the one before it is committed"
+        );
         let salt = file.name.salt(self.shards.store);
         frame::write(&mut head.bytes, salt, file.blocks, head.end.sequence, body);
         file.blocks = (head.bytes.len() / BLOCK) as u64;
@@ -235,10 +271,14 @@ impl Journal {
         }
     }
 
-    fn spread(&self, head: &mut Head, spread: Spread) -> Result<()> {
+    pub(super) fn spread(&self, head: &mut Head, spread: Spread) -> Result<()> {
         let pool = self.shards.pool();
         head.copies.retain(|copy| copy.service.is_live());
         let everyone: Vec<Shard> = head.copies.iter().map(|c| c.service.shard()).collect();
+        debug_assert!(
+            (0..everyone.len()).all(|at| !everyone[..at].contains(&everyone[at])),
+            "a shard counts once in a quorum"
+        );
         pool.require_majority(&everyone)?;
         let first = match spread {
             Spread::Quorum => (1..everyone.len())
@@ -292,6 +332,10 @@ impl Journal {
         let behind = behind.unwrap_or(len);
         let unsent: Arc<[u8]> = head.bytes[behind..].into();
         for copy in head.copies[..count].iter_mut().filter(|c| c.sent < len) {
+            assert!(
+                copy.synced() <= copy.sent as u64,
+                "a disk syncs only what it was sent"
+            );
             let from = std::mem::replace(&mut copy.sent, len);
             let (file, unsent, synced) = (file.clone(), unsent.clone(), copy.synced.clone());
             writes.start(&copy.service, Lane::Journal, move |disk| {

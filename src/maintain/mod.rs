@@ -25,6 +25,7 @@ mod status;
 #[cfg(test)]
 pub(crate) mod tests;
 pub(crate) mod text;
+mod upgrade;
 mod verdict;
 mod watcher;
 
@@ -48,6 +49,7 @@ pub use reshape::{Change, Reshape, ReshapeReport};
 pub use scrub::{Scrub, ScrubReport};
 pub(crate) use status::Status;
 pub use status::{DiskState, DiskStatus, LastScrub, MountStatus, StatusReport, StoreSpace};
+pub use upgrade::{Upgrade, UpgradeReport};
 pub use verdict::{Health, Verdict};
 
 use crate::error::Result;

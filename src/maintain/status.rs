@@ -26,6 +26,9 @@ pub struct StatusReport {
     pub store: String,
     /// The id in the disks' labels.
     pub store_id: String,
+    /// The names of the format's features that the store has. A store of format 1 has none.
+    #[serde(default)]
+    pub features: Vec<String>,
     /// `None` if the store is not mounted.
     pub mount: Option<MountStatus>,
     /// Why a mounted store has stopped taking writes.
@@ -179,6 +182,7 @@ impl Verb for Status {
             verdict,
             store: text::from_path(&store.path),
             store_id: volume.store_id().to_string(),
+            features: volume.features().into(),
             mount: MountStatus::of(store),
             failure: survey.failure.as_ref().map(ToString::to_string),
             groups: code.groups().iter().map(numbers).collect(),

@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::disk::{Dir, Disk, FileName};
+use crate::format::feature::Features;
 use crate::format::label::{Label, State};
 use crate::format::names::{LABEL, RESERVES, STATE, UNFINISHED};
 
@@ -48,8 +49,12 @@ pub(crate) fn fill_reserve(disk: &dyn Disk) -> io::Result<()> {
     Ok(())
 }
 
-pub(crate) fn write_label(disk: &dyn Disk, label: &Label) -> io::Result<()> {
-    replace(disk, &FileName::new(Dir::Top, LABEL), &label.encode())
+pub(crate) fn write_label(disk: &dyn Disk, label: &Label, features: Features) -> io::Result<()> {
+    replace(
+        disk,
+        &FileName::new(Dir::Top, LABEL),
+        &label.encode(features),
+    )
 }
 
 pub(crate) fn write_state(disk: &dyn Disk, label: &Label, state: &State) -> io::Result<()> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::handle::Handle;
 use super::{Calls, Drive, Lane, WRITE_PATIENCE};
 use crate::disk::{Dir, DirEntry, Disk, FileName, Folder, is_shortage};
+use crate::format::feature::Features;
 use crate::format::ids::{Home, StoreId};
 use crate::format::label::{self, Label, State, Unreadable};
 use crate::format::names::{LABEL, STATE};
@@ -32,6 +33,8 @@ pub(crate) enum Identity {
         label: Label,
         /// False if the label was recovered from the state.
         label_is_sound: bool,
+        /// Those of the file that gave the label.
+        features: Features,
         state: Option<State>,
     },
     /// A folder with neither a label nor a state, and the names in its `data/`.
@@ -64,6 +67,18 @@ impl Finding {
     pub fn label(&self) -> Option<&Label> {
         match &self.identity {
             Identity::Labelled { label, .. } => Some(label),
+            _ => None,
+        }
+    }
+
+    /// The features in the label's own file, if that is sound.
+    pub fn label_features(&self) -> Option<Features> {
+        match self.identity {
+            Identity::Labelled {
+                label_is_sound: true,
+                features,
+                ..
+            } => Some(features),
             _ => None,
         }
     }
@@ -185,19 +200,19 @@ fn identify(disk: &dyn Disk, how: Probe) -> io::Result<Identity> {
         read => read,
     };
     let decoded = (
-        Label::decode(label.as_deref().unwrap_or_default()),
+        Label::decode_with_features(label.as_deref().unwrap_or_default()),
         State::decode(state.as_deref().unwrap_or_default()),
     );
-    let (label, label_is_sound, state) = match decoded {
+    let (label, label_is_sound, features, state) = match decoded {
         (Err(Unreadable::Newer { store, needs }), _)
         | (_, Err(Unreadable::Newer { store, needs })) => {
             return Ok(Identity::Newer { store, needs });
         }
-        (Ok(label), state) => {
+        (Ok((label, features)), state) => {
             let own = state.ok().filter(|(copy, _)| *copy == label);
-            (label, true, own.map(|(_, state)| state))
+            (label, true, features, own.map(|(_, state)| state))
         }
-        (Err(_), Ok((label, state))) => (label, false, Some(state)),
+        (Err(_), Ok((label, state))) => (label, false, state.features, Some(state)),
         (Err(_), Err(_)) => {
             // A label that cannot be read now may be anyone's.
             label.and(state)?;
@@ -208,6 +223,7 @@ fn identify(disk: &dyn Disk, how: Probe) -> io::Result<Identity> {
     Ok(Identity::Labelled {
         label,
         label_is_sound,
+        features,
         state,
     })
 }

@@ -12,6 +12,7 @@ use super::set::Events;
 use super::{Calls, Drive, Lane, is_full, not_answering};
 use crate::disk::{Disk, is_shortage};
 use crate::error::{Error, ErrorKind};
+use crate::format::feature::Features;
 use crate::format::ids::Shard;
 use crate::format::label::{Label, State};
 use crate::lock::Mutex;
@@ -34,6 +35,13 @@ pub(crate) struct Service {
 impl Service {
     pub fn shard(&self) -> Shard {
         self.label.shard
+    }
+
+    /// Returns the state that the disk must now be given.
+    pub fn add_features(&self, features: Features) -> State {
+        let mut state = self.state.lock();
+        state.features = state.features.with(features);
+        state.clone()
     }
 
     pub fn is_live(&self) -> bool {

@@ -10,10 +10,11 @@ use rand_chacha::ChaCha8Rng;
 use super::machine::{Harm, Machine, ROOMY_DISK};
 use super::refill;
 use crate::error::{ErrorKind, Result};
+use crate::format::feature::Features;
 use crate::format::tree::CountersKey;
 use crate::fs::model::{Model, Op, Tree};
 use crate::lrc::{Code, Shape};
-use crate::maintain::{Change, Compact, OpenStore, Rebuild, Reshape, Scrub, reshape};
+use crate::maintain::{Change, Compact, OpenStore, Rebuild, Reshape, Scrub, Upgrade, reshape};
 use crate::volume::{Access, DiskList, Lookup, Readmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +32,7 @@ pub(super) enum Step {
     Compact,
     Scrub,
     Rebuild,
+    Upgrade,
     /// Disks that are out are looked for.
     Readmit,
     Harm(Harm),
@@ -63,12 +65,16 @@ pub(super) struct Life {
     rng: ChaCha8Rng,
     /// Every tree that a crash may leave: the last one acknowledged, and each since.
     history: Vec<Model>,
+    /// The fewest and the most features that a crash may leave.
+    features: (Features, Features),
 }
 
 impl Life {
     pub fn new(seed: u64, code: &Code, has_spare: bool) -> Self {
+        let machine = Machine::new(seed, code, has_spare, ROOMY_DISK);
         Self {
-            machine: Machine::new(seed, code, has_spare, ROOMY_DISK),
+            features: (machine.first_features, machine.first_features),
+            machine,
             shape: code.shape(),
             rng: ChaCha8Rng::seed_from_u64(!seed),
             history: vec![Model::new()],
@@ -77,7 +83,8 @@ impl Life {
 
     pub fn random_step(&mut self) -> Step {
         match self.rng.random_range(0..100) {
-            0..30 => Step::Work,
+            0..27 => Step::Work,
+            27..30 => Step::Upgrade,
             30..36 => Step::Churn,
             36..54 => Step::Fsync,
             54..60 => Step::Wait,
@@ -139,10 +146,12 @@ impl Life {
         self.machine.power.cut();
         drop(store);
         self.machine.restart();
-        let history = &self.history;
+        let (history, (fewest, most)) = (&self.history, self.features);
         self.machine.at_the_limit(|machine| {
             let store = machine.open(Access::ReadOnly).expect("the store opens");
             which_of(history, &store);
+            let found = store.volume.features();
+            assert!(found.includes(fewest) && most.includes(found), "{found:?}");
         });
     }
 
@@ -210,6 +219,12 @@ impl Life {
             Step::Compact => drop(store.run(&Compact::default(), &mut ())?),
             Step::Scrub => drop(store.run(&Scrub::default(), &mut ())?),
             Step::Rebuild => drop(store.run(&Rebuild::default(), &mut ())?),
+            Step::Upgrade => {
+                self.features.1 = Features::ALL;
+                if store.run(&Upgrade::default(), &mut ())?.obstacle.is_none() {
+                    self.features.0 = Features::ALL;
+                }
+            }
             Step::Readmit => {
                 volume.membership.watch();
                 volume.membership.readmit(Readmit::Returned)?;

@@ -14,6 +14,7 @@ use super::faults::{Ailment, FaultyDisk, Power};
 use crate::disk::simulated::Snapshot;
 use crate::disk::{Dir, DirEntry, Disk};
 use crate::error::Result;
+use crate::format::feature::Features;
 use crate::lrc::Code;
 use crate::maintain::{Health, OpenStore, Scrub};
 use crate::volume::Access;
@@ -40,6 +41,8 @@ pub(super) struct Machine {
     pub store: SimStore<FaultyDisk>,
     /// Whether a disk has claimed to be full since the store was healed.
     pub may_be_full: bool,
+    /// Those that the store was made with.
+    pub first_features: Features,
     rng: ChaCha8Rng,
     /// How many lost disks the code always survives.
     tolerance: usize,
@@ -52,15 +55,23 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    /// With one blank disk more than the code needs, if the store is to grow.
+    /// With one blank disk more than the code needs, if the store is to grow. Some seeds give a
+    /// store of format 1.
     pub fn new(seed: u64, code: &Code, has_spare: bool, capacity: u64) -> Self {
         let (mut rng, power) = (ChaCha8Rng::seed_from_u64(seed), Arc::<Power>::default());
         let disk = |_| FaultyDisk::new(rng.random(), power.clone());
         let store = SimStore::on(seed, (0..code.n() + usize::from(has_spare)).map(disk));
         (store.disks.iter()).for_each(|disk| disk.medium.set_capacity(capacity));
-        store.create(code);
+        // Seven shares no factor with the count of codes, which the seed chooses too.
+        let features = if seed % 7 < 4 {
+            Features::NONE
+        } else {
+            Features::ALL
+        };
+        store.create_with(code, features);
         Self {
             may_be_full: false,
+            first_features: features,
             tolerance: code.distance() - 1,
             fewest: code.n() - usize::from(has_spare),
             harmed: BTreeSet::new(),

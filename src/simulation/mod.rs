@@ -108,6 +108,7 @@ fn random_faults_lose_nothing() {
         "Remount",
         "Rest",
         "Scrub",
+        "Upgrade",
         "Work",
     ];
     let missed = reach.iter().find(|step| !tally.contains_key(**step));

@@ -8,6 +8,7 @@ use super::{Env, Place, Volume};
 use crate::disk::{Dir, Disk};
 use crate::error::{Error, Result};
 use crate::format::codec;
+use crate::format::feature::Features;
 use crate::format::ids::{DiskId, Epoch, Ino, Position, Shard, StoreId};
 use crate::format::key::Key;
 use crate::format::label::{Label, State};
@@ -21,6 +22,16 @@ use crate::shards::{Calls, Drive, Lane, WRITE_PATIENCE, fill_reserve, write_labe
 impl Volume {
     /// Makes a store with an empty root directory that `owner`, a user and a group, owns.
     pub fn create(places: &[Place], code: &Code, owner: (u32, u32), env: &Env) -> Result<StoreId> {
+        Self::create_with(places, code, Features::ALL, owner, env)
+    }
+
+    pub(super) fn create_with(
+        places: &[Place],
+        code: &Code,
+        features: Features,
+        owner: (u32, u32),
+        env: &Env,
+    ) -> Result<StoreId> {
         assert_eq!(places.len(), code.n(), "a store has a disk for each shard");
         let id = u128::from(env.random()) << 64 | u128::from(env.random());
         let (store, drives) = (
@@ -33,7 +44,7 @@ impl Volume {
         let epoch = Epoch { number, nonce };
         let start = Position { epoch, sequence };
         let root = root_record(owner, env);
-        let files = Journal::first_files(store, start, roster.clone(), root.body());
+        let files = Journal::first_files(store, start, features, roster.clone(), root.body());
         let (files, mut calls) = (Arc::new(files), Calls::default());
         for (&Member { shard, disk, .. }, drive) in roster.members.iter().zip(&drives.0) {
             let (label, files) = (Label { store, disk, shard }, files.clone());
@@ -45,8 +56,16 @@ impl Volume {
                     disk.sync(file)?;
                 }
                 disk.sync_dir(Dir::Meta)?;
-                write_state(disk, &label, &State { promises, closed })?;
-                write_label(disk, &label)?;
+                write_state(
+                    disk,
+                    &label,
+                    &State {
+                        features,
+                        promises,
+                        closed,
+                    },
+                )?;
+                write_label(disk, &label, features)?;
                 fill_reserve(disk)
             });
         }

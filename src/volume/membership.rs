@@ -5,6 +5,7 @@ mod drives;
 mod offline;
 mod replace;
 mod reshape;
+mod upgrade;
 mod watch;
 
 use std::sync::Arc;
@@ -96,7 +97,7 @@ impl Membership {
                 let (label, state) = (service.label, service.state.lock().clone());
                 writes.attempt(&service, Lane::Upkeep, move |disk| {
                     write_state(disk, &label, &state)?;
-                    write_label(disk, &label)
+                    write_label(disk, &label, state.features)
                 });
             }
         }

@@ -59,6 +59,7 @@ pub use self::store_dir::{LOG, OLDER_LOG};
 use self::survey::Surveyor;
 pub(crate) use self::survey::{DiskSurvey, Hindrance, Survey, WeakSegment};
 use crate::disk::Disk;
+use crate::format::feature::Features;
 use crate::format::ids::{Shard, StoreId};
 use crate::format::roster::LayoutId;
 use crate::journal::Journal;
@@ -184,6 +185,10 @@ impl Volume {
 
     pub fn store_id(&self) -> StoreId {
         self.shards.store
+    }
+
+    pub fn features(&self) -> Features {
+        self.journal.summary().features
     }
 
     /// The code of new data, and the shard at each of its positions.

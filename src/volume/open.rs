@@ -82,12 +82,12 @@ impl Volume {
         // A change takes four bytes at least.
         let keys_changed = journal.chain().journal_bytes() / 4;
         let schedule = Arc::new(Schedule::new(setup.env.clone()));
-        let segments = Arc::<Segments>::default();
+        let (segments, journal) = (Arc::<Segments>::default(), Arc::new(journal));
         let volume = Self::of_parts(Base {
             reader: Arc::new(Reader::new(shards.clone(), segments.clone(), tail.clone())),
-            permit: Arc::new(Permit::new(setup.access, shards.clone())),
+            permit: Arc::new(Permit::new(setup.access, shards.clone(), journal.clone())),
             namespace: Arc::new(Namespace::new(index, keys_changed, schedule.clone())),
-            journal: Arc::new(journal),
+            journal,
             haste: Arc::default(),
             env: setup.env,
             shards,

@@ -130,6 +130,47 @@ fn a_panic_in_a_commit_stops_all_writing_and_keeps_the_last_commit() {
     });
 }
 
+/// `work` panics after a write of twos that is not committed.
+fn assert_stops_all_writing(volume: &Volume, work: impl FnOnce(&Journal) -> Result<()>) {
+    write(volume, 2).unwrap();
+    assert_panics(|| work(&volume.journal));
+    assert!(volume.commit().is_err() && write(volume, 3).is_err());
+    assert!(
+        volume.checkpoints.checkpoint().is_err()
+            && volume.membership.readmit(Readmit::Returned).is_err()
+    );
+    assert!(holds(volume, 2));
+    assert!(volume.surveyor.survey().unwrap().failure.is_some());
+}
+
+#[test]
+fn a_panic_in_a_checkpoint_stops_all_writing_and_keeps_the_last_commit() {
+    leaves(1, |_, volume| {
+        assert_stops_all_writing(volume, |journal| {
+            journal.checkpoint(&journal.hold_files(), &mut || panic!("planted"))
+        });
+    });
+}
+
+#[test]
+fn a_panic_in_a_change_of_roster_stops_all_writing_and_keeps_the_last_commit() {
+    leaves(1, |_, volume| {
+        assert_stops_all_writing(volume, |journal| {
+            journal.change_roster(|_| panic!("planted"))
+        });
+    });
+}
+
+#[test]
+fn a_panic_in_a_catch_up_stops_all_writing_and_keeps_the_last_commit() {
+    leaves(1, |_, volume| {
+        assert_stops_all_writing(volume, |journal| {
+            let _as_a_catch_up_does = journal.hold_files();
+            panic!("planted")
+        });
+    });
+}
+
 #[test]
 fn a_panic_in_a_scrub_leaves_its_segment_free_for_the_next() {
     leaves(2, |_, volume| {

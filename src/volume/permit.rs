@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
+use crate::journal::Journal;
 use crate::shards::Shards;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,7 @@ pub(crate) enum Access {
 pub(crate) struct Permit {
     pub access: Access,
     shards: Arc<Shards>,
+    journal: Arc<Journal>,
     /// Why nothing more is written. What was committed before is whole.
     failure: OnceLock<Error>,
     /// Work in the background is to end at its next step.
@@ -32,10 +34,11 @@ pub(crate) struct Permit {
 }
 
 impl Permit {
-    pub fn new(access: Access, shards: Arc<Shards>) -> Self {
+    pub fn new(access: Access, shards: Arc<Shards>, journal: Arc<Journal>) -> Self {
         Self {
             access,
             shards,
+            journal,
             failure: OnceLock::new(),
             stopping: false.into(),
             closed: false.into(),
@@ -43,7 +46,8 @@ impl Permit {
     }
 
     pub fn failure(&self) -> Option<Error> {
-        self.failure.get().cloned()
+        let own = self.failure.get().cloned();
+        own.or_else(|| self.journal.require_no_panic().err())
     }
 
     pub fn is_closed(&self) -> bool {
@@ -86,7 +90,7 @@ impl Permit {
                 "the store is open read-only. Unmount it, or remount it with `-o remount,rw`";
             return Err(Error::new(ErrorKind::ReadOnly, message));
         }
-        self.failure.get().cloned().map_or(Ok(()), Err)
+        self.failure().map_or(Ok(()), Err)
     }
 
     /// Fails unless the disks in service can take a commit.

@@ -8,6 +8,7 @@ use super::{Access, Env, Place, Setup, Volume};
 use crate::disk::Disk;
 use crate::disk::simulated::SimDisk;
 use crate::error::Result;
+use crate::format::feature::Features;
 use crate::format::ids::StoreId;
 use crate::lrc::{Code, Shape};
 
@@ -39,7 +40,13 @@ impl<D: Disk + 'static> SimStore<D> {
 
     /// Takes the first n disks, and leaves the others blank.
     pub fn create(&self, code: &Code) -> StoreId {
-        Volume::create(&self.places()[..code.n()], code, (0, 0), &self.env).unwrap()
+        self.create_with(code, Features::ALL)
+    }
+
+    /// With no features, the store is in format 1.
+    pub fn create_with(&self, code: &Code, features: Features) -> StoreId {
+        let places = &self.places()[..code.n()];
+        Volume::create_with(places, code, features, (0, 0), &self.env).unwrap()
     }
 
     /// A disk's path is its number.

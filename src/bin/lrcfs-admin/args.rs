@@ -105,6 +105,14 @@ Examples:
     #[command(after_help = "Example:\n  lrcfs-admin compact /srv/store")]
     Compact(CompactArgs),
 
+    /// Turn on the features that an older store lacks; rewrites no data, and is one way
+    #[command(after_help = "\
+Afterwards, a release that lacks one of the features refuses the store.
+
+Example:
+  lrcfs-admin upgrade /srv/store")]
+    Upgrade(StoreArg),
+
     /// End the mount, and return once everything is on disk
     #[command(after_help = "Example:\n  lrcfs-admin unmount /srv/store")]
     Unmount(StoreArg),

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
-use lrcfs::{Change, ErrorKind, Health, Observer, Offline, Reshape, Store};
+use lrcfs::{Change, ErrorKind, Health, Observer, Offline, Reshape, Store, Upgrade};
 use serde_json::json;
 
 use args::{ChangeArgs, Cli, GrowArgs, ShrinkArgs, StoreArg, Verb};
@@ -68,6 +68,7 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Extract(args) => ask(&args.at, json, Store::extract, &args.request()),
         Verb::Locate(args) => ask(&args.at, json, Store::locate, &args.request()),
         Verb::Compact(args) => ask(&args.at, json, Store::compact, &args.request()),
+        Verb::Upgrade(at) => ask(&at, json, Store::upgrade, &Upgrade::default()),
         Verb::Grow(GrowArgs { common, disk }) => reshape(&common, json, Change::Grow { disk }),
         Verb::Shrink(ShrinkArgs { common, shard }) => {
             reshape(&common, json, Change::Shrink { shard })

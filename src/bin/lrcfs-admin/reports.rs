@@ -4,7 +4,8 @@ use bytesize::ByteSize;
 use lrcfs::lrc::CodeFile;
 use lrcfs::{
     CompactReport, ExtractReport, InitReport, LocateReport, OfflineReport, OnlineReport,
-    RebuildReport, ReplaceReport, ReshapeReport, ScrubReport, StatusReport, UnmountReport, Verdict,
+    RebuildReport, ReplaceReport, ReshapeReport, ScrubReport, StatusReport, UnmountReport,
+    UpgradeReport, Verdict,
 };
 
 use crate::print::{Page, Report};
@@ -16,6 +17,10 @@ impl Report for StatusReport {
         page.groups(self);
         page.line("");
         page.code_and_space(self);
+        page.line(match self.features.is_empty() {
+            true => "Format: 1, with no features".to_owned(),
+            false => format!("Format: features {}", self.features.join(", ")),
+        });
         page.activity(self);
         page.shared_devices(self);
         page.fullest_disks(self);
@@ -143,6 +148,27 @@ impl Report for ReplaceReport {
             ));
         }
         page.traffic(&[], &self.traffic);
+        page.outcome(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        unless_hindered(&self.verdict, &self.obstacle)
+    }
+}
+
+impl Report for UpgradeReport {
+    fn write(&self, page: &mut Page) {
+        let (all, added) = (self.features.join(", "), self.added_features.join(", "));
+        match &self.obstacle {
+            Some(obstacle) => page.line(format!("Nothing was upgraded: {obstacle}.")),
+            None if added.is_empty() => {
+                page.line(format!("The store already has every feature: {all}."))
+            }
+            None => {
+                page.line(format!("Turned on: {added}. No data was rewritten."));
+                page.line("This is one way: a release that lacks a feature now refuses the store.");
+            }
+        }
         page.outcome(&self.verdict);
     }
 

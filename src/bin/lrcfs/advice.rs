@@ -9,7 +9,7 @@ use crate::common::Mistake;
 
 /// The verbs of `lrcfs-admin`. tests/help.rs checks that none is missing.
 const VERBS: &str = "init status metrics scrub rebuild replace offline online grow shrink reshape import \
-    extract locate compact unmount code";
+    extract locate compact upgrade unmount code";
 
 pub fn on_usage(mistake: &Mistake) -> Option<String> {
     let first = mistake.words.first()?;

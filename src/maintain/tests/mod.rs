@@ -1,8 +1,11 @@
 //! The verbs and the healer, on simulated disks.
 
+mod bay;
 mod healing;
 mod replace;
 mod sample;
+mod unknown;
+mod upgrade;
 mod verbs;
 
 use std::ops::Deref;

@@ -15,7 +15,7 @@ use crate::format::names::{DATA, META, PieceName, UNFINISHED};
 use crate::format::roster::path_bytes;
 use crate::journal::Newcomer;
 use crate::shards::{
-    Calls, Condition, Drive, Identity, Lane, Service, Shards, WRITE_PATIENCE, Writes, has_label,
+    Calls, Condition, Drive, Lane, Service, Shards, WRITE_PATIENCE, Writes, has_label,
 };
 use crate::volume::Access;
 use crate::volume::survey::{Look, Seen};
@@ -47,13 +47,6 @@ impl Look {
             let disk = finding.label().map_or(member.disk, |label| label.disk);
             let state = finding.state().cloned().unwrap_or_default();
             let service = shards.candidate(Label { store, disk, shard }, drive.clone(), state);
-            let is_labelled = matches!(
-                finding.identity,
-                Identity::Labelled {
-                    label_is_sound: true,
-                    ..
-                }
-            );
             let is_missing = !seen.condition.is_present();
             let (label, home) = (service.label, finding.home);
             let is_open = drive.is_attached() && shards.why_out(shard).is_none();
@@ -66,7 +59,7 @@ impl Look {
             newcomers.push(Newcomer {
                 service,
                 listing: finding.meta.clone(),
-                needs_label: !is_labelled,
+                labelled: finding.label_features(),
             });
         }
         writes.wait();

@@ -321,8 +321,8 @@ impl Succession<'_> {
         let state = finding.state().cloned().unwrap_or_default();
         Ok(Newcomer {
             service: (self.membership.shards).candidate(self.label, self.drive.clone(), state),
+            labelled: finding.label_features(),
             listing: finding.meta,
-            needs_label: true,
         })
     }
 }

@@ -1,0 +1,55 @@
+//! `upgrade`: turns on every feature that the store lacks.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Job, Verb, Verdict, repair};
+use crate::error::Result;
+use crate::format::feature::Features;
+use crate::volume::{Access, Readmit, Tally};
+
+/// A request to turn on every feature. It rewrites no data, and cannot be undone.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Upgrade {}
+
+/// What an upgrade did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UpgradeReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// The names of the features that the store now has.
+    pub features: Vec<String>,
+    /// Those of them that this request turned on.
+    pub added_features: Vec<String>,
+    /// Why none could be turned on.
+    pub obstacle: Option<String>,
+}
+
+impl Verb for Upgrade {
+    type Report = UpgradeReport;
+    const NAME: &'static str = "upgrade";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        Access::ReadWrite
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<UpgradeReport> {
+        let (store, volume) = (job.store, &job.store.volume);
+        repair::readmit(store, Readmit::Returned)?;
+        let obstacle = repair::obstacle(store, &volume.surveyor.survey()?)?;
+        let added = match obstacle {
+            None => volume.membership.upgrade()?,
+            Some(_) => Features::NONE,
+        };
+        Ok(UpgradeReport {
+            verdict: Verdict::reach(store, &volume.surveyor.survey()?, &Tally::default())?,
+            features: volume.features().into(),
+            added_features: added.into(),
+            obstacle,
+        })
+    }
+}
