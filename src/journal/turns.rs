@@ -202,7 +202,11 @@ impl Journal {
         let is_cramped = stock.free < stock.cost(self.shards.store, &plan.files());
         let mut sources = self.copies();
         // The files that are not replaced stay, so for those this disk is a source too.
-        let can_copy = sources.verify(new).is_ok();
+        let can_copy = match sources.verify(new) {
+            // There is nothing older to merge it from.
+            Err(error) if new == plan.old.checkpoint => return Err(error),
+            verified => verified.is_ok(),
+        };
         plan.last
             .iter()
             .try_for_each(|&last| sources.verify(last))?;
