@@ -18,6 +18,7 @@ mod faults;
 mod file_handles;
 mod heal_modes;
 mod help;
+mod json;
 mod kernel_cache;
 mod layering;
 mod local_rebuild;

@@ -1,0 +1,197 @@
+//! `docs/json.md` names every field that the verbs print, with its type, and no other.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::process::{Command, Stdio};
+
+use serde_json::Value;
+
+use crate::common::*;
+
+const PAGE: &str = include_str!("../docs/json.md");
+
+/// The page's tables, and which of their rows some output has borne out.
+#[derive(Default)]
+struct Manual {
+    /// The cell of each verb that links to its sections.
+    verbs: BTreeMap<&'static str, &'static str>,
+    /// The type of each field, by its section and dotted name.
+    types: BTreeMap<(String, &'static str), &'static str>,
+    seen_verbs: BTreeSet<String>,
+    seen_fields: BTreeSet<(String, &'static str)>,
+}
+
+impl Manual {
+    fn read() -> Self {
+        let (mut manual, mut section) = (Self::default(), String::new());
+        for line in PAGE.lines() {
+            if line.starts_with('#') {
+                section = line.trim_start_matches(['#', ' ']).to_lowercase();
+            } else if line.starts_with("| `") {
+                let cells: Vec<_> = line.split('|').map(str::trim).collect();
+                for name in cells[1].split('`').skip(1).step_by(2) {
+                    match section.as_str() {
+                        "verbs" => manual.verbs.insert(name, cells[2]),
+                        _ => manual.types.insert((section.clone(), name), cells[2]),
+                    };
+                }
+            }
+        }
+        manual
+    }
+
+    /// Runs a verb with `--json`, and holds its report against the page.
+    fn run(&mut self, store: &Store, verb: &str, arguments: &str) -> Value {
+        let words = format!("--json {verb} {arguments}");
+        let report = store.run(ADMIN, words.split_whitespace()).json();
+        self.check(&report, self.verbs[verb], "", verb);
+        self.seen_verbs.insert(verb.to_owned());
+        report
+    }
+
+    /// `value` is that of the field `name` in `section`, or one of its items.
+    fn check(&mut self, value: &Value, kind: &str, section: &str, name: &str) {
+        if let Some((kind, other)) = kind.split_once(" or ") {
+            if !(other == "null" && value.is_null()) {
+                self.check(value, kind, section, name);
+            }
+            return;
+        }
+        let (outer, inner) = kind.split_once(" of ").unwrap_or((kind, ""));
+        match (outer.trim_end_matches('s'), value) {
+            ("string", Value::String(_)) => {}
+            ("number", Value::Number(_)) | ("boolean", Value::Bool(_)) => {}
+            ("list", Value::Array(items)) => {
+                (items.iter()).for_each(|item| self.check(item, inner, section, name));
+            }
+            ("map", Value::Object(items)) => {
+                (items.values()).for_each(|item| self.check(item, inner, section, name));
+            }
+            ("object", Value::Object(_)) => self.check_fields(value, &[section], name),
+            (links, Value::Object(_)) if links.starts_with('[') => {
+                let anchors = links.split("(#").skip(1);
+                let sections: Vec<_> = anchors.filter_map(|it| it.split(')').next()).collect();
+                self.check_fields(value, &sections, "");
+            }
+            _ => panic!("{name} in {section:?} is no {kind}: {value}"),
+        }
+    }
+
+    /// `object` has just the fields that `sections` list directly under `parent`.
+    fn check_fields(&mut self, object: &Value, sections: &[&str], parent: &str) {
+        let mut unlisted = object.as_object().unwrap().clone();
+        for ((section, name), kind) in self.types.clone() {
+            let (above, key) = name.rsplit_once('.').unwrap_or(("", name));
+            if above != parent || !sections.contains(&section.as_str()) {
+                continue;
+            }
+            match unlisted.remove(key) {
+                Some(value) => {
+                    self.check(&value, kind, &section, name);
+                    self.seen_fields.insert((section, name));
+                }
+                None => assert!(kind.ends_with("or absent"), "no {name} in {object}"),
+            }
+        }
+        assert!(unlisted.is_empty(), "{sections:?} lack {unlisted:?}");
+    }
+}
+
+/// The verbs that `--help` lists after these words, without those that only lead to others.
+fn verbs_under(store: &Store, words: &str) -> BTreeSet<String> {
+    let help = store.run(ADMIN, words.split_whitespace().chain(["--help"]));
+    let lines = help.out.lines().skip_while(|line| *line != "Commands:");
+    let names = lines.skip(1).take_while(|line| !line.is_empty());
+    let names = names.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    let below: BTreeSet<_> = names
+        .filter(|name| !["", "help"].contains(name))
+        .flat_map(|name| verbs_under(store, &format!("{words} {name}")))
+        .collect();
+    match below.is_empty() {
+        true => BTreeSet::from([words.trim().to_owned()]),
+        false => below,
+    }
+}
+
+fn run_code_verbs(manual: &mut Manual, store: &Store) {
+    let shape = "--n 12 --k 8 --r 5 --delta 2";
+    let code = manual.run(store, "code new", shape);
+    fs::write(store.beside("code.json"), code.to_string()).unwrap();
+    manual.run(store, "code verify", "code.json");
+    manual.run(store, "code enlarge", "code.json");
+    manual.run(store, "code puncture", "code.json --shard 2");
+    manual.run(store, "code plan", shape);
+    manual.run(store, "code odds", &format!("{shape} --trials 2"));
+}
+
+fn run_on_a_mount(manual: &mut Manual, store: &mut Store) {
+    store.mount("");
+    manual.run(store, "metrics", "store");
+    manual.run(store, "locate", "store /large");
+    manual.run(store, "scrub", "store");
+    let mut slow = Command::new(ADMIN);
+    slow.arg("scrub").arg(&store.path).args(["--rate", "1KiB"]);
+    let slow = slow.stdout(Stdio::null()).stderr(Stdio::null());
+    let mut slow = slow.spawn().unwrap();
+    wait_until("status shows the scrub", || {
+        manual.run(store, "status", "store")["work"][0].is_object()
+    });
+    slow.kill().unwrap();
+    slow.wait().unwrap();
+    manual.run(store, "unmount", "store");
+    store.daemon_exit();
+}
+
+fn run_with_data_lost(manual: &mut Manual, store: &Store) {
+    store.take_away(&[6, 7, 9, 11]);
+    let error = store.admin("locate", &["/absent", "--json"]).json();
+    manual.check_fields(&error, &["error"], "");
+    manual.run(store, "extract", "store rescued");
+    store.bring_back(&[6, 7, 9, 11]);
+    // A file that differs from the store's is a shortfall of the extract that goes on.
+    fs::write(store.beside("rescued/large"), "another").unwrap();
+    manual.run(store, "extract", "store rescued");
+
+    let all: Vec<_> = (0..12).collect();
+    store.take_away(&all);
+    let error = store.admin("status", &["--json"]).exits(4).json();
+    manual.check_fields(&error, &["error"], "");
+    store.bring_back(&all);
+}
+
+#[test]
+fn the_page_lists_just_the_fields_that_each_verb_prints() {
+    let (mut manual, mut store) = (Manual::read(), Store::planned());
+    manual.run(&store, "--help", "");
+    run_code_verbs(&mut manual, &store);
+    manual.run(&store, "init", "store");
+    store.mount("");
+    fs::write(store.mnt.join("large"), noise(1, 4 * MIB)).unwrap();
+    store.unmount();
+    run_on_a_mount(&mut manual, &mut store);
+    run_with_data_lost(&mut manual, &store);
+    for (verb, arguments) in [
+        ("offline", "store --shard 3"),
+        ("online", "store --shard 3"),
+        ("rebuild", "store"),
+        ("compact", "store"),
+        (
+            "import",
+            "imported --disk store/shard-00 store/shard-01 store/shard-02",
+        ),
+        ("replace", "store --shard 3 new"),
+        ("grow", "store --dry-run"),
+        ("shrink", "store --shard 3 --dry-run"),
+        ("reshape", "store --k 6 --r 6 --dry-run"),
+    ] {
+        manual.run(&store, verb, arguments);
+    }
+
+    let mut verbs = verbs_under(&store, "");
+    verbs.insert("--help".to_owned());
+    assert_eq!(manual.seen_verbs, verbs);
+    assert_eq!(manual.verbs.len(), verbs.len());
+    let fields = manual.types.keys();
+    let unseen: Vec<_> = (fields.filter(|it| !manual.seen_fields.contains(*it))).collect();
+    assert!(unseen.is_empty(), "no verb printed {unseen:?}");
+}
