@@ -14,6 +14,7 @@
 mod encoding;
 mod error;
 mod lock;
+mod throttle;
 
 pub mod gf;
 pub mod lrc;

@@ -8,6 +8,7 @@ use rustix::io::Errno;
 
 use super::fault::require;
 use super::{Fs, FsResult, acl, contents, xattr};
+use crate::format::codec::malformed;
 use crate::format::ids::Ino;
 use crate::format::tree::{Inode, InodeKey, TargetKey, Time};
 use crate::volume::{Lookup, Need, Txn};
@@ -140,7 +141,10 @@ impl Fs {
             Node::load(&view, ino)?.kind() == FileType::Symlink,
             Errno::INVAL,
         )?;
-        Ok(view.get(&TargetKey { ino })?.ok_or(Errno::IO)?.into_vec())
+        let target = view.get(&TargetKey { ino })?;
+        Ok(target
+            .ok_or_else(|| malformed("the target of a link"))?
+            .into_vec())
     }
 
     /// A file with very many extents shrinks in several transactions, and the rest of the change

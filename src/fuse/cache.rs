@@ -14,9 +14,10 @@ use crossbeam_channel::Receiver;
 use fuser::{INodeNo, Notifier, ReplyLseek, Version};
 
 use super::gate::Gate;
+use super::operation::Operation;
 use crate::error::{Error, Result};
 use crate::format::ids::Ino;
-use crate::fs::{Removal, RemovalWatcher, Seek};
+use crate::fs::{Fs, Removal, RemovalWatcher, Seek};
 
 /// From this version of the protocol on (Linux 6.16), dropping pages waits for their writes to be
 /// answered. Before it, a write could still be queued with its page counted as clean.
@@ -99,7 +100,8 @@ impl KernelCache {
 
     /// Returns once the filesystem has all that programs wrote before the call.
     pub fn drain(&self, gate: &Gate) {
-        for ino in gate.run(|fs| Ok(fs.held())).unwrap_or_default() {
+        let what = Operation::on("flush", INodeNo(Ino::ROOT.0));
+        for ino in gate.run(what, |fs| Ok(fs.held())).unwrap_or_default() {
             // This fails only if the kernel no longer has the inode, and so no pages either.
             let _ = self.flush(ino, 0..u64::MAX);
         }
@@ -117,8 +119,8 @@ impl KernelCache {
     pub fn answer_seeks(&self, gate: &Gate, requests: Receiver<SeekRequest>) {
         for request in requests {
             let flush = |range| Ok(self.flush(request.ino, range)?);
-            let found = gate
-                .run_unguarded(|fs| fs.seek(request.ino, request.offset, request.wanted, flush));
+            let seek = |fs: &Fs| fs.seek(request.ino, request.offset, request.wanted, flush);
+            let found = gate.run_unguarded(Operation::on("lseek", INodeNo(request.ino.0)), seek);
             match found {
                 Ok(offset) => request.reply.offset(offset as i64),
                 Err(errno) => request.reply.error(errno),

@@ -1,27 +1,27 @@
 //! The one way from a request into the filesystem.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
 
 use fuser::Errno;
 
-use crate::error::Error;
+use super::operation::Operation;
+use crate::error::{Error, ErrorKind};
 use crate::fs::{Fault, Fs, FsResult};
 use crate::lock::{Mutex, RwLock, WriteGuard, rank};
+use crate::throttle::Throttle;
 
-/// One lost file or full disk fails thousands of requests. They share a line in the log.
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
-
-/// Turns faults and panics into error numbers, and shuts requests out once the store is closing.
+/// Turns faults and panics into error numbers, logs them, and shuts requests out once the store is
+/// closing.
 pub(super) struct Gate {
     /// `None` once the gate is closed.
     fs: RwLock<Option<Arc<Fs>>, rank::Request>,
     /// Held by work that waits for requests.
     unguarded: Mutex<(), rank::Seek>,
     finished: AtomicU64,
-    last_logged: Mutex<Option<Instant>>,
+    log: Throttle,
 }
 
 impl Gate {
@@ -30,33 +30,49 @@ impl Gate {
             fs: RwLock::new(Some(fs)),
             unguarded: Mutex::new(()),
             finished: AtomicU64::new(0),
-            last_logged: Mutex::new(None),
+            log: Throttle::new("failed requests"),
         }
     }
 
-    pub fn run<T>(&self, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
+    pub fn run<T>(
+        &self,
+        what: Operation,
+        work: impl FnOnce(&Fs) -> FsResult<T>,
+    ) -> Result<T, Errno> {
         let fs = self.fs.read();
-        let result = self.run_on(fs.as_ref().ok_or(Errno::ENOTCONN)?, work);
+        let result = self.run_on(fs.as_ref().ok_or(Errno::ENOTCONN)?, what, work);
         self.finished.fetch_add(1, Ordering::Relaxed);
         result
     }
 
     /// For work that changes nothing and waits for other requests, which a closing gate would
     /// otherwise hold back while it waits for this one.
-    pub fn run_unguarded<T>(&self, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
+    pub fn run_unguarded<T>(
+        &self,
+        what: Operation,
+        work: impl FnOnce(&Fs) -> FsResult<T>,
+    ) -> Result<T, Errno> {
         let _not_paused = self.unguarded.lock();
         let fs = self.fs.read().clone().ok_or(Errno::ENOTCONN)?;
-        self.run_on(&fs, work)
+        self.run_on(&fs, what, work)
     }
 
-    fn run_on<T>(&self, fs: &Fs, work: impl FnOnce(&Fs) -> FsResult<T>) -> Result<T, Errno> {
+    fn run_on<T>(
+        &self,
+        fs: &Fs,
+        what: Operation,
+        work: impl FnOnce(&Fs) -> FsResult<T>,
+    ) -> Result<T, Errno> {
         // A transaction that panics is undone, so the filesystem is still whole.
-        let result = catch_unwind(AssertUnwindSafe(|| work(fs))).map_err(|_| Errno::EIO)?;
+        let result = catch_unwind(AssertUnwindSafe(|| work(fs)));
+        let result = result.unwrap_or_else(|panic| Err(panicked(&*panic).into()));
         result.map_err(|fault| {
-            if let Fault::Store(error) = &fault {
-                self.log(error);
+            let errno = fault.errno().raw_os_error();
+            if let Fault::Store(error) = fault {
+                self.log
+                    .warn((what, errno), format_args!("{what} failed: {error}"));
             }
-            Errno::from_i32(fault.errno().raw_os_error())
+            Errno::from_i32(errno)
         })
     }
 
@@ -69,6 +85,7 @@ impl Gate {
     /// Waits for the requests that are running, and refuses all later ones.
     pub fn close(&self) {
         *self.fs.write() = None;
+        self.log.flush();
     }
 
     /// Waits for all work that is running, and holds back the rest while the filesystem is replaced.
@@ -80,14 +97,13 @@ impl Gate {
     pub fn is_read_only(&self) -> bool {
         self.fs.read().as_ref().is_some_and(|fs| fs.is_read_only())
     }
+}
 
-    fn log(&self, error: &Error) {
-        let mut last = self.last_logged.lock();
-        if last.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
-            *last = Some(Instant::now());
-            log::warn!("a request failed: {error}");
-        }
-    }
+fn panicked(panic: &(dyn Any + Send)) -> Error {
+    let formatted = panic.downcast_ref::<String>().map(String::as_str);
+    let said = formatted.or(panic.downcast_ref::<&str>().copied());
+    let said = said.unwrap_or("no message");
+    Error::new(ErrorKind::Io, format!("lrcfs panicked: {said}"))
 }
 
 #[cfg(test)]
@@ -116,8 +132,9 @@ mod tests {
         Volume::create(&setup.places, &code, (0, 0), &setup.env).unwrap();
         let gate = Gate::new(Arc::new(Fs::new(Volume::open(setup).unwrap()).unwrap()));
 
-        assert_eq!(gate.run::<()>(|_| panic!("planted")), Err(Errno::EIO));
-        let found = gate.run(|fs| fs.lookup(Ino::ROOT, b"absent"));
+        let what = Operation::on("lookup", fuser::INodeNo(1));
+        assert_eq!(gate.run::<()>(what, |_| panic!("planted")), Err(Errno::EIO));
+        let found = gate.run(what, |fs| fs.lookup(Ino::ROOT, b"absent"));
         assert!(matches!(found, Ok(None)));
         assert_eq!(gate.settle(), 2);
     }

@@ -19,6 +19,7 @@ mod daemon;
 mod gate;
 mod greeting;
 mod notice;
+mod operation;
 mod options;
 mod remount;
 mod requests;

@@ -27,6 +27,7 @@ use super::convert::{self, BLOCK_BYTES, attr, generation};
 use super::gate::Gate;
 use super::greeting::{self, Abilities};
 use super::notice::{Messenger, Notice};
+use super::operation::Operation;
 use super::remount;
 use super::synchronous::Synchronous;
 use crate::format::ids::Ino;
@@ -67,13 +68,14 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let what = Operation::on_name("lookup", parent, name);
         // Inode 0 says that the name is absent, in a way that the kernel remembers.
         let absent = || Node {
             ino: Ino(0),
             inode: Default::default(),
         };
         // The kernel asks for the dots only to open a file handle.
-        self.entry(reply, |fs| match name.as_bytes() {
+        self.entry(what, reply, |fs| match name.as_bytes() {
             b"." => fs.find(Ino(parent.0)),
             b".." => fs.find_parent(Ino(parent.0)),
             name => Ok(fs.lookup(Ino(parent.0), name)?.unwrap_or_else(absent)),
@@ -81,15 +83,17 @@ impl Filesystem for Requests {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        let what = Operation::on("forget", ino);
         // Nobody waits for an answer.
-        let _ = self.gate.run(|fs| {
+        let _ = self.gate.run(what, |fs| {
             fs.forget(Ino(ino.0), count);
             Ok(())
         });
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.attr(reply, |fs| fs.stat(Ino(ino.0)));
+        let what = Operation::on("getattr", ino);
+        self.attr(what, reply, |fs| fs.stat(Ino(ino.0)));
     }
 
     fn statx(
@@ -101,7 +105,8 @@ impl Filesystem for Requests {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        match self.gate.run(|fs| fs.stat(Ino(ino.0))) {
+        let what = Operation::on("statx", ino);
+        match self.gate.run(what, |fs| fs.stat(Ino(ino.0))) {
             Ok(node) => {
                 let mut extended = StatxAttr::from(attr(&node));
                 extended.btime = Some(extended.attr.crtime);
@@ -130,6 +135,7 @@ impl Filesystem for Requests {
         clear_set_ids: bool,
         reply: ReplyAttr,
     ) {
+        let what = Operation::on("setattr", ino);
         let change = Change {
             mode,
             uid,
@@ -151,11 +157,12 @@ impl Filesystem for Requests {
                 false => fs.change(ino, &change),
             }
         };
-        self.attr(reply, self.changing().inode(ino, apply));
+        self.attr(what, reply, self.changing().inode(ino, apply));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.gate.run(|fs| fs.read_link(Ino(ino.0))) {
+        let what = Operation::on("readlink", ino);
+        match self.gate.run(what, |fs| fs.read_link(Ino(ino.0))) {
             Ok(target) => reply.data(&target),
             Err(errno) => reply.error(errno),
         }
@@ -174,7 +181,7 @@ impl Filesystem for Requests {
     ) {
         let mut new = convert::new_node(mode, umask, owner);
         new.device = device;
-        self.make(reply, parent, name, &new);
+        self.make("mknod", reply, parent, name, &new);
     }
 
     fn mkdir(
@@ -188,7 +195,7 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let new = convert::new_node(libc::S_IFDIR | mode, umask, owner);
-        self.make(reply, parent, name, &new);
+        self.make("mkdir", reply, parent, name, &new);
     }
 
     fn symlink(
@@ -202,7 +209,7 @@ impl Filesystem for Requests {
     ) {
         let mut new = convert::new_node(libc::S_IFLNK, 0, owner);
         new.target = target.as_os_str().as_bytes();
-        self.make(reply, parent, name, &new);
+        self.make("symlink", reply, parent, name, &new);
     }
 
     fn tmpfile(
@@ -216,28 +223,35 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let what = Operation::on("tmpfile", parent);
         let new = convert::new_node(mode, umask, owner);
         let flags = FopenFlags::FOPEN_KEEP_CACHE;
         self.changing();
-        match self.gate.run(|fs| fs.create_unnamed(Ino(parent.0), &new)) {
+        match self
+            .gate
+            .run(what, |fs| fs.create_unnamed(Ino(parent.0), &new))
+        {
             Ok(node) => reply.created(TTL, &attr(&node), generation(&node), NO_HANDLE, flags),
             Err(errno) => reply.error(errno),
         }
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let what = Operation::on_name("link", parent, name);
         let link = |fs: &Fs| fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes());
-        self.entry(reply, self.changing().names([(parent, name)], link));
+        self.entry(what, reply, self.changing().names([(parent, name)], link));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let what = Operation::on_name("unlink", parent, name);
         let unlink = |fs: &Fs| fs.unlink(Ino(parent.0), name.as_bytes());
-        self.empty(reply, self.changing().names([(parent, name)], unlink));
+        self.empty(what, reply, self.changing().names([(parent, name)], unlink));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let what = Operation::on_name("rmdir", parent, name);
         let remove = |fs: &Fs| fs.remove_directory(Ino(parent.0), name.as_bytes());
-        self.empty(reply, self.changing().names([(parent, name)], remove));
+        self.empty(what, reply, self.changing().names([(parent, name)], remove));
     }
 
     fn rename(
@@ -251,6 +265,7 @@ impl Filesystem for Requests {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let what = Operation::on_name("rename", parent, name);
         let from = (Ino(parent.0), name.as_bytes());
         let to = (Ino(new_parent.0), new_name.as_bytes());
         let rename = |fs: &Fs| {
@@ -262,7 +277,7 @@ impl Filesystem for Requests {
             Ok(())
         };
         let names = [(parent, name), (new_parent, new_name)];
-        self.empty(reply, self.changing().names(names, rename));
+        self.empty(what, reply, self.changing().names(names, rename));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -283,11 +298,12 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let what = Operation::on("read", ino);
         READ_BUFFER.with_borrow_mut(|buffer| {
             let size = size as usize;
             buffer.resize(buffer.len().max(size), 0);
             let out = &mut buffer[..size];
-            match self.gate.run(|fs| fs.read(Ino(ino.0), offset, out)) {
+            match self.gate.run(what, |fs| fs.read(Ino(ino.0), offset, out)) {
                 Ok(len) => reply.data(&out[..len]),
                 Err(errno) => reply.error(errno),
             }
@@ -306,9 +322,13 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let what = Operation::on("write", ino);
         let (ino, writer) = (Ino(ino.0), convert::writer(flags));
         self.changing();
-        match self.gate.run(|fs| fs.write(ino, offset, data, writer)) {
+        match self
+            .gate
+            .run(what, |fs| fs.write(ino, offset, data, writer))
+        {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
@@ -328,10 +348,11 @@ impl Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let what = Operation::on("fallocate", ino);
         match convert::allocation(mode) {
             Ok(how) => {
                 let allocate = |fs: &Fs| fs.allocate(Ino(ino.0), offset, len, how);
-                self.empty(reply, self.changing().inode(ino, allocate));
+                self.empty(what, reply, self.changing().inode(ino, allocate));
             }
             Err(errno) => reply.error(errno),
         }
@@ -362,10 +383,11 @@ impl Filesystem for Requests {
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let what = Operation::on("fsync", ino);
         if let Some(cache) = self.cache.get() {
             cache.refresh(Ino(ino.0));
         }
-        self.empty(reply, Fs::sync);
+        self.empty(what, reply, Fs::sync);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -384,11 +406,15 @@ impl Filesystem for Requests {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let what = Operation::on("readdir", ino);
         let take = |cookie, name: &[u8], node: &Node| {
             let name = OsStr::from_bytes(name);
             !reply.add(INodeNo(node.ino.0), cookie, convert::kind(node), name)
         };
-        match self.gate.run(|fs| fs.list(Ino(ino.0), after, false, take)) {
+        match self
+            .gate
+            .run(what, |fs| fs.list(Ino(ino.0), after, false, take))
+        {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
@@ -402,22 +428,28 @@ impl Filesystem for Requests {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let what = Operation::on("readdirplus", ino);
         let take = |cookie, name: &[u8], node: &Node| {
             let (name, attr) = (OsStr::from_bytes(name), attr(node));
             !reply.add(attr.ino, cookie, name, TTL, &attr, generation(node))
         };
-        match self.gate.run(|fs| fs.list(Ino(ino.0), after, true, take)) {
+        match self
+            .gate
+            .run(what, |fs| fs.list(Ino(ino.0), after, true, take))
+        {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.empty(reply, Fs::sync);
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let what = Operation::on("fsyncdir", ino);
+        self.empty(what, reply, Fs::sync);
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.empty(reply, Fs::sync);
+    fn syncfs(&self, _: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        let what = Operation::on("syncfs", ino);
+        self.empty(what, reply, Fs::sync);
     }
 
     fn ioctl(
@@ -438,8 +470,9 @@ impl Filesystem for Requests {
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let usage = match self.gate.run(Fs::usage) {
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        let what = Operation::on("statfs", ino);
+        let usage = match self.gate.run(what, Fs::usage) {
             Ok(usage) => usage,
             Err(errno) => return reply.error(errno),
         };
@@ -469,21 +502,26 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let what = Operation::on("setxattr", ino);
         let how = SetXattr {
             must_be_new: flags & libc::XATTR_CREATE != 0,
             must_exist: flags & libc::XATTR_REPLACE != 0,
             may_set_gid: &|gid| Caller::of(request).may_set_gid(gid),
         };
         let set = |fs: &Fs| fs.set_xattr(Ino(ino.0), name.as_bytes(), value, how);
-        self.empty(reply, self.changing().inode(ino, set));
+        self.empty(what, reply, self.changing().inode(ino, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.sized(reply, room, |fs| fs.xattr(Ino(ino.0), name.as_bytes()));
+        let what = Operation::on("getxattr", ino);
+        self.sized(what, reply, room, |fs| {
+            fs.xattr(Ino(ino.0), name.as_bytes())
+        });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        self.sized(reply, room, |fs| {
+        let what = Operation::on("listxattr", ino);
+        self.sized(what, reply, room, |fs| {
             let ino = Ino(ino.0);
             let privileged = fs.has_trusted_xattr(ino)? && Caller::of(request).sees_trusted_names();
             fs.xattr_names(ino, privileged)
@@ -491,7 +529,8 @@ impl Filesystem for Requests {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let what = Operation::on("removexattr", ino);
         let remove = |fs: &Fs| fs.remove_xattr(Ino(ino.0), name.as_bytes());
-        self.empty(reply, self.changing().inode(ino, remove));
+        self.empty(what, reply, self.changing().inode(ino, remove));
     }
 }

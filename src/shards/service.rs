@@ -71,7 +71,8 @@ impl Service {
         };
         if self.ended.set((kind, why.clone())).is_ok() {
             let (shard, path) = (self.shard(), &self.drive.path);
-            log::warn!("shard {shard} at {path:?} is out of service: {why}");
+            let line = format_args!("shard {shard} at {path:?} is out of service: {why}");
+            self.events.service_log.warn((shard, kind), line);
             use io::ErrorKind::{Interrupted, NotFound, PermissionDenied};
             if !matches!(kind, Interrupted | NotFound | PermissionDenied) {
                 self.events.count(shard, |errors| errors.write += 1);

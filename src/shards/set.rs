@@ -14,16 +14,30 @@ use crate::format::label::{Label, State};
 use crate::format::roster::ErrorCounts;
 use crate::lock::{Mutex, RwLock};
 use crate::pool::Pool;
+use crate::throttle::Throttle;
 
-#[derive(Default)]
+/// What happens to the disks, and who is told of it.
 pub(super) struct Events {
     heal_bell: Bell,
     watch_bell: Bell,
     errors: Mutex<BTreeMap<Shard, ErrorCounts>>,
     errors_changed: AtomicBool,
+    pub service_log: Throttle,
+    damage_log: Throttle,
 }
 
 impl Events {
+    fn new() -> Self {
+        Self {
+            heal_bell: Bell::default(),
+            watch_bell: Bell::default(),
+            errors: Mutex::default(),
+            errors_changed: AtomicBool::new(false),
+            service_log: Throttle::new("disks that leave and enter service"),
+            damage_log: Throttle::new("damaged blocks"),
+        }
+    }
+
     pub fn ring(&self) {
         self.heal_bell.ring();
         self.watch_bell.ring();
@@ -58,7 +72,7 @@ impl Shards {
             drives: RwLock::new(drives),
             readable: RwLock::default(),
             services: RwLock::default(),
-            events: Arc::default(),
+            events: Arc::new(Events::new()),
         }
     }
 
@@ -176,6 +190,10 @@ impl Shards {
     /// Rings when a disk drops out, or may have come or gone.
     pub fn watch_bell(&self) -> &Bell {
         &self.events.watch_bell
+    }
+
+    pub fn damage_log(&self) -> &Throttle {
+        &self.events.damage_log
     }
 
     pub fn count(&self, shard: Shard, change: impl FnOnce(&mut ErrorCounts)) {

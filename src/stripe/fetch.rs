@@ -5,9 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::Segment;
 use super::buffer::Buffer;
+use super::faults::{BadBlocks, Faults};
 use super::grid::{Column, Grid, rows_of};
-use super::{Segment, Segments};
 use crate::disk::{DIRECT_FROM, Disk, is_about_the_file, is_shortage};
 use crate::error::{Error, ErrorKind};
 use crate::format::block::BLOCK;
@@ -25,7 +26,9 @@ struct Answer {
     column: Column,
     /// The bytes that the piece has of those asked for.
     len: usize,
+    /// How many blocks the disk could not read, and its error for the first of them.
     unreadable: u64,
+    error: Option<io::Error>,
 }
 
 /// A grid on its way from the disks.
@@ -44,19 +47,6 @@ pub(super) struct Fetch {
     repairs: Arc<Mutex<Repairs>>,
 }
 
-/// What a fetch met on the way.
-#[derive(Debug, Default)]
-pub(super) struct Faults {
-    /// Positions whose disk answered.
-    pub answered: ShardSet,
-    /// Positions whose piece is missing or cut short.
-    pub short: ShardSet,
-    /// For each position with bad blocks, how many were unreadable and how many failed a checksum.
-    pub bad: Vec<(usize, u64, u64)>,
-    /// Why a piece went unread although it may be sound. What is then missing is not lost.
-    pub excuse: Option<Error>,
-}
-
 impl Fetch {
     pub fn new(shards: &Shards, segment: Arc<Segment>, rows: Range<u32>, wanted: ShardSet) -> Self {
         let drives: Vec<_> = segment.shards.iter().map(|&s| shards.reader(s)).collect();
@@ -71,6 +61,10 @@ impl Fetch {
                 || drives[at].as_ref().is_some_and(is_unfit)
         };
         let last_resort = present.iter().filter(is_doubtful).collect();
+        let faults = Faults {
+            absent: ShardSet::all(drives.len()) - present,
+            ..Faults::default()
+        };
         Self {
             grid: Grid::new(segment, rows),
             wanted,
@@ -79,7 +73,7 @@ impl Fetch {
             last_resort,
             patience: LATE,
             calls: None,
-            faults: Faults::default(),
+            faults,
             repairs: Arc::clone(&shards.repairs),
         }
     }
@@ -129,7 +123,11 @@ impl Fetch {
         if let Some((is_local, bytes)) = repair.filter(|_| self.grid.has(self.wanted)) {
             self.repairs.lock().add(is_local, bytes);
         }
-        let wrong = self.grid.wrong.iter().map(|at| (at, 0, 1));
+        let wrong = self.grid.wrong.iter().map(|position| BadBlocks {
+            position,
+            unreadable: 0,
+            wrong: 1,
+        });
         self.faults.bad.extend(wrong);
         (self.grid, self.faults)
     }
@@ -204,6 +202,8 @@ impl Fetch {
                 let blocks = Buffer::new(height);
                 let job = move |disk: &dyn Disk| read_column(disk, &segment, at, first, blocks);
                 (self.calls.get_or_insert_default()).start(at, &drive, Lane::Read, job);
+            } else {
+                self.faults.late.insert(at);
             }
         }
     }
@@ -230,14 +230,15 @@ impl Fetch {
         for at in positions {
             let mut blocks = Buffer::new(rows.len());
             if (self.drive(at)).read_cached(&segment.file, offset(rows.start), &mut blocks) {
-                let (len, unreadable) = (blocks.len(), 0);
+                let len = blocks.len();
                 let column = Column::verify(&segment, at, rows.start, blocks, len);
                 self.take(
                     at,
                     Ok(Answer {
                         column,
                         len,
-                        unreadable,
+                        unreadable: 0,
+                        error: None,
                     }),
                 );
                 positions -= ShardSet::single(at);
@@ -258,15 +259,25 @@ impl Fetch {
                 let failed = u64::from((rows_of(0..listed) & !answer.column.valid).count_ones());
                 if failed > 0 {
                     let wrong = failed.saturating_sub(answer.unreadable);
-                    self.faults.bad.push((at, answer.unreadable, wrong));
+                    self.faults.bad.push(BadBlocks {
+                        position: at,
+                        unreadable: answer.unreadable,
+                        wrong,
+                    });
                 }
+                self.faults
+                    .errors
+                    .extend(answer.error.map(|error| (at, error)));
                 if listed < height {
                     self.faults.short.insert(at);
                 }
                 self.faults.answered.insert(at);
                 self.grid.absorb(at, answer.column);
             }
-            Err(error) if error.kind() == io::ErrorKind::TimedOut => self.last_resort.insert(at),
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                self.faults.late.insert(at);
+                self.last_resort.insert(at);
+            }
             Err(error) if is_shortage(&error) => self.faults.excuse = Some(shortage(error)),
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                 let path = &self.drive(at).path;
@@ -276,7 +287,10 @@ impl Fetch {
                 );
                 self.faults.excuse = Some(Error::new(ErrorKind::Io, message));
             }
-            Err(_) => self.faults.short.insert(at),
+            Err(error) => {
+                self.faults.short.insert(at);
+                self.faults.errors.push((at, error));
+            }
         }
     }
 }
@@ -292,14 +306,16 @@ fn read_column(
     first: u32,
     mut blocks: Buffer,
 ) -> io::Result<Answer> {
-    let mut unreadable = 0;
+    let (mut unreadable, mut error) = (0, None);
     let len = match disk.read(&segment.file, offset(first), &mut blocks) {
         Ok(len) => len,
         Err(error) if is_about_the_file(&error) => return Err(error),
         // One unreadable sector must not cost its neighbours.
         Err(_) => {
             for (block, row) in blocks.chunks_mut(BLOCK).zip(first..) {
-                if disk.read(&segment.file, offset(row), block).ok() != Some(BLOCK) {
+                let read = disk.read(&segment.file, offset(row), block);
+                if !matches!(read, Ok(BLOCK)) {
+                    error = error.or(read.err());
                     block.fill(0);
                     unreadable += 1;
                 }
@@ -312,41 +328,6 @@ fn read_column(
         column,
         len,
         unreadable,
+        error,
     })
-}
-
-impl Faults {
-    /// Records what was met, so that it shows in the store's health and gets repaired.
-    pub fn report(&self, grid: &Grid, wanted: ShardSet, shards: &Shards, segments: &Segments) {
-        let segment = &grid.segment;
-        if self.bad.is_empty() && (self.short.is_empty() || segment.weak) {
-            return;
-        }
-        let is_expected = |at: usize| {
-            let missed = segment.missed_from(segment.shards[at]);
-            missed.is_some_and(|from| from < grid.rows.end) || grid.rows.end > segment.synced_rows
-        };
-        let bad: Vec<_> = self.bad.iter().filter(|bad| !is_expected(bad.0)).collect();
-        let mut is_news = false;
-        let changed = segments.change(segment.id, |current| {
-            for &&(at, unreadable, wrong) in &bad {
-                let (shard, id) = (segment.shards[at], segment.id);
-                if !current.record.damaged.contains(&shard) {
-                    log::warn!("shard {shard} has damaged blocks in segment {id}");
-                    shards.count(shard, |errors| {
-                        errors.read += unreadable;
-                        errors.checksum += wrong;
-                    });
-                }
-                current.add_damaged(shard);
-            }
-            if !bad.is_empty() && self.excuse.is_none() {
-                current.add_lost(grid.lost(wanted));
-            }
-            is_news = !std::mem::replace(&mut current.weak, true);
-        });
-        if changed || is_news {
-            shards.heal_bell().ring();
-        }
-    }
 }

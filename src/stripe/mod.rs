@@ -2,6 +2,7 @@
 
 mod buffer;
 mod copy;
+mod faults;
 mod fetch;
 mod grid;
 mod reader;

@@ -9,10 +9,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::buffer::read_payload;
+use super::faults::{Faults, undecodable};
 use super::fetch::{Fetch, offset};
 use super::grid::{Grid, rows_of};
 use super::{Segment, Segments, Tail};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::Result;
 use crate::format::block::{BLOCK, PAYLOAD};
 use crate::format::ids::SegmentId;
 use crate::format::segment::{Span, Stripe};
@@ -208,13 +209,7 @@ impl Reader {
 
     /// Fills the start of `out`, and returns how much of it.
     fn read_some(&self, id: SegmentId, address: u64, out: &mut [u8]) -> Result<usize> {
-        let lost = || {
-            let message = format!(
-                "data in segment {id} cannot be decoded from the disks that are present. \
-                 `lrcfs-admin status` names the files"
-            );
-            Error::new(ErrorKind::Lost, message)
-        };
+        let lost = || undecodable(id, "the store has no record of that data");
         let mut segment = self.segments.get(id).ok_or_else(lost)?;
         if address >= segment.size() {
             if let Some(len) = self.tail.read(id, address, out) {
@@ -246,8 +241,8 @@ impl Reader {
             self.recent.lock().forget((id, stripe.row));
         }
         let wanted = ShardSet::single(position);
-        let fetch = Fetch::new(&self.shards, segment, spot.rows(), wanted);
-        let (grid, excuse) = self.finish(fetch, wanted);
+        let fetch = Fetch::new(&self.shards, segment.clone(), spot.rows(), wanted);
+        let (grid, faults) = self.finish(fetch, wanted);
         match copy_out(
             &grid,
             position,
@@ -256,18 +251,18 @@ impl Reader {
             &mut out[..len],
         ) {
             true => Ok(len),
-            false => Err(excuse.unwrap_or_else(lost)),
+            false => Err(faults.into_error(&segment, &self.shards)),
         }
     }
 
-    /// Also returns [`Faults::excuse`](super::fetch::Faults::excuse).
-    fn finish(&self, fetch: Fetch, wanted: ShardSet) -> (Grid, Option<Error>) {
+    /// Waits for a fetch, records its faults, and keeps only the columns that are wanted.
+    fn finish(&self, fetch: Fetch, wanted: ShardSet) -> (Grid, Faults) {
         let (mut grid, faults) = fetch.finish();
         faults.report(&grid, wanted, &self.shards, &self.segments);
         for position in ShardSet::all(grid.columns.len()) - wanted {
             grid.columns[position] = Default::default();
         }
-        (grid, faults.excuse)
+        (grid, faults)
     }
 
     /// The whole stripe, if it is at hand or a read of `len` bytes makes it worth fetching.

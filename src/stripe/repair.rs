@@ -8,7 +8,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::fetch::{Faults, Fetch, offset};
+use super::faults::Faults;
+use super::fetch::{Fetch, offset};
 use super::grid::{Grid, Rows, rows_of, runs};
 use super::{Segment, Segments};
 use crate::disk::{Dir, Disk, FileName};

@@ -11,6 +11,7 @@ use crate::fs::{Fs, FsResult, NewNode, Node};
 use crate::fuse::convert::{attr, generation};
 use crate::fuse::greeting::Abilities;
 use crate::fuse::notice::Notice;
+use crate::fuse::operation::Operation;
 use crate::fuse::synchronous::Synchronous;
 
 impl Requests {
@@ -36,27 +37,50 @@ impl Requests {
         }
     }
 
-    pub(super) fn entry(&self, reply: ReplyEntry, work: impl FnOnce(&Fs) -> FsResult<Node>) {
-        match self.gate.run(work) {
+    pub(super) fn entry(
+        &self,
+        what: Operation,
+        reply: ReplyEntry,
+        work: impl FnOnce(&Fs) -> FsResult<Node>,
+    ) {
+        match self.gate.run(what, work) {
             Ok(node) => reply.entry(TTL, &attr(&node), generation(&node)),
             Err(errno) => reply.error(errno),
         }
     }
 
-    pub(super) fn make(&self, reply: ReplyEntry, parent: INodeNo, name: &OsStr, new: &NewNode) {
+    pub(super) fn make(
+        &self,
+        verb: &'static str,
+        reply: ReplyEntry,
+        parent: INodeNo,
+        name: &OsStr,
+        new: &NewNode,
+    ) {
         let make = |fs: &Fs| fs.create(Ino(parent.0), name.as_bytes(), new);
-        self.entry(reply, self.changing().names([(parent, name)], make));
+        let what = Operation::on_name(verb, parent, name);
+        self.entry(what, reply, self.changing().names([(parent, name)], make));
     }
 
-    pub(super) fn attr(&self, reply: ReplyAttr, work: impl FnOnce(&Fs) -> FsResult<Node>) {
-        match self.gate.run(work) {
+    pub(super) fn attr(
+        &self,
+        what: Operation,
+        reply: ReplyAttr,
+        work: impl FnOnce(&Fs) -> FsResult<Node>,
+    ) {
+        match self.gate.run(what, work) {
             Ok(node) => reply.attr(TTL, &attr(&node)),
             Err(errno) => reply.error(errno),
         }
     }
 
-    pub(super) fn empty(&self, reply: ReplyEmpty, work: impl FnOnce(&Fs) -> FsResult<()>) {
-        match self.gate.run(work) {
+    pub(super) fn empty(
+        &self,
+        what: Operation,
+        reply: ReplyEmpty,
+        work: impl FnOnce(&Fs) -> FsResult<()>,
+    ) {
+        match self.gate.run(what, work) {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
@@ -65,11 +89,12 @@ impl Requests {
     /// A caller with no `room` asks how much it needs.
     pub(super) fn sized(
         &self,
+        what: Operation,
         reply: ReplyXattr,
         room: u32,
         work: impl FnOnce(&Fs) -> FsResult<Vec<u8>>,
     ) {
-        match self.gate.run(work) {
+        match self.gate.run(what, work) {
             Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
             Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
             Ok(bytes) => reply.data(&bytes),
