@@ -18,6 +18,7 @@ use crate::maintain::{
     Background, Compact, Extract, Locate, Observer, Offline, Online, Progress, Rebuild, Replace,
     Reshape, Scrub, Status, Upgrade, Verb, text,
 };
+use crate::throttle::Throttle;
 
 /// Further long verbs are told to try again.
 const MOST_LONG_VERBS: usize = 32;
@@ -44,6 +45,7 @@ struct Shared {
     has_closed: Condvar,
     /// Each long verb holds a clone while it runs.
     long_verbs: Arc<()>,
+    log: Throttle,
 }
 
 impl Server {
@@ -81,6 +83,7 @@ impl Server {
             closed: Mutex::new(None),
             has_closed: Condvar::new(),
             long_verbs: Arc::default(),
+            log: Throttle::new("failed verbs"),
         });
         let listening = None;
         Self { shared, listening }
@@ -200,7 +203,7 @@ impl Shared {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {
                     channel.send(&Reply::<()>::Closing)
                 }
-                outcome => answer(channel, outcome),
+                outcome => self.conclude(protocol::UNMOUNT, channel, outcome),
             },
             verb => not_understood(channel, format_args!("the verb {verb:?}")),
         }
@@ -226,12 +229,22 @@ impl Shared {
             Err(error) if error.kind() == ErrorKind::Interrupted && !relay.has_begun => {
                 channel.send(&Reply::<()>::Closing)
             }
-            Err(error) if V::LONG => {
-                log::info!("{}", text::printable(&error.to_string()));
-                answer::<()>(channel, Err(error))
-            }
-            outcome => answer(channel, outcome),
+            outcome => self.conclude(V::NAME, channel, outcome),
         }
+    }
+
+    /// Answers with the outcome of a verb, and logs it if it is an error.
+    fn conclude<T: Serialize>(
+        &self,
+        verb: &str,
+        channel: &Channel,
+        outcome: Result<T>,
+    ) -> io::Result<()> {
+        if let Err(error) = &outcome {
+            let line = text::printable(&format!("{verb} failed: {error}"));
+            self.log.warn(&line, format_args!("{line}"));
+        }
+        answer(channel, outcome)
     }
 
     fn unmount(&self) -> Result<()> {
