@@ -43,4 +43,5 @@ mod stress;
 mod syncfs;
 mod terminal;
 mod too_many_lost;
+mod troubleshooting;
 mod unmount;
