@@ -122,7 +122,7 @@ impl Bundles {
     }
 }
 
-/// Bundles of about equal size, each with its last key.
+/// Encodes `entries` as bundles of about equal size, and returns each with its last key.
 fn cut<'a>(entries: &[Entry<'a>]) -> Vec<(&'a [u8], Vec<u8>)> {
     let total: usize = entries.iter().map(|(k, v)| k.len() + v.len() + 2).sum();
     let share = total.div_ceil(total.div_ceil(BUNDLE_BYTES).max(1));
@@ -134,6 +134,7 @@ fn cut<'a>(entries: &[Entry<'a>]) -> Vec<(&'a [u8], Vec<u8>)> {
             bundles.push((entry.0, std::mem::take(&mut bundle)));
         }
     }
+    assert!(bundle.is_empty(), "every entry is in a bundle");
     bundles
 }
 

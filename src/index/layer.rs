@@ -55,7 +55,17 @@ impl Layer {
         }
     }
 
-    /// Leaves the key to the layers below.
+    /// Callers take `bytes == 0` to mean that there is nothing to commit or to settle.
+    pub fn assert_counted(&self) {
+        assert_eq!(self.bytes == 0, self.changes.is_empty());
+        let footprints = self
+            .changes
+            .iter()
+            .map(|(key, value)| footprint(key, value));
+        debug_assert_eq!(self.bytes, footprints.sum::<usize>());
+    }
+
+    /// Drops the change to a key, so that the layers below answer for it again.
     pub fn forget(&mut self, key: &[u8]) {
         if let Some(before) = Arc::make_mut(&mut self.changes).remove(key) {
             self.bytes -= footprint(key, &before);

@@ -42,7 +42,7 @@ const LOAD_STEP: usize = 16 << 20;
 /// The lowest layer.
 enum Base {
     Sled(Database),
-    /// Holds no deletions.
+    /// Used where no disk can hold sled. Every value is `Some`, since there is nothing below to hide.
     Memory(Changes),
     Closed,
 }
@@ -184,6 +184,7 @@ impl Index {
     pub fn freeze(&mut self) -> Arc<Changes> {
         self.keep();
         let taken = mem::take(&mut self.pending);
+        taken.assert_counted();
         let changes = Arc::clone(&taken.changes);
         if self.frozen.changes.is_empty() {
             self.frozen = taken;
@@ -194,7 +195,8 @@ impl Index {
         changes
     }
 
-    /// Adds changes that a commit has already taken. A pending change to a key would hide them.
+    /// Adds changes that a commit wrote without their having been pending. They go in the frozen
+    /// layer, so a pending change to the same key hides them.
     pub fn note(&mut self, changes: Changes) {
         self.frozen.extend(changes);
     }
@@ -254,6 +256,7 @@ impl Index {
             return Ok(());
         }
         self.settle_in_place()?;
+        assert_eq!(self.backlog_bytes(), 0, "a sealed index holds every change");
         match mem::replace(&mut self.base, Base::Closed) {
             Base::Sled(database) => database.seal(stamp),
             _ => Ok(()),
@@ -262,6 +265,11 @@ impl Index {
 
     /// The batch that is settling, made from the frozen layer if there is none.
     fn begin_batch(&mut self) -> Arc<Batch> {
+        assert!(
+            matches!(self.base, Base::Sled(_)),
+            "only sled takes batches"
+        );
+        self.frozen.assert_counted();
         let frozen = &mut self.frozen;
         let begin = || Arc::new(Batch::new(mem::take(frozen)));
         Arc::clone(self.settling.get_or_insert_with(begin))
@@ -301,6 +309,7 @@ impl Index {
     /// The layers that are in memory, newest first.
     fn layers(&self) -> [&Changes; 3] {
         static NONE: Changes = Changes::new();
+        debug_assert!(self.settling.is_none() || matches!(self.base, Base::Sled(_)));
         let third = match (&self.base, &self.settling) {
             (Base::Memory(map), _) => map,
             (_, Some(batch)) => &*batch.layer.changes,

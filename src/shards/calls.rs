@@ -18,7 +18,9 @@ type Answer<T> = (usize, io::Result<T>);
 pub(crate) struct Calls<Tag, T> {
     sender: Sender<Answer<T>>,
     answers: Receiver<Answer<T>>,
+    /// In the order in which they were started. `None` once a job's end has been handed out.
     jobs: Vec<Option<(Tag, Arc<Drive>, Lane)>>,
+    /// How many of `jobs` are `Some`.
     waiting: usize,
 }
 
@@ -95,6 +97,7 @@ impl<Tag, T: Send + 'static> Calls<Tag, T> {
         };
         let (tag, ..) = self.jobs[index].take()?;
         self.waiting -= 1;
+        debug_assert_eq!(self.waiting, self.jobs.iter().flatten().count());
         Some((tag, result))
     }
 
@@ -102,8 +105,9 @@ impl<Tag, T: Send + 'static> Calls<Tag, T> {
         std::iter::from_fn(move || self.next(patience))
     }
 
-    /// For those who must answer even while all disks pause, and who hold nothing against a disk
-    /// that does not. A job ends with `TimedOut` once one call has held its lane for `patience`.
+    /// As [`finish`](Self::finish), but by the wall clock: a job ends with `TimedOut` once one call
+    /// has held its lane for `patience`, even if all disks pause together. So the caller must not
+    /// take a disk out of service for it.
     pub fn finish_promptly(
         mut self,
         patience: Duration,

@@ -50,7 +50,7 @@ pub(crate) enum Threading {
 
 const READERS: usize = 3;
 
-/// While one call has taken this long, the disk is left to its own threads.
+/// While some call has been running this long, only the disk's own threads may read from it.
 const SUSPECT: Duration = Duration::from_millis(500);
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -58,9 +58,9 @@ type Job = Box<dyn FnOnce() + Send>;
 /// When a worker began its job.
 #[derive(Default)]
 struct Began {
-    /// In `millis`, or 0 if it has none.
+    /// By [`millis`]. 0 while the worker has no job.
     real: AtomicU64,
-    /// On the clock of the [`Peers`].
+    /// By the clock of the [`Peers`], which leaves out the time in which all disks were slow.
     compared: AtomicU64,
 }
 
@@ -83,6 +83,7 @@ pub(crate) struct Drive {
     offline: AtomicBool,
 }
 
+/// Milliseconds since the first call, counted from 1.
 pub(super) fn millis() -> u64 {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
     START.elapsed().as_millis() as u64 + 1
@@ -132,7 +133,7 @@ impl Drive {
         self.offline.store(offline, Ordering::SeqCst);
     }
 
-    /// The disk that it was made with. No call may be made on that.
+    /// The disk that it was made with, to hand to another drive. Calling it directly could hang.
     pub fn disk(&self) -> Arc<dyn Disk> {
         self.disk.inner()
     }
@@ -180,6 +181,11 @@ impl Drive {
             return done(Err(io::ErrorKind::NotFound.into()));
         }
         let (disk, unfinished) = (self.disk.clone(), self.unfinished.clone());
+        debug_assert_eq!(
+            Lane::ALL[lane as usize],
+            lane,
+            "queues are in the lanes' order"
+        );
         unfinished.fetch_add(1, Ordering::SeqCst);
         let run = move || {
             let result = catch_unwind(AssertUnwindSafe(|| match lane {
@@ -202,7 +208,7 @@ impl Drive {
         Duration::from_millis(oldest.map_or(0, |at| millis().saturating_sub(at)))
     }
 
-    /// The same, without the time that it shared with the other disks.
+    /// As [`stalled`](Self::stalled), without the time in which the other disks were slow too.
     pub fn lateness(&self, lane: Lane) -> Duration {
         let oldest = self.running(lane).map(|(_, compared)| compared).min();
         Duration::from_millis(oldest.map_or(0, |at| self.peers.now().saturating_sub(at)))

@@ -15,7 +15,8 @@ use crate::disk::{Dir, DirEntry, Disk, FileName, Space, is_shortage, lacks_descr
 use crate::format::ids::Home;
 use crate::lock::{Mutex, rank};
 
-/// A shortage is waited out for this many rests, which together are too short to make a disk late.
+/// How often a call is tried again during a shortage, with a [`REST`] between. The rests add up to
+/// far less than the lateness that takes a disk out of service.
 const TRIES: u32 = 100;
 const REST: Duration = Duration::from_millis(20);
 
@@ -36,6 +37,7 @@ struct Loan<'a>(&'a Handle);
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
         let mut borrowers = self.0.borrowers.lock();
+        debug_assert!(*borrowers > 0, "each loan was counted");
         *borrowers -= 1;
         if *borrowers == 0 && !self.0.is_attached() {
             self.0.disk.detach();

@@ -7,7 +7,7 @@ use crate::format::ids::{Position, Shard, StoreId};
 use crate::format::names::PieceName;
 use crate::format::roster::{Member, Roster};
 
-/// What one folder says for itself.
+/// What is known about one folder.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Claim<'a> {
     pub path: &'a Path,
@@ -16,9 +16,9 @@ pub(crate) struct Claim<'a> {
     pub head: Option<Position>,
     /// It is in service, and stays the member whatever other copy appears.
     pub serves: bool,
-    /// The shard that has been read from it, which it keeps for as long as it says nothing else.
+    /// The shard that has been read from it. It stays that shard's folder while it does not answer.
     pub held: Option<Shard>,
-    /// Its history is not the store's.
+    /// It comes from a copy of the store that was written separately.
     pub diverged: bool,
 }
 
@@ -112,6 +112,13 @@ pub(crate) fn identify_members(
             places[index] = places[index].or_else(|| (0..claims.len()).find(free));
         }
     }
+
+    let is_unshared = |place: &Option<usize>| places.iter().filter(|it| *it == place).count() == 1;
+    let mut guessed = (places.iter().zip(&labelled)).filter(|(place, label)| place != label);
+    debug_assert!(
+        guessed.all(|(place, _)| is_unshared(place)),
+        "an absent member never takes another's folder"
+    );
 
     (roster.members.iter().zip(places).zip(&labelled))
         .map(|((member, place), labelled)| {

@@ -119,9 +119,13 @@ impl Shards {
         self.peers.compare(self.readers().values());
     }
 
-    /// A time in service for a disk that is being brought up to date. [`admit`](Self::admit) puts it in
-    /// service.
+    /// Lets a disk be written while it is brought up to date. It counts as in service only after
+    /// [`admit`](Self::admit).
     pub fn candidate(&self, label: Label, drive: Arc<Drive>, state: State) -> Arc<Service> {
+        assert_eq!(
+            label.store, self.store,
+            "another store's disk is never written"
+        );
         Arc::new(Service {
             label,
             drive,
@@ -134,6 +138,10 @@ impl Shards {
     /// A shard has one disk in service at most: a successor ends the service of the old disk,
     /// unless it has itself failed on the way.
     pub fn admit(&self, service: &Arc<Service>) {
+        assert!(
+            Arc::ptr_eq(&service.events, &self.events),
+            "a disk is admitted to the store that made it a candidate"
+        );
         let shard = service.shard();
         if let Some(old) = self.service(shard).filter(|old| !Arc::ptr_eq(old, service)) {
             if !service.is_live() {
@@ -226,8 +234,8 @@ impl Shards {
         (calls.finish_promptly(super::LOOK_PATIENCE)).all(|(_, answer)| answer.is_ok())
     }
 
-    /// The disks in service that are paused, if a commit cannot do without them. It waits as long
-    /// as drives take to spin up.
+    /// The disks in service that do not answer, or none if a commit can do without them. This
+    /// waits as long as a drive takes to spin up.
     pub fn paused(&self) -> Vec<Shard> {
         let (pool, mut silent) = (self.pool(), self.serving());
         let (mut calls, mut answered) = (Calls::default(), Vec::new());

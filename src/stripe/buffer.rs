@@ -20,7 +20,7 @@ enum Memory {
 impl Buffer {
     pub fn new(blocks: usize) -> Self {
         let len = blocks * BLOCK;
-        // Less than a full cell costs less to make than to keep.
+        // A buffer smaller than a full cell is cheap to allocate, so it gets no slab.
         if blocks >= FULL_HEIGHT as usize
             && let Some(part) = Part::new(len)
         {

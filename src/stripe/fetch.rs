@@ -24,7 +24,7 @@ const LAST_PATIENCE: Duration = Duration::from_secs(30);
 /// What one disk gave.
 struct Answer {
     column: Column,
-    /// The bytes that the piece has of those asked for.
+    /// How many bytes were read. Fewer than were asked for, if the piece is cut short.
     len: usize,
     /// How many blocks the disk could not read, and its error for the first of them.
     unreadable: u64,
@@ -49,6 +49,10 @@ pub(super) struct Fetch {
 
 impl Fetch {
     pub fn new(shards: &Shards, segment: Arc<Segment>, rows: Range<u32>, wanted: ShardSet) -> Self {
+        assert!(
+            (wanted - ShardSet::all(segment.shards.len())).is_empty(),
+            "only the segment's positions are wanted"
+        );
         let drives: Vec<_> = segment.shards.iter().map(|&s| shards.reader(s)).collect();
         let present: ShardSet = (0..drives.len())
             .filter(|&at| drives[at].is_some())
@@ -191,6 +195,7 @@ impl Fetch {
 
     /// With `try_cache`, a small read is made on this thread if that takes no sleep.
     fn read(&mut self, mut positions: ShardSet, try_cache: bool) {
+        debug_assert!((positions & self.faults.absent).is_empty());
         self.unread -= positions;
         let (first, height) = (self.grid.rows.start, self.grid.rows.len());
         if try_cache && height * BLOCK < DIRECT_FROM {
@@ -208,7 +213,8 @@ impl Fetch {
         }
     }
 
-    /// Takes what the kernel has cached, or quick disks bring there. Returns the other positions.
+    /// Takes the blocks that are in the kernel's cache, and briefly polls it for those of quick
+    /// disks. Returns the positions that are still to be read.
     fn poll(&mut self, positions: ShardSet) -> ShardSet {
         let absent = self.take_cached(positions);
         let is_quick = |&at: &usize| self.drive(at).is_worth_polling();

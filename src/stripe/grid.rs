@@ -11,10 +11,11 @@ use crate::lrc::{RepairPlan, ShardSet};
 /// How many sets of parity blocks are left out in turn to find the wrong ones of a row.
 const SUSPECT_SETS: usize = 512;
 
-/// Rows of a grid, as bits.
+/// A set of a grid's rows. Bit 0 is its first row.
 pub(super) type Rows = u64;
 
 pub(super) fn rows_of(range: Range<usize>) -> Rows {
+    debug_assert!(range.end <= Rows::BITS as usize);
     match range.len() {
         0 => 0,
         len => (Rows::MAX >> (64 - len)) << range.start,
@@ -37,7 +38,7 @@ pub(super) struct Column {
     pub blocks: Option<Buffer>,
     /// The rows that are verified, whether read or decoded.
     pub valid: Rows,
-    /// The rows that are right on the disk.
+    /// The rows that are right on the disk, and so need no repair. All of them are valid.
     pub sound: Rows,
 }
 
@@ -60,7 +61,9 @@ impl Column {
         }
     }
 
+    /// The blocks of `rows`, which must be valid: no other bytes are decoded from, written or read.
     pub fn bytes(&self, rows: Range<usize>) -> &[u8] {
+        debug_assert_eq!(rows_of(rows.clone()) & !self.valid, 0, "unverified rows");
         let blocks = self.blocks.as_ref().expect("valid rows have blocks");
         &blocks[rows.start * BLOCK..rows.end * BLOCK]
     }
@@ -78,6 +81,10 @@ pub(super) struct Grid {
 
 impl Grid {
     pub fn new(segment: Arc<Segment>, rows: Range<u32>) -> Self {
+        assert!(
+            rows.len() <= Rows::BITS as usize,
+            "a grid has a bit for each row"
+        );
         let columns = segment.shards.iter().map(|_| Column::default()).collect();
         Self {
             segment,
@@ -97,6 +104,8 @@ impl Grid {
 
     /// Takes in what was read, keeping the rows that are valid already.
     pub fn absorb(&mut self, position: usize, mut read: Column) {
+        assert_eq!(read.valid & !self.all_rows(), 0, "a column fits its grid");
+        assert_eq!(read.sound & !read.valid, 0, "sound rows are valid");
         let old = std::mem::take(&mut self.columns[position]);
         if let Some(blocks) = &mut read.blocks {
             for run in runs(old.valid) {
@@ -146,7 +155,7 @@ impl Grid {
         }
     }
 
-    /// As [`decode`](Self::decode), and also where some parity is wrong.
+    /// As [`decode`](Self::decode), but also gets past parity that is wrong and passes its checksum.
     pub fn decode_all(&mut self, wanted: ShardSet) {
         self.decode(wanted);
         self.decode_past_wrong_parity(wanted);
@@ -172,8 +181,9 @@ impl Grid {
         }
     }
 
-    /// Says whether every row verified. Parity has no checksum of its own to be held to, so it is
-    /// trusted only in a row whose decoded data passed.
+    /// Decodes `rows` by `plan`, and says whether all of them verified. A decoded data block is
+    /// checked against its decoded checksum. Decoded parity cannot be checked, so it counts as
+    /// valid unless data that was decoded with it fails.
     fn apply(&mut self, plan: &RepairPlan, rows: Range<usize>) -> bool {
         let height = self.rows.len();
         let mut outputs: Vec<Buffer> = (plan.wanted().iter())

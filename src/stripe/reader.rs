@@ -38,7 +38,7 @@ struct Cached {
     fetch: Mutex<Option<Fetch>, rank::Fetch>,
     grid: OnceLock<Grid>,
     bytes: usize,
-    /// The payload that has been read from it.
+    /// How many bytes of payload have been read from it.
     served: AtomicUsize,
     /// It was started ahead of a reader.
     foreseen: bool,
@@ -48,6 +48,7 @@ struct Cached {
 struct Recent {
     /// The most recently used last.
     stripes: VecDeque<(Key, Arc<Cached>)>,
+    /// What the reads of each stripe that is not cached have cost, the most recently read first.
     costs: VecDeque<(Key, usize)>,
 }
 
@@ -123,6 +124,7 @@ pub(crate) struct Reader {
     segments: Arc<Segments>,
     tail: Arc<Tail>,
     recent: Mutex<Recent, rank::Recent>,
+    /// The segments short of protection that have been read, for `heal=read`.
     weak_read: Mutex<BTreeSet<SegmentId>>,
 }
 
@@ -143,6 +145,7 @@ impl Reader {
             let len = self.read_some(id, address, out);
             self.note_if_weak(id);
             let len = len?;
+            assert!(len > 0, "each step of a read makes progress");
             (address, out) = (address + len as u64, &mut out[len..]);
         }
         Ok(())
@@ -168,7 +171,7 @@ impl Reader {
     }
 
     /// The parts of `range` that cannot be decoded now. Nothing is recorded, cached or counted.
-    /// What is still to be read when `is_out_of_time` says so is taken to be among them.
+    /// Once `is_out_of_time` is true, the rest of the range is returned without being read.
     pub fn undecodable(
         &self,
         segment: &Arc<Segment>,
@@ -234,7 +237,13 @@ impl Reader {
                 let fetch = fetch.unwrap_or_else(|| self.fetch_whole(&segment, stripe));
                 self.finish(fetch, data_positions(&segment)).0
             });
-            if copy_out(grid, position, rows.clone(), start, &mut out[..len]) {
+            if copy_out(
+                grid,
+                position,
+                rows.clone(),
+                start % PAYLOAD,
+                &mut out[..len],
+            ) {
                 return Ok(len);
             }
             // The disks that it lacked may be back by now.
@@ -311,7 +320,7 @@ impl Reader {
         }
     }
 
-    /// Returns the stripe's bytes.
+    /// Starts to fetch a stripe ahead of its reader, and returns the memory that it takes.
     fn foresee(&self, segment: &Arc<Segment>, stripe: Stripe) -> usize {
         let (key, mut recent) = ((segment.id, stripe.row), self.recent.lock());
         if let Some(cached) = recent.get(key) {
@@ -342,7 +351,7 @@ fn data_positions(segment: &Segment) -> ShardSet {
     segment.code().data_positions().iter().copied().collect()
 }
 
-/// Copies payload from `start` on, if all of `rows` are valid.
+/// Copies the payload of `rows`, from `start` in the first of them, if all of them are valid.
 fn copy_out(
     grid: &Grid,
     position: usize,
@@ -350,10 +359,10 @@ fn copy_out(
     start: usize,
     out: &mut [u8],
 ) -> bool {
-    let (column, needed) = (&grid.columns[position], rows_of(rows));
+    let (column, needed) = (&grid.columns[position], rows_of(rows.clone()));
     let is_valid = column.valid & needed == needed;
     if is_valid {
-        read_payload(column.bytes(0..grid.rows.len()), start, out);
+        read_payload(column.bytes(rows), start, out);
     }
     is_valid
 }

@@ -23,7 +23,7 @@ use crate::shards::{Lane, Service, Shards, Writes, unfinished};
 /// How many windows of rows are being read, and how many written, at once.
 const DEPTH: usize = 4;
 
-/// Is told of the bytes read, may wait, and stops the work with an error.
+/// Called with the bytes that were just read. It may sleep to slow the work, or fail to stop it.
 pub(crate) type Pace<'a> = &'a mut dyn FnMut(u64) -> Result<()>;
 
 /// What a scrub or a repair found and did, in bytes for each shard.
@@ -59,9 +59,9 @@ impl Tally {
 /// A piece that a pass looks after.
 pub(crate) struct Target {
     pub position: usize,
-    /// Without one, the piece is only verified.
+    /// The disk to repair it on. Without one, the piece is only verified.
     pub service: Option<Arc<Service>>,
-    /// The first row that is written whatever the disk has there.
+    /// Every row from this one on is rewritten, whatever the disk has there.
     pub lacks_from: u32,
     pub is_missing: bool,
 }
@@ -279,6 +279,10 @@ impl<'a> Repair<'a> {
             let Some(service) = piece.target.writable(&self.full) else {
                 continue;
             };
+            assert!(
+                piece.written_bytes <= piece.bad_bytes,
+                "only bad rows are rewritten"
+            );
             let (written, file) = (piece.file.clone(), self.segment.file.clone());
             let (len, has_gaps) = (
                 self.segment.piece_bytes(),

@@ -21,7 +21,7 @@ const MAX_LOST_RANGES: usize = 4096;
 #[derive(Clone, Debug)]
 pub(crate) struct Segment {
     pub id: SegmentId,
-    /// With every stripe that has been finished, synced or not.
+    /// It lists every finished stripe, also those that are not synced yet.
     pub record: SegmentRecord,
     /// The rows that are durable on disks that decode them.
     pub synced_rows: u32,
@@ -29,7 +29,7 @@ pub(crate) struct Segment {
     /// By position.
     pub shards: Vec<Shard>,
     pub file: FileName,
-    /// It was short of a piece when last looked at.
+    /// Whether some piece was missing, short or damaged when it was last looked at.
     pub weak: bool,
     salt: Salt,
 }
@@ -43,7 +43,7 @@ pub(crate) struct Exposure {
     pub short: Vec<(Shard, u32)>,
     /// The addresses that too few pieces are left of.
     pub lost: Vec<Range<u64>>,
-    /// Those that rot once made undecodable, and that only a read can tell about now.
+    /// The addresses that damaged blocks once made undecodable. Only a read shows if they still are.
     pub suspect: Vec<Range<u64>>,
 }
 
@@ -114,7 +114,7 @@ impl Segment {
             .collect()
     }
 
-    /// `piece_bytes` gives the length of a shard's piece, or 0.
+    /// How well it is protected. `piece_bytes` gives the length of a shard's piece, or 0 for none.
     pub fn exposure(&self, piece_bytes: impl Fn(Shard) -> u64) -> Exposure {
         let (code, rows) = (self.code(), self.synced_rows);
         let holds = |&shard: &Shard| {
@@ -194,7 +194,7 @@ struct Table {
     changed: BTreeSet<SegmentId>,
     /// Those that were freed, whose pieces must stay until that is committed.
     leaving: BTreeMap<SegmentId, Arc<Segment>>,
-    /// Those whose pieces must stay because they are being repaired, once for each pass.
+    /// Those whose pieces must stay because they are being repaired. Each [`Pin`] has an entry.
     pinned: Vec<SegmentId>,
 }
 
@@ -241,6 +241,14 @@ impl Segments {
         };
         let mut segment = Segment::clone(slot);
         change(&mut segment);
+        assert!(
+            segment.synced_rows >= slot.synced_rows,
+            "rows that are durable stay so"
+        );
+        debug_assert!(
+            segment.synced_rows <= segment.record.stripes.rows(),
+            "only finished stripes are synced"
+        );
         let changed = segment.record != slot.record || segment.synced_rows != slot.synced_rows;
         table.changed.extend(changed.then_some(id));
         *slot = Arc::new(segment);
@@ -258,6 +266,11 @@ impl Segments {
             let segment = table.segments.get(&id)?;
             let mut record = segment.record.clone();
             record.stripes = record.stripes.first_rows(segment.synced_rows);
+            assert_eq!(
+                record.stripes.rows(),
+                segment.synced_rows,
+                "a sync ends where a stripe does"
+            );
             Some((id, record))
         };
         let changed = std::mem::take(&mut table.changed);
@@ -278,7 +291,8 @@ impl Segments {
         !self.0.read().leaving.is_empty()
     }
 
-    /// The segments freed so far, now that this is committed.
+    /// Takes the freed segments that are not pinned. Their pieces may be removed once a commit has
+    /// recorded that they were freed.
     pub fn take_leaving(&self) -> Vec<Arc<Segment>> {
         let Table {
             leaving, pinned, ..

@@ -28,7 +28,8 @@ impl<B> Held<B> {
 pub(super) struct Stripes {
     /// The stripe that is being filled.
     pub open: Option<Held<Buffer>>,
-    /// Finished stripes, for as long as anything holds them. Something does until they are written.
+    /// The finished stripes. The writer, a disk's job or a commit keeps each alive until it has
+    /// been written.
     pub finished: Vec<Held<Weak<Buffer>>>,
 }
 

@@ -33,15 +33,20 @@ struct Growing {
     segment: Arc<Segment>,
     /// By position: the disks that were in service when it was opened.
     services: Vec<Option<Arc<Service>>>,
-    /// The rows that are finished, that have room, that a commit has taken, and that it may have.
+    /// How many rows the finished stripes take.
     rows: u32,
+    /// How many rows have room allocated on every live disk. Never fewer than `rows`.
     granted: u32,
+    /// How many rows a commit has begun to sync. Never more than `rows`.
     cut: u32,
+    /// The segment is closed once another full stripe would take it past this many rows.
     limit: u32,
+    /// Whether its file has been created on the disks.
     has_pieces: bool,
 }
 
 impl Growing {
+    /// The disks that have stayed in service since it was opened, each with its position.
     fn live(&self) -> impl Iterator<Item = (usize, &Arc<Service>)> {
         let services = self.services.iter().enumerate();
         services.filter_map(|(at, service)| Some((at, service.as_ref().filter(|t| t.is_live())?)))
@@ -60,18 +65,20 @@ pub(crate) struct SegmentWriter {
     next_serial: u32,
     open: Option<Growing>,
     closed: Vec<Growing>,
+    /// The stripes whose writes have been started and not waited for, oldest first.
     flying: VecDeque<(Arc<Buffer>, Writes)>,
-    /// Stripes that too few disks took. No more is accepted until disks return.
+    /// Stripes that too few disks took. They stay readable in memory until the next cut.
     unwritten: Vec<Arc<Buffer>>,
-    /// How much of the open stripe is in the journal, and the keys under which anything is.
+    /// How many bytes of the open stripe have been given to the journal.
     staged: usize,
+    /// The journal's keys for such bytes, of this stripe and earlier ones. The next cut drops them.
     staged_keys: Vec<StagedKey>,
 }
 
 /// The data that one commit covers, on its way to being durable.
 #[derive(Default)]
 pub(crate) struct Cut {
-    /// Bytes for the journal, and keys whose bytes it no longer needs.
+    /// Data that the journal is to hold. `None` drops a key whose data is now in a stripe.
     pub staged: Vec<(StagedKey, Option<Vec<u8>>)>,
     /// Segments that will grow no more.
     pub closed: Vec<SegmentId>,
@@ -109,7 +116,8 @@ impl SegmentWriter {
         (self.open.iter().chain(&self.closed)).any(|growing| growing.segment.id == id)
     }
 
-    /// Gives `data` a place. A new segment may have up to `limit` rows.
+    /// Takes `data` into the open segment, and returns where it lies. A new segment may have up to
+    /// `limit` rows.
     pub fn append(&mut self, mut data: &[u8], limit: u32) -> Result<Vec<Span>> {
         let mut spans: Vec<Span> = Vec::new();
         while !data.is_empty() {
@@ -149,6 +157,12 @@ impl SegmentWriter {
             len: 0,
             blocks: Buffer::new(n * FULL_HEIGHT as usize),
         });
+        assert_eq!(
+            (held.segment, held.start),
+            (segment, start),
+            "the open stripe follows the finished ones"
+        );
+        assert!(len > 0, "a stripe is finished as soon as it is full");
         write_payload(&mut held.blocks, filled, &data[..len]);
         held.len += len;
         drop(stripes);
@@ -205,6 +219,12 @@ impl SegmentWriter {
         };
         let code = open.segment.code();
         let height = held.len.div_ceil(code.k() * PAYLOAD);
+        assert!((1..=FULL_HEIGHT as usize).contains(&height));
+        assert!(
+            open.rows + height as u32 <= open.granted,
+            "room is allocated before data is accepted"
+        );
+        assert_eq!(held.start, row_address(open.rows, code.k()));
         let padding = height * code.k() * PAYLOAD - held.len;
         zero_payload(&mut held.blocks, held.len, padding);
         encode(&open.segment, open.rows, height, &mut held.blocks);
@@ -266,6 +286,10 @@ impl SegmentWriter {
     /// Ends the open segment. The next commit syncs it.
     pub fn close(&mut self) {
         self.release_room();
+        assert!(
+            self.tail.stripes.read().open.is_none(),
+            "a closed segment has no open stripe"
+        );
         self.closed.extend(self.open.take());
     }
 
@@ -294,7 +318,8 @@ impl SegmentWriter {
         }
     }
 
-    /// A cut that needs no disk but the journal's, if what is new is little enough.
+    /// A cut that puts the new bytes in the journal and writes no stripe. `None` if they are too
+    /// many, or if some stripe still has to be synced.
     pub fn stage(&mut self) -> Option<Cut> {
         let unsynced = self.open.as_ref().is_some_and(|open| open.cut < open.rows);
         if unsynced || !self.closed.is_empty() {
@@ -302,6 +327,8 @@ impl SegmentWriter {
         }
         let mut cut = Cut::default();
         let stripes = self.tail.stripes.read();
+        let filled = stripes.open.as_ref().map_or(0, |held| held.len);
+        assert!(self.staged <= filled, "only the open stripe is staged");
         if let Some(held) = stripes.open.as_ref().filter(|held| held.len > self.staged) {
             if held.len - self.staged > MAX_STAGED {
                 return None;
@@ -330,6 +357,7 @@ impl SegmentWriter {
                 .collect(),
         };
         for growing in self.closed.iter_mut().chain(&mut self.open) {
+            assert!(growing.cut <= growing.rows && growing.rows <= growing.granted);
             if growing.cut == growing.rows {
                 continue;
             }
@@ -358,6 +386,7 @@ impl Cut {
     pub fn wait(&mut self, segments: &Segments) -> Vec<SegmentId> {
         let mut stranded = Vec::new();
         for (growing, writes) in self.syncs.drain(..) {
+            assert!(growing.cut < growing.rows, "only new rows are synced");
             let done = writes.wait().done;
             let shards = &growing.segment.shards;
             let is_done = |shard| done.iter().any(|service| service.shard() == shard);
@@ -408,6 +437,11 @@ fn grant(open: &mut Growing, rows: u32) -> Result<()> {
 fn encode(segment: &Segment, first: u32, height: usize, blocks: &mut [u8]) {
     let code = segment.code();
     let mut cells: Vec<&mut [u8]> = blocks.chunks_mut(height * BLOCK).take(code.n()).collect();
+    assert_eq!(
+        cells.len(),
+        code.n(),
+        "the buffer has a cell for each shard"
+    );
     let (data, parity) = cells.split_at_mut(code.k());
     for at in 0..height {
         let (row, span) = (first + at as u32, at * BLOCK..(at + 1) * BLOCK);
