@@ -93,7 +93,13 @@ impl Commits {
 
     /// Ends the open segment. The next commit syncs it.
     pub fn end_segment(&self) {
-        self.writer.lock().close();
+        self.change_writer(SegmentWriter::close);
+    }
+
+    /// A panic in `change` may lose the open stripe, so no later commit may point into it.
+    fn change_writer(&self, change: fn(&mut SegmentWriter)) {
+        let (mut writer, _tripwire) = (self.writer.lock(), self.permit.tripwire());
+        change(&mut writer);
     }
 
     /// Whether room is allocated on the disks that holds nothing yet.
@@ -146,7 +152,7 @@ impl Commits {
 
     /// Ends the open segment and commits it, so that its pieces change no more.
     pub fn close_segment(&self) -> Result<()> {
-        self.writer.lock().close();
+        self.end_segment();
         self.commit_fully()
     }
 
@@ -166,7 +172,7 @@ impl Commits {
 
     /// Gives back the room that was allocated ahead, and that of the segments that are empty.
     pub fn give_back_allocated(&self) -> Result<()> {
-        self.writer.lock().release_room();
+        self.change_writer(SegmentWriter::release_room);
         self.commit_fully()
     }
 
@@ -305,7 +311,7 @@ impl Commits {
     /// those disks now that they are back.
     fn rescue(&self, uncommitted: &mut Uncommitted) -> Result<()> {
         while let Some(&id) = uncommitted.stranded.first() {
-            self.writer.lock().close();
+            self.end_segment();
             let synced = self.segments.get(id).map_or(0, |segment| segment.size());
             match self.evacuate(id, synced, &mut |_| Ok(())) {
                 Ok(()) => drop(uncommitted.stranded.pop_first()),

@@ -172,6 +172,19 @@ fn a_panic_in_a_catch_up_stops_all_writing_and_keeps_the_last_commit() {
 }
 
 #[test]
+#[cfg(debug_assertions)]
+fn a_failed_assertion_in_the_writer_stops_all_writing_and_keeps_the_last_commit() {
+    leaves(1, |_, volume| {
+        write(volume, 2).unwrap();
+        let mut open = Arc::unwrap_or_clone(volume.segments.all().pop().unwrap());
+        open.synced_rows = 1 << 20;
+        volume.segments.insert(open, false);
+        assert_panics(|| volume.commits.close_segment());
+        assert!(volume.commit().is_err() && write(volume, 3).is_err());
+    });
+}
+
+#[test]
 fn a_panic_in_a_scrub_leaves_its_segment_free_for_the_next() {
     leaves(2, |_, volume| {
         let (segment, how) = (
