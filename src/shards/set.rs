@@ -200,6 +200,10 @@ impl Shards {
         &self.events.watch_bell
     }
 
+    pub fn service_log(&self) -> &Throttle {
+        &self.events.service_log
+    }
+
     pub fn damage_log(&self) -> &Throttle {
         &self.events.damage_log
     }

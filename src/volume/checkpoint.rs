@@ -12,6 +12,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::journal::{Files, Journal};
 use crate::lock::Mutex;
 use crate::pool::{LEAST_FOLDED, Need};
+use crate::throttle::Throttle;
 
 /// The journal is read into memory whole, so it is never left to grow past this.
 const MAX_JOURNAL: u64 = 128 << 20;
@@ -29,11 +30,13 @@ pub(crate) struct Checkpoints {
     commits: Arc<Commits>,
     /// When the last checkpoint failed, and how large the metadata then was.
     failed: Mutex<Option<(Duration, u64)>>,
+    log: Throttle,
 }
 
 impl Checkpoints {
     pub(super) fn new(base: &Base, meter: &Arc<Meter>, commits: &Arc<Commits>) -> Self {
         Self {
+            log: Throttle::new("checkpoints"),
             env: base.env.clone(),
             journal: base.journal.clone(),
             permit: base.permit.clone(),
@@ -124,7 +127,8 @@ impl Checkpoints {
         let now = (self.env.elapsed(), self.journal.bytes());
         *self.failed.lock() = failure.as_ref().map(|_| now);
         if let Some(error) = failure {
-            log::warn!("cannot write a checkpoint: {error}");
+            let line = format_args!("cannot write a checkpoint: {error}");
+            self.log.warn(error.to_string(), line);
         }
         self.meter.measure();
     }

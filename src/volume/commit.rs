@@ -27,6 +27,7 @@ use crate::lock::{Mutex, rank};
 use crate::pool::Need;
 use crate::shards::{Calls, Lane, Shards, WRITE_PATIENCE, Writes};
 use crate::stripe::{Cut, Reader, Segment, SegmentWriter, Segments, Tail};
+use crate::throttle::Throttle;
 
 /// Changes in memory are committed early at this size, and settled into the index at this size.
 const COMMIT_AT: usize = 16 << 20;
@@ -64,11 +65,13 @@ pub(crate) struct Commits {
     /// Held for the whole of a commit.
     uncommitted: Mutex<Uncommitted, rank::Commit>,
     writer: Mutex<SegmentWriter, rank::Append>,
+    log: Throttle,
 }
 
 impl Commits {
     pub(super) fn new(base: &Base, meter: &Arc<Meter>) -> Self {
         Self {
+            log: Throttle::new("journal files"),
             shards: base.shards.clone(),
             segments: base.segments.clone(),
             journal: base.journal.clone(),
@@ -240,7 +243,8 @@ impl Commits {
             .note_commit(depth, || self.namespace.changes() == covered);
         self.remove_freed_pieces();
         if let Err(error) = self.journal.limit_file(self.meter.journal_file_limit()) {
-            log::warn!("cannot start a new journal file: {error}");
+            let line = format_args!("cannot start a new journal file: {error}");
+            self.log.warn(error.to_string(), line);
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! The volume on simulated disks.
 
+mod causes;
 mod full;
 mod hung;
 mod looking;

@@ -143,7 +143,8 @@ impl Membership {
             return Ok(admitted);
         }
         for shard in &admitted {
-            log::info!("shard {shard} is in service");
+            let line = format_args!("shard {shard} is in service");
+            self.shards.service_log().log(log::Level::Info, shard, line);
         }
         // The open segment has no piece on them.
         self.commits.end_segment();

@@ -1,0 +1,35 @@
+//! The error of a failed read names each shard that was at fault, and why.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use super::*;
+use crate::disk::hooked::Hooked;
+
+#[test]
+fn a_failed_read_names_the_shards_that_were_absent_late_unreadable_and_rotten() {
+    let is_failing = Arc::new(AtomicBool::new(false));
+    let store = SimStore::of_default_shape(1, |at| {
+        let is_failing = is_failing.clone();
+        Hooked::new(at, move |_| match (at, is_failing.load(SeqCst)) {
+            (2, true) => Err(io::ErrorKind::TimedOut.into()),
+            (3, true) => Err(io::Error::from_raw_os_error(libc::EIO)),
+            _ => Ok(()),
+        })
+    });
+    let volume = store.open(Access::ReadWrite).unwrap();
+    let written = volume.write(FILE, 0, &[7; MIB], |_, _| Ok::<_, Error>(()));
+    written.and_then(|()| volume.close()).unwrap();
+    store.set_present(&[0, 1], false);
+    store.disks[4].rot(Dir::Data, BLOCK);
+
+    let volume = store.open(Access::ReadOnly).unwrap();
+    is_failing.store(true, SeqCst);
+    let error = volume.read(FILE, 0, &mut vec![0; MIB]).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Lost);
+    let causes = "cannot be decoded: shards 0, 1 are absent; \
+                  shard 2 at \"2\" does not answer; \
+                  shard 3 at \"3\" cannot be read (Input/output error (os error 5)); \
+                  shard 4 at \"4\" has blocks that fail their checksum. ";
+    assert!(error.to_string().contains(causes), "{error}");
+}
