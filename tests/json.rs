@@ -175,6 +175,7 @@ fn the_page_lists_just_the_fields_that_each_verb_prints() {
         ("online", "store --shard 3"),
         ("rebuild", "store"),
         ("compact", "store"),
+        ("upgrade", "store"),
         (
             "import",
             "imported --disk store/shard-00 store/shard-01 store/shard-02",
