@@ -25,7 +25,7 @@ pub struct Options {
     pub heal: Option<Heal>,
     /// Makes `sync`, `sync -f` and `umount` wait for a commit. Needs root.
     pub syncfs: bool,
-    /// The options are for [`remount`](super::remount), and not for a new mount.
+    /// The options are for [`remount`](super::remount()), and not for a new mount.
     pub remount: bool,
     pub(super) audience: Audience,
     pub(super) suid: bool,

@@ -85,7 +85,7 @@ fn make_ready(disk: &dyn Disk, label: &Label, is_open: bool) -> io::Result<()> {
 
 impl Membership {
     /// Gives disks that are out their label and metadata, and puts them in service. Returns those
-    /// that made it. Their pieces are for [`repair`](Self::repair).
+    /// that made it. Their pieces are left to a repair.
     pub fn readmit(&self, how: Readmit) -> Result<Vec<Shard>> {
         let _membership = self.lock.lock();
         self.permit.require_open_for_writing()?;
