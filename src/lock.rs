@@ -193,7 +193,6 @@ impl<T, R: Rank> RwLock<T, R> {
         Guard::wait_for(|| self.0.read())
     }
 
-    #[cfg(test)]
     pub fn get_mut(&mut self) -> &mut T {
         self.0.get_mut()
     }

@@ -87,7 +87,10 @@ impl Folder {
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        self.detach();
+        // Without the lock, since the last reference may go under any other.
+        if let Some(attached) = self.attached.get_mut() {
+            attached.unlock();
+        }
     }
 }
 
@@ -99,8 +102,7 @@ impl Disk for Folder {
     fn detach(&self) {
         let attached = self.attached.write().take();
         if let Some(attached) = attached {
-            // Closing is not enough while a slow call or a forked child shares the descriptor.
-            let _ = rustix::fs::flock(&attached.top.file, FlockOperation::Unlock);
+            attached.unlock();
         }
     }
 
@@ -343,6 +345,11 @@ struct Attached {
 }
 
 impl Attached {
+    /// Closing is not enough while a slow call or a forked child shares the descriptor.
+    fn unlock(&self) {
+        let _ = rustix::fs::flock(&self.top.file, FlockOperation::Unlock);
+    }
+
     fn new(top: File) -> io::Result<Self> {
         let below = |dir| match open_dir(&top, dir_name(dir)) {
             Err(Errno::NOENT) => Ok(None),

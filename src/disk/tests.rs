@@ -336,3 +336,12 @@ fn cells_that_pass_the_cache_and_blocks_that_do_not_see_each_other() {
     let found = folder.read(&file, 4096, cell).unwrap();
     assert!(cell[..found] == expected[4096..]);
 }
+
+/// Whoever holds the last reference to a disk drops it, under whatever lock.
+#[test]
+fn dropping_a_folder_takes_no_lock_and_lets_the_next_one_attach() {
+    let (_scratch, path, folder) = folder();
+    let holder: crate::lock::Mutex<_> = crate::lock::Mutex::new(Some(folder));
+    *holder.lock() = None;
+    Folder::new(&path).attach().unwrap();
+}

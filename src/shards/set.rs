@@ -115,6 +115,8 @@ impl Shards {
     }
 
     pub fn change_readers(&self, change: impl FnOnce(&mut BTreeMap<Shard, Arc<Drive>>)) {
+        // A drive that is let go closes its files, which may wait for its disk: not under the lock.
+        let _before = self.readers();
         change(&mut self.readable.write());
         self.peers.compare(self.readers().values());
     }
@@ -150,13 +152,14 @@ impl Shards {
             let _ = (old.ended).set((std::io::ErrorKind::Other, "it was replaced".to_owned()));
         }
         self.change_readers(|readers| drop(readers.insert(shard, service.drive.clone())));
-        self.services.write().insert(shard, service.clone());
+        let _displaced = self.services.write().insert(shard, service.clone());
     }
 
     /// Stops using a shard that has left the store.
     pub fn dismiss(&self, shard: Shard) {
         self.change_readers(|readers| drop(readers.remove(&shard)));
-        if let Some(service) = self.services.write().remove(&shard) {
+        let dismissed = self.services.write().remove(&shard);
+        if let Some(service) = dismissed {
             let why = (std::io::ErrorKind::NotFound, "it left the store".to_owned());
             service.ended.get_or_init(|| why);
         }
