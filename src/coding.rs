@@ -1,8 +1,9 @@
 //! The one place where a file's bytes are turned into stored bytes, and back.
 //!
-//! Below this module everything is a [`Span`] of stored bytes: parity, checksums, repair and
-//! compaction never look inside one. Above it everything is a range of a file. An [`Extent`] joins
-//! the two, and its [`Coding`] says how, so each `match` here is a place that a new coding fills in.
+//! Below this module everything is a [`Span`] of stored bytes, which parity, checksums and repair
+//! never look inside. Above it everything is a range of a file. An [`Extent`] joins the two, and its
+//! [`Coding`] says how. Whatever cuts, joins, counts or moves an extent asks here, so each `match`
+//! is a place that a new coding fills in.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -73,14 +74,24 @@ impl Extent {
         }
     }
 
-    /// What it becomes once the stored bytes `from` have been copied to `to`. It starts `skipped`
-    /// bytes of the file after they did. `None` if it no longer points into them.
-    pub fn moved(&self, skipped: u64, from: Span, to: Span) -> Option<Self> {
+    /// The shortest leading part that takes in the first `stored` of its stored bytes.
+    pub fn head(&self, stored: u64) -> Self {
         match self.coding {
-            Coding::Plain => {
-                let part = skipped..skipped + self.len;
-                (self.stored() == from.slice(part.clone())).then(|| Self::plain(to.slice(part)))
-            }
+            Coding::Plain => self.slice(0..stored.min(self.len)),
         }
+    }
+
+    /// How many of the file's bytes it gives without those stored from `address` on.
+    pub fn bytes_before(&self, address: u64) -> u64 {
+        match self.coding {
+            Coding::Plain => address.saturating_sub(self.address).min(self.len),
+        }
+    }
+
+    /// What takes its place, in the file's order, once its stored bytes are copied to `spans`.
+    pub fn copied_to(&self, spans: Vec<Span>) -> impl Iterator<Item = Self> {
+        spans.into_iter().map(|span| match self.coding {
+            Coding::Plain => Self::plain(span),
+        })
     }
 }

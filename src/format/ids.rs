@@ -42,7 +42,7 @@ pub(crate) struct Epoch {
 
 /// A place in the journal: the record `sequence`, as written in `epoch`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Position {
+pub(crate) struct Point {
     pub epoch: Epoch,
     pub sequence: u64,
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::codec::{self, malformed};
 use super::feature::Features;
-use super::ids::Position;
+use super::ids::Point;
 use super::key::Field;
 use super::label::{too_new, unsupported};
 use super::roster::Roster;
@@ -25,9 +25,9 @@ pub(crate) struct Header {
     pub version: u32,
     pub features: Features,
     /// The file before this one, and how many of its blocks count.
-    pub parent: Option<(Position, u64)>,
+    pub parent: Option<(Point, u64)>,
     /// The last record of each recent epoch before this one, oldest first.
-    pub lineage: Vec<Position>,
+    pub lineage: Vec<Point>,
     pub roster: Roster,
 }
 

@@ -30,7 +30,7 @@ key! {
     0x13, StagedKey { segment: SegmentId, address: u64 } => ByteBuf
 }
 key! {
-    /// The length of the extent that uses an address. One follows from each [`ExtentKey`].
+    /// The stored length of the extent that uses an address. One follows from each [`ExtentKey`].
     0x81, UseKey { segment: SegmentId, address: u64, ino: Ino, offset: u64 } => u64
 }
 key! {
@@ -41,6 +41,7 @@ key! {
 /// Where a range of a file lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Extent {
+    /// In bytes of the file. [`Extent::stored`] gives what they take in the segment.
     pub len: u64,
     pub segment: SegmentId,
     pub address: u64,

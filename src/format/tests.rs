@@ -24,7 +24,7 @@ const EPOCH: Epoch = Epoch {
     number: 2,
     nonce: 9,
 };
-const START: Position = Position {
+const START: Point = Point {
     epoch: EPOCH,
     sequence: 7,
 };
@@ -199,7 +199,7 @@ fn an_inode_keeps_its_bytes() {
         gid: 251,
         links: 2,
         size: 1 << 32,
-        stored: 1 << 16,
+        filled: 1 << 16,
         accessed: time(-1, 3),
         modified: time(2, 5),
         changed: time(3, 7),

@@ -59,8 +59,8 @@ pub(crate) struct Inode {
     pub links: u32,
     /// For a directory, the number of its entries.
     pub size: u64,
-    /// The bytes that the file's extents cover.
-    pub stored: u64,
+    /// The bytes of the file that are not holes, however they are stored. It gives `st_blocks`.
+    pub filled: u64,
     pub accessed: Time,
     pub modified: Time,
     pub changed: Time,

@@ -70,7 +70,7 @@ impl Fs {
                 let mut node = load_file(txn, ino)?;
                 let before = node.inode.clone();
                 node.inode.size = node.inode.size.max(start + part.len() as u64);
-                node.inode.stored = node.inode.stored.saturating_add(filled);
+                node.inode.filled = node.inode.filled.saturating_add(filled);
                 if let Origin::Program { privileged } = writer {
                     node.touch(self.now());
                     xattr::revoke_capabilities(txn, &mut node)?;
@@ -91,7 +91,7 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> FsResult<()> {
         require(len > 0, Errno::INVAL)?;
         let range = range_of(offset, len)?;
-        let stored = load_file(&self.volume.view(), ino)?.inode.stored;
+        let stored = load_file(&self.volume.view(), ino)?.inode.filled;
         let fits = || len.saturating_sub(stored) <= self.volume.meter.room().free;
         require(how.punch || fits(), Errno::NOSPC)?;
 
@@ -198,7 +198,7 @@ pub(super) fn resize_step(txn: &mut Txn, node: &mut Node, size: u64, now: Time) 
 /// Returns where the part of `range` that is still to do ends.
 fn punch_step(txn: &mut Txn, node: &mut Node, range: Range<u64>) -> FsResult<Option<u64>> {
     let punched = txn.punch(node.ino, range)?;
-    node.inode.stored = node.inode.stored.saturating_sub(punched.bytes);
+    node.inode.filled = node.inode.filled.saturating_sub(punched.bytes);
     Ok(punched.rest)
 }
 

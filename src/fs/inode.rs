@@ -82,7 +82,7 @@ impl Node {
 
     /// `st_blocks`: the bytes that are not holes, in units of 512.
     pub fn blocks(&self) -> u64 {
-        self.inode.stored.div_ceil(512)
+        self.inode.filled.div_ceil(512)
     }
 
     /// Records a change to the contents.

@@ -11,7 +11,7 @@ use crate::disk::{Dir, DirEntry, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::feature::Features;
-use crate::format::ids::{Epoch, Position, StoreId};
+use crate::format::ids::{Epoch, Point, StoreId};
 use crate::format::names::{MetaName, UNFINISHED};
 use crate::shards::{Lane, Service, Writes, fill_reserve, write_label, write_state};
 
@@ -31,7 +31,7 @@ impl Newcomer {
     /// A disk syncs each file before it starts the next, so only its last is in doubt. That one is
     /// written afresh, unless a clean close vouches for it: after a failed sync, a file can read
     /// well from the cache and not be on the disk.
-    fn lacks(&self, store: StoreId, chain: &Chain, end: Position) -> Vec<MetaName> {
+    fn lacks(&self, store: StoreId, chain: &Chain, end: Point) -> Vec<MetaName> {
         let closed = self.service.state.lock().closed;
         let whole = |file: &MetaFile| file.is_whole_in(store, &self.listing);
         let doubted = chain.journals.iter().rposition(whole).filter(|&at| {
@@ -116,7 +116,7 @@ impl Journal {
         Ok(())
     }
 
-    fn lacking(&self, newcomers: &[Newcomer], chain: &Chain, end: Position) -> Vec<Lack> {
+    fn lacking(&self, newcomers: &[Newcomer], chain: &Chain, end: Point) -> Vec<Lack> {
         let lack = |new: &Newcomer| {
             (
                 new.service.clone(),

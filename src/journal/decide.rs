@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::format::ids::{DiskId, Epoch, Position};
+use crate::format::ids::{DiskId, Epoch, Point};
 use crate::format::label::{PROMISES, State};
 use crate::format::record::{Header, LINEAGE};
 use crate::pool::outvote;
@@ -13,14 +13,14 @@ pub(crate) struct Witness {
     pub disk: DiskId,
     pub state: Option<State>,
     /// The newest record of which it holds a sound block.
-    pub head: Option<Position>,
+    pub head: Option<Point>,
     /// The newest record that its journal proves was committed.
-    pub proven: Option<Position>,
+    pub proven: Option<Point>,
 }
 
 impl Witness {
     /// Records that this disk knows to have been committed.
-    fn marks(&self) -> impl Iterator<Item = Position> {
+    fn marks(&self) -> impl Iterator<Item = Point> {
         let closed = self.state.as_ref().and_then(|state| state.closed);
         closed.into_iter().chain(self.proven)
     }
@@ -38,7 +38,7 @@ impl Witness {
 
     /// Whether this disk knows of a commit that is not in the history which has `lineage` and
     /// ends at `end`. The history is then not that disk's, or has lost its end.
-    pub fn conflicts(&self, lineage: &[Position], end: Position) -> bool {
+    pub fn conflicts(&self, lineage: &[Point], end: Point) -> bool {
         let remembered_from = match lineage.len() >= LINEAGE {
             true => lineage[0].epoch.number,
             false => 0,
@@ -77,7 +77,7 @@ fn is_outvoted(epoch: Epoch, header: &Header, witnesses: &[Witness]) -> bool {
     let sequence = u64::MAX;
     let rivals: BTreeSet<DiskId> = (witnesses.iter())
         .filter(|witness| !header.roster.has_disk(witness.disk))
-        .filter(|witness| witness.conflicts(&header.lineage, Position { epoch, sequence }))
+        .filter(|witness| witness.conflicts(&header.lineage, Point { epoch, sequence }))
         .map(|witness| witness.disk)
         .collect();
     outvote(rivals.len(), &header.roster)
@@ -85,9 +85,9 @@ fn is_outvoted(epoch: Epoch, header: &Header, witnesses: &[Witness]) -> bool {
 
 /// The journal file in which the store's history ends.
 pub(super) fn newest_file(
-    headers: &BTreeMap<Position, Header>,
+    headers: &BTreeMap<Point, Header>,
     witnesses: &[Witness],
-) -> Option<Position> {
+) -> Option<Point> {
     let mut newest_first = headers.iter().rev();
     let found = newest_first.find(|(start, header)| {
         !is_refuted(start.epoch, header, witnesses) && !is_outvoted(start.epoch, header, witnesses)
@@ -97,12 +97,8 @@ pub(super) fn newest_file(
 
 /// A record after `end` that a member knows was committed in this store. If there is one, what
 /// follows `end` is damage and no torn tail.
-pub(super) fn committed_after(
-    end: Position,
-    header: &Header,
-    witnesses: &[Witness],
-) -> Option<Position> {
-    let is_later = |mark: &Position| match mark.epoch == end.epoch {
+pub(super) fn committed_after(end: Point, header: &Header, witnesses: &[Witness]) -> Option<Point> {
+    let is_later = |mark: &Point| match mark.epoch == end.epoch {
         true => mark.sequence > end.sequence,
         false => mark.epoch.number > end.epoch.number && !is_refuted(mark.epoch, header, witnesses),
     };
@@ -125,8 +121,8 @@ mod tests {
         Epoch { number, nonce }
     }
 
-    fn at(epoch: Epoch, sequence: u64) -> Position {
-        Position { epoch, sequence }
+    fn at(epoch: Epoch, sequence: u64) -> Point {
+        Point { epoch, sequence }
     }
 
     fn header() -> Header {
@@ -145,7 +141,7 @@ mod tests {
         }
     }
 
-    fn witness(disk: u64, promises: &[Epoch], head: Position) -> Witness {
+    fn witness(disk: u64, promises: &[Epoch], head: Point) -> Witness {
         let (promises, closed) = (promises.to_vec(), None);
         Witness {
             disk: DiskId(disk),

@@ -6,7 +6,7 @@ use crate::disk::FileName;
 use crate::format::block::BLOCK;
 use crate::format::feature::Features;
 use crate::format::frame;
-use crate::format::ids::{Position, StoreId};
+use crate::format::ids::{Point, StoreId};
 use crate::format::label::VERSION;
 use crate::format::names::MetaName;
 use crate::format::record::{END, Header};
@@ -16,7 +16,7 @@ impl Journal {
     /// The checkpoint and the journal file of a new store, whose metadata is the record `changes`.
     pub fn first_files(
         store: StoreId,
-        start: Position,
+        start: Point,
         features: Features,
         roster: Roster,
         changes: &[u8],

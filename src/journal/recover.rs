@@ -11,7 +11,7 @@ use crate::disk::{DirEntry, Disk};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::frame;
-use crate::format::ids::{Position, StoreId};
+use crate::format::ids::{Point, StoreId};
 use crate::format::names::{MetaKind, MetaName};
 use crate::format::record::{END, Header};
 use crate::shards::{Calls, Drive, Finding, Identity, Lane};
@@ -23,7 +23,7 @@ pub(crate) struct Recovered {
     pub chain: Chain,
     /// That of the last journal file.
     pub header: Header,
-    pub end: Position,
+    pub end: Point,
 }
 
 /// What each folder with a label of `store` says of its history.
@@ -74,17 +74,13 @@ fn journals_in(store: StoreId, listing: &[DirEntry]) -> Vec<MetaFile> {
 
 /// A disk's newest record, and the newest that it proves was committed. The first record of a file
 /// proves nothing, since the file may be all that an epoch wrote before a crash.
-fn head(
-    disk: &dyn Disk,
-    store: StoreId,
-    files: &[MetaFile],
-) -> (Option<Position>, Option<Position>) {
+fn head(disk: &dyn Disk, store: StoreId, files: &[MetaFile]) -> (Option<Point>, Option<Point>) {
     let mut head = None;
     for file in files {
         let Some(sequence) = last_sequence(disk, store, file) else {
             continue;
         };
-        let at = |sequence| Position {
+        let at = |sequence| Point {
             sequence,
             ..file.name.start
         };
@@ -168,7 +164,7 @@ impl Search<'_> {
 
     /// A header that is not whole was torn. One that is whole and cannot be decoded is an error:
     /// passing over its file would roll the store back, and the file would then be removed.
-    fn headers(&self) -> Result<BTreeMap<Position, Header>> {
+    fn headers(&self) -> Result<BTreeMap<Point, Header>> {
         let names: BTreeSet<MetaName> = (self.listings.iter())
             .flat_map(|listing| journals_in(self.copies.store, listing))
             .map(|file| file.name)
@@ -181,7 +177,7 @@ impl Search<'_> {
     }
 
     /// The whole records of a journal file, and the last of them.
-    fn sound_part(&self, start: Position) -> (MetaFile, Position) {
+    fn sound_part(&self, start: Point) -> (MetaFile, Point) {
         let name = MetaName::journal(start);
         let mut frames = self.copies.frames(self.longest(name), CHUNK);
         let (mut blocks, mut end) = (0, start);
@@ -197,7 +193,7 @@ impl Search<'_> {
     }
 
     /// The checkpoint taken at `start`, if some disk has its last block.
-    fn checkpoint(&self, start: Position) -> Option<MetaFile> {
+    fn checkpoint(&self, start: Point) -> Option<MetaFile> {
         let name = MetaName::checkpoint(start);
         let ends_at = |&blocks: &u64| {
             let last = blocks.saturating_sub(1);
@@ -211,7 +207,7 @@ impl Search<'_> {
 
     /// Of the chains that end in `last`, the one whose rarest file has the most copies. A crash
     /// can leave a new checkpoint on a single disk.
-    fn best_chain(&self, last: MetaFile, headers: &BTreeMap<Position, Header>) -> Result<Chain> {
+    fn best_chain(&self, last: MetaFile, headers: &BTreeMap<Point, Header>) -> Result<Chain> {
         let store = self.copies.store;
         let copies_of = |file: MetaFile| {
             let whole = |listing: &&&[DirEntry]| file.is_whole_in(store, listing);

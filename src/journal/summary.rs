@@ -8,15 +8,15 @@ use super::decide::Witness;
 use super::writer::{Head, Journal};
 use crate::format::block::BLOCK;
 use crate::format::feature::Features;
-use crate::format::ids::{Position, Shard};
+use crate::format::ids::{Point, Shard};
 use crate::shards::Service;
 
 /// The journal as it was when a record or a file was last added.
 pub(crate) struct Summary {
     pub chain: Chain,
-    pub end: Position,
+    pub end: Point,
     pub features: Features,
-    lineage: Vec<Position>,
+    lineage: Vec<Point>,
     /// How much of the last file each disk has synced. These go on counting.
     synced: Vec<(Arc<Service>, Arc<AtomicU64>)>,
 }
@@ -70,7 +70,7 @@ impl Journal {
         self.bytes.load(Ordering::Relaxed)
     }
 
-    pub fn end(&self) -> Position {
+    pub fn end(&self) -> Point {
         self.summary().end
     }
 

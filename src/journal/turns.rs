@@ -16,7 +16,7 @@ use super::writer::{Head, Journal};
 use crate::disk::{Dir, DirEntry, Disk, FileName};
 use crate::error::Result;
 use crate::format::block::BLOCK;
-use crate::format::ids::{Position, Shard, StoreId};
+use crate::format::ids::{Point, Shard, StoreId};
 use crate::format::names::{MetaName, RESERVES, UNFINISHED};
 use crate::shards::{Calls, Lane, Service, WRITE_PATIENCE, Writes};
 
@@ -62,7 +62,7 @@ impl Plan<'_> {
 }
 
 /// Whether a checkpoint at `start` makes this entry of `meta/` useless.
-fn is_replaced(store: StoreId, entry: &DirEntry, start: Position) -> bool {
+fn is_replaced(store: StoreId, entry: &DirEntry, start: Point) -> bool {
     let draft = entry.name.strip_suffix(UNFINISHED);
     let name = MetaName::parse(draft.unwrap_or(&entry.name), store);
     name.is_some_and(|name| draft.is_some() || name.start < start)
@@ -265,7 +265,7 @@ impl Journal {
         calls.finish(WRITE_PATIENCE).filter_map(stock).collect()
     }
 
-    fn remove_replaced(&self, stock: &Stock, start: Position) {
+    fn remove_replaced(&self, stock: &Stock, start: Point) {
         let replaced = stock.listing.iter();
         let replaced = replaced.filter(|entry| is_replaced(self.shards.store, entry, start));
         let files: Vec<_> = (replaced.map(|it| FileName::new(Dir::Meta, &it.name))).collect();

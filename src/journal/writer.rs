@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::feature::Features;
 use crate::format::frame;
-use crate::format::ids::{Epoch, Position, Shard};
+use crate::format::ids::{Epoch, Point, Shard};
 use crate::format::label::VERSION;
 use crate::format::names::MetaName;
 use crate::format::record::{Header, LINEAGE};
@@ -59,7 +59,7 @@ pub(super) struct Head {
     pub chain: Chain,
     pub header: Header,
     /// The last record, which may not be durable yet.
-    pub end: Position,
+    pub end: Point,
     /// All of the last file, once this process writes it. A copy is caught up from here.
     pub bytes: Vec<u8>,
     /// How much of `bytes` a quorum holds.
@@ -233,7 +233,7 @@ impl Journal {
             roster,
         };
         let sequence = head.end.sequence + 1;
-        head.end = Position { epoch, sequence };
+        head.end = Point { epoch, sequence };
         let name = MetaName::journal(head.end);
         head.chain.journals.push(MetaFile { name, blocks: 0 });
         head.bytes.clear();

@@ -171,9 +171,10 @@ fn first_part(volume: &Volume, offset: u64, extent: Extent) -> Result<StripePart
     };
     let span = stripe.addresses(code.k());
     part.row = Some(stripe.row);
-    part.bytes = extent.len.min(span.end - address);
+    part.bytes = extent.head(span.end - address).len;
+    let end = span.end.min(extent.stored().addresses().end);
     let cell = |address: u64| ((address - span.start) / stripe.cell_bytes()) as usize;
-    let positions = &code.data_positions()[cell(address)..=cell(address + part.bytes - 1)];
+    let positions = &code.data_positions()[cell(address)..=cell(end - 1)];
     let numbers = |positions: &[usize]| {
         let mut numbers: Vec<u16> = positions.iter().map(|&at| shards[at].0).collect();
         numbers.sort_unstable();

@@ -132,7 +132,7 @@ impl fmt::Display for DiskState {
     }
 }
 
-/// A store's room, in bytes of files' contents.
+/// A store's room, in bytes of files' contents as they are stored, without parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StoreSpace {

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::{Finding, Identity};
-use crate::format::ids::{Position, Shard, StoreId};
+use crate::format::ids::{Point, Shard, StoreId};
 use crate::format::names::PieceName;
 use crate::format::roster::{Member, Roster};
 
@@ -13,7 +13,7 @@ pub(crate) struct Claim<'a> {
     pub path: &'a Path,
     pub finding: &'a Finding,
     /// How far its journal goes. Of two copies of a disk, the one that is further is the member.
-    pub head: Option<Position>,
+    pub head: Option<Point>,
     /// It is in service, and stays the member whatever other copy appears.
     pub serves: bool,
     /// The shard that has been read from it. It stays that shard's folder while it does not answer.

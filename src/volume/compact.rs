@@ -75,7 +75,7 @@ impl Compactor {
         let _compacting = self.hold();
         let live = self.namespace.view().live_bytes(id)?;
         self.checkpoints.require_room_to_move(live)?;
-        self.rewrite(id, pace)?;
+        self.empty(id, pace)?;
         self.commits.await_removals();
         Ok(())
     }
@@ -100,7 +100,7 @@ impl Compactor {
         let Some((victim, _)) = victim else {
             return Ok(false);
         };
-        match self.rewrite(victim.id, pace) {
+        match self.empty(victim.id, pace) {
             Err(error) if error.kind() == ErrorKind::Lost => self.stuck.lock().extend([victim.id]),
             other => other?,
         }
@@ -113,6 +113,12 @@ impl Compactor {
 
     /// Moves all that is live out of a segment, and frees it.
     pub fn rewrite(&self, id: SegmentId, pace: Pace) -> Result<()> {
+        let _compacting = self.hold();
+        self.empty(id, pace)
+    }
+
+    /// The caller holds the lock.
+    fn empty(&self, id: SegmentId, pace: Pace) -> Result<()> {
         self.commits.finish_writing(id)?;
         self.commits.evacuate(id, 0, &mut |bytes| {
             self.commits.commit_if_due()?;

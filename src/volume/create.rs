@@ -9,7 +9,7 @@ use crate::disk::{Dir, Disk};
 use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::feature::Features;
-use crate::format::ids::{DiskId, Epoch, Ino, Position, Shard, StoreId};
+use crate::format::ids::{DiskId, Epoch, Ino, Point, Shard, StoreId};
 use crate::format::key::Key;
 use crate::format::label::{Label, State};
 use crate::format::record::ChangesWriter;
@@ -42,7 +42,7 @@ impl Volume {
 
         let (number, nonce, sequence) = (1, env.random(), 1);
         let epoch = Epoch { number, nonce };
-        let start = Position { epoch, sequence };
+        let start = Point { epoch, sequence };
         let root = root_record(owner, env);
         let files = Journal::first_files(store, start, features, roster.clone(), root.body());
         let (files, mut calls) = (Arc::new(files), Calls::default());

@@ -166,17 +166,11 @@ impl Defragmenter {
         }
         self.commits.commit_if_due()?;
         self.commits.bound_memory(Need::Nothing)?;
-        self.admission
-            .require_room(extents.iter().map(|(_, extent)| extent.len).sum())?;
-        let _announced = self
-            .reader
-            .announce(extents.iter().map(|(_, it)| it.stored()));
+        let stored = || extents.iter().map(|(_, extent)| extent.stored());
+        (self.admission).require_room(stored().map(|span| span.len).sum())?;
+        let _announced = self.reader.announce(stored());
         let (ino, extents) = (window.ino, extents.into_iter());
-        let moves = extents.map(|(offset, it)| Move {
-            ino,
-            offset,
-            from: it.stored(),
-        });
+        let moves = extents.map(|(offset, from)| Move { ino, offset, from });
         // What cannot be read stays where it is, for a scrub to report.
         self.commits.move_all(moves, pace).map(drop)
     }

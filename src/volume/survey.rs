@@ -1,4 +1,5 @@
-//! How the store stands, judged from labels and file lists. Nothing here changes it.
+//! How the store stands, judged from labels and file lists. It writes nothing and takes no disk
+//! out. All that it leaves behind is a mark in memory on each weak segment, for the healer.
 //!
 //! The only data that is read is what rot once made undecodable, to see whether it still is.
 

@@ -366,6 +366,20 @@ fn idle_compaction_stops_when_a_disk_drops_out() {
 }
 
 #[test]
+fn a_repair_that_empties_a_segment_has_the_reserve_to_itself() {
+    let rig = Rig::filled(12 * MIB);
+    let volume = rig.open(Access::ReadWrite).unwrap();
+    let (id, mut held) = (volume.repairer.segments()[0].id, Vec::new());
+    let mut look = |_| {
+        held.push(volume.compactor.is_busy());
+        Ok(())
+    };
+    volume.compactor.rewrite(id, &mut look).unwrap();
+    held.dedup();
+    assert_eq!(held, [true]);
+}
+
+#[test]
 fn timed_commits_go_on_while_a_paced_compaction_sleeps() {
     let mut rig = Rig::filled(12 * MIB);
     let volume = rig.open(Access::ReadWrite).unwrap();

@@ -80,7 +80,7 @@ impl Item {
             device: inode.device,
             links: inode.links,
             size: inode.size,
-            stored: inode.stored,
+            stored: inode.filled,
             accessed: chosen(inode.accessed),
             modified: chosen(inode.modified),
             ..Self::default()

@@ -43,7 +43,7 @@ fn random_writes_truncations_and_holes_match_a_model() {
         }
         assert!(rig.contents(file) == model, "step {step}");
         let stored = model.iter().filter(|&&byte| byte != 0).count();
-        assert_eq!(rig.inode(file).stored, stored as u64, "step {step}");
+        assert_eq!(rig.inode(file).filled, stored as u64, "step {step}");
 
         let seek = |wanted| rig.seek(file, start as u64, wanted, |_| Ok(())).ok();
         let next = |hole| (start..model.len()).find(|&at| (model[at] == 0) == hole);

@@ -84,7 +84,7 @@ impl Run {
         for (ino, new) in self.nodes() {
             let (item, inode) = (&self.model.tree.items[&ino], &new.inode);
             let counts = (item.links, item.size, item.stored);
-            assert_eq!((inode.links, inode.size, inode.stored), counts, "{op:?}");
+            assert_eq!((inode.links, inode.size, inode.filled), counts, "{op:?}");
             let Some(old) = old.get(&ino) else { continue };
             assert!(expected.is_ok() || new == *old, "{op:?} changed {ino:?}");
             let is_same = before.items[&ino] == *item;

@@ -172,7 +172,7 @@ impl<'a, 'job> Walk<'a, 'job> {
         }
         let (draft, bytes) = match self.work.is_linked(ino) {
             true => (self.work.link(ino)?, 0),
-            false => (self.draft(&node)?, node.inode.stored),
+            false => (self.draft(&node)?, node.inode.filled),
         };
         self.leave_step(Step::Place { name, draft, bytes });
         Ok(None)
@@ -216,7 +216,7 @@ impl<'a, 'job> Walk<'a, 'job> {
             self.report.count(0);
             return Ok(());
         }
-        self.report.count(node.inode.stored);
+        self.report.count(node.inode.filled);
         let stat = rustix::fs::fstat(found)?;
         let is_owned = (stat.st_uid, stat.st_gid) == (node.inode.uid, node.inode.gid);
         self.report.owners_not_kept += u64::from(!is_owned);
@@ -224,7 +224,7 @@ impl<'a, 'job> Walk<'a, 'job> {
             let kept = self.work.keep_copy(node.ino, found);
             self.note_links(kept);
         }
-        Ok(self.job.step(node.inode.stored, |_| Ok(()))?)
+        Ok(self.job.step(node.inode.filled, |_| Ok(()))?)
     }
 
     fn note_links(&mut self, kept: io::Result<()>) {
@@ -275,7 +275,7 @@ impl<'a, 'job> Walk<'a, 'job> {
         at: &mut u64,
     ) -> Result<(), Mishap> {
         let (volume, size) = (&self.job.store.volume, node.inode.size);
-        self.job.step(node.inode.stored.min(*at), |_| Ok(()))?;
+        self.job.step(node.inode.filled.min(*at), |_| Ok(()))?;
         while let Some((offset, extent)) = next_extent(volume, node.ino, *at)?
             && offset < size
         {

@@ -1,15 +1,17 @@
 //! Putting bytes in the open segment: new ones, and those that move out of another.
 
+use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
 use super::Commits;
 use crate::coding::Chunk;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::codec::malformed;
 use crate::format::ids::{Ino, SegmentId};
-use crate::format::segment::{Extent, Span, UseKey};
+use crate::format::segment::{Extent, ExtentKey, Span, UseKey};
 use crate::stripe::Pace;
-use crate::volume::Txn;
 use crate::volume::namespace::{is_used, uses};
+use crate::volume::{Lookup, Txn};
 
 /// How many extents are sorted by file at once.
 const SORTED: usize = 64 << 10;
@@ -20,7 +22,7 @@ pub(crate) const STEP: u64 = 2 << 20;
 pub(crate) struct Move {
     pub ino: Ino,
     pub offset: u64,
-    pub from: Span,
+    pub from: Extent,
 }
 
 impl Commits {
@@ -48,28 +50,33 @@ impl Commits {
     pub fn evacuate(&self, segment: SegmentId, from: u64, pace: Pace) -> Result<()> {
         let (mut next, mut result) = (from, Ok(()));
         loop {
-            let mut found = Vec::new();
-            uses(
-                &self.namespace.view(),
-                segment,
-                next..u64::MAX,
-                |key, len| {
-                    found.push((key, len));
-                    match found.len() < SORTED {
-                        true => ControlFlow::Continue(()),
-                        false => ControlFlow::Break(()),
-                    }
-                },
-            )?;
-            let Some(end) = found.last().map(|(key, len)| key.address + len) else {
+            let mut found = self.users(segment, next)?;
+            let Some(end) = found.last().map(|it| it.from.stored().addresses().end) else {
                 return result;
             };
-            found.sort_by_key(|(key, _)| (key.ino, key.offset));
-            let moves = found.into_iter();
-            let moves = moves.flat_map(|(key, len)| parts(key, len, next));
+            found.sort_by_key(|it| (it.ino, it.offset));
+            let moves = found.into_iter().flat_map(|it| it.parts(next));
             result = self.move_all(moves, pace)?.map_or(result, Err);
             next = end;
         }
+    }
+
+    /// The first extents that use `segment` from the address `from` on, in the order of addresses.
+    fn users(&self, segment: SegmentId, from: u64) -> Result<Vec<Move>> {
+        let (view, mut keys) = (self.namespace.view(), Vec::new());
+        uses(&view, segment, from..u64::MAX, |key, _| {
+            keys.push(key);
+            match keys.len() < SORTED {
+                true => ControlFlow::Continue(()),
+                false => ControlFlow::Break(()),
+            }
+        })?;
+        let user = |UseKey { ino, offset, .. }| {
+            let from = view.get(&ExtentKey { ino, offset })?;
+            let from = from.ok_or_else(|| malformed("the use of an address"))?;
+            Ok(Move { ino, offset, from })
+        };
+        keys.into_iter().map(user).collect()
     }
 
     /// Moves ranges into the open segment in the order given. Returns why some of them could not be
@@ -81,7 +88,7 @@ impl Commits {
                 segment,
                 address,
                 len,
-            } = part.from;
+            } = part.from.stored();
             let start = bytes.len();
             bytes.resize(start + len as usize, 0);
             match self.reader.read(segment, address, &mut bytes[start..]) {
@@ -89,7 +96,7 @@ impl Commits {
                 Err(error) => {
                     bytes.truncate(start);
                     // It may have been deleted or moved since, and its segment freed.
-                    if is_used(&self.namespace.view(), segment, part.from.addresses())? {
+                    if is_used(&self.namespace.view(), segment, address..address + len)? {
                         unread = Some(error);
                     }
                 }
@@ -105,18 +112,13 @@ impl Commits {
     fn store_moved(&self, moves: &mut Vec<Move>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
         let limit = self.meter.gauge().segment_rows();
         let (mut writer, tripwire) = (self.writer.lock(), self.permit.tripwire());
-        let mut places = writer.append(bytes, limit)?.into_iter();
+        let mut copy = VecDeque::from(writer.append(bytes, limit)?);
         self.namespace.transact(|txn| {
-            let mut place = places.next();
             for Move { ino, offset, from } in moves.drain(..) {
                 let mut done = 0;
-                while let Some(to) = place.filter(|_| done < from.len) {
-                    let len = to.len.min(from.len - done);
-                    let part = from.slice(done..done + len);
-                    txn.relocate(ino, offset + done, part, to.slice(0..len))?;
-                    done += len;
-                    place = Some(to.slice(len..to.len)).filter(|rest| rest.len > 0);
-                    place = place.or_else(|| places.next());
+                for to in from.copied_to(take(&mut copy, from.stored().len)) {
+                    txn.relocate(ino, offset + done, from.slice(done..done + to.len), to)?;
+                    done += to.len;
                 }
             }
             Ok::<_, Error>(())
@@ -145,12 +147,33 @@ impl Commits {
     }
 }
 
-/// A use, in parts of at most a step, leaving out the addresses before `from`.
-fn parts(key: UseKey, len: u64, from: u64) -> impl Iterator<Item = Move> {
-    let starts = (from.saturating_sub(key.address)..len).step_by(STEP as usize);
-    starts.map(move |start| Move {
-        from: Span::new(key.segment, key.address + start, STEP.min(len - start)),
-        ino: key.ino,
-        offset: key.offset + start,
-    })
+impl Move {
+    /// It in parts of about a step, leaving out what is stored before `address`.
+    fn parts(self, address: u64) -> impl Iterator<Item = Self> {
+        let mut done = self.from.bytes_before(address);
+        std::iter::from_fn(move || {
+            let rest = Some(done..self.from.len).filter(|rest| !rest.is_empty())?;
+            let (offset, from) = (self.offset + done, self.from.slice(rest).head(STEP));
+            done += from.len;
+            Some(Self {
+                offset,
+                from,
+                ..self
+            })
+        })
+    }
+}
+
+/// Removes the first `len` bytes of `spans`, and returns where they lie.
+fn take(spans: &mut VecDeque<Span>, mut len: u64) -> Vec<Span> {
+    let mut taken = Vec::new();
+    while len > 0 {
+        let span = spans.pop_front().expect("every moved byte was appended");
+        if span.len > len {
+            spans.push_front(span.slice(len..span.len));
+        }
+        taken.push(span.slice(0..len.min(span.len)));
+        len = len.saturating_sub(span.len);
+    }
+    taken
 }

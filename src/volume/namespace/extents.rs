@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use crate::error::Result;
 use crate::format::ids::{Ino, SegmentId};
-use crate::format::segment::{Extent, ExtentKey, Span, UseKey};
+use crate::format::segment::{Extent, ExtentKey, UseKey};
 use crate::volume::{Lookup, Txn};
 
 /// The most extents that one punch removes, which bounds a transaction's memory.
@@ -12,7 +12,7 @@ const PUNCH_LIMIT: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Punched {
-    /// The bytes that had been stored.
+    /// How many of the file's bytes had not been holes.
     pub bytes: u64,
     /// The range is still to be punched up to here.
     pub rest: Option<u64>,
@@ -39,7 +39,8 @@ pub(crate) fn within(
     Ok(found)
 }
 
-/// Visits each use of an address in `range`, and its length.
+/// Visits each use of an address in `range`, and its stored length. It relies on no two uses
+/// overlapping, since it looks back by one alone.
 pub(crate) fn uses(
     from: &impl Lookup,
     segment: SegmentId,
@@ -82,7 +83,10 @@ impl Txn<'_> {
     pub fn place(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<u64> {
         let (punched, before) = self.clear(ino, offset..offset + extent.len, usize::MAX)?;
         match before.filter(|(key, e)| key.offset + e.len == offset && e.is_followed_by(&extent)) {
-            Some((key, before)) => self.resize(&key, before, before.len + extent.len),
+            Some((key, before)) => {
+                let len = before.len + extent.len;
+                self.replace(&key, Some(before), Some(Extent { len, ..before }));
+            }
             None => self.add(&ExtentKey { ino, offset }, extent),
         }
         Ok(extent.len - punched.bytes)
@@ -90,10 +94,12 @@ impl Txn<'_> {
 
     /// Points at `to` whatever part of a range still points at `from`, so that moving data cannot
     /// undo an overwrite.
-    pub fn relocate(&mut self, ino: Ino, offset: u64, from: Span, to: Span) -> Result<()> {
+    pub fn relocate(&mut self, ino: Ino, offset: u64, from: Extent, to: Extent) -> Result<()> {
+        assert_eq!(from.len, to.len, "a copy holds as much of the file");
         for (at, found) in within(self, ino, offset..offset + from.len)? {
-            if let Some(moved) = found.moved(at - offset, from, to) {
-                self.place(ino, at, moved)?;
+            let part = at - offset..at - offset + found.len;
+            if found == from.slice(part.clone()) {
+                self.place(ino, at, to.slice(part))?;
             }
         }
         Ok(())
@@ -126,8 +132,9 @@ impl Txn<'_> {
             bytes += end.min(key.offset + old.len) - range.start.max(key.offset);
             end = key.offset;
             let kept = range.start.saturating_sub(key.offset);
-            self.resize(&key, old, kept);
-            before = (kept > 0).then(|| (key, old.slice(0..kept)));
+            let kept = (kept > 0).then(|| old.slice(0..kept));
+            self.replace(&key, Some(old), kept);
+            before = kept.map(|kept| (key, kept));
         }
         let rest = (end > range.start).then_some(end);
         if before.is_none() && limit == usize::MAX && range.start > 0 {
@@ -138,17 +145,26 @@ impl Txn<'_> {
     }
 
     fn add(&mut self, key: &ExtentKey, extent: Extent) {
-        self.resize(key, extent.slice(0..0), extent.len);
+        self.replace(key, None, Some(extent));
     }
 
-    fn resize(&mut self, key: &ExtentKey, old: Extent, len: u64) {
-        *self.live.entry(old.segment).or_default() += len as i64 - old.len as i64;
-        if len == 0 {
-            self.delete(key);
-            self.delete(&old.use_key(key));
-        } else {
-            self.put(key, &Extent { len, ..old });
-            self.put(&old.use_key(key), &len);
+    /// Where both are given, their stored bytes start at the same address.
+    fn replace(&mut self, key: &ExtentKey, old: Option<Extent>, new: Option<Extent>) {
+        for (extent, sign) in [(old, -1), (new, 1)] {
+            if let Some(stored) = extent.map(|extent| extent.stored()) {
+                *self.live.entry(stored.segment).or_default() += sign * stored.len as i64;
+            }
+        }
+        match (old, new) {
+            (_, Some(new)) => {
+                self.put(key, &new);
+                self.put(&new.use_key(key), &new.stored().len);
+            }
+            (Some(old), None) => {
+                self.delete(key);
+                self.delete(&old.use_key(key));
+            }
+            (None, None) => {}
         }
     }
 }

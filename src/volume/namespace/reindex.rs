@@ -69,10 +69,11 @@ pub(crate) fn open_index(
                     return Err(malformed("an extent"));
                 }
                 (extents_end.ino, extents_end.offset) = (key.ino, key.offset + extent.len);
-                index.load(extent.use_key(&key).encode(), codec::encode(&extent.len))?;
+                let stored = extent.stored().len;
+                index.load(extent.use_key(&key).encode(), codec::encode(&stored))?;
                 for segment in [extent.segment, SegmentId::default()] {
                     let sum = live.entry(segment).or_default();
-                    *sum = sum.saturating_add(extent.len);
+                    *sum = sum.saturating_add(stored);
                 }
             }
             _ => {}
