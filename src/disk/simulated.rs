@@ -183,9 +183,19 @@ struct State {
     rng: ChaCha8Rng,
     bytes_read: u64,
     bytes_written: u64,
+    /// Where the last read or write of a piece ended.
+    head: Option<(FileName, u64)>,
+    seeks: u64,
 }
 
 impl State {
+    fn move_head(&mut self, file: &FileName, offset: u64, len: u64) {
+        if file.dir == Dir::Data {
+            let before = self.head.replace((file.clone(), offset + len));
+            self.seeks += u64::from(before != Some((file.clone(), offset)));
+        }
+    }
+
     fn sever(&mut self) {
         if self.link == Link::Attached {
             self.link = Link::Severed;
@@ -209,6 +219,8 @@ impl SimDisk {
             rng: ChaCha8Rng::seed_from_u64(seed),
             bytes_read: 0,
             bytes_written: 0,
+            head: None,
+            seeks: 0,
         });
         Self { seed, state }
     }
@@ -318,6 +330,11 @@ impl SimDisk {
         self.state.lock().bytes_read
     }
 
+    /// How many reads and writes of pieces did not start where the last one ended.
+    pub fn seeks(&self) -> u64 {
+        self.state.lock().seeks
+    }
+
     pub fn bytes_written(&self) -> u64 {
         self.state.lock().bytes_written
     }
@@ -415,7 +432,9 @@ impl Disk for SimDisk {
         let count = rest.len().min(buffer.len());
         buffer[..count].copy_from_slice(&rest[..count]);
         drop(contents);
-        self.state.lock().bytes_read += count as u64;
+        let mut state = self.state.lock();
+        state.bytes_read += count as u64;
+        state.move_head(file, offset, count as u64);
         Ok(count)
     }
 
@@ -461,7 +480,9 @@ impl Disk for SimDisk {
         put(&mut inode.bytes, offset, &bytes);
         inode.edits.push(Edit::Write { offset, bytes });
         drop(contents);
-        self.state.lock().bytes_written += taken;
+        let mut state = self.state.lock();
+        state.bytes_written += taken;
+        state.move_head(file, offset as u64, taken);
         (taken == len).then_some(()).ok_or_else(full)
     }
 

@@ -18,6 +18,8 @@ use crate::format::segment::FULL_HEIGHT;
 
 const SMALLEST_PIECE: u64 = 1 << 20;
 const LARGEST_PIECE: u64 = 64 << 20;
+/// Far more than the reserves, and all that the open segments allocate ahead.
+const ROOM_FOR_STREAMS: u64 = 512 << 20;
 /// Kept free on each disk for the journal and for the first stripes of a compaction.
 const SLACK: u64 = 3 << 20;
 /// The part of that which no journal takes: it covers the changes that are being made.
@@ -205,6 +207,11 @@ impl Gauge {
              {room}. Delete files, or keep more disks for data"
         );
         Err(Error::new(ErrorKind::NoSpace, message))
+    }
+
+    /// Whether several segments may be open, each with room allocated ahead of its data.
+    pub fn has_room_for_streams(&self) -> bool {
+        self.free >= ROOM_FOR_STREAMS + 4 * self.metadata
     }
 
     /// The rows of a new segment. Segments shrink as the disks fill, and the reserve with them.

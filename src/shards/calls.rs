@@ -64,6 +64,11 @@ impl<Tag, T: Send + 'static> Calls<Tag, T> {
         self.next_unless(|_, drive, lane| drive.lateness(lane) >= patience)
     }
 
+    /// As [`next`](Self::next), with time for a drive to spin up.
+    pub fn next_read(&mut self, usual: Duration) -> Option<(Tag, io::Result<T>)> {
+        self.next_unless(|_, drive, lane| drive.lateness(lane) >= drive.read_patience(usual))
+    }
+
     fn next_unless(
         &mut self,
         is_hopeless: impl Fn(&Tag, &Drive, Lane) -> bool,

@@ -38,6 +38,8 @@ impl Lane {
         Self::Look,
     ];
     const WRITING: [Self; 3] = [Self::Write, Self::Journal, Self::Upkeep];
+    /// Those whose jobs are not answered from the kernel's cache, as a rule.
+    const MOVING: [Self; 3] = [Self::Read, Self::Write, Self::Journal];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +54,12 @@ const READERS: usize = 3;
 
 /// While some call has been running this long, only the disk's own threads may read from it.
 const SUSPECT: Duration = Duration::from_millis(500);
+
+/// A drive that has moved no data for this long may have stopped its motor.
+const MAY_SLEEP_AFTER: Duration = Duration::from_secs(30);
+
+/// How long a drive may take to start again.
+pub(super) const SPIN_UP: Duration = Duration::from_secs(11);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -80,6 +88,8 @@ pub(crate) struct Drive {
     threading: Threading,
     queues: [Queue; Lane::ALL.len()],
     unfinished: Arc<AtomicUsize>,
+    /// When a job last ended that must have found it awake, by [`millis`].
+    awake_at: Arc<AtomicU64>,
     offline: AtomicBool,
 }
 
@@ -111,6 +121,7 @@ impl Drive {
             threading,
             queues,
             unfinished: Arc::default(),
+            awake_at: Arc::new(AtomicU64::new(millis())),
             offline: AtomicBool::new(false),
         }))
     }
@@ -187,11 +198,13 @@ impl Drive {
             "queues are in the lanes' order"
         );
         unfinished.fetch_add(1, Ordering::SeqCst);
+        let awake_at = Lane::MOVING.contains(&lane).then(|| self.awake_at.clone());
         let run = move || {
             let result = catch_unwind(AssertUnwindSafe(|| match lane {
                 Lane::Read => disk.borrow(|| job(&*disk)),
                 _ => job(&*disk),
             }));
+            awake_at.inspect(|at| at.store(millis(), Ordering::Relaxed));
             unfinished.fetch_sub(1, Ordering::SeqCst);
             done(result.unwrap_or_else(|_| Err(io::Error::other("a call to the disk panicked"))));
         };
@@ -212,6 +225,13 @@ impl Drive {
     pub fn lateness(&self, lane: Lane) -> Duration {
         let oldest = self.running(lane).map(|(_, compared)| compared).min();
         Duration::from_millis(oldest.map_or(0, |at| self.peers.now().saturating_sub(at)))
+    }
+
+    /// How long to wait for a read that is `usual`ly waited for so long. A drive that may be
+    /// spinning up is not late, and to decode around it would wake the rest of its group.
+    pub fn read_patience(&self, usual: Duration) -> Duration {
+        let idle = millis().saturating_sub(self.awake_at.load(Ordering::Relaxed));
+        patience_after(Duration::from_millis(idle), usual)
     }
 
     fn running(&self, lane: Lane) -> impl Iterator<Item = (u64, u64)> {
@@ -267,6 +287,13 @@ impl Drive {
     }
 }
 
+fn patience_after(idle: Duration, usual: Duration) -> Duration {
+    match idle >= MAY_SLEEP_AFTER {
+        true => usual.max(SPIN_UP),
+        false => usual,
+    }
+}
+
 /// The workers end when the drive is dropped and their queue is empty.
 fn start_workers(
     lane: Lane,
@@ -297,4 +324,17 @@ fn no_thread(cause: io::Error) -> Error {
         "cannot start the {each} threads that each disk needs: {cause}; \
          raise `ulimit -u`, or TasksMax= in a systemd unit"
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_drive_that_has_long_been_idle_is_given_time_to_spin_up() {
+        let wait = |idle, usual| {
+            patience_after(Duration::from_secs(idle), Duration::from_secs(usual)).as_secs()
+        };
+        assert_eq!([wait(29, 1), wait(30, 1), wait(3600, 30)], [1, 11, 30]);
+    }
 }

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use super::drive::SPIN_UP;
 use super::peers::SLOW;
 use super::set::Events;
 use super::{Calls, Drive, Lane, is_full, not_answering};
@@ -19,9 +20,6 @@ use crate::lock::Mutex;
 
 /// How late one call may be before its disk is taken out.
 pub(crate) const WRITE_PATIENCE: Duration = Duration::from_secs(15);
-
-/// A read that is this late is no longer put down to a drive that was asleep.
-const SPIN_UP: Duration = Duration::from_secs(11);
 
 pub(crate) struct Service {
     pub label: Label,

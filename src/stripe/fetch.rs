@@ -16,7 +16,7 @@ use crate::lock::Mutex;
 use crate::lrc::ShardSet;
 use crate::shards::{Calls, Drive, Lane, POLL_FOR, PROBE_PATIENCE, Repairs, Shards, shortage};
 
-/// A disk that takes longer than this over a read is decoded around.
+/// A disk that takes longer than this over a read is decoded around, unless it may be asleep.
 const LATE: Duration = Duration::from_secs(1);
 /// How long a late disk is waited for when nothing else will do.
 const LAST_PATIENCE: Duration = Duration::from_secs(30);
@@ -60,7 +60,9 @@ impl Fetch {
         let is_doubtful = |&at: &usize| {
             let missed = segment.missed_from(segment.shards[at]);
             // A disk that has failed is opened only when it is needed, so that it can be unmounted.
-            let is_unfit = |it: &Arc<Drive>| it.stalled(Lane::Read) >= LATE || !it.is_attached();
+            let is_unfit = |it: &Arc<Drive>| {
+                it.stalled(Lane::Read) >= it.read_patience(LATE) || !it.is_attached()
+            };
             missed.is_some_and(|from| from <= rows.start)
                 || drives[at].as_ref().is_some_and(is_unfit)
         };
@@ -166,7 +168,9 @@ impl Fetch {
     /// Reads until no further read is called for.
     fn gather(&mut self) {
         loop {
-            while let Some((at, answer)) = self.calls.as_mut().and_then(|b| b.next(self.patience)) {
+            while let Some((at, answer)) =
+                self.calls.as_mut().and_then(|b| b.next_read(self.patience))
+            {
                 self.take(at, answer);
             }
             let needed = self.needed();

@@ -2,16 +2,18 @@
 //!
 //! A scattered read fetches just its own blocks. Once a stripe has been asked for several times,
 //! all of it is fetched, so that each survivor is read once, and the stripes after it are started.
+//! That serves small files, which lie side by side. A long file says itself what comes next.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::buffer::read_payload;
 use super::faults::{Faults, undecodable};
 use super::fetch::{Fetch, offset};
 use super::grid::{Grid, rows_of};
+use super::recent::{Cached, READ_COST, Recent};
 use super::{Segment, Segments, Tail};
 use crate::error::Result;
 use crate::format::block::{BLOCK, PAYLOAD};
@@ -21,67 +23,10 @@ use crate::lock::{Mutex, rank};
 use crate::lrc::ShardSet;
 use crate::shards::{Announced, Shards};
 
-const CACHE_BYTES: usize = 96 << 20;
 /// How far ahead of a sequential reader stripes are started.
 const AHEAD_BYTES: u64 = 12 << 20;
-/// How many stripes' recent reads are counted.
-const WATCHED: usize = 16;
-/// A read counts for this much at least, since a small one costs nearly as much as a large one.
-const READ_COST: usize = 32 << 10;
 /// A stripe is fetched whole once reads of this cost have gone to it.
 const WHOLE_AT: usize = 192 << 10;
-
-type Key = (SegmentId, u32);
-
-/// A whole stripe, on its way or arrived.
-struct Cached {
-    fetch: Mutex<Option<Fetch>, rank::Fetch>,
-    grid: OnceLock<Grid>,
-    bytes: usize,
-    /// How many bytes of payload have been read from it.
-    served: AtomicUsize,
-    /// It was started ahead of a reader.
-    foreseen: bool,
-}
-
-#[derive(Default)]
-struct Recent {
-    /// The most recently used last.
-    stripes: VecDeque<(Key, Arc<Cached>)>,
-    /// What the reads of each stripe that is not cached have cost, the most recently read first.
-    costs: VecDeque<(Key, usize)>,
-}
-
-impl Recent {
-    fn get(&mut self, key: Key) -> Option<Arc<Cached>> {
-        let at = self.stripes.iter().rposition(|(own, _)| *own == key)?;
-        let entry = self.stripes.remove(at)?;
-        self.stripes.push_back(entry.clone());
-        Some(entry.1)
-    }
-
-    /// The cost of the recent reads of a stripe, with this one.
-    fn count(&mut self, key: Key, len: usize) -> usize {
-        let at = self.costs.iter().position(|(own, _)| *own == key);
-        let before = at.and_then(|at| self.costs.remove(at)).map_or(0, |c| c.1);
-        self.costs.truncate(WATCHED - 1);
-        self.costs.push_front((key, before + len.max(READ_COST)));
-        self.costs[0].1
-    }
-
-    fn insert(&mut self, key: Key, cached: Arc<Cached>) {
-        self.costs.retain(|(own, _)| *own != key);
-        self.stripes.push_back((key, cached));
-        let mut bytes: usize = self.stripes.iter().map(|(_, cached)| cached.bytes).sum();
-        while bytes > CACHE_BYTES || self.stripes.len() > 256 {
-            bytes -= self.stripes.pop_front().map_or(0, |(_, old)| old.bytes);
-        }
-    }
-
-    fn forget(&mut self, key: Key) {
-        self.stripes.retain(|(own, _)| *own != key);
-    }
-}
 
 /// Where the first bytes of a range lie: as many as are in one cell.
 struct Spot {
@@ -168,6 +113,37 @@ impl Reader {
             }
         }
         announced
+    }
+
+    /// Starts to fetch the stripes that lie mostly in `spans`, the next bytes of a file. Unless it
+    /// `is_ending`, what lies after them is not its reader's next, and is left alone.
+    pub fn fetch_ahead(&self, spans: impl Iterator<Item = Span>, is_ending: bool) {
+        let mut wanted: Vec<(Arc<Segment>, Stripe, u64)> = Vec::new();
+        for span in spans.filter(|span| span.len >= READ_COST as u64) {
+            let Some(segment) = self.segments.get(span.segment) else {
+                continue;
+            };
+            let (k, Range { mut start, end }) = (segment.code().k(), span.addresses());
+            while start < end.min(segment.size())
+                && let Some(stripe) = segment.record.stripes.at_address(start, k)
+            {
+                let len = end.min(stripe.addresses(k).end) - start;
+                match wanted.last_mut() {
+                    Some((own, last, sum)) if (own.id, last.row) == (segment.id, stripe.row) => {
+                        *sum += len;
+                    }
+                    _ => wanted.push((segment.clone(), stripe, len)),
+                }
+                start += len;
+            }
+        }
+        for (segment, stripe, len) in wanted {
+            let addresses = stripe.addresses(segment.code().k());
+            if 2 * len >= addresses.end - addresses.start {
+                let cached = self.foresee(&segment, stripe);
+                cached.is_planned.store(!is_ending, Ordering::Relaxed);
+            }
+        }
     }
 
     /// The parts of `range` that cannot be decoded now. Nothing is recorded, cached or counted.
@@ -301,16 +277,16 @@ impl Reader {
         if !passes(cached.bytes / if cached.foreseen { 16 } else { 2 }) {
             return;
         }
-        self.recent.lock().stripes.retain(|(key, old)| {
-            let served = old.served.load(Ordering::Relaxed);
-            *key == (segment.id, stripe.row) || served < old.bytes / BLOCK * PAYLOAD
-        });
+        self.recent.lock().forget_served((segment.id, stripe.row));
+        if cached.is_planned.load(Ordering::Relaxed) {
+            return;
+        }
         let ahead = AHEAD_BYTES / if cached.foreseen { 1 } else { 4 };
         let (mut segment, mut row, mut started) = (segment.clone(), stripe.rows().end, 0);
         while started < ahead {
             let next = segment.record.stripes.at_row(row);
             if let Some(next) = next.filter(|_| row < segment.synced_rows) {
-                started += self.foresee(&segment, next).max(1 << 20) as u64;
+                started += self.foresee(&segment, next).bytes.max(1 << 20) as u64;
                 row = next.rows().end;
             } else if let Some(next) = self.segments.after(segment.id) {
                 (segment, row, started) = (next, 0, started + (1 << 20));
@@ -320,30 +296,19 @@ impl Reader {
         }
     }
 
-    /// Starts to fetch a stripe ahead of its reader, and returns the memory that it takes.
-    fn foresee(&self, segment: &Arc<Segment>, stripe: Stripe) -> usize {
+    /// Starts to fetch a stripe ahead of its reader.
+    fn foresee(&self, segment: &Arc<Segment>, stripe: Stripe) -> Arc<Cached> {
         let (key, mut recent) = ((segment.id, stripe.row), self.recent.lock());
         if let Some(cached) = recent.get(key) {
-            return cached.bytes;
+            return cached;
         }
         let cached = Cached::new(segment, stripe, true);
         let mut fetch = cached.fetch.lock();
         recent.insert(key, cached.clone());
         drop(recent);
         *fetch = Some(self.fetch_whole(segment, stripe).started());
-        cached.bytes
-    }
-}
-
-impl Cached {
-    fn new(segment: &Segment, stripe: Stripe, foreseen: bool) -> Arc<Self> {
-        Arc::new(Self {
-            fetch: Mutex::new(None),
-            grid: OnceLock::new(),
-            bytes: stripe.height as usize * segment.code().k() * BLOCK,
-            served: AtomicUsize::new(0),
-            foreseen,
-        })
+        drop(fetch);
+        cached
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use super::buffer::{Buffer, read_payload};
+use super::streams::STREAMS;
 use crate::format::ids::SegmentId;
 use crate::lock::{RwLock, rank};
 
@@ -26,11 +27,18 @@ impl<B> Held<B> {
 
 #[derive(Default)]
 pub(super) struct Stripes {
-    /// The stripe that is being filled.
-    pub open: Option<Held<Buffer>>,
+    /// By stream: the stripe that is being filled.
+    pub open: [Option<Held<Buffer>>; STREAMS],
     /// The finished stripes. The writer, a disk's job or a commit keeps each alive until it has
     /// been written.
     pub finished: Vec<Held<Weak<Buffer>>>,
+}
+
+impl Stripes {
+    /// How many bytes a stream's open stripe holds.
+    pub fn filled(&self, stream: usize) -> usize {
+        self.open[stream].as_ref().map_or(0, |held| held.len)
+    }
 }
 
 #[derive(Default)]
@@ -44,11 +52,11 @@ impl Tail {
     /// Fills the start of `out` from memory, and returns how much of it.
     pub(super) fn read(&self, segment: SegmentId, address: u64, out: &mut [u8]) -> Option<usize> {
         let stripes = self.stripes.read();
-        if let Some(open) = &stripes.open
-            && let Some((offset, len)) = open.find(segment, address, out.len())
-        {
-            read_payload(&open.blocks, offset, &mut out[..len]);
-            return Some(len);
+        for open in stripes.open.iter().flatten() {
+            if let Some((offset, len)) = open.find(segment, address, out.len()) {
+                read_payload(&open.blocks, offset, &mut out[..len]);
+                return Some(len);
+            }
         }
         for held in &stripes.finished {
             if let Some((offset, len)) = held.find(segment, address, out.len()) {

@@ -1,25 +1,25 @@
-//! Appending data to the open segment.
+//! Appending data to the open segments, of which each stream has one.
 //!
 //! Room for a byte is allocated on every disk before the byte is accepted, so a disk that fills up
 //! afterwards cannot lose it. No address is ever given to two different bytes.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::buffer::{Buffer, read_payload, write_payload, zero_payload};
 use super::fetch::offset;
+use super::flight::{Finished, Flight};
+use super::streams::{STREAMS, Stream, Streams};
 use super::tail::Held;
 use super::{Segment, Segments, Tail};
 use crate::disk::Dir;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{self, BLOCK, PAYLOAD};
-use crate::format::ids::{Epoch, SegmentId};
+use crate::format::ids::{Epoch, Ino, SegmentId};
 use crate::format::segment::{FULL_HEIGHT, SegmentRecord, Span, StagedKey, row_address};
 use crate::lrc::ShardSet;
-use crate::shards::{Lane, Service, Shards, Writes, with_reserve};
+use crate::shards::{Lane, Service, Shards, Writes};
 
-/// The bytes of stripes that may be on their way to the disks at once.
-const FLYING_BYTES: usize = 24 << 20;
 /// Room is allocated in steps that grow with the segment, up to this many rows.
 const MAX_GRANT: u32 = 2048;
 /// A segment is closed once its stripes make this many runs, which keeps its record small.
@@ -43,6 +43,8 @@ struct Growing {
     limit: u32,
     /// Whether its file has been created on the disks.
     has_pieces: bool,
+    /// How many bytes of its open stripe have been given to the journal.
+    staged: usize,
 }
 
 impl Growing {
@@ -63,15 +65,12 @@ pub(crate) struct SegmentWriter {
     tail: Arc<Tail>,
     epoch: Option<Epoch>,
     next_serial: u32,
-    open: Option<Growing>,
+    streams: Streams,
+    /// By stream.
+    open: [Option<Growing>; STREAMS],
     closed: Vec<Growing>,
-    /// The stripes whose writes have been started and not waited for, oldest first.
-    flying: VecDeque<(Arc<Buffer>, Writes)>,
-    /// Stripes that too few disks took. They stay readable in memory until the next cut.
-    unwritten: Vec<Arc<Buffer>>,
-    /// How many bytes of the open stripe have been given to the journal.
-    staged: usize,
-    /// The journal's keys for such bytes, of this stripe and earlier ones. The next cut drops them.
+    flight: Flight,
+    /// The journal's keys for the bytes that it was given since the last cut. The next drops them.
     staged_keys: Vec<StagedKey>,
 }
 
@@ -95,11 +94,10 @@ impl SegmentWriter {
             tail,
             epoch: None,
             next_serial: 0,
-            open: None,
+            streams: Streams::default(),
+            open: Default::default(),
             closed: Vec::new(),
-            flying: VecDeque::new(),
-            unwritten: Vec::new(),
-            staged: 0,
+            flight: Flight::default(),
             staged_keys: Vec::new(),
         }
     }
@@ -108,20 +106,35 @@ impl SegmentWriter {
         self.epoch = Some(epoch);
     }
 
-    pub fn open_segment(&self) -> Option<SegmentId> {
-        self.open.as_ref().map(|open| open.segment.id)
+    fn all_open(&self) -> impl Iterator<Item = &Growing> {
+        self.open.iter().flatten()
+    }
+
+    pub fn is_open(&self, id: SegmentId) -> bool {
+        self.all_open().any(|open| open.segment.id == id)
     }
 
     pub fn is_writing(&self, id: SegmentId) -> bool {
-        (self.open.iter().chain(&self.closed)).any(|growing| growing.segment.id == id)
+        self.is_open(id) || self.closed.iter().any(|closed| closed.segment.id == id)
     }
 
-    /// Takes `data` into the open segment, and returns where it lies. A new segment may have up to
-    /// `limit` rows.
-    pub fn append(&mut self, mut data: &[u8], limit: u32) -> Result<Vec<Span>> {
+    /// The stream for a write of `range` of a file.
+    pub fn choose_stream(&mut self, ino: Ino, range: Range<u64>) -> Stream {
+        self.streams.choose(ino, range)
+    }
+
+    /// As [`append`](Self::append), for bytes that leave another segment.
+    pub fn append_moved(&mut self, data: &[u8], limit: u32) -> Result<Vec<Span>> {
+        self.streams.note_moved(data.len() as u64);
+        self.append(Stream::SHARED, data, limit)
+    }
+
+    /// Takes `data` into a stream's open segment, and returns where it lies. A new segment may have
+    /// up to `limit` rows.
+    pub fn append(&mut self, stream: Stream, mut data: &[u8], limit: u32) -> Result<Vec<Span>> {
         let mut spans: Vec<Span> = Vec::new();
         while !data.is_empty() {
-            let span = self.append_to_stripe(data, limit)?;
+            let span = self.append_to_stripe(stream.0, data, limit)?;
             data = &data[span.len as usize..];
             match spans.last_mut() {
                 Some(last) if last.is_followed_by(&span) => last.len += span.len,
@@ -131,18 +144,21 @@ impl SegmentWriter {
         Ok(spans)
     }
 
-    fn append_to_stripe(&mut self, data: &[u8], limit: u32) -> Result<Span> {
-        if self.open.as_ref().is_some_and(|open| !open.decodes()) {
-            self.close();
+    fn append_to_stripe(&mut self, stream: usize, data: &[u8], limit: u32) -> Result<Span> {
+        if self.open[stream]
+            .as_ref()
+            .is_some_and(|open| !open.decodes())
+        {
+            self.close_stream(stream);
         }
-        if self.open.is_none() {
-            self.open = Some(self.begin(limit)?);
+        if self.open[stream].is_none() {
+            self.open[stream] = Some(self.begin(limit)?);
             self.next_serial += 1;
         }
-        let open = self.open.as_mut().expect("a segment was begun");
+        let open = self.open[stream].as_mut().expect("a segment was begun");
         let (n, k) = (open.segment.code().n(), open.segment.code().k());
         let capacity = row_address(FULL_HEIGHT, k) as usize;
-        let filled = self.tail.stripes.read().open.as_ref().map_or(0, |s| s.len);
+        let filled = self.tail.stripes.read().filled(stream);
         let len = data.len().min(capacity - filled);
         grant(
             open,
@@ -151,7 +167,7 @@ impl SegmentWriter {
 
         let (segment, start) = (open.segment.id, row_address(open.rows, k));
         let mut stripes = self.tail.stripes.write();
-        let held = stripes.open.get_or_insert_with(|| Held {
+        let held = stripes.open[stream].get_or_insert_with(|| Held {
             segment,
             start,
             len: 0,
@@ -167,9 +183,11 @@ impl SegmentWriter {
         held.len += len;
         drop(stripes);
         if filled + len == capacity {
-            self.finish_stripe();
-            self.close_if_full();
-            self.hold_back();
+            self.finish_stripe(stream);
+            self.close_if_full(stream);
+            let is_rival = |open: &Growing| open.segment.id != segment && open.rows > open.cut;
+            let is_one_of_several = self.all_open().any(is_rival);
+            self.flight.hold_back(&self.shards, is_one_of_several);
         }
         Ok(Span::new(segment, start + filled as u64, len as u64))
     }
@@ -208,13 +226,15 @@ impl SegmentWriter {
             cut: 0,
             limit: limit.max(FULL_HEIGHT),
             has_pieces: false,
+            staged: 0,
         })
     }
 
-    /// Encodes the open stripe, with cells as small as its data allows, and sends it off.
-    fn finish_stripe(&mut self) {
+    /// Encodes the open stripe, with cells as small as its data allows, and hands it to the flight.
+    fn finish_stripe(&mut self, stream: usize) {
         let mut stripes = self.tail.stripes.write();
-        let (Some(open), Some(mut held)) = (&mut self.open, stripes.open.take()) else {
+        let (Some(open), Some(mut held)) = (&mut self.open[stream], stripes.open[stream].take())
+        else {
             return;
         };
         let code = open.segment.code();
@@ -243,65 +263,69 @@ impl SegmentWriter {
         drop(stripes);
 
         let cells: Vec<usize> = [code.data_positions(), code.parity_positions()].concat();
-        let mut writes = Writes::default();
-        for (position, service) in open.live() {
+        let cell_of = |(position, service): (usize, &Arc<Service>)| {
             let cell = cells.iter().position(|&own| own == position);
             let start = cell.expect("every position has a cell") * height * BLOCK;
-            let (file, at, blocks) = (open.segment.file.clone(), offset(open.rows), blocks.clone());
-            writes.start(service, Lane::Write, move |disk| {
-                with_reserve(disk, || {
-                    disk.write(&file, at, &blocks[start..][..height * BLOCK])
-                })
-            });
-        }
+            (service.clone(), start..start + height * BLOCK)
+        };
+        let stripe = Finished {
+            blocks,
+            file: open.segment.file.clone(),
+            offset: offset(open.rows),
+            cells: open.live().map(cell_of).collect(),
+        };
+        self.flight.gather(open.segment.id, stripe);
         open.rows += height as u32;
-        self.staged = 0;
-        self.flying.push_back((blocks, writes));
+        open.staged = 0;
     }
 
-    /// Waits for the oldest stripes while too many are on their way.
-    fn hold_back(&mut self) {
-        while self.flying.len() > 2
-            && self.flying.iter().map(|(b, _)| b.len()).sum::<usize>() > FLYING_BYTES
-        {
-            let (blocks, writes) = self.flying.pop_front().expect("some are flying");
-            let done: Vec<_> = writes.wait().done.iter().map(|own| own.shard()).collect();
-            if !self.shards.pool().decodes(&done) {
-                self.unwritten.push(blocks);
-            }
+    /// Finishes the open stripe, and sends all that the stream has gathered.
+    fn send_stream(&mut self, stream: usize) {
+        self.finish_stripe(stream);
+        if let Some(open) = &self.open[stream] {
+            self.flight.send(open.segment.id);
         }
     }
 
-    fn close_if_full(&mut self) {
+    fn close_if_full(&mut self, stream: usize) {
         let is_full = |open: &Growing| {
             let segment = self.segments.get(open.segment.id);
             open.rows + FULL_HEIGHT > open.limit
                 || segment.is_some_and(|segment| segment.record.stripes.runs() >= MAX_RUNS)
         };
-        if self.open.as_ref().is_some_and(is_full) {
-            self.close();
+        if self.open[stream].as_ref().is_some_and(is_full) {
+            self.close_stream(stream);
         }
     }
 
-    /// Ends the open segment. The next commit syncs it.
+    /// Ends the open segments. The next commit syncs them.
     pub fn close(&mut self) {
-        self.release_room();
+        (0..STREAMS).for_each(|stream| self.close_stream(stream));
+    }
+
+    fn close_stream(&mut self, stream: usize) {
+        self.release_room_of(stream);
         assert!(
-            self.tail.stripes.read().open.is_none(),
+            self.tail.stripes.read().open[stream].is_none(),
             "a closed segment has no open stripe"
         );
-        self.closed.extend(self.open.take());
+        self.closed.extend(self.open[stream].take());
     }
 
     /// Whether room is allocated that holds no finished stripe.
     pub fn holds_room(&self) -> bool {
-        (self.open.as_ref()).is_some_and(|open| open.granted > open.rows)
+        self.all_open().any(|open| open.granted > open.rows)
     }
 
-    /// Finishes the open stripe, and gives back the room that was allocated past it.
+    /// Finishes the open stripes, and gives back the room that was allocated past them.
     pub fn release_room(&mut self) {
-        self.finish_stripe();
-        let Some(open) = self.open.as_mut().filter(|open| open.granted > open.rows) else {
+        (0..STREAMS).for_each(|stream| self.release_room_of(stream));
+    }
+
+    fn release_room_of(&mut self, stream: usize) {
+        self.send_stream(stream);
+        let open = self.open[stream].as_mut();
+        let Some(open) = open.filter(|open| open.granted > open.rows) else {
             return;
         };
         open.granted = open.rows;
@@ -321,23 +345,25 @@ impl SegmentWriter {
     /// A cut that puts the new bytes in the journal and writes no stripe. `None` if they are too
     /// many, or if some stripe still has to be synced.
     pub fn stage(&mut self) -> Option<Cut> {
-        let unsynced = self.open.as_ref().is_some_and(|open| open.cut < open.rows);
-        if unsynced || !self.closed.is_empty() {
+        if self.all_open().any(|open| open.cut < open.rows) || !self.closed.is_empty() {
+            return None;
+        }
+        let stripes = self.tail.stripes.read();
+        let filled: usize = (0..STREAMS).map(|stream| stripes.filled(stream)).sum();
+        let staged: usize = self.all_open().map(|open| open.staged).sum();
+        assert!(staged <= filled, "only the open stripes are staged");
+        if filled - staged > MAX_STAGED {
             return None;
         }
         let mut cut = Cut::default();
-        let stripes = self.tail.stripes.read();
-        let filled = stripes.open.as_ref().map_or(0, |held| held.len);
-        assert!(self.staged <= filled, "only the open stripe is staged");
-        if let Some(held) = stripes.open.as_ref().filter(|held| held.len > self.staged) {
-            if held.len - self.staged > MAX_STAGED {
-                return None;
-            }
-            let mut bytes = vec![0; held.len - self.staged];
-            read_payload(&held.blocks, self.staged, &mut bytes);
-            let (segment, address) = (held.segment, held.start + self.staged as u64);
+        let both = self.open.iter_mut().zip(&stripes.open);
+        let both = both.filter_map(|(open, held)| open.as_mut().zip(held.as_ref()));
+        for (open, held) in both.filter(|(open, held)| held.len > open.staged) {
+            let mut bytes = vec![0; held.len - open.staged];
+            read_payload(&held.blocks, open.staged, &mut bytes);
+            let (segment, address) = (held.segment, held.start + open.staged as u64);
             let key = StagedKey { segment, address };
-            self.staged = held.len;
+            open.staged = held.len;
             self.staged_keys.push(key.clone());
             cut.staged.push((key, Some(bytes)));
         }
@@ -346,17 +372,17 @@ impl SegmentWriter {
 
     /// Finishes all that has been appended, and starts to sync it.
     pub fn cut(&mut self) -> Cut {
-        self.finish_stripe();
-        self.close_if_full();
+        for stream in 0..STREAMS {
+            self.send_stream(stream);
+            self.close_if_full(stream);
+        }
         let mut cut = Cut {
             staged: self.staged_keys.drain(..).map(|key| (key, None)).collect(),
             closed: self.closed.iter().map(|closed| closed.segment.id).collect(),
             syncs: Vec::new(),
-            _held: (self.flying.drain(..).map(|(blocks, _)| blocks))
-                .chain(self.unwritten.drain(..))
-                .collect(),
+            _held: self.flight.take(),
         };
-        for growing in self.closed.iter_mut().chain(&mut self.open) {
+        for growing in self.closed.iter_mut().chain(self.open.iter_mut().flatten()) {
             assert!(growing.cut <= growing.rows && growing.rows <= growing.granted);
             if growing.cut == growing.rows {
                 continue;

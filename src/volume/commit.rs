@@ -94,7 +94,7 @@ impl Commits {
         self.writer.lock().begin_epoch(epoch);
     }
 
-    /// Ends the open segment. The next commit syncs it.
+    /// Ends the open segments. The next commit syncs them.
     pub fn end_segment(&self) {
         self.change_writer(SegmentWriter::close);
     }
@@ -153,7 +153,7 @@ impl Commits {
         Ok(())
     }
 
-    /// Ends the open segment and commits it, so that its pieces change no more.
+    /// Ends the open segments and commits them, so that their pieces change no more.
     pub fn close_segment(&self) -> Result<()> {
         self.end_segment();
         self.commit_fully()
@@ -161,7 +161,7 @@ impl Commits {
 
     /// Makes sure that a segment is closed and synced.
     pub fn finish_writing(&self, id: SegmentId) -> Result<()> {
-        let is_open = self.writer.lock().open_segment() == Some(id);
+        let is_open = self.writer.lock().is_open(id);
         let is_unsynced =
             |segment: Arc<Segment>| segment.synced_rows < segment.record.stripes.rows();
         if is_open {

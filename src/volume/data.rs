@@ -1,5 +1,7 @@
 //! What the filesystem asks of a store: to read and change its metadata and its files' bytes.
 
+use std::ops::Range;
+
 use super::namespace::{View, within};
 use super::{Txn, Volume};
 use crate::coding;
@@ -53,7 +55,8 @@ impl Volume {
         let stored = chunks.iter().map(|chunk| chunk.stored.len() as u64).sum();
         let mut append = || {
             let limit = self.admission.require_room(stored)?;
-            Ok::<_, Error>(self.commits.append(&chunks, limit, |txn, extents| {
+            let place = (ino, offset..offset + data.len() as u64);
+            Ok::<_, Error>(self.commits.append(place, &chunks, limit, |txn, extents| {
                 let (mut at, mut holes) = (offset, 0);
                 for extent in extents {
                     holes += txn.place(ino, at, extent)?;
@@ -79,6 +82,9 @@ impl Volume {
         let range = offset..offset.saturating_add(out.len() as u64);
         let mut extents = within(&self.view(), ino, range.clone())?;
         self.schedule.note_read();
+        if let Some(batch) = self.ahead.note(ino, &range) {
+            self.fetch_ahead(ino, batch);
+        }
         loop {
             let Err(error) = self.read_extents(&extents, offset, out) else {
                 return Ok(());
@@ -90,6 +96,17 @@ impl Volume {
             }
             extents = now;
         }
+    }
+
+    /// An error is left for the read that needs those bytes to meet.
+    fn fetch_ahead(&self, ino: Ino, batch: Range<u64>) {
+        let extents = within(&self.view(), ino, batch.clone()).unwrap_or_default();
+        let is_ending = (extents.last()).is_none_or(|(at, last)| at + last.len < batch.end);
+        if is_ending {
+            self.ahead.note_ending(ino, &batch);
+        }
+        let spans = extents.iter().map(|(_, extent)| extent.stored());
+        self.reader.fetch_ahead(spans, is_ending);
     }
 
     fn read_extents(&self, extents: &[(u64, Extent)], offset: u64, out: &mut [u8]) -> Result<()> {

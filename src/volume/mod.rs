@@ -4,6 +4,7 @@
 //! before it in [`Volume`], and the lock order in [`crate::lock`] is that list read backwards.
 
 mod admission;
+mod ahead;
 mod background;
 mod checkpoint;
 mod commit;
@@ -35,6 +36,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use self::admission::Admission;
+use self::ahead::ReadAhead;
 use self::checkpoint::Checkpoints;
 use self::commit::Commits;
 use self::compact::Compactor;
@@ -112,6 +114,7 @@ pub(crate) struct Volume {
     journal: Arc<Journal>,
     reader: Arc<Reader>,
     tail: Arc<Tail>,
+    ahead: ReadAhead,
     haste: Arc<Haste>,
     pub permit: Arc<Permit>,
     pub schedule: Arc<Schedule>,
@@ -159,6 +162,7 @@ impl Volume {
             journal: base.journal,
             reader: base.reader,
             tail: base.tail,
+            ahead: ReadAhead::default(),
             haste: base.haste,
             permit: base.permit,
             schedule: base.schedule,

@@ -7,6 +7,7 @@ mod looking;
 mod newer;
 mod scattered;
 mod short;
+mod streams;
 
 use std::ops::Deref;
 use std::time::Duration;

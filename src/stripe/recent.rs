@@ -1,0 +1,109 @@
+//! The stripes that were fetched whole, and the reads that may make one worth it.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use super::Segment;
+use super::fetch::Fetch;
+use super::grid::Grid;
+use crate::format::block::{BLOCK, PAYLOAD};
+use crate::format::ids::SegmentId;
+use crate::format::segment::Stripe;
+use crate::lock::{Mutex, rank};
+
+/// How far all the readers of long files together may be read ahead of.
+pub(crate) const READ_AHEAD_BUDGET: u64 = 176 << 20;
+/// The most that is kept: in all, and of stripes that no long file has asked for.
+const ALL_BYTES: usize = READ_AHEAD_BUDGET as usize + (32 << 20);
+const UNPLANNED_BYTES: usize = 96 << 20;
+const MOST_STRIPES: usize = 256;
+/// How many stripes' recent reads are counted.
+const WATCHED: usize = 16;
+/// A read counts for this much at least, since a small one costs nearly as much as a large one.
+pub(super) const READ_COST: usize = 32 << 10;
+
+type Key = (SegmentId, u32);
+
+/// A whole stripe, on its way or arrived.
+pub(super) struct Cached {
+    pub fetch: Mutex<Option<Fetch>, rank::Fetch>,
+    pub grid: OnceLock<Grid>,
+    pub bytes: usize,
+    /// How many bytes of payload have been read from it.
+    pub served: AtomicUsize,
+    /// It was started ahead of a reader.
+    pub foreseen: bool,
+    /// Its reader's file says what comes after it.
+    pub is_planned: AtomicBool,
+}
+
+impl Cached {
+    pub fn new(segment: &Segment, stripe: Stripe, foreseen: bool) -> Arc<Self> {
+        Arc::new(Self {
+            fetch: Mutex::new(None),
+            grid: OnceLock::new(),
+            bytes: stripe.height as usize * segment.code().k() * BLOCK,
+            served: AtomicUsize::new(0),
+            foreseen,
+            is_planned: AtomicBool::new(false),
+        })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Recent {
+    /// The most recently used last.
+    stripes: VecDeque<(Key, Arc<Cached>)>,
+    /// What the reads of each stripe that is not cached have cost, the most recently read first.
+    costs: VecDeque<(Key, usize)>,
+}
+
+impl Recent {
+    pub fn get(&mut self, key: Key) -> Option<Arc<Cached>> {
+        let at = self.stripes.iter().rposition(|(own, _)| *own == key)?;
+        let entry = self.stripes.remove(at)?;
+        self.stripes.push_back(entry.clone());
+        Some(entry.1)
+    }
+
+    /// The cost of the recent reads of a stripe, with this one.
+    pub fn count(&mut self, key: Key, len: usize) -> usize {
+        let at = self.costs.iter().position(|(own, _)| *own == key);
+        let before = at.and_then(|at| self.costs.remove(at)).map_or(0, |c| c.1);
+        self.costs.truncate(WATCHED - 1);
+        self.costs.push_front((key, before + len.max(READ_COST)));
+        self.costs[0].1
+    }
+
+    pub fn insert(&mut self, key: Key, cached: Arc<Cached>) {
+        self.costs.retain(|(own, _)| *own != key);
+        self.stripes.push_back((key, cached));
+        let (mut planned, mut others) = (0, 0);
+        let (mut kept, all) = (VecDeque::new(), std::mem::take(&mut self.stripes));
+        for (key, cached) in all.into_iter().rev().take(MOST_STRIPES) {
+            let is_planned = cached.is_planned.load(Ordering::Relaxed);
+            *(if is_planned {
+                &mut planned
+            } else {
+                &mut others
+            }) += cached.bytes;
+            if planned + others <= ALL_BYTES && (is_planned || others <= UNPLANNED_BYTES) {
+                kept.push_front((key, cached));
+            }
+        }
+        self.stripes = kept;
+    }
+
+    /// Lets go of the stripes that have been read through, but for `current`.
+    pub fn forget_served(&mut self, current: Key) {
+        self.stripes.retain(|(key, old)| {
+            let served = old.served.load(Ordering::Relaxed);
+            *key == current || served < old.bytes / BLOCK * PAYLOAD
+        });
+    }
+
+    pub fn forget(&mut self, key: Key) {
+        self.stripes.retain(|(own, _)| *own != key);
+    }
+}
