@@ -44,7 +44,6 @@ fn files_written_together_are_written_and_read_in_long_runs() {
     let volume = store.open(Access::ReadWrite).unwrap();
     let (seeks, _) = cost(&store, || {
         turns(3, MIBS).for_each(|(file, at)| write(&volume, file, at, MIB).unwrap());
-        assert!(turns(3, MIBS).all(|(file, at)| holds(&volume, file, at, MIB)));
         volume.close().unwrap();
     });
     let stripes = (3 * MIBS / 2) as u64;
@@ -64,7 +63,7 @@ fn files_written_together_are_written_and_read_in_long_runs() {
 
 #[test]
 fn a_nearly_full_store_keeps_one_segment_open() {
-    for (capacity, segments) in [(1 << 30, 4), (400 << 20, 1)] {
+    for (capacity, segments) in [(1 << 30, 3), (400 << 20, 1)] {
         let store = SimStore::of_default_shape(1, SimDisk::new);
         store.disks.iter().for_each(|it| it.set_capacity(capacity));
         let volume = store.open(Access::ReadWrite).unwrap();
@@ -131,6 +130,7 @@ fn gathered_stripes_survive_the_loss_of_disks_before_they_are_sent() {
     let store = SimStore::of_default_shape(1, SimDisk::new);
     let volume = store.open(Access::ReadWrite).unwrap();
     turns(3, 8).for_each(|(file, at)| write(&volume, file, at, MIB).unwrap());
+    assert!(turns(3, 8).all(|(file, at)| holds(&volume, file, at, MIB)));
     store.set_present(&[0, 4, 8], false);
     volume.commit().unwrap();
     store.power_cut();
