@@ -38,8 +38,6 @@ impl Lane {
         Self::Look,
     ];
     const WRITING: [Self; 3] = [Self::Write, Self::Journal, Self::Upkeep];
-    /// Those whose jobs are not answered from the kernel's cache, as a rule.
-    const MOVING: [Self; 3] = [Self::Read, Self::Write, Self::Journal];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,8 +86,6 @@ pub(crate) struct Drive {
     threading: Threading,
     queues: [Queue; Lane::ALL.len()],
     unfinished: Arc<AtomicUsize>,
-    /// When a job last ended that must have found it awake, by [`millis`].
-    awake_at: Arc<AtomicU64>,
     offline: AtomicBool,
 }
 
@@ -121,7 +117,6 @@ impl Drive {
             threading,
             queues,
             unfinished: Arc::default(),
-            awake_at: Arc::new(AtomicU64::new(millis())),
             offline: AtomicBool::new(false),
         }))
     }
@@ -198,13 +193,11 @@ impl Drive {
             "queues are in the lanes' order"
         );
         unfinished.fetch_add(1, Ordering::SeqCst);
-        let awake_at = Lane::MOVING.contains(&lane).then(|| self.awake_at.clone());
         let run = move || {
             let result = catch_unwind(AssertUnwindSafe(|| match lane {
                 Lane::Read => disk.borrow(|| job(&*disk)),
                 _ => job(&*disk),
             }));
-            awake_at.inspect(|at| at.store(millis(), Ordering::Relaxed));
             unfinished.fetch_sub(1, Ordering::SeqCst);
             done(result.unwrap_or_else(|_| Err(io::Error::other("a call to the disk panicked"))));
         };
@@ -230,8 +223,7 @@ impl Drive {
     /// How long to wait for a read that is `usual`ly waited for so long. A drive that may be
     /// spinning up is not late, and to decode around it would wake the rest of its group.
     pub fn read_patience(&self, usual: Duration) -> Duration {
-        let idle = millis().saturating_sub(self.awake_at.load(Ordering::Relaxed));
-        patience_after(Duration::from_millis(idle), usual)
+        patience_after(self.disk.idle(), usual)
     }
 
     fn running(&self, lane: Lane) -> impl Iterator<Item = (u64, u64)> {

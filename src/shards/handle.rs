@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use super::Peers;
+use super::drive::millis;
 use crate::disk::{Dir, DirEntry, Disk, FileName, Space, is_shortage, lacks_descriptors};
 use crate::format::ids::Home;
 use crate::lock::{Mutex, rank};
@@ -29,6 +30,9 @@ pub(super) struct Handle {
     attachings: AtomicU64,
     /// How many jobs need the folder open until they end.
     borrowers: Mutex<usize, rank::Attach>,
+    /// When it last read a piece or synced a file, by [`millis`]. Other calls may never get past
+    /// the kernel's cache, and so do not show that the drive is awake.
+    awake_at: AtomicU64,
 }
 
 /// Closes the folder when dropped, unless someone else needs it.
@@ -53,6 +57,7 @@ impl Handle {
             attached: AtomicBool::new(false),
             attachings: AtomicU64::new(0),
             borrowers: Mutex::new(0),
+            awake_at: AtomicU64::new(millis()),
         }
     }
 
@@ -62,6 +67,11 @@ impl Handle {
 
     pub fn is_attached(&self) -> bool {
         self.attached.load(SeqCst)
+    }
+
+    /// For how long it has shown no sign of being awake.
+    pub fn idle(&self) -> Duration {
+        Duration::from_millis(millis().saturating_sub(self.awake_at.load(SeqCst)))
     }
 
     /// Runs `job` with the folder open.
@@ -146,7 +156,11 @@ impl Disk for Handle {
     }
 
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        self.look(|| self.disk.read(file, offset, buffer))
+        let read = self.look(|| self.disk.read(file, offset, buffer));
+        if file.dir == Dir::Data {
+            self.awake_at.store(millis(), SeqCst);
+        }
+        read
     }
 
     retried! { is_shortage:
@@ -161,8 +175,13 @@ impl Disk for Handle {
     }
 
     // A sync that is tried again proves nothing, unless it never got as far as its file.
+    fn sync(&self, file: &FileName) -> io::Result<()> {
+        let synced = self.retry(lacks_descriptors, || self.disk.sync(file));
+        self.awake_at.store(millis(), SeqCst);
+        synced
+    }
+
     retried! { lacks_descriptors:
-        sync(file: &FileName) -> ();
         sync_dir(dir: Dir) -> ();
     }
 

@@ -5,20 +5,17 @@
 
 use std::ops::Range;
 
+use super::runs::{Run, Runs};
 use crate::format::ids::Ino;
 
 /// How many segments may be open at once.
 pub(super) const STREAMS: usize = 8;
-/// How many files' runs are followed.
-const FOLLOWED: usize = 32;
 /// A run of this many bytes is long.
 const LONG: u64 = 1 << 20;
 /// A long run leaves the shared stream once this many bytes of others have come between its own.
 const BROKEN_BY: u64 = 128 << 10;
-/// The kernel writes a file back on several threads, so a run may be out of order by this much.
-const DISORDER: u64 = 2 << 20;
-/// A stream is free once the others have taken this many bytes since its last write.
-const FORSAKEN_AFTER: u64 = 256 << 20;
+/// The furthest that a write may lie from the end of its run.
+const DISORDER: u64 = 32 << 20;
 
 /// One of the open segments, and those that follow it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,14 +26,11 @@ impl Stream {
     pub const SHARED: Self = Self(0);
 }
 
-/// Writes to one file, each near the end of the last.
-struct Run {
-    ino: Ino,
-    end: u64,
-    len: u64,
+/// What is known of one run of writes.
+#[derive(Default)]
+struct Placed {
     stream: Stream,
-    /// The counts of all bytes, and of those in the shared stream, after its last write.
-    all_at: u64,
+    /// The count of the shared stream's bytes after its last write.
     shared_at: u64,
     /// How many bytes of others have come between its own since it became long.
     broken_by: u64,
@@ -44,67 +38,38 @@ struct Run {
 
 #[derive(Default)]
 pub(super) struct Streams {
-    /// The most recently written last.
-    runs: Vec<Run>,
-    all_bytes: u64,
+    runs: Runs<Placed>,
     shared_bytes: u64,
 }
 
 impl Streams {
     /// The stream for a write of `range` of a file.
     pub fn choose(&mut self, ino: Ino, range: Range<u64>) -> Stream {
-        let (mut run, len) = (self.take_run(ino, range.start), range.end - range.start);
-        if run.stream == Stream::SHARED && run.len >= LONG {
-            run.broken_by += self.shared_bytes - run.shared_at;
-            if run.broken_by >= BROKEN_BY {
-                run.stream = self.free_stream().unwrap_or(Stream::SHARED);
+        let (len, shared_bytes) = (range.end - range.start, &mut self.shared_bytes);
+        let reach = |so_far: u64| DISORDER.min(so_far.max(8 * len));
+        self.runs.note((ino, &range), reach, |run, others| {
+            let own = &mut run.state;
+            if own.stream == Stream::SHARED && run.len - len >= LONG {
+                own.broken_by += *shared_bytes - own.shared_at;
+                if own.broken_by >= BROKEN_BY {
+                    own.stream = free_stream(others).unwrap_or(Stream::SHARED);
+                }
             }
-        }
-        let stream = run.stream;
-        self.all_bytes += len;
-        self.shared_bytes += if stream == Stream::SHARED { len } else { 0 };
-        (run.end, run.len) = (run.end.max(range.end), run.len + len);
-        (run.all_at, run.shared_at) = (self.all_bytes, self.shared_bytes);
-        self.keep(run);
-        stream
+            *shared_bytes += if own.stream == Stream::SHARED { len } else { 0 };
+            own.shared_at = *shared_bytes;
+            own.stream
+        })
     }
 
     /// Counts bytes that went to the shared stream without being chosen for.
     pub fn note_moved(&mut self, len: u64) {
-        self.all_bytes += len;
         self.shared_bytes += len;
     }
+}
 
-    /// Removes the run that a write at `offset` continues, or begins one.
-    fn take_run(&mut self, ino: Ino, offset: u64) -> Run {
-        let own = self.runs.iter().rposition(|run| run.ino == ino);
-        let own = own.map(|at| self.runs.remove(at));
-        (own.filter(|run| run.end.abs_diff(offset) <= DISORDER)).unwrap_or(Run {
-            ino,
-            end: offset,
-            len: 0,
-            stream: Stream::SHARED,
-            all_at: self.all_bytes,
-            shared_at: self.shared_bytes,
-            broken_by: 0,
-        })
-    }
-
-    /// Short runs make way first, so that a flood of small files displaces no long one.
-    fn keep(&mut self, run: Run) {
-        if self.runs.len() == FOLLOWED {
-            let short = self.runs.iter().position(|run| run.len < LONG);
-            self.runs.remove(short.unwrap_or(0));
-        }
-        self.runs.push(run);
-    }
-
-    fn free_stream(&mut self) -> Option<Stream> {
-        let now = self.all_bytes;
-        self.runs.retain(|run| now - run.all_at < FORSAKEN_AFTER);
-        let is_free = |&stream: &Stream| self.runs.iter().all(|run| run.stream != stream);
-        (1..STREAMS).map(Stream).find(is_free)
-    }
+fn free_stream(runs: &[Run<Placed>]) -> Option<Stream> {
+    let is_free = |&stream: &Stream| runs.iter().all(|run| run.state.stream != stream);
+    (1..STREAMS).map(Stream).find(is_free)
 }
 
 #[cfg(test)]
@@ -139,13 +104,22 @@ mod tests {
     }
 
     #[test]
+    fn writes_that_come_out_of_order_keep_their_stream() {
+        let mut streams = Streams::default();
+        round(&mut streams, 0..3, 0);
+        for nth in [1, 2, 8, 3, 4, 9, 10, 5, 11, 6, 12, 7] {
+            assert_eq!(round(&mut streams, 0..3, nth), [1, 2, 0]);
+        }
+    }
+
+    #[test]
     fn small_files_and_scattered_writes_stay_shared_and_displace_no_long_run() {
         let mut streams = Streams::default();
         for nth in 0..5 {
             assert_eq!(round(&mut streams, 1..2, nth), [usize::from(nth > 0)]);
             for small in nth * 100 + 10..nth * 100 + 110 {
                 assert_eq!(streams.choose(Ino(small), 0..40_000), Stream::SHARED);
-                let far = small * 37 % 101 * 3 * MIB;
+                let far = small * 37 % 1009 * 3 * MIB;
                 assert_eq!(streams.choose(Ino(2), far..far + 65_536), Stream::SHARED);
             }
         }
