@@ -9,6 +9,7 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 pub(crate) trait Rank {
+    #[cfg_attr(not(debug_assertions), expect(dead_code))]
     const PLACE: Place;
 }
 

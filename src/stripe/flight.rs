@@ -12,8 +12,10 @@ use crate::disk::FileName;
 use crate::format::ids::SegmentId;
 use crate::shards::{Lane, Service, Shards, Writes, with_reserve};
 
-/// So many bytes of stripes keep the disks busy, and make a run that is worth a seek.
-const RUN_BYTES: usize = 24 << 20;
+/// So many bytes of stripes on their way keep the disks busy.
+const FLYING_BYTES: usize = 24 << 20;
+/// A run of this many bytes makes its seek cheap enough.
+const RUN_BYTES: usize = 64 << 20;
 /// The bytes that may be gathered or flying while several segments grow.
 const GATHERED_BYTES: usize = 128 << 20;
 
@@ -62,7 +64,7 @@ impl Flight {
     pub fn hold_back(&mut self, shards: &Shards, is_one_of_several: bool) {
         let (long_enough, most) = match is_one_of_several {
             true => (RUN_BYTES, GATHERED_BYTES),
-            false => (0, RUN_BYTES),
+            false => (0, FLYING_BYTES),
         };
         loop {
             let bytes = |run: &[Finished]| run.iter().map(|it| it.blocks.len()).sum::<usize>();
@@ -70,7 +72,7 @@ impl Flight {
             let flying: usize = self.flying.iter().map(|(blocks, _)| blocks.len()).sum();
             let is_over = flying + runs.clone().map(|(bytes, _)| bytes).sum::<usize>() > most;
             match runs.max() {
-                Some((run, id)) if run >= long_enough || (is_over && flying < RUN_BYTES) => {
+                Some((run, id)) if run >= long_enough || (is_over && flying < FLYING_BYTES) => {
                     self.send(id);
                 }
                 _ if is_over && self.flying.len() > 2 => self.await_oldest(shards),

@@ -4,7 +4,7 @@
 //! all of it is fetched, so that each survivor is read once, and the stripes after it are started.
 //! That serves small files, which lie side by side. A long file says itself what comes next.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -57,6 +57,14 @@ impl Spot {
         let rows = rows_over(self.start, self.len);
         self.stripe.row + rows.start as u32..self.stripe.row + rows.end as u32
     }
+}
+
+/// How much of a stripe's payload a file is about to be read from.
+struct Share {
+    segment: Arc<Segment>,
+    stripe: Stripe,
+    size: u64,
+    used: u64,
 }
 
 /// The rows of a cell that hold some of its payload.
@@ -115,10 +123,10 @@ impl Reader {
         announced
     }
 
-    /// Starts to fetch the stripes that lie mostly in `spans`, the next bytes of a file. Unless it
-    /// `is_ending`, what lies after them is not its reader's next, and is left alone.
+    /// Starts to fetch the stripes of `spans`, the next bytes of a file, in the disks' order. Unless
+    /// it `is_ending`, what lies after them is not its reader's next, and is left alone.
     pub fn fetch_ahead(&self, spans: impl Iterator<Item = Span>, is_ending: bool) {
-        let mut wanted: Vec<(Arc<Segment>, Stripe, u64)> = Vec::new();
+        let mut wanted = BTreeMap::new();
         for span in spans.filter(|span| span.len >= READ_COST as u64) {
             let Some(segment) = self.segments.get(span.segment) else {
                 continue;
@@ -127,20 +135,23 @@ impl Reader {
             while start < end.min(segment.size())
                 && let Some(stripe) = segment.record.stripes.at_address(start, k)
             {
-                let len = end.min(stripe.addresses(k).end) - start;
-                match wanted.last_mut() {
-                    Some((own, last, sum)) if (own.id, last.row) == (segment.id, stripe.row) => {
-                        *sum += len;
-                    }
-                    _ => wanted.push((segment.clone(), stripe, len)),
-                }
-                start += len;
+                let all = stripe.addresses(k);
+                let share = wanted.entry((segment.id, stripe.row)).or_insert(Share {
+                    segment: segment.clone(),
+                    stripe,
+                    size: all.end - all.start,
+                    used: 0,
+                });
+                share.used += end.min(all.end) - start;
+                start = all.end;
             }
         }
-        for (segment, stripe, len) in wanted {
-            let addresses = stripe.addresses(segment.code().k());
-            if 2 * len >= addresses.end - addresses.start {
-                let cached = self.foresee(&segment, stripe);
+        // Where the file is strewn among others, only the stripes that it mostly fills are worth it.
+        let sum = |of: fn(&Share) -> u64| wanted.values().map(of).sum::<u64>();
+        let is_strewn = sum(|it| it.size) > sum(|it| it.used) * 3 / 2 + AHEAD_BYTES;
+        for share in wanted.values() {
+            if !is_strewn || 2 * share.used >= share.size {
+                let cached = self.foresee(&share.segment, share.stripe);
                 cached.is_planned.store(!is_ending, Ordering::Relaxed);
             }
         }

@@ -14,8 +14,9 @@ pub(super) const STREAMS: usize = 8;
 const LONG: u64 = 1 << 20;
 /// A long run leaves the shared stream once this many bytes of others have come between its own.
 const BROKEN_BY: u64 = 128 << 10;
-/// The furthest that a write may lie from the end of its run.
-const DISORDER: u64 = 32 << 20;
+/// A write of this size continues its file's run wherever it lies, since the kernel may write a
+/// file back from several places at once. A smaller one must lie near the run's end.
+const LARGE_WRITE: u64 = 128 << 10;
 
 /// One of the open segments, and those that follow it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,7 +47,13 @@ impl Streams {
     /// The stream for a write of `range` of a file.
     pub fn choose(&mut self, ino: Ino, range: Range<u64>) -> Stream {
         let (len, shared_bytes) = (range.end - range.start, &mut self.shared_bytes);
-        let reach = |so_far: u64| DISORDER.min(so_far.max(8 * len));
+        let reach = |so_far: u64| {
+            if len >= LARGE_WRITE {
+                u64::MAX
+            } else {
+                LONG.min(so_far)
+            }
+        };
         self.runs.note((ino, &range), reach, |run, others| {
             let own = &mut run.state;
             if own.stream == Stream::SHARED && run.len - len >= LONG {
