@@ -2,7 +2,8 @@
 //!
 //! A scattered read fetches just its own blocks. Once a stripe has been asked for several times,
 //! all of it is fetched, so that each survivor is read once, and the stripes after it are started.
-//! That serves small files, which lie side by side. A long file says itself what comes next.
+//! That serves small files, which lie side by side, and a lone reader. Where several long files are
+//! read at once, each says itself what comes next.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;

@@ -1,7 +1,10 @@
 //! Deciding how far to read ahead of each file that is read in order.
 //!
-//! A lone reader is kept a little ahead. Several take turns at the disks, so each then fetches in
-//! batches as long as one budget allows, and a hard disk seeks once for each batch.
+//! Several readers take turns at the disks, so each fetches in batches as long as one budget allows,
+//! and a hard disk seeks once for each batch. A lone reader is left to the [`Reader`], which follows
+//! addresses and so never seeks back for the writes that the kernel sent out of order.
+//!
+//! [`Reader`]: crate::stripe::Reader
 
 use std::ops::Range;
 
@@ -17,7 +20,6 @@ const LONG: u64 = 4 << 20;
 const DISORDER: u64 = 8 << 20;
 /// The next batch is started while this much of the last is left, at most.
 const LEAD: u64 = 12 << 20;
-const LONE_BATCH: u64 = 4 << 20;
 const LONGEST_BATCH: u64 = 36 << 20;
 
 /// What has been fetched for one run of reads.
@@ -41,7 +43,7 @@ impl ReadAhead {
         // A short run must be exact, or scattered reads would pass for one.
         let reach = |so_far: u64| DISORDER.min(so_far / 4);
         self.0.lock().note((ino, range), reach, |run, others| {
-            let (lead, batch) = window(run.len, others);
+            let (lead, batch) = window(run.len, others)?;
             if run.len < LONG || run.state.to >= run.end.saturating_add(lead) {
                 return None;
             }
@@ -60,17 +62,14 @@ impl ReadAhead {
     }
 }
 
-/// The lead and the batch for a run of `len` bytes.
-fn window(len: u64, others: &[Run<Fetched>]) -> (u64, u64) {
+/// The lead and the batch for a run of `len` bytes, unless it is alone.
+fn window(len: u64, others: &[Run<Fetched>]) -> Option<(u64, u64)> {
     let is_rival = |run: &&Run<Fetched>| run.len >= LONG && !run.state.is_ending;
     let rivals = others.iter().filter(is_rival).count() as u64;
     let share = READ_AHEAD_BUDGET / (rivals + 1);
     let lead = LEAD.min(share / 4);
-    let batch = match rivals {
-        0 => LONE_BATCH,
-        _ => LONGEST_BATCH.min(share - lead).min(len.saturating_mul(4)),
-    };
-    (lead, batch)
+    let batch = LONGEST_BATCH.min(share - lead).min(len.saturating_mul(4));
+    (rivals > 0).then_some((lead, batch))
 }
 
 #[cfg(test)]
@@ -81,27 +80,30 @@ mod tests {
 
     #[test]
     fn any_number_of_readers_stay_within_the_budget_and_ask_for_each_byte_once() {
-        for readers in [1, 2, 4, 32] {
-            let (ahead, mut fetched) = (ReadAhead::default(), vec![LONG - MIB; readers]);
+        for readers in [2, 4, 32] {
+            let (ahead, mut fetched) = (ReadAhead::default(), vec![0; readers]);
             for nth in 0..100 {
                 for (ino, fetched) in fetched.iter_mut().enumerate() {
                     let read = nth * MIB..(nth + 1) * MIB;
                     if let Some(batch) = ahead.note(Ino(ino as u64), &read) {
-                        assert_eq!(batch.start, *fetched, "{readers} readers at {nth}");
+                        assert_eq!(batch.start, read.start.max(*fetched));
                         *fetched = batch.end;
                     }
-                    assert!(*fetched >= read.end);
+                    assert!(read.end <= LONG || *fetched >= read.end);
                 }
-                let held: u64 = fetched.iter().map(|to| to - (nth + 1) * MIB).sum();
+                let left = |to: &u64| to.saturating_sub((nth + 1) * MIB);
+                let held: u64 = fetched.iter().map(left).sum();
                 assert!(nth < 25 || held <= READ_AHEAD_BUDGET, "{readers}: {held}");
             }
         }
     }
 
     #[test]
-    fn scattered_reads_are_not_read_ahead_of() {
+    fn scattered_reads_beside_one_long_run_start_no_batch() {
         let ahead = ReadAhead::default();
-        for at in (0..1000).map(|nth| nth * 379 % 1009 * 5 * MIB) {
+        for nth in 0..1000 {
+            assert_eq!(ahead.note(Ino(2), &(nth * MIB..(nth + 1) * MIB)), None);
+            let at = nth * 379 % 1009 * 5 * MIB;
             assert_eq!(ahead.note(Ino(1), &(at..at + MIB)), None);
         }
     }
