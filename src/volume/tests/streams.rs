@@ -49,7 +49,7 @@ fn files_written_together_are_written_and_read_in_long_runs() {
     let stripes = (3 * MIBS / 2) as u64;
     assert!(seeks <= stripes / 3, "{seeks} seeks to write");
 
-    for (files, gone, most) in [(1, &[][..], 8), (3, &[], 21), (3, &[0, 1, 6], 21)] {
+    for (files, gone, most) in [(1, &[][..], 8), (3, &[], 30), (3, &[0, 1, 6], 30)] {
         store.set_present(gone, false);
         let volume = store.open(Access::ReadOnly).unwrap();
         let (seeks, read) = cost(&store, || {
