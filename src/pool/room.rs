@@ -211,7 +211,7 @@ impl Gauge {
 
     /// Whether several segments may be open, each with room allocated ahead of its data.
     pub fn has_room_for_streams(&self) -> bool {
-        self.free >= ROOM_FOR_STREAMS + 4 * self.metadata
+        self.free >= ROOM_FOR_STREAMS + 4 * self.metadata && self.free_files >= 4 * SPARE_FILES
     }
 
     /// The rows of a new segment. Segments shrink as the disks fill, and the reserve with them.
@@ -230,4 +230,23 @@ pub(crate) struct Room {
     pub free: u64,
     pub live: u64,
     pub reclaimable: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn several_segments_are_opened_only_with_bytes_and_files_to_spare() {
+        let allows = |free, free_files| {
+            let gauge = Gauge {
+                free,
+                free_files,
+                ..Gauge::default()
+            };
+            gauge.has_room_for_streams()
+        };
+        assert!(allows(1 << 30, 1000));
+        assert!(!allows(100 << 20, 1000) && !allows(1 << 30, 10));
+    }
 }

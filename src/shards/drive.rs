@@ -223,7 +223,8 @@ impl Drive {
     /// How long to wait for a read that is `usual`ly waited for so long. A drive that may be
     /// spinning up is not late, and to decode around it would wake the rest of its group.
     pub fn read_patience(&self, usual: Duration) -> Duration {
-        patience_after(self.disk.idle(), usual)
+        let idle_before = self.disk.idle().saturating_sub(self.stalled(Lane::Read));
+        patience_after(idle_before, usual)
     }
 
     fn running(&self, lane: Lane) -> impl Iterator<Item = (u64, u64)> {

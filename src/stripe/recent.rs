@@ -17,7 +17,8 @@ pub(crate) const READ_AHEAD_BUDGET: u64 = 176 << 20;
 /// The most that is kept: in all, and of stripes that no long file has asked for.
 const ALL_BYTES: usize = READ_AHEAD_BUDGET as usize + (32 << 20);
 const UNPLANNED_BYTES: usize = 96 << 20;
-const MOST_STRIPES: usize = 256;
+/// Enough for the whole budget in a mirror's stripes, which are the smallest full ones.
+const MOST_STRIPES: usize = 1024;
 /// How many stripes' recent reads are counted.
 const WATCHED: usize = 16;
 /// A read counts for this much at least, since a small one costs nearly as much as a large one.
