@@ -43,7 +43,7 @@ impl Plan {
         let rng = &mut ChaCha8Rng::seed_from_u64(seed);
         // Rounds have consecutive seeds, so any three have every emphasis.
         let emphasis = [SmallFiles, Attributes, LargeFiles][(seed % 3) as usize];
-        Self {
+        let mut plan = Self {
             seed,
             length,
             emphasis,
@@ -57,7 +57,12 @@ impl Plan {
             slow_healing: rng.random_bool(0.5),
             dirsync: rng.random_bool(0.4),
             at_the_brim: rng.random_bool(0.7),
+        };
+        // A shrink is refused unless all the data fits on fewer disks, with room to copy it.
+        if !plan.at_the_brim {
+            plan.disk_mib *= 3;
         }
+        plan
     }
 
     pub fn init_options(&self) -> String {
