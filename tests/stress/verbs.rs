@@ -72,6 +72,14 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 /// Runs the lane's verbs until the round stops.
 pub fn run(worker: &mut Worker, lane: Lane, survives: usize) -> Result<()> {
     let verbs: Vec<_> = VERBS.iter().filter(|it| it.lane == lane).collect();
+    // A change of code that has begun fills its lane for most of a round, so chance alone may never
+    // see a shrink through. Every other round with room starts with one.
+    let plan = &worker.world.plan;
+    if lane == Lane::Recode && !plan.at_the_brim && plan.seed.is_multiple_of(2) {
+        let status = Status::ask(worker)?;
+        let call = Call::new("shrink", &some_shard(worker, &status)?);
+        call.interrupted_after(SLOW).run(worker)?;
+    }
     loop {
         worker.rest(lane.rest_millis());
         if worker.world.is_stopping() {
