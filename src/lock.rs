@@ -61,10 +61,8 @@ ranks! {
     Tail,
     /// The bytes that an earlier mount left in the journal.
     Staged,
-    /// Writing a batch into sled.
+    /// Writing the index's files.
     Settle,
-    /// Cutting a bundle in sled.
-    Bundle,
     /// The table of stripes that were read lately.
     Recent,
     /// One such stripe, while it is on its way.
@@ -192,6 +190,10 @@ impl<T, R: Rank> RwLock<T, R> {
     #[track_caller]
     pub fn read(&self) -> ReadGuard<'_, T, R> {
         Guard::wait_for(|| self.0.read())
+    }
+
+    pub fn into_inner(self) -> T {
+        self.0.into_inner()
     }
 
     pub fn get_mut(&mut self) -> &mut T {

@@ -49,7 +49,7 @@ fn add_feature(bytes: &mut Vec<u8>) {
 fn indexed() -> Store {
     let store = crate::sample::unpacked();
     store.admin("scrub", &[]).exits(0);
-    assert!(store.path.join("index/seal").exists());
+    assert!(store.path.join("index/tree").exists());
     store
 }
 

@@ -5,12 +5,25 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::ids::{Ino, SegmentId};
+use super::roster::ErrorsKey;
+use super::segment::{LiveKey, SegmentKey, StagedKey};
 
 /// Keys with this tag or a higher one follow from the others. They are kept in the index alone.
 const FIRST_DERIVED_TAG: u8 = 0x80;
 
 pub(crate) fn is_derived(key: &[u8]) -> bool {
     key.first().is_some_and(|&tag| tag >= FIRST_DERIVED_TAG)
+}
+
+/// Whether a key is about segments or disks. There are few of these, beside those of files.
+pub(crate) fn is_of_stripes(key: &[u8]) -> bool {
+    let tags = [
+        ErrorsKey::TAG,
+        SegmentKey::TAG,
+        StagedKey::TAG,
+        LiveKey::TAG,
+    ];
+    key.first().is_some_and(|tag| tags.contains(tag))
 }
 
 /// A kind of key, and the value that it leads to.

@@ -37,6 +37,11 @@ key! {
     0x80, ListingKey { directory: Ino, cookie: u64 } => Listed
 }
 
+key! {
+    /// Where an inode is listed. One follows from each [`EntryKey`], by [`Entry::named`].
+    0x83, NameKey { ino: Ino, directory: Ino, cookie: u64 } => ()
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Counters {
     pub next_ino: u64,
@@ -93,6 +98,15 @@ pub(crate) struct Listed {
 }
 
 impl Entry {
+    pub fn named(&self, directory: Ino) -> NameKey {
+        let Self { ino, cookie, .. } = *self;
+        NameKey {
+            ino,
+            directory,
+            cookie,
+        }
+    }
+
     pub fn listed(&self, key: EntryKey) -> (ListingKey, Listed) {
         let Self { ino, kind, cookie } = *self;
         let EntryKey { directory, name } = key;

@@ -302,6 +302,7 @@ pub(super) fn attach(
         cookie,
     };
     txn.put(&key, &entry);
+    txn.put(&entry.named(key.directory), &());
     let (listing_key, listed) = entry.listed(key);
     txn.put(&listing_key, &listed);
 
@@ -321,6 +322,7 @@ pub(super) fn detach(
     now: Time,
 ) {
     txn.delete(key);
+    txn.delete(&entry.named(key.directory));
     txn.delete(&ListingKey {
         directory: key.directory,
         cookie: entry.cookie,

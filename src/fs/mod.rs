@@ -3,7 +3,7 @@
 //! Permissions are the caller's to check; the kernel does that for a mount. Every transaction
 //! here keeps these true, so they also hold after a crash:
 //!
-//! - Each entry has its listing key, and leads to an inode whose link count includes it.
+//! - Each entry has its listing key and its name key, and leads to an inode whose link count includes it.
 //! - An inode with no link has an orphan key.
 //! - No extent reaches past the size of its file, so growing a file uncovers only zeros.
 

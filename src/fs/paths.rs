@@ -1,6 +1,6 @@
 //! Between paths and inodes, for work that does not come through a mount.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
@@ -14,36 +14,24 @@ use super::{Fault, Fs, Removal, RemovalWatcher};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
-use crate::format::tree::{EntryKey, InodeKey};
+use crate::format::tree::{EntryKey, InodeKey, ListingKey, NameKey};
 use crate::volume::{Lookup, Volume};
-
-/// How many entries a search passes before it lets writers in.
-const ENTRIES_PER_VIEW: usize = 8192;
 
 /// Every path of these inodes, sorted, each from the root and with a leading `/`.
 pub(crate) fn paths(volume: &Volume, inodes: &BTreeSet<Ino>) -> Result<Vec<Vec<u8>>> {
-    let entries = entries_of(volume, inodes)?;
-    let mut lineages = BTreeMap::new();
-    for directory in BTreeSet::from_iter(entries.iter().map(|(key, _)| key.directory)) {
-        lineages.insert(directory, lineage(&volume.view(), directory)?);
-    }
-    let directories = lineages.values().flatten().copied().collect();
-    let names: BTreeMap<Ino, Vec<u8>> = entries_of(volume, &directories)?
-        .into_iter()
-        .map(|(key, ino)| (ino, key.name))
-        .collect();
-
-    // A directory has no name here if it was removed in the meantime, and then nor has its file.
-    let path_of = |(key, _): &(EntryKey, Ino)| {
-        let mut path = vec![b'/'];
-        for directory in lineages[&key.directory].iter().rev() {
-            path.extend_from_slice(names.get(directory)?);
-            path.push(b'/');
+    let mut paths = Vec::new();
+    for &ino in inodes {
+        let view = volume.view();
+        for key in names_of(&view, ino)? {
+            let mut names = vec![key.name];
+            for directory in lineage(&view, key.directory)? {
+                names.extend(names_of(&view, directory)?.pop().map(|key| key.name));
+            }
+            names.push(Vec::new());
+            names.reverse();
+            paths.push(names.join(&b'/'));
         }
-        path.extend_from_slice(&key.name);
-        Some(path)
-    };
-    let mut paths: Vec<_> = entries.iter().filter_map(path_of).collect();
+    }
     paths.sort();
     Ok(paths)
 }
@@ -135,23 +123,43 @@ pub(super) fn lineage(tree: &impl Lookup, mut ino: Ino) -> Result<Vec<Ino>> {
     Ok(lineage)
 }
 
-/// Inodes do not record their names, so this reads every entry of the store.
 fn entries_of(volume: &Volume, inodes: &BTreeSet<Ino>) -> Result<Vec<(EntryKey, Ino)>> {
     let mut found = Vec::new();
-    let mut next = (!inodes.is_empty()).then(EntryKey::default);
-    while let Some(from) = next.take() {
-        let mut passed = 0;
-        volume.view().scan_all(&from, |key, entry| {
-            if passed == ENTRIES_PER_VIEW {
-                next = Some(key);
-                return ControlFlow::Break(());
-            }
-            passed += 1;
-            if inodes.contains(&entry.ino) {
-                found.push((key, entry.ino));
-            }
-            ControlFlow::Continue(())
-        })?;
+    for &ino in inodes {
+        found.extend(
+            names_of(&volume.view(), ino)?
+                .into_iter()
+                .map(|key| (key, ino)),
+        );
     }
     Ok(found)
+}
+
+/// The entries that lead to an inode.
+fn names_of(tree: &impl Lookup, ino: Ino) -> Result<Vec<EntryKey>> {
+    let (first, mut places) = (
+        NameKey {
+            ino,
+            ..NameKey::default()
+        },
+        Vec::new(),
+    );
+    tree.scan(
+        &first,
+        |NameKey {
+             directory, cookie, ..
+         },
+         ()| {
+            places.push(ListingKey { directory, cookie });
+            ControlFlow::Continue(())
+        },
+    )?;
+    let entry = |place: ListingKey| {
+        let listed = tree
+            .get(&place)?
+            .ok_or_else(|| malformed("an inode's name"))?;
+        let (directory, name) = (place.directory, listed.name);
+        Ok(EntryKey { directory, name })
+    };
+    places.into_iter().map(entry).collect()
 }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use fuser::INodeNo;
 
-/// It has an inode and no path, since finding a file's path would read every directory.
+/// It has an inode and no path, since finding a path takes the index, which may be what failed.
 #[derive(Clone, Copy, Hash)]
 pub(super) struct Operation<'a> {
     verb: &'static str,

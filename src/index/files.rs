@@ -1,33 +1,29 @@
-//! The index's folder: which files in it are ours, and the seal that vouches for them.
+//! The index's folder, which files in it are ours, and the places that stand in for it.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
-use std::io::{self, Read, Write};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crc_fast::{CrcAlgorithm, Digest};
+use rustix::fs::MemfdFlags;
 
-const SEAL: &str = "seal";
-/// Changes whenever the same metadata would be stored differently.
-const SEAL_MAGIC: &[u8] = b"lrcfs index 2\n";
+const TREE: &str = "tree";
+/// sled's folder, and the file in it that sled writes and locks.
+const CATALOGUE: &str = "catalogue";
 const DB: &str = "db";
-const BLOBS: &str = "blobs";
 
-/// What must be free before sled writes: room for its buffers and the pages that it rewrites.
+/// What must be free before the index is written: room for sled's buffers and a few pages.
 const SPARE_BYTES: u64 = 16 << 20;
 const SPARE_FILES: u64 = 64;
 
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct Files {
-    path: PathBuf,
-    /// Removed on drop.
-    temporary: bool,
-}
+#[derive(Clone)]
+pub(super) struct Folder(PathBuf);
 
-impl Files {
+impl Folder {
     /// The folder at `path`, which exists.
     pub fn at(path: &Path) -> io::Result<Self> {
         let (link, folder) = (fs::symlink_metadata(path)?, fs::metadata(path)?);
@@ -41,10 +37,7 @@ impl Files {
         if folder.mode() & 0o777 != 0o700 {
             fs::set_permissions(path, Permissions::from_mode(0o700))?;
         }
-        Ok(Self {
-            path: path.to_owned(),
-            temporary: false,
-        })
+        Ok(Self(path.to_owned()))
     }
 
     /// The folder at `path`. If it is missing it is made, for the owner of the folder above.
@@ -57,72 +50,60 @@ impl Files {
         Self::at(path)
     }
 
-    pub fn temporary() -> io::Result<Self> {
-        let name = format!("lrcfs-index-{:016x}", rand::random::<u64>());
-        let path = std::path::absolute(std::env::temp_dir().join(name))?;
-        DirBuilder::new().mode(0o700).create(&path)?;
-        let temporary = true;
-        Ok(Self { path, temporary })
+    pub fn open_tree(&self) -> io::Result<File> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).custom_flags(PLAIN);
+        options.open(self.0.join(TREE))
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
+    /// An empty file in place of the old one, which its readers keep.
+    pub fn new_tree(&self) -> io::Result<File> {
+        let path = self.0.join(TREE);
+        remove(&path)?;
+        let file = private().create_new(true).open(&path)?;
+        give(&[path], &self.0)?;
+        File::open(&self.0)?.sync_all()?;
+        Ok(file)
     }
 
-    pub fn is_temporary(&self) -> bool {
-        self.temporary
+    /// Where sled is to keep its files. It would follow a link or wait on a pipe, so there is none.
+    pub fn catalogue(&self) -> io::Result<PathBuf> {
+        self.sleds_files().map(|_| self.0.join(CATALOGUE))
     }
 
-    /// What sled wrote, sorted, so that a directory comes before its files.
-    fn list(&self) -> io::Result<Vec<PathBuf>> {
-        let mut found = Vec::new();
-        for entry in fs::read_dir(&self.path)? {
-            let entry = entry?;
-            let name = entry.file_name();
-            if name == BLOBS && entry.file_type()?.is_dir() {
-                for blob in fs::read_dir(entry.path())? {
-                    let blob = blob?;
-                    if blob.file_name().as_bytes().iter().all(u8::is_ascii_digit) {
-                        found.push(blob.path());
+    /// With their folders.
+    fn sleds_files(&self) -> io::Result<Vec<PathBuf>> {
+        let (mut found, mut unseen) = (Vec::new(), vec![self.0.join(CATALOGUE)]);
+        while let Some(path) = unseen.pop() {
+            match unless_gone(fs::symlink_metadata(&path))? {
+                None => continue,
+                Some(kind) if kind.is_file() => {}
+                Some(kind) if kind.is_dir() => {
+                    for entry in fs::read_dir(&path)? {
+                        unseen.push(entry?.path());
                     }
                 }
+                Some(_) => return Err(io::Error::other(format!("{path:?} is no plain file"))),
             }
-            if is_sleds(name.as_bytes()) {
-                found.push(entry.path());
-            }
+            found.push(path);
         }
-        found.sort();
         Ok(found)
     }
 
-    pub fn bytes(&self) -> io::Result<u64> {
-        let len = |path| Ok(fs::symlink_metadata(path)?.len());
-        self.list()?.into_iter().map(len).sum()
-    }
-
-    /// Fails with `StorageFull` unless sled can safely write `bytes` and a little more.
-    pub fn ensure_room(&self, bytes: u64) -> io::Result<()> {
-        let room = rustix::fs::statvfs(&self.path)?;
-        let free = room.f_bavail.saturating_mul(room.f_frsize);
-        // A total of zero means that the filesystem does not count.
-        if (room.f_blocks != 0 && free < SPARE_BYTES + bytes)
-            || (room.f_files != 0 && room.f_favail < SPARE_FILES)
-        {
-            let kind = io::ErrorKind::StorageFull;
-            return Err(io::Error::new(kind, "its disk is nearly full"));
+    pub fn sync_catalogue(&self) -> io::Result<()> {
+        for path in self.sleds_files()? {
+            unless_gone(open(&path))?.map_or(Ok(()), |file| file.sync_data())?;
         }
         Ok(())
     }
 
-    /// Removes the seal and sled's files, and nothing else.
-    pub fn wipe(&self) -> io::Result<()> {
-        match self.remove_seal() {
-            Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
-            _ => {}
-        }
-        for path in self.list()? {
-            if !fs::symlink_metadata(&path)?.is_dir() {
-                fs::remove_file(path)?;
+    /// Removes the catalogue, and the index that the first release kept here.
+    pub fn remove_catalogues(&self) -> io::Result<()> {
+        for entry in fs::read_dir(&self.0)? {
+            let (entry, ours) = (entry?, [CATALOGUE, DB, "blobs", "conf", "seal"]);
+            let name = entry.file_name();
+            if ours.iter().any(|own| name == *own) || name.as_bytes().starts_with(b"snap.") {
+                remove(&entry.path())?;
             }
         }
         Ok(())
@@ -130,12 +111,12 @@ impl Files {
 
     /// Gives sled's files to the owner of the folder.
     pub fn hand_over(&self) -> io::Result<()> {
-        give(&self.list()?, &self.path)
+        give(&self.sleds_files()?, &self.0)
     }
 
     /// sled's threads may go on writing after its last handle is dropped. They hold its lock.
     pub fn wait_for_sled(&self) -> io::Result<()> {
-        let db = match open(&self.path.join(DB)) {
+        let db = match open(&self.0.join(CATALOGUE).join(DB)) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(()),
             db => db?,
         };
@@ -150,80 +131,59 @@ impl Files {
             }
         }
     }
-
-    /// Makes sled's files durable, and then vouches for them.
-    pub fn seal(&self, stamp: &[u8]) -> io::Result<()> {
-        self.hand_over()?;
-        for path in self.list()? {
-            open(&path)?.sync_all()?;
-        }
-        let contents = self.seal_for(stamp)?;
-        let path = self.path.join(SEAL);
-        let mut options = OpenOptions::new();
-        options.write(true).create_new(true).mode(0o600);
-        let mut seal = options.open(&path)?;
-        seal.write_all(&contents)?;
-        give(&[path], &self.path)?;
-        seal.sync_all()?;
-        File::open(&self.path)?.sync_all()
-    }
-
-    /// Durably removes the seal, or fails if it does not match `stamp` and the files.
-    pub fn break_seal(&self, stamp: &[u8]) -> io::Result<()> {
-        let head = [SEAL_MAGIC, stamp].concat();
-        let mut found = Vec::new();
-        let seal = open(&self.path.join(SEAL))?;
-        seal.take(head.len() as u64 + 9).read_to_end(&mut found)?;
-        if !found.starts_with(&head) {
-            return Err(io::Error::other("it is not at the journal's position"));
-        }
-        if found != self.seal_for(stamp)? {
-            return Err(io::Error::other("its files changed after it was sealed"));
-        }
-        self.remove_seal()
-    }
-
-    fn remove_seal(&self) -> io::Result<()> {
-        fs::remove_file(self.path.join(SEAL))?;
-        File::open(&self.path)?.sync_all()
-    }
-
-    /// The magic, the stamp, and a checksum of each file's name, length and bytes.
-    fn seal_for(&self, stamp: &[u8]) -> io::Result<Vec<u8>> {
-        let mut digest = Digest::new(CrcAlgorithm::Crc64Nvme);
-        for path in self.list()? {
-            let file = open(&path)?;
-            let metadata = file.metadata()?;
-            if !metadata.is_dir() {
-                digest.update(path.file_name().unwrap_or_default().as_bytes());
-                digest.update(&metadata.len().to_le_bytes());
-                let mut bytes = io::BufReader::with_capacity(256 << 10, file.take(metadata.len()));
-                io::copy(&mut bytes, &mut digest)?;
-            }
-        }
-        Ok([SEAL_MAGIC, stamp, &digest.finalize().to_le_bytes()].concat())
-    }
 }
 
-impl Drop for Files {
-    fn drop(&mut self) {
-        if self.temporary
-            && let Err(cause) = fs::remove_dir_all(&self.path)
-        {
-            log::warn!("cannot remove {:?}: {cause}", self.path);
-        }
+/// A file with no name in the temporary folder.
+pub(super) fn temporary() -> io::Result<File> {
+    private()
+        .custom_flags(libc::O_TMPFILE)
+        .open(std::env::temp_dir())
+}
+
+pub(super) fn in_memory() -> io::Result<File> {
+    Ok(rustix::fs::memfd_create("lrcfs-index", MemfdFlags::CLOEXEC)?.into())
+}
+
+/// Fails with `StorageFull` unless more can safely be written beside `file`.
+pub(super) fn require_room(file: &File) -> io::Result<()> {
+    let room = rustix::fs::fstatvfs(file)?;
+    let free = room.f_bavail.saturating_mul(room.f_frsize);
+    // A total of zero means that the filesystem does not count.
+    if (room.f_blocks != 0 && free < SPARE_BYTES)
+        || (room.f_files != 0 && room.f_favail < SPARE_FILES)
+    {
+        let kind = io::ErrorKind::StorageFull;
+        return Err(io::Error::new(kind, "its disk is nearly full"));
     }
+    Ok(())
 }
 
-/// sled reads any file whose name starts with `snap.` as one of its snapshots.
-fn is_sleds(name: &[u8]) -> bool {
-    [DB, BLOBS, "conf"].map(str::as_bytes).contains(&name) || name.starts_with(b"snap.")
-}
+/// Opens without following a link or waiting on a pipe.
+const PLAIN: i32 = libc::O_NOFOLLOW | libc::O_NONBLOCK;
 
-/// Opens for reading, without following a link or waiting on a pipe.
 fn open(path: &Path) -> io::Result<File> {
-    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
-    OpenOptions::new().read(true).custom_flags(flags).open(path)
+    OpenOptions::new().read(true).custom_flags(PLAIN).open(path)
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+fn remove(path: &Path) -> io::Result<()> {
+    match unless_gone(fs::symlink_metadata(path))? {
+        Some(kind) if kind.is_dir() => fs::remove_dir_all(path),
+        Some(_) => fs::remove_file(path),
+        None => Ok(()),
+    }
+}
+
+fn unless_gone<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }
 
 /// Gives `paths` to the owner of `like`, so that a user can still open a store that root opened.

@@ -27,7 +27,7 @@ impl Direction {
 /// What an entry costs besides its bytes: two vectors, their allocations and a share of a node.
 const ENTRY_OVERHEAD: usize = 96;
 
-pub(super) fn footprint(key: &[u8], value: &Option<Vec<u8>>) -> usize {
+fn footprint(key: &[u8], value: &Option<Vec<u8>>) -> usize {
     ENTRY_OVERHEAD + key.len() + value.as_ref().map_or(0, Vec::len)
 }
 

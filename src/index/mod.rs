@@ -4,20 +4,26 @@
 //!
 //! 1. *pending*, the changes that no commit has taken yet;
 //! 2. *frozen*, those that commits took, merged into one map however many commits there were;
-//! 3. *settling*, those on their way into sled;
-//! 4. sled, or a map in memory where no disk can hold it.
+//! 3. *settling*, those on their way into the files;
+//! 4. the *catalogue*, which has the stripes' metadata in sled, and a copy in memory;
+//! 5. the *tree*, which has the rest in a file of pages.
 //!
-//! Only keys of the settling layer ever change in sled, and that layer hides them until it is
-//! done. So readers see one consistent map, although sled's iterators are not snapshots.
+//! Only keys of the settling layer ever change in the files, and that layer hides them until it is
+//! done. So readers see one consistent map.
 //!
-//! Nothing here is the only copy. An index that was not sealed is thrown away.
+//! Nothing here is the only copy, and nothing is believed unchecked. The catalogue is verified whole
+//! at each opening, and vouches for the tree's root. Each page vouches for those below it.
 
-mod bundle;
-mod database;
+mod build;
+mod catalogue;
 mod files;
 mod layer;
+mod page;
+mod rewrite;
+mod stored;
 #[cfg(test)]
 mod tests;
+mod tree;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -25,9 +31,12 @@ use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 use std::sync::Arc;
 
-use self::database::{Batch, Database};
-use self::layer::{Direction, Layer, Span, footprint};
+use self::catalogue::Listed;
+use self::layer::{Direction, Layer, Span};
+use self::stored::{Batch, Stored};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::{Point, StoreId};
+use crate::format::key::is_of_stripes;
 use crate::lock::{RwLock, rank};
 
 /// New values by key. `None` deletes the key.
@@ -36,15 +45,19 @@ pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 /// Takes a key and its value, and says whether to go on.
 pub(crate) type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
 
-/// How much [`Index::load`] gathers before it writes to sled.
-const LOAD_STEP: usize = 16 << 20;
+/// Takes an entry for a new index.
+pub(crate) type Load<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
 
-/// The lowest layer.
-enum Base {
-    Sled(Database),
-    /// Used where no disk can hold sled. Every value is `Some`, since there is nothing below to hide.
-    Memory(Changes),
-    Closed,
+/// The true metadata, from which an index is built.
+pub(crate) trait Source: Send + Sync {
+    fn store(&self) -> StoreId;
+
+    /// Changes when a checkpoint replaces what `entries` reads, which may then have failed.
+    fn checkpoint(&self) -> Point;
+
+    /// Gives each entry as it was after the record `at`, or after a later one, which it returns.
+    /// It may be called under any lock up to the index's own.
+    fn entries(&self, at: Point, load: &mut Load<'_>) -> Result<Point>;
 }
 
 /// What the pending layer said about a key before a `set`.
@@ -58,72 +71,44 @@ pub(crate) struct Index {
     undo: Vec<Undo>,
     frozen: Layer,
     settling: Option<Arc<Batch>>,
-    base: Base,
-    /// Bytes loaded since the last attempt to settle them.
-    loaded: usize,
+    listed: Listed,
+    /// `None` once it is closed.
+    stored: Option<Arc<Stored>>,
 }
 
 impl Index {
-    fn on(base: Base) -> Self {
+    fn on(stored: Option<Stored>, listed: Listed) -> Self {
         Self {
             pending: Layer::default(),
             undo: Vec::new(),
             frozen: Layer::default(),
             settling: None,
-            base,
-            loaded: 0,
+            listed,
+            stored: stored.map(Arc::new),
         }
     }
 
-    /// Opens the index in `dir` if it was sealed with `stamp` and no byte has changed since. The
-    /// seal is durably gone before sled may write.
-    pub fn trusted(dir: &Path, stamp: &[u8]) -> Option<Self> {
-        Database::unseal(dir, stamp)
+    /// The index that was last saved in `dir`, and the record that it was saved at.
+    pub fn saved(dir: &Path, source: &Arc<dyn Source>) -> Option<(Self, Point)> {
+        let (stored, listed, at) = Stored::open(dir, source)
             .inspect_err(|why| log::debug!("not using the index in {dir:?}: {why}"))
-            .ok()
-            .map(|database| Self::on(Base::Sled(database)))
+            .ok()?;
+        Some((Self::on(Some(stored), listed), at))
     }
 
-    /// An empty index in place of the one in `dir`. Where `dir` is unusable or full it lives in a
-    /// temporary folder, or failing that in memory. With no `dir` it lives in memory.
-    pub fn empty(dir: Option<&Path>) -> Self {
-        let database = dir.and_then(|dir| {
-            Database::create(dir)
-                .or_else(|why| {
-                    log::warn!("cannot keep the index in {dir:?}: {why}; using a temporary folder");
-                    Database::temporary()
-                })
-                .inspect_err(|why| log::warn!("keeping the index in memory: {why}"))
-                .ok()
-        });
-        Self::on(database.map_or(Base::Memory(Changes::new()), Base::Sled))
-    }
-
-    /// Adds an entry during a rebuild. Memory stays bounded for as long as the disk has room.
-    pub fn load(&mut self, key: Vec<u8>, value: Vec<u8>) -> Result<()> {
-        self.ensure_open()?;
-        let value = Some(value);
-        self.loaded += footprint(&key, &value);
-        self.frozen.insert(key, value);
-        if self.loaded < LOAD_STEP {
-            return Ok(());
-        }
-        self.loaded = 0;
-        match self.settle_in_place() {
-            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(()),
-            outcome => outcome,
-        }
+    /// A new index in place of the one in `dir`, or in memory without one.
+    pub fn build(dir: Option<&Path>, source: &Arc<dyn Source>, at: Point) -> Result<Self> {
+        let (stored, listed) = Stored::build(dir, source, at)?;
+        Ok(Self::on(Some(stored), listed))
     }
 
     pub fn get<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
-        let database = self.database()?;
-        if let Some(value) = self.layers().iter().find_map(|layer| layer.get(key)) {
-            return Ok(value.as_deref().map(read));
+        let stored = self.stored()?;
+        match self.layers().iter().find_map(|layer| layer.get(key)) {
+            Some(value) => Ok(value.as_deref().map(read)),
+            None if is_of_stripes(key) => Ok(None),
+            None => Ok(stored.get(key)?.map(|value| read(value.as_ref()))),
         }
-        let Some(database) = database else {
-            return Ok(None);
-        };
-        Ok(database.get(key)?.map(|value| read(&value)))
     }
 
     /// Visits in order the keys that start with `prefix` and are not below `from`.
@@ -207,121 +192,62 @@ impl Index {
         self.frozen.bytes + settling.map_or(0, |batch| batch.layer.bytes)
     }
 
-    /// Moves all that is frozen into sled, holding the lock only briefly. After an error, which is
+    /// Has the next [`settle`](Self::settle) save what is frozen, unless an earlier batch waits.
+    /// That must be all the changes up to the record `at`, and no others.
+    pub fn begin_batch(&mut self, at: Point) {
+        self.frozen.assert_counted();
+        let (frozen, listed) = (&mut self.frozen, &mut self.listed);
+        let begin = || Arc::new(Batch::new(mem::take(frozen), at, listed));
+        self.settling.get_or_insert_with(begin);
+    }
+
+    /// Saves the batch that was begun, holding the lock only briefly. After an error, which is
     /// `NoSpace` when the disk is nearly full, lookups still see every change.
     pub fn settle(index: &RwLock<Self, rank::Index>) -> Result<()> {
-        // The first round may only finish a batch that another call began.
-        for _ in 0..2 {
-            if index.read().backlog_bytes() == 0 {
-                break;
-            }
-            let (batch, fresh, writer) = {
-                let mut index = index.write();
-                let fresh = index.settling.is_none();
-                let Base::Sled(database) = &index.base else {
-                    return index.settle_in_place();
-                };
-                let writer = database.writer();
-                (index.begin_batch(), fresh, writer)
-            };
-            writer.write(&batch)?;
-            let done = |current: &mut Arc<Batch>| Arc::ptr_eq(current, &batch);
-            index.write().settling.take_if(done);
-            if fresh {
-                break;
-            }
+        let (stored, batch) = {
+            let index = index.read();
+            (index.stored.clone(), index.settling.clone())
+        };
+        if let Some((stored, batch)) = stored.zip(batch) {
+            stored.write(&batch)?;
+            let mut index = index.write();
+            index
+                .settling
+                .take_if(|current| Arc::ptr_eq(current, &batch));
+            stored.trim();
         }
         Ok(())
     }
 
-    /// Closes the index so that [`Index::trusted`] will open it again with `stamp`. It is closed
-    /// after an error too. One that is not in its own folder is only closed.
-    pub fn seal(&mut self, stamp: &[u8]) -> Result<()> {
-        let outcome = self.try_seal(stamp);
-        self.close();
-        outcome
-    }
-
-    /// Closes the index with no seal. Every later lookup fails.
+    /// Every later lookup fails. What was last saved stays for the next opening.
     pub fn close(&mut self) {
-        *self = Self::on(Base::Closed);
+        self.stored.iter().for_each(|stored| stored.close());
+        *self = Self::on(None, Listed::default());
     }
 
-    fn try_seal(&mut self, stamp: &[u8]) -> Result<()> {
-        if self.pending_bytes() != 0 {
-            let message = "cannot seal the index: it holds changes that were never committed";
-            return Err(Error::new(ErrorKind::Io, message));
-        }
-        if self.database()?.is_none_or(Database::is_temporary) {
-            return Ok(());
-        }
-        self.settle_in_place()?;
-        assert_eq!(self.backlog_bytes(), 0, "a sealed index holds every change");
-        match mem::replace(&mut self.base, Base::Closed) {
-            Base::Sled(database) => database.seal(stamp),
-            _ => Ok(()),
-        }
-    }
-
-    /// The batch that is settling, made from the frozen layer if there is none.
-    fn begin_batch(&mut self) -> Arc<Batch> {
-        assert!(
-            matches!(self.base, Base::Sled(_)),
-            "only sled takes batches"
-        );
-        self.frozen.assert_counted();
-        let frozen = &mut self.frozen;
-        let begin = || Arc::new(Batch::new(mem::take(frozen)));
-        Arc::clone(self.settling.get_or_insert_with(begin))
-    }
-
-    fn settle_in_place(&mut self) -> Result<()> {
-        if let Base::Memory(map) = &mut self.base {
-            for (key, value) in Arc::unwrap_or_clone(mem::take(&mut self.frozen).changes) {
-                match value {
-                    Some(_) => map.insert(key, value),
-                    None => map.remove(&key),
-                };
-            }
-        }
-        if let Some(writer) = self.database()?.map(Database::writer) {
-            while self.backlog_bytes() != 0 {
-                writer.write(&self.begin_batch())?;
-                self.settling = None;
-            }
-        }
-        Ok(())
-    }
-
-    /// `None` for an index in memory.
-    fn database(&self) -> Result<Option<&Database>> {
-        match &self.base {
-            Base::Sled(database) => Ok(Some(database)),
-            Base::Memory(_) => Ok(None),
-            Base::Closed => Err(closed()),
-        }
+    fn stored(&self) -> Result<&Stored> {
+        self.stored.as_deref().ok_or_else(closed)
     }
 
     fn ensure_open(&self) -> Result<()> {
-        self.database().map(drop)
+        self.stored().map(drop)
     }
 
     /// The layers that are in memory, newest first.
-    fn layers(&self) -> [&Changes; 3] {
+    fn layers(&self) -> [&Changes; 4] {
         static NONE: Changes = Changes::new();
-        debug_assert!(self.settling.is_none() || matches!(self.base, Base::Sled(_)));
-        let third = match (&self.base, &self.settling) {
-            (Base::Memory(map), _) => map,
-            (_, Some(batch)) => &*batch.layer.changes,
-            (_, None) => &NONE,
-        };
-        [&self.pending.changes, &self.frozen.changes, third]
+        let settling = self.settling.as_ref();
+        let settling = settling.map_or(&NONE, |batch| &batch.layer.changes);
+        [
+            &self.pending.changes,
+            &self.frozen.changes,
+            settling,
+            &self.listed.entries,
+        ]
     }
 
     fn walk(&self, span: Span<'_>, direction: Direction, visit: &mut Visit<'_>) -> Result<()> {
-        let database = self.database()?;
-        let below = database.map(|database| database.range(span, direction));
-        let below = below.into_iter().flatten();
+        let below = self.stored()?.range(span, direction);
         layer::merge(self.layers(), below, span, direction, visit)
     }
 }

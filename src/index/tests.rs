@@ -1,20 +1,143 @@
+mod damage;
+
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tempfile::TempDir;
 
 use super::*;
+use crate::format::ids::Epoch;
+use crate::format::key::Key;
+use crate::format::segment::SegmentKey;
+use crate::lock::Mutex;
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 type Entries = Vec<(Vec<u8>, Vec<u8>)>;
 
-fn scratch() -> (TempDir, PathBuf) {
-    let scratch = TempDir::new().unwrap();
-    let dir = scratch.path().join("index");
-    (scratch, dir)
+fn point(sequence: u64) -> Point {
+    let epoch = Epoch {
+        number: 1,
+        nonce: 2,
+    };
+    Point { epoch, sequence }
+}
+
+/// The metadata as of its last record.
+#[derive(Default)]
+struct Truth {
+    last: Mutex<(u64, Model)>,
+    readings: AtomicUsize,
+}
+
+impl Source for Truth {
+    fn store(&self) -> StoreId {
+        StoreId([7; 16])
+    }
+
+    fn checkpoint(&self) -> Point {
+        point(0)
+    }
+
+    fn entries(&self, _: Point, load: &mut Load<'_>) -> Result<Point> {
+        self.readings.fetch_add(1, Relaxed);
+        let (sequence, model) = self.last.lock().clone();
+        model.iter().try_for_each(|(key, value)| load(key, value))?;
+        Ok(point(sequence))
+    }
+}
+
+struct Rig {
+    _scratch: TempDir,
+    dir: PathBuf,
+    truth: Arc<Truth>,
+}
+
+impl Rig {
+    fn of(model: Model) -> Self {
+        let (_scratch, truth) = (TempDir::new().unwrap(), Arc::<Truth>::default());
+        let dir = _scratch.path().join("index");
+        truth.last.lock().1 = model;
+        Self {
+            _scratch,
+            dir,
+            truth,
+        }
+    }
+
+    fn source(&self) -> Arc<dyn Source> {
+        self.truth.clone()
+    }
+
+    fn model(&self) -> Model {
+        self.truth.last.lock().1.clone()
+    }
+
+    fn at(&self) -> Point {
+        point(self.truth.last.lock().0)
+    }
+
+    fn build(&self) -> RwLock<Index, rank::Index> {
+        RwLock::new(Index::build(Some(&self.dir), &self.source(), self.at()).unwrap())
+    }
+
+    fn saved(&self) -> Option<(Index, Point)> {
+        Index::saved(&self.dir, &self.source())
+    }
+
+    /// Makes a record of what is pending, and returns it.
+    fn commit(&self, index: &mut Index) -> Changes {
+        let (changes, last) = (index.freeze(), &mut *self.truth.last.lock());
+        last.0 += 1;
+        apply(&mut last.1, &changes);
+        (*changes).clone()
+    }
+
+    fn save(&self, index: &RwLock<Index, rank::Index>, changes: Changes) {
+        Index::settle(index).unwrap();
+        let mut held = index.write();
+        changes
+            .into_iter()
+            .for_each(|(key, value)| held.set(key, value));
+        self.commit(&mut held);
+        held.begin_batch(self.at());
+        drop(held);
+        Index::settle(index).unwrap();
+    }
+
+    fn bytes_of(&self, name: &str) -> u64 {
+        let files = files_under(&self.dir.join(name)).into_iter();
+        files.map(|path| fs::metadata(path).unwrap().len()).sum()
+    }
+}
+
+fn files_under(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries
+            .flat_map(|it| files_under(&it.unwrap().path()))
+            .collect(),
+        Err(_) => vec![path.to_owned()],
+    }
+}
+
+fn apply(model: &mut Model, changes: &Changes) {
+    for (key, value) in changes {
+        match value {
+            Some(value) => model.insert(key.clone(), value.clone()),
+            None => model.remove(key),
+        };
+    }
+}
+
+/// Keys of the tree, with values of `len` bytes, or none.
+fn numbered(numbers: impl Iterator<Item = u32>, len: Option<usize>) -> Changes {
+    let key = |number: u32| [&[0xFE][..], &number.to_be_bytes()].concat();
+    numbers
+        .map(|it| (key(it), len.map(|len| vec![it as u8; len])))
+        .collect()
 }
 
 fn scanned(index: &Index, prefix: &[u8], from: &[u8], limit: usize) -> Entries {
@@ -34,10 +157,10 @@ fn contents(index: &Index) -> Model {
     scanned(index, &[], &[], usize::MAX).into_iter().collect()
 }
 
-/// Short keys over the bytes at which prefixes and escapes go wrong.
+/// Short keys over the bytes at which prefixes go wrong. Some belong in the catalogue.
 fn key(rng: &mut ChaCha8Rng, longest: usize) -> Vec<u8> {
     let len = rng.random_range(0..=longest);
-    let byte = |_| [0, 1, 0xFE, 0xFF][rng.random_range(0..4)];
+    let byte = |_| [0, SegmentKey::TAG, 0xFE, 0xFF][rng.random_range(0..4)];
     (0..len).map(byte).collect()
 }
 
@@ -63,7 +186,7 @@ fn transact(index: &mut Index, model: &mut Model, pending: &mut Changes, rng: &m
     let mut changes = Changes::new();
     let bytes_before = index.pending_bytes();
     for _ in 0..rng.random_range(1..12) {
-        let longest = [30, 30, 1500][rng.random_range(0..3)];
+        let longest = [30, 30, 1500, 1500, 12_000][rng.random_range(0..5)];
         let value = vec![rng.random(); rng.random_range(0..longest)];
         let (key, value) = (key(rng, 5), rng.random_bool(0.6).then_some(value));
         index.set(key.clone(), value.clone());
@@ -75,69 +198,79 @@ fn transact(index: &mut Index, model: &mut Model, pending: &mut Changes, rng: &m
         return;
     }
     index.keep();
-    for (key, value) in changes {
-        match &value {
-            Some(value) => model.insert(key.clone(), value.clone()),
-            None => model.remove(&key),
-        };
-        pending.insert(key, value);
-    }
+    apply(model, &changes);
+    pending.extend(changes);
 }
 
-fn follows_the_model(dir: Option<&Path>, seed: u64) {
-    let rng = &mut ChaCha8Rng::seed_from_u64(seed);
-    let mut lock = RwLock::new(Index::empty(dir));
+fn follows_the_model(is_in_files: bool, seed: u64) {
+    let (rig, rng) = (Rig::of(Model::new()), &mut ChaCha8Rng::seed_from_u64(seed));
+    let dir = is_in_files.then_some(&*rig.dir);
+    let mut lock = RwLock::new(Index::build(dir, &rig.source(), rig.at()).unwrap());
     let (mut model, mut pending) = (Model::new(), Changes::new());
-    for step in 0..2000u32 {
+    for _ in 0..2000 {
         let index = lock.get_mut();
-        match (rng.random_range(0..200), dir) {
-            (0, Some(dir)) => {
-                assert_eq!(*index.freeze(), mem::take(&mut pending));
-                index.seal(&step.to_le_bytes()).unwrap();
-                *index = Index::trusted(dir, &step.to_le_bytes()).unwrap();
+        match rng.random_range(0..200) {
+            0 if is_in_files => {
+                rig.save(&lock, Changes::new());
+                pending.clear();
+                lock.get_mut().close();
+                let (index, at) = rig.saved().unwrap();
+                assert_eq!(at, rig.at());
+                lock = RwLock::new(index);
             }
-            (1..10, _) => {
-                Index::settle(&lock).unwrap();
-                assert_eq!(lock.read().backlog_bytes(), 0);
-            }
-            // As if another thread were in the middle of settling.
-            (10..20, Some(_)) => drop(index.begin_batch()),
-            (20..60, _) => assert_eq!(*index.freeze(), mem::take(&mut pending)),
-            (60..70, _) => {
-                let (key, value) = (vec![1, 7, rng.random()], vec![rng.random()]);
-                index.note(Changes::from([(key.clone(), Some(value.clone()))]));
-                model.insert(key, value);
-            }
+            1..10 => Index::settle(&lock).unwrap(),
+            10..20 => index.begin_batch(rig.at()),
+            20..60 => assert_eq!(rig.commit(index), mem::take(&mut pending)),
             _ => transact(index, &mut model, &mut pending, rng),
         }
         assert_eq!(lock.read().pending_bytes() == 0, pending.is_empty());
         compare(&lock.read(), &model, rng);
     }
     assert_eq!(contents(&lock.read()), model);
+    assert_eq!(rig.truth.readings.load(Relaxed), 1, "it was never rebuilt");
 }
 
 #[test]
 fn an_index_in_memory_is_an_ordered_map() {
-    follows_the_model(None, 1);
+    follows_the_model(false, 1);
 }
 
 #[test]
-fn an_index_in_sled_is_an_ordered_map_across_seals() {
-    let (_scratch, dir) = scratch();
-    follows_the_model(Some(&dir), 2);
+fn an_index_in_files_is_an_ordered_map_across_openings() {
+    follows_the_model(true, 2);
+}
+
+#[test]
+fn a_tall_tree_stays_right_as_ranges_come_and_go() {
+    let (rig, rng) = (Rig::of(Model::new()), &mut ChaCha8Rng::seed_from_u64(3));
+    let index = rig.build();
+    // Long keys leave room for few links in a page.
+    let long = |(key, value): (Vec<u8>, _)| ([key, vec![0; 900]].concat(), value);
+    for _ in 0..60 {
+        let (start, step) = (rng.random_range(0..3000), rng.random_range(1..4));
+        let numbers = (start..start + (3000 >> rng.random_range(0..12))).step_by(step);
+        let changes = numbered(numbers, rng.random_bool(0.5).then_some(9));
+        rig.save(&index, changes.into_iter().map(long).collect());
+        let (model, at) = (
+            rig.model(),
+            numbered(start..start + 1, None).pop_first().unwrap().0,
+        );
+        assert!(contents(&index.read()) == model);
+        let before = model.into_iter().rev().find(|(key, _)| *key <= at);
+        assert_eq!(index.read().floor(&[], &at).unwrap(), before);
+    }
+    assert_eq!(rig.truth.readings.load(Relaxed), 1, "it was never rebuilt");
 }
 
 #[test]
 fn readers_see_the_latest_values_while_threads_settle() {
-    let (_scratch, dir) = scratch();
-    let lock = RwLock::new(Index::empty(Some(&dir)));
-    let done = std::sync::atomic::AtomicBool::new(false);
-    let order = std::sync::atomic::Ordering::Relaxed;
+    let rig = Rig::of(Model::new());
+    let (lock, done) = (rig.build(), AtomicBool::new(false));
     let mut wrong_rounds = Vec::new();
     std::thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| {
-                while !done.load(order) {
+                while !done.load(Relaxed) {
                     Index::settle(&lock).unwrap();
                     std::thread::yield_now();
                 }
@@ -146,194 +279,110 @@ fn readers_see_the_latest_values_while_threads_settle() {
         for round in 0..=255u8 {
             let live = |key: &u8| !key.wrapping_add(round).is_multiple_of(3);
             let mut index = lock.write();
-            (0..100).for_each(|key| index.set(vec![key], live(&key).then(|| vec![round])));
-            index.freeze();
+            (0..100).for_each(|key| index.set(vec![key], live(&key).then(|| vec![round; 500])));
+            rig.commit(&mut index);
+            index.begin_batch(rig.at());
             drop(index);
-            let wanted = (0..100).filter(live).map(|key| (vec![key], vec![round]));
-            let wanted: Model = wanted.collect();
+            let wanted = rig.model();
             if (0..5).any(|_| contents(&lock.read()) != wanted) {
                 wrong_rounds.push(round);
             }
         }
-        done.store(true, order);
+        done.store(true, Relaxed);
     });
     assert_eq!(wrong_rounds, [0u8; 0]);
+    assert_eq!(
+        rig.truth.readings.load(Relaxed),
+        1,
+        "no page was reused under a reader"
+    );
 }
 
 #[test]
-fn settled_keys_stay_in_sight_while_their_neighbours_come_and_go() {
-    let (_scratch, dir) = scratch();
-    let mut index = Index::empty(Some(&dir));
-    let key = |number: u16, last| [&number.to_be_bytes()[..], &[last]].concat();
-    (0..300).for_each(|number| index.load(key(number, 0), vec![1; 100]).unwrap());
-    index.settle_in_place().unwrap();
-    let lock = RwLock::new(index);
-    for round in 0..60 {
-        let mut index = lock.write();
-        let value = (round % 2 == 0).then(|| vec![2; 10 * round]);
-        (0..300).for_each(|number| index.set(key(number, 1), value.clone()));
-        index.freeze();
-        drop(index);
-        std::thread::scope(|scope| {
-            let settling = scope.spawn(|| Index::settle(&lock).unwrap());
-            while !settling.is_finished() {
-                let seen = contents(&lock.read());
-                assert_eq!(seen.keys().filter(|key| key[2] == 0).count(), 300);
-            }
-        });
+fn the_files_follow_the_size_of_their_contents() {
+    let rig = Rig::of(Model::new());
+    let index = rig.build();
+    rig.save(&index, numbered(0..40_000, Some(100)));
+    let full = rig.bytes_of("tree");
+    assert!((4_000_000..5_000_000).contains(&full), "{full}");
+
+    rig.save(
+        &index,
+        numbered((0..40_000).filter(|it| it % 100 != 0), None),
+    );
+    for round in 0..1500u32 {
+        let mut changes = numbered((0..40_000).step_by(1000), Some(round as usize % 50));
+        let key = vec![SegmentKey::TAG, round as u8];
+        changes.insert(key, Some(round.to_le_bytes().repeat(500)));
+        rig.save(&index, changes);
     }
+    let (tree, catalogue) = (rig.bytes_of("tree"), rig.bytes_of("catalogue"));
+    assert!(
+        tree < full / 10 && catalogue < 8 << 20,
+        "{tree} and {catalogue}"
+    );
+    assert!(contents(&index.read()) == rig.model());
 }
 
 #[test]
-fn floor_crosses_pages_of_keys_that_end_in_many_high_bytes() {
-    let (_scratch, dir) = scratch();
-    let mut index = Index::empty(Some(&dir));
-    let low = |last| vec![1, 255, 255, 255, 255, last];
-    // Each value fills a bundle, so that sled sees every key.
-    let value = || vec![0; 2000];
-    for last in 0..200 {
-        index.load(low(last), value()).unwrap();
-        index.load(vec![2, 9, last], value()).unwrap();
-    }
-    index.settle_in_place().unwrap();
-    for last in (0..200).rev() {
-        index.set(vec![2, 9, last], None);
-    }
-    for last in (0..200).rev() {
-        assert_eq!(index.floor(&[], &[3]).unwrap(), Some((low(last), value())));
-        index.set(low(last), None);
-    }
-}
-
-#[test]
-fn loading_keeps_little_in_memory() {
-    let (_scratch, dir) = scratch();
-    let mut index = Index::empty(Some(&dir));
-    for number in 0..8000u32 {
-        index
-            .load(number.to_be_bytes().to_vec(), vec![7; 4000])
-            .unwrap();
-        assert!(index.backlog_bytes() <= LOAD_STEP);
-    }
-    assert_eq!(index.pending_bytes(), 0);
-    assert_eq!(contents(&index).len(), 8000);
-}
-
-/// One value is large enough for sled to give it a file of its own.
-fn sealed() -> (TempDir, PathBuf, Model) {
-    let (scratch, dir) = scratch();
-    let mut model: Model = (0..200).map(|key| (vec![key], vec![key; 50])).collect();
-    model.insert(b"large".to_vec(), vec![1; 600_000]);
-    let mut index = Index::empty(Some(&dir));
-    for (key, value) in model.clone() {
-        index.load(key, value).unwrap();
-    }
-    index.seal(b"stamp").unwrap();
-    (scratch, dir, model)
-}
-
-fn files_under(dir: &Path) -> Vec<PathBuf> {
-    let paths = fs::read_dir(dir)
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let files = |path: PathBuf| match path.is_dir() {
-        true => files_under(&path),
-        false => vec![path],
-    };
-    paths.flat_map(files).collect()
-}
-
-#[test]
-fn a_seal_is_good_for_one_opening_with_its_own_stamp() {
-    let (_scratch, dir, model) = sealed();
-    for stale in [&b"stamq"[..], b"stam", b"stamps", b""] {
-        assert!(Index::trusted(&dir, stale).is_none());
-    }
-    let mut index = Index::trusted(&dir, b"stamp").unwrap();
-    assert_eq!(contents(&index), model);
+fn what_was_not_saved_is_not_found_and_a_closed_index_gives_errors() {
+    let rig = Rig::of(Model::new());
+    let mut index = rig.build().into_inner();
+    index.set(vec![1], Some(vec![2]));
+    rig.commit(&mut index);
     index.close();
-    assert!(Index::trusted(&dir, b"stamp").is_none());
+    assert!(index.get(&[1], |_| ()).is_err());
+    assert!(index.floor(&[], &[1]).is_err());
+    let (index, at) = rig.saved().unwrap();
+    assert_eq!((contents(&index), at), (Model::new(), point(0)));
 }
 
 #[test]
-fn an_index_with_any_file_rotten_cut_short_or_gone_is_not_trusted() {
-    let (_scratch, dir, model) = sealed();
-    let files = files_under(&dir);
-    assert!(files.iter().any(|path| path.starts_with(dir.join("blobs"))));
-    for path in files {
-        let sound = fs::read(&path).unwrap();
-        let mut rotten = sound.clone();
-        rotten[sound.len() / 2] ^= 1;
-        for bytes in [&rotten, &sound[..sound.len() - 1], &[]] {
-            fs::write(&path, bytes).unwrap();
-            assert!(Index::trusted(&dir, b"stamp").is_none(), "{path:?}");
-        }
-        fs::remove_file(&path).unwrap();
-        assert!(Index::trusted(&dir, b"stamp").is_none(), "{path:?}");
-        fs::write(&path, sound).unwrap();
+fn a_missing_index_is_not_believed_and_is_made_private() {
+    let rig = Rig::of(Model::new());
+    assert!(rig.saved().is_none());
+    assert!(!rig.dir.exists());
+    drop(rig.build());
+    assert_eq!(fs::metadata(&rig.dir).unwrap().mode() & 0o777, 0o700);
+}
+
+#[test]
+fn an_old_or_half_made_index_is_replaced_and_other_files_are_left() {
+    let rig = Rig::of(Model::from([(vec![1], vec![2])]));
+    fs::create_dir(&rig.dir).unwrap();
+    for name in [
+        "conf",
+        "db",
+        "seal",
+        "snap.00.generating",
+        "tree",
+        "catalogue",
+        "notes",
+    ] {
+        fs::write(rig.dir.join(name), "not what was written").unwrap();
     }
-    assert_eq!(contents(&Index::trusted(&dir, b"stamp").unwrap()), model);
-}
-
-#[test]
-fn a_missing_index_is_not_trusted_and_is_made_private() {
-    let (_scratch, dir) = scratch();
-    assert!(Index::trusted(&dir, b"stamp").is_none());
-    assert!(!dir.exists());
-    Index::empty(Some(&dir)).close();
-    assert_eq!(fs::metadata(&dir).unwrap().mode() & 0o777, 0o700);
-}
-
-#[test]
-fn a_half_created_index_is_replaced_and_other_files_are_left() {
-    let (_scratch, dir) = scratch();
-    fs::create_dir(&dir).unwrap();
-    for name in ["conf", "db", "blobs", "seal", "snap.00.generating", "notes"] {
-        fs::write(dir.join(name), "not what sled wrote").unwrap();
-    }
-    assert!(Index::trusted(&dir, b"stamp").is_none());
-    let mut index = Index::empty(Some(&dir));
-    index.load(vec![1], vec![2]).unwrap();
-    index.seal(b"stamp").unwrap();
-    let index = Index::trusted(&dir, b"stamp").unwrap();
-    assert_eq!(contents(&index), Model::from([(vec![1], vec![2])]));
-    assert_eq!(fs::read(dir.join("notes")).unwrap(), b"not what sled wrote");
-}
-
-#[test]
-fn an_empty_index_forgets_the_sealed_one() {
-    let (_scratch, dir, _) = sealed();
-    assert_eq!(contents(&Index::empty(Some(&dir))), Model::new());
-    assert!(Index::trusted(&dir, b"stamp").is_none());
+    assert!(rig.saved().is_none());
+    drop(rig.build());
+    assert_eq!(contents(&rig.saved().unwrap().0), rig.model());
+    assert_eq!(fs::read_dir(&rig.dir).unwrap().count(), 3);
+    assert_eq!(
+        fs::read(rig.dir.join("notes")).unwrap(),
+        b"not what was written"
+    );
 }
 
 #[test]
 fn an_unusable_folder_still_gives_an_index() {
-    let (_scratch, dir) = scratch();
-    fs::write(&dir, "a file").unwrap();
-    let mut index = Index::empty(Some(&dir));
-    index.load(vec![1], vec![2]).unwrap();
-    index.settle_in_place().unwrap();
-    assert_eq!(contents(&index).len(), 1);
-    index.seal(b"stamp").unwrap();
-    assert_eq!(fs::read(&dir).unwrap(), b"a file");
-}
-
-#[test]
-fn uncommitted_changes_are_never_sealed_and_a_closed_index_gives_errors() {
-    let (_scratch, dir) = scratch();
-    let mut index = Index::empty(Some(&dir));
-    index.set(vec![1], Some(vec![2]));
-    assert!(index.seal(b"stamp").is_err());
-    assert!(Index::trusted(&dir, b"stamp").is_none());
-    assert!(index.get(&[1], |_| ()).is_err());
-    assert!(index.floor(&[], &[1]).is_err());
-    assert!(index.load(vec![1], vec![2]).is_err());
-    assert!(index.seal(b"stamp").is_err());
+    let rig = Rig::of(Model::from([(vec![1], vec![2])]));
+    fs::write(&rig.dir, "a file").unwrap();
+    let index = rig.build();
+    rig.save(&index, numbered(0..1000, Some(100)));
+    assert_eq!(contents(&index.read()).len(), 1001);
+    assert_eq!(fs::read(&rig.dir).unwrap(), b"a file");
 }
 
 #[test]
 fn a_panic_in_sled_becomes_an_error() {
-    let outcome = database::guarded::<()>(|| panic!("on purpose"));
+    let outcome = catalogue::guarded::<()>(|| panic!("on purpose"));
     assert_eq!(outcome.unwrap_err().to_string(), "sled panicked");
 }

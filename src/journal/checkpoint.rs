@@ -95,7 +95,7 @@ fn frames_of(
     mut write: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let mut changes = ChangesWriter::default();
-    merge(from, chain, &mut |key, value| {
+    merge(from, chain, u64::MAX, &mut |key, value| {
         changes.push(key, Some(value));
         match changes.body().len() >= FRAME_BYTES {
             true => write(std::mem::take(&mut changes).body()),

@@ -3,12 +3,19 @@
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
+use std::ops::RangeInclusive;
 
 use super::chain::Chain;
 use super::copies::{CHUNK, Copies, no_sound_copy};
 use crate::error::Result;
 use crate::format::codec::malformed;
-use crate::format::record::{ChangesReader, END};
+use crate::format::ids::Point;
+use crate::format::record::{ChangesReader, ChangesWriter, END};
+
+/// About how much of the journal is in memory at once. A longer one is read once for each such part.
+const WINDOW_BYTES: u64 = 64 << 20;
+/// How many keys are drawn from a window's worth of journal, to find where the windows part.
+const SAMPLES: usize = 1024;
 
 /// A record's next change. The greatest is the one with the least key, from the latest record.
 struct Cursor {
@@ -38,32 +45,117 @@ impl Eq for Cursor {}
 
 pub(super) type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<()>;
 
-struct Overlay {
+/// Visits the changes of the records with these sequence numbers, in order.
+pub(super) fn records(
+    copies: &Copies,
+    chain: &Chain,
+    sequences: RangeInclusive<u64>,
+    visit: &mut dyn FnMut(Point, ChangesReader) -> Result<()>,
+) -> Result<()> {
+    for (nth, &file) in chain.journals.iter().enumerate() {
+        let Point {
+            epoch,
+            sequence: header,
+        } = file.name.start;
+        let next = chain.journals.get(nth + 1);
+        let last = next
+            .map_or(u64::MAX, |it| it.name.start.sequence - 1)
+            .min(*sequences.end());
+        if last <= header || last < *sequences.start() {
+            continue;
+        }
+        for frame in copies.frames(file, CHUNK) {
+            let (sequence, body) = frame?;
+            if sequence != header && sequences.contains(&sequence) {
+                visit(Point { epoch, sequence }, ChangesReader::new(body)?)?;
+            }
+            // The record after it may not be on the disks yet.
+            if sequence == *sequences.end() {
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The journal up to one record, taken in windows of keys.
+struct Overlay<'a> {
+    copies: &'a Copies,
+    chain: &'a Chain,
+    through: u64,
+    /// The first key of each window that is still to be read, the lowest last.
+    starts: Vec<Vec<u8>>,
     cursors: BinaryHeap<Cursor>,
     /// The last key that the journal put or deleted.
     settled: Vec<u8>,
 }
 
-impl Overlay {
-    fn read(copies: &Copies, chain: &Chain) -> Result<Self> {
-        let mut cursors = BinaryHeap::new();
-        for &file in &chain.journals {
-            for frame in copies.frames(file, CHUNK).skip_while(
-                |frame| matches!(frame, Ok((sequence, _)) if *sequence == file.name.start.sequence),
-            ) {
-                let (sequence, body) = frame?;
-                let mut changes = ChangesReader::new(body)?;
-                if changes.advance()? {
-                    cursors.push(Cursor { sequence, changes });
+impl<'a> Overlay<'a> {
+    fn new(copies: &'a Copies, chain: &'a Chain, through: u64, window: u64) -> Result<Self> {
+        let (mut drawn, mut passed, stride) =
+            (vec![Vec::new()], 0, window.div_ceil(SAMPLES as u64));
+        if chain.journal_bytes() > window {
+            records(copies, chain, 0..=through, &mut |_, mut changes| {
+                while changes.advance()? {
+                    let len = changes.key().len() + changes.value().map_or(0, <[u8]>::len);
+                    let before = passed / stride;
+                    passed += len as u64;
+                    drawn.extend((before..passed / stride).map(|_| changes.key().to_vec()));
                 }
-            }
+                Ok(())
+            })?;
         }
-        let settled = Vec::new();
-        Ok(Self { cursors, settled })
+        drawn.sort();
+        let mut starts: Vec<_> = drawn.into_iter().step_by(SAMPLES).rev().collect();
+        starts.dedup();
+        Ok(Self {
+            copies,
+            chain,
+            through,
+            starts,
+            cursors: BinaryHeap::new(),
+            settled: Vec::new(),
+        })
+    }
+
+    fn read_window(&mut self, start: &[u8]) -> Result<()> {
+        let is_within = |key: &[u8]| self.starts.last().is_none_or(|end| key < &end[..]);
+        records(
+            self.copies,
+            self.chain,
+            0..=self.through,
+            &mut |at, mut all| {
+                let mut kept = ChangesWriter::default();
+                while all.advance()? && is_within(all.key()) {
+                    if all.key() >= start {
+                        kept.push(all.key(), all.value());
+                    }
+                }
+                let (sequence, mut changes) =
+                    (at.sequence, ChangesReader::new(kept.body().to_vec())?);
+                if changes.advance()? {
+                    self.cursors.push(Cursor { sequence, changes });
+                }
+                Ok(())
+            },
+        )
     }
 
     /// Gives the journal's last word on each key up to `limit`.
     fn emit_through(&mut self, limit: Option<&[u8]>, visit: Visit) -> Result<()> {
+        self.emit_read(limit, visit)?;
+        while let Some(start) = self
+            .starts
+            .pop_if(|start| limit.is_none_or(|it| **start <= *it))
+        {
+            self.read_window(&start)?;
+            self.emit_read(limit, visit)?;
+        }
+        Ok(())
+    }
+
+    /// The same, within the window that was read last.
+    fn emit_read(&mut self, limit: Option<&[u8]>, visit: Visit) -> Result<()> {
         while let Some(mut top) = self.cursors.peek_mut() {
             let key = top.changes.key();
             if limit.is_some_and(|limit| key > limit) {
@@ -83,11 +175,19 @@ impl Overlay {
     }
 }
 
-/// Visits each key and its value in ascending order. The journal is held in memory, as it is on
-/// the disks, and the checkpoint streams by.
-pub(super) fn merge(copies: &Copies, chain: &Chain, visit: Visit) -> Result<()> {
+/// Visits each key and its value in ascending order, as they were after the record `through`.
+pub(super) fn merge(copies: &Copies, chain: &Chain, through: u64, visit: Visit) -> Result<()> {
+    merge_in_windows(copies, chain, (through, WINDOW_BYTES), visit)
+}
+
+pub(super) fn merge_in_windows(
+    copies: &Copies,
+    chain: &Chain,
+    (through, window): (u64, u64),
+    visit: Visit,
+) -> Result<()> {
     chain.assert_linked();
-    let mut overlay = Overlay::read(copies, chain)?;
+    let mut overlay = Overlay::new(copies, chain, through, window)?;
     let mut previous = Vec::new();
     for frame in copies.frames(chain.checkpoint, CHUNK) {
         let (_, body) = frame?;

@@ -17,6 +17,7 @@ mod first;
 mod guard;
 mod merge;
 mod recover;
+mod replay;
 mod scrub;
 mod summary;
 mod turns;
@@ -25,6 +26,8 @@ mod writer;
 
 pub(crate) use catch_up::Newcomer;
 pub(crate) use chain::Chain;
+#[cfg(test)]
+pub(crate) use chain::MetaFile;
 pub(crate) use decide::Witness;
 pub(crate) use guard::Files;
 pub(crate) use recover::{Recovered, recover, witnesses};

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::chain::{Chain, MetaFile, file_name};
 use super::copies::Copies;
-use super::merge::{Visit, merge};
 use super::recover::Recovered;
 use super::summary::Summary;
 use crate::disk::Dir;
@@ -75,6 +74,7 @@ pub(crate) struct Journal {
     /// A thread panicked while it held `head` or `files`.
     pub(super) panicked: AtomicBool,
     pub(super) summary: Mutex<Arc<Summary>>,
+    committed: Mutex<Point>,
     pub(super) bytes: AtomicU64,
     /// Odd while a checkpoint is written in turns.
     pub(super) turns: AtomicU64,
@@ -109,6 +109,7 @@ impl Journal {
             panicked: false.into(),
             summary: Mutex::new(Summary::of(&head)),
             bytes: head.chain.bytes().into(),
+            committed: Mutex::new(end),
             turns: 0.into(),
             head: Mutex::new(head),
         }
@@ -120,10 +121,9 @@ impl Journal {
         Copies { store, drives }
     }
 
-    /// Visits every key and its value in ascending order.
-    pub fn replay(&self, visit: Visit) -> Result<()> {
-        let _files = self.hold_files();
-        merge(&self.copies(), &self.chain(), visit)
+    /// The last record that is committed.
+    pub fn committed(&self) -> Point {
+        *self.committed.lock()
     }
 
     /// Commits a record. After an error it stays in the journal, to be committed with the next.
@@ -299,6 +299,7 @@ impl Journal {
             if enough && pool.are_quorum(&holding, &serving) {
                 head.copies.sort_by_cached_key(|copy| copy.synced() < len);
                 head.durable = head.bytes.len();
+                *self.committed.lock() = head.end;
                 return Ok(());
             }
             if writes.waiting() > 0 && matches!(writes.glance(), Some((_, Ok(())))) {

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::Volume;
-use super::commit::SETTLE_AT;
 use crate::error::{ErrorKind, Result};
 use crate::format::segment::row_address;
 use crate::shards::{Lane, Writes, fill_reserve};
@@ -34,9 +33,7 @@ impl Volume {
             self.schedule.note_change();
         }
         self.commits.commit_if_due()?;
-        if self.namespace.memory().1 >= SETTLE_AT {
-            self.namespace.settle()?;
-        }
+        self.commits.settle_if_due()?;
         let Some(last_write) = self.schedule.last_write() else {
             return Ok(false);
         };
@@ -48,7 +45,7 @@ impl Volume {
         if last_write.is_idle {
             self.schedule.forget_write(last_write);
             self.tidy()?;
-            self.namespace.settle()?;
+            self.commits.settle()?;
         }
         Ok(false)
     }

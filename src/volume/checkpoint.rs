@@ -9,15 +9,17 @@ use super::namespace::Namespace;
 use super::permit::Permit;
 use super::{Base, Env};
 use crate::error::{Error, ErrorKind, Result};
-use crate::journal::{Files, Journal};
+use crate::journal::{Chain, Files, Journal};
 use crate::lock::Mutex;
 use crate::pool::{LEAST_FOLDED, Need};
 use crate::throttle::Throttle;
 
-/// The journal is read into memory whole, so it is never left to grow past this.
-const MAX_JOURNAL: u64 = 128 << 20;
+/// A journal of this size is folded, if it also has an eighth of the checkpoint's bytes. So
+/// checkpoints cost at most nine times the journal, however large the store is.
+const LONG_JOURNAL: u64 = 128 << 20;
 const CHECKPOINT_REST: Duration = Duration::from_secs(60);
-const MAX_JOURNAL_FILES: usize = 64;
+/// Each opening adds a journal file, and reads the header of every one.
+const MANY_FILES: u64 = 64;
 /// A checkpoint of this much metadata takes about a second.
 const QUICK_CHECKPOINT: u64 = 16 << 20;
 
@@ -55,6 +57,7 @@ impl Checkpoints {
     /// A commit that fails here is tried again, and reported, by the next call to `run_due`.
     fn between_frames(&self) -> Result<()> {
         drop(self.commits.commit_if_due());
+        drop(self.commits.settle_if_due());
         self.permit.require_not_stopping()
     }
 
@@ -71,8 +74,8 @@ impl Checkpoints {
     /// openings have been too short for one.
     pub fn checkpoint_before_closing(&self) {
         let chain = self.journal.chain();
-        let is_overdue = chain.journal_bytes() >= 2 * MAX_JOURNAL
-            || chain.journals.len() >= 4 * MAX_JOURNAL_FILES;
+        let is_overdue =
+            chain.journal_bytes() >= 2 * long_journal(&chain) || has_many_files(&chain, 4);
         if is_overdue || (chain.bytes() <= QUICK_CHECKPOINT && self.is_checkpoint_due(false)) {
             self.try_checkpoint(&self.journal.hold_files(), &mut || Ok(()));
         }
@@ -82,22 +85,18 @@ impl Checkpoints {
     pub fn checkpoint_for_room(&self, least: u64) {
         let files = self.journal.hold_files();
         let chain = self.journal.chain();
-        if chain.journal_bytes() >= least || chain.journals.len() >= MAX_JOURNAL_FILES {
+        if chain.journal_bytes() >= least || has_many_files(&chain, 1) {
             self.try_checkpoint(&files, &mut || Ok(()));
         }
     }
 
     fn is_checkpoint_due(&self, eager: bool) -> bool {
         let chain = self.journal.chain();
-        let worth_it = match eager || self.meter.gauge().is_cramped() {
-            true => (chain.checkpoint.bytes() / 32).max(256 << 10),
-            false => chain
-                .checkpoint
-                .bytes()
-                .max(4 * self.meter.journal_file_limit()),
-        };
-        chain.journal_bytes() >= worth_it.min(MAX_JOURNAL)
-            || chain.journals.len() >= MAX_JOURNAL_FILES
+        let (is_cramped, file_limit) = (
+            self.meter.gauge().is_cramped(),
+            self.meter.journal_file_limit(),
+        );
+        is_due(&chain, (eager, is_cramped), file_limit)
     }
 
     fn try_checkpoint(&self, files: &Files, between: &mut dyn FnMut() -> Result<()>) {
@@ -109,6 +108,14 @@ impl Checkpoints {
             return;
         }
         let _tripwire = self.permit.tripwire();
+        // An index that is older than the checkpoint would have to be rebuilt after a crash.
+        let mut is_settled = false;
+        let between = &mut || {
+            if !std::mem::replace(&mut is_settled, true) {
+                drop(self.commits.settle());
+            }
+            between()
+        };
         let keys = self.namespace.keys_changed();
         let is_committed = self.namespace.is_committed();
         let mut outcome = Err(Error::new(ErrorKind::NoSpace, "the disks are full"));
@@ -170,7 +177,64 @@ impl Checkpoints {
     }
 }
 
+fn long_journal(chain: &Chain) -> u64 {
+    LONG_JOURNAL.max(chain.checkpoint.bytes() / 8)
+}
+
+/// A long journal fills half of these files at most, so the rest come from short openings.
+fn has_many_files(chain: &Chain, times: u64) -> bool {
+    chain.journals.len() as u64 >= times * MANY_FILES * long_journal(chain).div_ceil(LONG_JOURNAL)
+}
+
+fn is_due(chain: &Chain, (eager, is_cramped): (bool, bool), file_limit: u64) -> bool {
+    let checkpoint = chain.checkpoint.bytes();
+    let worth_it = match (eager, is_cramped) {
+        (true, false) if checkpoint > QUICK_CHECKPOINT => checkpoint / 8,
+        (true, _) | (_, true) => (checkpoint / 32).max(LEAST_FOLDED),
+        (false, false) => checkpoint.max(4 * file_limit),
+    };
+    chain.journal_bytes() >= worth_it.min(long_journal(chain)) || has_many_files(chain, 1)
+}
+
 pub(crate) fn full() -> Error {
     let message = "the store is full. Delete files, or make room on its disks";
     Error::new(ErrorKind::NoSpace, message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::block::BLOCK;
+    use crate::format::ids::{Epoch, Point};
+    use crate::format::names::MetaName;
+    use crate::journal::MetaFile;
+
+    #[test]
+    fn checkpoints_cost_a_bounded_multiple_of_the_journal_at_any_size() {
+        const FILE: u64 = 4 << 20;
+        let file = |bytes: u64| MetaFile {
+            name: MetaName::journal(Point {
+                epoch: Epoch {
+                    number: 1,
+                    nonce: 1,
+                },
+                sequence: 1,
+            }),
+            blocks: bytes / BLOCK as u64,
+        };
+        for checkpoint in (24..38).map(|power| 1 << power) {
+            for eager in [false, true] {
+                let (checkpoint, journals) = (file(checkpoint), Vec::new());
+                let mut chain = Chain {
+                    checkpoint,
+                    journals,
+                };
+                while !is_due(&chain, (eager, false), FILE) {
+                    chain.journals.push(file(FILE));
+                }
+                let (old, journal) = (chain.checkpoint.bytes(), chain.journal_bytes());
+                assert!(old <= 8 * journal && journal <= old, "{old} and {journal}");
+            }
+        }
+    }
 }

@@ -29,9 +29,12 @@ use crate::shards::{Calls, Lane, Shards, WRITE_PATIENCE, Writes};
 use crate::stripe::{Cut, Reader, Segment, SegmentWriter, Segments, Tail};
 use crate::throttle::Throttle;
 
-/// Changes in memory are committed early at this size, and settled into the index at this size.
+/// Changes in memory are committed early at this size.
 const COMMIT_AT: usize = 16 << 20;
-pub(crate) const SETTLE_AT: usize = 24 << 20;
+/// Committed changes are saved in the index at this size, so a mount after a crash replays little.
+const SETTLE_AT: usize = 2 << 20;
+/// Writers wait while this much is not saved.
+const MOST_UNSETTLED: usize = 48 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Depth {
@@ -49,6 +52,8 @@ struct Uncommitted {
     cuts: Vec<Cut>,
     /// Segments whose last rows are on too few disks.
     stranded: BTreeSet<SegmentId>,
+    /// The index has frozen changes that may not be committed.
+    is_ahead: bool,
 }
 
 /// The way from a write to the disks: the open segment, and the commits that make it durable.
@@ -135,14 +140,32 @@ impl Commits {
         }
     }
 
+    pub fn settle_if_due(&self) -> Result<()> {
+        match self.namespace.memory().1 >= SETTLE_AT {
+            true => self.settle(),
+            false => Ok(()),
+        }
+    }
+
+    /// Saves the index as of the last record, unless a commit has taken changes and failed.
+    pub fn settle(&self) -> Result<()> {
+        self.namespace.settle()?;
+        let uncommitted = self.uncommitted.lock();
+        if !uncommitted.is_ahead {
+            self.namespace.begin_batch(self.journal.committed());
+        }
+        drop(uncommitted);
+        self.namespace.settle()
+    }
+
     /// Makes a caller do the work that the background is behind with, which bounds memory.
     pub fn bound_memory(&self, need: Need) -> Result<()> {
         let (pending, backlog) = self.namespace.memory();
         if pending >= 2 * COMMIT_AT {
             self.commit_fully()?;
         }
-        if backlog >= 3 * SETTLE_AT {
-            match self.namespace.settle() {
+        if backlog >= MOST_UNSETTLED {
+            match self.settle() {
                 Err(error) if error.kind() == ErrorKind::NoSpace && need != Need::Room => {}
                 other => other?,
             }
@@ -197,7 +220,10 @@ impl Commits {
         let mut writer = self.writer.lock();
         writer.close();
         let mut cut = writer.cut();
-        uncommitted.changes.push(Arc::new(take_staged(&mut cut)));
+        let staged = take_staged(&mut cut);
+        uncommitted.is_ahead = true;
+        self.namespace.note(staged.clone());
+        uncommitted.changes.push(Arc::new(staged));
         uncommitted.stranded.extend(cut.wait(&self.segments));
         self.namespace.may_be_empty(cut.closed.iter().copied());
         uncommitted.cuts.push(cut);
@@ -212,6 +238,7 @@ impl Commits {
         let _tripwire = self.permit.tripwire();
         let (covered, depth) = loop {
             self.permit.require_writable()?;
+            uncommitted.is_ahead = true;
             self.rescue(uncommitted)?;
             let (mut cut, covered, depth) = self.take_changes(uncommitted, depth);
             uncommitted.stranded.extend(cut.wait(&self.segments));
@@ -229,7 +256,10 @@ impl Commits {
         };
         let record = encode(&uncommitted.changes);
         let mut forget = || {
-            *uncommitted = Uncommitted::default();
+            *uncommitted = Uncommitted {
+                is_ahead: true,
+                ..Uncommitted::default()
+            };
             self.namespace.note_journalled();
         };
         if record.is_empty() {
@@ -238,6 +268,7 @@ impl Commits {
         } else {
             self.journal.commit(record.body(), spread, forget)?;
         }
+        uncommitted.is_ahead = false;
         self.namespace.note_committed(covered);
         self.schedule
             .note_commit(depth, || self.namespace.changes() == covered);
@@ -279,6 +310,7 @@ impl Commits {
                 is_needed
             });
         }
+        index.note(staged.clone());
         into.changes.push(Arc::new(staged));
         (cut, covered, depth)
     }

@@ -10,17 +10,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use self::extents::{is_used, uses, within};
-pub(crate) use self::reindex::{open_index, stamp};
+pub(crate) use self::reindex::open_index;
 pub(crate) use self::txn::{Lookup, Txn, View};
 use super::schedule::Schedule;
 use crate::error::{Error, Result};
-use crate::format::ids::{Ino, SegmentId};
+use crate::format::ids::{Ino, Point, SegmentId};
 use crate::index::{Changes, Index};
 use crate::lock::{Mutex, RwLock, WriteGuard, rank};
 
 pub(crate) struct Namespace {
     schedule: Arc<Schedule>,
-    /// Shared with readers, and never held across a call to a shard.
+    /// Shared with readers. Only its own rebuild holds it across a call to a shard.
     index: RwLock<Index, rank::Index>,
     /// Counts the transactions that changed something, and how many of them are committed.
     changes: AtomicU64,
@@ -171,8 +171,17 @@ impl Namespace {
         (index.pending_bytes(), index.backlog_bytes())
     }
 
-    /// Moves what is committed out of memory.
+    /// As [`Index::begin_batch`].
+    pub fn begin_batch(&self, at: Point) {
+        self.index.write().begin_batch(at);
+    }
+
+    /// Moves the batch that was begun out of memory.
     pub fn settle(&self) -> Result<()> {
         Index::settle(&self.index)
+    }
+
+    pub fn close(&self) {
+        self.index.write().close();
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::DiskSurvey;
 use super::membership::Attached;
-use super::namespace::{Namespace, open_index, stamp};
+use super::namespace::{Namespace, open_index};
 use super::permit::Permit;
 use super::schedule::Schedule;
 use super::survey::{Before, Look};
@@ -15,7 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Shard, StoreId};
 use crate::format::label::{Label, too_new};
 use crate::format::roster::{ErrorsKey, Roster, path_bytes};
-use crate::format::segment::SegmentKey;
+use crate::format::segment::{SegmentKey, StagedKey};
 use crate::journal;
 use crate::journal::{Journal, Recovered, Witness};
 use crate::pool::Pool;
@@ -68,7 +68,7 @@ impl Volume {
         } = Found::on(&drives, setup.store, &peers)?;
         let pool = Pool::new(recovered.header.roster.clone())?;
         let shards = Arc::new(Shards::new(store, pool, drives.clone(), peers.clone()));
-        let journal = Journal::new(shards.clone(), recovered);
+        let journal = Arc::new(Journal::new(shards.clone(), recovered));
         let (before, found) = (
             Before::take(&shards, &journal),
             drives.into_iter().zip(findings),
@@ -77,12 +77,11 @@ impl Volume {
         look.choose_readers(&shards);
 
         let tail = Arc::<Tail>::default();
-        let index =
-            peers.unless_short(|| open_index(setup.index.as_deref(), store, &journal, &tail))?;
+        let index = peers.unless_short(|| open_index(setup.index.as_deref(), &shards, &journal))?;
         // A change takes four bytes at least.
         let keys_changed = journal.chain().journal_bytes() / 4;
         let schedule = Arc::new(Schedule::new(setup.env.clone()));
-        let (segments, journal) = (Arc::<Segments>::default(), Arc::new(journal));
+        let segments = Arc::<Segments>::default();
         let volume = Self::of_parts(Base {
             reader: Arc::new(Reader::new(shards.clone(), segments.clone(), tail.clone())),
             permit: Arc::new(Permit::new(setup.access, shards.clone(), journal.clone())),
@@ -95,9 +94,8 @@ impl Volume {
             tail,
             schedule,
         });
-        let end = volume.journal.end();
         if let Err(error) = volume.load_tables().and_then(|()| volume.start(&look)) {
-            volume.close_index(volume.journal.end() == end && error.kind() != ErrorKind::Damaged);
+            volume.namespace.close();
             return Err(error);
         }
         attached.0.clear();
@@ -117,7 +115,7 @@ impl Volume {
 
     fn load_tables(&self) -> Result<()> {
         let (view, pool) = (self.namespace.view(), self.shards.pool());
-        let (mut records, mut errors) = (Vec::new(), BTreeMap::new());
+        let (mut records, mut errors, mut staged) = (Vec::new(), BTreeMap::new(), BTreeMap::new());
         view.scan_all(&SegmentKey::default(), |key, record| {
             records.push((key.segment, record));
             Continue(())
@@ -126,6 +124,11 @@ impl Volume {
             errors.insert(Shard(key.shard as u16), counts);
             Continue(())
         })?;
+        view.scan_all(&StagedKey::default(), |key, bytes| {
+            staged.insert((key.segment, key.address), bytes.into_vec());
+            Continue(())
+        })?;
+        *self.tail.staged.write() = staged;
         self.shards.load_errors(errors);
         for (id, record) in records {
             let segment = Segment::new(self.shards.store, id, record, &pool)?;
@@ -215,7 +218,10 @@ impl Volume {
         };
         self.permit.close();
         let is_committed = self.namespace.is_committed();
-        self.close_index(result.is_ok() && is_committed);
+        if let Err(error) = self.commits.settle() {
+            log::warn!("the next mount will have to bring the index up to date: {error}");
+        }
+        self.namespace.close();
         for service in self.shards.in_service() {
             drop(service.drive.drain(WRITE_PATIENCE));
         }
@@ -225,12 +231,6 @@ impl Volume {
             ErrorKind::Lost | ErrorKind::NoMajority if is_committed => Ok(()),
             _ => Err(error),
         })
-    }
-
-    /// Bytes that are only in the journal are not in the index, so one that lacks them is not kept.
-    fn close_index(&self, matches_journal: bool) {
-        let is_whole = matches_journal && self.tail.staged.read().is_empty();
-        (self.namespace).close(is_whole.then(|| stamp(self.shards.store, &self.journal)));
     }
 
     fn close_journal(&self) -> Result<()> {

@@ -1,6 +1,7 @@
 //! A store on simulated disks, with no threads and no wall clock. Each test rig is built on one.
 
 use std::borrow::Borrow;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::env::simulated::Clock;
@@ -17,6 +18,8 @@ pub(crate) struct SimStore<D = SimDisk> {
     pub disks: Vec<Arc<D>>,
     pub clock: Clock,
     pub env: Env,
+    /// Without one, the index is kept in memory.
+    pub index: Option<PathBuf>,
 }
 
 impl<D: Disk + 'static> SimStore<D> {
@@ -27,6 +30,7 @@ impl<D: Disk + 'static> SimStore<D> {
             disks: disks.into_iter().map(Arc::new).collect(),
             env: Env::with_clock(seed, clock.clone()),
             clock,
+            index: None,
         }
     }
 
@@ -65,13 +69,12 @@ impl<D: Disk + 'static> SimStore<D> {
         self.open_places(self.places(), access)
     }
 
-    /// The index is kept in memory.
     pub fn open_places(&self, places: Vec<Place>, access: Access) -> Result<Arc<Volume>> {
         Volume::open(Setup {
             places,
             offline: Vec::new(),
             store: None,
-            index: None,
+            index: self.index.clone(),
             access,
             env: self.env.clone(),
         })

@@ -1,6 +1,7 @@
 //! The volume on simulated disks.
 
 mod causes;
+mod folding;
 mod full;
 mod hung;
 mod looking;

@@ -2,6 +2,7 @@
 
 mod attributes;
 mod contents;
+mod index;
 mod names;
 mod random;
 

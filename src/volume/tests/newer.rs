@@ -68,7 +68,10 @@ fn a_key_with_an_unknown_tag_outlives_writes_and_a_checkpoint() {
         unknown.extend((key[0] == 0x40).then(|| [key, value].concat()));
         Ok(())
     };
-    volume.journal.replay(&mut visit).unwrap();
+    volume
+        .journal
+        .replay(volume.journal.end(), &mut visit)
+        .unwrap();
     assert_eq!(unknown, [b"\x40keyvalue"]);
 }
 
