@@ -87,8 +87,8 @@ impl Handle {
     }
 
     /// The descriptor that moves these bytes past the cache, if they should.
-    pub fn direct_for(&self, offset: u64, bytes: &[u8]) -> Option<&File> {
-        (self.direct.as_ref()).filter(|_| super::direct::suits(offset, bytes))
+    pub fn direct_for(&self, offset: u64, parts: &[impl AsRef<[u8]>]) -> Option<&File> {
+        (self.direct.as_ref()).filter(|_| super::direct::suits(offset, parts))
     }
 
     /// Runs a call that changes the file, in part even if it fails.

@@ -11,10 +11,13 @@ use crate::format::block::BLOCK;
 /// A smaller transfer goes through the cache, which gathers writes and lets a read be polled.
 pub(crate) const DIRECT_FROM: usize = 64 << 10;
 
-/// Whether `bytes` are many enough, and aligned as `O_DIRECT` demands.
-pub(super) fn suits(offset: u64, bytes: &[u8]) -> bool {
-    let edges = offset | bytes.len() as u64 | bytes.as_ptr().addr() as u64;
-    bytes.len() >= DIRECT_FROM && edges.is_multiple_of(BLOCK as u64)
+/// Whether `parts` have enough bytes, and are aligned as `O_DIRECT` demands.
+pub(super) fn suits(offset: u64, parts: &[impl AsRef<[u8]>]) -> bool {
+    let parts = || parts.iter().map(AsRef::as_ref);
+    let edges = parts().fold(offset, |all, it| {
+        all | (it.len() | it.as_ptr().addr()) as u64
+    });
+    parts().map(<[u8]>::len).sum::<usize>() >= DIRECT_FROM && edges.is_multiple_of(BLOCK as u64)
 }
 
 /// Runs `call` on the direct descriptor. Where there is none, or the filesystem wants another

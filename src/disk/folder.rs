@@ -8,7 +8,7 @@ use std::ffi::CStr;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, IoSliceMut};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, fchown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -20,6 +20,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 
 use super::descriptors::{Descriptors, Handle, Identity, Lease, Purpose, replaced};
 use super::shortage::{self, Share};
+use super::vectored;
 use super::{Dir, DirEntry, Disk, FileName, Space, direct, home};
 use crate::format::ids::Home;
 use crate::format::names::{DATA, LABEL, META};
@@ -207,9 +208,20 @@ impl Disk for Folder {
     }
 
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read_run(file, offset, &mut [buffer])
+    }
+
+    fn read_run(
+        &self,
+        file: &FileName,
+        offset: u64,
+        buffers: &mut [&mut [u8]],
+    ) -> io::Result<usize> {
         let handle = self.lease(file, Purpose::Read)?;
-        let direct = handle.direct_for(offset, buffer);
-        direct::prefer(direct, &handle.file, |file| fill(file, offset, buffer))
+        let direct = handle.direct_for(offset, buffers);
+        direct::prefer(direct, &handle.file, |file| {
+            vectored::fill(file, offset, buffers)
+        })
     }
 
     fn read_cached(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> bool {
@@ -251,13 +263,17 @@ impl Disk for Folder {
     }
 
     fn write(&self, file: &FileName, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_run(file, offset, &[bytes])
+    }
+
+    fn write_run(&self, file: &FileName, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let handle = self.lease(file, Purpose::Change)?;
-        let (direct, write) = (handle.direct_for(offset, bytes), |file: &File| {
-            file.write_all_at(bytes, offset)
-        });
+        let direct = handle.direct_for(offset, parts);
+        let write = |file: &File| vectored::write_all(file, offset, parts);
         handle.change(|file| direct::prefer(direct, file, write))?;
-        if direct.is_none() && bytes.len() >= EARLY_WRITEBACK {
-            start_writeback(&handle.file, offset, bytes.len());
+        let len = parts.iter().map(|part| part.len()).sum();
+        if direct.is_none() && len >= EARLY_WRITEBACK {
+            start_writeback(&handle.file, offset, len);
         }
         Ok(())
     }
@@ -434,20 +450,6 @@ fn access(purpose: Purpose) -> OFlags {
         Purpose::Read => OFlags::RDONLY,
         Purpose::Change => OFlags::RDWR,
     }
-}
-
-/// Reads until `buffer` is full or the file ends.
-fn fill(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-    let mut filled = 0;
-    while filled < buffer.len() {
-        match file.read_at(&mut buffer[filled..], offset + filled as u64) {
-            Ok(0) => break,
-            Ok(count) => filled += count,
-            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
-            Err(cause) => return Err(cause),
-        }
-    }
-    Ok(filled)
 }
 
 fn dir_name(dir: Dir) -> &'static str {

@@ -73,12 +73,14 @@ impl Disk for Hooked {
         list(dir: Dir) -> Vec<DirEntry>;
         len(file: &FileName) -> u64;
         read(file: &FileName, offset: u64, buffer: &mut [u8]) -> usize;
+        read_run(file: &FileName, offset: u64, buffers: &mut [&mut [u8]]) -> usize;
     }
 
     forward! { Change:
         make() -> ();
         create(file: &FileName) -> ();
         write(file: &FileName, offset: u64, bytes: &[u8]) -> ();
+        write_run(file: &FileName, offset: u64, parts: &[&[u8]]) -> ();
         allocate(file: &FileName, offset: u64, len: u64) -> ();
         truncate(file: &FileName, len: u64) -> ();
         sync(file: &FileName) -> ();

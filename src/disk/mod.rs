@@ -16,6 +16,7 @@ mod shortage;
 pub(crate) mod simulated;
 #[cfg(test)]
 mod tests;
+mod vectored;
 
 use std::io;
 use std::path::Path;
@@ -117,6 +118,24 @@ pub(crate) trait Disk: Send + Sync {
     /// Fills `buffer`, or as much of it as the file holds, and returns how much that is.
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
 
+    /// As [`read`](Self::read) into one buffer after another, in one call to the medium.
+    fn read_run(
+        &self,
+        file: &FileName,
+        offset: u64,
+        buffers: &mut [&mut [u8]],
+    ) -> io::Result<usize> {
+        let mut filled = 0;
+        for buffer in buffers {
+            let count = self.read(file, offset + filled as u64, buffer)?;
+            filled += count;
+            if count < buffer.len() {
+                break;
+            }
+        }
+        Ok(filled)
+    }
+
     /// Fills all of `buffer` if that takes no answer from the medium, and says whether it did. If
     /// not, the medium may have been asked, so that a later call succeeds. Asking can block: on a
     /// full queue, or while the filesystem reads where the bytes lie.
@@ -136,6 +155,15 @@ pub(crate) trait Disk: Send + Sync {
 
     /// Writes all of `bytes` to a file that exists.
     fn write(&self, file: &FileName, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// As [`write`](Self::write) of one part after another, in one call to the medium.
+    fn write_run(&self, file: &FileName, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        for part in parts {
+            self.write(file, offset, part)?;
+            offset += part.len() as u64;
+        }
+        Ok(())
+    }
 
     /// Sets room aside for a range without changing the file's length, where the filesystem can.
     fn allocate(&self, file: &FileName, offset: u64, len: u64) -> io::Result<()>;

@@ -17,7 +17,7 @@ use crate::format::ids::Shard;
 use crate::format::segment::FULL_HEIGHT;
 
 const SMALLEST_PIECE: u64 = 1 << 20;
-const LARGEST_PIECE: u64 = 64 << 20;
+const LARGEST_PIECE: u64 = 256 << 20;
 /// Far more than the reserves, and all that the open segments allocate ahead.
 const ROOM_FOR_STREAMS: u64 = 512 << 20;
 /// Kept free on each disk for the journal and for the first stripes of a compaction.

@@ -44,14 +44,53 @@ impl<Tag, T: Send + 'static> Calls<Tag, T> {
         lane: Lane,
         job: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) {
+        drive.submit(lane, job, self.expect(tag, drive, lane));
+    }
+
+    /// Starts one job that has an answer for each of `all`, in their order.
+    pub fn start_shared<'a>(
+        all: impl Iterator<Item = &'a mut Self>,
+        tag: Tag,
+        drive: &Arc<Drive>,
+        lane: Lane,
+        job: impl FnOnce(&dyn Disk) -> io::Result<Vec<T>> + Send + 'static,
+    ) where
+        Tag: Clone + 'a,
+    {
+        let owed: Vec<_> = all
+            .map(|calls| calls.expect(tag.clone(), drive, lane))
+            .collect();
+        drive.submit(lane, job, move |result| match result {
+            Ok(answers) => {
+                assert_eq!(owed.len(), answers.len(), "each caller gets its answer");
+                owed.into_iter()
+                    .zip(answers)
+                    .for_each(|(give, it)| give(Ok(it)));
+            }
+            Err(error) => owed.into_iter().for_each(|give| give(Err(copy_of(&error)))),
+        });
+    }
+
+    /// Returns what takes the job's answer.
+    fn expect(
+        &mut self,
+        tag: Tag,
+        drive: &Arc<Drive>,
+        lane: Lane,
+    ) -> Box<dyn FnOnce(io::Result<T>) + Send> {
         let (sender, index) = (self.sender.clone(), self.jobs.len());
         self.jobs.push(Some((tag, drive.clone(), lane)));
         self.waiting += 1;
-        drive.submit(lane, job, move |result| drop(sender.send((index, result))));
+        Box::new(move |result| drop(sender.send((index, result))))
     }
 
     pub fn started(&self) -> usize {
         self.jobs.len()
+    }
+
+    /// Whether every job has its answer, so that taking them does not wait.
+    pub fn have_ended(&self) -> bool {
+        self.answers.len() >= self.waiting
     }
 
     pub fn waiting(&self) -> usize {
@@ -123,4 +162,11 @@ impl<Tag, T: Send + 'static> Calls<Tag, T> {
 
 pub(crate) fn not_answering() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "it does not answer")
+}
+
+fn copy_of(error: &io::Error) -> io::Error {
+    let described = || io::Error::new(error.kind(), error.to_string());
+    error
+        .raw_os_error()
+        .map_or_else(described, io::Error::from_raw_os_error)
 }

@@ -20,6 +20,9 @@ use crate::error::{Error, Result};
 pub(crate) enum Lane {
     /// Its jobs may use a folder that is not attached.
     Read,
+    /// Long reads that are started ahead of need. Side by side they would make a hard disk seek.
+    /// Its jobs too may use a folder that is not attached.
+    Ahead,
     /// Stripes, and the syncs that follow them.
     Write,
     Journal,
@@ -30,13 +33,15 @@ pub(crate) enum Lane {
 }
 
 impl Lane {
-    const ALL: [Self; 5] = [
+    const ALL: [Self; 6] = [
         Self::Read,
+        Self::Ahead,
         Self::Write,
         Self::Journal,
         Self::Upkeep,
         Self::Look,
     ];
+    const READING: [Self; 2] = [Self::Read, Self::Ahead];
     const WRITING: [Self; 3] = [Self::Write, Self::Journal, Self::Upkeep];
 }
 
@@ -183,7 +188,8 @@ impl Drive {
         job: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
         done: impl FnOnce(io::Result<T>) + Send + 'static,
     ) {
-        if lane == Lane::Read && self.is_offline() {
+        let is_reading = Lane::READING.contains(&lane);
+        if is_reading && self.is_offline() {
             return done(Err(io::ErrorKind::NotFound.into()));
         }
         let (disk, unfinished) = (self.disk.clone(), self.unfinished.clone());
@@ -194,9 +200,9 @@ impl Drive {
         );
         unfinished.fetch_add(1, Ordering::SeqCst);
         let run = move || {
-            let result = catch_unwind(AssertUnwindSafe(|| match lane {
-                Lane::Read => disk.borrow(|| job(&*disk)),
-                _ => job(&*disk),
+            let result = catch_unwind(AssertUnwindSafe(|| match is_reading {
+                true => disk.borrow(|| job(&*disk)),
+                false => job(&*disk),
             }));
             unfinished.fetch_sub(1, Ordering::SeqCst);
             done(result.unwrap_or_else(|_| Err(io::Error::other("a call to the disk panicked"))));
@@ -223,7 +229,7 @@ impl Drive {
     /// How long to wait for a read that is `usual`ly waited for so long. A drive that may be
     /// spinning up is not late, and to decode around it would wake the rest of its group.
     pub fn read_patience(&self, usual: Duration) -> Duration {
-        let idle_before = self.disk.idle().saturating_sub(self.stalled(Lane::Read));
+        let idle_before = self.disk.idle().saturating_sub(self.read_stall());
         patience_after(idle_before, usual)
     }
 
@@ -232,6 +238,11 @@ impl Drive {
             let real = Some(began.real.load(Ordering::Acquire)).filter(|&at| at != 0)?;
             Some((real, began.compared.load(Ordering::Relaxed)))
         })
+    }
+
+    /// How long its oldest running read has taken so far.
+    pub fn read_stall(&self) -> Duration {
+        self.stalled(Lane::Read).max(self.stalled(Lane::Ahead))
     }
 
     pub fn longest_stall(&self) -> Duration {

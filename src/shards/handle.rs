@@ -156,7 +156,16 @@ impl Disk for Handle {
     }
 
     fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.look(|| self.disk.read(file, offset, buffer));
+        self.read_run(file, offset, &mut [buffer])
+    }
+
+    fn read_run(
+        &self,
+        file: &FileName,
+        offset: u64,
+        buffers: &mut [&mut [u8]],
+    ) -> io::Result<usize> {
+        let read = self.look(|| self.disk.read_run(file, offset, buffers));
         if file.dir == Dir::Data {
             self.awake_at.store(millis(), SeqCst);
         }
@@ -168,6 +177,7 @@ impl Disk for Handle {
         space() -> Space;
         create(file: &FileName) -> ();
         write(file: &FileName, offset: u64, bytes: &[u8]) -> ();
+        write_run(file: &FileName, offset: u64, parts: &[&[u8]]) -> ();
         allocate(file: &FileName, offset: u64, len: u64) -> ();
         truncate(file: &FileName, len: u64) -> ();
         rename(from: &FileName, to: &FileName) -> ();

@@ -152,6 +152,10 @@ impl Writes {
         self.0.started()
     }
 
+    pub fn have_ended(&self) -> bool {
+        self.0.have_ended()
+    }
+
     pub fn waiting(&self) -> usize {
         self.0.waiting()
     }

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use super::fetch::{Fetch, offset};
 use super::grid::runs;
+use super::sweep::sweep;
 use super::{Pace, Segment, Segments, Tally};
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, Result};
 use crate::format::block::BLOCK;
-use crate::format::segment::FULL_HEIGHT;
 use crate::lrc::ShardSet;
 use crate::shards::{Drive, Lane, Shards, unfinished};
 
@@ -29,15 +29,10 @@ pub(crate) fn copy_piece(
     pace: Pace,
 ) -> Result<bool> {
     let (draft, wanted) = (unfinished(&segment.file), ShardSet::single(position));
-    let end = segment.synced_rows;
-    let mut fetches = (0..end).step_by(FULL_HEIGHT as usize).map(|row| {
-        let rows = row..end.min(row + FULL_HEIGHT);
-        Fetch::new(shards, segment.clone(), rows, wanted).started()
-    });
+    let fetch = |rows| Fetch::new(shards, segment.clone(), rows, wanted);
     on_file(to, &draft, |disk, draft| disk.create(draft))?;
-    let (mut next, mut is_whole) = (fetches.next(), true);
-    while let Some(fetch) = next {
-        next = fetches.next();
+    let mut is_whole = true;
+    for fetch in sweep(0..segment.synced_rows, fetch) {
         let (grid, faults) = fetch.finish();
         faults.report(&grid, wanted, shards, segments);
         if let Some(excuse) = faults.excuse.filter(|_| !grid.has(wanted)) {

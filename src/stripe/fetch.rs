@@ -14,12 +14,17 @@ use crate::error::{Error, ErrorKind};
 use crate::format::block::BLOCK;
 use crate::lock::Mutex;
 use crate::lrc::ShardSet;
+use crate::shards::not_answering;
 use crate::shards::{Calls, Drive, Lane, POLL_FOR, PROBE_PATIENCE, Repairs, Shards, shortage};
 
 /// A disk that takes longer than this over a read is decoded around, unless it may be asleep.
 const LATE: Duration = Duration::from_secs(1);
 /// How long a late disk is waited for when nothing else will do.
 const LAST_PATIENCE: Duration = Duration::from_secs(30);
+
+/// The most cells that one call reads. The kernel cuts a call of over 1 MiB into requests, which
+/// may then reach the disk in any order.
+const CELLS_AT_ONCE: usize = 4;
 
 /// What one disk gave.
 struct Answer {
@@ -29,6 +34,17 @@ struct Answer {
     /// How many blocks the disk could not read, and its error for the first of them.
     unreadable: u64,
     error: Option<io::Error>,
+}
+
+impl Answer {
+    fn of(column: Column, len: usize) -> Self {
+        Self {
+            column,
+            len,
+            unreadable: 0,
+            error: None,
+        }
+    }
 }
 
 /// A grid on its way from the disks.
@@ -60,9 +76,8 @@ impl Fetch {
         let is_doubtful = |&at: &usize| {
             let missed = segment.missed_from(segment.shards[at]);
             // A disk that has failed is opened only when it is needed, so that it can be unmounted.
-            let is_unfit = |it: &Arc<Drive>| {
-                it.stalled(Lane::Read) >= it.read_patience(LATE) || !it.is_attached()
-            };
+            let is_unfit =
+                |it: &Arc<Drive>| it.read_stall() >= it.read_patience(LATE) || !it.is_attached();
             missed.is_some_and(|from| from <= rows.start)
                 || drives[at].as_ref().is_some_and(is_unfit)
         };
@@ -98,10 +113,45 @@ impl Fetch {
         self
     }
 
-    /// Starts the first reads, and returns at once.
-    pub fn started(mut self) -> Self {
-        self.read(self.needed(), false);
-        self
+    /// Starts the first reads of each, and returns at once. Cells that follow one another on a
+    /// disk are read in one call.
+    pub fn start_all(fetches: &mut [Self]) {
+        let follows = |a: &Self, b: &Self| {
+            a.grid.segment.id == b.grid.segment.id && a.grid.rows.end == b.grid.rows.start
+        };
+        for run in fetches
+            .chunk_by_mut(follows)
+            .flat_map(|run| run.chunks_mut(CELLS_AT_ONCE))
+        {
+            let needed = run[0].needed();
+            match run.iter().all(|it| it.needed() == needed) {
+                true => Self::start_run(run, needed),
+                false => run
+                    .chunks_mut(1)
+                    .for_each(|one| Self::start_run(one, one[0].needed())),
+            }
+        }
+    }
+
+    fn start_run(run: &mut [Self], positions: ShardSet) {
+        run.iter_mut().for_each(|fetch| fetch.unread -= positions);
+        for at in positions {
+            let (drive, segment) = (run[0].drive(at).clone(), run[0].grid.segment.clone());
+            if drive.lateness(Lane::Ahead) >= LAST_PATIENCE {
+                run.iter_mut()
+                    .for_each(|fetch| fetch.take(at, Err(not_answering())));
+                continue;
+            }
+            let first = run[0].grid.rows.start;
+            let cells: Vec<_> = run.iter().map(|it| it.grid.rows.len()).collect();
+            let job = move |disk: &dyn Disk| read_columns(disk, &segment, at, first, &cells);
+            let calls = run.iter_mut().map(|it| it.calls.get_or_insert_default());
+            Calls::start_shared(calls, at, &drive, Lane::Ahead, job);
+        }
+    }
+
+    pub fn wanted(&self) -> ShardSet {
+        self.wanted
     }
 
     pub fn finish(mut self) -> (Grid, Faults) {
@@ -242,15 +292,7 @@ impl Fetch {
             if (self.drive(at)).read_cached(&segment.file, offset(rows.start), &mut blocks) {
                 let len = blocks.len();
                 let column = Column::verify(&segment, at, rows.start, blocks, len);
-                self.take(
-                    at,
-                    Ok(Answer {
-                        column,
-                        len,
-                        unreadable: 0,
-                        error: None,
-                    }),
-                );
+                self.take(at, Ok(Answer::of(column, len)));
                 positions -= ShardSet::single(at);
             }
         }
@@ -307,6 +349,36 @@ impl Fetch {
 
 pub(super) fn offset(row: u32) -> u64 {
     u64::from(row) * BLOCK as u64
+}
+
+/// Reads cells of these heights, one after another from the row `first` on.
+fn read_columns(
+    disk: &dyn Disk,
+    segment: &Segment,
+    position: usize,
+    mut first: u32,
+    heights: &[usize],
+) -> io::Result<Vec<Answer>> {
+    let mut cells: Vec<_> = heights.iter().map(|&it| Buffer::new(it)).collect();
+    let mut buffers: Vec<&mut [u8]> = cells.iter_mut().map(|it| &mut it[..]).collect();
+    let mut left = match disk.read_run(&segment.file, offset(first), &mut buffers) {
+        Err(error) if is_about_the_file(&error) => return Err(error),
+        read => read.ok(),
+    };
+    let answer = |blocks: Buffer| {
+        let row = first;
+        first += (blocks.len() / BLOCK) as u32;
+        let Some(left) = &mut left else {
+            return read_column(disk, segment, position, row, blocks);
+        };
+        let len = blocks.len().min(*left);
+        *left -= len;
+        Ok(Answer::of(
+            Column::verify(segment, position, row, blocks, len),
+            len,
+        ))
+    };
+    cells.into_iter().map(answer).collect()
 }
 
 fn read_column(

@@ -1,7 +1,7 @@
 //! Finished stripes on their way to the disks.
 //!
-//! While several segments grow at once, each one's stripes are gathered and sent in a run, so that
-//! a hard disk seeks once for the run and not once for each stripe.
+//! A segment's stripes are gathered while the disks are busy, and sent in a run, which is one call
+//! to each disk. Where a hard disk has to seek between runs, they are made long.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -14,10 +14,14 @@ use crate::shards::{Lane, Service, Shards, Writes, with_reserve};
 
 /// So many bytes of stripes on their way keep the disks busy.
 const FLYING_BYTES: usize = 24 << 20;
-/// A run of this many bytes makes its seek cheap enough.
-const RUN_BYTES: usize = 64 << 20;
-/// The bytes that may be gathered or flying while several segments grow.
-const GATHERED_BYTES: usize = 128 << 20;
+
+/// The bytes of a run, and the most that may be gathered or flying: where the disks do nothing
+/// else, and where each run costs a seek.
+const UNDISTURBED: (usize, usize) = (12 << 20, 48 << 20);
+const SEEKING: (usize, usize) = (64 << 20, 160 << 20);
+
+/// The most stripes in one call. Their memory comes back once all of them are written.
+const STRIPES_AT_ONCE: usize = 4;
 
 /// An encoded stripe, and where it goes.
 pub(super) struct Finished {
@@ -33,7 +37,7 @@ pub(super) struct Flight {
     /// The stripes that have not been sent, oldest first.
     gathered: BTreeMap<SegmentId, Vec<Finished>>,
     /// The stripes whose writes have been started and not waited for, oldest first.
-    flying: VecDeque<(Arc<Buffer>, Writes)>,
+    flying: VecDeque<(Vec<Arc<Buffer>>, Writes)>,
     /// Stripes that too few disks took. They stay readable in memory until the next cut.
     unwritten: Vec<Arc<Buffer>>,
 }
@@ -46,36 +50,50 @@ impl Flight {
     /// Starts to write what has been gathered for a segment. Whatever else is asked of its pieces
     /// must come after this.
     pub fn send(&mut self, segment: SegmentId) {
-        for stripe in self.gathered.remove(&segment).unwrap_or_default() {
+        let run = self.gathered.remove(&segment).unwrap_or_default();
+        for stripes in run.chunks(STRIPES_AT_ONCE) {
             let mut writes = Writes::default();
-            for (service, cell) in stripe.cells {
-                let (file, blocks) = (stripe.file.clone(), stripe.blocks.clone());
-                writes.start(&service, Lane::Write, move |disk| {
-                    with_reserve(disk, || {
-                        disk.write(&file, stripe.offset, &blocks[cell.clone()])
-                    })
+            // A disk that has the last stripe's cell was in service for the earlier ones.
+            for (service, _) in &stripes[stripes.len() - 1].cells {
+                let cell_in = |stripe: &Finished| {
+                    let own = stripe.cells.iter().find(|it| Arc::ptr_eq(&it.0, service));
+                    (
+                        stripe.blocks.clone(),
+                        own.expect("no disk joins a segment").1.clone(),
+                    )
+                };
+                let cells: Vec<_> = stripes.iter().map(cell_in).collect();
+                let (file, offset) = (stripes[0].file.clone(), stripes[0].offset);
+                writes.start(service, Lane::Write, move |disk| {
+                    let parts: Vec<_> = cells.iter().map(|(all, own)| &all[own.clone()]).collect();
+                    with_reserve(disk, || disk.write_run(&file, offset, &parts))
                 });
             }
-            self.flying.push_back((stripe.blocks, writes));
+            let blocks = stripes.iter().map(|it| it.blocks.clone());
+            self.flying.push_back((blocks.collect(), writes));
         }
     }
 
     /// Sends the runs that are due, and waits for the oldest stripes while too many are in memory.
-    pub fn hold_back(&mut self, shards: &Shards, is_one_of_several: bool) {
-        let (long_enough, most) = match is_one_of_several {
-            true => (RUN_BYTES, GATHERED_BYTES),
-            false => (0, FLYING_BYTES),
-        };
+    pub fn hold_back(&mut self, shards: &Shards, must_seek: bool) {
+        let (long_enough, most) = if must_seek { SEEKING } else { UNDISTURBED };
         loop {
+            while self.flying.front().is_some_and(|it| it.1.have_ended()) {
+                self.await_oldest(shards);
+            }
             let bytes = |run: &[Finished]| run.iter().map(|it| it.blocks.len()).sum::<usize>();
             let runs = self.gathered.iter().map(|(&id, run)| (bytes(run), id));
-            let flying: usize = self.flying.iter().map(|(blocks, _)| blocks.len()).sum();
+            let flying: usize = self
+                .flying
+                .iter()
+                .flat_map(|it| &it.0)
+                .map(|it| it.len())
+                .sum();
             let is_over = flying + runs.clone().map(|(bytes, _)| bytes).sum::<usize>() > most;
+            let are_disks_free = (is_over && flying < FLYING_BYTES) || (!must_seek && flying == 0);
             match runs.max() {
-                Some((run, id)) if run >= long_enough || (is_over && flying < FLYING_BYTES) => {
-                    self.send(id);
-                }
-                _ if is_over && self.flying.len() > 2 => self.await_oldest(shards),
+                Some((run, id)) if run >= long_enough || are_disks_free => self.send(id),
+                _ if is_over && self.flying.len() > 1 => self.await_oldest(shards),
                 _ => return,
             }
         }
@@ -85,14 +103,14 @@ impl Flight {
         let (blocks, writes) = self.flying.pop_front().expect("some are flying");
         let done: Vec<_> = writes.wait().done.iter().map(|own| own.shard()).collect();
         if !shards.pool().decodes(&done) {
-            self.unwritten.push(blocks);
+            self.unwritten.extend(blocks);
         }
     }
 
     /// Hands over every stripe that is still in memory, for a cut to keep readable.
     pub fn take(&mut self) -> Vec<Arc<Buffer>> {
         assert!(self.gathered.is_empty(), "a cut covers no unsent stripe");
-        let flying = self.flying.drain(..).map(|(blocks, _)| blocks);
+        let flying = self.flying.drain(..).flat_map(|(blocks, _)| blocks);
         flying.chain(self.unwritten.drain(..)).collect()
     }
 }

@@ -13,6 +13,7 @@ mod runs;
 mod segments;
 mod slab;
 mod streams;
+mod sweep;
 mod tail;
 mod writer;
 

@@ -2,8 +2,7 @@
 //!
 //! A scattered read fetches just its own blocks. Once a stripe has been asked for several times,
 //! all of it is fetched, so that each survivor is read once, and the stripes after it are started.
-//! That serves small files, which lie side by side, and a lone reader. Where several long files are
-//! read at once, each says itself what comes next.
+//! That serves small files, which lie side by side. A long file says itself what comes next.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -24,8 +23,11 @@ use crate::lock::{Mutex, rank};
 use crate::lrc::ShardSet;
 use crate::shards::{Announced, Shards};
 
-/// How far ahead of a sequential reader stripes are started.
+/// More stripes are started once fewer than this are ahead of a reader that follows addresses.
 const AHEAD_BYTES: u64 = 12 << 20;
+/// How many rows between the stripes of one batch are read too.
+const GAP_ROWS: u32 = 12 * 64;
+
 /// A stripe is fetched whole once reads of this cost have gone to it.
 const WHOLE_AT: usize = 192 << 10;
 
@@ -150,12 +152,38 @@ impl Reader {
         // Where the file is strewn among others, only the stripes that it mostly fills are worth it.
         let sum = |of: fn(&Share) -> u64| wanted.values().map(of).sum::<u64>();
         let is_strewn = sum(|it| it.size) > sum(|it| it.used) * 3 / 2 + AHEAD_BYTES;
-        for share in wanted.values() {
-            if !is_strewn || 2 * share.used >= share.size {
-                let cached = self.foresee(&share.segment, share.stripe);
-                cached.is_planned.store(!is_ending, Ordering::Relaxed);
+        // The lock is held throughout, so that no stripe is fetched twice. Starting only queues.
+        let mut recent = self.recent.lock();
+        let shares = wanted.values().filter(|it| !is_strewn || 2 * it.used >= it.size);
+        let shares = shares.filter(|it| !recent.renew((it.segment.id, it.stripe.row)));
+        let mut stripes: Vec<(Arc<Segment>, Stripe)> = Vec::new();
+        let mut spare = if is_strewn { 0 } else { GAP_ROWS };
+        for Share {
+            segment, stripe, ..
+        } in shares
+        {
+            // The kernel writes a file a little out of order, so a short gap holds its next bytes.
+            let last = stripes.last().filter(|last| last.0.id == segment.id);
+            let gap = last.map_or(0..0, |last| last.1.rows().end..stripe.row);
+            if let Some(left) = spare
+                .checked_sub(gap.len() as u32)
+                .filter(|_| !gap.is_empty())
+            {
+                stripes.extend(
+                    segment
+                        .record
+                        .stripes
+                        .over(gap)
+                        .map(|it| (segment.clone(), it)),
+                );
+                spare = left;
             }
+            stripes.push((segment.clone(), *stripe));
         }
+        // From a file's last stripes on, addresses are followed, which leads into the next file.
+        let last = stripes.split_off(stripes.len().saturating_sub(if is_ending { 4 } else { 0 }));
+        self.foresee(&mut recent, stripes, true);
+        self.foresee(&mut recent, last, false);
     }
 
     /// The parts of `range` that cannot be decoded now. Nothing is recorded, cached or counted.
@@ -266,12 +294,12 @@ impl Reader {
     fn whole(&self, segment: &Arc<Segment>, stripe: Stripe, len: usize) -> Option<Arc<Cached>> {
         let (key, mut recent) = ((segment.id, stripe.row), self.recent.lock());
         if let Some(cached) = recent.get(key) {
-            return Some(cached);
+            return Some(cached.clone());
         }
         if stripe.rows().end > segment.synced_rows || recent.count(key, len) < WHOLE_AT {
             return None;
         }
-        let cached = Cached::new(segment, stripe, false);
+        let cached = Cached::new(segment, stripe, None);
         recent.insert(key, cached.clone());
         Some(cached)
     }
@@ -294,33 +322,50 @@ impl Reader {
             return;
         }
         let ahead = AHEAD_BYTES / if cached.foreseen { 1 } else { 4 };
-        let (mut segment, mut row, mut started) = (segment.clone(), stripe.rows().end, 0);
-        while started < ahead {
-            let next = segment.record.stripes.at_row(row);
-            if let Some(next) = next.filter(|_| row < segment.synced_rows) {
-                started += self.foresee(&segment, next).bytes.max(1 << 20) as u64;
-                row = next.rows().end;
-            } else if let Some(next) = self.segments.after(segment.id) {
-                (segment, row, started) = (next, 0, started + (1 << 20));
-            } else {
-                return;
-            }
+        let mut recent = self.recent.lock();
+        let is_cached = |(it, own): &(Arc<Segment>, Stripe)| recent.get((it.id, own.row)).is_some();
+        if !self.stripes_after(segment, stripe, ahead).iter().all(is_cached) {
+            self.foresee(&mut recent, self.stripes_after(segment, stripe, 2 * ahead), false);
         }
     }
 
-    /// Starts to fetch a stripe ahead of its reader.
-    fn foresee(&self, segment: &Arc<Segment>, stripe: Stripe) -> Arc<Cached> {
-        let (key, mut recent) = ((segment.id, stripe.row), self.recent.lock());
-        if let Some(cached) = recent.get(key) {
-            return cached;
+    /// The synced stripes in the next `bytes` of addresses.
+    fn stripes_after(
+        &self,
+        segment: &Arc<Segment>,
+        stripe: Stripe,
+        bytes: u64,
+    ) -> Vec<(Arc<Segment>, Stripe)> {
+        let (mut segment, mut row) = (segment.clone(), stripe.rows().end);
+        let (mut found, mut passed) = (Vec::new(), 0);
+        while passed < bytes {
+            let next = segment.record.stripes.at_row(row);
+            if let Some(next) = next.filter(|_| row < segment.synced_rows) {
+                passed += (next.cell_bytes() * segment.code().k() as u64).max(1 << 20);
+                row = next.rows().end;
+                found.push((segment.clone(), next));
+            } else if let Some(next) = self.segments.after(segment.id) {
+                (segment, row, passed) = (next, 0, passed + (1 << 20));
+            } else {
+                break;
+            }
         }
-        let cached = Cached::new(segment, stripe, true);
-        let mut fetch = cached.fetch.lock();
-        recent.insert(key, cached.clone());
-        drop(recent);
-        *fetch = Some(self.fetch_whole(segment, stripe).started());
-        drop(fetch);
-        cached
+        found
+    }
+
+    /// Starts to fetch stripes ahead of their reader.
+    fn foresee(&self, recent: &mut Recent, mut stripes: Vec<(Arc<Segment>, Stripe)>, is_planned: bool) {
+        stripes.retain(|(segment, stripe)| {
+            recent.get((segment.id, stripe.row)).is_none() && stripe.rows().end <= segment.synced_rows
+        });
+        let fetch = |(segment, stripe): &(_, Stripe)| self.fetch_whole(segment, *stripe);
+        let mut fetches: Vec<_> = stripes.iter().map(fetch).collect();
+        Fetch::start_all(&mut fetches);
+        for ((segment, stripe), fetch) in stripes.into_iter().zip(fetches) {
+            let cached = Cached::new(&segment, stripe, Some(fetch));
+            cached.is_planned.store(is_planned, Ordering::Relaxed);
+            recent.insert((segment.id, stripe.row), cached);
+        }
     }
 }
 

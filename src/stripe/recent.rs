@@ -13,9 +13,9 @@ use crate::format::segment::Stripe;
 use crate::lock::{Mutex, rank};
 
 /// How far all the readers of long files together may be read ahead of.
-pub(crate) const READ_AHEAD_BUDGET: u64 = 176 << 20;
+pub(crate) const READ_AHEAD_BUDGET: u64 = 160 << 20;
 /// The most that is kept: in all, and of stripes that no long file has asked for.
-const ALL_BYTES: usize = READ_AHEAD_BUDGET as usize + (32 << 20);
+const ALL_BYTES: usize = READ_AHEAD_BUDGET as usize + (48 << 20);
 const UNPLANNED_BYTES: usize = 96 << 20;
 /// Enough for the whole budget in a mirror's stripes, which are the smallest full ones.
 const MOST_STRIPES: usize = 1024;
@@ -40,13 +40,14 @@ pub(super) struct Cached {
 }
 
 impl Cached {
-    pub fn new(segment: &Segment, stripe: Stripe, foreseen: bool) -> Arc<Self> {
+    /// With a `fetch` if it is foreseen.
+    pub fn new(segment: &Segment, stripe: Stripe, fetch: Option<Fetch>) -> Arc<Self> {
         Arc::new(Self {
-            fetch: Mutex::new(None),
+            foreseen: fetch.is_some(),
+            fetch: Mutex::new(fetch),
             grid: OnceLock::new(),
             bytes: stripe.height as usize * segment.code().k() * BLOCK,
             served: AtomicUsize::new(0),
-            foreseen,
             is_planned: AtomicBool::new(false),
         })
     }
@@ -54,18 +55,27 @@ impl Cached {
 
 #[derive(Default)]
 pub(super) struct Recent {
-    /// The most recently used last.
+    /// Oldest first. Reading one does not renew it, since those still to be read are worth more.
     stripes: VecDeque<(Key, Arc<Cached>)>,
     /// What the reads of each stripe that is not cached have cost, the most recently read first.
     costs: VecDeque<(Key, usize)>,
 }
 
 impl Recent {
-    pub fn get(&mut self, key: Key) -> Option<Arc<Cached>> {
-        let at = self.stripes.iter().rposition(|(own, _)| *own == key)?;
-        let entry = self.stripes.remove(at)?;
-        self.stripes.push_back(entry.clone());
-        Some(entry.1)
+    pub fn get(&self, key: Key) -> Option<&Arc<Cached>> {
+        let found = self.stripes.iter().find(|(own, _)| *own == key);
+        found.map(|(_, cached)| cached)
+    }
+
+    /// Keeps a stripe for a file that is about to be read from it. Returns whether it is there.
+    pub fn renew(&mut self, key: Key) -> bool {
+        let at = self.stripes.iter().position(|(own, _)| *own == key);
+        let Some(entry) = at.and_then(|at| self.stripes.remove(at)) else {
+            return false;
+        };
+        entry.1.is_planned.store(true, Ordering::Relaxed);
+        self.stripes.push_back(entry);
+        true
     }
 
     /// The cost of the recent reads of a stripe, with this one.

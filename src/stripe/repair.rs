@@ -11,16 +11,16 @@ use std::sync::Arc;
 use super::faults::Faults;
 use super::fetch::{Fetch, offset};
 use super::grid::{Grid, Rows, rows_of, runs};
+use super::sweep::sweep;
 use super::{Segment, Segments};
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::Result;
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
-use crate::format::segment::FULL_HEIGHT;
 use crate::lrc::ShardSet;
 use crate::shards::{Lane, Service, Shards, Writes, unfinished};
 
-/// How many windows of rows are being read, and how many written, at once.
+/// How many windows of rows are being written at once.
 const DEPTH: usize = 4;
 
 /// Called with the bytes that were just read. It may sleep to slow the work, or fail to stop it.
@@ -166,21 +166,18 @@ impl<'a> Repair<'a> {
     fn pass(&mut self, pace: Pace) -> Result<()> {
         let end = self.segment.synced_rows;
         let lacking = self.pieces.iter().map(|piece| piece.target.lacks_from);
-        let mut next = if self.thorough {
+        let first = if self.thorough {
             0
         } else {
-            lacking.fold(end, u32::min)
+            lacking.clone().fold(end, u32::min)
         };
-        let mut reading = VecDeque::new();
-        loop {
-            while reading.len() < DEPTH && next < end {
-                let rows = next..end.min(next + FULL_HEIGHT);
-                next = rows.end;
-                reading.push_back(self.start(rows));
-            }
-            let Some((fetch, wanted)) = reading.pop_front() else {
-                return Ok(());
-            };
+        let positions = self.pieces.iter().map(|piece| piece.target.position);
+        let lacks: Vec<_> = positions.zip(lacking).collect();
+        let (shards, segment, thorough) = (self.shards, self.segment.clone(), self.thorough);
+        for fetch in sweep(first..end, |rows| {
+            fetch_for(shards, &segment, &lacks, thorough, rows)
+        }) {
+            let wanted = fetch.wanted();
             let (mut grid, faults) = fetch.finish();
             faults.report(&grid, wanted, self.shards, self.segments);
             if let Some(excuse) = faults
@@ -203,27 +200,13 @@ impl<'a> Repair<'a> {
             self.await_writes(DEPTH);
             pace(bytes * faults.answered.len() as u64)?;
         }
+        Ok(())
     }
 
     /// Whether the pieces that went unread change nothing in what the pass concludes.
     fn is_enough(&self, grid: &Grid, faults: &Faults, wanted: ShardSet) -> bool {
         let is_seen = |it: &Progress| (faults.answered | faults.short).contains(it.target.position);
         grid.has(wanted) && (!self.thorough || self.pieces.iter().all(is_seen))
-    }
-
-    fn start(&self, rows: Range<u32>) -> (Fetch, ShardSet) {
-        let lacking = |row: u32| {
-            let targets = self.pieces.iter().map(|piece| &piece.target);
-            let lacking = targets.filter(|target| target.lacks_from <= row);
-            lacking.map(|target| target.position).collect::<ShardSet>()
-        };
-        let avoided = lacking(rows.start);
-        let wanted = match self.thorough {
-            true => ShardSet::all(self.segment.shards.len()),
-            false => lacking(rows.end - 1),
-        };
-        let fetch = Fetch::new(self.shards, self.segment.clone(), rows, wanted);
-        (fetch.patient().avoiding(avoided).started(), wanted)
     }
 
     fn rewrite(&mut self, grid: Grid, faults: &Faults) {
@@ -342,4 +325,29 @@ impl<'a> Repair<'a> {
         });
         self.tally.lost = self.lost.drain(..).map(|range| (id, range)).collect();
     }
+}
+
+/// `lacks` has each target's position, and the first row that it lacks.
+fn fetch_for(
+    shards: &Shards,
+    segment: &Arc<Segment>,
+    lacks: &[(usize, u32)],
+    thorough: bool,
+    rows: Range<u32>,
+) -> Fetch {
+    let lacking = |row: u32| {
+        lacks
+            .iter()
+            .filter(|it| it.1 <= row)
+            .map(|it| it.0)
+            .collect()
+    };
+    let avoided = lacking(rows.start);
+    let wanted = match thorough {
+        true => ShardSet::all(segment.shards.len()),
+        false => lacking(rows.end - 1),
+    };
+    Fetch::new(shards, segment.clone(), rows, wanted)
+        .patient()
+        .avoiding(avoided)
 }

@@ -18,6 +18,9 @@ const BROKEN_BY: u64 = 128 << 10;
 /// file back from several places at once. A smaller one must lie near the run's end.
 const LARGE_WRITE: u64 = 128 << 10;
 
+/// About as much of a file as the kernel writes back at once.
+const NEAR: u64 = 32 << 20;
+
 /// One of the open segments, and those that follow it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Stream(pub(super) usize);
@@ -51,7 +54,7 @@ impl Streams {
             if len >= LARGE_WRITE {
                 u64::MAX
             } else {
-                LONG.min(so_far)
+                NEAR.min(so_far)
             }
         };
         self.runs.note((ino, &range), reach, |run, others| {

@@ -43,6 +43,8 @@ struct Growing {
     limit: u32,
     /// Whether its file has been created on the disks.
     has_pieces: bool,
+    /// Giving back room has been queued, which a new allocation must not overtake.
+    is_trimming: bool,
     /// How many bytes of its open stripe have been given to the journal.
     staged: usize,
 }
@@ -70,6 +72,8 @@ pub(crate) struct SegmentWriter {
     open: [Option<Growing>; STREAMS],
     closed: Vec<Growing>,
     flight: Flight,
+    /// The bytes that are being appended were read from the same disks.
+    is_moving: bool,
     /// The journal's keys for the bytes that it was given since the last cut. The next drops them.
     staged_keys: Vec<StagedKey>,
 }
@@ -98,6 +102,7 @@ impl SegmentWriter {
             open: Default::default(),
             closed: Vec::new(),
             flight: Flight::default(),
+            is_moving: false,
             staged_keys: Vec::new(),
         }
     }
@@ -126,7 +131,10 @@ impl SegmentWriter {
     /// As [`append`](Self::append), for bytes that leave another segment.
     pub fn append_moved(&mut self, data: &[u8], limit: u32) -> Result<Vec<Span>> {
         self.streams.note_moved(data.len() as u64);
-        self.append(Stream::SHARED, data, limit)
+        self.is_moving = true;
+        let spans = self.append(Stream::SHARED, data, limit);
+        self.is_moving = false;
+        spans
     }
 
     /// Takes `data` into a stream's open segment, and returns where it lies. A new segment may have
@@ -186,8 +194,8 @@ impl SegmentWriter {
             self.finish_stripe(stream);
             self.close_if_full(stream);
             let is_rival = |open: &Growing| open.segment.id != segment && open.rows > open.cut;
-            let is_one_of_several = self.all_open().any(is_rival);
-            self.flight.hold_back(&self.shards, is_one_of_several);
+            let must_seek = self.is_moving || self.all_open().any(is_rival);
+            self.flight.hold_back(&self.shards, must_seek);
         }
         Ok(Span::new(segment, start + filled as u64, len as u64))
     }
@@ -226,6 +234,7 @@ impl SegmentWriter {
             cut: 0,
             limit: limit.max(FULL_HEIGHT),
             has_pieces: false,
+            is_trimming: false,
             staged: 0,
         })
     }
@@ -328,7 +337,7 @@ impl SegmentWriter {
         let Some(open) = open.filter(|open| open.granted > open.rows) else {
             return;
         };
-        open.granted = open.rows;
+        (open.granted, open.is_trimming) = (open.rows, true);
         let mut writes = Writes::default();
         for (_, service) in open.live() {
             let (file, len) = (open.segment.file.clone(), offset(open.rows));
@@ -441,7 +450,13 @@ fn grant(open: &mut Growing, rows: u32) -> Result<()> {
     let services: Vec<_> = open.live().map(|(_, service)| service.clone()).collect();
     let (file, is_new) = (open.segment.file.clone(), !open.has_pieces);
     let (from, to) = (offset(open.granted), offset(ahead));
-    let outcome = Writes::each(&services, Lane::Write, move |disk| {
+    // Behind the stripes that are queued, it would be answered only once the disks had run dry.
+    let lane = if open.is_trimming {
+        Lane::Write
+    } else {
+        Lane::Upkeep
+    };
+    let outcome = Writes::each(&services, lane, move |disk| {
         if is_new {
             disk.create(&file)?;
         }
@@ -450,7 +465,7 @@ fn grant(open: &mut Growing, rows: u32) -> Result<()> {
     if let Some(full) = outcome.full.first() {
         return Err(full.no_room());
     }
-    (open.granted, open.has_pieces) = (ahead, true);
+    (open.granted, open.has_pieces, open.is_trimming) = (ahead, true, false);
     if !open.decodes() {
         let message = "too few disks are left to store data. Run `lrcfs-admin status`";
         return Err(Error::new(ErrorKind::Lost, message));

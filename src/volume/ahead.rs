@@ -1,10 +1,7 @@
 //! Deciding how far to read ahead of each file that is read in order.
 //!
 //! Several readers take turns at the disks, so each fetches in batches as long as one budget allows,
-//! and a hard disk seeks once for each batch. A lone reader is left to the [`Reader`], which follows
-//! addresses and so never seeks back for the writes that the kernel sent out of order.
-//!
-//! [`Reader`]: crate::stripe::Reader
+//! and a hard disk seeks once for each batch.
 
 use std::ops::Range;
 
@@ -16,19 +13,26 @@ use crate::stripe::{READ_AHEAD_BUDGET, Run, Runs};
 const LEAST_READ: u64 = 32 << 10;
 /// A run of this many bytes is read ahead of.
 const LONG: u64 = 4 << 20;
+/// So is one of this many from a file's start, where few readers stop.
+const LONG_FROM_THE_START: u64 = 512 << 10;
+
 /// The furthest that a read may lie from the end of its run.
 const DISORDER: u64 = 8 << 20;
-/// The next batch is started while this much of the last is left, at most.
-const LEAD: u64 = 12 << 20;
-const LONGEST_BATCH: u64 = 36 << 20;
+/// With rivals, the next batch is started while this much of the last is left, at most.
+const LEAD: u64 = 8 << 20;
+const LONGEST_BATCH: u64 = 64 << 20;
+
+/// A lone reader makes no seeks, so a long lead is of more use to it than long batches.
+const LONE_LEAD: u64 = 32 << 20;
+const LONE_BATCH: u64 = 16 << 20;
 
 /// What has been fetched for one run of reads.
 #[derive(Default)]
 struct Fetched {
     /// The file has been asked for up to here.
     to: u64,
-    /// The last batch met the file's end, or a hole.
-    is_ending: bool,
+    /// Where the last batch met the file's end or a hole, if it did.
+    last: u64,
 }
 
 #[derive(Default)]
@@ -43,33 +47,44 @@ impl ReadAhead {
         // A short run must be exact, or scattered reads would pass for one.
         let reach = |so_far: u64| DISORDER.min(so_far / 4);
         self.0.lock().note((ino, range), reach, |run, others| {
-            let (lead, batch) = window(run.len, others)?;
-            if run.len < LONG || run.state.to >= run.end.saturating_add(lead) {
+            let (lead, batch) = window(run.len, others);
+            let is_long = run.len
+                >= if run.len >= run.end {
+                    LONG_FROM_THE_START
+                } else {
+                    LONG
+                };
+            if !is_long || run.state.to >= run.end.saturating_add(lead) {
                 return None;
             }
             let start = run.state.to.max(range.start);
-            let (to, is_ending) = (start.max(run.end).saturating_add(batch), false);
-            run.state = Fetched { to, is_ending };
+            let (to, last) = (start.max(run.end).saturating_add(batch), u64::MAX);
+            run.state = Fetched { to, last };
             Some(start..to)
         })
     }
 
-    /// A run whose `batch` met the end of its file will soon need no share of the budget.
-    pub fn note_ending(&self, ino: Ino, batch: &Range<u64>) {
-        for fetched in self.0.lock().of_file(ino) {
-            fetched.is_ending |= fetched.to == batch.end;
+    /// A run whose `batch` has no data past `end` needs no share of the budget once it is there.
+    pub fn note_ending(&self, ino: Ino, batch: &Range<u64>, end: u64) {
+        for fetched in self.0.lock().of_file(ino).filter(|it| it.to == batch.end) {
+            fetched.last = end;
         }
     }
 }
 
-/// The lead and the batch for a run of `len` bytes, unless it is alone.
-fn window(len: u64, others: &[Run<Fetched>]) -> Option<(u64, u64)> {
-    let is_rival = |run: &&Run<Fetched>| run.len >= LONG && !run.state.is_ending;
-    let rivals = others.iter().filter(is_rival).count() as u64;
-    let share = READ_AHEAD_BUDGET / (rivals + 1);
-    let lead = LEAD.min(share / 4);
-    let batch = LONGEST_BATCH.min(share - lead).min(len.saturating_mul(4));
-    (rivals > 0).then_some((lead, batch))
+/// The lead and the batch for a run of `len` bytes.
+fn window(len: u64, others: &[Run<Fetched>]) -> (u64, u64) {
+    let is_rival = |run: &&Run<Fetched>| run.state.to > 0 && run.end < run.state.last;
+    let share = READ_AHEAD_BUDGET / (others.iter().filter(is_rival).count() as u64 + 1);
+    let (lead, batch) = match share {
+        READ_AHEAD_BUDGET => (LONE_LEAD, LONE_BATCH),
+        _ => (
+            LEAD.min(share / 4),
+            LONGEST_BATCH.min(share - LEAD.min(share / 4)),
+        ),
+    };
+    let earned = len.saturating_mul(16);
+    (lead.min(earned), batch.min(earned))
 }
 
 #[cfg(test)]
@@ -80,7 +95,7 @@ mod tests {
 
     #[test]
     fn any_number_of_readers_stay_within_the_budget_and_ask_for_each_byte_once() {
-        for readers in [2, 4, 32] {
+        for readers in [1, 2, 4, 32] {
             let (ahead, mut fetched) = (ReadAhead::default(), vec![0; readers]);
             for nth in 0..100 {
                 for (ino, fetched) in fetched.iter_mut().enumerate() {
@@ -102,8 +117,8 @@ mod tests {
     fn scattered_reads_beside_one_long_run_start_no_batch() {
         let ahead = ReadAhead::default();
         for nth in 0..1000 {
-            assert_eq!(ahead.note(Ino(2), &(nth * MIB..(nth + 1) * MIB)), None);
-            let at = nth * 379 % 1009 * 5 * MIB;
+            ahead.note(Ino(2), &(nth * MIB..(nth + 1) * MIB));
+            let at = (1 + nth * 379 % 1009) * 5 * MIB;
             assert_eq!(ahead.note(Ino(1), &(at..at + MIB)), None);
         }
     }

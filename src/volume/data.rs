@@ -101,9 +101,10 @@ impl Volume {
     /// An error is left for the read that needs those bytes to meet.
     fn fetch_ahead(&self, ino: Ino, batch: Range<u64>) {
         let extents = within(&self.view(), ino, batch.clone()).unwrap_or_default();
-        let is_ending = (extents.last()).is_none_or(|(at, last)| at + last.len < batch.end);
+        let end = (extents.last()).map_or(batch.start, |(at, last)| at + last.len);
+        let is_ending = end < batch.end;
         if is_ending {
-            self.ahead.note_ending(ino, &batch);
+            self.ahead.note_ending(ino, &batch, end);
         }
         let spans = extents.iter().map(|(_, extent)| extent.stored());
         self.reader.fetch_ahead(spans, is_ending);

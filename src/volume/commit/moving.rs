@@ -1,4 +1,4 @@
-//! Putting bytes in the open segment: new ones, and those that move out of another.
+//! Putting bytes in an open segment: new ones, and those that move out of another.
 
 use std::collections::VecDeque;
 use std::ops::{ControlFlow, Range};
@@ -17,6 +17,9 @@ use crate::volume::{Lookup, Txn};
 const SORTED: usize = 64 << 10;
 /// How many bytes are moved while writers wait.
 pub(crate) const STEP: u64 = 2 << 20;
+
+/// How many bytes are read in a run, between the runs that are written.
+const BATCH: u64 = 48 << 20;
 
 /// A range of a file, and where it lies.
 pub(crate) struct Move {
@@ -52,7 +55,7 @@ impl Commits {
         Ok(self.namespace.transact(|txn| record(txn, extents)))
     }
 
-    /// Moves what is live from the address `from` on into the open segment, file by file. What
+    /// Moves what is live from the address `from` on into the shared stream, file by file. What
     /// cannot be read stays, and is an error once the rest has moved.
     pub fn evacuate(&self, segment: SegmentId, from: u64, pace: Pace) -> Result<()> {
         let (mut next, mut result) = (from, Ok(()));
@@ -86,11 +89,11 @@ impl Commits {
         keys.into_iter().map(user).collect()
     }
 
-    /// Moves ranges into the open segment in the order given. Returns why some of them could not be
+    /// Moves ranges into the shared stream in the order given. Returns why some of them could not be
     /// read, and so stayed.
     pub fn move_all(&self, all: impl Iterator<Item = Move>, pace: Pace) -> Result<Option<Error>> {
         let (mut moves, mut bytes, mut unread) = (Vec::new(), Vec::new(), None);
-        for part in all {
+        for part in self.read_ahead(all) {
             let Span {
                 segment,
                 address,
@@ -114,6 +117,27 @@ impl Commits {
         }
         self.store_moved(&mut moves, &mut bytes, pace)?;
         Ok(unread)
+    }
+
+    /// Gives the moves as they are, and has their stripes fetched in batches before it does.
+    fn read_ahead(&self, mut all: impl Iterator<Item = Move>) -> impl Iterator<Item = Move> {
+        let (mut started, mut bytes) = (VecDeque::<Move>::new(), 0);
+        std::iter::from_fn(move || {
+            if bytes <= BATCH / 4 {
+                let before = started.len();
+                while bytes < BATCH
+                    && let Some(next) = all.next()
+                {
+                    bytes += next.from.stored().len;
+                    started.push_back(next);
+                }
+                let spans = started.range(before..).map(|it| it.from.stored());
+                self.reader.fetch_ahead(spans, false);
+            }
+            started
+                .pop_front()
+                .inspect(|it| bytes -= it.from.stored().len)
+        })
     }
 
     fn store_moved(&self, moves: &mut Vec<Move>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
