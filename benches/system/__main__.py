@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from . import (
     chart,
+    crowd,
+    hard_disks,
     idle,
     machine,
     maintenance,
@@ -36,10 +38,12 @@ class Part(NamedTuple):
 PARTS = {
     "disk": Part(peers.check_disk, peers.on_disk),
     "tmpfs": Part(peers.check_tmpfs, peers.on_tmpfs),
+    "hard-disks": Part(hard_disks.check, hard_disks.measure),
     "maintenance": Part(maintenance.check, maintenance.measure),
     "files": Part(scale_files.check, scale_files.measure),
     "bytes": Part(scale_bytes.check, scale_bytes.measure),
     "fragments": Part(scale_fragments.check, scale_fragments.measure),
+    "crowd": Part(crowd.check, crowd.measure),
     "idle": Part(idle.check, idle.measure),
 }
 

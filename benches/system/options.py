@@ -11,8 +11,9 @@ from .systems import SYSTEMS
 
 SUITES = {
     "peers": ("disk", "tmpfs"),
+    "hard-disks": ("hard-disks",),
     "maintenance": ("maintenance",),
-    "scale": ("files", "bytes", "fragments"),
+    "scale": ("files", "bytes", "fragments", "crowd"),
     "idle": ("idle",),
     "kernels": ("kernels",),
 }
@@ -28,11 +29,13 @@ suites, and the parts that can be run alone:
   peers         lrcfs beside btrfs RAID 6, mergerfs, GlusterFS 8+4 and the plain folder (default)
     disk          large files, small files, random I/O and fsync; reads with three shards gone
     tmpfs         the large write, where the processor is the limit
+  hard-disks    a store on twelve model hard disks, beside the limit that they set
   maintenance   rebuild and scrub against plain I/O, and reads during a rebuild
   scale         how costs and memory grow
     files         with the number of files; the time to mount
     bytes         with the amount of data
     fragments     in a file rewritten at random, before and after compaction
+    crowd         with 32 readers and 32 writers at once
   idle          what a mounted store does when left alone
   kernels       the GF(256) kernels beside ISA-L; not saved by --json
   all           every suite"""

@@ -24,13 +24,13 @@ APPENDS = "4K append+fsync/s"
 
 DISK_TARGETS = [
     Target(WRITE, "lrcfs", "at least", 0.6, "backing"),
-    Target(READ, "lrcfs", "at least", 1, "btrfs-raid6"),
+    Target(READ, "lrcfs", "at least", 1.2, "btrfs-raid6"),
     Target(READ, "lrcfs", "at least", 2, "gluster-ec"),
     Target(READ, "lrcfs-degraded", "at least", 0.8, "lrcfs"),
-    Target(UNTAR, "lrcfs", "at least", 1.3, "mergerfs"),
+    Target(UNTAR, "lrcfs", "at least", 2, "mergerfs"),
     Target(READ_FILES, "lrcfs", "at least", 1.5, "mergerfs"),
     Target(DELETE, "lrcfs", "at least", 2, "mergerfs"),
-    Target(RANDOM_READS, "lrcfs", "at least", 0.8, "btrfs-raid6"),
+    Target(RANDOM_READS, "lrcfs", "at least", 1, "btrfs-raid6"),
     Target(RANDOM_WRITES, "lrcfs", "at least", 1, "btrfs-raid6"),
     Target(APPENDS, "lrcfs", "at least", 1, "btrfs-raid6"),
 ]

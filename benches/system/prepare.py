@@ -8,7 +8,11 @@ from pathlib import Path
 from .commands import BenchError, run, say
 
 PROJECT = Path(__file__).resolve().parents[2]
+FUSE_HEADER = "/usr/include/fuse3/fuse.h"
 PACKAGES = {
+    "gcc": "gcc",
+    "pkg-config": "pkg-config",
+    FUSE_HEADER: "libfuse3-dev",
     "fio": "fio",
     "losetup": "mount",
     "mergerfs": "mergerfs",
@@ -26,7 +30,9 @@ FOR_ISA_L = ("nasm", "autoconf", "automake", "libtoolize", "make", "clang")
 
 
 def install(tools: Iterable[str]) -> None:
-    missing = sorted({PACKAGES[tool] for tool in tools if not shutil.which(tool)})
+    missing = sorted(
+        {PACKAGES[tool] for tool in tools if not (shutil.which(tool) or os.path.isfile(tool))}
+    )
     if not missing:
         return
     if not shutil.which("apt-get"):

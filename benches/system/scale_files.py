@@ -17,6 +17,7 @@ import resource
 import shutil
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 from .commands import BenchError
@@ -34,7 +35,8 @@ SAMPLED_FOLDERS = 100
 FILL, FILL_PEAK, PASS_PEAK = "create µs, all files", "peak MiB, filling", "peak MiB, sampling"
 DRIVER = "driver's share of a pass, %"
 CLEAN, CRASHED, NO_INDEX = "clean mount", "mount after kill -9", "mount with no index"
-MOUNT_SECONDS = {CLEAN: 2, CRASHED: 60, NO_INDEX: 60}
+MOUNT_SECONDS = {CLEAN: 2, CRASHED: 2, NO_INDEX: 60}
+ASKED = ("status", "metrics")
 
 Action = Callable[[bytes, int], object]
 """Takes a file's name and the descriptor of its folder."""
@@ -154,6 +156,9 @@ def _time_mounts(store: Store, folders: list[int], table: Table, column: str) ->
         elif kind == NO_INDEX:
             shutil.rmtree(store.path / "index")
         table.add(f"{kind} s", column, cold_seconds(mount))
+        if kind == CLEAN:
+            for verb in ASKED:
+                table.add(f"{verb} ms", column, 1000 * cold_seconds(partial(store.admin, verb)))
         store.unmount()
         table.add(f"peak MiB, {kind}", column, store.peak_mib)
 
@@ -163,6 +168,8 @@ def _targets(few: str, many: str) -> list[Target]:
     return [
         *(Target(row, many, "at most", 1.3, few) for row in (FILL, *PASSES)),
         *(Target(f"{kind} s", many, "under", limit) for kind, limit in MOUNT_SECONDS.items()),
+        *(Target(f"{kind} s", many, "at most", 1.5, few) for kind in (CLEAN, CRASHED)),
+        *(Target(f"{verb} ms", many, "at most", 1.5, few) for verb in ASKED),
         *(Target(row, many, "under", MEMORY_LIMIT_MIB) for row in peaks),
     ]
 
@@ -194,5 +201,6 @@ def measure(options: Options) -> Table:
             for store, size, column in stores:
                 _sample(store, draw(size), table, column)
         for _ in range(options.rounds):
-            _time_mounts(many, draw(sizes[1]), table, columns[1])
+            for store, size, column in stores:
+                _time_mounts(store, draw(size), table, column)
     return table

@@ -52,8 +52,8 @@ class Store:
             self._daemon = subprocess.Popen(
                 [*argv, "-o", options], stdout=log, stderr=log, start_new_session=True
             )
-        wait_for(lambda: self._is_mounted() or self.daemon.poll() is not None, "the mount")
-        if not self._is_mounted():
+        wait_for(lambda: self.is_mounted() or self.daemon.poll() is not None, "the mount")
+        if not self.is_mounted():
             raise self._failure("did not mount")
 
     def unmount(self) -> None:
@@ -84,10 +84,10 @@ class Store:
         if self._daemon:
             self._daemon.kill()
             self._daemon.wait()
-        if self._is_mounted():
+        if self.is_mounted():
             run("umount", "--no-canonicalize", "--lazy", self.mnt)
 
-    def _is_mounted(self) -> bool:
+    def is_mounted(self) -> bool:
         return self.mnt in proc.mount_points()
 
     def _failure(self, what: str) -> BenchError:
@@ -95,13 +95,13 @@ class Store:
 
 
 @contextmanager
-def new_store(programs: Path, parent: Path) -> Iterator[Store]:
-    """An empty store with the default code, not mounted."""
+def new_store(programs: Path, parent: Path, *init: object) -> Iterator[Store]:
+    """An empty store, not mounted. `init` has the options for that verb."""
     with scratch_folder(parent) as folder:
         store = Store(programs, folder)
         try:
             store.mnt.mkdir()
-            store.admin("init")
+            store.admin("init", *init)
             yield store
         finally:
             with uninterrupted():

@@ -34,18 +34,24 @@ def cold_seconds(work: Callable[[], object]) -> float:
     return time.monotonic() - start
 
 
-def fio(path: Path, pattern: str, block: str, size: int, *more: str) -> float:
-    """Operations a second, the closing fsync included."""
-    drop_caches()
-    name = str(path).replace(":", r"\:")  # To fio, a colon parts two names.
-    job = [f"--filename={name}", f"--rw={pattern}", f"--bs={block}", f"--size={size}", *more]
+def fio_together(paths: list[Path], pattern: str, block: str, size: int, *more: str) -> float:
+    """Operations a second on all the files at once, the closing fsync included."""
+    shared = [f"--rw={pattern}", f"--bs={block}", f"--size={size}", "--refill_buffers", *more]
     always = ["--ioengine=psync", "--fallocate=none", "--end_fsync=1", "--output-format=json"]
-    output = run("fio", "--name=job", *always, *job)
-    report = json.loads(output[output.index("{") :])["jobs"][0]
-    if not report["job_runtime"]:
+    names = (str(path).replace(":", r"\:") for path in paths)  # To fio, a colon parts two names.
+    jobs = [word for name in names for word in ("--name=job", f"--filename={name}")]
+    output = run("fio", *always, "--create_on_open=1", *shared, *jobs)
+    reports = json.loads(output[output.index("{") :])["jobs"]
+    milliseconds = max(report["job_runtime"] for report in reports)
+    if not milliseconds:
         raise BenchError(f"fio's {pattern} was too short to time; choose a larger size")
-    operations = report["read"]["total_ios"] + report["write"]["total_ios"]
-    return float(operations * 1000 / report["job_runtime"])
+    operations = sum(it["read"]["total_ios"] + it["write"]["total_ios"] for it in reports)
+    return float(operations * 1000 / milliseconds)
+
+
+def fio(path: Path, pattern: str, block: str, size: int, *more: str) -> float:
+    drop_caches()
+    return fio_together([path], pattern, block, size, *more)
 
 
 def write_speed(path: Path, size: int) -> float:
