@@ -73,10 +73,10 @@ class Run:
 
     def sleep(self) -> None:
         self.disks.restart(self.store)
-        time.sleep(25)
+        time.sleep(30)
         self.disks.order("reset")
         self.disks.order(f"sleep {START_UP}")
-        time.sleep(10)
+        time.sleep(15)
         self.store.admin("metrics")
         self.add("disks asleep after metrics", DISKS - self.disks.count("starts"), DISKS, 1)
         with self.alone[1].open("rb", buffering=0) as file:

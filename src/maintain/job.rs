@@ -7,15 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::open_store::{OpenStore, closed_under};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::Ino;
+use crate::volume::Courtesy;
 
 /// How often progress is reported, and how long a paced job sleeps before it looks for a stop.
 const TICK: Duration = Duration::from_millis(100);
 
 /// The most unused time that a paced job may make up for.
 const BURST: Duration = Duration::from_millis(250);
-
-/// The longest rest for the sake of users. A longer step was waiting for a disk, not using it.
-const LONGEST_REST: Duration = Duration::from_secs(2);
 
 /// How far some long work has come.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,10 +75,7 @@ impl<'a> Job<'a> {
             name,
             observer,
             throttle: None,
-            courtesy: Courtesy {
-                transfers: store.volume.schedule.transfers(),
-                resumed: now,
-            },
+            courtesy: Courtesy::new(store.volume.schedule.transfers()),
             started: now,
             reported: now,
             done: 0,
@@ -119,6 +115,16 @@ impl<'a> Job<'a> {
         Ok(outcome)
     }
 
+    /// Reads from a file as one step. The job does not rest for that, as it would for a user.
+    pub fn read(&mut self, ino: Ino, offset: u64, out: &mut [u8], estimate: u64) -> Result<()> {
+        let volume = &self.store.volume;
+        self.courtesy.transfers += 1;
+        self.step(estimate, |pace| {
+            volume.read(ino, offset, out)?;
+            pace(out.len() as u64)
+        })
+    }
+
     /// Fails if the job should stop.
     pub fn check(&mut self) -> Result<()> {
         if self.store.is_closing() {
@@ -134,21 +140,21 @@ impl<'a> Job<'a> {
     fn pace(&mut self, bytes: u64) -> Result<()> {
         let now = Instant::now();
         let due = self.throttle.as_mut().map_or(now, |it| it.take(bytes, now));
-        let due = due.max(
-            self.courtesy
-                .rest(self.store.volume.schedule.transfers(), now),
-        );
-        self.courtesy.resumed = due;
+        let schedule = &self.store.volume.schedule;
+        let due = due.max(now + self.courtesy.rest(schedule.transfers(), now));
+        let rested = self.rest_until(due);
+        self.courtesy.resumed = Instant::now();
+        rested
+    }
+
+    fn rest_until(&mut self, due: Instant) -> Result<()> {
         loop {
             self.check()?;
             self.report_if_due();
             match due.saturating_duration_since(Instant::now()) {
                 Duration::ZERO => return Ok(()),
                 // The throttle keeps the debt, so the rest is made up later.
-                _ if self.store.volume.is_hurried() => {
-                    self.courtesy.resumed = Instant::now();
-                    return Ok(());
-                }
+                _ if self.store.volume.is_hurried() => return Ok(()),
                 left => std::thread::sleep(left.min(TICK)),
             }
         }
@@ -176,26 +182,6 @@ impl<'a> Job<'a> {
     }
 }
 
-/// Leaves users half of the time while they read or write.
-struct Courtesy {
-    /// The volume's count at the last look.
-    transfers: u64,
-    /// When the last rest ended.
-    resumed: Instant,
-}
-
-impl Courtesy {
-    /// When the work may go on.
-    fn rest(&mut self, transfers: u64, now: Instant) -> Instant {
-        if std::mem::replace(&mut self.transfers, transfers) == transfers {
-            return now;
-        }
-        now + now
-            .saturating_duration_since(self.resumed)
-            .min(LONGEST_REST)
-    }
-}
-
 struct Throttle {
     rate: NonZeroU64,
     /// When the bytes so far will have been paid for.
@@ -215,23 +201,6 @@ impl Throttle {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_job_rests_as_long_as_it_worked_but_only_for_active_users() {
-        let resumed = Instant::now();
-        let (mut courtesy, now) = (
-            Courtesy {
-                transfers: 0,
-                resumed,
-            },
-            resumed + TICK,
-        );
-        assert_eq!(courtesy.rest(0, now), now);
-        assert_eq!(courtesy.rest(7, now), now + TICK);
-        assert_eq!(courtesy.rest(7, now), now);
-        let late = now + 9 * LONGEST_REST;
-        assert_eq!(courtesy.rest(8, late), late + LONGEST_REST);
-    }
 
     #[test]
     fn a_throttle_keeps_its_rate_and_saves_up_only_a_burst() {

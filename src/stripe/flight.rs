@@ -38,6 +38,8 @@ pub(super) struct Flight {
     gathered: BTreeMap<SegmentId, Vec<Finished>>,
     /// The stripes whose writes have been started and not waited for, oldest first.
     flying: VecDeque<(Vec<Arc<Buffer>>, Writes)>,
+    /// The last stripes that were sent. They can still be stored again if their sync fails.
+    newest: VecDeque<Arc<Buffer>>,
     /// Stripes that too few disks took. They stay readable in memory until the next cut.
     unwritten: Vec<Arc<Buffer>>,
 }
@@ -70,7 +72,11 @@ impl Flight {
                 });
             }
             let blocks = stripes.iter().map(|it| it.blocks.clone());
+            self.newest.extend(blocks.clone());
             self.flying.push_back((blocks.collect(), writes));
+        }
+        while self.newest.iter().skip(1).map(|it| it.len()).sum::<usize>() > FLYING_BYTES {
+            self.newest.pop_front();
         }
     }
 
@@ -78,9 +84,7 @@ impl Flight {
     pub fn hold_back(&mut self, shards: &Shards, must_seek: bool) {
         let (long_enough, most) = if must_seek { SEEKING } else { UNDISTURBED };
         loop {
-            while self.flying.front().is_some_and(|it| it.1.have_ended()) {
-                self.await_oldest(shards);
-            }
+            self.reap(shards);
             let bytes = |run: &[Finished]| run.iter().map(|it| it.blocks.len()).sum::<usize>();
             let runs = self.gathered.iter().map(|(&id, run)| (bytes(run), id));
             let flying: usize = self
@@ -107,10 +111,20 @@ impl Flight {
         }
     }
 
-    /// Hands over every stripe that is still in memory, for a cut to keep readable.
-    pub fn take(&mut self) -> Vec<Arc<Buffer>> {
+    /// Lets go of the stripes that the disks have taken.
+    fn reap(&mut self, shards: &Shards) {
+        while self.flying.front().is_some_and(|it| it.1.have_ended()) {
+            self.await_oldest(shards);
+        }
+    }
+
+    /// What a cut keeps readable: the newest stripes, and those that too few disks took.
+    pub fn for_a_cut(&mut self, shards: &Shards) -> Vec<Arc<Buffer>> {
         assert!(self.gathered.is_empty(), "a cut covers no unsent stripe");
-        let flying = self.flying.drain(..).flat_map(|(blocks, _)| blocks);
-        flying.chain(self.unwritten.drain(..)).collect()
+        self.reap(shards);
+        self.newest
+            .drain(..)
+            .chain(self.unwritten.drain(..))
+            .collect()
     }
 }

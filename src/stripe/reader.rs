@@ -154,7 +154,9 @@ impl Reader {
         let is_strewn = sum(|it| it.size) > sum(|it| it.used) * 3 / 2 + AHEAD_BYTES;
         // The lock is held throughout, so that no stripe is fetched twice. Starting only queues.
         let mut recent = self.recent.lock();
-        let shares = wanted.values().filter(|it| !is_strewn || 2 * it.used >= it.size);
+        let shares = wanted
+            .values()
+            .filter(|it| !is_strewn || 2 * it.used >= it.size);
         let shares = shares.filter(|it| !recent.renew((it.segment.id, it.stripe.row)));
         let mut stripes: Vec<(Arc<Segment>, Stripe)> = Vec::new();
         let mut spare = if is_strewn { 0 } else { GAP_ROWS };
@@ -324,8 +326,16 @@ impl Reader {
         let ahead = AHEAD_BYTES / if cached.foreseen { 1 } else { 4 };
         let mut recent = self.recent.lock();
         let is_cached = |(it, own): &(Arc<Segment>, Stripe)| recent.get((it.id, own.row)).is_some();
-        if !self.stripes_after(segment, stripe, ahead).iter().all(is_cached) {
-            self.foresee(&mut recent, self.stripes_after(segment, stripe, 2 * ahead), false);
+        if !self
+            .stripes_after(segment, stripe, ahead)
+            .iter()
+            .all(is_cached)
+        {
+            self.foresee(
+                &mut recent,
+                self.stripes_after(segment, stripe, 2 * ahead),
+                false,
+            );
         }
     }
 
@@ -354,9 +364,15 @@ impl Reader {
     }
 
     /// Starts to fetch stripes ahead of their reader.
-    fn foresee(&self, recent: &mut Recent, mut stripes: Vec<(Arc<Segment>, Stripe)>, is_planned: bool) {
+    fn foresee(
+        &self,
+        recent: &mut Recent,
+        mut stripes: Vec<(Arc<Segment>, Stripe)>,
+        is_planned: bool,
+    ) {
         stripes.retain(|(segment, stripe)| {
-            recent.get((segment.id, stripe.row)).is_none() && stripe.rows().end <= segment.synced_rows
+            recent.get((segment.id, stripe.row)).is_none()
+                && stripe.rows().end <= segment.synced_rows
         });
         let fetch = |(segment, stripe): &(_, Stripe)| self.fetch_whole(segment, *stripe);
         let mut fetches: Vec<_> = stripes.iter().map(fetch).collect();

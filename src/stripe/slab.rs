@@ -11,7 +11,7 @@ use crate::lock::Mutex;
 
 const HUGE_PAGE: usize = 2 << 20;
 /// Slabs that nobody uses are kept up to this size.
-const IDLE_BYTES: usize = 48 << 20;
+const IDLE_BYTES: usize = 36 << 20;
 
 static SLABS: Mutex<Vec<Slab>> = Mutex::new(Vec::new());
 
@@ -33,7 +33,8 @@ unsafe impl Sync for Address {}
 
 impl Slab {
     fn new(part_len: usize) -> Option<Self> {
-        let usable = part_len.next_multiple_of(HUGE_PAGE);
+        // One stripe of 3 MiB would leave a quarter of its pages unused.
+        let usable = (2 * part_len).next_multiple_of(HUGE_PAGE);
         let (len, access) = (usable + HUGE_PAGE, ProtFlags::READ | ProtFlags::WRITE);
         // SAFETY: a new mapping overlaps nothing.
         let base =

@@ -389,7 +389,7 @@ impl SegmentWriter {
             staged: self.staged_keys.drain(..).map(|key| (key, None)).collect(),
             closed: self.closed.iter().map(|closed| closed.segment.id).collect(),
             syncs: Vec::new(),
-            _held: self.flight.take(),
+            _held: self.flight.for_a_cut(&self.shards),
         };
         for growing in self.closed.iter_mut().chain(self.open.iter_mut().flatten()) {
             assert!(growing.cut <= growing.rows && growing.rows <= growing.granted);

@@ -1,7 +1,8 @@
 //! The work that a store does by the clock, or on `compact`: which part does what, and when.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use super::Courtesy;
 use super::Volume;
 use crate::error::{ErrorKind, Result};
 use crate::format::segment::row_address;
@@ -100,7 +101,14 @@ impl Volume {
         if is_busy || !self.shards.all_serve() || (!is_idle && gauge.size <= live + spare) {
             return Ok(false);
         }
+        let mut work = Courtesy::new(self.schedule.transfers());
         let pace: Pace = &mut |_| {
+            // This thread makes the timed commits too, so it rests no longer than they allow.
+            let rest = work.rest(self.schedule.transfers(), Instant::now());
+            if is_idle && !self.haste.is_wanted() {
+                std::thread::sleep(rest.min(self.schedule.until_commit()));
+            }
+            work.resumed = Instant::now();
             self.permit
                 .require_all_serving()
                 .and(self.permit.require_not_stopping())

@@ -10,6 +10,7 @@ mod checkpoint;
 mod commit;
 mod compact;
 mod config;
+mod courtesy;
 mod create;
 mod data;
 mod defragment;
@@ -43,6 +44,7 @@ use self::compact::Compactor;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::config::Config;
 pub use self::config::Heal;
+pub(crate) use self::courtesy::Courtesy;
 use self::defragment::Defragmenter;
 pub(crate) use self::env::Env;
 use self::haste::Haste;

@@ -64,6 +64,12 @@ impl Schedule {
         Some(next.saturating_sub(self.env.elapsed()))
     }
 
+    /// No timed commit is due for at least this long.
+    pub fn until_commit(&self) -> Duration {
+        let (dirty_since, now) = (self.times.lock().dirty_since, self.env.elapsed());
+        (dirty_since.unwrap_or(now) + COMMIT_AFTER).saturating_sub(now)
+    }
+
     pub fn is_commit_due(&self) -> bool {
         let dirty_since = self.times.lock().dirty_since;
         dirty_since.is_some_and(|at| self.env.elapsed() >= at + COMMIT_AFTER)

@@ -46,16 +46,12 @@ pub(super) fn is_copy(
 
 fn has_same_bytes(job: &mut Job<'_>, found: &OwnedFd, node: &Node) -> Result<bool, Mishap> {
     let (file, size) = (File::open(target::path_of(found))?, node.inode.size);
-    let volume = &job.store.volume;
     let longest = size.min(CHUNK as u64) as usize;
     let (mut stored, mut copied) = (vec![0; longest], vec![0; longest]);
     for offset in (0..size).step_by(CHUNK) {
         let len = (size - offset).min(CHUNK as u64) as usize;
         // The caller counts the file's progress, so this step has no estimate of its own.
-        job.step(0, |pace| {
-            volume.read(node.ino, offset, &mut stored[..len])?;
-            pace(len as u64)
-        })?;
+        job.read(node.ino, offset, &mut stored[..len], 0)?;
         file.read_exact_at(&mut copied[..len], offset)?;
         if stored[..len] != copied[..len] {
             return Ok(false);

@@ -285,10 +285,7 @@ impl<'a, 'job> Walk<'a, 'job> {
             }
             let len = extent.len.min(size - offset).min(CHUNK as u64);
             let chunk = &mut self.buffer[..len as usize];
-            self.job.step(len, |pace| {
-                volume.read(node.ino, offset, chunk)?;
-                pace(len)
-            })?;
+            self.job.read(node.ino, offset, chunk, len)?;
             file.write_all_at(chunk, offset)?;
             *at = offset + len;
         }

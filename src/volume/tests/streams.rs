@@ -1,5 +1,6 @@
 //! Several files written or read at once: what a hard disk would pay, and what a crash leaves.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
 use super::*;
@@ -88,7 +89,7 @@ fn grow_three(volume: &Volume) -> usize {
 
 #[test]
 fn a_power_cut_among_several_streams_loses_nothing_acknowledged() {
-    let mut reached = std::collections::BTreeSet::new();
+    let mut reached = BTreeSet::new();
     for changes in (1..).step_by(23) {
         let left = Arc::new(AtomicI64::new(i64::MAX));
         let store = SimStore::of_default_shape(changes as u64, |at| {
@@ -137,4 +138,72 @@ fn gathered_stripes_survive_the_loss_of_disks_before_they_are_sent() {
     drop(volume);
     let volume = store.open(Access::ReadOnly).unwrap();
     assert!(turns(3, 8).all(|(file, at)| holds(&volume, file, at, MIB)));
+}
+
+#[test]
+fn long_reads_take_few_calls() {
+    let calls = Arc::new(AtomicI64::new(0));
+    let store = SimStore::of_default_shape(1, |at| {
+        let calls = calls.clone();
+        Hooked::new(at, move |_| {
+            calls.fetch_add(1, SeqCst);
+            Ok(())
+        })
+    });
+    store.disks.iter().for_each(|it| it.set_capacity(1 << 40));
+    let volume = store.open(Access::ReadWrite).unwrap();
+    turns(1, 96).for_each(|(file, at)| write(&volume, file, at, MIB).unwrap());
+    volume.commits.close_segment().unwrap();
+    let cells = 96 * 4;
+
+    calls.store(0, SeqCst);
+    assert!(turns(1, 96).all(|(file, at)| holds(&volume, file, at, MIB)));
+    let reading = calls.swap(0, SeqCst);
+    assert!(reading <= cells / 3, "{reading} calls to read");
+    repair_all(&volume, RepairMode::Scrub { repair: false });
+    let scrubbing = calls.load(SeqCst);
+    assert!(scrubbing <= cells * 3 / 2 / 2, "{scrubbing} calls to scrub");
+}
+
+#[test]
+fn a_file_that_was_written_a_little_out_of_order_is_read_with_few_seeks() {
+    let store = SimStore::of_default_shape(1, SimDisk::new);
+    store.disks.iter().for_each(|it| it.set_capacity(1 << 40));
+    let volume = store.open(Access::ReadWrite).unwrap();
+    let mut order: Vec<usize> = (0..96).collect();
+    order.chunks_mut(12).for_each(|some| some.rotate_left(1));
+    order
+        .iter()
+        .for_each(|nth| write(&volume, 0, nth * MIB, MIB).unwrap());
+    volume.commits.close_segment().unwrap();
+    let (seeks, read) = cost(&store, || {
+        assert!(turns(1, 96).all(|(file, at)| holds(&volume, file, at, MIB)));
+    });
+    assert!(
+        seeks <= 4 && read < 100 << 20,
+        "{seeks} seeks, {read} bytes"
+    );
+}
+
+#[test]
+fn compaction_and_a_scrub_move_in_long_runs() {
+    let store = SimStore::of_default_shape(1, SimDisk::new);
+    store.disks.iter().for_each(|it| it.set_capacity(1 << 40));
+    let volume = store.open(Access::ReadWrite).unwrap();
+    turns(1, 128).for_each(|(file, at)| write(&volume, file, at, MIB).unwrap());
+    volume.commits.close_segment().unwrap();
+    let (id, mut turns_at_the_disk) = (volume.segments.all()[0].id, BTreeSet::new());
+
+    let mut pace = |_| {
+        turns_at_the_disk.insert(store.disks[0].bytes_read());
+        Ok(())
+    };
+    let how = RepairMode::Scrub { repair: false };
+    volume.repairer.repair(id, how, &mut pace).unwrap();
+    assert!(turns_at_the_disk.len() <= 5, "{turns_at_the_disk:?}");
+    let (seeks, _) = cost(&store, || {
+        volume.compactor.rewrite(id, &mut |_| Ok(())).unwrap()
+    });
+    assert!(seeks <= 64 / 4, "{seeks} seeks to compact");
+    assert!(turns(1, 128).all(|(file, at)| holds(&volume, file, at, MIB)));
 }
