@@ -55,10 +55,12 @@ pub use control::{FileKind, Metadata, Store, Tree, TreeFile, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
 pub use maintain::text::printable;
 pub use maintain::{
-    Advice, Change, CodeChoice, Compact, CompactReport, DiskState, DiskStatus, DiskTraffic,
-    Extract, ExtractReport, Heal, Health, Init, InitReport, LastScrub, Locate, LocateReport,
-    MountStatus, Observer, Offline, OfflineReport, Online, OnlineReport, Progress, Rebuild,
-    RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, ShardFolder,
-    Shortfall, StatusReport, StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
+    Add, AddReport, Advice, Balance, BalanceReport, Change, CodeChoice, Compact, CompactReport,
+    DiskState, DiskStatus, DiskTraffic, Extract, ExtractReport, Heal, Health, Init, InitReport,
+    LastScrub, Locate, LocateReport, MountStatus, NextDisk, Observer, Offline, OfflineReport,
+    Online, OnlineReport, Progress, Rebuild, RebuildReport, Remove, RemoveReport, Replace,
+    ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, ShardFolder, Shortfall,
+    StatusReport, StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
 };
+pub use pool::Fit;
 pub use shards::{RepairCount, Repairs};

@@ -44,7 +44,7 @@ fn the_same_disk_twice_or_too_few_disks() {
     let store = Store::planned();
     let init = "init store --n 3 --k 2 --r 2 --disk a --disk b";
     refused(&store, ADMIN, &format!("{init} --disk ./a/"), 1).complains("given twice");
-    refused(&store, ADMIN, init, 2).complains("give --disk 3 times");
+    refused(&store, ADMIN, init, 2).complains("give at least 3");
 }
 
 #[test]

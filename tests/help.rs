@@ -86,7 +86,7 @@ fn bash_completes_verbs_and_options_but_no_hidden_one() {
             "lrcfs --",
             "--foreground --create --generate --help --version\n",
         ),
-        (ADMIN, "lrcfs-admin re", "rebuild replace reshape\n"),
+        (ADMIN, "lrcfs-admin re", "rebuild remove replace reshape\n"),
         (ADMIN, "lrcfs-admin scrub --d", "--dry-run\n"),
         (ADMIN, "lrcfs-admin code odds --f", "--field-bits\n"),
     ] {

@@ -121,6 +121,7 @@ fn run_code_verbs(manual: &mut Manual, store: &Store) {
     manual.run(store, "code enlarge", "code.json");
     manual.run(store, "code puncture", "code.json --shard 2");
     manual.run(store, "code plan", shape);
+    manual.run(store, "code plan", "--sizes 4TB,4TB,8TB");
     manual.run(store, "code odds", &format!("{shape} --trials 2"));
 }
 
@@ -184,10 +185,15 @@ fn the_page_lists_just_the_fields_that_each_verb_prints() {
         ("grow", "store --dry-run"),
         ("shrink", "store --shard 3 --dry-run"),
         ("reshape", "store --k 6 --r 6 --dry-run"),
+        ("add", "store added --domain box"),
+        ("balance", "store"),
+        ("remove", "store --shard 3"),
     ] {
         manual.run(&store, verb, arguments);
     }
 
+    store.tmpfs("small", "size=64m");
+    manual.run(&store, "init", "unequal --disk small large");
     let mut verbs = verbs_under(&store, "");
     verbs.insert("--help".to_owned());
     assert_eq!(manual.seen_verbs, verbs);

@@ -28,6 +28,7 @@ mod mount_helper;
 mod newer_store;
 mod no_mount;
 mod operations;
+mod pool;
 mod posix;
 mod privileges;
 mod recover;

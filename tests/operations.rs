@@ -98,7 +98,7 @@ fn a_disk_is_failing() {
 fn more_room() {
     let example = Example::new();
     example.follow("I need more room");
-    example.is_sound_with(13, 9);
+    example.is_sound_with(12, 8);
 }
 
 #[test]
@@ -122,11 +122,16 @@ fn the_machine_died() {
 #[test]
 fn too_many_disks_are_gone() {
     let example = Example::new();
-    example.lose(&[0, 1, 2, 3]);
+    let found = example.0.admin("locate", &["/report.pdf", "--json"]).json();
+    let group = found["stripes"][0]["groups"][0].as_array().unwrap();
+    let lost = Vec::from_iter(group[..4].iter().map(|it| it.as_u64().unwrap() as usize));
+    example.lose(&lost);
     example.follow("Too many disks are gone");
-    for shard in 0..4 {
+    for &shard in &lost {
         let line = format!("lrcfs-admin replace /srv/store --shard {shard} /mnt/new{shard}");
-        example.shell(&line).exits(if shard < 3 { 3 } else { 0 });
+        example
+            .shell(&line)
+            .exits(if shard != lost[3] { 3 } else { 0 });
     }
 }
 

@@ -12,6 +12,7 @@ from .systems import SYSTEMS
 SUITES = {
     "peers": ("disk", "tmpfs"),
     "hard-disks": ("hard-disks",),
+    "pool": ("pool",),
     "maintenance": ("maintenance",),
     "scale": ("files", "bytes", "fragments", "crowd"),
     "idle": ("idle",),
@@ -30,6 +31,7 @@ suites, and the parts that can be run alone:
     disk          large files, small files, random I/O and fsync; reads with three shards gone
     tmpfs         the large write, where the processor is the limit
   hard-disks    a store on twelve model hard disks, beside the limit that they set
+  pool          a dead disk among 24 of those, rebuilt onto a new one and into spare room
   maintenance   rebuild and scrub against plain I/O, and reads during a rebuild
   scale         how costs and memory grow
     files         with the number of files; the time to mount

@@ -15,8 +15,8 @@ use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::{Condvar, Mutex, rank};
 use crate::maintain::{
-    Background, Compact, Extract, Locate, Observer, Offline, Online, Progress, Rebuild, Replace,
-    Reshape, Scrub, Status, Upgrade, Verb, text,
+    Add, Background, Balance, Compact, Extract, Locate, Observer, Offline, Online, Progress,
+    Rebuild, Remove, Replace, Reshape, Scrub, Status, Upgrade, Verb, text,
 };
 use crate::throttle::Throttle;
 
@@ -188,6 +188,9 @@ impl Shared {
 
     fn dispatch(&self, request: Request<Value>, channel: &Channel) -> io::Result<()> {
         match request.verb.as_str() {
+            Add::NAME => self.serve::<Add>(request.options, channel),
+            Balance::NAME => self.serve::<Balance>(request.options, channel),
+            Remove::NAME => self.serve::<Remove>(request.options, channel),
             Status::NAME => self.serve::<Status>(request.options, channel),
             Offline::NAME => self.serve::<Offline>(request.options, channel),
             Online::NAME => self.serve::<Online>(request.options, channel),

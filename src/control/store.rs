@@ -10,10 +10,11 @@ use super::client::{Approach, Reached};
 use super::{Server, Tree, protocol};
 use crate::error::{ErrorKind, Result};
 use crate::maintain::{
-    Background, Change, Compact, CompactReport, Extract, ExtractReport, Health, Init, InitReport,
-    Locate, LocateReport, Observer, Offline, OfflineReport, Online, OnlineReport, OpenStore,
-    Rebuild, RebuildReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport,
-    Status, StatusReport, Upgrade, UpgradeReport, Verb, text,
+    Add, AddReport, Background, Balance, BalanceReport, Change, Compact, CompactReport, Extract,
+    ExtractReport, Health, Init, InitReport, Locate, LocateReport, Observer, Offline,
+    OfflineReport, Online, OnlineReport, OpenStore, Rebuild, RebuildReport, Remove, RemoveReport,
+    Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status, StatusReport,
+    Upgrade, UpgradeReport, Verb, text,
 };
 use crate::volume::{Access, StoreDir, Volume};
 
@@ -116,6 +117,34 @@ impl Store {
         let mut request = request.clone();
         request.folder = self.absolute(&request.folder)?;
         self.run(&request, observer)
+    }
+
+    /// Adds a disk of any size at once. It takes new data, and old data only by a
+    /// [`balance`](Self::balance).
+    ///
+    /// # Errors
+    /// If the folder is unfit or too small, the store has 64 disks, or it needs an upgrade.
+    pub fn add(&self, request: &Add, observer: &mut dyn Observer) -> Result<AddReport> {
+        let mut request = request.clone();
+        request.folder = self.absolute(&request.folder)?;
+        self.run(&request, observer)
+    }
+
+    /// Moves the fewest pieces that spread each segment over the domains and even out the disks.
+    ///
+    /// # Errors
+    /// If the store needs an upgrade, or the work is interrupted. What has moved stays moved.
+    pub fn balance(&self, request: &Balance, observer: &mut dyn Observer) -> Result<BalanceReport> {
+        self.run(request, observer)
+    }
+
+    /// Moves a disk's pieces to the others, or rebuilds them there if it is dead, and lets it go.
+    ///
+    /// # Errors
+    /// If the pieces would not fit, or too few disks or domains would be left; nothing has changed
+    /// then. After an interruption, the same request goes on.
+    pub fn remove(&self, request: &Remove, observer: &mut dyn Observer) -> Result<RemoveReport> {
+        self.run(request, observer)
     }
 
     /// Closes every file on a shard's disk, so that it can be unmounted. The store leaves that disk

@@ -160,15 +160,7 @@ impl Disk for Folder {
     fn space(&self) -> io::Result<Space> {
         let attached = self.attached()?;
         let room = rustix::fs::fstatvfs(&attached.top.file)?;
-        Ok(Space {
-            device: attached.top.identity.device,
-            total: room.f_blocks.saturating_mul(room.f_frsize),
-            free: room.f_bavail.saturating_mul(room.f_frsize),
-            free_files: match room.f_files {
-                0 => u64::MAX,
-                _ => room.f_favail,
-            },
-        })
+        Ok(Space::of(attached.top.identity.device, &room))
     }
 
     fn list(&self, dir: Dir) -> io::Result<Vec<DirEntry>> {

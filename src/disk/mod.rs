@@ -14,6 +14,7 @@ mod shortage;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
+mod space;
 #[cfg(test)]
 mod tests;
 mod vectored;
@@ -26,6 +27,7 @@ pub(crate) use self::folder::Folder;
 pub(crate) use self::nearby::labels_near;
 pub(crate) use self::shortage::{is_shortage, lacks_descriptors, require_descriptors};
 
+pub(crate) use self::space::Space;
 use crate::format::ids::Home;
 
 /// Whether a read failed for the whole file, so that trying each of its blocks cannot help.
@@ -65,18 +67,6 @@ pub(crate) struct DirEntry {
     pub len: u64,
     /// The bytes that it takes on the disk, those allocated past its end included.
     pub allocated: u64,
-}
-
-/// The room on the filesystem that holds a disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Space {
-    /// Equal for disks that share a filesystem, while this process runs.
-    pub device: u64,
-    pub total: u64,
-    /// The bytes that a user other than root may still take.
-    pub free: u64,
-    /// `u64::MAX` where files are not counted.
-    pub free_files: u64,
 }
 
 pub(crate) trait Disk: Send + Sync {

@@ -16,8 +16,7 @@ macro_rules! features {
 
 // A name is part of the format. `docs/format.md` has a row for each.
 features! {
-    /// Quorums, placement and room follow from the roster's members, which need not be exactly one
-    /// layout's shards.
+    /// The roster may say that each segment lies on members of its own choosing.
     Pool = "pool",
 }
 

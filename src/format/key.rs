@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::ids::{Ino, SegmentId};
 use super::roster::ErrorsKey;
-use super::segment::{LiveKey, SegmentKey, StagedKey};
+use super::segment::{LiveKey, PlacementKey, SegmentKey, StagedKey};
 
 /// Keys with this tag or a higher one follow from the others. They are kept in the index alone.
 const FIRST_DERIVED_TAG: u8 = 0x80;
@@ -21,6 +21,7 @@ pub(crate) fn is_of_stripes(key: &[u8]) -> bool {
         ErrorsKey::TAG,
         SegmentKey::TAG,
         StagedKey::TAG,
+        PlacementKey::TAG,
         LiveKey::TAG,
     ];
     key.first().is_some_and(|tag| tags.contains(tag))

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::codec::{self, malformed};
-use super::feature::Features;
+use super::feature::{Feature, Features};
 use super::ids::Point;
 use super::key::Field;
 use super::label::{too_new, unsupported};
@@ -33,17 +33,27 @@ pub(crate) struct Header {
 
 impl Header {
     pub fn encode(&self) -> Vec<u8> {
-        [&[HEADER][..], &codec::encode(self)].concat()
+        let mut body = [&[HEADER][..], &codec::encode(self)].concat();
+        match self.features.has(Feature::Pool) {
+            true => body.extend(codec::encode(&self.roster.pooling)),
+            false => assert!(self.roster.pooling.is_none(), "a pool needs its feature"),
+        }
+        body
     }
 
     pub fn decode(body: &[u8]) -> Result<Self> {
         let rest = body.strip_prefix(&[HEADER]);
         let rest = rest.ok_or_else(|| malformed("a journal file's header"))?;
         let (version, features) = codec::decode_start(rest)?;
-        match unsupported(version, features) {
-            Some(needs) => Err(too_new(&needs)),
-            None => codec::decode(rest),
+        if let Some(needs) = unsupported(version, features) {
+            return Err(too_new(&needs));
         }
+        let (mut header, more): (Self, _) = codec::decode_start(rest)?;
+        match header.features.has(Feature::Pool) {
+            true => header.roster.pooling = codec::decode(more)?,
+            false => codec::decode(more)?,
+        }
+        Ok(header)
     }
 }
 

@@ -32,6 +32,21 @@ pub(crate) struct Roster {
     pub layouts: Vec<StoredLayout>,
     /// The next layout, until all of its disks serve.
     pub planned: Option<StoredLayout>,
+    /// Without it, the members are the layouts' shards. A header stores it after the rest, and only
+    /// with the feature `pool`.
+    #[serde(skip)]
+    pub pooling: Option<Pooling>,
+}
+
+/// What a store has once its segments may lie on any of its members.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Pooling {
+    /// No member has had this number or a higher one.
+    pub next_shard: u16,
+    /// A member that is not listed fails by itself.
+    pub domains: Vec<(Shard, String)>,
+    /// The members that take no new pieces, and go once they hold none.
+    pub leaving: Vec<Shard>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,6 +169,41 @@ impl StoredLayout {
 }
 
 impl Roster {
+    /// The number of the next member.
+    pub fn next_shard(&self) -> Shard {
+        let numbers = self.members.iter().map(|it| it.shard.0.saturating_add(1));
+        let given = self.pooling.as_ref().map(|it| it.next_shard);
+        Shard(numbers.chain(given).max().unwrap_or(0))
+    }
+
+    /// Makes the store a pool, unless it is one.
+    pub fn pooled(&mut self) -> &mut Pooling {
+        let next_shard = self.next_shard().0;
+        let pooling = self.pooling.get_or_insert_default();
+        pooling.next_shard = next_shard;
+        pooling
+    }
+
+    /// Keeps the members that `stay`. A pool never gives out the others' numbers again.
+    pub fn retain(&mut self, stay: impl Fn(Shard) -> bool) {
+        if self.pooling.is_some() {
+            let pooling = self.pooled();
+            pooling.domains.retain(|(shard, _)| stay(*shard));
+            pooling.leaving.retain(|&shard| stay(shard));
+        }
+        self.members.retain(|member| stay(member.shard));
+    }
+
+    pub fn domain(&self, shard: Shard) -> Option<&str> {
+        let domains = &self.pooling.as_ref()?.domains;
+        let found = domains.iter().find(|(own, _)| *own == shard);
+        found.map(|(_, name)| name.as_str())
+    }
+
+    pub fn leaving(&self) -> &[Shard] {
+        self.pooling.as_ref().map_or(&[], |it| &it.leaving)
+    }
+
     pub fn member(&self, shard: Shard) -> Option<&Member> {
         self.members.iter().find(|member| member.shard == shard)
     }

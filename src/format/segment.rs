@@ -30,6 +30,10 @@ key! {
     0x13, StagedKey { segment: SegmentId, address: u64 } => ByteBuf
 }
 key! {
+    /// In a pool, the shard at each position. It stands in for the layout's shards and the turn.
+    0x14, PlacementKey { segment: SegmentId } => Vec<Shard>
+}
+key! {
     /// The stored length of the extent that uses an address. One follows from each [`ExtentKey`].
     0x81, UseKey { segment: SegmentId, address: u64, ino: Ino, offset: u64 } => u64
 }

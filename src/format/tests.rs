@@ -158,6 +158,7 @@ fn a_header_keeps_its_bytes() {
             members: vec![member],
             layouts: vec![stored.clone()],
             planned: Some(stored),
+            pooling: None,
         },
     };
     let member = "05 4d 0b 0161 01 014e0c0162 010163";
@@ -172,8 +173,17 @@ fn a_header_keeps_its_bytes() {
         Header { features, ..header },
         bytes.replacen("00", "01 04706f6f6c", 1),
     );
-    assert_eq!(header.encode(), hex(&bytes));
-    assert_eq!(Header::decode(&hex(&bytes)), Ok(header));
+    let mut pool = header.clone();
+    pool.roster.pooling = Some(Pooling {
+        next_shard: 9,
+        domains: vec![(Shard(5), "ash".to_owned())],
+        leaving: vec![Shard(5)],
+    });
+    for (header, more) in [(header, "00"), (pool, "01 09 01 05 03617368 01 05")] {
+        let bytes = hex(&format!("{bytes} {more}"));
+        assert_eq!(header.encode(), bytes);
+        assert_eq!(Header::decode(&bytes), Ok(header));
+    }
 }
 
 #[test]
@@ -252,6 +262,13 @@ fn the_keys_that_place_data_keep_their_bytes() {
     };
     let bytes = "09 01 05 02 4002 0301 01 0607 01 08 02 0a0b 0c0d";
     pin(SegmentKey { segment }, "11 0102 0103", record, bytes);
+    let shards = vec![Shard(7), Shard(300)];
+    pin(
+        PlacementKey { segment },
+        "14 0102 0103",
+        shards,
+        "02 07 fb2c01",
+    );
     let key = ExtentKey {
         ino: Ino(5),
         offset: 256,

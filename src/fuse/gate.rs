@@ -129,7 +129,13 @@ mod tests {
             env: Env::simulated(1),
         };
         let code = Code::build(Shape::DEFAULT, 1).unwrap();
-        Volume::create(&setup.places, &code, (0, 0), &setup.env).unwrap();
+        Volume::create(
+            &setup.places,
+            &crate::volume::Design::of(&code),
+            (0, 0),
+            &setup.env,
+        )
+        .unwrap();
         let gate = Gate::new(Arc::new(Fs::new(Volume::open(setup).unwrap()).unwrap()));
 
         let what = Operation::on("lookup", fuser::INodeNo(1));

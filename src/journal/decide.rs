@@ -137,6 +137,7 @@ mod tests {
                 members,
                 layouts,
                 planned: None,
+                pooling: None,
             },
         }
     }

@@ -39,7 +39,10 @@ pub(super) fn advise(
         Health::Healthy => {}
         Health::Lost => adviser.on_loss(),
         Health::Degraded if !survey.majority => adviser.on_minority(),
-        Health::Degraded => adviser.on_weakness(rot_is_left),
+        Health::Degraded => {
+            adviser.on_weakness(rot_is_left);
+            adviser.offer_removal();
+        }
     }
     adviser.advice
 }
@@ -169,6 +172,30 @@ impl<'a> Adviser<'a> {
             };
             let folder = begun.map_or("DIR".into(), |it| text::shell_word(&store.path.join(it)));
             self.say(reason, "replace", &format!("--shard {shard} {folder}"));
+        }
+    }
+
+    /// Names `remove` for each disk that may be dead, and whose pieces would fit on the others.
+    fn offer_removal(&mut self) {
+        let (volume, survey) = (&self.store.volume, self.survey);
+        let may_be_dead = |disk: &&DiskSurvey| {
+            !disk.condition.is_present()
+                && disk.condition != Condition::Offline
+                && !disk.hindrance.as_ref().is_some_and(Hindrance::is_certain)
+        };
+        for DiskSurvey { shard, .. } in survey.disks.iter().filter(may_be_dead) {
+            let reason = if volume.membership.is_reshaping() {
+                continue;
+            } else if volume.pool().roster.leaving().contains(shard) {
+                format!("Finish the removal of shard {shard}")
+            } else if volume.mover.plan_removal(*shard).is_ok() {
+                format!(
+                    "To do without the disk of shard {shard}, rebuild it in the others' spare room"
+                )
+            } else {
+                continue;
+            };
+            self.say(reason, "remove", &format!("--shard {shard}"));
         }
     }
 

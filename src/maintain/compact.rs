@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Job, Verb, Verdict, repair};
 use crate::error::Result;
-use crate::volume::{Access, Readmit, Tally};
+use crate::volume::{Access, Tally};
 
 /// A request to give back the space of what was deleted or overwritten.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,8 +44,7 @@ impl Verb for Compact {
     fn run(&self, job: &mut Job<'_>) -> Result<CompactReport> {
         let (store, volume) = (job.store, &job.store.volume);
         job.limit(self.rate);
-        repair::readmit(store, Readmit::Returned)?;
-        let mut obstacle = repair::obstacle(store, &volume.surveyor.survey()?)?;
+        let (_, mut obstacle) = repair::prepare_change(store, false)?;
         let before = volume.meter.room().reclaimable;
         if obstacle.is_none() {
             volume.commits.commit_fully()?;

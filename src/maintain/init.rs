@@ -5,9 +5,12 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::StatusReport;
+use super::add::check_domain;
+use crate::disk::Space;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lrc::{Code, CodeFile, MAX_SHARDS, Shape};
-use crate::volume::StoreDir;
+use crate::pool::{Domain, domains_of, require_domains, shape_for};
+use crate::volume::{Design, StoreDir};
 
 /// A request for a new store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -15,8 +18,11 @@ use crate::volume::StoreDir;
 pub struct Init {
     /// The code that protects the data.
     pub code: CodeChoice,
-    /// One folder for each shard. With none, the shards go inside the store's folder.
+    /// A folder on each disk, at least one for each shard of the code. With none, the shards go
+    /// inside the store's folder.
     pub disks: Vec<PathBuf>,
+    /// For each of the disks in turn, the name that it shares with those that fail together with it.
+    pub domains: Vec<Option<String>>,
 }
 
 /// Where a new store's code comes from.
@@ -32,8 +38,9 @@ pub enum CodeChoice {
     },
     /// It is given, and verified before use.
     File(CodeFile),
-    /// It is built in a shape that suits the number of [disks](Init::disks), from 2 to 64. Five or
-    /// more survive any two losses. Twelve, or none, get [`Shape::DEFAULT`].
+    /// It is built in a shape that suits the number, sizes and domains of the
+    /// [disks](Init::disks), from 2 to 64. Five or more survive any two losses. Twelve equal ones,
+    /// or none, get [`Shape::DEFAULT`].
     ForDisks {
         /// The seed of the random draws.
         seed: u64,
@@ -61,26 +68,54 @@ pub struct InitReport {
 impl Init {
     /// Creates the store, and returns the distance that its shape promises.
     pub(crate) fn create(&self, store: &Path) -> Result<usize> {
+        let domains = self.checked_domains()?;
         let code = match &self.code {
             CodeChoice::Build { shape, seed } => Code::build(*shape, *seed),
             CodeChoice::File(file) => Code::from_file(file),
-            CodeChoice::ForDisks { seed } => Code::build(self.shape_for_disks()?, *seed),
+            CodeChoice::ForDisks { seed } => Code::build(self.shape_for_disks(&domains)?, *seed),
         };
         let code = code?;
-        StoreDir::init(store, &self.disks, &code)?;
+        if domains.len() >= code.n() {
+            require_domains(&code, &domains)?;
+        }
+        let design = Design {
+            domains: self.domains.clone(),
+            ..Design::of(&code)
+        };
+        StoreDir::init(store, &self.disks, &design)?;
         Ok(code.shape().promised_distance().unwrap_or(code.distance()))
     }
 
-    fn shape_for_disks(&self) -> Result<Shape> {
-        match self.disks.len() {
-            0 => Ok(Shape::DEFAULT),
-            given => Shape::for_disks(given).ok_or_else(|| {
-                let message = format!(
-                    "a store takes 2 to {MAX_SHARDS} disks, but the number given is {given}; \
-                     name a folder on each after --disk, or none to keep the shards inside STORE"
-                );
-                Error::new(ErrorKind::Usage, message)
-            }),
+    /// One for each disk.
+    fn checked_domains(&self) -> Result<Vec<Domain>> {
+        let (given, mut names) = (self.disks.len(), self.domains.clone());
+        names.iter().flatten().try_for_each(|it| check_domain(it))?;
+        let is_alone = given == 1 && matches!(self.code, CodeChoice::ForDisks { .. });
+        let message = if given > MAX_SHARDS || is_alone {
+            format!(
+                "a store takes 2 to {MAX_SHARDS} disks, but the number given is {given}; \
+                 name a folder on each after --disk, or none to keep the shards inside STORE"
+            )
+        } else if names.len() > given {
+            format!("there are {} domains for {given} disks", names.len())
+        } else {
+            names.resize(given, None);
+            return Ok(domains_of(&names));
+        };
+        Err(Error::new(ErrorKind::Usage, message))
+    }
+
+    fn shape_for_disks(&self, domains: &[Domain]) -> Result<Shape> {
+        if self.disks.is_empty() {
+            return Ok(Shape::DEFAULT);
         }
+        // A folder that cannot be measured is refused later, with the reason.
+        let measure = |disk| std::path::absolute(disk).and_then(|it| Space::at(&it));
+        let spaces: Vec<Space> = (self.disks.iter())
+            .map(|it| measure(it).unwrap_or_default())
+            .collect();
+        let sharing = |own: &Space| spaces.iter().filter(|it| it.device == own.device).count();
+        let sizes = spaces.iter().map(|it| it.free / sharing(it) as u64);
+        shape_for(&Vec::from_iter(domains.iter().copied().zip(sizes)))
     }
 }

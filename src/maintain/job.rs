@@ -89,6 +89,10 @@ impl<'a> Job<'a> {
         self.throttle = rate.map(|rate| Throttle { rate, due });
     }
 
+    pub fn is_limited(&self) -> bool {
+        self.throttle.is_some()
+    }
+
     /// Announces steps that will read about `bytes` in all.
     pub fn expect(&mut self, bytes: u64) {
         if bytes > 0 {

@@ -9,7 +9,7 @@ use super::{Job, Verb, text};
 use crate::error::{Error, Result};
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
-use crate::format::segment::{Extent, SegmentKey};
+use crate::format::segment::Extent;
 use crate::volume::{Access, Lookup, Volume};
 
 /// No report lists more stripes.
@@ -160,15 +160,12 @@ fn first_part(volume: &Volume, offset: u64, extent: Extent) -> Result<StripePart
         shards: Vec::new(),
         groups: Vec::new(),
     };
-    let Some(record) = volume.view().get(&SegmentKey { segment })? else {
+    let Some(segment) = volume.segment(segment).filter(|it| address < it.size()) else {
         return Ok(part);
     };
-    let layout = volume.layout(record.layout);
-    let layout = layout.ok_or_else(|| malformed("a segment's layout"))?;
-    let (code, shards) = (&layout.code, layout.turned(record.turn));
-    let Some(stripe) = record.stripes.at_address(address, code.k()) else {
-        return Ok(part);
-    };
+    let (code, shards) = (segment.code(), &segment.shards);
+    let stripe = segment.record.stripes.at_address(address, code.k());
+    let stripe = stripe.ok_or_else(|| malformed("a segment's stripes"))?;
     let span = stripe.addresses(code.k());
     part.row = Some(stripe.row);
     part.bytes = extent.head(span.end - address).len;

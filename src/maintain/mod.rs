@@ -3,10 +3,13 @@
 //! A verb is a request that implements [`Verb`]. It runs on a [`OpenStore`] and cannot tell whether
 //! the daemon or a command opened the store, so both give the same report.
 
+mod add;
 mod advice;
 mod background;
 mod backoff;
+mod balance;
 mod compact;
+mod crew;
 mod extract;
 mod healer;
 mod hook;
@@ -17,9 +20,10 @@ mod naming;
 mod offline;
 mod open_store;
 mod rebuild;
+mod remove;
 mod repair;
 mod replace;
-pub(crate) mod reshape;
+mod reshape;
 mod scrub;
 mod status;
 #[cfg(test)]
@@ -32,8 +36,10 @@ mod watcher;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use add::{Add, AddReport};
 pub use advice::Advice;
 pub(crate) use background::Background;
+pub use balance::{Balance, BalanceReport};
 pub use compact::{Compact, CompactReport};
 pub use extract::{Extract, ExtractReport, Shortfall};
 pub use init::{CodeChoice, Init, InitReport};
@@ -43,12 +49,15 @@ pub use locate::{Locate, LocateReport, ShardFolder, StripePart};
 pub use offline::{Offline, OfflineReport, Online, OnlineReport};
 pub(crate) use open_store::OpenStore;
 pub use rebuild::{Rebuild, RebuildReport};
+pub use remove::{Remove, RemoveReport};
 pub use repair::{DiskTraffic, Traffic};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
 pub use scrub::{Scrub, ScrubReport};
 pub(crate) use status::Status;
-pub use status::{DiskState, DiskStatus, LastScrub, MountStatus, StatusReport, StoreSpace};
+pub use status::{
+    DiskState, DiskStatus, LastScrub, MountStatus, NextDisk, StatusReport, StoreSpace,
+};
 pub use upgrade::{Upgrade, UpgradeReport};
 pub use verdict::{Health, Verdict};
 

@@ -13,9 +13,9 @@ impl OpenStore {
         self.mount_point.get().map(PathBuf::as_path)
     }
 
-    /// Refuses a number that is not that of a shard of the current code.
+    /// Refuses a number that is not that of a shard.
     pub(super) fn shard(&self, number: u16) -> Result<Shard> {
-        let (_, mut shards) = self.volume.code();
+        let mut shards = self.volume.pool().shards().to_vec();
         if shards.contains(&Shard(number)) {
             return Ok(Shard(number));
         }

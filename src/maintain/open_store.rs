@@ -10,14 +10,20 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use super::{Heal, Job, Observer, Online, Progress, Replace, Reshape, Verb};
+use super::{Add, Balance, Heal, Job, Observer, Online, Progress, Remove, Replace, Reshape, Verb};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Fs;
 use crate::lock::{Condvar, Mutex};
 use crate::volume::Volume;
 
 /// Each of these counts on the members staying as they are, so only one runs at a time.
-const CHANGE_MEMBERS: [&str; 2] = [Replace::NAME, Reshape::NAME];
+const CHANGE_MEMBERS: [&str; 5] = [
+    Add::NAME,
+    Balance::NAME,
+    Remove::NAME,
+    Replace::NAME,
+    Reshape::NAME,
+];
 
 pub(crate) struct OpenStore {
     pub volume: Arc<Volume>,
@@ -102,7 +108,9 @@ impl OpenStore {
             writes && other.writes && (is_twin || change_members([name, other.name]))
         };
         if let Some(Running { name, .. }) = jobs.running.values().find(is_rival) {
-            let message = format!("a {name} is already running; `lrcfs-admin status` shows it");
+            let message = format!(
+                "another command, {name}, is already running; `lrcfs-admin status` shows it"
+            );
             return Err(Error::new(ErrorKind::InUse, message));
         }
         jobs.next += 1;

@@ -88,6 +88,17 @@ pub(super) fn prepare(store: &OpenStore, only: Option<Shard>) -> Result<Prepared
     })
 }
 
+/// Takes back the disks that have returned, and says how the store stands and why it cannot be
+/// changed. A dry run only looks.
+pub(super) fn prepare_change(store: &OpenStore, dry_run: bool) -> Result<(Survey, Option<String>)> {
+    if dry_run {
+        return Ok((store.volume.surveyor.survey()?, None));
+    }
+    readmit(store, Readmit::Returned)?;
+    let survey = store.volume.surveyor.survey()?;
+    obstacle(store, &survey).map(|obstacle| (survey, obstacle))
+}
+
 /// Why the store cannot be changed. A read-only mount of a writable store is an error.
 pub(super) fn obstacle(store: &OpenStore, survey: &Survey) -> Result<Option<String>> {
     if store.volume.is_read_only() && takes_writes(survey) && survey.lost.is_empty() {

@@ -10,7 +10,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
 use crate::format::names::LABEL;
 use crate::lrc::{Code, CodeFile, Shape};
-use crate::volume::{Access, DiskList, Goal, Place, Readmit, StoreDir, Survey, Tally, shard_name};
+use crate::volume::{Access, DiskList, Goal, Place, StoreDir, Survey, Tally, shard_name};
 
 /// What to change.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,7 +96,7 @@ impl Verb for Reshape {
         if let Change::Grow { disk } = &self.change {
             let folder = |shard: &Shard| store.path.join(shard_name(shard.0.into()));
             // A shard that left may still have its folder there.
-            let mut shards = (next_shard(store).0..=u16::MAX).map(Shard);
+            let mut shards = (store.volume.pool().roster.next_shard().0..=u16::MAX).map(Shard);
             let shard = shards.find(|shard| disk.is_some() || !folder(shard).join(LABEL).exists());
             let shard = shard.ok_or_else(|| Error::refused("no shard number is left"))?;
             let place =
@@ -105,11 +105,6 @@ impl Verb for Reshape {
         }
         self.carry_out(job, joining, &mut store_dir)
     }
-}
-
-pub(crate) fn next_shard(store: &OpenStore) -> Shard {
-    let last = store.volume.code().1.into_iter().max();
-    Shard(last.map_or(0, |last| last.0.saturating_add(1)))
 }
 
 impl Reshape {
@@ -122,15 +117,9 @@ impl Reshape {
         let (store, volume) = (job.store, &job.store.volume);
         job.limit(self.rate);
         let (old_code, goal) = (volume.code().0.to_file(), self.goal(store, joining)?);
-        if self.writes() {
-            repair::readmit(store, Readmit::Returned)?;
-        }
-        let survey = volume.surveyor.survey()?;
-        let mut obstacle = match self.dry_run {
-            true => None,
-            false => repair::obstacle(store, &survey)?,
-        };
+        let (survey, mut obstacle) = repair::prepare_change(store, self.dry_run)?;
         if let Some(goal) = &goal {
+            volume.membership.require_no_reshape()?;
             obstacle = obstacle.or_else(|| unfit(&survey, goal));
             if obstacle.is_none() {
                 volume.membership.vet_reshape(goal)?;
@@ -173,20 +162,21 @@ impl Reshape {
 
     /// `None` if nothing new is asked for.
     fn goal(&self, store: &OpenStore, joining: Option<(Shard, Place)>) -> Result<Option<Goal>> {
-        let (old, mut shards) = store.volume.code();
+        let (pool, mut leaving) = (store.volume.pool(), None);
+        let (old, mut shards) = (&pool.current().code, pool.shards().to_vec());
         let Shape { n, k, r, delta } = old.shape();
         let code = match self.change {
             Change::Resume => return Ok(None),
             Change::Grow { .. } => {
                 shards.extend(joining.as_ref().map(|(shard, _)| *shard));
-                old.enlarge().or_else(|_| fresh(&old, n + 1, k + 1))?
+                old.enlarge().or_else(|_| fresh(old, n + 1, k + 1))?
             }
             Change::Shrink { shard } => {
                 let shard = store.shard(shard)?;
                 let position = shards.iter().take_while(|&&own| own != shard).count();
-                shards.remove(position);
-                old.puncture(position)
-                    .or_else(|_| fresh(&old, n - 1, k - 1))?
+                leaving = Some(shards.remove(position));
+                old.puncture(position % n)
+                    .or_else(|_| fresh(old, n - 1, k - 1))?
             }
             Change::Code {
                 k: new_k,
@@ -204,8 +194,9 @@ impl Reshape {
             }
         };
         Ok(Some(Goal {
+            shards: shards.split_off(shards.len().saturating_sub(code.n())),
             code,
-            shards,
+            leaving,
             joining: joining.map(|(_, place)| place),
         }))
     }
@@ -225,7 +216,7 @@ fn fresh(old: &Code, n: usize, k: usize) -> Result<Code> {
 fn unfit(survey: &Survey, goal: &Goal) -> Option<String> {
     let disks = survey.disks.iter();
     let out: Vec<u16> = disks
-        .filter(|disk| goal.shards.contains(&disk.shard))
+        .filter(|disk| Some(disk.shard) != goal.leaving)
         .filter(|disk| !disk.condition.is_present())
         .map(|disk| disk.shard.0)
         .collect();

@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::{Heal, Health, Job, OpenStore, Progress, Verb, Verdict, text};
 use crate::error::Result;
+use crate::format::roster::Roster;
 use crate::format::upkeep::ScrubKey;
 use crate::lrc::CodeFile;
+use crate::pool::Holdings;
 use crate::shards::Repairs;
-use crate::volume::{Access, Condition, DiskSurvey, Lookup, Tally};
+use crate::volume::{Access, Condition, DiskSurvey, Lookup, Tally, Volume};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Status {}
@@ -33,8 +35,11 @@ pub struct StatusReport {
     pub mount: Option<MountStatus>,
     /// Why a mounted store has stopped taking writes.
     pub failure: Option<String>,
-    /// The shards of each group.
+    /// The shards of each group. Empty in a pool, where each segment has groups of its own.
     pub groups: Vec<Vec<u16>>,
+    /// How many more whole domains may fail. `None` if too many disks already have.
+    #[serde(default)]
+    pub domain_margin: Option<usize>,
     /// One for each shard, ascending.
     pub disks: Vec<DiskStatus>,
     /// The sets of shards that lie on one filesystem, and so fail together.
@@ -76,6 +81,15 @@ pub struct DiskStatus {
     pub shard: u16,
     /// Its folder as `lrcfs.toml` gives it, if that is known.
     pub path: Option<String>,
+    /// The name that it shares with the disks that fail together with it.
+    #[serde(default)]
+    pub domain: Option<String>,
+    /// Whether it is half removed.
+    #[serde(default)]
+    pub leaving: bool,
+    /// The size of the pieces that belong on it.
+    #[serde(default)]
+    pub used_bytes: u64,
     /// Whether anything is wrong.
     pub state: DiskState,
     /// More about what is wrong.
@@ -144,6 +158,43 @@ pub struct StoreSpace {
     pub reclaimable_bytes: u64,
     /// What can still be written, the reclaimable included.
     pub free_bytes: u64,
+    /// What is free on some disks, and cannot be filled for want of room on others.
+    #[serde(default)]
+    pub stranded_bytes: u64,
+    /// The part of that which a [`Balance`](crate::Balance) would free.
+    #[serde(default)]
+    pub unbalanced_bytes: u64,
+    /// The one disk that would free the most of the rest.
+    #[serde(default)]
+    pub next_disk: Option<NextDisk>,
+}
+
+/// A disk that is worth adding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NextDisk {
+    /// Its size. A larger one would free no more of the stranded room.
+    pub size_bytes: u64,
+    /// The room for files that it would add, in a domain of its own and after a balance.
+    pub gain_bytes: u64,
+}
+
+impl StoreSpace {
+    pub(super) fn of(volume: &Volume) -> Self {
+        let (room, prospect) = (volume.meter.room(), volume.meter.prospect());
+        Self {
+            total_bytes: room.total,
+            live_bytes: room.live,
+            reclaimable_bytes: room.reclaimable,
+            free_bytes: room.free,
+            stranded_bytes: room.stranded,
+            unbalanced_bytes: prospect.unbalanced.min(room.stranded),
+            next_disk: (prospect.next_disk).map(|(size_bytes, gain_bytes)| NextDisk {
+                size_bytes,
+                gain_bytes,
+            }),
+        }
+    }
 }
 
 /// When a scrub ran, in seconds since 1970. It may have been interrupted and resumed in between.
@@ -176,24 +227,21 @@ impl Verb for Status {
         let (code, shards) = volume.code();
         let numbers = |group: &Vec<usize>| group.iter().map(|&at| shards[at].0).collect();
         let scrubs = volume.view().get(&ScrubKey {})?.unwrap_or_default();
-        let room = volume.meter.room();
-
+        let (pool, holdings) = (volume.pool(), volume.meter.holdings());
+        let groups = code.groups().iter().filter(|_| !pool.is_pooled());
+        let disk = |it| DiskStatus::of(it, &pool.roster, &holdings);
         Ok(StatusReport {
+            domain_margin: verdict.failure_margin.and(survey.domain_margin),
             verdict,
             store: text::from_path(&store.path),
             store_id: volume.store_id().to_string(),
             features: volume.features().into(),
             mount: MountStatus::of(store),
             failure: survey.failure.as_ref().map(ToString::to_string),
-            groups: code.groups().iter().map(numbers).collect(),
-            disks: survey.disks.iter().map(DiskStatus::of).collect(),
+            groups: groups.map(numbers).collect(),
+            disks: survey.disks.iter().map(disk).collect(),
             shared_devices: shared_devices(&survey.disks),
-            space: StoreSpace {
-                total_bytes: room.total,
-                live_bytes: room.live,
-                reclaimable_bytes: room.reclaimable,
-                free_bytes: room.free,
-            },
+            space: StoreSpace::of(volume),
             weak_segments: survey.weak.len(),
             work: store.progress(),
             last_scrub: scrubs.last_full.map(|span| LastScrub {
@@ -217,7 +265,7 @@ impl MountStatus {
 }
 
 impl DiskStatus {
-    fn of(disk: &DiskSurvey) -> Self {
+    fn of(disk: &DiskSurvey, roster: &Roster, holdings: &Holdings) -> Self {
         let (state, detail) = match &disk.condition {
             Condition::Sound => (DiskState::Ok, None),
             Condition::Stale => (DiskState::Stale, None),
@@ -236,6 +284,9 @@ impl DiskStatus {
         Self {
             shard: disk.shard.0,
             path: disk.path.as_deref().map(text::from_path),
+            domain: roster.domain(disk.shard).map(str::to_owned),
+            leaving: roster.leaving().contains(&disk.shard),
+            used_bytes: holdings.get(&disk.shard).copied().unwrap_or(0),
             state,
             detail,
             missing_bytes: disk.missing_bytes,
@@ -248,7 +299,7 @@ impl DiskStatus {
     }
 }
 
-fn shared_devices(disks: &[DiskSurvey]) -> Vec<Vec<u16>> {
+pub(super) fn shared_devices(disks: &[DiskSurvey]) -> Vec<Vec<u16>> {
     let mut by_device = BTreeMap::<u64, Vec<u16>>::new();
     for disk in disks {
         if let Some(space) = disk.space {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Job, Verb, Verdict, repair};
 use crate::error::Result;
 use crate::format::feature::Features;
-use crate::volume::{Access, Readmit, Tally};
+use crate::volume::{Access, Tally};
 
 /// A request to turn on every feature. It rewrites no data, and cannot be undone.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,8 +39,7 @@ impl Verb for Upgrade {
 
     fn run(&self, job: &mut Job<'_>) -> Result<UpgradeReport> {
         let (store, volume) = (job.store, &job.store.volume);
-        repair::readmit(store, Readmit::Returned)?;
-        let obstacle = repair::obstacle(store, &volume.surveyor.survey()?)?;
+        let (_, obstacle) = repair::prepare_change(store, false)?;
         let added = match obstacle {
             None => volume.membership.upgrade()?,
             Some(_) => Features::NONE,

@@ -15,13 +15,7 @@ pub(crate) struct Layout {
 impl Layout {
     /// The shard at each position of a segment that is rotated by `turn` within each group.
     pub fn turned(&self, turn: u32) -> Vec<Shard> {
-        let mut shards = self.shards.clone();
-        for group in self.code.groups() {
-            for (at, &position) in group.iter().enumerate() {
-                shards[position] = self.shards[group[(at + turn as usize) % group.len()]];
-            }
-        }
-        shards
+        turned(&self.code, &self.shards, turn)
     }
 
     pub fn positions(&self, shards: &[Shard]) -> ShardSet {
@@ -29,4 +23,14 @@ impl Layout {
             .filter(|&position| shards.contains(&self.shards[position]))
             .collect()
     }
+}
+
+pub(super) fn turned(code: &Code, shards: &[Shard], turn: u32) -> Vec<Shard> {
+    let mut turned = shards.to_vec();
+    for group in code.groups() {
+        for (at, &position) in group.iter().enumerate() {
+            turned[position] = shards[group[(at + turn as usize) % group.len()]];
+        }
+    }
+    turned
 }

@@ -1,51 +1,92 @@
 //! The three questions about a store's disks: which are enough, where the next segment goes, and
 //! how much room there is. Nothing here does I/O.
 //!
-//! The policy is that of format 1: every segment takes all n disks of its layout, so the fullest
-//! of them sets the room. Nothing outside this module counts on that.
+//! There are two policies, and nothing outside this module counts on either:
+//!
+//! - In a *fixed* store, as in format 1, every segment takes the n disks of its layout.
+//! - In a *pool*, each segment takes any n members, and its pieces can move.
 
+mod arrange;
+mod choice;
+mod domains;
 mod layout;
+mod place;
+mod prospect;
 mod quorum;
 mod room;
+mod shift;
+mod stock;
+#[cfg(test)]
+mod tests;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use self::choice::Fit;
+pub(crate) use self::choice::{require_domains, shape_for};
+pub(crate) use self::domains::{Domain, domains_of};
 pub(crate) use self::layout::Layout;
+pub(crate) use self::place::Site;
+pub(crate) use self::prospect::Prospect;
 pub(crate) use self::quorum::outvote;
 pub(crate) use self::room::{Gauge, LEAST_FOLDED, Need, Room, Usage};
+pub(crate) use self::shift::{Laid, Shift};
+pub(crate) use self::stock::{Holdings, Stock};
 use crate::error::Result;
 use crate::format::codec::malformed;
-use crate::format::ids::{SegmentId, Shard};
+use crate::format::ids::Shard;
 use crate::format::roster::{LayoutId, Roster};
-
-/// Rotations repeat after this many segments. Each size of group up to 10 divides it.
-const TURNS: u32 = 5040;
 
 /// A roster, ready for use.
 #[derive(Debug)]
 pub(crate) struct Pool {
     pub roster: Roster,
     pub layouts: Vec<Arc<Layout>>,
+    members: Vec<Shard>,
+    data_disks: Vec<Shard>,
+    domains: BTreeMap<Shard, Domain>,
 }
 
 impl Pool {
     pub fn new(roster: Roster) -> Result<Self> {
+        let members: Vec<Shard> = roster.members.iter().map(|it| it.shard).collect();
         let mut layouts = Vec::new();
         for stored in &roster.layouts {
             let shards = stored.shards.clone();
-            let is_new_member = |(at, shard): (usize, &Shard)| {
-                roster.member(*shard).is_some() && !shards[..at].contains(shard)
+            // A pool's layout may name members that have left, once no segment follows it.
+            let fits = match roster.pooling {
+                Some(_) => shards.len() <= members.len(),
+                None => shards.iter().all(|shard| members.contains(shard)),
             };
-            if !shards.iter().enumerate().all(is_new_member) {
+            if !fits || !are_distinct(&shards) {
                 return Err(malformed("a layout's shards"));
             }
             let (id, code) = (stored.id, stored.code()?);
             layouts.push(Arc::new(Layout { id, code, shards }));
         }
-        if layouts.is_empty() {
-            return Err(malformed("a roster with no code"));
-        }
-        Ok(Self { roster, layouts })
+        let current = layouts.last();
+        let current = current.ok_or_else(|| malformed("a roster with no code"))?;
+        let mut staying = members.clone();
+        staying.retain(|shard| !roster.leaving().contains(shard));
+        let data_disks = match roster.pooling {
+            None => current.shards.clone(),
+            // Until a shrink has changed the code, the leaving disk may be needed.
+            Some(_) if staying.len() < current.code.n() => members.clone(),
+            Some(_) => staying,
+        };
+        let names: Vec<_> = members.iter().map(|&it| roster.domain(it)).collect();
+        let domains = members.iter().copied().zip(domains_of(&names)).collect();
+        Ok(Self {
+            roster,
+            layouts,
+            members,
+            data_disks,
+            domains,
+        })
+    }
+
+    pub fn is_pooled(&self) -> bool {
+        self.roster.pooling.is_some()
     }
 
     /// The layout of new segments.
@@ -59,17 +100,23 @@ impl Pool {
 
     /// The disks that new data goes to.
     pub fn data_disks(&self) -> &[Shard] {
-        &self.current().shards
+        &self.data_disks
     }
 
-    /// The layout of a new segment, and how far it is rotated.
-    pub fn place(&self, segment: SegmentId) -> (LayoutId, u32) {
-        let turn = segment.epoch.wrapping_add(segment.serial) % TURNS;
-        (self.current().id, turn)
+    /// The shards that a user may name.
+    pub fn shards(&self) -> &[Shard] {
+        match self.is_pooled() {
+            true => &self.members,
+            false => &self.data_disks,
+        }
     }
 
     /// Whether a change of code has begun and not ended.
     pub fn is_changing(&self) -> bool {
-        self.roster.planned.is_some() || self.layouts.len() > 1 || !self.is_whole(self.data_disks())
+        self.roster.planned.is_some() || self.layouts.len() > 1 || !self.is_whole(self.shards())
     }
+}
+
+pub(crate) fn are_distinct(shards: &[Shard]) -> bool {
+    (0..shards.len()).all(|at| !shards[..at].contains(&shards[at]))
 }

@@ -1,6 +1,8 @@
 //! Which sets of disks are enough: to read, to begin an epoch, and to commit.
 
-use super::Pool;
+use std::sync::Arc;
+
+use super::{Layout, Pool};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Shard;
 use crate::format::roster::Roster;
@@ -9,6 +11,10 @@ use crate::format::roster::Roster;
 /// of rosters that it has not yet chosen between.
 pub(crate) fn outvote(disks: usize, roster: &Roster) -> bool {
     2 * disks > roster.members.len()
+}
+
+fn count(voters: &[Shard], among: &[Shard]) -> usize {
+    voters.iter().filter(|it| among.contains(it)).count()
 }
 
 impl Pool {
@@ -22,16 +28,26 @@ impl Pool {
         (self.roster.members.iter()).all(|member| present.contains(&member.shard))
     }
 
-    /// How many more of `present` may fail under the weakest layout, or `None` if too many have.
+    /// How many more of `present` may fail before new data is lost, or `None` if too many have.
     pub fn margin(&self, present: &[Shard]) -> Option<usize> {
-        let layouts = self.layouts.iter();
-        let margins = layouts.map(|layout| layout.code.margin(layout.positions(present)));
-        margins.min().flatten()
+        let margin = |layout: &Arc<Layout>| {
+            let code = &layout.code;
+            if !self.is_pooled() {
+                return code.margin(layout.positions(present));
+            }
+            let absent = code.n().saturating_sub(count(&self.members, present));
+            (self.decodes(present)).then(|| (code.distance() - 1).saturating_sub(absent))
+        };
+        self.layouts.iter().map(margin).min().flatten()
     }
 
-    /// Whether `present` decode under every layout.
+    /// Whether `present` decode under every layout. In a pool they do if any segment on them could,
+    /// and what is already stored is judged segment by segment.
     pub fn decodes(&self, present: &[Shard]) -> bool {
-        (self.layouts.iter()).all(|layout| layout.code.decodes(layout.positions(present)))
+        self.layouts.iter().all(|layout| match self.is_pooled() {
+            true => count(&self.members, present) >= layout.code.k(),
+            false => layout.code.decodes(layout.positions(present)),
+        })
     }
 
     /// Whether a member that is not `present` may still come back.
@@ -39,20 +55,29 @@ impl Pool {
         (self.roster.members.iter()).any(|member| !member.dead && !present.contains(&member.shard))
     }
 
+    /// The disks that vote under a layout.
+    fn voters<'a>(&'a self, layout: &'a Layout) -> &'a [Shard] {
+        match self.is_pooled() {
+            true => &self.members,
+            false => &layout.shards,
+        }
+    }
+
     pub fn are_majority(&self, present: &[Shard]) -> bool {
         let alive = |shard: &&Shard| self.roster.member(**shard).is_some_and(|m| !m.dead);
         self.layouts.iter().all(|layout| {
-            let voters = || layout.shards.iter().filter(alive);
+            let voters = || self.voters(layout).iter().filter(alive);
             2 * voters().filter(|shard| present.contains(shard)).count() > voters().count()
         })
     }
 
     /// Whether a record that is durable on `holding` is sure to be found again: every decodable
-    /// set holds one of any n-k+1 disks, and every majority one of any other.
+    /// set has k disks, and so one of any that leave out fewer, and every majority has one of any
+    /// other.
     pub fn are_quorum(&self, holding: &[Shard], in_service: &[Shard]) -> bool {
         self.layouts.iter().all(|layout| {
-            let (n, k) = (layout.code.n(), layout.code.k());
-            layout.positions(holding).len() >= (n - k + 1).min(layout.positions(in_service).len())
+            let (voters, k) = (self.voters(layout), layout.code.k());
+            count(voters, holding) >= (voters.len() - k + 1).min(count(voters, in_service))
         })
     }
 

@@ -6,18 +6,19 @@
 //!    journal folded into a checkpoint, which gives back the blocks that earlier deletes took.
 //! 2. Journal for the deletes between two such checkpoints. Changes that need little stop halfway.
 //! 3. The largest piece, for compaction. Whatever adds to the store stops above that.
+//!
+//! Every disk takes the metadata, so the fullest one must have the first two. A pool needs the third
+//! only on the disks that its next segment would take.
 
-use std::collections::BTreeMap;
-
-use super::Pool;
-use crate::disk::Space;
+use super::{Pool, Stock};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::{BLOCK, PAYLOAD};
-use crate::format::ids::Shard;
 use crate::format::segment::FULL_HEIGHT;
 
 const SMALLEST_PIECE: u64 = 1 << 20;
 const LARGEST_PIECE: u64 = 256 << 20;
+/// Pieces grow from this size with what the disks hold, so that a young store can be evened out.
+const FIRST_PIECE: u64 = 16 << 20;
 /// Far more than the reserves, and all that the open segments allocate ahead.
 const ROOM_FOR_STREAMS: u64 = 512 << 20;
 /// Kept free on each disk for the journal and for the first stripes of a compaction.
@@ -51,43 +52,60 @@ pub(crate) struct Usage {
 }
 
 impl Pool {
-    /// `spaces` are those of the data disks that answered.
-    pub fn gauge(&self, spaces: &BTreeMap<Shard, Space>, usage: Usage) -> Gauge {
-        // A shard that is absent will take its share again.
-        let home = |shard: Shard| self.roster.member(shard).map(|member| member.home);
-        let sharing = |shard: Shard| {
-            let shares = |other: &&Shard| match spaces.get(other) {
-                Some(space) => space.device == spaces[&shard].device,
-                None => home(**other) == home(shard),
-            };
-            self.data_disks().iter().filter(shares).count() as u64
-        };
-        let least = |field: fn(&Space) -> u64| {
-            let shares = spaces
-                .iter()
-                .map(|(&own, space)| field(space) / sharing(own));
-            shares.min().unwrap_or(0)
-        };
-        Gauge {
-            k: self.current().code.k() as u64,
-            total: least(|space| space.total),
-            free: least(|space| space.free),
-            free_files: least(|space| space.free_files),
+    pub fn gauge(&self, stocks: &[Stock], usage: Usage) -> Gauge {
+        let (code, disks) = (&self.current().code, self.data_disks().len() as u64);
+        let least = |field: fn(&Stock) -> u64| stocks.iter().map(field).min().unwrap_or(0);
+        let held = usage.size / code.k() as u64 * code.n() as u64 / disks;
+        let mut gauge = Gauge {
+            k: code.k() as u64,
+            total: least(|it| it.space.total),
+            free: self.rooms(stocks, |it| it.space.free).tightest(),
+            least_free: least(|it| it.space.free),
+            free_files: least(|it| it.space.free_files),
+            // With disks to spare, a dead one's many pieces are rebuilt side by side.
+            grown_piece: match disks > code.n() as u64 {
+                true => (held / 16).max(FIRST_PIECE / 2),
+                false => held.max(FIRST_PIECE),
+            },
             metadata: usage.metadata,
             unjournalled: usage.unjournalled,
             largest_piece: usage.largest_piece,
             size: usage.size,
-        }
+            ..Gauge::default()
+        };
+        let spare = self.rooms(stocks, |it| gauge.spare(it.space.free));
+        gauge.capacity = self.rooms(stocks, |it| gauge.spare(it.space.total)).depth();
+        (gauge.fillable, gauge.stranded) = (spare.depth(), spare.mean_depth() - spare.depth());
+        gauge
     }
 }
 
-/// The fullest disk. Shards that share a filesystem share its room equally.
+/// What `k` positions hold of users' data, with so many bytes at each.
+pub(super) fn user_bytes(at_each: u64, k: u64) -> u64 {
+    (at_each / BLOCK as u64).saturating_mul(k * PAYLOAD as u64)
+}
+
+fn rows_in(piece: u64) -> u32 {
+    let rows = (piece.clamp(SMALLEST_PIECE, LARGEST_PIECE) / BLOCK as u64) as u32;
+    rows - rows % FULL_HEIGHT
+}
+
+/// The room on the disks, in bytes of one disk.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Gauge {
     k: u64,
+    /// Of the smallest disk.
     total: u64,
+    /// On the fullest of the disks that the next segment would take, and on the fullest of all.
     free: u64,
+    least_free: u64,
     free_files: u64,
+    /// What each position of the code could take on empty disks, what it can now, and what more it
+    /// could if all the disks' room could be used.
+    capacity: u64,
+    fillable: u64,
+    stranded: u64,
+    grown_piece: u64,
     /// What the checkpoint and the journal take, which no new checkpoint exceeds by much.
     metadata: u64,
     /// No less than what the changes that are not in the journal yet will add to it.
@@ -98,10 +116,6 @@ pub(crate) struct Gauge {
 }
 
 impl Gauge {
-    fn user_bytes(&self, on_each_disk: u64) -> u64 {
-        (on_each_disk / BLOCK as u64).saturating_mul(self.k * PAYLOAD as u64)
-    }
-
     /// The journal between two checkpoints grows with them, so that they stay rare.
     fn slack(&self) -> u64 {
         SLACK + self.metadata / 8
@@ -118,13 +132,29 @@ impl Gauge {
     }
 
     /// What deleting, compacting and checkpointing need.
-    fn reserve(&self) -> u64 {
+    pub fn reserve(&self) -> u64 {
         self.metadata + self.slack() + self.largest_piece
+    }
+
+    /// What a disk needs in order to join: the metadata, and the reserve with its files.
+    pub fn on_a_new_disk(&self) -> u64 {
+        self.metadata + self.reserve() + 2 * FLOOR
+    }
+
+    /// What a disk with `free` bytes may take of new pieces.
+    pub fn spare(&self, free: u64) -> u64 {
+        free.saturating_sub(self.reserve())
     }
 
     pub fn fits(&self, bytes: u64) -> bool {
         let needed = self.reserve() + 2 * self.unjournalled + bytes / self.k;
-        self.free_files >= SPARE_FILES && self.free > needed
+        self.takes_metadata() && self.free > needed
+    }
+
+    /// Whether every disk has room for the metadata to grow.
+    fn takes_metadata(&self) -> bool {
+        self.free_files >= SPARE_FILES
+            && self.least_free > self.checkpoint_room() + self.slack() / 4 * 3
     }
 
     /// Whether a change to the metadata leaves the room that is set aside below it.
@@ -134,7 +164,7 @@ impl Gauge {
             Need::Little => (SPARE_FILES / 2, (FLOOR + self.slack()) / 2),
             Need::Nothing => (SPARE_FILES / 2, FLOOR),
         };
-        self.free_files >= files && self.free > self.checkpoint_room() + bytes
+        self.free_files >= files && self.least_free > self.checkpoint_room() + bytes
     }
 
     /// Whether `bytes` fit with the reserve used up.
@@ -143,7 +173,7 @@ impl Gauge {
     }
 
     pub fn holds_checkpoint(&self) -> bool {
-        self.free_files >= 2 && self.free > self.metadata
+        self.free_files >= 2 && self.least_free > self.metadata
     }
 
     /// Whether only a checkpoint can make room for more deletes.
@@ -159,37 +189,34 @@ impl Gauge {
     /// Counts `bytes` of data as written.
     pub fn take(&mut self, bytes: u64) {
         self.free = self.free.saturating_sub(bytes.div_ceil(self.k));
+        self.least_free = self.least_free.min(self.free);
     }
 
     /// Follows the metadata without a new look at the disks.
     pub fn follow(&mut self, metadata: u64, unjournalled: u64) {
-        self.free = (self.free).saturating_sub(metadata.saturating_sub(self.metadata));
+        let growth = metadata.saturating_sub(self.metadata);
+        self.free = self.free.saturating_sub(growth);
+        self.least_free = self.least_free.saturating_sub(growth);
         (self.metadata, self.unjournalled) = (metadata, unjournalled);
-    }
-
-    /// Takes the disks' figures from `old`.
-    pub fn keep_disks_of(&mut self, old: &Self) {
-        (self.total, self.free, self.free_files) = (old.total, old.free, old.free_files);
     }
 
     /// What `df` shows, when files hold `live` bytes.
     pub fn room(&self, live: u64) -> Room {
         let reclaimable = self.size.saturating_sub(live);
-        let unused = match self.free_files >= SPARE_FILES {
-            true => self.user_bytes(self.free.saturating_sub(self.reserve())),
-            false => 0,
-        };
-        let free = unused.saturating_add(reclaimable);
-        let total = self.user_bytes(self.total.saturating_sub(self.reserve()));
+        let [unused, stranded, total] =
+            [self.fillable, self.stranded, self.capacity].map(|it| user_bytes(it, self.k));
+        let blocked = if self.takes_metadata() { 0 } else { unused };
+        let free = (unused - blocked).saturating_add(reclaimable);
         Room {
             total: total.max(free.saturating_add(live)),
             free,
             live,
             reclaimable,
+            stranded: stranded.saturating_add(blocked),
         }
     }
 
-    /// What each disk would hold with `live` bytes spread over `k` of them, if that fits.
+    /// What each disk of a fixed store would hold with `live` bytes spread over `k` of them, if that fits.
     pub fn require_room_under(&self, k: usize, live: u64) -> Result<u64> {
         let on_each = |bytes: u64, k: u64| bytes.div_ceil(k * PAYLOAD as u64) * BLOCK as u64;
         let (needed, room) = (
@@ -216,9 +243,14 @@ impl Gauge {
 
     /// The rows of a new segment. Segments shrink as the disks fill, and the reserve with them.
     pub fn segment_rows(&self) -> u32 {
-        let bytes = (self.total / 256).min(self.free / 8);
-        let rows = (bytes.clamp(SMALLEST_PIECE, LARGEST_PIECE) / BLOCK as u64) as u32;
-        rows - rows % FULL_HEIGHT
+        rows_in((self.total / 256).min(self.free / 8).min(self.grown_piece))
+    }
+
+    /// The same in a pool, whose fullest disk for it has `free` bytes. Nothing watches that one disk
+    /// while the segment grows, so all the open segments together must leave it its metadata's room.
+    pub(super) fn rows_beside_others(&self, free: u64) -> u32 {
+        let room = free.saturating_sub(self.metadata + self.slack());
+        self.segment_rows().min(rows_in(room / 16))
     }
 }
 
@@ -230,6 +262,8 @@ pub(crate) struct Room {
     pub free: u64,
     pub live: u64,
     pub reclaimable: u64,
+    /// What is free on some disks, and cannot be filled for want of room on others.
+    pub stranded: u64,
 }
 
 #[cfg(test)]

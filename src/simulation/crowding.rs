@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 use super::calls::{Call, Load};
 use super::inventory::Inventory;
-use super::machine::{Harm, Machine, SMALL_DISK};
+use super::machine::{Build, Harm, Machine, SMALL_DISK};
 use super::{Tally, refill};
 use crate::format::block::BLOCK;
 use crate::lrc::Code;
@@ -29,7 +29,7 @@ const MOST_TURNS: u64 = SMALL_DISK / 100;
 
 pub(super) fn run_seed(seed: u64, code: &Code, tally: &mut Tally) {
     let mut life = CrowdedLife {
-        machine: Machine::new(seed, code, false, SMALL_DISK),
+        machine: Machine::new(seed, code, Build::draw(seed), SMALL_DISK),
         rng: ChaCha8Rng::seed_from_u64(!seed),
         inventory: Inventory::default(),
         tally,

@@ -4,17 +4,20 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::machine::{Harm, Machine, ROOMY_DISK};
+use super::machine::{Build, Harm, Machine, ROOMY_DISK};
 use super::refill;
 use crate::error::{ErrorKind, Result};
 use crate::format::feature::Features;
 use crate::format::tree::CountersKey;
 use crate::fs::model::{Model, Op, Tree};
 use crate::lrc::{Code, Shape};
-use crate::maintain::{Change, Compact, OpenStore, Rebuild, Reshape, Scrub, Upgrade, reshape};
+use crate::maintain::{
+    Add, Balance, Change, Compact, Job, OpenStore, Rebuild, Remove, Reshape, Scrub, Upgrade,
+};
 use crate::volume::{Access, DiskList, Lookup, Readmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +36,9 @@ pub(super) enum Step {
     Scrub,
     Rebuild,
     Upgrade,
+    Add,
+    Balance,
+    Remove,
     /// Disks that are out are looked for.
     Readmit,
     Harm(Harm),
@@ -70,8 +76,8 @@ pub(super) struct Life {
 }
 
 impl Life {
-    pub fn new(seed: u64, code: &Code, has_spare: bool) -> Self {
-        let machine = Machine::new(seed, code, has_spare, ROOMY_DISK);
+    pub fn new(seed: u64, code: &Code, build: Build) -> Self {
+        let machine = Machine::new(seed, code, build, ROOMY_DISK);
         Self {
             features: (machine.first_features, machine.first_features),
             machine,
@@ -82,7 +88,11 @@ impl Life {
     }
 
     pub fn random_step(&mut self) -> Step {
-        match self.rng.random_range(0..100) {
+        let is_pool = self.machine.store.disks.len() > self.shape.n;
+        match self.rng.random_range(0..if is_pool { 125 } else { 100 }) {
+            100..108 => Step::Add,
+            108..115 => Step::Balance,
+            115.. => Step::Remove,
             0..27 => Step::Work,
             27..30 => Step::Upgrade,
             30..36 => Step::Churn,
@@ -131,6 +141,14 @@ impl Life {
             self.reshape(&store, Change::Resume).unwrap();
             assert!(!store.volume.membership.is_reshaping());
         }
+        // A disk that was unplugged while it was added is expected on its bare mount point.
+        for &shard in store.volume.pool().shards() {
+            if store.volume.membership.is_half_added(shard) {
+                store.run(&Rebuild::default(), &mut ()).unwrap();
+                let remove = |job: &mut Job| Remove::new(shard.0).drain(job, &mut Unlisted);
+                store.work("remove", true, &mut (), remove).unwrap();
+            }
+        }
         self.shape = store.volume.code().0.shape();
         self.machine.scrub(&store);
         self.stop(Some(store));
@@ -167,9 +185,15 @@ impl Life {
     fn judge<T>(&self, step: Step, outcome: Result<T>) -> Option<T> {
         let is_on = self.machine.power.is_on();
         let changes_code = matches!(step, Step::Grow | Step::Shrink | Step::Reshape);
+        let changes_pool = matches!(step, Step::Add | Step::Balance | Step::Remove);
         let is_excused = |kind| match kind {
+            // The disk and the shard are drawn blindly, and the store may need an upgrade.
+            ErrorKind::Refused if changes_pool => true,
+            // A copy to a disk that fails is an error, and with disks out a piece may have no place.
+            ErrorKind::Io | ErrorKind::NoSpace if changes_pool => self.machine.is_harmed(),
             // A change of code gives up, or waits, when one of its disks is out.
             ErrorKind::Refused | ErrorKind::Interrupted if changes_code => self.machine.is_harmed(),
+
             ErrorKind::NoSpace => self.machine.may_be_full,
             // Copying stops when a disk drops out.
             ErrorKind::Interrupted => matches!(step, Step::Compact | Step::Scrub | Step::Rebuild),
@@ -229,6 +253,21 @@ impl Life {
                 volume.membership.watch();
                 volume.membership.readmit(Readmit::Returned)?;
             }
+            Step::Add => {
+                let disks = self.shape.n..self.machine.store.disks.len();
+                let place = self.machine.store.place(self.rng.random_range(disks));
+                let request = Add::new(&place.path);
+                store.work("add", true, &mut (), |job| {
+                    request.join(job, &place, &mut Unlisted)
+                })?;
+            }
+            Step::Balance => drop(store.run(&Balance::default(), &mut ())?),
+            Step::Remove => {
+                let request = Remove::new(volume.pool().shards().choose(&mut self.rng).unwrap().0);
+                store.work("remove", true, &mut (), |job| {
+                    request.drain(job, &mut Unlisted)
+                })?;
+            }
             Step::Grow => self.reshape(store, Change::Grow { disk: None })?,
             Step::Shrink => self.reshape(store, Change::Shrink { shard: 1 })?,
             Step::Reshape => {
@@ -249,7 +288,7 @@ impl Life {
             .store
             .places()
             .pop()
-            .map(|place| (reshape::next_shard(store), place));
+            .map(|place| (store.volume.pool().roster.next_shard(), place));
         let joining = spare.filter(|_| matches!(change, Change::Grow { .. }));
         let request = Reshape {
             change,

@@ -17,8 +17,8 @@ use crate::error::Result;
 use crate::format::feature::Features;
 use crate::lrc::Code;
 use crate::maintain::{Health, OpenStore, Scrub};
-use crate::volume::Access;
 use crate::volume::simulated::SimStore;
+use crate::volume::{Access, Design};
 
 /// No history of faults fills this, and yet its segments and journal files are of the least size.
 pub(super) const ROOMY_DISK: u64 = 64 << 20;
@@ -34,6 +34,33 @@ pub(super) enum Harm {
     Wipe,
     /// The disk is put back as it was some time ago.
     GoStale,
+}
+
+/// The disks that a machine has beyond those that the code needs.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Build {
+    pub members: usize,
+    pub blanks: usize,
+    /// The disks differ in size, by up to three times.
+    pub is_mixed: bool,
+    /// The members are dealt out over so many domains.
+    pub domains: Option<usize>,
+    pub may_shrink: bool,
+}
+
+impl Build {
+    /// For two seeds in five it is a pool, or can become one.
+    pub fn draw(seed: u64) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed.rotate_left(32));
+        let pool = Self {
+            members: rng.random_range(0..=4),
+            blanks: rng.random_range(1..=2),
+            is_mixed: rng.random(),
+            domains: rng.random_bool(0.3).then(|| rng.random_range(2..=5)),
+            may_shrink: false,
+        };
+        if seed % 5 < 2 { pool } else { Self::default() }
+    }
 }
 
 pub(super) struct Machine {
@@ -55,25 +82,41 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    /// With one blank disk more than the code needs, if the store is to grow. Some seeds give a
-    /// store of format 1.
-    pub fn new(seed: u64, code: &Code, has_spare: bool, capacity: u64) -> Self {
+    /// Some seeds give a store of format 1, where the build allows that.
+    pub fn new(seed: u64, code: &Code, build: Build, capacity: u64) -> Self {
         let (mut rng, power) = (ChaCha8Rng::seed_from_u64(seed), Arc::<Power>::default());
-        let disk = |_| FaultyDisk::new(rng.random(), power.clone());
-        let store = SimStore::on(seed, (0..code.n() + usize::from(has_spare)).map(disk));
-        (store.disks.iter()).for_each(|disk| disk.medium.set_capacity(capacity));
+        let (disk, members) = (
+            |_| FaultyDisk::new(rng.random(), power.clone()),
+            code.n() + build.members,
+        );
+        let store = SimStore::on(seed, (0..members + build.blanks).map(disk));
+        for disk in &store.disks {
+            let times = if build.is_mixed {
+                rng.random_range(1..=3)
+            } else {
+                1
+            };
+            disk.medium.set_capacity(times * capacity);
+        }
         // Seven shares no factor with the count of codes, which the seed chooses too.
-        let features = if seed % 7 < 4 {
+        let is_old = seed % 7 < 4 && build.members == 0 && build.domains.is_none();
+        let features = if is_old {
             Features::NONE
         } else {
             Features::ALL
         };
-        store.create_with(code, features);
+        let domain = |at: usize| build.domains.map(|count| (at % count).to_string());
+        let design = Design {
+            features,
+            domains: (0..members).map(domain).collect(),
+            ..Design::of(code)
+        };
+        store.create_on(members, &design);
         Self {
             may_be_full: false,
             first_features: features,
             tolerance: code.distance() - 1,
-            fewest: code.n() - usize::from(has_spare),
+            fewest: code.n() - usize::from(build.may_shrink),
             harmed: BTreeSet::new(),
             away: BTreeSet::new(),
             past: None,

@@ -20,7 +20,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use self::life::{Life, Step};
-use self::machine::Harm;
+use self::machine::{Build, Harm};
 use crate::lrc::{Code, Shape};
 
 const CRASHES_PER_SEED: usize = 6;
@@ -36,7 +36,7 @@ type Tally = BTreeMap<String, u64>;
 
 fn run_seed(seed: u64, code: &Code, tally: &mut Tally) {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
-    let mut life = Life::new(seed, code, false);
+    let mut life = Life::new(seed, code, Build::draw(seed));
     let mut count = |what: String| *tally.entry(what).or_default() += 1;
     for crash in 1..=CRASHES_PER_SEED {
         let steps: Vec<Step> = (0..rng.random_range(2..24))
@@ -101,6 +101,9 @@ fn random_faults_lose_nothing() {
     let crashes: u64 = tally.values().sum();
     println!("{crashes} crashes and no loss: {tally:?}");
     let reach = [
+        "Add",
+        "Balance",
+        "Remove",
         "Checkpoint",
         "Compact",
         "Fsync",
@@ -127,7 +130,7 @@ fn a_crash_at_every_point_of_a_short_life_loses_nothing() {
     let code = code(5, 3, 3, 2);
     for changes in 0.. {
         let cut = catch_unwind(AssertUnwindSafe(|| {
-            let mut life = Life::new(3, &code, false);
+            let mut life = Life::new(3, &code, Build::default());
             life.crash(&filling, None);
             let cut = life.crash(&steps, Some(changes));
             life.end();
@@ -143,13 +146,22 @@ fn a_crash_at_every_point_of_a_short_life_loses_nothing() {
     }
 }
 
+fn pool_if(is_pool: bool) -> Build {
+    Build {
+        members: if is_pool { 2 } else { 0 },
+        blanks: 1,
+        may_shrink: true,
+        ..Build::default()
+    }
+}
+
 #[test]
 fn a_crash_at_every_point_of_a_change_of_code_loses_nothing() {
     use Step::*;
     let code = code(6, 3, 2, 2);
     for (change, size) in [(Grow, (7, 4)), (Shrink, (5, 2)), (Reshape, (6, 2))] {
         for changes in 0.. {
-            let mut life = Life::new(changes, &code, true);
+            let mut life = Life::new(changes, &code, pool_if(changes % 2 == 1));
             life.crash(
                 &[Work, Work, Work, Churn, Remount, Work, Churn, Fsync],
                 None,
@@ -175,7 +187,7 @@ fn faults_during_a_change_of_code_lose_nothing() {
     let code = code(6, 3, 2, 2);
     for seed in 0..150 {
         let outcome = catch_unwind(AssertUnwindSafe(|| {
-            let mut life = Life::new(seed, &code, true);
+            let mut life = Life::new(seed, &code, pool_if(seed % 2 == 1));
             life.crash(&[Work, Work, Work, Churn, Remember, Work, Fsync], None);
             let change = [Grow, Shrink, Reshape][seed as usize % 3];
             let harms = [(); 2].map(|()| Step::Harm(life.machine.random_harm()));

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::calls::create;
-use super::machine::{Machine, ROOMY_DISK, SMALL_DISK};
+use super::machine::{Build, Machine, ROOMY_DISK, SMALL_DISK};
 use crate::format::ids::Ino;
 use crate::fs::{Fs, FsResult, Origin};
 use crate::lrc::{Code, Shape};
@@ -122,7 +122,7 @@ fn new_store_takes(code: &Code, capacity: u64) -> u64 {
     static KNOWN: LazyLock<Mutex<HashMap<(Shape, u64), u64>>> = LazyLock::new(Mutex::default);
     let mut known = KNOWN.lock();
     *known.entry((code.shape(), capacity)).or_insert_with(|| {
-        let machine = Machine::new(0, code, false, ROOMY_DISK);
+        let machine = Machine::new(0, code, Build::default(), ROOMY_DISK);
         let store = machine.open(Access::ReadWrite).unwrap();
         rest_and_resize(&machine, &store, capacity);
         fill(&machine, &store, u64::MAX)

@@ -52,6 +52,10 @@ impl Faults {
         let damage: Vec<_> = self.bad.iter().filter(is_damage).collect();
         let (mut new_damage, mut was_sound) = (Vec::new(), false);
         let changed = segments.change(segment.id, |current| {
+            // A piece that has moved away is not missing, and another may have its name there.
+            if current.shards != segment.shards {
+                return;
+            }
             for bad in &damage {
                 let shard = segment.shards[bad.position];
                 if !current.record.damaged.contains(&shard) {

@@ -7,10 +7,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Segment;
 use super::buffer::Buffer;
-use crate::disk::FileName;
 use crate::format::ids::SegmentId;
-use crate::shards::{Lane, Service, Shards, Writes, with_reserve};
+use crate::shards::{Lane, Service, Writes, with_reserve};
 
 /// So many bytes of stripes on their way keep the disks busy.
 const FLYING_BYTES: usize = 24 << 20;
@@ -26,7 +26,7 @@ const STRIPES_AT_ONCE: usize = 4;
 /// An encoded stripe, and where it goes.
 pub(super) struct Finished {
     pub blocks: Arc<Buffer>,
-    pub file: FileName,
+    pub segment: Arc<Segment>,
     pub offset: u64,
     /// Each disk, and its cell in `blocks`.
     pub cells: Vec<(Arc<Service>, Range<usize>)>,
@@ -37,7 +37,7 @@ pub(super) struct Flight {
     /// The stripes that have not been sent, oldest first.
     gathered: BTreeMap<SegmentId, Vec<Finished>>,
     /// The stripes whose writes have been started and not waited for, oldest first.
-    flying: VecDeque<(Vec<Arc<Buffer>>, Writes)>,
+    flying: VecDeque<(Vec<Arc<Buffer>>, Writes, Arc<Segment>)>,
     /// The last stripes that were sent. They can still be stored again if their sync fails.
     newest: VecDeque<Arc<Buffer>>,
     /// Stripes that too few disks took. They stay readable in memory until the next cut.
@@ -45,8 +45,11 @@ pub(super) struct Flight {
 }
 
 impl Flight {
-    pub fn gather(&mut self, segment: SegmentId, stripe: Finished) {
-        self.gathered.entry(segment).or_default().push(stripe);
+    pub fn gather(&mut self, stripe: Finished) {
+        self.gathered
+            .entry(stripe.segment.id)
+            .or_default()
+            .push(stripe);
     }
 
     /// Starts to write what has been gathered for a segment. Whatever else is asked of its pieces
@@ -65,7 +68,7 @@ impl Flight {
                     )
                 };
                 let cells: Vec<_> = stripes.iter().map(cell_in).collect();
-                let (file, offset) = (stripes[0].file.clone(), stripes[0].offset);
+                let (file, offset) = (stripes[0].segment.file.clone(), stripes[0].offset);
                 writes.start(service, Lane::Write, move |disk| {
                     let parts: Vec<_> = cells.iter().map(|(all, own)| &all[own.clone()]).collect();
                     with_reserve(disk, || disk.write_run(&file, offset, &parts))
@@ -73,7 +76,8 @@ impl Flight {
             }
             let blocks = stripes.iter().map(|it| it.blocks.clone());
             self.newest.extend(blocks.clone());
-            self.flying.push_back((blocks.collect(), writes));
+            self.flying
+                .push_back((blocks.collect(), writes, stripes[0].segment.clone()));
         }
         while self.newest.iter().skip(1).map(|it| it.len()).sum::<usize>() > FLYING_BYTES {
             self.newest.pop_front();
@@ -81,10 +85,10 @@ impl Flight {
     }
 
     /// Sends the runs that are due, and waits for the oldest stripes while too many are in memory.
-    pub fn hold_back(&mut self, shards: &Shards, must_seek: bool) {
+    pub fn hold_back(&mut self, must_seek: bool) {
         let (long_enough, most) = if must_seek { SEEKING } else { UNDISTURBED };
         loop {
-            self.reap(shards);
+            self.reap();
             let bytes = |run: &[Finished]| run.iter().map(|it| it.blocks.len()).sum::<usize>();
             let runs = self.gathered.iter().map(|(&id, run)| (bytes(run), id));
             let flying: usize = self
@@ -97,31 +101,34 @@ impl Flight {
             let are_disks_free = (is_over && flying < FLYING_BYTES) || (!must_seek && flying == 0);
             match runs.max() {
                 Some((run, id)) if run >= long_enough || are_disks_free => self.send(id),
-                _ if is_over && self.flying.len() > 1 => self.await_oldest(shards),
+                _ if is_over && self.flying.len() > 1 => self.await_oldest(),
                 _ => return,
             }
         }
     }
 
-    fn await_oldest(&mut self, shards: &Shards) {
-        let (blocks, writes) = self.flying.pop_front().expect("some are flying");
+    fn await_oldest(&mut self) {
+        let (blocks, writes, segment) = self.flying.pop_front().expect("some are flying");
         let done: Vec<_> = writes.wait().done.iter().map(|own| own.shard()).collect();
-        if !shards.pool().decodes(&done) {
+        if !segment
+            .code()
+            .decodes(segment.positions(|it| done.contains(&it)))
+        {
             self.unwritten.extend(blocks);
         }
     }
 
     /// Lets go of the stripes that the disks have taken.
-    fn reap(&mut self, shards: &Shards) {
+    fn reap(&mut self) {
         while self.flying.front().is_some_and(|it| it.1.have_ended()) {
-            self.await_oldest(shards);
+            self.await_oldest();
         }
     }
 
     /// What a cut keeps readable: the newest stripes, and those that too few disks took.
-    pub fn for_a_cut(&mut self, shards: &Shards) -> Vec<Arc<Buffer>> {
+    pub fn for_a_cut(&mut self) -> Vec<Arc<Buffer>> {
         assert!(self.gathered.is_empty(), "a cut covers no unsent stripe");
-        self.reap(shards);
+        self.reap();
         self.newest
             .drain(..)
             .chain(self.unwritten.drain(..))

@@ -278,6 +278,7 @@ impl Reader {
             &mut out[..len],
         ) {
             true => Ok(len),
+            false if self.segments.has_moved(&segment) => self.read_some(id, address, out),
             false => Err(faults.into_error(&segment, &self.shards)),
         }
     }

@@ -18,6 +18,7 @@ use crate::format::block::{self, BLOCK, PAYLOAD};
 use crate::format::ids::{Epoch, Ino, SegmentId};
 use crate::format::segment::{FULL_HEIGHT, SegmentRecord, Span, StagedKey, row_address};
 use crate::lrc::ShardSet;
+use crate::pool::{Pool, Site};
 use crate::shards::{Lane, Service, Shards, Writes};
 
 /// Room is allocated in steps that grow with the segment, up to this many rows.
@@ -26,6 +27,9 @@ const MAX_GRANT: u32 = 2048;
 const MAX_RUNS: usize = 200;
 /// An fsync of up to this many bytes puts them in the journal, and writes no stripe.
 const MAX_STAGED: usize = 64 << 10;
+
+/// Says where a new segment goes.
+pub(crate) type Placer<'a> = &'a dyn Fn(&Pool, SegmentId) -> Site;
 
 /// A segment that is open, or closed and not yet synced.
 #[derive(Clone)]
@@ -129,20 +133,19 @@ impl SegmentWriter {
     }
 
     /// As [`append`](Self::append), for bytes that leave another segment.
-    pub fn append_moved(&mut self, data: &[u8], limit: u32) -> Result<Vec<Span>> {
+    pub fn append_moved(&mut self, data: &[u8], place: Placer) -> Result<Vec<Span>> {
         self.streams.note_moved(data.len() as u64);
         self.is_moving = true;
-        let spans = self.append(Stream::SHARED, data, limit);
+        let spans = self.append(Stream::SHARED, data, place);
         self.is_moving = false;
         spans
     }
 
-    /// Takes `data` into a stream's open segment, and returns where it lies. A new segment may have
-    /// up to `limit` rows.
-    pub fn append(&mut self, stream: Stream, mut data: &[u8], limit: u32) -> Result<Vec<Span>> {
+    /// Takes `data` into a stream's open segment, and returns where it lies.
+    pub fn append(&mut self, stream: Stream, mut data: &[u8], place: Placer) -> Result<Vec<Span>> {
         let mut spans: Vec<Span> = Vec::new();
         while !data.is_empty() {
-            let span = self.append_to_stripe(stream.0, data, limit)?;
+            let span = self.append_to_stripe(stream.0, data, place)?;
             data = &data[span.len as usize..];
             match spans.last_mut() {
                 Some(last) if last.is_followed_by(&span) => last.len += span.len,
@@ -152,15 +155,16 @@ impl SegmentWriter {
         Ok(spans)
     }
 
-    fn append_to_stripe(&mut self, stream: usize, data: &[u8], limit: u32) -> Result<Span> {
-        if self.open[stream]
-            .as_ref()
-            .is_some_and(|open| !open.decodes())
-        {
+    fn append_to_stripe(&mut self, stream: usize, data: &[u8], place: Placer) -> Result<Span> {
+        let is_outdone = |open: &Growing| {
+            open.live().count() < open.services.len()
+                && (!open.decodes() || self.shards.pool().has_stand_ins(&self.shards.serving()))
+        };
+        if self.open[stream].as_ref().is_some_and(is_outdone) {
             self.close_stream(stream);
         }
         if self.open[stream].is_none() {
-            self.open[stream] = Some(self.begin(limit)?);
+            self.open[stream] = Some(self.begin(place)?);
             self.next_serial += 1;
         }
         let open = self.open[stream].as_mut().expect("a segment was begun");
@@ -195,12 +199,12 @@ impl SegmentWriter {
             self.close_if_full(stream);
             let is_rival = |open: &Growing| open.segment.id != segment && open.rows > open.cut;
             let must_seek = self.is_moving || self.all_open().any(is_rival);
-            self.flight.hold_back(&self.shards, must_seek);
+            self.flight.hold_back(must_seek);
         }
         Ok(Span::new(segment, start + filled as u64, len as u64))
     }
 
-    fn begin(&self, limit: u32) -> Result<Growing> {
+    fn begin(&self, place: Placer) -> Result<Growing> {
         let pool = self.shards.pool();
         pool.require_decodable(&self.shards.serving())?;
         let Epoch { number, nonce } = self.epoch.expect("data is written within an epoch");
@@ -210,17 +214,17 @@ impl SegmentWriter {
             return Err(Error::new(ErrorKind::Io, message));
         }
         let id = SegmentId { epoch, serial };
-        let (layout, turn) = pool.place(id);
+        let site = place(&pool, id);
         let record = SegmentRecord {
             nonce,
-            layout,
-            turn,
+            layout: site.layout,
+            turn: site.turn,
             stripes: Default::default(),
             missed: Vec::new(),
             damaged: Vec::new(),
             lost: Vec::new(),
         };
-        let segment = Segment::new(self.shards.store, id, record, &pool)?;
+        let segment = Segment::new(self.shards.store, id, record, &pool)?.placed_on(site.shards)?;
         self.segments.insert(segment.clone(), true);
         Ok(Growing {
             services: segment
@@ -232,7 +236,7 @@ impl SegmentWriter {
             rows: 0,
             granted: 0,
             cut: 0,
-            limit: limit.max(FULL_HEIGHT),
+            limit: site.rows.max(FULL_HEIGHT),
             has_pieces: false,
             is_trimming: false,
             staged: 0,
@@ -279,11 +283,11 @@ impl SegmentWriter {
         };
         let stripe = Finished {
             blocks,
-            file: open.segment.file.clone(),
+            segment: open.segment.clone(),
             offset: offset(open.rows),
             cells: open.live().map(cell_of).collect(),
         };
-        self.flight.gather(open.segment.id, stripe);
+        self.flight.gather(stripe);
         open.rows += height as u32;
         open.staged = 0;
     }
@@ -389,7 +393,7 @@ impl SegmentWriter {
             staged: self.staged_keys.drain(..).map(|key| (key, None)).collect(),
             closed: self.closed.iter().map(|closed| closed.segment.id).collect(),
             syncs: Vec::new(),
-            _held: self.flight.for_a_cut(&self.shards),
+            _held: self.flight.for_a_cut(),
         };
         for growing in self.closed.iter_mut().chain(self.open.iter_mut().flatten()) {
             assert!(growing.cut <= growing.rows && growing.rows <= growing.granted);

@@ -48,15 +48,15 @@ impl Admission {
         }
     }
 
-    /// Counts `bytes` as taken, compacting first if need be. Returns the rows of a new segment.
+    /// Counts `bytes` as taken, compacting first if need be. Returns the gauge that admitted them.
     /// The caller holds no lock.
-    pub fn require_room(&self, bytes: u64) -> Result<u32> {
+    pub fn require_room(&self, bytes: u64) -> Result<Gauge> {
         let mut gauge = self.meter.gauge();
         if !gauge.fits(bytes) {
             gauge = self.make_room(bytes)?;
         }
         self.meter.take(bytes);
-        Ok(gauge.segment_rows())
+        Ok(gauge)
     }
 
     fn make_room(&self, bytes: u64) -> Result<Gauge> {

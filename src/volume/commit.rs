@@ -20,7 +20,7 @@ use crate::format::key::Key;
 use crate::format::key::is_derived;
 use crate::format::record::ChangesWriter;
 use crate::format::roster::ErrorsKey;
-use crate::format::segment::{SegmentKey, StagedKey};
+use crate::format::segment::{PlacementKey, SegmentKey, StagedKey};
 use crate::index::{Changes, Index};
 use crate::journal::{Journal, Spread};
 use crate::lock::{Mutex, rank};
@@ -316,10 +316,13 @@ impl Commits {
     }
 
     fn free_unused(&self, index: &mut Index, candidates: BTreeSet<SegmentId>) -> Changes {
-        let freed: Changes = (candidates.into_iter())
-            .filter(|&id| !is_used_from(index, id, 0) && self.segments.free(id))
-            .map(|segment| (SegmentKey { segment }.encode(), None))
-            .collect();
+        let (mut freed, is_pooled) = (Changes::new(), self.shards.pool().is_pooled());
+        for segment in candidates {
+            if !is_used_from(index, segment, 0) && self.segments.free(segment) {
+                freed.insert(SegmentKey { segment }.encode(), None);
+                freed.extend(is_pooled.then(|| (PlacementKey { segment }.encode(), None)));
+            }
+        }
         index.note(freed.clone());
         freed
     }
@@ -327,7 +330,13 @@ impl Commits {
     /// The records that are kept in memory, where they have changed.
     fn take_records(&self) -> Arc<Changes> {
         let mut changes = Changes::new();
-        for (segment, record) in self.segments.take_changes() {
+        for (segment, record, shards) in self.segments.take_changes() {
+            if self.shards.pool().is_pooled() {
+                changes.insert(
+                    PlacementKey { segment }.encode(),
+                    Some(codec::encode(&shards)),
+                );
+            }
             changes.insert(
                 SegmentKey { segment }.encode(),
                 Some(codec::encode(&record)),
@@ -368,12 +377,18 @@ impl Commits {
     }
 
     fn remove_freed_pieces(&self) {
+        let mut writes = Writes::default();
+        self.segments.remove_vacated(|piece| {
+            if let Some(service) = self.shards.service(piece.shard) {
+                let file = piece.file.clone();
+                writes.start(&service, Lane::Upkeep, move |disk| disk.remove(&file));
+            }
+        });
         let freed = self.segments.take_leaving();
         if freed.is_empty() {
             return;
         }
         let files: Arc<[_]> = freed.iter().map(|segment| segment.file.clone()).collect();
-        let mut writes = Writes::default();
         for service in self.shards.in_service() {
             let files = files.clone();
             writes.start(&service, Lane::Upkeep, move |disk| {

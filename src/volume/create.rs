@@ -19,26 +19,43 @@ use crate::journal::Journal;
 use crate::lrc::Code;
 use crate::shards::{Calls, Drive, Lane, WRITE_PATIENCE, fill_reserve, write_label, write_state};
 
+/// What a new store is to be like.
+pub(crate) struct Design {
+    pub code: Code,
+    pub features: Features,
+    /// By disk, for as many as have a domain.
+    pub domains: Vec<Option<String>>,
+}
+
+impl Design {
+    pub fn of(code: &Code) -> Self {
+        Self {
+            code: code.clone(),
+            features: Features::ALL,
+            domains: Vec::new(),
+        }
+    }
+}
+
 impl Volume {
     /// Makes a store with an empty root directory that `owner`, a user and a group, owns.
-    pub fn create(places: &[Place], code: &Code, owner: (u32, u32), env: &Env) -> Result<StoreId> {
-        Self::create_with(places, code, Features::ALL, owner, env)
-    }
-
-    pub(super) fn create_with(
+    pub fn create(
         places: &[Place],
-        code: &Code,
-        features: Features,
+        design: &Design,
         owner: (u32, u32),
         env: &Env,
     ) -> Result<StoreId> {
-        assert_eq!(places.len(), code.n(), "a store has a disk for each shard");
+        assert!(
+            places.len() >= design.code.n(),
+            "a store has a disk for each shard"
+        );
+        let features = design.features;
         let id = u128::from(env.random()) << 64 | u128::from(env.random());
         let (store, drives) = (
             StoreId(id.to_le_bytes()),
             Attached::new(places, &Arc::default(), env)?,
         );
-        let roster = make_folders(&drives.0, code, env)?;
+        let roster = make_folders(&drives.0, design, env)?;
 
         let (number, nonce, sequence) = (1, env.random(), 1);
         let epoch = Epoch { number, nonce };
@@ -77,8 +94,8 @@ impl Volume {
     }
 }
 
-/// Returns the roster in which each folder, in order, holds a shard of `code`.
-fn make_folders(drives: &[Arc<Drive>], code: &Code, env: &Env) -> Result<Roster> {
+/// Returns the roster in which each folder, in order, holds a shard.
+fn make_folders(drives: &[Arc<Drive>], design: &Design, env: &Env) -> Result<Roster> {
     let mut members = Vec::new();
     for (shard, drive) in (0..).map(Shard).zip(drives) {
         let make = |disk: &dyn Disk| disk.make().and_then(|()| disk.home());
@@ -86,12 +103,22 @@ fn make_folders(drives: &[Arc<Drive>], code: &Code, env: &Env) -> Result<Roster>
         let home = home.map_err(|cause| failed(drive, &cause))?;
         members.push(Member::new(shard, DiskId(env.random()), home, &drive.path));
     }
-    let shards = members.iter().map(|member| member.shard).collect();
-    Ok(Roster {
+    let shards = || (0..).map(Shard);
+    let first = shards().take(design.code.n()).collect();
+    let mut roster = Roster {
         members,
-        layouts: vec![StoredLayout::new(LayoutId(0), code, shards)],
+        layouts: vec![StoredLayout::new(LayoutId(0), &design.code, first)],
         planned: None,
-    })
+        pooling: None,
+    };
+    let named = shards().zip(&design.domains);
+    let named: Vec<_> = named
+        .filter_map(|(it, name)| Some((it, name.clone()?)))
+        .collect();
+    if drives.len() > design.code.n() || !named.is_empty() {
+        roster.pooled().domains = named;
+    }
+    Ok(roster)
 }
 
 fn failed(drive: &Drive, cause: &io::Error) -> Error {

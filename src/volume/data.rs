@@ -54,9 +54,9 @@ impl Volume {
         let chunks = coding::encode(data);
         let stored = chunks.iter().map(|chunk| chunk.stored.len() as u64).sum();
         let mut append = || {
-            let limit = self.admission.require_room(stored)?;
+            let gauge = self.admission.require_room(stored)?;
             let place = (ino, offset..offset + data.len() as u64);
-            Ok::<_, Error>(self.commits.append(place, &chunks, limit, |txn, extents| {
+            Ok::<_, Error>(self.commits.append(place, &chunks, &gauge, |txn, extents| {
                 let (mut at, mut holes) = (offset, 0);
                 for extent in extents {
                     holes += txn.place(ino, at, extent)?;

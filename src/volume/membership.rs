@@ -2,6 +2,8 @@
 
 mod admit;
 mod drives;
+mod join;
+mod leave;
 mod offline;
 mod replace;
 mod reshape;

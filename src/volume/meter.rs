@@ -1,15 +1,18 @@
 //! Measuring the disks, for the [`Pool`](crate::pool::Pool) to work out the room from.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::namespace::Namespace;
 use super::{Base, Env, Lookup};
+use crate::disk::Space;
 use crate::error::Result;
-use crate::format::ids::SegmentId;
+use crate::format::block::BLOCK;
+use crate::format::ids::{SegmentId, Shard};
 use crate::journal::Journal;
 use crate::lock::Mutex;
-use crate::pool::{Gauge, Room, Usage};
+use crate::pool::{Gauge, Holdings, Pool, Prospect, Room, Site, Stock, Usage};
 use crate::shards::Shards;
 use crate::stripe::{Segment, Segments};
 
@@ -25,6 +28,8 @@ pub(crate) struct Meter {
     is_read_only: bool,
     /// The last measurement, and when it was taken.
     last: Mutex<Option<(Gauge, Duration)>>,
+    /// What each disk last answered. One that is too busy to answer is not full.
+    spaces: Mutex<BTreeMap<Shard, Space>>,
 }
 
 impl Meter {
@@ -37,30 +42,75 @@ impl Meter {
             namespace: base.namespace.clone(),
             is_read_only: base.permit.is_read_only(),
             last: Mutex::default(),
+            spaces: Mutex::default(),
         }
     }
 
     pub fn measure(&self) -> Gauge {
-        let pool = self.shards.pool();
-        let disks = pool.data_disks().iter().copied();
-        let disks = disks.filter(|&it| self.is_read_only || self.shards.service(it).is_some());
+        self.take_stock(&self.shards.pool()).0
+    }
+
+    /// Measures the disks that `pool` gives new data to, and that are in use.
+    pub fn take_stock(&self, pool: &Pool) -> (Gauge, Vec<Stock>) {
+        let mut disks = pool.data_disks().to_vec();
+        disks.retain(|&it| match self.is_read_only {
+            true => self.shards.reader(it).is_some(),
+            false => self.shards.service(it).is_some(),
+        });
         let mut usage = Usage {
             metadata: self.journal.bytes(),
             ..Usage::default()
         };
-        let spaces = self.shards.spaces(disks);
+        let answers = self.shards.spaces(disks.iter().copied());
         usage.unjournalled = self.namespace.unjournalled();
         for segment in self.segments.all() {
             usage.size += segment.size();
             usage.largest_piece = segment.piece_bytes().max(usage.largest_piece);
         }
-        let (mut gauge, now) = (pool.gauge(&spaces, usage), self.env.elapsed());
-        let mut last = self.last.lock();
-        // Disks that are all too busy to answer are not full.
-        if let Some((old, _)) = last.filter(|_| spaces.is_empty()) {
-            gauge.keep_disks_of(&old);
+        let mut spaces = {
+            let mut known = self.spaces.lock();
+            known.extend(answers);
+            known.clone()
+        };
+        // With no disk left to ask, the cause of a refusal is not a lack of room.
+        spaces.retain(|it, _| disks.contains(it) || disks.is_empty());
+        let stocks = pool.stocks(&spaces);
+        let (gauge, now) = (pool.gauge(&stocks, usage), self.env.elapsed());
+        *self.last.lock() = Some((gauge, now));
+        (gauge, stocks)
+    }
+
+    /// What a disk could take of new pieces when it was last measured.
+    pub fn spare_on(&self, shard: Shard) -> u64 {
+        let gauge = self.gauge();
+        let free = self.spaces.lock().get(&shard).map(|it| it.free);
+        gauge.spare(free.unwrap_or(0))
+    }
+
+    pub fn holdings(&self) -> Holdings {
+        let mut holdings = Holdings::new();
+        for segment in self.segments.all() {
+            let bytes = u64::from(segment.record.stripes.rows()) * BLOCK as u64;
+            (segment.shards.iter()).for_each(|&it| *holdings.entry(it).or_default() += bytes);
         }
-        last.insert((gauge, now)).0
+        holdings
+    }
+
+    /// Where a new segment goes.
+    pub fn site(&self, pool: &Pool, segment: SegmentId) -> Site {
+        if !pool.is_pooled() {
+            return pool.fixed_site(segment, &self.gauge());
+        }
+        let ((gauge, stocks), all) = (self.take_stock(pool), self.segments.all());
+        let alike = all.iter().filter(|it| it.layout.id == pool.current().id);
+        let in_use = alike.map(|it| &it.shards[..]);
+        pool.place(segment, (&gauge, &stocks), &self.holdings(), in_use)
+    }
+
+    pub fn prospect(&self) -> Prospect {
+        let pool = self.shards.pool();
+        let (gauge, stocks) = self.take_stock(&pool);
+        pool.prospect((&gauge, &stocks), &self.holdings())
     }
 
     /// The last measurement if that is fresh, with the metadata as it is now.

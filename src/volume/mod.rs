@@ -18,6 +18,7 @@ mod env;
 mod haste;
 mod membership;
 mod meter;
+mod mover;
 mod namespace;
 mod open;
 #[cfg(test)]
@@ -45,12 +46,15 @@ use self::compact::Compactor;
 pub(crate) use self::config::Config;
 pub use self::config::Heal;
 pub(crate) use self::courtesy::Courtesy;
+pub(crate) use self::create::Design;
 use self::defragment::Defragmenter;
 pub(crate) use self::env::Env;
 use self::haste::Haste;
 use self::membership::Membership;
 pub(crate) use self::membership::{Goal, Readmit, Succession};
 use self::meter::Meter;
+pub(crate) use self::mover::Load;
+use self::mover::Mover;
 use self::namespace::Namespace;
 pub(crate) use self::namespace::{Lookup, Txn};
 pub(crate) use self::permit::Access;
@@ -63,17 +67,17 @@ pub use self::store_dir::{LOG, OLDER_LOG};
 use self::survey::Surveyor;
 pub(crate) use self::survey::{DiskSurvey, Hindrance, Survey, WeakSegment};
 use crate::disk::Disk;
-use crate::format::feature::Features;
-use crate::format::ids::{Shard, StoreId};
-use crate::format::roster::LayoutId;
+use crate::error::{Error, Result};
+use crate::format::feature::{Feature, Features};
+use crate::format::ids::{SegmentId, Shard, StoreId};
 use crate::journal::Journal;
 use crate::lrc::Code;
-use crate::pool::Layout;
 pub(crate) use crate::pool::Need;
+use crate::pool::Pool;
 pub(crate) use crate::shards::Condition;
 use crate::shards::{Bell, Shards};
 pub(crate) use crate::stripe::Tally;
-use crate::stripe::{Reader, Segments, Tail};
+use crate::stripe::{Reader, Segment, Segments, Tail};
 
 /// A folder that may hold a shard.
 #[derive(Clone)]
@@ -130,6 +134,7 @@ pub(crate) struct Volume {
     defragmenter: Arc<Defragmenter>,
     pub membership: Arc<Membership>,
     pub repairer: Arc<Repairer>,
+    pub mover: Mover,
 }
 
 impl Volume {
@@ -157,6 +162,7 @@ impl Volume {
             &compactor,
             &membership,
         ));
+        let mover = Mover::new(&base, &meter, &commits, &compactor, &membership, &repairer);
         Self {
             env: base.env,
             shards: base.shards,
@@ -178,6 +184,7 @@ impl Volume {
             defragmenter,
             membership,
             repairer,
+            mover,
         }
     }
 
@@ -204,8 +211,24 @@ impl Volume {
         (layout.code.clone(), layout.shards.clone())
     }
 
-    pub fn layout(&self, id: LayoutId) -> Option<Arc<Layout>> {
-        self.shards.pool().layout(id).cloned()
+    pub fn pool(&self) -> Arc<Pool> {
+        self.shards.pool()
+    }
+
+    pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.segments.get(id)
+    }
+
+    /// `what` is the subject of the refusal.
+    pub fn require_feature(&self, feature: Feature, what: &str) -> Result<()> {
+        if self.features().has(feature) {
+            return Ok(());
+        }
+        let name = Vec::<String>::from(Features::from(feature)).concat();
+        Err(Error::refused(format!(
+            "{what} needs the feature {name:?}, which this store lacks. `lrcfs-admin upgrade` \
+             turns it on, after which older releases refuse the store"
+        )))
     }
 
     /// Rings when a disk drops out, or a read meets damage or a weak segment.

@@ -15,7 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Shard, StoreId};
 use crate::format::label::{Label, too_new};
 use crate::format::roster::{ErrorsKey, Roster, path_bytes};
-use crate::format::segment::{SegmentKey, StagedKey};
+use crate::format::segment::{PlacementKey, SegmentKey, StagedKey};
 use crate::journal;
 use crate::journal::{Journal, Recovered, Witness};
 use crate::pool::Pool;
@@ -131,7 +131,12 @@ impl Volume {
         *self.tail.staged.write() = staged;
         self.shards.load_errors(errors);
         for (id, record) in records {
-            let segment = Segment::new(self.shards.store, id, record, &pool)?;
+            let mut segment = Segment::new(self.shards.store, id, record, &pool)?;
+            if pool.is_pooled()
+                && let Some(shards) = view.get(&PlacementKey { segment: id })?
+            {
+                segment = segment.placed_on(shards)?;
+            }
             self.segments.insert(segment, false);
         }
         Ok(())

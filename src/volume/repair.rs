@@ -18,9 +18,11 @@ use crate::error::{ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::journal::Journal;
-use crate::lock::{Mutex, rank};
+use crate::lock::{Mutex, MutexGuard, rank};
 use crate::shards::{Calls, Lane, PROBE_PATIENCE, Shards};
 use crate::stripe::{Pace, Reader, Repair, Segment, Segments, Tally, Target};
+
+const LOCKS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RepairMode {
@@ -53,8 +55,8 @@ pub(crate) struct Repairer {
     commits: Arc<Commits>,
     compactor: Arc<Compactor>,
     membership: Arc<Membership>,
-    /// One is held while a segment is repaired, chosen by the segment's serial.
-    repairing: [Mutex<(), rank::Repair>; 16],
+    /// One is held while a segment is repaired.
+    repairing: [Mutex<(), rank::Repair>; LOCKS],
 }
 
 impl Repairer {
@@ -93,11 +95,20 @@ impl Repairer {
         self.segments.all().into_iter().map(summary).collect()
     }
 
+    /// Keeps others from repairing or moving the segment's pieces.
+    pub fn hold(&self, id: SegmentId) -> MutexGuard<'_, (), rank::Repair> {
+        self.haste.lock(&self.repairing[Self::lock_of(id)])
+    }
+
+    /// Segments for which this is equal cannot be held at once.
+    pub fn lock_of(id: SegmentId) -> usize {
+        (id.epoch ^ id.serial) as usize % LOCKS
+    }
+
     /// A segment that is gone needs nothing.
     pub fn repair(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {
         let repairs = how != RepairMode::Scrub { repair: false };
-        let repairing = &self.repairing[id.serial as usize % self.repairing.len()];
-        let _repairing = repairs.then(|| self.haste.lock(repairing));
+        let _repairing = repairs.then(|| self.hold(id));
         if repairs {
             self.permit.require_writable()?;
             self.commits.finish_writing(id)?;

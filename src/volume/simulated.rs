@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::env::simulated::Clock;
-use super::{Access, Env, Place, Setup, Volume};
+use super::{Access, Design, Env, Place, Setup, Volume};
 use crate::disk::Disk;
 use crate::disk::simulated::SimDisk;
 use crate::error::Result;
@@ -49,8 +49,16 @@ impl<D: Disk + 'static> SimStore<D> {
 
     /// With no features, the store is in format 1.
     pub fn create_with(&self, code: &Code, features: Features) -> StoreId {
-        let places = &self.places()[..code.n()];
-        Volume::create_with(places, code, features, (0, 0), &self.env).unwrap()
+        let design = Design {
+            features,
+            ..Design::of(code)
+        };
+        self.create_on(code.n(), &design)
+    }
+
+    /// Takes so many disks, and leaves the others blank.
+    pub fn create_on(&self, disks: usize, design: &Design) -> StoreId {
+        Volume::create(&self.places()[..disks], design, (0, 0), &self.env).unwrap()
     }
 
     /// A disk's path is its number.

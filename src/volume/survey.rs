@@ -5,6 +5,7 @@
 
 mod hindrance;
 mod look;
+mod spread;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::ErrorKind::{Interrupted, NotFound, TimedOut};
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 pub(crate) use self::hindrance::Hindrance;
 pub(crate) use self::look::{Before, Look, Seen};
+use self::spread::domain_margin;
 use super::namespace::Namespace;
 use super::permit::Permit;
 use super::{Base, Env, Lookup};
@@ -44,6 +46,8 @@ pub(crate) struct Survey {
     pub majority: bool,
     /// How many more disks may fail.
     pub margin: Option<usize>,
+    /// How many more whole domains may.
+    pub domain_margin: Option<usize>,
     /// Why the volume stopped taking writes.
     pub failure: Option<Error>,
 }
@@ -121,8 +125,10 @@ impl Listings {
         all
     }
 
-    fn exposure(&self, segment: &Segment) -> Exposure {
+    /// A piece that is no longer where `segment` has it, by `now`, was whole when it moved.
+    fn exposure(&self, segment: &Segment, now: &Segment) -> Exposure {
         segment.exposure(|shard| match self.lengths.get(&shard) {
+            _ if !now.shards.contains(&shard) => segment.piece_bytes(),
             Some(lengths) => lengths.get(&*segment.file.name).copied().unwrap_or(0),
             None if self.paused.contains(&shard) => segment.piece_bytes(),
             None => 0,
@@ -155,15 +161,17 @@ impl Surveyor {
     }
 
     pub fn survey(&self) -> Result<Survey> {
-        self.shards.peers.unless_short(|| self.survey_once())
+        // Segments first: a piece is on the disk before its rows count as synced.
+        self.shards
+            .peers
+            .unless_short(|| self.survey_of(self.segments.all()))
     }
 
-    fn survey_once(&self) -> Result<Survey> {
-        // Segments first: a piece is on the disk before its rows count as synced.
-        let segments = self.segments.all();
+    /// `segments` are as they were before the call.
+    pub fn survey_of(&self, segments: Vec<Arc<Segment>>) -> Result<Survey> {
         let look = self.look(Probe::Look)?;
         let listings = Listings::of(&look);
-        let mut exposed = self.exposed(segments, &listings)?;
+        let mut exposed = self.exposed(segments.clone(), &listings)?;
         let deadline = self.env.elapsed() + READING_TIME;
         for own in &mut exposed {
             self.try_suspects(own, &|| self.env.elapsed() >= deadline)?;
@@ -201,12 +209,17 @@ impl Surveyor {
                 .iter()
                 .map(|range| (segment.id, range.clone()))
         });
+        let margin = self.margin_of_layouts(pool, &present, &answering);
+        let margin = weak
+            .iter()
+            .map(|weak| weak.margin)
+            .fold(margin, Option::min);
         Ok(Survey {
             disks,
-            margin: weak.iter().map(|weak| weak.margin).fold(
-                self.margin_of_layouts(pool, &present, &answering),
-                Option::min,
-            ),
+            margin,
+            domain_margin: margin.map(|disks| {
+                disks.min(domain_margin(pool, &present, &segments, &weak).unwrap_or(disks))
+            }),
             weak,
             lost: lost.collect(),
             decodes: pool.decodes(&present),
@@ -293,7 +306,8 @@ impl Surveyor {
     fn exposed(&self, segments: Vec<Arc<Segment>>, listings: &Listings) -> Result<Vec<Exposed>> {
         let mut exposed = Vec::new();
         for segment in segments {
-            let mut exposure = listings.exposure(&segment);
+            let now = self.segments.get(segment.id);
+            let mut exposure = listings.exposure(&segment, now.as_ref().unwrap_or(&segment));
             let is_weak = !(exposure.short.is_empty() && segment.record.damaged.is_empty());
             if is_weak != segment.weak {
                 (self.segments).change(segment.id, |own| own.weak = is_weak);

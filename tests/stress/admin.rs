@@ -209,6 +209,11 @@ impl Status {
         self.0["disks"].as_array().map_or(&[], Vec::as_slice)
     }
 
+    /// The width of the code.
+    pub fn n(&self) -> usize {
+        self.0["code"]["n"].as_u64().unwrap_or(0) as usize
+    }
+
     pub fn entry_of(&self, disk: &Disk) -> Option<&Value> {
         let folder = disk.folder();
         (self.disks().iter()).find(|it| it["path"].as_str() == folder.to_str())

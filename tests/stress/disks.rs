@@ -123,14 +123,14 @@ impl Drop for Pause {
 /// Every disk that a round has made.
 pub struct Disks {
     root: PathBuf,
-    mib: u64,
+    mib: [u64; 3],
     processes: Arc<Processes>,
     next: AtomicUsize,
     made: Mutex<Vec<Arc<Disk>>>,
 }
 
 impl Disks {
-    pub fn new(root: PathBuf, mib: u64, processes: Arc<Processes>) -> Self {
+    pub fn new(root: PathBuf, mib: [u64; 3], processes: Arc<Processes>) -> Self {
         Self {
             root,
             mib,
@@ -141,12 +141,13 @@ impl Disks {
     }
 
     pub fn make(&self) -> Result<Arc<Disk>> {
-        let name = format!("disk{}", self.next.fetch_add(1, Ordering::Relaxed));
+        let number = self.next.fetch_add(1, Ordering::Relaxed);
+        let name = format!("disk{number}");
         let [image, medium, bay] =
             ["image", "medium", "bay"].map(|it| self.root.join(&name).join(it));
         fs::create_dir_all(&medium)?;
         fs::create_dir(&bay)?;
-        File::create_new(&image)?.set_len(self.mib << 20)?;
+        File::create_new(&image)?.set_len(self.mib[number % self.mib.len()] << 20)?;
         let (user, group) = (rustix::process::geteuid(), rustix::process::getegid());
         let owner = format!("root_owner={}:{}", user.as_raw(), group.as_raw());
         // No power is cut here, so a journal would only take room and time.

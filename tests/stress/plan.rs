@@ -28,6 +28,11 @@ pub struct Plan {
     pub length: Duration,
     pub emphasis: Emphasis,
     pub shape: [usize; 4],
+    /// The disks that the store is made with, beyond n.
+    pub spare_disks: usize,
+    /// Whether each two of those disks form a domain.
+    pub has_domains: bool,
+    /// The size of the smallest disk.
     pub disk_mib: u64,
     pub heal: &'static str,
     /// Makes healing take as long as it would on large disks.
@@ -57,12 +62,24 @@ impl Plan {
             slow_healing: rng.random_bool(0.5),
             dirsync: rng.random_bool(0.4),
             at_the_brim: rng.random_bool(0.7),
+            spare_disks: *[0, 0, 1, 3].choose(rng).unwrap(),
+            has_domains: rng.random_bool(0.25),
         };
         // A shrink is refused unless all the data fits on fewer disks, with room to copy it.
         if !plan.at_the_brim {
             plan.disk_mib *= 3;
         }
         plan
+    }
+
+    /// In MiB. Disks take them in turn.
+    pub fn disk_sizes(&self) -> [u64; 3] {
+        let larger = if self.spare_disks > 0 {
+            self.disk_mib * 3 / 2
+        } else {
+            self.disk_mib
+        };
+        [self.disk_mib, self.disk_mib, larger]
     }
 
     pub fn init_options(&self) -> String {
@@ -113,7 +130,7 @@ impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "seed {}: {:?}, {}, {} on disks of {} MiB, -o {} {}",
+            "seed {}: {:?}, {}, {} and {} more, {}on disks of {} MiB, -o {} {}",
             self.seed,
             self.emphasis,
             if self.at_the_brim {
@@ -122,6 +139,8 @@ impl fmt::Display for Plan {
                 "with room"
             },
             self.init_options(),
+            self.spare_disks,
+            if self.has_domains { "in domains, " } else { "" },
             self.disk_mib,
             self.mount_options(),
             self.settings().replace('\n', " "),

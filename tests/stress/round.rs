@@ -44,7 +44,10 @@ pub fn run(worker: &mut Worker) -> Result<()> {
 fn create(worker: &Worker) -> Result<usize> {
     let (world, plan) = (&worker.world, &worker.world.plan);
     let mut init = Call::new("init", &plan.init_options());
-    for _ in 0..plan.shape[0] {
+    for number in 0..plan.shape[0] + plan.spare_disks {
+        if plan.has_domains {
+            init = init.with("--domain").with((number / 2).to_string());
+        }
         worker.step("making a disk", SLOW);
         init = init.with("--disk").with(world.disks.make()?.folder());
     }

@@ -60,6 +60,9 @@ const VERBS: &[Verb] = &[
     Verb { name: "scrub", lane: Lane::Check, run: |it, _| scrub(it) },
     Verb { name: "rebuild", lane: Lane::Check, run: |it, _| long(it, Call::new("rebuild", "")) },
     Verb { name: "replace", lane: Lane::Move, run: |it, _| replace(it) },
+    Verb { name: "balance", lane: Lane::Move,   run: |it, _| long(it, Call::new("balance", "")) },
+    Verb { name: "add",     lane: Lane::Recode, run: |it, _| add(it) },
+    Verb { name: "remove",  lane: Lane::Recode, run: |it, _| remove(it) },
     Verb { name: "grow", lane: Lane::Recode, run: |it, _| grow(it) },
     Verb { name: "shrink", lane: Lane::Recode, run: |it, _| shrink(it) },
     Verb { name: "reshape", lane: Lane::Recode, run: reshape },
@@ -182,15 +185,22 @@ fn replace(worker: &mut Worker) -> Result<()> {
     Ok(())
 }
 
-/// Changes the code as `choose` says, unless an earlier change has yet to be finished.
+/// Changes the code or the disks as `choose` says, unless an earlier change has yet to be finished.
 fn recode(
     worker: &mut Worker,
     choose: impl FnOnce(&mut Worker, &Status) -> Result<Call>,
 ) -> Result<()> {
     let status = Status::ask(worker)?;
-    let call = match status.is_reshaping() {
-        true => Call::new("reshape", ""),
-        false => choose(worker, &status)?,
+    let call = match status.disks().iter().find(|it| it["leaving"] == true) {
+        _ if status.is_reshaping() => Call::new("reshape", ""),
+        Some(disk) => match disk["path"]
+            .as_str()
+            .filter(|_| worker.rng.random_bool(0.3))
+        {
+            Some(folder) => return long(worker, Call::new("add", "").with(folder)),
+            None => Call::new("remove", &format!("--shard {}", disk["shard"])),
+        },
+        None => choose(worker, &status)?,
     };
     match worker.rng.random_bool(0.1) {
         true => long(worker, call.with("--dry-run")),
@@ -201,13 +211,32 @@ fn recode(
 /// Grows or shrinks as wished, but goes the other way where the number of disks is at its bound.
 fn resize(worker: &mut Worker, wishes_to_grow: bool) -> Result<()> {
     recode(worker, |worker, status| {
-        let spare = status.disks().len() - worker.world.plan.fewest_disks();
+        let spare = status.n() - worker.world.plan.fewest_disks();
         if spare == 0 || (wishes_to_grow && spare < 3) {
             worker.step("making a disk", SLOW);
             Ok(Call::new("grow", "--disk").with(worker.world.disks.make()?.folder()))
         } else {
             Ok(Call::new("shrink", &some_shard(worker, status)?))
         }
+    })
+}
+
+/// A store that has many disks to spare gives one up instead.
+fn add(worker: &mut Worker) -> Result<()> {
+    let status = Status::ask(worker)?;
+    if status.disks().len() >= status.n() + 4 {
+        return remove(worker);
+    }
+    worker.step("making a disk", SLOW);
+    long(
+        worker,
+        Call::new("add", "").with(worker.world.disks.make()?.folder()),
+    )
+}
+
+fn remove(worker: &mut Worker) -> Result<()> {
+    recode(worker, |worker, status| {
+        Ok(Call::new("remove", &some_shard(worker, status)?))
     })
 }
 
@@ -222,7 +251,7 @@ fn shrink(worker: &mut Worker) -> Result<()> {
 /// Every code that this chooses still survives what the faults may do.
 fn reshape(worker: &mut Worker, survives: usize) -> Result<()> {
     recode(worker, |worker, status| {
-        let n = status.disks().len();
+        let n = status.n();
         let k = n - survives - worker.rng.random_range(0..=1);
         // With one parity to spare, two groups give the same distance as none.
         let options = match k < n - survives && k > 3 && worker.rng.random_bool(0.5) {

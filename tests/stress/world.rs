@@ -121,7 +121,7 @@ impl World {
             store: root.join("store"),
             mnt: root.join("mnt"),
             log: root.join("log"),
-            disks: Disks::new(root.clone(), plan.disk_mib, Arc::clone(&processes)),
+            disks: Disks::new(root.clone(), plan.disk_sizes(), Arc::clone(&processes)),
             processes,
             plan,
             root,

@@ -19,7 +19,7 @@ pub fn on_usage(mistake: &Mistake) -> Option<String> {
     }
     let advice = match command.get_name() {
         "reshape" if matches!(culprit, "--n" | "-n") => {
-            "`grow` and `shrink` change the number of disks, one at a time"
+            "`grow` and `shrink` change n with the number of disks, one at a time"
         }
         _ => return None,
     };
@@ -38,8 +38,8 @@ fn synonym(word: &str) -> Option<&'static str> {
         "fix" | "heal" | "repair" | "resilver" => {
             "lrcfs-admin rebuild STORE restores missing disks, and scrub repairs rot too"
         }
-        "add" => "to add a disk: lrcfs-admin grow STORE --disk DIR",
-        "remove" => "to remove a disk: lrcfs-admin shrink STORE --shard I",
+        "rebalance" => "to even out the disks: lrcfs-admin balance STORE",
+        "drain" | "evacuate" => "to empty and remove a disk: lrcfs-admin remove STORE --shard I",
         _ => return None,
     })
 }

@@ -10,6 +10,7 @@ use lrcfs::{Change, Compact, Extract, Locate, Online, Rebuild, Replace, Scrub};
 
 use crate::code_args::CodeVerb;
 use crate::init_args::InitArgs;
+use crate::pool::AddArgs;
 
 /// Creates, checks and repairs lrcfs stores, mounted or not.
 #[derive(Parser)]
@@ -41,11 +42,12 @@ pub enum Verb {
     /// Build and verify a code, and create a store; never overwrites one
     #[command(override_usage = "lrcfs-admin init [OPTIONS] <STORE> [--disk <DIR>...]")]
     #[command(after_help = "\
-With none of --n, --k, --r and --delta, the shape is chosen for the number of disks.
+With none of --n, --k, --r and --delta, the shape is chosen for the disks' number, sizes and domains.
 
 Examples:
   lrcfs-admin init /srv/store
   lrcfs-admin init /srv/store --disk /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e
+  lrcfs-admin init /srv/store --domain ash --disk /mnt/a /mnt/b --domain elm --disk /mnt/c /mnt/d
   lrcfs-admin init /srv/store --n 4 --k 2 --disk /mnt/a /mnt/b /mnt/c /mnt/d")]
     Init(InitArgs),
 
@@ -65,6 +67,15 @@ Examples:
     #[command(after_help = "Example:\n  lrcfs-admin rebuild /srv/store --shard 3")]
     Rebuild(RebuildArgs),
 
+    /// Add a disk of any size at once; moves no data
+    #[command(after_help = "Example:\n  lrcfs-admin add /srv/store /mnt/new")]
+    Add(AddArgs),
+    /// Move the fewest pieces that even out the disks, and spread segments over the domains
+    #[command(after_help = "Example:\n  lrcfs-admin balance /srv/store --rate 50MiB")]
+    Balance(ChangeArgs),
+    /// Move a disk's pieces to the others, or rebuild them there if it is dead, and let it go
+    #[command(after_help = "Example:\n  lrcfs-admin remove /srv/store --shard 3")]
+    Remove(ShrinkArgs),
     /// Put a shard on a new disk and fill it; run it again to finish after an interruption
     #[command(after_help = "Example:\n  lrcfs-admin replace /srv/store --shard 3 /mnt/new")]
     Replace(ReplaceArgs),
@@ -77,11 +88,11 @@ Examples:
     #[command(after_help = "Example:\n  lrcfs-admin online /srv/store --shard 3 /mnt/moved")]
     Online(OnlineArgs),
 
-    /// Add one disk, for one disk's worth of room more and no less protection
+    /// Add one disk and widen the code, with no less protection; rewrites all data
     #[command(after_help = "Example:\n  lrcfs-admin grow /srv/store --disk /mnt/new")]
     Grow(GrowArgs),
 
-    /// Remove one disk, dead or alive, for one disk's worth of room less and no less protection
+    /// Remove one disk, dead or alive, and narrow the code, with no less protection; rewrites all data
     #[command(after_help = "Example:\n  lrcfs-admin shrink /srv/store --shard 3")]
     Shrink(ShrinkArgs),
 
@@ -155,7 +166,7 @@ impl CompactArgs {
 
 #[derive(Args)]
 pub struct ShapeArgs {
-    /// The number of disks [default: 12]
+    /// The number of disks that each segment takes [default: 12]
     #[arg(long)]
     n: Option<usize>,
 

@@ -10,6 +10,7 @@ use serde::{Serialize, Serializer};
 
 use crate::code_args::CodeVerb;
 use crate::print::{Page, Report};
+use crate::sizes::Comparison;
 use crate::{Output, render};
 
 /// Far more than the widest code takes, however it is laid out.
@@ -19,7 +20,19 @@ const BAR_WIDTH: usize = 10;
 pub fn run(verb: CodeVerb, json: bool) -> Result<Output> {
     let load = |path: &Path| Ok::<_, anyhow::Error>(typed(Code::from_file(&read_file(path)?))?);
     let code = match verb {
-        CodeVerb::Plan { n, k, r, delta } => return render(&typed(plan(n, k, r, delta))?, json),
+        CodeVerb::Plan {
+            n,
+            sizes,
+            k,
+            r,
+            delta,
+        } => {
+            let shapes = typed(n.map_or(Ok(Vec::new()), |n| shapes(n, k, r, delta)))?;
+            return match sizes.is_empty() {
+                true => render(&typed(plan(shapes))?, json),
+                false => render(&Comparison::of(&sizes, &shapes)?, json),
+            };
+        }
         CodeVerb::Odds {
             shape,
             trials,
@@ -73,13 +86,13 @@ struct Plan {
     shapes: Vec<Outlook>,
 }
 
-fn plan(
+fn shapes(
     n: usize,
     k: Option<usize>,
     r: Option<usize>,
     delta: Option<usize>,
-) -> Result<Plan, lrc::Error> {
-    let shapes = match k {
+) -> Result<Vec<Shape>, lrc::Error> {
+    Ok(match k {
         None => Shape::worth_choosing(n)?,
         Some(k) => {
             let (r, delta) = (r.unwrap_or(k), delta.unwrap_or(2));
@@ -93,7 +106,10 @@ fn plan(
             }
             shapes
         }
-    };
+    })
+}
+
+fn plan(shapes: Vec<Shape>) -> Result<Plan, lrc::Error> {
     let measure = |shape| Ok(Code::build(shape, 1)?.outlook());
     let shapes = shapes
         .into_iter()

@@ -6,20 +6,25 @@ use clap::Subcommand;
 use lrcfs::lrc::Method;
 
 use crate::args::ShapeArgs;
+use crate::sizes::parse_size;
 
 #[derive(Subcommand)]
 pub enum CodeVerb {
-    /// List the shapes worth choosing for N disks, or describe one shape
+    /// List the shapes worth choosing for N disks or for disks of given sizes, or describe one
     #[command(after_help = "\
 Examples:
   lrcfs-admin code plan --n 12
+  lrcfs-admin code plan --sizes 4TB,4TB,4TB,8TB,8TB,12TB
   lrcfs-admin code plan --n 14 --k 8 --r 5 --delta 3")]
     Plan {
-        /// The number of disks
-        #[arg(long)]
-        n: usize,
+        /// The number of disks that each segment takes
+        #[arg(long, required_unless_present = "sizes")]
+        n: Option<usize>,
+        /// The size of each disk, to compare the room that the shapes give
+        #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_size)]
+        sizes: Vec<u64>,
         /// How many disks' worth of data they hold
-        #[arg(long)]
+        #[arg(long, requires = "n")]
         k: Option<usize>,
         /// The most disks read to repair one
         #[arg(long, requires = "k")]

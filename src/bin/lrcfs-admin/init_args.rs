@@ -12,6 +12,7 @@ use crate::code;
 
 const STORE: &str = "store";
 const DISKS: &str = "disks";
+const DOMAINS: &str = "domains";
 
 #[derive(Args)]
 pub struct InitArgs {
@@ -34,7 +35,7 @@ impl InitArgs {
     pub fn request(&self) -> Result<Init> {
         let (shape, seed) = (self.shape.shape(), self.seed);
         let mut request = Init::default();
-        request.disks.clone_from(&self.folders.disks);
+        (request.disks, request.domains) = self.folders.disks.iter().cloned().unzip();
         request.code = match &self.code {
             Some(path) => CodeChoice::File(code::read_file(path)?),
             None if self.shape.is_given() => CodeChoice::Build { shape, seed },
@@ -48,17 +49,20 @@ impl InitArgs {
 /// option, and STORE may be one of those words.
 pub struct Folders {
     pub store: PathBuf,
-    disks: Vec<PathBuf>,
+    disks: Vec<Disk>,
 }
+
+/// A folder, and its domain.
+type Disk = (PathBuf, Option<String>);
 
 impl Folders {
     /// `lists` holds the words after each `--disk`. Where no word stands apart, STORE can be told
     /// only if it is the one word too many for a folder to each `--disk`.
-    fn sort(store: Option<PathBuf>, mut lists: Vec<Vec<PathBuf>>) -> Option<Self> {
+    fn sort(store: Option<PathBuf>, mut lists: Vec<Vec<Disk>>) -> Option<Self> {
         let store = store.or_else(|| {
             let mut longer = lists.iter_mut().filter(|list| list.len() > 1);
             match (longer.next(), longer.next()) {
-                (Some(list), None) if list.len() == 2 => list.pop(),
+                (Some(list), None) if list.len() == 2 => list.pop().map(|it| it.0),
                 _ => None,
             }
         })?;
@@ -81,7 +85,12 @@ impl Args for Folders {
             .num_args(1..)
             .action(ArgAction::Append)
             .help("A folder on each disk, 2 to 64 in all; with none, the shards go inside STORE");
-        command.arg(store).arg(disks)
+        let domains = Arg::new(DOMAINS)
+            .long("domain")
+            .value_name("NAME")
+            .action(ArgAction::Append)
+            .help("The machine or enclosure of the disks that follow, which fail together");
+        command.arg(store).arg(disks).arg(domains)
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -91,8 +100,24 @@ impl Args for Folders {
 
 impl FromArgMatches for Folders {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let places = |id| Vec::from_iter(matches.indices_of(id).into_iter().flatten());
+        let names = matches.get_many::<String>(DOMAINS).into_iter().flatten();
+        let domains: Vec<_> = places(DOMAINS).into_iter().zip(names).collect();
+        let owner = |disk: usize| domains.iter().rposition(|&(at, _)| at < disk);
+        let owners: Vec<_> = places(DISKS).into_iter().map(owner).collect();
+        if let Some(at) = (0..domains.len()).find(|&at| !owners.contains(&Some(at))) {
+            let name = domains[at].1;
+            let message = format!("no --disk follows --domain {name:?}; name the domain first\n");
+            return Err(clap::Error::raw(
+                ErrorKind::MissingRequiredArgument,
+                message,
+            ));
+        }
+        let mut names = owners.iter().map(|it| it.map(|at| domains[at].1.clone()));
         let lists = matches.get_occurrences(DISKS).into_iter().flatten();
-        let lists = lists.map(|list| list.cloned().collect()).collect();
+        let lists = lists
+            .map(|list| list.cloned().zip(&mut names).collect())
+            .collect();
         Self::sort(matches.get_one(STORE).cloned(), lists).ok_or_else(|| {
             let message = "cannot tell which folder is STORE; \
                            name it first: lrcfs-admin init STORE --disk DIR...\n";

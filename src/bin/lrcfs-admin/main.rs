@@ -8,8 +8,11 @@ mod code_args;
 mod common;
 mod init_args;
 mod metrics;
+mod picture;
+mod pool;
 mod print;
 mod reports;
+mod sizes;
 mod terminal;
 
 use std::process::ExitCode;
@@ -63,6 +66,9 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Scrub(args) => ask(&args.at, json, Store::scrub, &args.request()),
         Verb::Rebuild(args) => ask(&args.at, json, Store::rebuild, &args.request()),
         Verb::Replace(args) => ask(&args.at, json, Store::replace, &args.request()),
+        Verb::Add(args) => ask(&args.at, json, Store::add, &args.request()),
+        Verb::Balance(args) => ask(&args.at, json, Store::balance, &pool::balance(&args)),
+        Verb::Remove(args) => ask(&args.common.at, json, Store::remove, &pool::remove(&args)),
         Verb::Offline(disk) => ask(&disk.at, json, Store::offline, &Offline::new(disk.shard)),
         Verb::Online(args) => ask(&args.disk.at, json, Store::online, &args.request()),
         Verb::Extract(args) => ask(&args.at, json, Store::extract, &args.request()),

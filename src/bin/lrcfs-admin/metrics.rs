@@ -99,6 +99,13 @@ impl Metrics {
             .add(&[], status.space.free_bytes);
         self.family("reclaimable_bytes", "Deleted data still on the disks.")
             .add(&[], status.space.reclaimable_bytes);
+        self.family("stranded_bytes", "Free room that cannot be filled.")
+            .add(&[], status.space.stranded_bytes);
+        self.family(
+            "domain_margin",
+            "How many more whole domains may fail; -1 if data is lost.",
+        )
+        .add(&[], status.domain_margin.map_or(-1, |margin| margin as i64));
     }
 
     fn add_upkeep(&mut self, status: &StatusReport) {
@@ -126,6 +133,12 @@ impl Metrics {
         let state = disk.state.to_string().replace(' ', "_");
         self.family("disk_info", "Each disk's folder and state.")
             .add(&[shard, path, ("state", &state)], 1);
+        if let Some(domain) = &disk.domain {
+            self.family("disk_domain_info", "The domain of each disk that has one.")
+                .add(&[shard, ("domain", domain)], 1);
+        }
+        self.family("disk_used_bytes", "The pieces that belong on the disk.")
+            .add(&[shard], disk.used_bytes);
         self.family("disk_ok", "1 if nothing is known against the disk.")
             .add(&[shard], disk.state == DiskState::Ok);
         self.family(

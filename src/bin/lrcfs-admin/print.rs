@@ -6,9 +6,7 @@ use std::time::{Duration, SystemTime};
 use bytesize::ByteSize;
 use clap::builder::styling::AnsiColor;
 use indicatif::HumanDuration;
-use lrcfs::{
-    DiskState, DiskStatus, DiskTraffic, Health, StatusReport, Traffic, Verdict, printable,
-};
+use lrcfs::{DiskTraffic, Health, StatusReport, StoreSpace, Traffic, Verdict, printable};
 use serde::Serialize;
 
 use crate::terminal::{Palette, time_left};
@@ -39,7 +37,7 @@ impl Page {
     }
 
     /// A line with one part in colour.
-    fn marked(&mut self, before: &str, colour: Option<AnsiColor>, mark: &str, after: &str) {
+    pub fn marked(&mut self, before: &str, colour: Option<AnsiColor>, mark: &str, after: &str) {
         let mark = colour.map_or_else(|| mark.to_owned(), |it| self.palette.paint(it, mark));
         let line = printable(before) + &mark + &printable(after);
         self.text += line.trim_end();
@@ -89,40 +87,8 @@ impl Page {
         self.advice(verdict);
     }
 
-    pub fn groups(&mut self, status: &StatusReport) {
-        let width = |text: fn(&DiskStatus) -> String| {
-            let widths = status.disks.iter().map(|it| text(it).chars().count());
-            widths.max().unwrap_or(0)
-        };
-        let state_width = width(|disk| disk.state.to_string());
-        let path_width = width(|disk| disk.path.clone().unwrap_or_default());
-        for (number, group) in status.groups.iter().enumerate() {
-            self.line(format!("group {number}"));
-            let disks = status.disks.iter().filter(|it| group.contains(&it.shard));
-            for (at, disk) in disks.enumerate() {
-                let branch = if at + 1 == group.len() {
-                    "└─"
-                } else {
-                    "├─"
-                };
-                let (colour, sign) = match disk.state {
-                    DiskState::Ok => (AnsiColor::Green, '●'),
-                    DiskState::Stale | DiskState::Damaged => (AnsiColor::Yellow, '◐'),
-                    _ => (AnsiColor::Red, '✗'),
-                };
-                let path = disk.path.as_deref().unwrap_or_default();
-                self.marked(
-                    &format!("  {branch} {:>2}  ", disk.shard),
-                    Some(colour),
-                    &format!("{sign} {:state_width$}", disk.state),
-                    &format!("  {path:path_width$}  {}", remarks(disk)),
-                );
-            }
-        }
-    }
-
     pub fn code_and_space(&mut self, status: &StatusReport) {
-        let (code, space) = (&status.code, status.space);
+        let code = &status.code;
         self.line(format!(
             "Code:   n={} k={} r={} delta={}, distance {}; stores {:.2} times the data",
             code.n,
@@ -132,6 +98,10 @@ impl Page {
             code.distance,
             code.n as f64 / code.k as f64
         ));
+        self.space(&status.space);
+    }
+
+    pub fn space(&mut self, space: &StoreSpace) {
         self.line(format!(
             "Space:  {} live, {} reclaimable, {} free of {}",
             ByteSize(space.live_bytes),
@@ -139,6 +109,29 @@ impl Page {
             ByteSize(space.free_bytes),
             ByteSize(space.total_bytes)
         ));
+        let mut cures = Vec::new();
+        if space.unbalanced_bytes > 0 {
+            cures.push(format!(
+                "`lrcfs-admin balance` would free {}",
+                ByteSize(space.unbalanced_bytes)
+            ));
+        }
+        if let Some(disk) = space.next_disk {
+            let (size, gain) = (ByteSize(disk.size_bytes), ByteSize(disk.gain_bytes));
+            cures.push(format!("adding a disk of {size} would give {gain} more"));
+        }
+        if !cures.is_empty() || space.stranded_bytes > space.total_bytes / NEARLY_FULL {
+            cures.insert(0, format!("{} is stranded", ByteSize(space.stranded_bytes)));
+            self.line(format!("        {}", cures.join("; ")));
+        }
+    }
+
+    pub fn former_folders(&mut self, folders: &[String]) {
+        for folder in folders {
+            self.line(format!(
+                "{folder} is no longer part of the store, and may be removed."
+            ));
+        }
     }
 
     pub fn activity(&mut self, status: &StatusReport) {
@@ -170,15 +163,19 @@ impl Page {
 
     pub fn shared_devices(&mut self, status: &StatusReport) {
         for set in &status.shared_devices {
-            let who = match set.len() == status.disks.len() {
-                true => format!("all {} shards", set.len()),
-                false => shards(set.iter().copied()),
-            };
-            self.warn(&format!("{who} are on one device, and will fail together."));
+            self.shared_device(set, set.len() == status.disks.len());
         }
     }
 
-    /// Every disk gets its share of each write, so the fullest one sets the room.
+    pub fn shared_device(&mut self, set: &[u16], is_all: bool) {
+        let who = match is_all {
+            true => format!("all {} shards", set.len()),
+            false => shards(set.iter().copied()),
+        };
+        self.warn(&format!("{who} are on one device, and will fail together."));
+    }
+
+    /// Every disk gets the metadata, so the fullest one can stop all writing.
     pub fn fullest_disks(&mut self, status: &StatusReport) {
         let least = status.disks.iter().filter_map(|it| it.free_bytes).min();
         if let Some(least) = least
@@ -190,7 +187,7 @@ impl Page {
                 .filter(|it| it.free_bytes == Some(least));
             self.warn(&format!(
                 "the store has little or no room. The least is on {}, with {} free; make room \
-                 there, or use `lrcfs-admin replace` to move to a larger disk.",
+                 there, `add` a disk and `balance`, or `replace` it with a larger one.",
                 shards(fullest.map(|it| it.shard)),
                 ByteSize(least)
             ));
@@ -216,21 +213,6 @@ impl Page {
         });
         total(["Rewrote", "on"], |disk| disk.repaired_bytes);
     }
-}
-
-fn remarks(disk: &DiskStatus) -> String {
-    let mut remarks: Vec<_> = disk.detail.iter().cloned().collect();
-    if disk.missing_bytes > 0 {
-        remarks.push(format!("lacks {}", ByteSize(disk.missing_bytes)));
-    }
-    let errors = [
-        ("read", disk.read_errors),
-        ("write", disk.write_errors),
-        ("checksum", disk.checksum_errors),
-    ];
-    let errors = errors.into_iter().filter(|&(_, count)| count > 0);
-    remarks.extend(errors.map(|(kind, count)| format!("{kind} errors: {count}")));
-    remarks.join("; ")
 }
 
 fn shards(numbers: impl Iterator<Item = u16>) -> String {

@@ -14,18 +14,26 @@ impl Report for StatusReport {
     fn write(&self, page: &mut Page) {
         page.health(&self.store, &self.verdict);
         page.line("");
-        page.groups(self);
+        page.disks(self);
         page.line("");
         page.code_and_space(self);
         page.line(match self.features.is_empty() {
             true => "Format: 1, with no features".to_owned(),
             false => format!("Format: features {}", self.features.join(", ")),
         });
+        page.domains(self);
         page.activity(self);
         page.shared_devices(self);
         page.fullest_disks(self);
         if self.reshape_unfinished && !self.work.iter().any(|it| it.work == "reshape") {
             page.warn("a change of code has not ended; `lrcfs-admin reshape` resumes it.");
+        }
+        let is_busy = self.reshape_unfinished || self.work.iter().any(|it| it.work == "remove");
+        for disk in self.disks.iter().filter(|it| it.leaving && !is_busy) {
+            page.warn(&format!(
+                "shard {} is half removed; `lrcfs-admin remove` goes on, and `add` has it stay.",
+                disk.shard
+            ));
         }
         if let Some(failure) = &self.failure {
             page.warn(&format!("the store takes no writes: {failure}"));
@@ -47,10 +55,11 @@ impl Report for InitReport {
         let (status, distance) = (&self.status, self.status.code.distance);
         page.line(format!("Created {}.", status.store));
         page.line("");
-        page.groups(status);
+        page.disks(status);
         page.line("");
         page.code_and_space(status);
-        write_survival(&status.code, page);
+        write_survival(status.disks.len(), &status.code, page);
+        page.domains(status);
         page.shared_devices(status);
         page.fullest_disks(status);
         if distance < self.promised_distance {
@@ -70,8 +79,8 @@ impl Report for InitReport {
 }
 
 /// Reading needs a set of disks that decodes. Writing needs more than half of the disks as well.
-fn write_survival(code: &CodeFile, page: &mut Page) {
-    let (n, readable) = (code.n, code.distance - 1);
+fn write_survival(n: usize, code: &CodeFile, page: &mut Page) {
+    let readable = code.distance - 1;
     let writable = readable.min((n - 1) / 2);
     let both = if writable == readable {
         ", and the store stays writable"
@@ -227,11 +236,7 @@ impl Report for ReshapeReport {
                 describe(&self.old_code)
             ),
         });
-        for folder in &self.former_folders {
-            page.line(format!(
-                "{folder} is no longer part of the store, and may be removed."
-            ));
-        }
+        page.former_folders(&self.former_folders);
         if let Some(obstacle) = &self.obstacle {
             page.line(format!("Not done: {obstacle}."));
         }
@@ -352,7 +357,7 @@ impl Report for UnmountReport {
 }
 
 /// The status for the store's health, unless that would call work that was not done a success.
-fn unless_hindered(verdict: &Verdict, obstacle: &Option<String>) -> u8 {
+pub fn unless_hindered(verdict: &Verdict, obstacle: &Option<String>) -> u8 {
     verdict.health.exit_code().max(obstacle.is_some().into())
 }
 

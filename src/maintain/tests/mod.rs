@@ -2,6 +2,7 @@
 
 mod bay;
 mod healing;
+mod pool;
 mod replace;
 mod sample;
 mod unknown;

@@ -12,7 +12,7 @@ use crate::format::frame;
 use crate::format::label::{Label, State};
 use crate::format::names::{LABEL, MetaKind, MetaName, STATE};
 use crate::format::record::Header;
-use crate::maintain::{Change, Rebuild, Reshape, Scrub, Upgrade, UpgradeReport, reshape};
+use crate::maintain::{Change, Rebuild, Reshape, Scrub, Upgrade, UpgradeReport};
 use crate::volume::Readmit;
 
 const NONE: Features = Features::NONE;
@@ -243,7 +243,7 @@ fn no_verb_but_upgrade_changes_the_features() {
             change,
             ..Reshape::default()
         };
-        let joining = Some((reshape::next_shard(&store), bay.place(7)));
+        let joining = Some((store.volume.pool().roster.next_shard(), bay.place(7)));
         let grown = store.work("reshape", true, &mut (), |job| {
             grow.carry_out(job, joining, &mut bay)
         });

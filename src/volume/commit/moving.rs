@@ -9,6 +9,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec::malformed;
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::{Extent, ExtentKey, Span, UseKey};
+use crate::pool::{Gauge, Pool};
 use crate::stripe::{Pace, Stream};
 use crate::volume::namespace::{is_used, uses};
 use crate::volume::{Lookup, Txn};
@@ -30,26 +31,25 @@ pub(crate) struct Move {
 
 impl Commits {
     /// Appends the `chunks` of a write to `range` of a file, and has `record` point at their
-    /// extents. A new segment may have up to `limit` rows. The outer error says that nothing was
-    /// recorded because appending failed.
+    /// extents. The outer error says that nothing was recorded because appending failed.
     pub fn append<T, E: From<Error>>(
         &self,
         (ino, range): (Ino, Range<u64>),
         chunks: &[Chunk],
-        limit: u32,
+        gauge: &Gauge,
         record: impl FnOnce(&mut Txn, Vec<Extent>) -> Result<T, E>,
     ) -> Result<Result<T, E>> {
-        let has_room_for_streams = self.meter.gauge().has_room_for_streams();
+        let place = &|pool: &Pool, id| self.meter.site(pool, id);
         // The writer stays locked until the extents are in, so no commit can find their segment
         // empty and free it.
         let (mut writer, tripwire) = (self.writer.lock(), self.permit.tripwire());
-        let stream = match has_room_for_streams {
+        let stream = match gauge.has_room_for_streams() {
             true => writer.choose_stream(ino, range),
             false => Stream::SHARED,
         };
         let mut extents = Vec::new();
         for chunk in chunks {
-            extents.extend(chunk.extents(writer.append(stream, &chunk.stored, limit)?));
+            extents.extend(chunk.extents(writer.append(stream, &chunk.stored, place)?));
         }
         drop(tripwire);
         Ok(self.namespace.transact(|txn| record(txn, extents)))
@@ -141,9 +141,9 @@ impl Commits {
     }
 
     fn store_moved(&self, moves: &mut Vec<Move>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
-        let limit = self.meter.gauge().segment_rows();
+        let place = &|pool: &Pool, id| self.meter.site(pool, id);
         let (mut writer, tripwire) = (self.writer.lock(), self.permit.tripwire());
-        let mut copy = VecDeque::from(writer.append_moved(bytes, limit)?);
+        let mut copy = VecDeque::from(writer.append_moved(bytes, place)?);
         self.namespace.transact(|txn| {
             for Move { ino, offset, from } in moves.drain(..) {
                 let mut done = 0;

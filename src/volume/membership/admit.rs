@@ -168,7 +168,7 @@ impl Membership {
         Ok(admitted)
     }
 
-    /// Removes from disks that nothing is writing to the pieces that no segment has, and what
+    /// Removes from disks that nothing is writing to the pieces that no segment has there, and what
     /// pieces hold past their segment's end.
     pub fn sweep(&self, services: &[Arc<Service>]) {
         let mut listings = Calls::default();
@@ -186,7 +186,11 @@ impl Membership {
                     continue;
                 };
                 let file = FileName::new(Dir::Data, &entry.name);
-                let Some(segment) = self.segments.owner(piece).filter(|_| draft.is_none()) else {
+                let Some(segment) = self
+                    .segments
+                    .owner(piece, service.shard())
+                    .filter(|_| draft.is_none())
+                else {
                     writes.start(service, Lane::Upkeep, move |disk| disk.remove(&file));
                     continue;
                 };

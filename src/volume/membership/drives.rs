@@ -5,7 +5,7 @@ use std::slice;
 use std::sync::Arc;
 
 use super::Membership;
-use crate::disk::{Dir, Disk, require_descriptors};
+use crate::disk::{Dir, Disk, Space, require_descriptors};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Home;
 use crate::shards::{
@@ -91,31 +91,43 @@ pub(crate) fn release_all(drives: &[Arc<Drive>]) {
     awaited.finish_promptly(LOOK_PATIENCE).for_each(drop);
 }
 
-/// Refuses a folder, just examined, that holds anything or has less than `bytes` free.
-pub(crate) fn require_empty(drive: &Arc<Drive>, finding: &Finding, bytes: u64) -> Result<()> {
+/// Refuses a folder, just examined, that holds anything or has less than `bytes` free. Returns the
+/// bytes that it has, where that can be told.
+pub(crate) fn require_empty(
+    drive: &Arc<Drive>,
+    finding: &Finding,
+    bytes: u64,
+) -> Result<Option<u64>> {
     let path = &drive.path;
-    let problem = match finding.identity {
-        Identity::NoFolder => return Ok(()),
-        Identity::Blank(_) => {
-            let look = |disk: &dyn Disk| Ok((disk.list(Dir::Top)?, disk.space()?));
-            let (entries, space) = (drive.call(Lane::Read, PROBE_PATIENCE, look))
-                .map_err(|cause| Error::io(format_args!("read {path:?}"), &cause))?;
-            match entries.iter().find(|entry| entry.name != "lost+found") {
-                Some(entry) => format!("is not empty: it holds {:?}", entry.name),
-                None if space.free >= bytes => return Ok(()),
-                None => {
-                    let [free, bytes] = [space.free, bytes].map(bytesize::ByteSize);
-                    let message = format!(
-                        "the disk {path:?} has {free} free, and the shard needs {bytes}; \
-                         choose a larger one"
-                    );
-                    return Err(Error::new(ErrorKind::NoSpace, message));
-                }
-            }
-        }
-        _ => "already holds a shard of a store".to_owned(),
+    let refuse = |problem: &str| {
+        Error::refused(format!(
+            "the disk {path:?} {problem}; choose a new or empty folder"
+        ))
     };
-    Err(Error::refused(format!(
-        "the disk {path:?} {problem}; choose a new or empty folder"
-    )))
+    let exists = match finding.identity {
+        Identity::NoFolder => false,
+        Identity::Blank(_) => true,
+        _ => return Err(refuse("already holds a shard of a store")),
+    };
+    let look = move |disk: &dyn Disk| match exists {
+        true => Ok((disk.list(Dir::Top)?, Some(disk.space()?))),
+        false => Ok((Vec::new(), disk.location().map(Space::at).transpose()?)),
+    };
+    // A job that reads opens the folder first.
+    let lane = if exists { Lane::Read } else { Lane::Upkeep };
+    let (entries, space) = (drive.call(lane, PROBE_PATIENCE, look))
+        .map_err(|cause| Error::io(format_args!("read {path:?}"), &cause))?;
+    if let Some(entry) = entries.iter().find(|entry| entry.name != "lost+found") {
+        return Err(refuse(&format!("is not empty: it holds {:?}", entry.name)));
+    }
+    match space.map(|it| it.free) {
+        Some(free) if free < bytes => {
+            let [free, bytes] = [free, bytes].map(bytesize::ByteSize);
+            let message = format!(
+                "the disk {path:?} has {free} free, and the shard needs {bytes}; choose a larger one"
+            );
+            Err(Error::new(ErrorKind::NoSpace, message))
+        }
+        free => Ok(free),
+    }
 }

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::slice;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Membership;
 use super::drives::require_empty;
@@ -21,9 +22,12 @@ use crate::journal::Newcomer;
 use crate::shards::{
     Condition, Drive, Finding, Identity, Lane, PROBE_PATIENCE, Probe, WRITE_PATIENCE, probe_all,
 };
-use crate::stripe::{Pace, Segment, Tally, copy_piece, name_piece};
+use crate::stripe::{Copier, Pace, Segment, Tally};
 use crate::volume::survey::{Look, Seen};
 use crate::volume::{DiskList, Place};
+
+/// Nothing but the copy waits for the new disk, so it is given longer than one in service.
+const COPY_PATIENCE: Duration = Duration::from_secs(120);
 
 /// A replacement that has begun, and whose new disk is not yet in service.
 pub(crate) struct Succession<'a> {
@@ -224,22 +228,31 @@ impl Succession<'_> {
 
     /// A segment that is gone needs nothing.
     pub fn copy(&mut self, id: SegmentId, pace: Pace) -> Result<()> {
-        let Membership {
-            shards, segments, ..
-        } = self.membership;
-        let _pin = segments.pin(id);
-        let Some(segment) = segments.get(id) else {
+        let _pin = self.membership.segments.pin(id);
+        let Some(segment) = self.membership.segments.get(id) else {
             return Ok(());
         };
-        let Some(position) = segment.shards.iter().position(|&it| it == self.label.shard) else {
+        let Some(position) = segment.position_of(self.label.shard) else {
             return Ok(());
         };
-        let (piece, traffic) = ((&segment, position), &mut self.traffic);
-        if copy_piece((shards, segments), piece, &self.drive, traffic, pace)? {
-            return name_piece(&self.drive, &segment.file);
+        let mut traffic = Tally::default();
+        let is_whole = self.copier().copy(&segment, position, &mut traffic, pace)?;
+        self.traffic.absorb(traffic);
+        if is_whole {
+            return self.copier().name(&segment.file);
         }
         self.partial.insert(id, segment.file.clone());
         Ok(())
+    }
+
+    fn copier(&self) -> Copier<'_> {
+        Copier {
+            shards: &self.membership.shards,
+            segments: &self.membership.segments,
+            to: &self.drive,
+            shard: self.label.shard,
+            patience: COPY_PATIENCE,
+        }
     }
 
     /// Puts the new disk in service and retires the old one. Returns the traffic of the copying.
@@ -292,7 +305,7 @@ impl Succession<'_> {
         }
         membership.commits.commit()?;
         let mut files = std::mem::take(&mut self.partial).into_values();
-        files.try_for_each(|file| name_piece(&self.drive, &file))
+        files.try_for_each(|file| self.copier().name(&file))
     }
 
     fn copy_the_rest(&mut self) -> Result<()> {

@@ -4,15 +4,14 @@
 //! 1. The layout is planned, and a joining disk becomes a member.
 //! 2. Once that disk serves, new data takes the layout. Commits need the quorums of both.
 //! 3. Once no segment names the old layout, it goes.
-//! 4. A member that no layout names goes.
+//! 4. A member that is no longer needed goes.
 
 use std::path::PathBuf;
 
 use super::Membership;
-use super::drives::require_empty;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::ids::{DiskId, Home, SegmentId, Shard};
-use crate::format::roster::{ErrorCounts, LayoutId, Member, StoredLayout};
+use crate::format::ids::{Home, SegmentId, Shard};
+use crate::format::roster::{LayoutId, StoredLayout};
 use crate::lrc::Code;
 use crate::shards::Probe;
 use crate::stripe::Pace;
@@ -21,10 +20,11 @@ use crate::volume::{DiskList, Place, Readmit};
 /// Where a reshape leads.
 pub(crate) struct Goal {
     pub code: Code,
-    /// By position.
+    /// By position. In a pool they are any n disks that stay.
     pub shards: Vec<Shard>,
     /// The folder of the last shard, if that is new.
     pub joining: Option<Place>,
+    pub leaving: Option<Shard>,
 }
 
 impl Membership {
@@ -32,22 +32,43 @@ impl Membership {
         self.shards.pool().is_changing()
     }
 
+    pub fn require_no_reshape(&self) -> Result<()> {
+        let message = "an earlier grow, shrink or reshape has not ended; \
+                       finish it with `lrcfs-admin reshape` and no option";
+        (!self.is_reshaping())
+            .then_some(())
+            .ok_or_else(|| Error::refused(message))
+    }
+
     /// Refuses a goal that the disks cannot hold. Writes nothing.
     pub fn vet_reshape(&self, goal: &Goal) -> Result<Option<Home>> {
-        if self.is_reshaping() {
-            let message = "an earlier grow, shrink or reshape has not ended; \
-                           finish it with `lrcfs-admin reshape` and no option";
-            return Err(Error::refused(message));
+        self.require_no_reshape()?;
+        let pool = self.shards.pool();
+        if let Some(shard) = pool.roster.leaving().first() {
+            return Err(Error::refused(format!(
+                "shard {shard} is half removed; finish that with `lrcfs-admin remove`, or have it \
+                 stay with `lrcfs-admin add`"
+            )));
         }
-        let on_each_disk =
-            (self.meter.measure()).require_room_under(goal.code.k(), self.meter.live_bytes()?)?;
-        let Some(place) = &goal.joining else {
-            return Ok(None);
+        let ((gauge, mut stocks), live) = (self.meter.take_stock(&pool), self.meter.live_bytes()?);
+        let needed = match pool.is_pooled() {
+            true => gauge.on_a_new_disk(),
+            false => gauge.require_room_under(goal.code.k(), live)?,
         };
-        let look = self.surveyor.look(Probe::Look)?;
-        self.require_unclaimed(goal.shards[goal.shards.len() - 1], &place.path, &look)?;
-        let (drive, finding, home) = self.examine(place)?;
-        require_empty(&drive, &finding, on_each_disk).map(|()| Some(home))
+        let joining = goal.joining.as_ref().map(|place| {
+            let (shard, look) = (
+                goal.shards[goal.shards.len() - 1],
+                self.surveyor.look(Probe::Look)?,
+            );
+            self.vet_joining(shard, place, needed, &look)
+        });
+        let (home, room) = joining.transpose()?.unzip();
+        if pool.is_pooled() {
+            stocks.retain(|it| Some(it.shard) != goal.leaving);
+            let disks = (&gauge, &stocks[..], room.map(|it| it.unwrap_or(u64::MAX)));
+            pool.require_fit_under(&goal.code, disks, &self.meter.holdings(), live)?;
+        }
+        Ok(home)
     }
 
     /// Stage 1.
@@ -57,19 +78,15 @@ impl Membership {
         let _membership = self.lock.lock();
         let mut joining = None;
         if let (Some(place), Some(home), Some(&shard)) = (&goal.joining, home, goal.shards.last()) {
-            let drive = self.drive_for(place)?;
-            list.add_disk(&place.path)?;
-            self.shards.add_drive(drive);
-            (self.shards).count(shard, |errors| *errors = ErrorCounts::default());
-            joining = Some(Member {
-                dead: true,
-                ..Member::new(shard, DiskId(self.env.random()), home, &place.path)
-            });
+            joining = Some(self.enrol(shard, place, home, list)?);
         }
         let id = LayoutId(self.shards.pool().current().id.0.wrapping_add(1));
         self.journal.change_roster(|roster| {
             roster.members.extend(joining);
             roster.planned = Some(StoredLayout::new(id, &goal.code, goal.shards.clone()));
+            if roster.pooling.is_some() {
+                roster.pooled().leaving.extend(goal.leaving);
+            }
         })
     }
 
@@ -82,9 +99,15 @@ impl Membership {
         let membership = self.lock.lock();
         self.permit.require_writable()?;
         let out = self.first_out(&planned.shards);
+        let holdings = self.meter.holdings();
+        let never_joined =
+            out.filter(|it| self.surveyor.is_dead(*it) && !holdings.contains_key(it));
         self.journal.change_roster(|roster| {
             let planned = roster.planned.take();
             roster.layouts.extend(planned.filter(|_| out.is_none()));
+            if let Some(pooling) = roster.pooling.as_mut().filter(|_| out.is_some()) {
+                pooling.leaving = Vec::from_iter(never_joined);
+            }
         })?;
         drop(membership);
         if let Some(shard) = out {
@@ -130,7 +153,7 @@ impl Membership {
 
     /// Stages 3 and 4, if every segment has been rewritten. Returns the folders that left.
     pub fn end_reshape(&self, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
-        let _membership = self.lock.lock();
+        let membership = self.lock.lock();
         let is_done = self.old_segments()?.is_empty();
         // That a segment is gone must be committed before its layout goes.
         self.commits.commit_fully()?;
@@ -140,22 +163,7 @@ impl Membership {
         self.journal.change_roster(|roster| {
             roster.layouts.drain(..roster.layouts.len() - 1);
         })?;
-        let (staying, look) = (self.shards.pool().data_disks().to_vec(), self.reidentify()?);
-        let pool = self.shards.pool();
-        let mut left = Vec::new();
-        for (member, seen) in pool.roster.members.iter().zip(&look.members) {
-            if staying.contains(&member.shard) {
-                continue;
-            }
-            let path = seen.place.as_ref().map(|(drive, _)| drive.path.clone());
-            let path = path.filter(|path| self.claimant(path, &look) == Some(member.shard));
-            path.iter().try_for_each(|path| list.remove_disk(path))?;
-            self.shards.dismiss(member.shard);
-            path.iter().for_each(|path| self.remove_drive(path));
-            left.extend(path);
-        }
-        let stays = |member: &Member| staying.contains(&member.shard);
-        (self.journal).change_roster(|roster| roster.members.retain(stays))?;
-        Ok(left)
+        drop(membership);
+        self.let_go(list)
     }
 }

@@ -8,18 +8,17 @@ use super::made::Made;
 use super::paths::{self, as_written};
 use super::{INDEX, LOG, OLDER_LOG, StoreDir, StoreLock, places, shard_name};
 use crate::error::{Error, ErrorKind, Result};
-use crate::lrc::Code;
 use crate::volume::config::{Config, path_text};
-use crate::volume::{Env, Volume};
+use crate::volume::{Design, Env, Volume};
 
 impl StoreDir {
     /// Creates a store with a shard in each of `disks`, or given none, inside `store`. Folders
     /// that exist must be empty.
-    pub fn init(store: &Path, disks: &[PathBuf], code: &Code) -> Result<()> {
-        let plan = Plan::new(store, disks, code.n())?;
+    pub fn init(store: &Path, disks: &[PathBuf], design: &Design) -> Result<()> {
+        let plan = Plan::new(store, disks, design.code.n())?;
         plan.check()?;
         let mut made = Made::default();
-        let outcome = plan.create(code, &mut made);
+        let outcome = plan.create(design, &mut made);
         if outcome.is_err() {
             made.take_back();
         }
@@ -44,11 +43,11 @@ impl Plan {
         let store = paths::resolve(store);
         let written: Vec<_> = match disks.len() {
             0 => (0..n).map(shard_name).collect(),
-            given if given == n => disks.iter().map(|disk| as_written(&store, disk)).collect(),
+            given if given >= n => disks.iter().map(|disk| as_written(&store, disk)).collect(),
             given => {
                 let message = format!(
                     "the code has {n} shards, but the number of disks given is {given}; \
-                     give --disk {n} times, choose another code with --n and --k, \
+                     give at least {n} after --disk, choose another code with --n and --k, \
                      or name no code to have one chosen"
                 );
                 return Err(Error::new(ErrorKind::Usage, message));
@@ -94,7 +93,7 @@ impl Plan {
         check_empty_store(store, is_planned)
     }
 
-    fn create(&self, code: &Code, made: &mut Made) -> Result<()> {
+    fn create(&self, design: &Design, made: &mut Made) -> Result<()> {
         made.folder(&self.store, 0o700)?;
         made.lock = Some(StoreLock::take(&self.store)?);
         self.check_store()?;
@@ -116,7 +115,7 @@ impl Plan {
         let (user, group) = (rustix::process::geteuid(), rustix::process::getegid());
         let owner = (user.as_raw(), group.as_raw());
         let config = Config {
-            store: Some(Volume::create(&places, code, owner, &Env::real())?),
+            store: Some(Volume::create(&places, design, owner, &Env::real())?),
             disks: self.written.clone(),
             ..Config::default()
         };

@@ -8,6 +8,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::disk::Disk;
 use crate::lrc::{Code, Shape};
+use crate::volume::Design;
 use crate::volume::Volume;
 
 struct Scratch(TempDir);
@@ -28,7 +29,7 @@ impl Scratch {
 
     fn init(&self, store: &str, disks: &[&str]) -> Result<()> {
         let disks: Vec<_> = disks.iter().map(|disk| self.at(disk)).collect();
-        StoreDir::init(&self.at(store), &disks, &code())
+        StoreDir::init(&self.at(store), &disks, &Design::of(&code()))
     }
 
     #[track_caller]
@@ -133,11 +134,11 @@ fn init_never_overwrites_anything() {
 }
 
 #[test]
-fn init_refuses_disks_that_are_not_n_separate_folders() {
+fn init_refuses_disks_that_are_too_few_or_not_separate_folders() {
     let scratch = Scratch::new();
     symlink(scratch.folder("a"), scratch.at("link")).unwrap();
     symlink("nowhere", scratch.at("dangling")).unwrap();
-    scratch.refuses("store", &["a", "b"], "give --disk 3 times");
+    scratch.refuses("store", &["a", "b"], "give at least 3");
     for twin in ["a", "a/", "link", "a/../a"] {
         scratch.refuses("store", &["a", "b", twin], "given twice");
     }
@@ -151,7 +152,7 @@ fn init_refuses_disks_that_are_not_n_separate_folders() {
 
     let disks = [b"a", b"b", b"\xff"].map(|name| scratch.at(OsStr::from_bytes(name)));
     assert_says(
-        StoreDir::init(&scratch.at("store"), &disks, &code()),
+        StoreDir::init(&scratch.at("store"), &disks, &Design::of(&code())),
         "not UTF-8",
     );
 }

@@ -16,6 +16,7 @@ use crate::format::upkeep::{ScrubCursor, ScrubKey};
 use crate::fs::{Allocation, Change, Fs, NewNode, Origin, Owner, Rename, SetTime, SetXattr};
 use crate::lrc::{Code, Shape};
 use crate::maintain::{OpenStore, Scrub};
+use crate::volume::Design;
 use crate::volume::simulated::SimStore;
 use crate::volume::{
     Access, Config, DiskList, Goal, Lookup, Need, Place, Readmit, Volume, shard_name,
@@ -38,7 +39,7 @@ pub(super) fn sample(folder: &Path) {
     };
     let places = || (0..12).map(place).collect::<Vec<_>>();
     let code = Code::build(Shape::DEFAULT, 1).unwrap();
-    let id = Volume::create(&places(), &code, (1000, 1000), &sim.env).unwrap();
+    let id = Volume::create(&places(), &Design::of(&code), (1000, 1000), &sim.env).unwrap();
     let open = || {
         let volume = sim.open_places(places(), Access::ReadWrite).unwrap();
         OpenStore::unmounted(volume, "store".into()).unwrap()
@@ -213,6 +214,7 @@ fn begin_reshape_and_scrub(volume: &Volume) {
         code,
         shards: volume.code().1,
         joining: None,
+        leaving: None,
     };
     volume
         .membership

@@ -1,0 +1,297 @@
+//! The policies, on rosters and sizes alone.
+
+mod model;
+mod quorums;
+
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use self::model::{GB, Model, TB};
+use super::*;
+use crate::error::ErrorKind;
+use crate::format::ids::{DiskId, Home};
+use crate::format::roster::{Member, StoredLayout};
+use crate::lrc::{Code, Shape, ShardSet};
+
+fn code(n: usize, k: usize, r: usize) -> Code {
+    Code::build(Shape { n, k, r, delta: 2 }, 1).unwrap()
+}
+
+fn member(number: usize) -> Member {
+    let (shard, id) = (Shard(number as u16), number as u64);
+    Member::new(shard, DiskId(id), Home(id), "disk".as_ref())
+}
+
+/// A pool with a disk for each of `domains`.
+fn roster(code: &Code, domains: &[Option<usize>]) -> Roster {
+    let first = (0..).map(Shard).take(code.n()).collect();
+    let mut roster = Roster {
+        members: (0..domains.len()).map(member).collect(),
+        layouts: vec![StoredLayout::new(LayoutId(0), code, first)],
+        planned: None,
+        pooling: None,
+    };
+    let named = (0..).map(Shard).zip(domains);
+    roster.pooled().domains = named
+        .filter_map(|(it, name)| Some((it, (*name)?.to_string())))
+        .collect();
+    roster
+}
+
+fn in_domains(disks: usize, each: usize) -> Vec<Option<usize>> {
+    (0..disks).map(|at| Some(at / each)).collect()
+}
+
+/// No placement does better, since a disk holds one piece of a segment at most.
+fn bound(sizes: &[u64], code: &Code) -> f64 {
+    let mut sizes: Vec<f64> = sizes.iter().map(|&it| it as f64).collect();
+    sizes.sort_by(|a, b| b.total_cmp(a));
+    let without = |j: usize| sizes[j..].iter().sum::<f64>() / (code.n() - j) as f64;
+    code.k() as f64 * (0..code.n()).map(without).fold(f64::MAX, f64::min)
+}
+
+#[test]
+fn disks_of_real_sizes_fill_to_the_bound_and_df_says_so_beforehand() {
+    let codes = [code(12, 8, 5), code(5, 3, 3), code(3, 2, 2), code(8, 6, 6)];
+    for seed in 0..12 {
+        let (code, mut rng) = (&codes[seed as usize % 4], ChaCha8Rng::seed_from_u64(seed));
+        let disks = 0..code.n() + rng.random_range(0..10);
+        let sizes: Vec<u64> = disks
+            .map(|_| [1, 2, 4, 4, 8, 12, 20].choose(&mut rng).unwrap() * TB)
+            .collect();
+        let mut model = Model::new(code, &sizes, &vec![None; sizes.len()]);
+        let promised = model.gauge().room(0).free as f64;
+        let fitted = model.fill(u64::MAX) as f64;
+        assert!(
+            fitted >= 0.97 * bound(&sizes, code),
+            "{fitted} on {sizes:?}"
+        );
+        assert!(
+            (promised / fitted - 1.0).abs() < 0.02,
+            "{promised} for {fitted}"
+        );
+        assert_eq!(model.gauge().room(fitted as u64).free, 0);
+    }
+}
+
+#[test]
+fn a_domain_of_many_small_disks_fills_as_far_as_df_says() {
+    let sizes = [vec![TB; 12], vec![4 * TB; 10]].concat();
+    let domains = [vec![Some(9); 12], in_domains(10, 3)].concat();
+    let mut model = Model::new(&code(12, 8, 5), &sizes, &domains);
+    let promised = model.gauge().room(0).free as f64;
+    assert!(
+        promised > 8.0 * 4.2 * TB as f64,
+        "the small disks count as three large ones"
+    );
+    assert!(model.fill(u64::MAX) as f64 > 0.97 * promised);
+    assert!(model.outlasts_each_domain());
+}
+
+#[test]
+fn few_placements_are_used_and_a_dead_disks_groups_differ() {
+    let mut model = Model::new(&code(12, 8, 5), &[4 * TB; 24], &[None; 24]);
+    model.fill(u64::MAX);
+    assert!(
+        (24..100).contains(&model.placements()),
+        "{}",
+        model.placements()
+    );
+    let mut reads = [0; 24];
+    let mut pieces = 0;
+    for laid in &model.segments {
+        let groups = laid.layout.code.groups().iter();
+        for group in groups.filter(|it| it.iter().any(|&at| laid.shards[at] == Shard(0))) {
+            group
+                .iter()
+                .for_each(|&at| reads[usize::from(laid.shards[at].0)] += 1);
+            pieces += 1;
+        }
+    }
+    assert!(
+        reads[1..].iter().all(|&it| it * 5 <= pieces * 2),
+        "{reads:?}"
+    );
+
+    let mut model = Model::new(&code(12, 8, 5), &[4 * TB; 12], &in_domains(12, 3));
+    model.fill(TB);
+    assert_eq!(model.placements(), 1);
+}
+
+#[test]
+fn segments_outlast_a_domain_and_keep_their_groups_in_few() {
+    for (disks, each) in [(25, 5), (12, 3), (12, 4), (16, 4)] {
+        let mut model = Model::new(&code(12, 8, 5), &vec![TB; disks], &in_domains(disks, each));
+        model.fill(TB);
+        assert!(model.outlasts_each_domain(), "{disks} in domains of {each}");
+    }
+    let mut model = Model::new(&code(12, 8, 5), &[TB; 16], &in_domains(16, 4));
+    model.fill(TB);
+    for laid in &model.segments {
+        for group in laid.layout.code.groups() {
+            let domains = group.iter().map(|&at| model.pool.domain(laid.shards[at]));
+            assert_eq!(std::collections::BTreeSet::from_iter(domains).len(), 2);
+        }
+    }
+}
+
+#[test]
+fn absent_disks_are_passed_over_and_take_parity_where_they_cannot_be() {
+    let code = code(12, 8, 5);
+    let mut model = Model::new(&code, &[TB; 14], &[None; 14]);
+    for absent in 1..=6 {
+        model.absent = (0..absent).map(Shard).collect();
+        model.segments.clear();
+        model.fill(100 * GB);
+        for laid in &model.segments {
+            let present: ShardSet = (0..12).filter(|&at| laid.shards[at].0 >= absent).collect();
+            assert_eq!(present.len(), 12.min(14 - usize::from(absent)));
+            assert!(code.decodes(present));
+        }
+    }
+}
+
+#[test]
+fn balance_gives_a_new_disk_its_share_and_moves_nothing_else() {
+    for (old, new) in [(12, 1), (16, 1), (13, 3), (12, 12)] {
+        let mut model = Model::new(&code(12, 8, 5), &vec![4 * TB; old], &vec![None; old]);
+        let stored = model.fill(24 * TB) / 8 * 12;
+        (0..new).for_each(|_| model.add(4 * TB, None));
+        let moved = model.apply(&model.balance()) as f64;
+        let share = (stored * new as u64 / (old + new) as u64) as f64;
+        assert!(
+            (0.95..1.1).contains(&(moved / share)),
+            "{old}+{new}: {}",
+            moved / share
+        );
+        assert!((model.apply(&model.balance()) as f64) < share / 50.0);
+    }
+}
+
+#[test]
+fn the_prospect_says_what_balance_and_one_more_disk_then_give() {
+    let mut model = Model::new(
+        &code(5, 3, 3),
+        &[2 * TB, 2 * TB, 8 * TB, 8 * TB, 8 * TB],
+        &[None; 5],
+    );
+    let is_near = |a: u64, b: u64| a.abs_diff(b) < b / 30;
+    let stored = model.fill(u64::MAX);
+    assert!(is_near(
+        model.gauge().room(stored).stranded,
+        18 * TB * 3 / 5
+    ));
+    let (size, gain) = model.prospect().next_disk.unwrap();
+    assert!(
+        is_near(size, 4 * TB) && is_near(gain, 6 * TB),
+        "{size} {gain}"
+    );
+    model.add(size, None);
+    assert!(is_near(model.prospect().unbalanced, gain));
+    model.apply(&model.balance());
+    assert_eq!(model.prospect().unbalanced, 0);
+    assert!(is_near(model.fill(u64::MAX), gain));
+    assert_eq!(
+        Model::new(&code(5, 3, 3), &[TB; 7], &[None; 7]).prospect(),
+        Prospect::default()
+    );
+}
+
+#[test]
+fn balance_spreads_segments_over_a_new_domain() {
+    let mut model = Model::new(&code(6, 4, 4), &[TB; 6], &in_domains(6, 3));
+    model.fill(TB);
+    assert!(!model.outlasts_each_domain());
+    (0..2).for_each(|_| model.add(TB, Some("new")));
+    model.apply(&model.balance());
+    assert!(model.outlasts_each_domain());
+}
+
+#[test]
+fn a_removal_is_refused_for_want_of_room_or_domains() {
+    let mut model = Model::new(&code(6, 4, 4), &[TB; 8], &[None; 8]);
+    model.fill(4 * TB);
+    model.apply(&model.removal(0).unwrap());
+    assert!(
+        model
+            .segments
+            .iter()
+            .all(|it| !it.shards.contains(&Shard(0)))
+    );
+    model.fill(u64::MAX);
+    assert_eq!(model.removal(1).unwrap_err().kind(), ErrorKind::NoSpace);
+
+    let domains = [0, 0, 0, 1, 1, 2, 2].map(Some);
+    let mut model = Model::new(&code(6, 4, 4), &[TB; 7], &domains);
+    model.fill(TB);
+    assert!(
+        model
+            .removal(6)
+            .unwrap_err()
+            .to_string()
+            .contains("one domain")
+    );
+    model.apply(&model.removal(0).unwrap());
+    assert!(model.outlasts_each_domain());
+}
+
+#[test]
+fn the_margin_of_domains_counts_whole_ones() {
+    let (code, shards) = (code(12, 8, 5), Vec::from_iter((0..12).map(Shard)));
+    let margin = |domains: Vec<Option<usize>>, lost: &[usize]| {
+        let present = ShardSet::all(12) - lost.iter().copied().collect();
+        Pool::new(roster(&code, &domains))
+            .unwrap()
+            .domain_margin(&code, &shards, present)
+    };
+    assert_eq!(margin(vec![None; 12], &[]), Some(3));
+    assert_eq!(margin(in_domains(12, 3), &[]), Some(1));
+    assert_eq!(margin(in_domains(12, 3), &[0]), Some(0));
+    assert_eq!(margin(in_domains(12, 4), &[]), Some(0));
+    assert_eq!(
+        margin((0..12).map(|at| Some(at % 3)).collect(), &[]),
+        Some(1)
+    );
+    assert_eq!(margin(in_domains(12, 3), &[0, 1, 2, 3]), None);
+}
+
+#[test]
+fn the_shape_follows_the_number_sizes_and_domains_of_the_disks() {
+    let shape = |sizes: &[u64], domains: &[Option<usize>]| {
+        let disks = Vec::from_iter(domains_of(domains).into_iter().zip(sizes.iter().copied()));
+        shape_for(&disks).unwrap()
+    };
+    for count in 2..=64 {
+        assert_eq!(
+            Some(shape(&vec![TB; count], &vec![None; count])),
+            Shape::for_disks(count)
+        );
+    }
+    assert_eq!(shape(&[TB; 12], &in_domains(12, 3)), Shape::DEFAULT);
+    assert_eq!(shape(&[TB; 12], &in_domains(12, 12)), Shape::DEFAULT);
+    assert!(shape(&[[TB; 6], [8 * TB; 6]].concat(), &[None; 12]).n < 9);
+    for seed in 0..300 {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let (count, names) = (rng.random_range(2..30), rng.random_range(2..8));
+        let sizes: Vec<u64> = (0..count).map(|_| rng.random_range(1..20) * TB).collect();
+        let domains: Vec<_> = (0..count)
+            .map(|at| Some(at.min(rng.random_range(1..names))))
+            .collect();
+        let shape = shape(&sizes, &domains);
+        assert!(
+            count < 5 || shape.promised_distance().unwrap() >= 3,
+            "{shape}"
+        );
+        if seed < 40 {
+            require_domains(&Code::build(shape, 1).unwrap(), &domains_of(&domains)).unwrap();
+        }
+    }
+    let too_few = require_domains(&code(12, 8, 5), &domains_of(&in_domains(12, 6)));
+    assert!(
+        too_few
+            .unwrap_err()
+            .to_string()
+            .contains("6 of a segment's 12")
+    );
+}

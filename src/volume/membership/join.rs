@@ -1,0 +1,126 @@
+//! Giving a store one more member.
+//!
+//! It enters the roster as dead, so that no majority counts on it before it has the metadata. The
+//! voters then change by one at a time, and so any two majorities in a row share a disk.
+
+use super::Membership;
+use super::drives::require_empty;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::ids::{DiskId, Home, Shard};
+use crate::format::roster::{ErrorCounts, Member};
+use crate::lrc::MAX_SHARDS;
+use crate::volume::survey::Look;
+use crate::volume::{DiskList, Place, Readmit};
+
+impl Membership {
+    /// Makes `place` a member of the pool, and puts it in service. Given the folder of a member that
+    /// is half added or half removed, it has that one stay.
+    ///
+    /// Every refusal comes before the first change.
+    pub fn add(
+        &self,
+        place: &Place,
+        domain: Option<&str>,
+        list: &mut dyn DiskList,
+    ) -> Result<Shard> {
+        let shard = self.enter(place, domain, list)?;
+        self.readmit(Readmit::Recreate(Some(shard)))?;
+        if self.shards.service(shard).is_some() {
+            self.meter.measure();
+            return Ok(shard);
+        }
+        let cause = self.shards.why_out(shard).map(|(_, why)| why);
+        let (path, cause) = (
+            &place.path,
+            cause.unwrap_or("it cannot be set up".to_owned()),
+        );
+        if self.is_half_added(shard) {
+            self.begin_removal(shard)?;
+            self.let_go(list)?;
+        }
+        let message =
+            format!("the disk {path:?} was not added: {cause}. Check it, or choose another");
+        Err(Error::new(ErrorKind::Io, message))
+    }
+
+    fn enter(&self, place: &Place, domain: Option<&str>, list: &mut dyn DiskList) -> Result<Shard> {
+        let _membership = self.lock.lock();
+        let (look, path) = (self.reidentify()?, &place.path);
+        self.permit.require_writable()?;
+        self.surveyor.require_pieces(&look)?;
+        self.require_no_reshape()?;
+        let (shard, joining) = match self.claimant(path, &look) {
+            Some(shard)
+                if self.is_half_added(shard) || look.pool.roster.leaving().contains(&shard) =>
+            {
+                (shard, None)
+            }
+            Some(shard) => {
+                return Err(Error::refused(format!(
+                    "{path:?} is already the folder of shard {shard}; choose a new or empty folder"
+                )));
+            }
+            None => {
+                let (shard, needed) = (
+                    look.pool.roster.next_shard(),
+                    self.meter.measure().on_a_new_disk(),
+                );
+                let (home, _) = self.vet_joining(shard, place, needed, &look)?;
+                (shard, Some(self.enrol(shard, place, home, list)?))
+            }
+        };
+        self.journal.change_roster(|roster| {
+            roster.members.extend(joining);
+            let pooling = roster.pooled();
+            pooling.leaving.retain(|&it| it != shard);
+            if let Some(name) = domain {
+                pooling.domains.retain(|(own, _)| *own != shard);
+                pooling.domains.push((shard, name.to_owned()));
+            }
+        })?;
+        Ok(shard)
+    }
+
+    pub fn is_half_added(&self, shard: Shard) -> bool {
+        self.surveyor.is_dead(shard) && !self.meter.holdings().contains_key(&shard)
+    }
+
+    /// Refuses a folder that cannot become `shard` and take `bytes`. Returns its home and its room.
+    pub(super) fn vet_joining(
+        &self,
+        shard: Shard,
+        place: &Place,
+        bytes: u64,
+        look: &Look,
+    ) -> Result<(Home, Option<u64>)> {
+        if look.members.len() >= MAX_SHARDS || shard.0 == u16::MAX {
+            return Err(Error::refused(format!(
+                "the store has {} disks, and can take no more. Put a larger one in the place of \
+                 another with `lrcfs-admin replace`",
+                look.members.len()
+            )));
+        }
+        self.require_unclaimed(shard, &place.path, look)?;
+        let (drive, finding, home) = self.examine(place)?;
+        Ok((home, require_empty(&drive, &finding, bytes)?))
+    }
+
+    /// Lists a folder that has been vetted, and returns its entry for the roster. The caller holds
+    /// the lock.
+    pub(super) fn enrol(
+        &self,
+        shard: Shard,
+        place: &Place,
+        home: Home,
+        list: &mut dyn DiskList,
+    ) -> Result<Member> {
+        let drive = self.drive_for(place)?;
+        list.add_disk(&place.path)?;
+        self.shards.add_drive(drive);
+        (self.shards).count(shard, |errors| *errors = ErrorCounts::default());
+        Ok(Member {
+            dead: true,
+            ..Member::new(shard, DiskId(self.env.random()), home, &place.path)
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! Letting a member go: it is marked so that it gets no new pieces, and leaves once it holds none.
+
+use std::path::PathBuf;
+
+use super::Membership;
+use crate::error::Result;
+use crate::format::ids::Shard;
+use crate::format::roster::path_from_bytes;
+use crate::volume::DiskList;
+
+impl Membership {
+    /// Once this returns, no segment that grows has a piece on `shard`.
+    pub fn begin_removal(&self, shard: Shard) -> Result<()> {
+        let _membership = self.lock.lock();
+        self.permit.require_writable()?;
+        self.journal.change_roster(|roster| {
+            let leaving = &mut roster.pooled().leaving;
+            leaving.extend((!leaving.contains(&shard)).then_some(shard));
+        })?;
+        self.commits.close_segment()
+    }
+
+    /// Takes out of the roster the members that get no new data and hold no piece. Returns the
+    /// folders that left with them.
+    pub fn let_go(&self, list: &mut dyn DiskList) -> Result<Vec<PathBuf>> {
+        let _membership = self.lock.lock();
+        let holdings = self.meter.holdings();
+        // That a piece has moved must be committed before its disk goes.
+        self.commits.commit_fully()?;
+        self.commits.await_removals();
+        let (look, mut left) = (self.reidentify()?, Vec::new());
+        let mut going = look.pool.roster.members.clone();
+        going.retain(|it| {
+            !look.pool.data_disks().contains(&it.shard) && !holdings.contains_key(&it.shard)
+        });
+        // One at a time, so that any two majorities in a row share a disk.
+        for member in going {
+            let place = look.of(member.shard).and_then(|seen| seen.place.as_ref());
+            let place = place.map(|(drive, _)| drive.path.clone());
+            let place = place.filter(|path| self.claimant(path, &look) == Some(member.shard));
+            let others = member
+                .successor
+                .iter()
+                .map(|it| &it.path)
+                .chain(&member.former_paths);
+            let mut paths: Vec<_> = others.map(|it| path_from_bytes(it)).chain(place).collect();
+            paths.retain(|path| {
+                self.claimant(path, &look)
+                    .is_none_or(|it| it == member.shard)
+            });
+            paths.sort();
+            paths.dedup();
+            paths.iter().try_for_each(|path| list.remove_disk(path))?;
+            self.shards.dismiss(member.shard);
+            paths.iter().for_each(|path| self.remove_drive(path));
+            (self.journal).change_roster(|roster| roster.retain(|it| it != member.shard))?;
+            left.extend(paths);
+        }
+        Ok(left)
+    }
+}

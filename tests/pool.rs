@@ -1,0 +1,203 @@
+//! Pools through the two programs: disks of mixed sizes, domains, and adding and removing.
+
+use std::fs;
+use std::io::ErrorKind;
+
+use serde_json::{Value, json};
+
+use crate::common::*;
+
+fn init(store: &Store, options: &str) -> Said {
+    store.admin("init", &Vec::from_iter(options.split(' ')))
+}
+
+fn each<'a>(status: &'a Value, field: &str) -> Vec<&'a Value> {
+    status["disks"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| &it[field])
+        .collect()
+}
+
+/// Returns the MiB that `df` promised, and those that then fitted.
+fn fill_up(store: &Store, name: &str) -> (u64, u64) {
+    let room = rustix::fs::statvfs(&store.mnt).unwrap();
+    let refused = (0..).find(|number| {
+        let file = store.mnt.join(format!("{name}{number}"));
+        let written =
+            fs::write(&file, noise(*number, MIB)).and_then(|()| fs::File::open(&file)?.sync_all());
+        written
+            .inspect_err(|it| assert_eq!(it.kind(), ErrorKind::StorageFull))
+            .is_err()
+    });
+    ((room.f_bavail * room.f_frsize) >> 20, refused.unwrap())
+}
+
+#[test]
+fn a_full_pool_of_mixed_sizes_takes_a_disk_and_gives_up_another() {
+    let mut store = Store::planned();
+    for (name, size) in [
+        ("a", 24),
+        ("b", 24),
+        ("c", 64),
+        ("d", 64),
+        ("new", 48),
+        ("tiny", 3),
+    ] {
+        store.tmpfs(name, &format!("size={size}m"));
+    }
+    init(&store, "--n 3 --k 2 --disk a b c d").exits(0);
+    store.mount("");
+    let (promised, fitted) = fill_up(&store, "first");
+    assert!(
+        fitted >= 68 && promised.abs_diff(fitted) <= 6,
+        "{fitted} of {promised}"
+    );
+    let said = store.admin("status", &[]).exits(0).out;
+    assert!(said.contains("is stranded; adding a disk of"), "{said}");
+    store
+        .admin("remove", &["--shard", "0"])
+        .exits(1)
+        .complains("would not fit");
+    store
+        .admin("add", &["tiny/shard"])
+        .exits(1)
+        .complains("choose a larger one");
+    assert!(!store.beside("tiny/shard").exists());
+
+    store.admin("add", &["new"]).exits(0);
+    store.admin("balance", &[]).exits(0);
+    store.admin("remove", &["--shard", "0"]).exits(0);
+    let (promised, fitted) = fill_up(&store, "second");
+    assert!(
+        fitted >= 16 && promised.abs_diff(fitted) <= 6,
+        "{fitted} of {promised}"
+    );
+    store.unmount();
+    fs::remove_dir_all(store.beside("c/data")).unwrap();
+    store.mount("ro");
+    assert!(
+        (0..60).all(|it| fs::read(store.mnt.join(format!("first{it}"))).unwrap() == noise(it, MIB))
+    );
+    store.unmount();
+}
+
+#[test]
+fn a_domain_of_more_disks_than_parities_can_go_and_writing_goes_on() {
+    let mut store = Store::planned();
+    let domains =
+        "--domain x --disk x0 x1 x2 --domain y --disk y0 y1 y2 --domain z\n --disk z0 z1 z2";
+    let said = init(&store, &format!("--n 4 --k 2 {domains}")).exits(0).out;
+    assert!(
+        said.contains("domain z\\n") && said.contains("any one more may fail whole"),
+        "{said}"
+    );
+    let mut wanted = store.copy_in();
+    for domain in ["x", "y"] {
+        let disks = [0, 1, 2].map(|it| store.beside(&format!("{domain}{it}")));
+        disks.iter().for_each(|it| fs::remove_dir_all(it).unwrap());
+        assert_eq!(store.status()["domain_margin"], 0);
+        store.mount("heal=off");
+        assert_same(&tree(&store.mnt), &wanted);
+        fs::write(store.mnt.join(domain), noise(1, MIB)).unwrap();
+        wanted = tree(&store.mnt);
+        store.unmount();
+        store.admin("rebuild", &[]).exits(0);
+        assert_eq!(store.status()["domain_margin"], 1);
+    }
+    let metrics = store.admin("metrics", &[]).exits(0).out;
+    assert!(
+        metrics.contains("lrcfs_domain_margin 1") && metrics.contains(r#"{domain="y",shard="3"}"#)
+    );
+}
+
+#[test]
+fn the_other_verbs_work_on_a_pool() {
+    let mut store = Store::planned();
+    init(&store, "--n 5 --k 3 --disk a b c d e f g").exits(0);
+    let wanted = store.copy_in();
+    for (verb, options, status) in [
+        ("locate", "/tree", 1),
+        ("offline", "--shard 6", 3),
+        ("online", "--shard 6", 0),
+        ("replace", "--shard 5 h", 0),
+        ("grow", "--disk i", 0),
+        ("shrink", "--shard 2", 0),
+        ("reshape", "--k 2", 0),
+        ("add", "j --domain box", 0),
+        ("extract", "out", 0),
+        ("scrub", "--restart", 0),
+    ] {
+        store
+            .admin(verb, &Vec::from_iter(options.split(' ')))
+            .exits(status);
+    }
+    assert_same(&tree(&store.beside("out")), &wanted);
+    fs::remove_dir_all(&store.path).unwrap();
+    let status = store
+        .admin("import", &["--json", "--disk", "j", "i", "h", "g", "e"])
+        .exits(3)
+        .json();
+    assert_eq!(
+        json!(each(&status, "shard")),
+        json!([0, 1, 3, 4, 5, 6, 7, 8])
+    );
+    assert_eq!(each(&status, "domain")[7], "box");
+    store.assert_holds(&wanted);
+}
+
+#[test]
+fn init_and_add_refuse_what_cannot_work_and_warn_of_one_device() {
+    let store = Store::planned();
+    init(
+        &store,
+        "--n 4 --k 3 --domain x --disk a b --domain y --disk c d",
+    )
+    .exits(2)
+    .complains("2 domains");
+    init(&store, "--disk a b c --domain x")
+        .exits(2)
+        .complains("no --disk follows");
+    init(&store, "--n 4 --k 2 --disk a b c")
+        .exits(2)
+        .complains("at least 4");
+    store
+        .run(ADMIN, ["init", "other", "--disk", "o", "p"])
+        .exits(0);
+    init(&store, "--disk a b c").exits(0);
+    store
+        .admin("add", &["o"])
+        .exits(1)
+        .complains("already holds a shard");
+    store
+        .admin("add", &["./b/"])
+        .exits(1)
+        .complains("folder of shard 1");
+    store.admin("add", &["d", "--domain", ""]).exits(2);
+    assert!(
+        store
+            .admin("add", &["d"])
+            .exits(0)
+            .out
+            .contains("on one device")
+    );
+}
+
+#[test]
+fn plan_compares_shapes_on_disks_that_nobody_has_bought() {
+    let store = Store::planned();
+    let plan = |sizes: &str| store.run(ADMIN, ["code", "plan", "--json", "--sizes", sizes]);
+    let shapes = plan("4TB,4TB,4TB,8TB,8TB,12TB").exits(0).json()["shapes"].clone();
+    let row = |at: usize| ["n", "k", "chosen"].map(|it| shapes[at][it].clone());
+    assert_eq!(
+        json!([row(0), row(1)]),
+        json!([[6, 4, false], [5, 3, true]])
+    );
+    assert_eq!(
+        shapes[1]["room_bytes"].as_u64().unwrap() / 100_000_000_000,
+        179
+    );
+    plan("4TB").exits(2);
+    plan("4TB,lots").exits(2);
+}
