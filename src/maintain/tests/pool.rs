@@ -46,9 +46,8 @@ impl Bay {
 
     /// The count of pieces on each disk.
     fn pieces(&self) -> Vec<usize> {
-        let count =
-            |disk: &std::sync::Arc<_>| Disk::list(&**disk, Dir::Data).map_or(0, |it| it.len());
-        self.disks.iter().map(count).collect()
+        let count = |disk: &Hooked| Borrow::<SimDisk>::borrow(disk).files(Dir::Data).len();
+        self.disks.iter().map(|it| count(it)).collect()
     }
 }
 
