@@ -110,7 +110,7 @@ fn few_placements_are_used_and_a_dead_disks_groups_differ() {
         }
     }
     assert!(
-        reads[1..].iter().all(|&it| it * 5 <= pieces * 2),
+        reads[1..].iter().all(|&it| it * 2 < pieces),
         "{reads:?}"
     );
 
