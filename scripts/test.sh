@@ -36,6 +36,17 @@ need setcap libcap2-bin
 need setfattr attr
 need /sbin/mkfs.xfs xfsprogs
 need /sbin/mkfs.ext4 e2fsprogs
+need smbclient smbclient
+
+# Samba's server is only unpacked, since installing it would start it for the whole network.
+if [[ ! -x target/samba/usr/sbin/smbd ]]; then
+    mkdir -p target/samba
+    (
+        cd target/samba
+        apt-get download -qq samba samba-vfs-modules
+        for package in *.deb; do dpkg-deb --extract "$package" .; done
+    )
+fi
 
 [[ -c /dev/fuse ]] || as_root modprobe fuse ||
     fail "there is no /dev/fuse; start a container with --device /dev/fuse --cap-add SYS_ADMIN"

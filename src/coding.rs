@@ -88,10 +88,12 @@ impl Extent {
         }
     }
 
-    /// What takes its place, in the file's order, once its stored bytes are copied to `spans`.
-    pub fn copied_to(&self, spans: Vec<Span>) -> impl Iterator<Item = Self> {
-        spans.into_iter().map(|span| match self.coding {
-            Coding::Plain => Self::plain(span),
-        })
+    /// What takes its place once its stored bytes are copied to the start of `span`.
+    pub fn copied_to(&self, span: Span) -> Self {
+        Self {
+            segment: span.segment,
+            address: span.address,
+            ..*self
+        }
     }
 }

@@ -53,14 +53,16 @@ pub mod fuzzing;
 
 pub use control::{FileKind, Metadata, Store, Tree, TreeFile, UnmountReport};
 pub use error::{Error, ErrorKind, Result};
+pub use fs::ChangeKind;
 pub use maintain::text::printable;
 pub use maintain::{
     Add, AddReport, Advice, Balance, BalanceReport, Change, CodeChoice, Compact, CompactReport,
-    DiskState, DiskStatus, DiskTraffic, Extract, ExtractReport, Heal, Health, Init, InitReport,
-    LastScrub, Locate, LocateReport, MountStatus, NextDisk, Observer, Offline, OfflineReport,
-    Online, OnlineReport, Progress, Rebuild, RebuildReport, Remove, RemoveReport, Replace,
-    ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, ShardFolder, Shortfall,
-    StatusReport, StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
+    CreateSnapshot, Diff, DiffReport, DiskState, DiskStatus, DiskTraffic, Extract, ExtractReport,
+    Heal, Health, Init, InitReport, LastScrub, ListedSnapshot, Locate, LocateReport, MountStatus,
+    NextDisk, Observer, Offline, OfflineReport, Online, OnlineReport, PathChange, Progress,
+    Rebuild, RebuildReport, Remove, RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport,
+    Scrub, ScrubReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport, StatusReport,
+    StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
 };
 pub use pool::Fit;
 pub use shards::{RepairCount, Repairs};

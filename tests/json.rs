@@ -129,6 +129,10 @@ fn run_on_a_mount(manual: &mut Manual, store: &mut Store) {
     store.mount("");
     manual.run(store, "metrics", "store");
     manual.run(store, "locate", "store /large");
+    manual.run(store, "snapshot create", "store old");
+    fs::create_dir(store.mnt.join("new")).unwrap();
+    manual.run(store, "snapshot list", "store");
+    manual.run(store, "snapshot diff", "store old");
     manual.run(store, "scrub", "store");
     let mut slow = Command::new(ADMIN);
     slow.arg("scrub").arg(&store.path).args(["--rate", "1KiB"]);
@@ -172,6 +176,8 @@ fn the_page_lists_just_the_fields_that_each_verb_prints() {
     run_on_a_mount(&mut manual, &mut store);
     run_with_data_lost(&mut manual, &store);
     for (verb, arguments) in [
+        ("snapshot rollback", "store old"),
+        ("snapshot delete", "store old"),
         ("offline", "store --shard 3"),
         ("online", "store --shard 3"),
         ("rebuild", "store"),

@@ -39,6 +39,7 @@ mod round_trip;
 mod sample;
 mod scrub_rot;
 mod service;
+mod snapshots;
 mod space;
 mod stress;
 mod syncfs;

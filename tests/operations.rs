@@ -95,6 +95,13 @@ fn a_disk_is_failing() {
 }
 
 #[test]
+fn a_file_was_deleted() {
+    let example = Example::new();
+    example.follow("I deleted or overwrote something");
+    example.is_sound_with(12, 8);
+}
+
+#[test]
 fn more_room() {
     let example = Example::new();
     example.follow("I need more room");

@@ -21,6 +21,7 @@ from . import (
     scale_bytes,
     scale_files,
     scale_fragments,
+    snapshots,
 )
 from .commands import BenchError, say
 from .options import Options, parse_options
@@ -41,6 +42,7 @@ PARTS = {
     "tmpfs": Part(peers.check_tmpfs, peers.on_tmpfs),
     "hard-disks": Part(hard_disks.check, hard_disks.measure),
     "pool": Part(pool.check, pool.measure),
+    "snapshots": Part(snapshots.check, snapshots.measure),
     "maintenance": Part(maintenance.check, maintenance.measure),
     "files": Part(scale_files.check, scale_files.measure),
     "bytes": Part(scale_bytes.check, scale_bytes.measure),

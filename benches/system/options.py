@@ -13,6 +13,7 @@ SUITES = {
     "peers": ("disk", "tmpfs"),
     "hard-disks": ("hard-disks",),
     "pool": ("pool",),
+    "snapshots": ("snapshots",),
     "maintenance": ("maintenance",),
     "scale": ("files", "bytes", "fragments", "crowd"),
     "idle": ("idle",),
@@ -32,6 +33,7 @@ suites, and the parts that can be run alone:
     tmpfs         the large write, where the processor is the limit
   hard-disks    a store on twelve model hard disks, beside the limit that they set
   pool          a dead disk among 24 of those, rebuilt onto a new one and into spare room
+  snapshots     what they and clones cost, and the live tree beside a thousand of them
   maintenance   rebuild and scrub against plain I/O, and reads during a rebuild
   scale         how costs and memory grow
     files         with the number of files; the time to mount

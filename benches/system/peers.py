@@ -45,7 +45,7 @@ LOST_SHARDS = (0, 1, 6)
 Jobs = dict[str, Callable[[], float]]
 
 
-def _write_archive(path: Path, files: int) -> None:
+def write_archive(path: Path, files: int) -> None:
     """Incompressible files with a median of 4 KB, 50 to a folder."""
     rng = random.Random(1)
     with tarfile.open(path, "w") as archive:
@@ -55,7 +55,7 @@ def _write_archive(path: Path, files: int) -> None:
             archive.addfile(member, BytesIO(rng.randbytes(member.size)))
 
 
-def _jobs(mnt: Path, archive: Path, options: Options) -> Jobs:
+def jobs_on(mnt: Path, archive: Path, options: Options) -> Jobs:
     """In the order in which they run, since later ones use what earlier ones wrote."""
     big, size = mnt / "big", options.size
 
@@ -95,7 +95,7 @@ def _empty(name: str, parent: Path, options: Options) -> Iterator[Path]:
 def _jobs_for(name: str, archive: Path, options: Options) -> Iterator[Jobs]:
     if name == "lrcfs-degraded":
         with new_store(options.programs, options.scratch) as store:
-            jobs = _jobs(store.mnt, archive, options)
+            jobs = jobs_on(store.mnt, archive, options)
             with store.mounted("heal=off"):
                 jobs[WRITE]()
                 jobs[UNTAR]()
@@ -104,7 +104,7 @@ def _jobs_for(name: str, archive: Path, options: Options) -> Iterator[Jobs]:
             yield {row: jobs[row] for row in (READ, READ_FILES, RANDOM_READS)}
         return
     with _empty(name, options.scratch, options) as mnt:
-        jobs = _jobs(mnt, archive, options)
+        jobs = jobs_on(mnt, archive, options)
         if name == "gluster-ec":  # With its bricks in one process, it cannot list a directory.
             del jobs[UNTAR], jobs[READ_FILES], jobs[DELETE]
         yield jobs
@@ -119,7 +119,7 @@ def on_disk(options: Options) -> Table:
     table = Table(f"Peers on disk, with {work}", DISK_TARGETS)
     with scratch_folder(options.scratch) as folder:
         archive = folder / "small.tar"
-        _write_archive(archive, options.files)
+        write_archive(archive, options.files)
         for _ in range(options.rounds):
             for name in options.systems:
                 with _jobs_for(name, archive, options) as jobs:

@@ -7,6 +7,7 @@ mod client;
 pub(crate) mod mounts;
 pub(crate) mod protocol;
 mod server;
+mod snapshots;
 mod socket;
 mod store;
 #[cfg(test)]

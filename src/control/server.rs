@@ -15,8 +15,9 @@ use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::{Condvar, Mutex, rank};
 use crate::maintain::{
-    Add, Background, Balance, Compact, Extract, Locate, Observer, Offline, Online, Progress,
-    Rebuild, Remove, Replace, Reshape, Scrub, Status, Upgrade, Verb, text,
+    Add, Background, Balance, Compact, CreateSnapshot, DeleteSnapshot, Diff, Extract,
+    ListSnapshots, Locate, Observer, Offline, Online, Progress, Rebuild, Remove, Replace, Reshape,
+    Rollback, Scrub, Status, Upgrade, Verb, text,
 };
 use crate::throttle::Throttle;
 
@@ -191,6 +192,11 @@ impl Shared {
             Add::NAME => self.serve::<Add>(request.options, channel),
             Balance::NAME => self.serve::<Balance>(request.options, channel),
             Remove::NAME => self.serve::<Remove>(request.options, channel),
+            CreateSnapshot::NAME => self.serve::<CreateSnapshot>(request.options, channel),
+            ListSnapshots::NAME => self.serve::<ListSnapshots>(request.options, channel),
+            Diff::NAME => self.serve::<Diff>(request.options, channel),
+            DeleteSnapshot::NAME => self.serve::<DeleteSnapshot>(request.options, channel),
+            Rollback::NAME => self.serve::<Rollback>(request.options, channel),
             Status::NAME => self.serve::<Status>(request.options, channel),
             Offline::NAME => self.serve::<Offline>(request.options, channel),
             Online::NAME => self.serve::<Online>(request.options, channel),

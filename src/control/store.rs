@@ -278,7 +278,7 @@ impl Store {
         })
     }
 
-    fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
+    pub(super) fn run<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
         let mut approach = Approach::new(&self.store_dir);
         loop {
             let reached = match V::LONG {

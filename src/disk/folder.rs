@@ -19,11 +19,12 @@ use rustix::fs::{
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::descriptors::{Descriptors, Handle, Identity, Lease, Purpose, replaced};
+use super::memory::Memory;
 use super::shortage::{self, Share};
 use super::vectored;
 use super::{Dir, DirEntry, Disk, FileName, Space, direct, home};
 use crate::format::ids::Home;
-use crate::format::names::{DATA, LABEL, META};
+use crate::format::names::{DATA, LABEL, META, STATE};
 use crate::lock::RwLock;
 
 /// A write of this size is sent on to the medium at once, so that a sync finds little to do.
@@ -151,10 +152,12 @@ impl Disk for Folder {
                 return Err(replaced(describe(dir)));
             }
         }
-        match identity_at(&self.path.join(LABEL))? {
-            Some(_) => Ok(()),
-            None => Err(replaced("its label")),
+        identity_at(&self.path.join(LABEL))?.ok_or_else(|| replaced("its label"))?;
+        // What has changed is learnt now, while the drive is still awake.
+        for (dir, name) in [(Dir::Top, LABEL), (Dir::Meta, STATE)] {
+            let _ = self.recall(&FileName::new(dir, name), &mut []);
         }
+        Ok(())
     }
 
     fn space(&self) -> io::Result<Space> {
@@ -226,15 +229,23 @@ impl Disk for Folder {
             return;
         };
         attached.descriptors.release(file);
+        attached.memory.forget(file);
         if let Ok(file) = attached.open(file, Purpose::Read) {
             advise(&file, Advice::DontNeed);
         }
     }
 
-    fn reopen(&self, file: &FileName) {
-        if let Ok(attached) = self.attached() {
+    fn recall(&self, file: &FileName, buffer: &mut [u8]) -> io::Result<usize> {
+        let attached = self.attached()?;
+        let directory = &attached.dir(file.dir)?.file;
+        let stat = rustix::fs::statat(directory, &*file.name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let bytes = attached.memory.recall(file, &stat, |bytes| {
             attached.descriptors.release(file);
-        }
+            self.read(file, 0, bytes)
+        })?;
+        let len = bytes.len().min(buffer.len());
+        buffer[..len].copy_from_slice(&bytes[..len]);
+        Ok(len)
     }
 
     fn create(&self, file: &FileName) -> io::Result<()> {
@@ -345,6 +356,7 @@ struct Attached {
     meta: Option<Directory>,
     data: Option<Directory>,
     descriptors: Descriptors,
+    memory: Memory,
     /// The filesystem is a tmpfs, where no read waits for a medium.
     in_memory: bool,
     /// Cleared once the filesystem refuses `RWF_NOWAIT`.
@@ -369,6 +381,7 @@ impl Attached {
             descriptors: Descriptors::new(shortage::files_for_each_folder),
             _share: Share::take(),
             in_memory: rustix::fs::fstatfs(&top)?.f_type == libc::TMPFS_MAGIC as rustix::fs::FsWord,
+            memory: Memory::default(),
             can_poll: AtomicBool::new(true),
             top: Directory::new(top)?,
         })

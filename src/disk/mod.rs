@@ -9,6 +9,7 @@ pub(crate) mod folder;
 mod home;
 #[cfg(test)]
 pub(crate) mod hooked;
+mod memory;
 mod nearby;
 mod shortage;
 #[cfg(any(test, fuzzing))]
@@ -135,9 +136,11 @@ pub(crate) trait Disk: Send + Sync {
     /// name and asks the medium.
     fn evict(&self, file: &FileName);
 
-    /// As [`evict`](Self::evict), but may keep the cached pages, so that a drive can sleep on.
-    fn reopen(&self, file: &FileName) {
+    /// Reads the label or the state that has the name now. It may answer from memory if the file has
+    /// not changed, so that a drive can sleep on.
+    fn recall(&self, file: &FileName, buffer: &mut [u8]) -> io::Result<usize> {
         self.evict(file);
+        self.read(file, 0, buffer)
     }
 
     /// Makes an empty file, in place of any that has the name.

@@ -18,6 +18,8 @@ macro_rules! features {
 features! {
     /// The roster may say that each segment lies on members of its own choosing.
     Pool = "pool",
+    /// Snapshots keep old values of keys, and several extents may use one address.
+    Snapshots = "snapshots",
 }
 
 /// A set of features. It is stored as their names, in the table's order.

@@ -62,6 +62,20 @@ impl fmt::Display for SegmentId {
     }
 }
 
+/// The number of a snapshot, counted from 1. None is ever used twice.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub(crate) struct Generation(pub u32);
+
+impl Generation {
+    /// Stands for the tree as it is now, which is later than every snapshot.
+    pub const LIVE: Self = Self((1 << (64 - INO_BITS)) - 1);
+}
+
+/// The bits of an inode's own number. Those above them say in which snapshot it is seen.
+const INO_BITS: u32 = 43;
+
 /// An inode number. None is ever used twice.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -70,4 +84,31 @@ pub(crate) struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
+    /// The folder that holds the snapshots.
+    pub const SNAPSHOTS: Self = Self((Generation::LIVE.0 as u64) << INO_BITS | 1);
+    /// Above every inode of the live tree.
+    pub const END: Self = Self(1 << INO_BITS);
+
+    /// The number by which a live inode is known in `generation`.
+    pub fn seen_in(self, generation: Generation) -> Self {
+        match generation {
+            Generation::LIVE => self,
+            _ => Self(u64::from(generation.0) << INO_BITS | self.0),
+        }
+    }
+
+    pub fn is_live(self) -> bool {
+        self < Self::END
+    }
+
+    /// The reverse of [`seen_in`](Self::seen_in).
+    pub fn split(self) -> (Self, Generation) {
+        match self.is_live() {
+            true => (self, Generation::LIVE),
+            false => (
+                Self(self.0 % Self::END.0),
+                Generation((self.0 >> INO_BITS) as u32),
+            ),
+        }
+    }
 }

@@ -4,7 +4,8 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::ids::{Ino, SegmentId};
+use super::history::{HistoryKey, SnapshotKey};
+use super::ids::{Generation, Ino, SegmentId};
 use super::roster::ErrorsKey;
 use super::segment::{LiveKey, PlacementKey, SegmentKey, StagedKey};
 
@@ -15,13 +16,15 @@ pub(crate) fn is_derived(key: &[u8]) -> bool {
     key.first().is_some_and(|&tag| tag >= FIRST_DERIVED_TAG)
 }
 
-/// Whether a key is about segments or disks. There are few of these, beside those of files.
+/// Whether a key is about segments, disks or whole snapshots. There are few of these, beside those of files.
 pub(crate) fn is_of_stripes(key: &[u8]) -> bool {
     let tags = [
         ErrorsKey::TAG,
         SegmentKey::TAG,
         StagedKey::TAG,
         PlacementKey::TAG,
+        HistoryKey::TAG,
+        SnapshotKey::TAG,
         LiveKey::TAG,
     ];
     key.first().is_some_and(|tag| tags.contains(tag))
@@ -73,6 +76,16 @@ impl Field for Ino {
 
     fn read(bytes: &mut &[u8]) -> Option<Self> {
         u64::read(bytes).map(Self)
+    }
+}
+
+impl Field for Generation {
+    fn write(&self, out: &mut Vec<u8>) {
+        u64::from(self.0).write(out);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        u64::read(bytes)?.try_into().ok().map(Self)
     }
 }
 

@@ -6,6 +6,7 @@ pub(crate) mod block;
 pub(crate) mod codec;
 pub(crate) mod feature;
 pub(crate) mod frame;
+pub(crate) mod history;
 pub(crate) mod ids;
 pub(crate) mod key;
 pub(crate) mod label;

@@ -34,11 +34,17 @@ key! {
     0x14, PlacementKey { segment: SegmentId } => Vec<Shard>
 }
 key! {
-    /// The stored length of the extent that uses an address. One follows from each [`ExtentKey`].
+    /// The stored length of the extent that uses an address. One follows from each [`ExtentKey`],
+    /// live or saved. For a saved one, `ino` is as seen in the generation that it is saved under.
     0x81, UseKey { segment: SegmentId, address: u64, ino: Ino, offset: u64 } => u64
 }
 key! {
-    /// The bytes that extents use in a segment. The default id has the sum over all segments.
+    /// A run of addresses that all have the same number of uses, and more than one: its length, and
+    /// that number. Each is as long as it can be.
+    0x88, SharedKey { segment: SegmentId, address: u64 } => (u64, u64)
+}
+key! {
+    /// The bytes that extents use in a segment, each counted once. The default id has the sum over all segments.
     0x82, LiveKey { segment: SegmentId } => u64
 }
 

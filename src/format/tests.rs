@@ -8,6 +8,7 @@ use super::block::{self, BLOCK, PAYLOAD};
 use super::codec;
 use super::feature::{Feature, Features};
 use super::frame;
+use super::history::*;
 use super::ids::*;
 use super::key::Key;
 use super::label::{Label, State};
@@ -262,6 +263,7 @@ fn the_keys_that_place_data_keep_their_bytes() {
     };
     let bytes = "09 01 05 02 4002 0301 01 0607 01 08 02 0a0b 0c0d";
     pin(SegmentKey { segment }, "11 0102 0103", record, bytes);
+    pin_snapshots();
     let shards = vec![Shard(7), Shard(300)];
     pin(
         PlacementKey { segment },
@@ -309,4 +311,30 @@ fn a_value_with_an_unknown_variant_or_field_is_not_taken_for_less() {
         let error = codec::decode::<Extent>(&hex(bytes)).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Damaged);
     }
+}
+
+fn pin_snapshots() {
+    let generation = Generation(300);
+    let history = History {
+        last: generation,
+        newest: Some((Generation(7), Ino(9))),
+        restoring: Some(Generation(2)),
+    };
+    pin(HistoryKey {}, "07", history, "fb2c01 01 07 09 01 02");
+    let snapshot = Snapshot {
+        name: Some(b"a".to_vec().into()),
+        taken: Time::default(),
+        next_ino: Ino(9),
+        is_scheduled: true,
+    };
+    pin(
+        SnapshotKey { generation },
+        "30 02012c",
+        snapshot,
+        "01 0161 0000 09 01",
+    );
+    let key = InodeKey { ino: Ino(9) }.encode();
+    let saved = SavedKey { key, generation };
+    pin(saved.clone(), "31 020109 0000012c", None, "00");
+    pin(saved, "31 020109 0000012c", Some(vec![5].into()), "01 0105");
 }

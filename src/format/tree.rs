@@ -9,6 +9,15 @@ use super::key::key;
 /// Cookies 1 and 2 are those of `.` and `..`.
 pub(crate) const FIRST_COOKIE: u64 = 3;
 
+/// The longest name, in bytes.
+pub(crate) const NAME_MAX: usize = 255;
+
+/// Whether an entry may have this name.
+pub(crate) fn is_name(name: &[u8]) -> bool {
+    let is_plain = !name.iter().any(|byte| matches!(byte, 0 | b'/'));
+    is_plain && name.len() <= NAME_MAX && !matches!(name, b"" | b"." | b"..")
+}
+
 key! {
     /// The store's one set of counters.
     0x01, CountersKey {} => Counters

@@ -7,7 +7,9 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::fault::require;
+use super::snapshots::require_live;
 use super::{Fs, FsResult, Node, xattr};
+use crate::format::feature::Feature;
 use crate::format::ids::Ino;
 use crate::format::tree::Time;
 use crate::volume::{Lookup, Need, Txn};
@@ -64,31 +66,74 @@ impl Fs {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], writer: Origin) -> FsResult<()> {
+        require_live(ino)?;
         range_of(offset, data.len() as u64)?;
         for (part, start) in data.chunks(WRITE_MAX).zip((offset..).step_by(WRITE_MAX)) {
-            let record = |txn: &mut Txn, filled: u64| -> FsResult<()> {
-                let mut node = load_file(txn, ino)?;
-                let before = node.inode.clone();
-                node.inode.size = node.inode.size.max(start + part.len() as u64);
-                node.inode.filled = node.inode.filled.saturating_add(filled);
-                if let Origin::Program { privileged } = writer {
-                    node.touch(self.now());
-                    xattr::revoke_capabilities(txn, &mut node)?;
-                    if !privileged {
-                        node.clear_set_ids();
-                    }
-                }
-                if node.inode != before {
-                    node.save(txn);
-                }
-                Ok(())
-            };
-            self.volume.write(ino, start, part, record)?;
+            self.volume
+                .write(ino, start, part, |txn: &mut Txn, filled: u64| {
+                    self.note_written(txn, ino, (start + part.len() as u64, filled as i64), writer)
+                })?;
+        }
+        Ok(())
+    }
+
+    /// As a write of `len` bytes of another file, which may be a snapshot's. The two then share the
+    /// stored bytes. Holes stay holes, and so does what lies past the source's end.
+    pub fn clone_range(
+        &self,
+        from: (Ino, u64),
+        to: (Ino, u64),
+        len: u64,
+        writer: Origin,
+    ) -> FsResult<()> {
+        require(
+            self.volume.features().has(Feature::Snapshots),
+            Errno::OPNOTSUPP,
+        )?;
+        require_live(to.0)?;
+        let (source, target) = (range_of(from.1, len)?, range_of(to.1, len)?);
+        let overlap = from.0 == to.0 && source.start < target.end && target.start < source.end;
+        require(!overlap, Errno::INVAL)?;
+        let mut done = 0;
+        while done < len {
+            done += self.volume.update(Need::Room, |txn| -> FsResult<_> {
+                load_file(txn, from.0)?;
+                let (step, filled) =
+                    txn.share((from.0, from.1 + done), to.0, to.1 + done..target.end)?;
+                self.note_written(txn, to.0, (to.1 + done + step, filled), writer)?;
+                Ok(step)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// A write has reached `end`, and left so many bytes more that are not holes.
+    fn note_written(
+        &self,
+        txn: &mut Txn,
+        ino: Ino,
+        (end, filled): (u64, i64),
+        writer: Origin,
+    ) -> FsResult<()> {
+        let mut node = load_file(txn, ino)?;
+        let before = node.inode.clone();
+        node.inode.size = node.inode.size.max(end);
+        node.inode.filled = node.inode.filled.saturating_add_signed(filled);
+        if let Origin::Program { privileged } = writer {
+            node.touch(self.now());
+            xattr::revoke_capabilities(txn, &mut node)?;
+            if !privileged {
+                node.clear_set_ids();
+            }
+        }
+        if node.inode != before {
+            node.save(txn);
         }
         Ok(())
     }
 
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> FsResult<()> {
+        require_live(ino)?;
         require(len > 0, Errno::INVAL)?;
         let range = range_of(offset, len)?;
         let stored = load_file(&self.volume.view(), ino)?.inode.filled;
@@ -151,10 +196,12 @@ impl Fs {
     /// The first offset from `from` on that an extent covers.
     fn start_of_data(&self, ino: Ino, from: u64) -> FsResult<Option<u64>> {
         let mut found = None;
-        self.volume.view().extents(ino, from, |start, _| {
-            found = Some(start.max(from));
-            ControlFlow::Break(())
-        })?;
+        self.volume
+            .view()
+            .extents(ino, from..u64::MAX, |start, _| {
+                found = Some(start.max(from));
+                ControlFlow::Break(())
+            })?;
         Ok(found)
     }
 
@@ -163,14 +210,16 @@ impl Fs {
         let mut end = from;
         loop {
             let mut passed = 0;
-            self.volume.view().extents(ino, end, |start, extent| {
-                if start > end || passed == EXTENTS_PER_VIEW {
-                    return ControlFlow::Break(());
-                }
-                end = start.saturating_add(extent.len);
-                passed += 1;
-                ControlFlow::Continue(())
-            })?;
+            self.volume
+                .view()
+                .extents(ino, end..u64::MAX, |start, extent| {
+                    if start > end || passed == EXTENTS_PER_VIEW {
+                        return ControlFlow::Break(());
+                    }
+                    end = start.saturating_add(extent.len);
+                    passed += 1;
+                    ControlFlow::Continue(())
+                })?;
             if passed < EXTENTS_PER_VIEW {
                 return Ok(end);
             }

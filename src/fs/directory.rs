@@ -12,15 +12,15 @@ use serde_bytes::ByteBuf;
 
 use super::fault::require;
 use super::inode::PERMISSION_BITS;
+use super::snapshots::require_live;
 use super::{Fs, FsResult, Node, Owner, acl, counters};
 use crate::format::ids::Ino;
 use crate::format::tree::{
-    CountersKey, Entry, EntryKey, FIRST_COOKIE, Inode, ListingKey, OrphanKey, TargetKey, Time,
+    CountersKey, Entry, EntryKey, FIRST_COOKIE, Inode, ListingKey, NAME_MAX, OrphanKey, TargetKey,
+    Time, is_name,
 };
 use crate::volume::{Lookup, Need, Txn};
 
-/// The longest name, in bytes.
-pub(crate) const NAME_MAX: usize = 255;
 pub(super) const TARGET_MAX: usize = 4095;
 pub(super) const LINK_MAX: u32 = i32::MAX as u32;
 
@@ -56,10 +56,10 @@ impl Fs {
     /// Holds the inode that it finds; see [`Fs::forget`].
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> FsResult<Option<Node>> {
         let view = self.volume.view();
-        let Some(entry) = view.get(&entry_key(directory, name)?)? else {
+        let Some(ino) = self.follow(&view, &entry_key(directory, name)?)? else {
             return Ok(None);
         };
-        let node = Node::load(&view, entry.ino)?;
+        let node = Node::load(&view, ino)?;
         self.holds.add(node.ino);
         Ok(Some(node))
     }
@@ -109,9 +109,9 @@ impl Fs {
         }
         let cookie = after.saturating_add(1);
         let (mut fault, mut taken) = (None, false);
-        view.scan(&ListingKey { directory, cookie }, |key, listed| {
+        view.listing(directory, cookie, |cookie, listed| {
             match Node::load(&view, listed.ino) {
-                Ok(node) if take(key.cookie, &listed.name, &node) => {
+                Ok(node) if take(cookie, &listed.name, &node) => {
                     if hold {
                         self.holds.add(node.ino);
                     }
@@ -131,7 +131,7 @@ impl Fs {
     pub fn create(&self, directory: Ino, name: &[u8], new: &NewNode) -> FsResult<Node> {
         let key = entry_key(directory, name)?;
         self.volume.update(Need::Room, |txn| {
-            let (mut parent, now) = (load_directory(txn, directory)?, self.now());
+            let (mut parent, now) = (self.load_parent(txn, &key)?, self.now());
             require(txn.get(&key)?.is_none(), Errno::EXIST)?;
             let mut node = make_inode(txn, &parent, new, now)?;
             attach(txn, &mut parent, key, &mut node, None, now)?;
@@ -146,6 +146,7 @@ impl Fs {
     pub fn create_unnamed(&self, directory: Ino, new: &NewNode) -> FsResult<Node> {
         let regular = FileType::from_raw_mode(new.mode) == FileType::RegularFile;
         require(regular, Errno::INVAL)?;
+        require_live(directory)?;
         self.volume.update(Need::Room, |txn| {
             let parent = load_directory(txn, directory)?;
             let node = make_inode(txn, &parent, new, self.now())?;
@@ -160,7 +161,8 @@ impl Fs {
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> FsResult<Node> {
         let key = entry_key(directory, name)?;
         self.volume.update(Need::Room, |txn| {
-            let mut parent = load_directory(txn, directory)?;
+            let mut parent = self.load_parent(txn, &key)?;
+            require(ino.is_live(), Errno::XDEV)?;
             let mut node = Node::load(txn, ino)?;
             require(txn.get(&key)?.is_none(), Errno::EXIST)?;
             require(!node.is_directory(), Errno::PERM)?;
@@ -192,7 +194,7 @@ impl Fs {
         check: impl FnOnce(&Node) -> FsResult<()>,
     ) -> FsResult<()> {
         let unheld = self.volume.update(Need::Nothing, |txn| -> FsResult<_> {
-            let mut parent = load_directory(txn, key.directory)?;
+            let mut parent = self.load_parent(txn, key)?;
             let entry = txn.get(key)?.ok_or(Errno::NOENT)?;
             let mut node = Node::load(txn, entry.ino)?;
             check(&node)?;
@@ -207,9 +209,7 @@ impl Fs {
 
 pub(super) fn entry_key(directory: Ino, name: &[u8]) -> FsResult<EntryKey> {
     require(name.len() <= NAME_MAX, Errno::NAMETOOLONG)?;
-    let reserved = matches!(name, b"" | b"." | b"..");
-    let plain = !name.iter().any(|byte| matches!(byte, 0 | b'/'));
-    require(plain && !reserved, Errno::INVAL)?;
+    require(is_name(name), Errno::INVAL)?;
     let name = name.to_vec();
     Ok(EntryKey { directory, name })
 }
@@ -231,7 +231,8 @@ pub(super) fn require_empty_directory(node: &Node) -> FsResult<()> {
 pub(super) fn make_inode(txn: &mut Txn, parent: &Node, new: &NewNode, now: Time) -> FsResult<Node> {
     let mut counters = counters(txn)?;
     let ino = Ino(counters.next_ino);
-    counters.next_ino = counters.next_ino.checked_add(1).ok_or(Errno::NOSPC)?;
+    require(ino.is_live(), Errno::NOSPC)?;
+    counters.next_ino += 1;
     counters.inodes = counters.inodes.saturating_add(1);
     txn.put(&CountersKey {}, &counters);
 

@@ -22,6 +22,7 @@ impl Fault {
             Self::Store(error) => match error.kind() {
                 ErrorKind::NoSpace => Errno::NOSPC,
                 ErrorKind::ReadOnly => Errno::ROFS,
+                ErrorKind::NotFound => Errno::STALE,
                 _ => Errno::IO,
             },
         }

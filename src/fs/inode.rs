@@ -7,6 +7,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::fault::require;
+use super::snapshots::require_live;
 use super::{Fs, FsResult, acl, contents, xattr};
 use crate::format::codec::malformed;
 use crate::format::ids::Ino;
@@ -150,6 +151,7 @@ impl Fs {
     /// A file with very many extents shrinks in several transactions, and the rest of the change
     /// comes with the last.
     pub fn change(&self, ino: Ino, change: &Change) -> FsResult<Node> {
+        require_live(ino)?;
         // Cutting a file short is a way out of a full store.
         let need = change.size.map_or(Need::Little, |_| Need::Nothing);
         loop {

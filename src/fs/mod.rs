@@ -9,6 +9,7 @@
 
 mod acl;
 mod contents;
+mod diff;
 mod directory;
 mod fault;
 mod inode;
@@ -17,6 +18,7 @@ pub(crate) mod model;
 mod orphans;
 mod paths;
 mod rename;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 mod xattr;
@@ -24,13 +26,15 @@ mod xattr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+pub(crate) use crate::format::tree::NAME_MAX;
 pub(crate) use contents::{Allocation, Origin, Seek};
-pub(crate) use directory::{NAME_MAX, NewNode};
+pub use diff::ChangeKind;
+pub(crate) use directory::NewNode;
 pub(crate) use fault::{Fault, FsResult};
 pub(crate) use inode::{Change, Node, Owner, PERMISSION_BITS, SetTime, system_time};
 pub(crate) use paths::paths;
 pub(crate) use rename::Rename;
-pub(crate) use xattr::SetXattr;
+pub(crate) use xattr::{CAPABILITIES, SetXattr};
 
 use crate::error::Result;
 use crate::format::codec::malformed;
@@ -42,15 +46,18 @@ use crate::volume::{Lookup, Volume};
 /// Roughly what an empty file costs. It turns free bytes into free inodes, which have no table.
 const BYTES_PER_INODE: u64 = 1024;
 
-/// Something that has gone without a caller having asked.
+/// What the cache in front of the tree must do, though no caller has asked.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Removal {
+pub(crate) enum Order {
     /// With its directory.
-    Name(Ino, Vec<u8>),
-    Inode(Ino),
+    ForgetName(Ino, Vec<u8>),
+    ForgetInode(Ino),
+    /// It must have passed on all that was written to these before it returns.
+    WriteBack(Vec<Ino>),
 }
 
-pub(crate) type RemovalWatcher = Arc<dyn Fn(Removal) + Send + Sync>;
+/// It is called with no lock held.
+pub(crate) type Cache = Arc<dyn Fn(Order) + Send + Sync>;
 
 /// The tree of files in a volume.
 pub(crate) struct Fs {
@@ -58,7 +65,7 @@ pub(crate) struct Fs {
     holds: Arc<orphans::Holds>,
     /// Whether an inode may have gone while it was held.
     has_discarded: AtomicBool,
-    removal_watcher: Mutex<Option<RemovalWatcher>>,
+    cache: Mutex<Option<Cache>>,
 }
 
 /// What `df` shows.
@@ -86,7 +93,7 @@ impl Fs {
             volume,
             holds,
             has_discarded: AtomicBool::new(false),
-            removal_watcher: Mutex::new(None),
+            cache: Mutex::new(None),
         };
         fs.reap_unheld()?;
         Ok(fs)
@@ -110,6 +117,15 @@ impl Fs {
             inodes,
             free_inodes: room.free / BYTES_PER_INODE,
         })
+    }
+
+    pub fn set_cache(&self, cache: Option<Cache>) {
+        *self.cache.lock() = cache;
+    }
+
+    fn order(&self, order: Order) {
+        let cache = self.cache.lock().clone();
+        cache.inspect(|cache| cache(order));
     }
 
     fn now(&self) -> Time {

@@ -3,21 +3,22 @@
 //! A hold is taken under the volume's lock, along with the look at the entry that led to it. So
 //! whoever removes the last name sees every hold, and no new one can follow.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::ControlFlow;
 
 use super::{Fs, Node, counters, xattr};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::format::tree::{CountersKey, InodeKey, OrphanKey, TargetKey};
 use crate::lock::Mutex;
 use crate::volume::{Lookup, Need, Txn};
 
-/// The inodes that callers still know by number.
+/// The inodes that callers still know by number. Also those of them whose contents have been in use
+/// since the last snapshot, and between that and the one before.
 #[derive(Default)]
-pub(super) struct Holds(Mutex<HashMap<Ino, Hold>>);
+pub(super) struct Holds(Mutex<HashMap<Ino, Hold>>, Mutex<[HashSet<Ino>; 2]>);
 
 #[derive(Default)]
 struct Hold {
@@ -38,7 +39,22 @@ impl Holds {
             return false;
         };
         hold.get_mut().count = hold.get().count.saturating_sub(count);
-        hold.get().count == 0 && hold.remove().was_orphaned
+        if hold.get().count > 0 {
+            return false;
+        }
+        let was_orphaned = hold.remove().was_orphaned;
+        drop(holds);
+        self.1.lock().iter_mut().for_each(|it| _ = it.remove(&ino));
+        was_orphaned
+    }
+
+    /// The files that a cache may have changed since the last call. One that was in use before that
+    /// call is given once more, since a write may have been under way.
+    pub fn take_used(&self) -> Vec<Ino> {
+        let [recent, earlier] = &mut *self.1.lock();
+        let used = recent.union(earlier).copied().collect();
+        *earlier = std::mem::take(recent);
+        used
     }
 
     /// Tells whether the inode is held.
@@ -53,6 +69,11 @@ impl Fs {
     /// Gives up `count` holds. An inode with no name goes with the last one.
     pub fn forget(&self, ino: Ino, count: u64) {
         self.reap_or_leave(self.holds.release(ino, count).then_some(ino));
+    }
+
+    /// Says that a cache may from now on hold changes to the contents of a file.
+    pub fn note_use(&self, ino: Ino) {
+        self.holds.1.lock()[0].extend(ino.is_live().then_some(ino));
     }
 
     /// Gives up every hold, and removes every orphan.
@@ -75,7 +96,11 @@ impl Fs {
             })?;
             let Some(key) = next else { return Ok(()) };
             if !self.holds.mark_orphaned(key.ino) {
-                self.reap(key.ino)?;
+                match self.reap(key.ino) {
+                    // A snapshot has it, and there is no room to note that. It goes with one.
+                    Err(error) if error.kind() == ErrorKind::NoSpace => return Ok(()),
+                    other => other?,
+                }
             }
             let Some(after) = key.ino.0.checked_add(1) else {
                 return Ok(());

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering;
 
@@ -10,30 +9,40 @@ use rustix::io::Errno;
 
 use super::directory::entry_key;
 use super::fault::require;
-use super::{Fault, Fs, Removal, RemovalWatcher};
+use super::{Fault, Fs, Order};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec::malformed;
+use crate::format::history::SnapshotKey;
 use crate::format::ids::Ino;
-use crate::format::tree::{EntryKey, InodeKey, ListingKey, NameKey};
+use crate::format::tree::{EntryKey, InodeKey};
 use crate::volume::{Lookup, Volume};
 
 /// Every path of these inodes, sorted, each from the root and with a leading `/`.
 pub(crate) fn paths(volume: &Volume, inodes: &BTreeSet<Ino>) -> Result<Vec<Vec<u8>>> {
     let mut paths = Vec::new();
     for &ino in inodes {
-        let view = volume.view();
-        for key in names_of(&view, ino)? {
-            let mut names = vec![key.name];
-            for directory in lineage(&view, key.directory)? {
-                names.extend(names_of(&view, directory)?.pop().map(|key| key.name));
-            }
-            names.push(Vec::new());
-            names.reverse();
-            paths.push(names.join(&b'/'));
+        let (view, generation) = (volume.view(), ino.split().1);
+        let snapshot = view
+            .get(&SnapshotKey { generation })?
+            .and_then(|it| it.name);
+        let top = snapshot.map(|name| [b"", &volume.snapshots.folder[..], &name].join(&b'/'));
+        for key in view.names(ino)? {
+            paths.push([top.clone().unwrap_or_default(), path_of(&view, key)?].concat());
         }
     }
     paths.sort();
     Ok(paths)
+}
+
+/// From the root of the live tree or the snapshot that the entry is in.
+pub(super) fn path_of(tree: &impl Lookup, key: EntryKey) -> Result<Vec<u8>> {
+    let mut names = vec![key.name];
+    for directory in lineage(tree, key.directory)? {
+        names.extend(tree.names(directory)?.pop().map(|key| key.name));
+    }
+    names.push(Vec::new());
+    names.reverse();
+    Ok(names.join(&b'/'))
 }
 
 impl Fs {
@@ -54,7 +63,7 @@ impl Fs {
                 b".." => drop(trail.pop()),
                 _ => {
                     let key = entry_key(last(&trail), name).map_err(|_| absent())?;
-                    trail.push(view.get(&key)?.ok_or_else(absent)?.ino);
+                    trail.push(self.follow(&view, &key)?.ok_or_else(absent)?);
                 }
             }
         }
@@ -64,9 +73,13 @@ impl Fs {
     /// Removes all names and data of these files, even of those that are open.
     pub fn discard(&self, files: &BTreeSet<Ino>) -> Result<()> {
         self.has_discarded.store(true, Ordering::SeqCst);
-        let watcher = self.removal_watcher.lock().clone();
-        let tell = |removal| watcher.as_ref().map_or((), |watcher| watcher(removal));
-        let mut left = files.clone();
+        let (left, past): (BTreeSet<_>, BTreeSet<_>) = files.iter().partition(|it| it.is_live());
+        // The live files go first, since that saves them for the newest snapshot.
+        self.discard_live(left)?;
+        past.into_iter().try_for_each(|ino| self.discard_past(ino))
+    }
+
+    fn discard_live(&self, mut left: BTreeSet<Ino>) -> Result<()> {
         // A program on the mount may rename or link a file between the search and the removal.
         loop {
             let entries = entries_of(&self.volume, &left)?;
@@ -75,7 +88,7 @@ impl Fs {
                     require(node.ino == *ino, Errno::NOENT)?;
                     require(!node.is_directory(), Errno::ISDIR)
                 }) {
-                    Ok(()) => tell(Removal::Name(key.directory, key.name.clone())),
+                    Ok(()) => self.order(Order::ForgetName(key.directory, key.name.clone())),
                     Err(Fault::Posix(Errno::NOENT)) => {}
                     Err(fault) => return Err(fault.into_error("remove a lost file")),
                 }
@@ -86,7 +99,7 @@ impl Fs {
                 if self.volume.view().get(&InodeKey { ino })?.is_some() {
                     named.insert(ino);
                 } else {
-                    tell(Removal::Inode(ino));
+                    self.order(Order::ForgetInode(ino));
                 }
             }
             if named.is_empty() {
@@ -100,17 +113,12 @@ impl Fs {
             left = named;
         }
     }
-
-    /// Lets a cache keep up with [`Fs::discard`]. The watcher is called with no lock held.
-    pub fn watch_removals(&self, watcher: Option<RemovalWatcher>) {
-        *self.removal_watcher.lock() = watcher;
-    }
 }
 
 /// A directory and those above it, nearest first and without the root.
 pub(super) fn lineage(tree: &impl Lookup, mut ino: Ino) -> Result<Vec<Ino>> {
     let (mut lineage, mut seen) = (Vec::new(), BTreeSet::new());
-    while ino != Ino::ROOT {
+    while ino.split().0 != Ino::ROOT {
         if !seen.insert(ino) {
             return Err(malformed("a directory that lies inside itself"));
         }
@@ -126,40 +134,7 @@ pub(super) fn lineage(tree: &impl Lookup, mut ino: Ino) -> Result<Vec<Ino>> {
 fn entries_of(volume: &Volume, inodes: &BTreeSet<Ino>) -> Result<Vec<(EntryKey, Ino)>> {
     let mut found = Vec::new();
     for &ino in inodes {
-        found.extend(
-            names_of(&volume.view(), ino)?
-                .into_iter()
-                .map(|key| (key, ino)),
-        );
+        found.extend(volume.view().names(ino)?.into_iter().map(|key| (key, ino)));
     }
     Ok(found)
-}
-
-/// The entries that lead to an inode.
-fn names_of(tree: &impl Lookup, ino: Ino) -> Result<Vec<EntryKey>> {
-    let (first, mut places) = (
-        NameKey {
-            ino,
-            ..NameKey::default()
-        },
-        Vec::new(),
-    );
-    tree.scan(
-        &first,
-        |NameKey {
-             directory, cookie, ..
-         },
-         ()| {
-            places.push(ListingKey { directory, cookie });
-            ControlFlow::Continue(())
-        },
-    )?;
-    let entry = |place: ListingKey| {
-        let listed = tree
-            .get(&place)?
-            .ok_or_else(|| malformed("an inode's name"))?;
-        let (directory, name) = (place.directory, listed.name);
-        Ok(EntryKey { directory, name })
-    };
-    places.into_iter().map(entry).collect()
 }

@@ -2,9 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::directory::{
-    attach, detach, entry_key, load_directory, make_inode, require_empty_directory,
-};
+use super::directory::{attach, detach, entry_key, make_inode, require_empty_directory};
 use super::fault::require;
 use super::paths::lineage;
 use super::{Fs, FsResult, NewNode, Node, Owner};
@@ -55,7 +53,8 @@ impl Fs {
         to: EntryKey,
         how: Rename,
     ) -> FsResult<Option<Ino>> {
-        load_directory(txn, to.directory)?;
+        self.load_parent(txn, &to)?;
+        self.require_changeable(txn, &from)?;
         let mut source = Named::find(txn, from)?.ok_or(Errno::NOENT)?;
         let mut target = Named::find(txn, to.clone())?;
         match &target {

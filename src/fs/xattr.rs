@@ -6,6 +6,7 @@ use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
 use super::fault::require;
+use super::snapshots::require_live;
 use super::{Fs, FsResult, Node, acl};
 use crate::error::Result;
 use crate::format::ids::Ino;
@@ -20,7 +21,7 @@ const LIST_MAX: usize = 1 << 16;
 /// The index is slow with values above 4 KiB, so longer ones are cut into parts.
 const PART_BYTES: usize = 4000;
 
-const CAPABILITIES: &[u8] = b"security.capability";
+pub(crate) const CAPABILITIES: &[u8] = b"security.capability";
 const TRUSTED: &[u8] = b"trusted.";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"security.", TRUSTED];
 
@@ -61,6 +62,7 @@ impl Fs {
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> FsResult<()> {
         check_name(name)?;
+        require_live(ino)?;
         require(value.len() <= VALUE_MAX, Errno::TOOBIG)?;
         self.volume.update(Need::Room, |txn| {
             let mut node = Node::load(txn, ino)?;
@@ -83,6 +85,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> FsResult<()> {
         check_name(name)?;
+        require_live(ino)?;
         self.volume.update(Need::Nothing, |txn| {
             let mut node = Node::load(txn, ino)?;
             if !remove(txn, &mut node, name)? {

@@ -17,7 +17,7 @@ use super::gate::Gate;
 use super::operation::Operation;
 use crate::error::{Error, Result};
 use crate::format::ids::Ino;
-use crate::fs::{Fs, Removal, RemovalWatcher, Seek};
+use crate::fs::{Cache, Fs, Order, Seek};
 
 /// From this version of the protocol on (Linux 6.16), dropping pages waits for their writes to be
 /// answered. Before it, a write could still be queued with its page counted as clean.
@@ -35,6 +35,7 @@ const REFRESH_DELAY: Duration = Duration::from_secs(1);
 #[derive(PartialEq, Eq, Hash)]
 pub(super) enum Stale {
     Attributes(Ino),
+    Pages(Ino),
     /// With its directory.
     Name(Ino, OsString),
 }
@@ -92,6 +93,7 @@ impl KernelCache {
             for copy in stale.try_iter().chain([first]).collect::<HashSet<_>>() {
                 match copy {
                     Stale::Attributes(ino) => self.refresh(ino),
+                    Stale::Pages(ino) => drop(self.flush(ino, 0..u64::MAX)),
                     Stale::Name(directory, name) => self.refresh_name(directory, &name),
                 }
             }
@@ -101,7 +103,11 @@ impl KernelCache {
     /// Returns once the filesystem has all that programs wrote before the call.
     pub fn drain(&self, gate: &Gate) {
         let what = Operation::on("flush", INodeNo(Ino::ROOT.0));
-        for ino in gate.run(what, |fs| Ok(fs.held())).unwrap_or_default() {
+        self.write_back(gate, gate.run(what, |fs| Ok(fs.held())).unwrap_or_default());
+    }
+
+    fn write_back(&self, gate: &Gate, inodes: Vec<Ino>) {
+        for ino in inodes {
             // This fails only if the kernel no longer has the inode, and so no pages either.
             let _ = self.flush(ino, 0..u64::MAX);
         }
@@ -128,13 +134,17 @@ impl KernelCache {
         }
     }
 
-    pub fn removal_watcher(&self) -> RemovalWatcher {
-        let cache = self.clone();
-        Arc::new(move |removal| match removal {
-            Removal::Name(directory, name) => {
+    pub fn taking_orders(&self, gate: &Arc<Gate>) -> Cache {
+        let (cache, gate) = (self.clone(), Arc::downgrade(gate));
+        Arc::new(move |order| match order {
+            Order::ForgetName(directory, name) => {
                 cache.refresh_name(directory, OsStr::from_bytes(&name))
             }
-            Removal::Inode(ino) => cache.refresh(ino),
+            Order::ForgetInode(ino) => cache.refresh(ino),
+            Order::WriteBack(inodes) => {
+                gate.upgrade()
+                    .inspect(|gate| cache.write_back(gate, inodes));
+            }
         })
     }
 }

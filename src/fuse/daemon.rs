@@ -56,7 +56,7 @@ impl Opening {
     }
 
     fn close(self) -> Result<()> {
-        self.fs.watch_removals(None);
+        self.fs.set_cache(None);
         // The kernel forgets nothing at an unmount.
         if let Err(error) = self.fs.forget_all() {
             log::warn!("deleted files keep their space until the next mount: {error}");

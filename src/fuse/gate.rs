@@ -122,6 +122,7 @@ mod tests {
         };
         let setup = Setup {
             offline: Vec::new(),
+            snapshot_folder: crate::volume::SNAPSHOT_FOLDER.to_owned(),
             places: (0..12).map(place).collect(),
             store: None,
             index: None,

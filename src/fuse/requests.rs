@@ -1,7 +1,7 @@
 //! Each request of the protocol, as a call on the filesystem.
 //!
 //! Files have no handles. Whatever is left to fuser's default, ENOSYS, the kernel does by itself
-//! and never asks about again: locks, `flush`, `copy_file_range`, and `create`, which becomes a
+//! and never asks about again: locks, `flush`, and `create`, which becomes a
 //! `mknod` with no `release` to follow.
 
 mod steps;
@@ -15,10 +15,11 @@ use std::time::{Duration, SystemTime};
 
 use crossbeam_channel::Sender;
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 
 use super::cache::{KernelCache, SeekRequest, Stale};
@@ -31,11 +32,13 @@ use super::operation::Operation;
 use super::remount;
 use super::synchronous::Synchronous;
 use crate::format::ids::Ino;
-use crate::fs::{Change, Fs, NAME_MAX, Node, Origin, SetXattr};
+use crate::fs::{CAPABILITIES, Change, Fs, NAME_MAX, Node, Origin, SetXattr};
 
 /// How long the kernel may trust an answer. What changes without it knowing, it is told.
 const TTL: &Duration = &Duration::from_secs(30 * 24 * 3600);
 
+/// The answer has 32 bits.
+const LONGEST_CLONE: u64 = 1 << 31;
 const NO_HANDLE: FileHandle = FileHandle(0);
 
 thread_local! {
@@ -280,9 +283,11 @@ impl Filesystem for Requests {
         self.empty(what, reply, self.changing().names(names, rename));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let writes = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
         match self.abilities().skips_open {
             true => reply.error(Errno::ENOSYS),
+            false if writes && !Ino(ino.0).is_live() => reply.error(Errno::EROFS),
             false => reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE),
         }
     }
@@ -303,7 +308,12 @@ impl Filesystem for Requests {
             let size = size as usize;
             buffer.resize(buffer.len().max(size), 0);
             let out = &mut buffer[..size];
-            match self.gate.run(what, |fs| fs.read(Ino(ino.0), offset, out)) {
+            let read = |fs: &Fs| {
+                // The pages may be mapped, and written with no further request.
+                fs.note_use(Ino(ino.0));
+                fs.read(Ino(ino.0), offset, out)
+            };
+            match self.gate.run(what, read) {
                 Ok(len) => reply.data(&out[..len]),
                 Err(errno) => reply.error(errno),
             }
@@ -325,16 +335,51 @@ impl Filesystem for Requests {
         let what = Operation::on("write", ino);
         let (ino, writer) = (Ino(ino.0), convert::writer(flags));
         self.changing();
-        match self
-            .gate
-            .run(what, |fs| fs.write(ino, offset, data, writer))
-        {
+        let write = |fs: &Fs| {
+            fs.note_use(ino);
+            fs.write(ino, offset, data, writer)
+        };
+        match self.gate.run(what, write) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
         if writer == Origin::Cache {
             // The receiver lasts as long as this sender.
-            let _ = self.stale.send(Stale::Attributes(ino));
+            let _ = self.stale.send(match ino.is_live() {
+                true => Stale::Attributes(ino),
+                // A program has written to a snapshot through a mapping.
+                false => Stale::Pages(ino),
+            });
+        }
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        // The kernel has written both ranges back, ended them at the source's size, and set the times.
+        let (what, len) = (
+            Operation::on("copy_file_range", ino),
+            len.min(LONGEST_CLONE),
+        );
+        let (from, to) = ((Ino(source.0), from), (Ino(ino.0), offset));
+        let clone = |fs: &Fs| fs.clone_range(from, to, len, Origin::Cache);
+        match self.gate.run(what, self.changing().inode(ino, clone)) {
+            Ok(()) => reply.written(len as u32),
+            Err(errno) => {
+                // Some of it may have been done.
+                let _ = self.stale.send(Stale::Pages(to.0));
+                reply.error(errno)
+            }
         }
     }
 
@@ -515,7 +560,16 @@ impl Filesystem for Requests {
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let what = Operation::on("getxattr", ino);
         self.sized(what, reply, room, |fs| {
-            fs.xattr(Ino(ino.0), name.as_bytes())
+            let (ino, name) = (Ino(ino.0), name.as_bytes());
+            // The kernel opens files and caches writes unasked, but first asks how long a file's
+            // capabilities are, and removes any. That is the one chance to refuse a snapshot's write.
+            if name == CAPABILITIES && room == 0 {
+                fs.note_use(ino);
+                if !ino.is_live() {
+                    return Ok(fs.xattr(ino, name).unwrap_or(vec![0]));
+                }
+            }
+            fs.xattr(ino, name)
         });
     }
 

@@ -107,7 +107,7 @@ impl Session {
             notifier: session.notifier(),
             flushes_exactly: abilities.get().is_some_and(|it| it.flushes_exactly),
         };
-        fs.watch_removals(Some(cache.removal_watcher()));
+        fs.set_cache(Some(cache.taking_orders(&gate)));
         let refresher = shared_cache.get_or_init(|| cache.clone()).clone();
         spawn("refresh", move || refresher.refresh_stale(stale_copies))?;
         let seeker = (cache.clone(), Arc::clone(&gate));
@@ -139,7 +139,7 @@ impl Session {
 
     /// Keeps the kernel's cache up with a filesystem that is put behind the gate.
     pub fn watch(&self, fs: &Fs) {
-        fs.watch_removals(Some(self.cache.removal_watcher()));
+        fs.set_cache(Some(self.cache.taking_orders(&self.gate)));
     }
 
     pub fn commit_every_change(&self, is_wanted: bool) {

@@ -24,7 +24,7 @@ use crate::format::key::is_of_stripes;
 
 /// The head's key is its version, which changes whenever the same metadata would be indexed
 /// differently.
-const HEAD: &[u8] = b"\xff lrcfs index 3";
+const HEAD: &[u8] = b"\xff lrcfs index 4";
 const CACHE_BYTES: u64 = 4 << 20;
 
 /// Whether an entry goes in the catalogue, and not in the tree.

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use super::healer::Healer;
 use super::watcher::{Watcher, admission};
-use super::{Heal, OpenStore, hook, repair};
+use super::{Heal, OpenStore, hook, repair, timetable};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::lock::Mutex;
 use crate::shards::Bell;
-use crate::volume::{StoreDir, Volume};
+use crate::volume::{Retention, StoreDir, Volume};
 
 /// How long the background rests after a panic, so that a lasting one cannot flood the log.
 const REST_AFTER_PANIC: Duration = Duration::from_secs(5);
@@ -38,14 +38,17 @@ impl Background {
         store.heal_rate = store_dir.config().rate;
         let background = Self::of(store)?;
         background.spawn("watch", watch)?;
+        let wanted = store_dir.config().snapshots;
+        if heal.is_some() && wanted != Retention::default() {
+            background.spawn_until_stop("snapshots", move |store, stop| {
+                timetable::follow(store, wanted, stop)
+            })?;
+        }
         match store_dir.trusted_hook() {
             Ok(None) => {}
             Ok(Some(command)) => {
-                let stop = Arc::new(Bell::default());
-                let heard = Arc::clone(&stop);
-                background.at_stop(move || stop.ring());
-                background.spawn("health", move |store| {
-                    hook::follow_health(store, &command, &heard)
+                background.spawn_until_stop("health", move |store, stop| {
+                    hook::follow_health(store, &command, stop)
                 })?;
             }
             Err(error) => log::error!("on_health_change will not be run: {error}"),
@@ -79,6 +82,18 @@ impl Background {
         let thread = thread.map_err(|cause| Error::io("start a thread", &cause))?;
         self.threads.lock().push(thread);
         Ok(())
+    }
+
+    /// The body is given a bell that rings when it must end.
+    fn spawn_until_stop(
+        &self,
+        name: &str,
+        body: impl FnOnce(&OpenStore, &Bell) + Send + 'static,
+    ) -> Result<()> {
+        let stop = Arc::new(Bell::default());
+        let heard = Arc::clone(&stop);
+        self.at_stop(move || stop.ring());
+        self.spawn(name, move |store| body(store, &heard))
     }
 
     pub fn store(&self) -> &OpenStore {

@@ -18,6 +18,7 @@ use std::fmt::Display;
 use std::io;
 use std::num::NonZeroU64;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,9 +26,10 @@ use self::walk::Walk;
 use self::work::{Origin, WorkFolder};
 use super::{Job, Verb, text};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::ids::Ino;
+use crate::format::ids::{Generation, Ino};
+use crate::format::tree::EntryKey;
 use crate::fs::{Fault, Fs, Node};
-use crate::volume::Access;
+use crate::volume::{Access, Lookup};
 
 const CHUNK: usize = 1 << 20;
 
@@ -38,6 +40,9 @@ const CHUNK: usize = 1 << 20;
 pub struct Extract {
     /// A new or empty folder, or one that holds an unfinished extract of the same store.
     pub destination: OsString,
+    /// The snapshot to copy, in place of the tree as it is now.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<OsString>,
     /// The most bytes of files to read in a second.
     pub rate: Option<NonZeroU64>,
 }
@@ -46,7 +51,11 @@ impl Extract {
     /// Copies into `destination` at full speed.
     pub fn new(destination: impl Into<OsString>) -> Self {
         let (destination, rate) = (destination.into(), None);
-        Self { destination, rate }
+        Self {
+            destination,
+            snapshot: None,
+            rate,
+        }
     }
 }
 
@@ -119,6 +128,8 @@ impl Verb for Extract {
 
     fn run(&self, job: &mut Job<'_>) -> Result<ExtractReport> {
         let store = job.store;
+        let find = |name: &OsString| store.volume.snapshots.find(name.as_bytes()).map(|it| it.0);
+        let root = Ino::ROOT.seen_in(self.snapshot.as_ref().map_or(Ok(Generation::LIVE), find)?);
         let refusal = |why: io::Error| {
             Error::refused(format!(
                 "cannot extract to {:?}: {why}; choose a new or empty folder elsewhere",
@@ -132,12 +143,15 @@ impl Verb for Extract {
             began: store.volume.env().now(),
             made_destination,
         };
-        let is_in_store = |name: &str| store.fs.resolve(name.as_bytes()).is_ok();
+        let is_in_store = |name: &str| {
+            let (directory, name) = (root, name.into());
+            (store.volume.view().get(&EntryKey { directory, name })).is_ok_and(|it| it.is_some())
+        };
         let mut work = WorkFolder::open(&top, fresh, is_in_store).map_err(refusal)?;
         job.limit(self.rate);
         job.expect(store.volume.meter.room().live);
-        let walked = Walk::run(job, &mut work, &top);
-        let outcome = walked.and_then(|report| finish(&store.fs, &work, &top, report));
+        let walked = Walk::run(job, root, &mut work, &top);
+        let outcome = walked.and_then(|report| finish((&store.fs, root), &work, &top, report));
         outcome.map_err(|mishap| {
             // The next run clears what this cannot, and the error in hand matters more.
             let _ = work.put_aside();
@@ -169,7 +183,7 @@ impl Extract {
 
 /// Ends a run that has walked the whole tree.
 fn finish(
-    fs: &Fs,
+    (fs, root): (&Fs, Ino),
     work: &WorkFolder,
     top: &OwnedFd,
     mut report: ExtractReport,
@@ -183,7 +197,7 @@ fn finish(
     }
     // A folder that was there before keeps its own owner and mode.
     if work.origin.made_destination {
-        report.dress(fs, top, &fs.stat(Ino::ROOT)?, b"/");
+        report.dress(fs, top, &fs.stat(root)?, b"/");
     }
     work.sync()?;
     Ok(report)

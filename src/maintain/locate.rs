@@ -139,11 +139,13 @@ impl Verb for Locate {
 /// The first stored range of a file at or after `from`, and its offset.
 pub(super) fn next_extent(volume: &Volume, ino: Ino, from: u64) -> Result<Option<(u64, Extent)>> {
     let mut found = None;
-    volume.view().extents(ino, from, |offset, extent| {
-        let skipped = from.saturating_sub(offset);
-        found = Some((offset + skipped, extent.slice(skipped..extent.len)));
-        ControlFlow::Break(())
-    })?;
+    volume
+        .view()
+        .extents(ino, from..u64::MAX, |offset, extent| {
+            let skipped = from.saturating_sub(offset);
+            found = Some((offset + skipped, extent.slice(skipped..extent.len)));
+            ControlFlow::Break(())
+        })?;
     Ok(found)
 }
 

@@ -25,10 +25,12 @@ mod repair;
 mod replace;
 mod reshape;
 mod scrub;
+mod snapshot;
 mod status;
 #[cfg(test)]
 pub(crate) mod tests;
 pub(crate) mod text;
+mod timetable;
 mod upgrade;
 mod verdict;
 mod watcher;
@@ -54,6 +56,10 @@ pub use repair::{DiskTraffic, Traffic};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
 pub use scrub::{Scrub, ScrubReport};
+pub use snapshot::{
+    CreateSnapshot, Diff, DiffReport, ListedSnapshot, PathChange, SnapshotList, SnapshotReport,
+};
+pub(crate) use snapshot::{DeleteSnapshot, ListSnapshots, Rollback};
 pub(crate) use status::Status;
 pub use status::{
     DiskState, DiskStatus, LastScrub, MountStatus, NextDisk, StatusReport, StoreSpace,

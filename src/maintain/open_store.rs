@@ -10,7 +10,10 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use super::{Add, Balance, Heal, Job, Observer, Online, Progress, Remove, Replace, Reshape, Verb};
+use super::{
+    Add, Balance, CreateSnapshot, DeleteSnapshot, Heal, Job, Observer, Online, Progress, Remove,
+    Replace, Reshape, Verb,
+};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Fs;
 use crate::lock::{Condvar, Mutex};
@@ -24,6 +27,9 @@ const CHANGE_MEMBERS: [&str; 5] = [
     Replace::NAME,
     Reshape::NAME,
 ];
+
+/// Any number of these may run at once.
+const SIDE_BY_SIDE: [&str; 3] = [Online::NAME, CreateSnapshot::NAME, DeleteSnapshot::NAME];
 
 pub(crate) struct OpenStore {
     pub volume: Arc<Volume>,
@@ -104,7 +110,7 @@ impl OpenStore {
         }
         let change_members = |names: [&str; 2]| names.iter().all(|it| CHANGE_MEMBERS.contains(it));
         let is_rival = |other: &&Running| {
-            let is_twin = other.name == name && name != Online::NAME;
+            let is_twin = other.name == name && !SIDE_BY_SIDE.contains(&name);
             writes && other.writes && (is_twin || change_members([name, other.name]))
         };
         if let Some(Running { name, .. }) = jobs.running.values().find(is_rival) {

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::repair::{self, Prepared};
 use super::{Job, Traffic, Verb, Verdict};
 use crate::error::{Error, Result};
+use crate::format::history::HistoryKey;
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::tree::{EntryKey, Time};
 use crate::format::upkeep::{ScrubCursor, ScrubKey, ScrubRecord, ScrubSpan};
@@ -167,6 +168,9 @@ impl Scrub {
             }
             tally.absorb(found);
         }
+        if top.is_none() && volume.view().get(&HistoryKey {})?.is_some() {
+            volume.audit(&mut || job.check())?;
+        }
         bookmark.map(Bookmark::finish).transpose()?;
         if repair {
             volume.commit()?;
@@ -226,7 +230,7 @@ fn segments_under(job: &mut Job<'_>, top: Ino) -> Result<BTreeSet<SegmentId>> {
     while let Some(ino) = pending.pop() {
         job.check()?;
         let view = job.store.volume.view();
-        view.extents(ino, 0, |_, extent| {
+        view.extents(ino, 0..u64::MAX, |_, extent| {
             segments.insert(extent.segment);
             ControlFlow::Continue(())
         })?;

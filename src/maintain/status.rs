@@ -46,6 +46,9 @@ pub struct StatusReport {
     pub shared_devices: Vec<Vec<u16>>,
     /// The room for files.
     pub space: StoreSpace,
+    /// How many snapshots there are.
+    #[serde(default)]
+    pub snapshots: usize,
     /// How many segments lack their full protection.
     pub weak_segments: usize,
     /// The long work under way.
@@ -152,7 +155,7 @@ impl fmt::Display for DiskState {
 pub struct StoreSpace {
     /// What the disks could hold.
     pub total_bytes: u64,
-    /// What files hold now.
+    /// What files and snapshots hold now, with shared bytes counted once.
     pub live_bytes: u64,
     /// What was deleted or overwritten and is still on the disks.
     pub reclaimable_bytes: u64,
@@ -242,6 +245,7 @@ impl Verb for Status {
             disks: survey.disks.iter().map(disk).collect(),
             shared_devices: shared_devices(&survey.disks),
             space: StoreSpace::of(volume),
+            snapshots: volume.snapshots.all()?.len(),
             weak_segments: survey.weak.len(),
             work: store.progress(),
             last_scrub: scrubs.last_full.map(|span| LastScrub {

@@ -167,6 +167,13 @@ impl Gauge {
         self.free_files >= files && self.least_free > self.checkpoint_room() + bytes
     }
 
+    /// Whether the metadata may grow by `bytes`, and still leave the way out of a full store.
+    pub fn takes_more_metadata(&self, bytes: u64) -> bool {
+        let mut after = *self;
+        after.follow(self.metadata + bytes, self.unjournalled);
+        after.admits(Need::Nothing)
+    }
+
     /// Whether `bytes` fit with the reserve used up.
     pub fn fits_in_reserve(&self, bytes: u64) -> bool {
         self.free_files >= SPARE_FILES / 2 && self.free > FLOOR + bytes / self.k

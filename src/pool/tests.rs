@@ -109,10 +109,7 @@ fn few_placements_are_used_and_a_dead_disks_groups_differ() {
             pieces += 1;
         }
     }
-    assert!(
-        reads[1..].iter().all(|&it| it * 2 < pieces),
-        "{reads:?}"
-    );
+    assert!(reads[1..].iter().all(|&it| it * 2 < pieces), "{reads:?}");
 
     let mut model = Model::new(&code(12, 8, 5), &[4 * TB; 12], &in_domains(12, 3));
     model.fill(TB);

@@ -227,7 +227,7 @@ impl Disk for Handle {
         self.disk.evict(file);
     }
 
-    fn reopen(&self, file: &FileName) {
-        self.disk.reopen(file);
+    fn recall(&self, file: &FileName, buffer: &mut [u8]) -> io::Result<usize> {
+        self.disk.recall(file, buffer)
     }
 }

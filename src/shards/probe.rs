@@ -231,11 +231,14 @@ fn identify(disk: &dyn Disk, how: Probe) -> io::Result<Identity> {
 /// A file that is missing is empty.
 fn read_small(disk: &dyn Disk, file: &FileName, how: Probe) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; label::MAX_LEN];
-    match how {
-        Probe::Look => disk.reopen(file),
-        Probe::Attach | Probe::Verify => disk.evict(file),
-    }
-    let len = match disk.read(file, 0, &mut bytes) {
+    let read = match how {
+        Probe::Look => disk.recall(file, &mut bytes),
+        Probe::Attach | Probe::Verify => {
+            disk.evict(file);
+            disk.read(file, 0, &mut bytes)
+        }
+    };
+    let len = match read {
         Err(error) if error.kind() == io::ErrorKind::NotFound => 0,
         other => other?,
     };

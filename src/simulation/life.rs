@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
-use rand::seq::IndexedRandom;
+use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::machine::{Build, Harm, Machine, ROOMY_DISK};
 use super::refill;
 use crate::error::{ErrorKind, Result};
-use crate::format::feature::Features;
+use crate::format::feature::{Feature, Features};
 use crate::format::tree::CountersKey;
 use crate::fs::model::{Model, Op, Tree};
 use crate::lrc::{Code, Shape};
@@ -26,6 +26,9 @@ pub(super) enum Step {
     Work,
     /// A file is written over and over, which leaves work for compaction.
     Churn,
+    Snapshot,
+    /// To the first snapshot.
+    Rollback,
     Fsync,
     /// A few seconds pass, in which the timed commit may fall due.
     Wait,
@@ -93,7 +96,9 @@ impl Life {
             100..108 => Step::Add,
             108..115 => Step::Balance,
             115.. => Step::Remove,
-            0..27 => Step::Work,
+            0..22 => Step::Work,
+            22..25 => Step::Snapshot,
+            25..27 => Step::Rollback,
             27..30 => Step::Upgrade,
             30..36 => Step::Churn,
             36..54 => Step::Fsync,
@@ -122,7 +127,11 @@ impl Life {
                 break;
             };
             let outcome = self.take(step, open);
-            self.judge(step, outcome);
+            // A rollback that fails is finished by the next opening.
+            if self.judge(step, outcome).is_none() && step == Step::Rollback {
+                cut = Some(step);
+                break;
+            }
             if step == Step::Remount {
                 store = self.mount();
             }
@@ -211,11 +220,45 @@ impl Life {
 
     fn take(&mut self, step: Step, store: &OpenStore) -> Result<()> {
         let volume = &store.volume;
+        let shares = volume.features().has(Feature::Snapshots);
+        let first_snapshot = self
+            .history
+            .last()
+            .unwrap()
+            .tree
+            .snapshots
+            .keys()
+            .next()
+            .cloned();
         match step {
             Step::Work => (0..6).try_for_each(|_| {
-                let op = Op::random(self.history.last().unwrap(), &mut self.rng);
-                self.operate(&op, store)
+                let draw = if shares {
+                    Op::random_sharing
+                } else {
+                    Op::random
+                };
+                match draw(self.history.last().unwrap(), &mut self.rng) {
+                    Op::Rollback(_) => Ok(()),
+                    op => self.operate(&op, store),
+                }
             })?,
+            Step::Snapshot if shares => {
+                let name = b"Snapshot".to_vec();
+                if first_snapshot.as_ref() == Some(&name) {
+                    self.operate(&Op::DeleteSnapshot(name.clone()), store)?;
+                }
+                self.operate(&Op::Snapshot(name), store)?;
+            }
+            Step::Snapshot => {}
+            Step::Rollback => {
+                if let Some(op) = first_snapshot.map(Op::Rollback) {
+                    let mut model = self.history.last().unwrap().clone();
+                    let expected = model.apply(&op);
+                    self.history.push(model);
+                    assert_eq!(op.run(&store.fs)?, expected);
+                    volume.commit().map(|()| self.acknowledge())?;
+                }
+            }
             Step::Churn => {
                 let mut items = self.history.last().unwrap().tree.items.iter();
                 let file = items.find(|(_, item)| item.kind() == libc::S_IFREG);
@@ -263,7 +306,11 @@ impl Life {
             }
             Step::Balance => drop(store.run(&Balance::default(), &mut ())?),
             Step::Remove => {
-                let request = Remove::new(volume.pool().shards().choose(&mut self.rng).unwrap().0);
+                // Left as one of only n members, a half added disk would need a `replace`.
+                let mut shards = volume.pool().shards().to_vec();
+                shards.shuffle(&mut self.rng);
+                shards.sort_by_key(|&it| !volume.membership.is_half_added(it));
+                let request = Remove::new(shards[0].0);
                 store.work("remove", true, &mut (), |job| {
                     request.drain(job, &mut Unlisted)
                 })?;
@@ -316,11 +363,15 @@ impl Life {
 fn which_of(history: &[Model], store: &OpenStore) -> Model {
     let found = Tree::read(&store.fs, &BTreeSet::new()).expect("everything reads");
     let counters = store.volume.view().get(&CountersKey {}).unwrap().unwrap();
+    store
+        .volume
+        .audit(&mut || Ok(()))
+        .expect("every reference is counted");
     let mut difference = None;
     for model in history.iter().filter(|it| it.next_ino == counters.next_ino) {
         let mut model = model.clone();
         model.remount();
-        if model.tree.items == found.items {
+        if model.tree.items == found.items && model.tree.snapshots == found.snapshots {
             return model;
         }
         difference.get_or_insert_with(|| found.difference(&model.tree));

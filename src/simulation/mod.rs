@@ -110,6 +110,7 @@ fn random_faults_lose_nothing() {
         "Rebuild",
         "Remount",
         "Rest",
+        "Rollback",
         "Scrub",
         "Upgrade",
         "Work",
@@ -142,6 +143,26 @@ fn a_crash_at_every_point_of_a_short_life_loses_nothing() {
         {
             println!("{changes} crash points");
             return assert!(changes > 300);
+        }
+    }
+}
+
+#[test]
+fn a_crash_at_every_point_of_a_rollback_or_of_moving_shared_bytes_loses_nothing() {
+    use Step::*;
+    let before = [
+        Work, Work, Work, Work, Churn, Snapshot, Work, Work, Work, Churn, Work, Remount,
+    ];
+    let steps = [Work, Rollback, Work, Churn, Compact, Snapshot, Churn, Rest];
+    let code = code(4, 2, 2, 2);
+    for changes in 0.. {
+        let mut life = Life::new(changes % 3, &code, Build::default());
+        life.crash(&[Upgrade], None);
+        life.crash(&before, None);
+        let cut = life.crash(&steps, Some(changes));
+        life.end();
+        if cut.is_none() {
+            return assert!(changes > 50);
         }
     }
 }

@@ -48,7 +48,13 @@ pub(super) fn check_on_shrunken_disks(machine: &Machine) {
 
 fn emptied(machine: &Machine) -> OpenStore {
     let store = machine.open(Access::ReadWrite).expect("the store mounts");
+    for (_, snapshot) in store.volume.snapshots.all().unwrap() {
+        let deleted = store.fs.delete_snapshot(&snapshot.name.unwrap());
+        deleted.expect("a snapshot can always be deleted");
+    }
+    store.volume.snapshots.purge(&mut || Ok(())).unwrap();
     empty(&store.fs, Ino::ROOT);
+    assert_eq!(store.volume.meter.room().live, 0, "bytes have leaked");
     assert_eq!(store.fs.usage().unwrap().inodes, 1, "inodes are left");
     store
 }

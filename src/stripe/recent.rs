@@ -15,7 +15,7 @@ use crate::lock::{Mutex, rank};
 /// How far all the readers of long files together may be read ahead of.
 pub(crate) const READ_AHEAD_BUDGET: u64 = 160 << 20;
 /// The most that is kept: in all, and of stripes that no long file has asked for.
-const ALL_BYTES: usize = READ_AHEAD_BUDGET as usize + (24 << 20);
+const ALL_BYTES: usize = READ_AHEAD_BUDGET as usize + (48 << 20);
 const UNPLANNED_BYTES: usize = 96 << 20;
 /// Enough for the whole budget in a mirror's stripes, which are the smallest full ones.
 const MOST_STRIPES: usize = 1024;

@@ -10,6 +10,7 @@ use super::compact::Compactor;
 use super::haste::Haste;
 use super::meter::Meter;
 use super::namespace::Namespace;
+use super::snapshots::Snapshots;
 use crate::error::Result;
 use crate::pool::Gauge;
 use crate::stripe::Segments;
@@ -27,6 +28,7 @@ pub(crate) struct Admission {
     commits: Arc<Commits>,
     checkpoints: Arc<Checkpoints>,
     compactor: Arc<Compactor>,
+    snapshots: Arc<Snapshots>,
 }
 
 impl Admission {
@@ -36,6 +38,7 @@ impl Admission {
         commits: &Arc<Commits>,
         checkpoints: &Arc<Checkpoints>,
         compactor: &Arc<Compactor>,
+        snapshots: &Arc<Snapshots>,
     ) -> Self {
         Self {
             segments: base.segments.clone(),
@@ -45,6 +48,7 @@ impl Admission {
             commits: commits.clone(),
             checkpoints: checkpoints.clone(),
             compactor: compactor.clone(),
+            snapshots: snapshots.clone(),
         }
     }
 
@@ -66,6 +70,7 @@ impl Admission {
             match step {
                 0 => self.commits.give_back_allocated()?,
                 1 => self.checkpoints.checkpoint_for_room(gauge.least_gain()),
+                _ if self.snapshots.purge(&mut || Ok(()))? => self.commits.commit_fully()?,
                 _ if self.compactor.compact_under_pressure()? || self.await_leaving()? => {}
                 _ => {
                     // A short journal can have deleted much of the checkpoint.

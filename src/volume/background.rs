@@ -40,7 +40,7 @@ impl Volume {
         };
         self.checkpoints.checkpoint_if_due(false);
         self.commits.unstage()?;
-        if self.compact_if_due(last_write.is_idle)? {
+        if self.snapshots.purge_some()? || self.compact_if_due(last_write.is_idle)? {
             return Ok(true);
         }
         if last_write.is_idle {
@@ -70,6 +70,8 @@ impl Volume {
     pub fn compact(&self, pace: Pace) -> Result<bool> {
         let all_serve = self.shards.all_serve();
         let mut pace = |bytes| self.permit.require_all_serving().and_then(|()| pace(bytes));
+        self.snapshots
+            .purge(&mut || self.permit.require_open_for_writing())?;
         if all_serve {
             self.defragmenter.defragment_all(&mut pace)?;
             self.commits.commit_fully()?;

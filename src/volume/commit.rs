@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
 
-pub(crate) use self::moving::{Move, STEP};
+pub(crate) use self::moving::STEP;
 use super::Base;
 use super::meter::Meter;
 use super::namespace::{Frozen, Namespace, is_used};

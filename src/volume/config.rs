@@ -13,8 +13,24 @@ use toml_edit::{Document, Item, Table, Value};
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
+use crate::format::tree::is_name;
 
-const KEYS: [&str; 5] = ["store", "disks", "heal", "rate", "on_health_change"];
+const KEYS: [&str; 7] = [
+    "store",
+    "disks",
+    "heal",
+    "rate",
+    "on_health_change",
+    "snapshot_folder",
+    "snapshots",
+];
+/// The keys of `[snapshots]`, in the order of a [`Retention`].
+const PERIODS: [&str; 4] = ["hourly", "daily", "weekly", "monthly"];
+pub(crate) const SNAPSHOT_FOLDER: &str = ".snapshots";
+
+/// How many hourly, daily, weekly and monthly snapshots the daemon takes and keeps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Retention(pub [u32; 4]);
 
 /// When a mounted store rewrites missing, stale and damaged pieces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,6 +80,8 @@ pub(crate) struct Config {
     pub rate: Option<NonZeroU64>,
     /// A shell command. Run only what `StoreDir::trusted_hook` gives.
     pub on_health_change: Option<String>,
+    pub snapshot_folder: Option<String>,
+    pub snapshots: Retention,
 }
 
 /// What is wrong in the text, and at which byte.
@@ -115,7 +133,15 @@ impl Config {
                 "heal" => config.heal = heal(item)?,
                 "rate" => config.rate = Some(rate(item)?),
                 "on_health_change" => config.on_health_change = Some(command(item)?),
-                _ => return Err(mistake(span, unknown_key(key))),
+                "snapshot_folder" => config.snapshot_folder = Some(folder_name(item)?),
+                "snapshots" => config.snapshots = retention(item)?,
+                _ if PERIODS.contains(&keyword.as_str()) => {
+                    return Err(mistake(
+                        span,
+                        format!("{keyword} belongs under a line [snapshots]"),
+                    ));
+                }
+                _ => return Err(mistake(span, unknown_key(key, &KEYS))),
             }
         }
         if config.disks.is_empty() {
@@ -246,13 +272,49 @@ fn command(item: &Item) -> Result<String, Mistake> {
         .ok_or_else(|| mistake(item.span(), what))
 }
 
-fn unknown_key(key: &str) -> String {
+fn folder_name(item: &Item) -> Result<String, Mistake> {
+    let what = r#"snapshot_folder must be one name in quotes, with no slash, such as ".snapshots""#;
+    let name = item.as_str().filter(|it| is_name(it.as_bytes()));
+    name.map(str::to_owned)
+        .ok_or_else(|| mistake(item.span(), what))
+}
+
+fn retention(item: &Item) -> Result<Retention, Mistake> {
+    let what = "snapshots must be a line [snapshots], with lines such as daily = 7 under it";
+    let table = item
+        .as_table_like()
+        .ok_or_else(|| mistake(item.span(), what))?;
+    let mut counts = [None; PERIODS.len()];
+    for (key, item) in table.iter() {
+        let (span, keyword) = (
+            table.key(key).and_then(|it| it.span()),
+            key.to_ascii_lowercase(),
+        );
+        let count = item
+            .as_integer()
+            .or_else(|| item.as_str()?.trim().parse().ok());
+        let count = count.and_then(|it| u32::try_from(it).ok());
+        let what = match (PERIODS.iter().position(|&it| it == keyword), count) {
+            (Some(at), Some(count)) if counts[at].replace(count).is_none() => continue,
+            (Some(_), Some(_)) => format!("{keyword} is set twice; delete one"),
+            (Some(_), None) => format!("{keyword} must be how many to keep, such as 7"),
+            _ if KEYS.contains(&keyword.as_str()) => {
+                format!("move {keyword} above the line [snapshots]")
+            }
+            _ => unknown_key(key, &PERIODS),
+        };
+        return Err(mistake(span, what));
+    }
+    Ok(Retention(counts.map(Option::unwrap_or_default)))
+}
+
+fn unknown_key(key: &str, keys: &[&str]) -> String {
     let distance = |known: &&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
-    match KEYS.into_iter().min_by_key(distance) {
+    match keys.iter().copied().min_by_key(distance) {
         Some(nearest) if distance(&nearest) <= 3 => {
             format!("unknown key {key:?}; did you mean {nearest:?}?")
         }
-        _ => format!("unknown key {key:?}; the keys are {}", KEYS.join(", ")),
+        _ => format!("unknown key {key:?}; the keys are {}", keys.join(", ")),
     }
 }
 
@@ -268,6 +330,8 @@ mod tests {
             heal: Heal::Read,
             rate: NonZeroU64::new(20 << 20),
             on_health_change: Some("echo \"$LRCFS_HEALTH\"".to_owned()),
+            snapshot_folder: None,
+            snapshots: Retention::default(),
         }
     }
 
@@ -304,13 +368,16 @@ mod tests {
 
     #[test]
     fn keywords_are_read_in_any_case_and_paths_and_commands_keep_theirs() {
-        let text = b"DISKS = ['Bay']\nHeal = 'OFF'\nRate = '2MIB/S'\nOn_Health_Change = 'Ring'";
+        let text = b"DISKS = ['Bay']\nHeal = 'OFF'\nRate = '2MIB/S'\nOn_Health_Change = 'Ring'\n\
+                     Snapshot_Folder = 'Past'\n[Snapshots]\nDAILY = 7\nmonthly = '2'";
         let wanted = Config {
             store: None,
             disks: vec!["Bay".into()],
             heal: Heal::Off,
             rate: NonZeroU64::new(2 << 20),
             on_health_change: Some("Ring".to_owned()),
+            snapshot_folder: Some("Past".to_owned()),
+            snapshots: Retention([0, 7, 0, 2]),
         };
         assert_eq!(parse(text), Ok(wanted));
     }

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::namespace::{View, within};
-use super::{Txn, Volume};
+use super::namespace::{View, held_by_snapshots, within};
+use super::{Access, Lookup, Txn, Volume};
 use crate::coding;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::Extent;
-use crate::pool::Need;
+use crate::pool::{Gauge, Need};
 use crate::shards::Repairs;
 
 impl Volume {
@@ -31,12 +31,42 @@ impl Volume {
         self.permit.require_writable()?;
         self.commits.bound_memory(need)?;
         match need {
-            Need::Room => drop(self.admission.require_room(0)?),
-            Need::Little | Need::Nothing => self.checkpoints.admit_metadata(need)?,
+            Need::Room => drop(self.require_room(0)?),
+            Need::Little | Need::Nothing => {
+                (self.checkpoints.admit_metadata(need)).map_err(|it| self.explain(it))?
+            }
         }
-        let value = self.namespace.transact(change)?;
+        // Under a snapshot, a delete adds to the metadata. The way out is to delete the snapshot, but
+        // only a store that has given up its lost files can do that.
+        let may_save = need != Need::Nothing
+            || matches!(self.permit.access, Access::AcceptLoss { .. })
+            || !self.view().has_snapshots()?
+            || self.checkpoints.admit_metadata(Need::Little).is_ok();
+        let value = self.namespace.transact(|txn| {
+            txn.may_save = may_save;
+            change(txn)
+        })?;
         self.schedule.note_activity();
         Ok(value)
+    }
+
+    fn require_room(&self, bytes: u64) -> Result<Gauge> {
+        self.admission
+            .require_room(bytes)
+            .map_err(|it| self.explain(it))
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        match error.kind() == ErrorKind::NoSpace && self.view().has_snapshots() == Ok(true) {
+            true => held_by_snapshots(),
+            false => error,
+        }
+    }
+
+    /// Counts every use of stored bytes afresh, and fails if the index has them otherwise.
+    pub fn audit(&self, between: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        self.namespace
+            .audit(&|id| self.segments.get(id).is_some(), between)
     }
 
     /// Stores `data` at `offset` of a file. `then` runs in the same transaction, and is told how
@@ -54,7 +84,7 @@ impl Volume {
         let chunks = coding::encode(data);
         let stored = chunks.iter().map(|chunk| chunk.stored.len() as u64).sum();
         let mut append = || {
-            let gauge = self.admission.require_room(stored)?;
+            let gauge = self.require_room(stored)?;
             let place = (ino, offset..offset + data.len() as u64);
             Ok::<_, Error>(self.commits.append(place, &chunks, &gauge, |txn, extents| {
                 let (mut at, mut holes) = (offset, 0);

@@ -7,9 +7,9 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use super::admission::Admission;
-use super::commit::{Commits, Move, STEP};
+use super::commit::{Commits, STEP};
 use super::meter::Meter;
-use super::namespace::{Namespace, within};
+use super::namespace::{Namespace, is_shared, within};
 use super::{Base, Lookup};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::Ino;
@@ -164,15 +164,19 @@ impl Defragmenter {
         if !is_scattered(&extents) {
             return Ok(());
         }
+        let stored = || extents.iter().map(|(_, extent)| extent.stored());
+        // Putting shared bytes in this file's order would scatter them for the others.
+        for span in stored() {
+            if is_shared(&self.namespace.view(), span)? {
+                return Ok(());
+            }
+        }
         self.commits.commit_if_due()?;
         self.commits.bound_memory(Need::Nothing)?;
-        let stored = || extents.iter().map(|(_, extent)| extent.stored());
         (self.admission).require_room(stored().map(|span| span.len).sum())?;
         let _announced = self.reader.announce(stored());
-        let (ino, extents) = (window.ino, extents.into_iter());
-        let moves = extents.map(|(offset, from)| Move { ino, offset, from });
         // What cannot be read stays where it is, for a scrub to report.
-        self.commits.move_all(moves, pace).map(drop)
+        self.commits.move_all(stored(), pace).map(drop)
     }
 }
 

@@ -29,6 +29,7 @@ mod schedule;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
+mod snapshots;
 mod store_dir;
 mod survey;
 #[cfg(test)]
@@ -45,6 +46,7 @@ use self::compact::Compactor;
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::config::Config;
 pub use self::config::Heal;
+pub(crate) use self::config::{Retention, SNAPSHOT_FOLDER};
 pub(crate) use self::courtesy::Courtesy;
 pub(crate) use self::create::Design;
 use self::defragment::Defragmenter;
@@ -56,12 +58,13 @@ use self::meter::Meter;
 pub(crate) use self::mover::Load;
 use self::mover::Mover;
 use self::namespace::Namespace;
-pub(crate) use self::namespace::{Lookup, Txn};
+pub(crate) use self::namespace::{Lookup, Past, Txn};
 pub(crate) use self::permit::Access;
 use self::permit::Permit;
 pub(crate) use self::repair::RepairMode;
 use self::repair::Repairer;
 use self::schedule::Schedule;
+use self::snapshots::Snapshots;
 pub(crate) use self::store_dir::{DiskList, SOCKET, StoreDir, StoreLock, shard_name};
 pub use self::store_dir::{LOG, OLDER_LOG};
 use self::survey::Surveyor;
@@ -96,11 +99,14 @@ pub(crate) struct Setup {
     /// Without one, the index is kept in memory.
     pub index: Option<PathBuf>,
     pub access: Access,
+    /// The name in the root under which snapshots are read.
+    pub snapshot_folder: String,
     pub env: Env,
 }
 
 /// What every part may use: the layers below this module, and the parts that call no other.
 struct Base {
+    snapshot_folder: Vec<u8>,
     env: Env,
     shards: Arc<Shards>,
     segments: Arc<Segments>,
@@ -130,6 +136,7 @@ pub(crate) struct Volume {
     pub commits: Arc<Commits>,
     pub checkpoints: Arc<Checkpoints>,
     compactor: Arc<Compactor>,
+    pub snapshots: Arc<Snapshots>,
     admission: Arc<Admission>,
     defragmenter: Arc<Defragmenter>,
     pub membership: Arc<Membership>,
@@ -144,12 +151,20 @@ impl Volume {
         let commits = Arc::new(Commits::new(&base, &meter));
         let checkpoints = Arc::new(Checkpoints::new(&base, &meter, &commits));
         let compactor = Arc::new(Compactor::new(&base, &meter, &commits, &checkpoints));
+        let snapshots = Arc::new(Snapshots::new(
+            &base,
+            &meter,
+            &commits,
+            &checkpoints,
+            &compactor,
+        ));
         let admission = Arc::new(Admission::new(
             &base,
             &meter,
             &commits,
             &checkpoints,
             &compactor,
+            &snapshots,
         ));
         let defragmenter = Arc::new(Defragmenter::new(&base, &meter, &commits, &admission));
         let membership = Arc::new(Membership::new(
@@ -180,6 +195,7 @@ impl Volume {
             commits,
             checkpoints,
             compactor,
+            snapshots,
             admission,
             defragmenter,
             membership,

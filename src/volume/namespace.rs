@@ -1,20 +1,36 @@
 //! The metadata as it is now, with the changes that no commit has taken yet.
 
+mod alias;
+mod audit;
+mod derive;
 mod extents;
+mod past;
 mod reindex;
+mod repoint;
+mod saving;
+mod snapshots;
 mod txn;
+mod uses;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-pub(crate) use self::extents::{is_used, uses, within};
+pub(crate) use self::extents::within;
+pub(crate) use self::past::{Past, snapshots_in};
 pub(crate) use self::reindex::open_index;
+use self::saving::Life;
+pub(crate) use self::saving::held_by_snapshots;
+pub(crate) use self::snapshots::Stage;
 pub(crate) use self::txn::{Lookup, Txn, View};
+pub(crate) use self::uses::{is_shared, is_used, uses};
 use super::schedule::Schedule;
 use crate::error::{Error, Result};
-use crate::format::ids::{Ino, Point, SegmentId};
+use crate::format::history::HistoryKey;
+use crate::format::ids::{Generation, Ino, Point, SegmentId};
+use crate::format::key::Key;
+use crate::format::segment::{ExtentKey, UseKey};
 use crate::index::{Changes, Index};
 use crate::lock::{Mutex, RwLock, WriteGuard, rank};
 
@@ -22,6 +38,8 @@ pub(crate) struct Namespace {
     schedule: Arc<Schedule>,
     /// Shared with readers. Only its own rebuild holds it across a call to a shard.
     index: RwLock<Index, rank::Index>,
+    /// Where the store cannot be written, the snapshot to which it is half rolled back.
+    stand_in: Option<Generation>,
     /// Counts the transactions that changed something, and how many of them are committed.
     changes: AtomicU64,
     committed: AtomicU64,
@@ -42,8 +60,15 @@ pub(crate) struct Frozen<'a> {
 }
 
 impl Namespace {
-    pub fn new(index: Index, keys_changed: u64, schedule: Arc<Schedule>) -> Self {
+    pub fn new(
+        index: Index,
+        keys_changed: u64,
+        schedule: Arc<Schedule>,
+        is_read_only: bool,
+    ) -> Self {
+        let history = Lookup::get(&index, &HistoryKey {}).ok().flatten();
         Self {
+            stand_in: history.and_then(|it| it.restoring).filter(|_| is_read_only),
             schedule,
             index: RwLock::new(index),
             changes: 0.into(),
@@ -56,21 +81,19 @@ impl Namespace {
 
     /// Never hold a view across another call to the volume.
     pub fn view(&self) -> View<'_> {
-        View(self.index.read())
+        View {
+            index: self.index.read(),
+            stand_in: self.stand_in,
+        }
     }
 
     pub fn transact<T, E: From<Error>>(
         &self,
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut txn = Txn {
-            index: self.index.write(),
-            changed: 0,
-            live: BTreeMap::new(),
-        };
+        let mut txn = Txn::begin(self.index.write())?;
         let value = change(&mut txn)?;
-        let emptied = txn.count_live()?;
-        txn.index.keep();
+        let emptied = txn.end()?;
         if txn.changed > 0 {
             self.keys_changed.fetch_add(txn.changed, Ordering::Relaxed);
             self.emptied.lock().extend(emptied);
@@ -93,16 +116,35 @@ impl Namespace {
         Ok(used)
     }
 
-    /// The files that use any of the ranges.
+    /// The files that use any of the ranges, in the live tree and in each snapshot.
     pub fn files_in(&self, ranges: &[(SegmentId, Range<u64>)]) -> Result<BTreeSet<Ino>> {
         let mut files = BTreeSet::new();
         for (segment, range) in ranges {
-            uses(&self.view(), *segment, range.clone(), |key, _| {
-                files.insert(key.ino);
-                ControlFlow::Continue(())
-            })?;
+            files.extend(
+                self.users(*segment, range.clone())?
+                    .into_iter()
+                    .flat_map(|it| it.1),
+            );
         }
         Ok(files)
+    }
+
+    /// The part of `range` that each extent uses, and the files that have that extent.
+    pub fn users(
+        &self,
+        segment: SegmentId,
+        range: Range<u64>,
+    ) -> Result<Vec<(Range<u64>, Vec<Ino>)>> {
+        let (view, mut found) = (self.view(), Vec::new());
+        uses(&view, segment, range.clone(), |user, len| {
+            found.push((
+                user.address.max(range.start)..range.end.min(user.address + len),
+                user,
+            ));
+            ControlFlow::Continue(())
+        })?;
+        let files = |(part, user)| Ok((part, files_of(view.index(), &user)?));
+        found.into_iter().map(files).collect()
     }
 
     /// How many transactions have changed something.
@@ -184,4 +226,18 @@ impl Namespace {
     pub fn close(&self) {
         self.index.write().close();
     }
+}
+
+fn files_of(index: &Index, user: &UseKey) -> Result<Vec<Ino>> {
+    let ((ino, last), offset) = (user.ino.split(), user.offset);
+    let mut files = Vec::from_iter(user.ino.is_live().then_some(ino));
+    if index.has_snapshots()? {
+        let life = Life::of(index, &ExtentKey { ino, offset }.encode(), last)?;
+        for (generation, snapshot) in
+            snapshots_in(index, Generation(life.after.0 + 1)..Generation(last.0 + 1))?
+        {
+            files.extend((ino < snapshot.next_ino).then_some(ino.seen_in(generation)));
+        }
+    }
+    Ok(files)
 }

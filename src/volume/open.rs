@@ -85,8 +85,14 @@ impl Volume {
         let volume = Self::of_parts(Base {
             reader: Arc::new(Reader::new(shards.clone(), segments.clone(), tail.clone())),
             permit: Arc::new(Permit::new(setup.access, shards.clone(), journal.clone())),
-            namespace: Arc::new(Namespace::new(index, keys_changed, schedule.clone())),
+            namespace: Arc::new(Namespace::new(
+                index,
+                keys_changed,
+                schedule.clone(),
+                setup.access == Access::ReadOnly,
+            )),
             journal,
+            snapshot_folder: setup.snapshot_folder.into_bytes(),
             haste: Arc::default(),
             env: setup.env,
             shards,
@@ -205,6 +211,7 @@ impl Volume {
         let every_segment = self.segments.all().into_iter().map(|segment| segment.id);
         self.namespace.may_be_empty(every_segment);
         self.schedule.note_activity();
+        self.snapshots.finish_rollback(&mut || Ok(()))?;
         self.commits.unstage()
     }
 

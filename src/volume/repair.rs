@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::commit::Commits;
 use super::compact::Compactor;
 use super::haste::Haste;
 use super::membership::Membership;
-use super::namespace::{Namespace, is_used, uses};
+use super::namespace::{Namespace, is_used};
 use super::permit::Permit;
 use super::schedule::Schedule;
 use super::survey::Surveyor;
@@ -251,23 +251,9 @@ impl Repairer {
     pub fn unreadable_files(&self, ranges: &[(SegmentId, Range<u64>)]) -> Result<BTreeSet<Ino>> {
         let (mut files, mut buffer) = (BTreeSet::new(), vec![0; 64 * BLOCK]);
         for (segment, range) in ranges {
-            let mut used = Vec::new();
-            uses(
-                &self.namespace.view(),
-                *segment,
-                range.clone(),
-                |key, len| {
-                    used.push((
-                        key.ino,
-                        key.address.max(range.start),
-                        range.end.min(key.address + len),
-                    ));
-                    ControlFlow::Continue(())
-                },
-            )?;
-            for (ino, start, end) in used {
+            for (Range { start, end }, users) in self.namespace.users(*segment, range.clone())? {
                 for address in (start..end).step_by(64 * BLOCK) {
-                    if files.contains(&ino) {
+                    if users.iter().all(|it| files.contains(it)) {
                         break;
                     }
                     let part = &mut buffer[..(64 * BLOCK).min((end - address) as usize)];
@@ -277,7 +263,7 @@ impl Repairer {
                         Ok(()) => {}
                         // Compaction may have moved it just now.
                         Err(error) if error.kind() == ErrorKind::Lost => {
-                            files.extend(is_current()?.then_some(ino));
+                            files.extend(is_current()?.then_some(&users).into_iter().flatten());
                         }
                         Err(error) => return Err(error),
                     }

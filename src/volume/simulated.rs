@@ -81,6 +81,7 @@ impl<D: Disk + 'static> SimStore<D> {
         Volume::open(Setup {
             places,
             offline: Vec::new(),
+            snapshot_folder: crate::volume::SNAPSHOT_FOLDER.to_owned(),
             store: None,
             index: self.index.clone(),
             access,

@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub(crate) use self::disks::DiskList;
 use super::config::Config;
-use super::{Access, Env, Place, Setup, Volume};
+use super::{Access, Env, Place, SNAPSHOT_FOLDER, Setup, Volume};
 use crate::disk::Folder;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::names::{LABEL, META};
@@ -159,6 +159,8 @@ impl StoreDir {
         Setup {
             places: places(&self.path, &disks),
             offline: self.offline_disks(),
+            snapshot_folder: (self.config.snapshot_folder.clone())
+                .unwrap_or(SNAPSHOT_FOLDER.to_owned()),
             store: self.config.store,
             index: Some(self.path.join(INDEX)),
             access,

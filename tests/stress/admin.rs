@@ -98,7 +98,10 @@ impl Call {
         let (restarts, faults) = (world.restarts.mark(), world.faults.mark());
         let [out, err] = ["out", "err"].map(|it| world.root.join(format!("{}.{it}", worker.name)));
         let mut command = world.program("lrcfs-admin");
-        command.arg(self.verb).arg(&world.store).args(&self.words);
+        command
+            .args(self.verb.split(' '))
+            .arg(&world.store)
+            .args(&self.words);
         command.arg("--json").stdout(File::create(&out)?);
         let process = world.processes.start(command.stderr(File::create(&err)?))?;
 

@@ -12,6 +12,7 @@ mod model;
 mod plan;
 mod processes;
 mod round;
+mod snapshots;
 mod verbs;
 mod watchdog;
 mod world;
@@ -58,7 +59,7 @@ fn writers_verbs_and_faults_at_once_never_stall_or_lose_a_byte() {
     println!("passed in {} s:\n{total}", started.elapsed().as_secs());
     if length >= THOROUGH {
         let untested: Vec<_> = verbs::names()
-            .chain(["offline", "online"])
+            .chain(["offline", "online", "snapshot create", "snapshot rollback"])
             .filter(|it| !total.has(it))
             .collect();
         assert!(untested.is_empty(), "these never succeeded: {untested:?}");

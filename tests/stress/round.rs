@@ -11,7 +11,7 @@ use super::admin::{Answer, Call, Status};
 use super::verbs::Lane;
 use super::world::{SLOW, UNLIMITED, Worker};
 use super::writer::Writer;
-use super::{ballast, faults, verbs, writer};
+use super::{ballast, faults, snapshots, verbs, writer};
 use crate::common::MIB;
 
 const WRITERS: [&str; 3] = ["writer-a", "writer-b", "writer-c"];
@@ -21,6 +21,9 @@ pub fn run(worker: &mut Worker) -> Result<()> {
     let ballast = load(worker).context("loading the store")?;
     let mut writers = stress(worker, survives)?;
     settle(worker).context("after the stress")?;
+    if !worker.world.plan.at_the_brim {
+        snapshots::undo_a_deletion(worker, &WRITERS)?;
+    }
     worker.note("verifying every file");
     faults::remount(worker)?;
     let kills = worker.world.kills.load(SeqCst);
@@ -30,6 +33,7 @@ pub fn run(worker: &mut Worker) -> Result<()> {
     let found = ballast::verify(worker, &worker.world.mnt)?;
     ensure!(found == ballast, "{found} ballast files, of {ballast}");
     ballast::verify_crowd(worker)?;
+    snapshots::delete_all(worker)?;
     empty_and_fill(worker).context("after the stress")?;
 
     let world = &worker.world;

@@ -19,6 +19,7 @@ use super::ballast::Regulator;
 use super::model::{Contents, History, State};
 use super::plan::Emphasis;
 use super::processes::keep_files_from_children;
+use super::snapshots::Snapshots;
 use super::world::{SLOW, UNLIMITED, Worker};
 use crate::common::noise;
 
@@ -35,6 +36,8 @@ const CHANGES: &[(&str, Change, [u32; 3])] = &[
     ("set an attribute", Writer::set_attribute, [1, 12, 1]),
     ("rename", Writer::rename, [1, 1, 1]),
     ("delete", Writer::delete, [4, 1, 1]),
+    ("clone", Writer::clone_file, [1, 1, 1]),
+    ("snapshot", Writer::snapshot, [1, 1, 1]),
     ("read back", Writer::read_back, [3, 3, 4]),
 ];
 
@@ -73,6 +76,7 @@ pub struct Writer {
     renaming: Option<([u32; 2], [State; 2])>,
     /// The kills that the model has allowed for.
     kills: u64,
+    snapshots: Snapshots,
 }
 
 /// Changes files in the existing folder that has the thread's name, until the round stops.
@@ -86,6 +90,7 @@ pub fn run(worker: &mut Worker) -> Result<Writer> {
         files: BTreeMap::new(),
         renaming: None,
         kills: 0,
+        snapshots: Snapshots::default(),
     };
     while !world.is_stopping() {
         worker.rest(writer.habits.rest_millis);
@@ -294,6 +299,41 @@ impl Writer {
         self.sync()
     }
 
+    /// Makes a file that shares its bytes, which `fs::copy` does with `copy_file_range`.
+    fn clone_file(&mut self, worker: &mut Worker, from: u32, contents: Contents) -> Result<()> {
+        let names = self.habits.names;
+        let to = (from + worker.rng.random_range(1..names)) % names;
+        if self.history(to).newest().is_some() {
+            self.delete(worker, to, Contents::default())?;
+        }
+        let bytes = contents.bytes;
+        self.history(to).intend(Some(Contents::default()));
+        self.history(to).intend(Some(Contents {
+            bytes,
+            ..Contents::default()
+        }));
+        if fitted(fs::copy(self.path(from), self.path(to)).map(drop))? {
+            return Ok(());
+        }
+        self.history(to).intend(None);
+        if fs::exists(self.path(to))? {
+            fs::remove_file(self.path(to))?;
+        }
+        Ok(())
+    }
+
+    /// A full store refuses to delete what snapshots keep, which the other changes rely on.
+    fn snapshot(&mut self, worker: &mut Worker, _: u32, _: Contents) -> Result<()> {
+        if worker.world.plan.at_the_brim || worker.rng.random_bool(0.7) {
+            return Ok(());
+        }
+        let files = self
+            .files
+            .iter()
+            .map(|(&name, it)| (name, it.newest().clone()));
+        self.snapshots.renew(worker, files.collect(), self.kills)
+    }
+
     fn delete(&mut self, _: &mut Worker, name: u32, _: Contents) -> Result<()> {
         self.history(name).intend(None);
         Ok(fs::remove_file(self.path(name))?)
@@ -336,6 +376,6 @@ impl Writer {
         }
         self.acknowledge();
         self.kills = kills;
-        Ok(())
+        self.snapshots.verify(worker)
     }
 }

@@ -38,6 +38,7 @@ fn synonym(word: &str) -> Option<&'static str> {
         "fix" | "heal" | "repair" | "resilver" => {
             "lrcfs-admin rebuild STORE restores missing disks, and scrub repairs rot too"
         }
+        "snap" | "snapshots" | "rollback" | "diff" => "see lrcfs-admin snapshot --help",
         "rebalance" => "to even out the disks: lrcfs-admin balance STORE",
         "drain" | "evacuate" => "to empty and remove a disk: lrcfs-admin remove STORE --shard I",
         _ => return None,

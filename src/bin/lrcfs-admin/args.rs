@@ -11,6 +11,7 @@ use lrcfs::{Change, Compact, Extract, Locate, Online, Rebuild, Replace, Scrub};
 use crate::code_args::CodeVerb;
 use crate::init_args::InitArgs;
 use crate::pool::AddArgs;
+use crate::snapshot::SnapshotVerb;
 
 /// Creates, checks and repairs lrcfs stores, mounted or not.
 #[derive(Parser)]
@@ -59,6 +60,12 @@ Examples:
     #[command(after_help = "Example:\n  lrcfs-admin metrics /srv/store")]
     Metrics(StoreArg),
 
+    /// Create, list, compare and delete snapshots, or roll the tree back to one
+    #[command(
+        subcommand,
+        after_help = "Example:\n  lrcfs-admin snapshot create /srv/store"
+    )]
+    Snapshot(SnapshotVerb),
     /// Verify all data, parity and metadata, and rewrite what is damaged or missing
     #[command(after_help = "Example:\n  lrcfs-admin scrub /srv/store --rate 50MiB")]
     Scrub(ScrubArgs),
@@ -397,6 +404,9 @@ pub struct ExtractArgs {
     /// A new or empty folder, or that of an unfinished extract, which then goes on
     #[arg(value_name = "DEST", value_hint = ValueHint::DirPath)]
     pub destination: OsString,
+    /// Copy this snapshot, and not the tree as it is now
+    #[arg(long, value_name = "NAME")]
+    pub snapshot: Option<OsString>,
 
     #[command(flatten)]
     pub pace: RateArg,
@@ -405,6 +415,7 @@ pub struct ExtractArgs {
 impl ExtractArgs {
     pub fn request(&self) -> Extract {
         let mut request = Extract::new(&self.destination);
+        request.snapshot.clone_from(&self.snapshot);
         request.rate = self.pace.rate;
         request
     }

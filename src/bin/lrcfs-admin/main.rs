@@ -13,6 +13,7 @@ mod pool;
 mod print;
 mod reports;
 mod sizes;
+mod snapshot;
 mod terminal;
 
 use std::process::ExitCode;
@@ -58,6 +59,7 @@ fn main() -> ExitCode {
 fn run(verb: Verb, json: bool) -> Result<Output> {
     match verb {
         Verb::Code(verb) => code::run(verb, json),
+        Verb::Snapshot(verb) => snapshot::run(verb, json),
         Verb::Init(args) => render(&Store::init(&args.folders.store, &args.request()?)?, json),
         Verb::Import(args) => render(&Store::import(args.at.store, &args.disks)?, json),
         Verb::Status(at) => on_store(&at, json, Store::status),

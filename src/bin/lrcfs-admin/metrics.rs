@@ -99,6 +99,8 @@ impl Metrics {
             .add(&[], status.space.free_bytes);
         self.family("reclaimable_bytes", "Deleted data still on the disks.")
             .add(&[], status.space.reclaimable_bytes);
+        self.family("snapshots", "How many snapshots there are.")
+            .add(&[], status.snapshots as u64);
         self.family("stranded_bytes", "Free room that cannot be filled.")
             .add(&[], status.space.stranded_bytes);
         self.family(

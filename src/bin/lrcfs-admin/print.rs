@@ -150,6 +150,9 @@ impl Page {
             scrub += "; an interrupted one can be resumed";
         }
         self.line(format!("Scrub:  {scrub}"));
+        if status.snapshots > 0 {
+            self.line(format!("Snapshots: {}", status.snapshots));
+        }
         for work in &status.work {
             self.line(format!(
                 "Work:   {}, {} of {}{}",
@@ -191,6 +194,9 @@ impl Page {
                 shards(fullest.map(|it| it.shard)),
                 ByteSize(least)
             ));
+            if status.snapshots > 0 {
+                self.warn("snapshots hold on to what is deleted; `lrcfs-admin snapshot list` says how much.");
+            }
         }
     }
 

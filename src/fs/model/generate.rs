@@ -5,7 +5,7 @@ use rand::{Rng, RngExt};
 use rand_chacha::ChaCha8Rng;
 
 use super::operation::{At, Expect, New};
-use super::tree::{Bytes, CLOCK_START, Item};
+use super::tree::{Bytes, CLOCK_START, Item, Items};
 use super::{Model, Name, Op};
 use crate::format::ids::Ino;
 use crate::format::tree::Time;
@@ -26,6 +26,7 @@ const XATTRS: [&[u8]; 4] = [b"user.a", b"user.ab", b"user.\xFF", b"trusted.a"];
 
 /// From here on names are removed and not made, so a step costs the same however long the run.
 const MAX_INODES: usize = 40;
+const MAX_SNAPSHOTS: usize = 4;
 /// No write starts past this offset.
 const MAX_OFFSET: usize = 600_000;
 
@@ -39,6 +40,22 @@ impl Op {
             78..96 => draw.on_attributes(),
             _ => Self::Sync,
         }
+    }
+
+    /// As [`random`](Self::random), with clones and snapshots among them.
+    pub fn random_sharing(model: &Model, rng: &mut ChaCha8Rng) -> Self {
+        let mut draw = Draw { model, rng };
+        let name = NAMES[draw.below(MAX_SNAPSHOTS)].to_vec();
+        let exists = model.tree.snapshots.contains_key(&name);
+        let op = match draw.below(100) {
+            0..8 => draw.copy(None),
+            8..12 if exists => draw.copy(Some(name)),
+            12..20 if !exists => Some(Self::Snapshot(name)),
+            12..15 => Some(Self::DeleteSnapshot(name)),
+            15 => Some(Self::Rollback(name)),
+            _ => None,
+        };
+        op.unwrap_or_else(|| Self::random(model, rng))
     }
 }
 
@@ -104,6 +121,25 @@ impl Draw<'_> {
                 Op::Change(ino, change)
             }
         }
+    }
+
+    fn copy(&mut self, snapshot: Option<Name>) -> Option<Op> {
+        let tree = &self.model.tree;
+        let mut place_in = |items: &Items| {
+            let files = Vec::from_iter(items.iter().filter(|it| it.1.kind() == S_IFREG));
+            let (&ino, item) = self.pick(&files)?;
+            Some((
+                ino,
+                self.below(item.bytes.0.len().min(MAX_OFFSET) + 1) * self.below(2),
+            ))
+        };
+        let from = place_in(
+            snapshot
+                .as_ref()
+                .map_or(&tree.items, |it| &tree.snapshots[it]),
+        )?;
+        let to = place_in(&tree.items)?;
+        Some(Op::Clone(snapshot, from, to, self.length()))
     }
 
     fn on_attributes(&mut self) -> Op {

@@ -50,6 +50,12 @@ pub(crate) enum Op {
     SetXattr(Ino, Name, Bytes, Expect),
     GetXattr(Ino, Name),
     RemoveXattr(Ino, Name),
+    /// From a file, in a snapshot or not, to another: each with its offset, and then the length.
+    Clone(Option<Name>, (Ino, usize), (Ino, usize), usize),
+    Snapshot(Name),
+    DeleteSnapshot(Name),
+    /// It takes many transactions, and still happens whole or not at all.
+    Rollback(Name),
     Sync,
 }
 
@@ -113,6 +119,20 @@ impl Op {
                 fs.set_xattr(*ino, name, &value.0, how)?;
             }
             Self::RemoveXattr(ino, name) => fs.remove_xattr(*ino, name)?,
+            Self::Clone(snapshot, (source, from), (ino, at), len) => {
+                let find = |name: &Name| {
+                    fs.volume
+                        .snapshots
+                        .find(name)
+                        .map(|it| source.seen_in(it.0))
+                };
+                let from = (snapshot.as_ref().map_or(Ok(*source), find)?, *from as u64);
+                let writer = Origin::Program { privileged: false };
+                fs.clone_range(from, (*ino, *at as u64), *len as u64, writer)?;
+            }
+            Self::Snapshot(name) => fs.take_snapshot(name, false)?,
+            Self::DeleteSnapshot(name) => _ = fs.delete_snapshot(name)?,
+            Self::Rollback(name) => fs.roll_back(name, &mut || Ok(()))?,
             Self::Sync => fs.sync()?,
         }
         Ok(Reply::Done)

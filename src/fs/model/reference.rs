@@ -38,7 +38,11 @@ impl Model {
         };
         let items = BTreeMap::from([(Ino::ROOT, root)]);
         let mut model = Self {
-            tree: Tree { items, inodes: 1 },
+            tree: Tree {
+                items,
+                inodes: 1,
+                snapshots: BTreeMap::new(),
+            },
             held: BTreeSet::new(),
             next_ino: Ino::ROOT.0 + 1,
         };
@@ -94,6 +98,26 @@ impl Model {
             }
             Op::RemoveXattr(ino, name) => {
                 self.item(*ino)?.xattrs.remove(name).ok_or(Errno::NODATA)?;
+            }
+            Op::Clone(snapshot, (source, from), (ino, at), len) => {
+                let overlap = source == ino && from.abs_diff(*at) < *len;
+                refuse(snapshot.is_none() && overlap, Errno::INVAL)?;
+                let items = snapshot
+                    .as_ref()
+                    .map_or(&self.tree.items, |it| &self.tree.snapshots[it]);
+                let bytes = items[source].bytes.0.iter().skip(*from).copied();
+                let data = Vec::from_iter(bytes.chain(std::iter::repeat(0)).take(*len));
+                self.file(*ino)?.write(*at, &data);
+            }
+            Op::Snapshot(name) => {
+                let mut items = self.tree.items.clone();
+                items.retain(|_, item| item.links > 0);
+                self.tree.snapshots.insert(name.clone(), items.into());
+            }
+            Op::DeleteSnapshot(name) => _ = self.tree.snapshots.remove(name),
+            Op::Rollback(name) => {
+                self.tree.items = (*self.tree.snapshots[name]).clone();
+                self.held.clear();
             }
             Op::Sync => {}
         }

@@ -131,33 +131,82 @@ pub(super) fn read_bytes(fs: &Fs, ino: Ino, offset: usize, len: usize) -> FsResu
     Ok(bytes.into())
 }
 
+pub(crate) type Items = BTreeMap<Ino, Item>;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Tree {
-    pub items: BTreeMap<Ino, Item>,
+    pub items: Items,
     /// What `df` counts. It exceeds the items if an inode has leaked.
     pub inodes: u64,
+    /// With the numbers that their inodes had in the live tree.
+    pub snapshots: BTreeMap<Name, Arc<Items>>,
+}
+
+fn read_items(fs: &Fs, mut waiting: Vec<Ino>) -> FsResult<Items> {
+    let mut items = BTreeMap::new();
+    while let Some(ino) = waiting.pop() {
+        if let Entry::Vacant(place) = items.entry(ino) {
+            waiting.extend(place.insert(Item::read(fs, ino)?).entries.values());
+        }
+    }
+    Ok(items)
+}
+
+fn read_snapshot(fs: &Fs, root: Ino) -> FsResult<Items> {
+    let live = |ino: Ino| match ino {
+        Ino::SNAPSHOTS => Ino::ROOT,
+        _ => {
+            assert_eq!(ino.split().1, root.split().1, "a way out of a snapshot");
+            ino.split().0
+        }
+    };
+    let renumber = |(ino, mut item): (Ino, Item)| {
+        item.entries.values_mut().for_each(|it| *it = live(*it));
+        item.parent = item.parent.map(live);
+        (live(ino), item)
+    };
+    Ok(read_items(fs, vec![root])?
+        .into_iter()
+        .map(renumber)
+        .collect())
+}
+
+fn first_difference(found: &Items, expected: &Items) -> Option<String> {
+    let ino = found
+        .keys()
+        .chain(expected.keys())
+        .find(|it| found.get(it) != expected.get(it))?;
+    let (found, wanted) = (found.get(ino), expected.get(ino));
+    Some(format!("{ino:?} is\n  {found:?}\nand not\n  {wanted:?}"))
 }
 
 impl Tree {
-    /// Reads all that can be reached from the root or is in `held`.
+    /// Reads all that can be reached from the root or is in `held`, and every snapshot.
     pub fn read(fs: &Fs, held: &BTreeSet<Ino>) -> FsResult<Self> {
-        let mut items = BTreeMap::new();
-        let mut waiting: Vec<_> = held.iter().copied().chain([Ino::ROOT]).collect();
-        while let Some(ino) = waiting.pop() {
-            if let Entry::Vacant(place) = items.entry(ino) {
-                waiting.extend(place.insert(Item::read(fs, ino)?).entries.values());
+        let items = read_items(fs, held.iter().copied().chain([Ino::ROOT]).collect())?;
+        let (inodes, mut snapshots) = (fs.usage()?.inodes, BTreeMap::new());
+        if let Some(folder) = fs.lookup(Ino::ROOT, b".snapshots")? {
+            for (name, root) in Item::read(fs, folder.ino)?.entries {
+                snapshots.insert(name, read_snapshot(fs, root)?.into());
             }
         }
-        let inodes = fs.usage()?.inodes;
-        Ok(Self { items, inodes })
+        Ok(Self {
+            items,
+            inodes,
+            snapshots,
+        })
     }
 
     /// Describes the first way in which this tree is not the `expected` one.
     pub fn difference(&self, expected: &Self) -> Option<String> {
-        for ino in self.items.keys().chain(expected.items.keys()) {
-            let (found, wanted) = (self.items.get(ino), expected.items.get(ino));
-            if found != wanted {
-                return Some(format!("{ino:?} is\n  {found:?}\nand not\n  {wanted:?}"));
+        if let Some(difference) = first_difference(&self.items, &expected.items) {
+            return Some(difference);
+        }
+        for name in self.snapshots.keys().chain(expected.snapshots.keys()) {
+            let [found, wanted] =
+                [self, expected].map(|it| it.snapshots.get(name).cloned().unwrap_or_default());
+            if let Some(difference) = first_difference(&found, &wanted) {
+                return Some(format!("in the snapshot {name:?}, {difference}"));
             }
         }
         let (found, wanted) = (self.inodes, expected.inodes);

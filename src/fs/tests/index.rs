@@ -50,7 +50,7 @@ fn an_index_that_catches_up_equals_one_that_is_rebuilt() {
     let (mut rig, mut model) = (with_index_in(&scratch), Model::new());
     for _ in 0..30 {
         for _ in 0..60 {
-            let op = Op::random(&model, rng);
+            let op = Op::random_sharing(&model, rng);
             assert_eq!(op.run(&rig), Ok(model.apply(&op)), "{op:?}");
             match rng.random_range(0..100) {
                 0..15 => rig.sync().unwrap(),

@@ -5,6 +5,7 @@ mod contents;
 mod index;
 mod names;
 mod random;
+mod snapshots;
 
 use std::fmt::Debug;
 use std::ops::Deref;

@@ -6,7 +6,7 @@ use libc::{S_IFBLK, S_IFIFO, S_IFLNK, S_IFSOCK, S_ISGID};
 
 use super::super::directory::{LINK_MAX, TARGET_MAX};
 use super::*;
-use crate::fs::Removal;
+use crate::fs::Order;
 use crate::volume::Need;
 
 const EXCHANGE: Rename = Rename {
@@ -217,13 +217,13 @@ fn discarding_takes_every_name_and_leaves_no_zeros_to_read() {
 
     let (sender, removed) = crossbeam_channel::unbounded();
     let watcher = move |removal| sender.send(removal).unwrap();
-    rig.watch_removals(Some(Arc::new(watcher)));
+    rig.set_cache(Some(Arc::new(watcher)));
     rig.discard(&files).unwrap();
     let removed: Vec<_> = removed.try_iter().collect();
     let wanted = [
-        Removal::Name(ROOT, b"too".into()),
-        Removal::Name(inner, b"lost".into()),
-        Removal::Inode(lost),
+        Order::ForgetName(ROOT, b"too".into()),
+        Order::ForgetName(inner, b"lost".into()),
+        Order::ForgetInode(lost),
     ];
     assert_eq!(removed, wanted);
     assert_eq!(rig.names(inner), ["kept"]);

@@ -7,11 +7,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
 use crate::disk::{Dir, Disk};
+use crate::format::ids::Generation;
 use crate::fs::model::{Model, Op, Tree};
 use crate::volume::{Condition, Readmit, RepairMode};
 
@@ -33,6 +35,8 @@ struct Run {
     rig: Rig,
     rng: ChaCha8Rng,
     model: Model,
+    /// Whether it has clones and snapshots.
+    shares: bool,
     listing: Option<Listing>,
     /// The disks that were wiped and are not repaired yet.
     lost: BTreeSet<usize>,
@@ -52,6 +56,7 @@ impl Run {
             rig: Rig::open(store, Access::ReadWrite),
             rng,
             model: Model::new(),
+            shares: seed % 2 == 1,
             listing: None,
             lost: BTreeSet::new(),
             met: BTreeSet::new(),
@@ -72,15 +77,27 @@ impl Run {
                 self.rig.volume.run_due();
             }
             30..70 => self.list_some(),
+            70 => self.weigh_a_snapshot(),
+            71..76 => self.compare_diff(),
             _ => self.operate(),
         }
     }
 
     fn operate(&mut self) {
-        let op = Op::random(&self.model, &mut self.rng);
+        let draw = if self.shares {
+            Op::random_sharing
+        } else {
+            Op::random
+        };
+        let op = draw(&self.model, &mut self.rng);
         let (before, old) = (self.model.tree.clone(), self.nodes());
         let expected = self.model.apply(&op);
         assert_eq!(op.run(&self.rig), Ok(expected.clone()), "{op:?}");
+        if matches!(op, Op::Rollback(_)) {
+            self.met.insert("a rollback");
+            self.listing = None;
+            return self.compare();
+        }
         for (ino, new) in self.nodes() {
             let (item, inode) = (&self.model.tree.items[&ino], &new.inode);
             let counts = (item.links, item.size, item.stored);
@@ -106,6 +123,69 @@ impl Run {
         let tree = Tree::read(&self.rig, &self.model.held).unwrap();
         if let Some(difference) = tree.difference(&self.model.tree) {
             panic!("{difference}");
+        }
+        self.rig.volume.audit(&mut || Ok(())).unwrap();
+    }
+
+    fn some_snapshot(&mut self) -> Option<(Vec<u8>, Generation)> {
+        let name = self.model.tree.snapshots.keys().choose(&mut self.rng)?;
+        Some((
+            name.clone(),
+            self.rig.volume.snapshots.find(name).unwrap().0,
+        ))
+    }
+
+    /// Deleting it frees just what was promised.
+    fn weigh_a_snapshot(&mut self) {
+        let Some((name, generation)) = self.some_snapshot() else {
+            return;
+        };
+        self.rest();
+        let live = self.rig.volume.meter.room().live;
+        let promised = self.rig.volume.namespace.held_by(Some(generation)).unwrap();
+        let op = Op::DeleteSnapshot(name);
+        assert_eq!(op.run(&self.rig), Ok(self.model.apply(&op)));
+        self.rest();
+        assert_eq!(live - self.rig.volume.meter.room().live, promised);
+        self.met
+            .extend((promised > 0).then_some("room that a snapshot held"));
+    }
+
+    /// A diff has each entry that came or went, and each name of a file with other bytes.
+    fn compare_diff(&mut self) {
+        let [from, to] = [(); 2].map(|()| self.some_snapshot().filter(|_| self.rng.random()));
+        let tree = &self.model.tree;
+        let [old, new] =
+            [&from, &to].map(|it| it.as_ref().map_or(&tree.items, |it| &tree.snapshots[&it.0]));
+        let [from, to] = [from, to].map(|it| it.map_or(Generation::LIVE, |it| it.1));
+        let changes = self.rig.diff(from, to, &mut || Ok(())).unwrap();
+        let count = |kind| changes.iter().filter(|it| it.1 == kind).count();
+        let [before, after] = [old, new].map(|items| {
+            let entries = items
+                .iter()
+                .flat_map(|(at, it)| it.entries.iter().map(move |it| (at, it)));
+            BTreeSet::from_iter(entries)
+        });
+        let renamed = count(ChangeKind::Renamed);
+        assert_eq!(
+            count(ChangeKind::Added) + renamed,
+            (&after - &before).len(),
+            "{changes:?}"
+        );
+        assert_eq!(
+            count(ChangeKind::Removed) + renamed,
+            (&before - &after).len(),
+            "{changes:?}"
+        );
+        for (_, (name, ino)) in (&before & &after)
+            .into_iter()
+            .filter(|(_, it)| old[it.1].bytes != new[it.1].bytes)
+        {
+            let is_listed = changes
+                .iter()
+                .any(|it| it.1 == ChangeKind::Modified && it.0.ends_with(name));
+            assert!(is_listed, "{ino:?} is not in {changes:?}");
+            self.met.insert("a modified file in a diff");
         }
     }
 
@@ -189,7 +269,11 @@ impl Run {
             self.met.insert("a checkpoint");
         }
         let stored: u64 = self.model.tree.items.values().map(|item| item.stored).sum();
-        assert_eq!(volume.meter.room().live, stored, "live bytes");
+        let live = volume.meter.room().live - volume.namespace.held_by(None).unwrap();
+        assert!(
+            live == stored || (self.shares && live < stored),
+            "{live} live bytes of {stored}"
+        );
         self.compare();
     }
 
@@ -270,7 +354,7 @@ fn random_operations_agree_with_the_model() {
     let seeds = std::env::var("LRCFS_MODEL_SEEDS").ok();
     let steps = std::env::var("LRCFS_MODEL_STEPS").ok();
     let is_default = seeds.is_none() && steps.is_none();
-    let range = seeds.as_deref().unwrap_or("0..4").split_once("..");
+    let range = seeds.as_deref().unwrap_or("0..6").split_once("..");
     let range = range.and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
     let seeds = range.filter(|seeds: &std::ops::Range<u64>| !seeds.is_empty());
     let seeds = seeds.expect("LRCFS_MODEL_SEEDS is FIRST..END, with FIRST below END");
@@ -285,6 +369,9 @@ fn random_operations_agree_with_the_model() {
         "a repaired shard",
         "a mount with lost shards",
         "a write to an unlinked file",
+        "a rollback",
+        "room that a snapshot held",
+        "a modified file in a diff",
     ];
     assert!(!is_default || met == reach.into(), "met only {met:?}");
 }

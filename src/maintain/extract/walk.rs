@@ -56,9 +56,10 @@ pub(super) struct Walk<'a, 'job> {
 }
 
 impl<'a, 'job> Walk<'a, 'job> {
-    /// Copies all below the root into `top`. What was finished is put in place even after a failure.
+    /// Copies all below `root` into `top`. What was finished is put in place even after a failure.
     pub fn run(
         job: &'a mut Job<'job>,
+        root: Ino,
         work: &'a mut WorkFolder,
         top: &OwnedFd,
     ) -> Result<ExtractReport, Mishap> {
@@ -67,21 +68,21 @@ impl<'a, 'job> Walk<'a, 'job> {
             saved: job.store.volume.env().elapsed(),
             here: top.try_clone()?,
             path: Vec::new(),
-            directories: BTreeSet::from([Ino::ROOT]),
+            directories: BTreeSet::from([root]),
             buffer: vec![0; CHUNK],
             report: ExtractReport::default(),
             job,
             work,
         };
-        let (walked, saved) = (walk.all(), walk.save());
+        let (walked, saved) = (walk.all(root), walk.save());
         walked?;
         saved?;
         Ok(walk.report)
     }
 
-    fn all(&mut self) -> Result<(), Mishap> {
+    fn all(&mut self, root: Ino) -> Result<(), Mishap> {
         let mut level = Level {
-            node: self.job.store.fs.stat(Ino::ROOT)?,
+            node: self.job.store.fs.stat(root)?,
             identity: target::identity(&self.here)?,
             next: Vec::new(),
             path_len: 0,

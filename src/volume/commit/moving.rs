@@ -6,13 +6,12 @@ use std::ops::{ControlFlow, Range};
 use super::Commits;
 use crate::coding::Chunk;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::codec::malformed;
 use crate::format::ids::{Ino, SegmentId};
-use crate::format::segment::{Extent, ExtentKey, Span, UseKey};
+use crate::format::segment::{Extent, Span, UseKey};
 use crate::pool::{Gauge, Pool};
 use crate::stripe::{Pace, Stream};
+use crate::volume::Txn;
 use crate::volume::namespace::{is_used, uses};
-use crate::volume::{Lookup, Txn};
 
 /// How many extents are sorted by file at once.
 const SORTED: usize = 64 << 10;
@@ -21,13 +20,6 @@ pub(crate) const STEP: u64 = 2 << 20;
 
 /// How many bytes are read in a run, between the runs that are written.
 const BATCH: u64 = 48 << 20;
-
-/// A range of a file, and where it lies.
-pub(crate) struct Move {
-    pub ino: Ino,
-    pub offset: u64,
-    pub from: Extent,
-}
 
 impl Commits {
     /// Appends the `chunks` of a write to `range` of a file, and has `record` point at their
@@ -60,95 +52,96 @@ impl Commits {
     pub fn evacuate(&self, segment: SegmentId, from: u64, pace: Pace) -> Result<()> {
         let (mut next, mut result) = (from, Ok(()));
         loop {
-            let mut found = self.users(segment, next)?;
-            let Some(end) = found.last().map(|it| it.from.stored().addresses().end) else {
+            let mut found = self.in_use(segment, next)?;
+            let Some(end) = found.last().map(|(_, span)| span.addresses().end) else {
                 return result;
             };
-            found.sort_by_key(|it| (it.ino, it.offset));
-            let moves = found.into_iter().flat_map(|it| it.parts(next));
-            result = self.move_all(moves, pace)?.map_or(result, Err);
+            found.sort_by_key(|(user, _)| (user.ino.split().0, user.offset));
+            let spans = found.into_iter().flat_map(|(_, span)| in_steps(span));
+            result = self.move_all(spans, pace)?.map_or(result, Err);
             next = end;
         }
     }
 
-    /// The first extents that use `segment` from the address `from` on, in the order of addresses.
-    fn users(&self, segment: SegmentId, from: u64) -> Result<Vec<Move>> {
-        let (view, mut keys) = (self.namespace.view(), Vec::new());
-        uses(&view, segment, from..u64::MAX, |key, _| {
-            keys.push(key);
-            match keys.len() < SORTED {
-                true => ControlFlow::Continue(()),
-                false => ControlFlow::Break(()),
-            }
-        })?;
-        let user = |UseKey { ino, offset, .. }| {
-            let from = view.get(&ExtentKey { ino, offset })?;
-            let from = from.ok_or_else(|| malformed("the use of an address"))?;
-            Ok(Move { ino, offset, from })
-        };
-        keys.into_iter().map(user).collect()
+    /// The first addresses of `segment` from `from` on that are in use, each once and in order, with
+    /// the first extent that uses them.
+    fn in_use(&self, segment: SegmentId, mut from: u64) -> Result<Vec<(UseKey, Span)>> {
+        let mut found = Vec::new();
+        uses(
+            &self.namespace.view(),
+            segment,
+            from..u64::MAX,
+            |user, len| {
+                let (start, end) = (user.address.max(from), user.address + len);
+                if start < end {
+                    found.push((user, Span::new(segment, start, end - start)));
+                    from = end;
+                }
+                match found.len() < SORTED {
+                    true => ControlFlow::Continue(()),
+                    false => ControlFlow::Break(()),
+                }
+            },
+        )?;
+        Ok(found)
     }
 
-    /// Moves ranges into the shared stream in the order given. Returns why some of them could not be
-    /// read, and so stayed.
-    pub fn move_all(&self, all: impl Iterator<Item = Move>, pace: Pace) -> Result<Option<Error>> {
-        let (mut moves, mut bytes, mut unread) = (Vec::new(), Vec::new(), None);
-        for part in self.read_ahead(all) {
-            let Span {
-                segment,
-                address,
-                len,
-            } = part.from.stored();
+    /// Moves stored bytes into the shared stream in the order given, with all their users. Returns
+    /// why some of them could not be read, and so stayed.
+    pub fn move_all(&self, all: impl Iterator<Item = Span>, pace: Pace) -> Result<Option<Error>> {
+        let (mut spans, mut bytes, mut unread) = (Vec::new(), Vec::new(), None);
+        for span in self.read_ahead(all) {
             let start = bytes.len();
-            bytes.resize(start + len as usize, 0);
-            match self.reader.read(segment, address, &mut bytes[start..]) {
-                Ok(()) => moves.push(part),
+            bytes.resize(start + span.len as usize, 0);
+            match self
+                .reader
+                .read(span.segment, span.address, &mut bytes[start..])
+            {
+                Ok(()) => spans.push(span),
                 Err(error) => {
                     bytes.truncate(start);
                     // It may have been deleted or moved since, and its segment freed.
-                    if is_used(&self.namespace.view(), segment, address..address + len)? {
+                    if is_used(&self.namespace.view(), span.segment, span.addresses())? {
                         unread = Some(error);
                     }
                 }
             }
             if bytes.len() as u64 >= STEP {
-                self.store_moved(&mut moves, &mut bytes, pace)?;
+                self.store_moved(&mut spans, &mut bytes, pace)?;
             }
         }
-        self.store_moved(&mut moves, &mut bytes, pace)?;
+        self.store_moved(&mut spans, &mut bytes, pace)?;
         Ok(unread)
     }
 
-    /// Gives the moves as they are, and has their stripes fetched in batches before it does.
-    fn read_ahead(&self, mut all: impl Iterator<Item = Move>) -> impl Iterator<Item = Move> {
-        let (mut started, mut bytes) = (VecDeque::<Move>::new(), 0);
+    /// Gives the spans as they are, and has their stripes fetched in batches before it does.
+    fn read_ahead(&self, mut all: impl Iterator<Item = Span>) -> impl Iterator<Item = Span> {
+        let (mut started, mut bytes) = (VecDeque::<Span>::new(), 0);
         std::iter::from_fn(move || {
             if bytes <= BATCH / 4 {
                 let before = started.len();
                 while bytes < BATCH
                     && let Some(next) = all.next()
                 {
-                    bytes += next.from.stored().len;
+                    bytes += next.len;
                     started.push_back(next);
                 }
-                let spans = started.range(before..).map(|it| it.from.stored());
-                self.reader.fetch_ahead(spans, false);
+                self.reader
+                    .fetch_ahead(started.range(before..).copied(), false);
             }
-            started
-                .pop_front()
-                .inspect(|it| bytes -= it.from.stored().len)
+            started.pop_front().inspect(|it| bytes -= it.len)
         })
     }
 
-    fn store_moved(&self, moves: &mut Vec<Move>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
+    fn store_moved(&self, spans: &mut Vec<Span>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
         let place = &|pool: &Pool, id| self.meter.site(pool, id);
         let (mut writer, tripwire) = (self.writer.lock(), self.permit.tripwire());
         let mut copy = VecDeque::from(writer.append_moved(bytes, place)?);
         self.namespace.transact(|txn| {
-            for Move { ino, offset, from } in moves.drain(..) {
+            for from in spans.drain(..) {
                 let mut done = 0;
-                for to in from.copied_to(take(&mut copy, from.stored().len)) {
-                    txn.relocate(ino, offset + done, from.slice(done..done + to.len), to)?;
+                for to in take(&mut copy, from.len) {
+                    txn.repoint(from.slice(done..done + to.len), to)?;
                     done += to.len;
                 }
             }
@@ -178,21 +171,9 @@ impl Commits {
     }
 }
 
-impl Move {
-    /// It in parts of about a step, leaving out what is stored before `address`.
-    fn parts(self, address: u64) -> impl Iterator<Item = Self> {
-        let mut done = self.from.bytes_before(address);
-        std::iter::from_fn(move || {
-            let rest = Some(done..self.from.len).filter(|rest| !rest.is_empty())?;
-            let (offset, from) = (self.offset + done, self.from.slice(rest).head(STEP));
-            done += from.len;
-            Some(Self {
-                offset,
-                from,
-                ..self
-            })
-        })
-    }
+fn in_steps(span: Span) -> impl Iterator<Item = Span> {
+    let starts = (0..span.len).step_by(STEP as usize);
+    starts.map(move |start| span.slice(start..span.len.min(start + STEP)))
 }
 
 /// Removes the first `len` bytes of `spans`, and returns where they lie.

@@ -2,13 +2,16 @@
 
 use std::ops::{ControlFlow, Range};
 
+use super::past::go_on;
 use crate::error::Result;
-use crate::format::ids::{Ino, SegmentId};
-use crate::format::segment::{Extent, ExtentKey, UseKey};
+use crate::format::ids::Ino;
+use crate::format::segment::{Extent, ExtentKey};
 use crate::volume::{Lookup, Txn};
 
 /// The most extents that one punch removes, which bounds a transaction's memory.
 const PUNCH_LIMIT: usize = 16 << 10;
+/// The most that one step of a clone adds, or removes.
+const SHARE_LIMIT: usize = 1 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Punched {
@@ -25,7 +28,7 @@ pub(crate) fn within(
     range: Range<u64>,
 ) -> Result<Vec<(u64, Extent)>> {
     let mut found = Vec::new();
-    from.extents(ino, range.start, |offset, extent| {
+    from.extents(ino, range.clone(), |offset, extent| {
         let part = offset.max(range.start)..(offset + extent.len).min(range.end);
         if !part.is_empty() {
             let cut = extent.slice(part.start - offset..part.end - offset);
@@ -39,48 +42,52 @@ pub(crate) fn within(
     Ok(found)
 }
 
-/// Visits each use of an address in `range`, and its stored length. It relies on no two uses
-/// overlapping, since it looks back by one alone.
-pub(crate) fn uses(
-    from: &impl Lookup,
-    segment: SegmentId,
-    range: Range<u64>,
-    mut visit: impl FnMut(UseKey, u64) -> ControlFlow<()>,
-) -> Result<()> {
-    let start = UseKey {
-        segment,
-        address: range.start,
-        ..UseKey::default()
-    };
-    if let Some((key, len)) = from.floor(&start)?
-        && key.address + len > range.start
-        && visit(key, len).is_break()
-    {
-        return Ok(());
-    }
-    from.scan(&start, |key, len| match key.address < range.end {
-        true => visit(key, len),
-        false => ControlFlow::Break(()),
-    })
-}
-
-pub(crate) fn is_used(from: &impl Lookup, segment: SegmentId, range: Range<u64>) -> Result<bool> {
-    let mut used = false;
-    uses(from, segment, range, |_, _| {
-        used = true;
-        ControlFlow::Break(())
-    })?;
-    Ok(used)
-}
-
 impl Txn<'_> {
     /// Makes a hole of `range`, working down from its end.
     pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<Punched> {
         Ok(self.clear(ino, range, PUNCH_LIMIT)?.0)
     }
 
-    /// Points a range of a file at `extent`, and returns how much of it was a hole.
+    /// Points a range of a file at bytes that were just stored, and returns how much of it was a hole.
     pub fn place(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<u64> {
+        self.recount.fresh(extent.stored());
+        self.point(ino, offset, extent)
+    }
+
+    /// Makes the start of `range` of a file equal to another file from an offset on, sharing the
+    /// stored bytes. Returns how much of the range it did, and by how much its holes have shrunk.
+    pub fn share(
+        &mut self,
+        (source, from): (Ino, u64),
+        ino: Ino,
+        range: Range<u64>,
+    ) -> Result<(u64, i64)> {
+        self.change_history(|_| ());
+        let mut len = range.end - range.start;
+        for (file, start) in [(source, from), (ino, range.start)] {
+            let mut count = 0;
+            self.extents(file, start..start + len, |offset, _| {
+                count += 1;
+                len = if count > SHARE_LIMIT {
+                    offset - start
+                } else {
+                    len
+                };
+                go_on(count <= SHARE_LIMIT)
+            })?;
+        }
+        let extents = within(self, source, from..from + len)?;
+        let mut filled = -(self
+            .clear(ino, range.start..range.start + len, usize::MAX)?
+            .0
+            .bytes as i64);
+        for (at, extent) in extents {
+            filled += self.point(ino, range.start + (at - from), extent)? as i64;
+        }
+        Ok((len, filled))
+    }
+
+    fn point(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<u64> {
         let (punched, before) = self.clear(ino, offset..offset + extent.len, usize::MAX)?;
         match before.filter(|(key, e)| key.offset + e.len == offset && e.is_followed_by(&extent)) {
             Some((key, before)) => {
@@ -90,19 +97,6 @@ impl Txn<'_> {
             None => self.add(&ExtentKey { ino, offset }, extent),
         }
         Ok(extent.len - punched.bytes)
-    }
-
-    /// Points at `to` whatever part of a range still points at `from`, so that moving data cannot
-    /// undo an overwrite.
-    pub fn relocate(&mut self, ino: Ino, offset: u64, from: Extent, to: Extent) -> Result<()> {
-        assert_eq!(from.len, to.len, "a copy holds as much of the file");
-        for (at, found) in within(self, ino, offset..offset + from.len)? {
-            let part = at - offset..at - offset + found.len;
-            if found == from.slice(part.clone()) {
-                self.place(ino, at, to.slice(part))?;
-            }
-        }
-        Ok(())
     }
 
     /// Also returns the extent that is now the last one before `range`.
@@ -150,11 +144,8 @@ impl Txn<'_> {
 
     /// Where both are given, their stored bytes start at the same address.
     fn replace(&mut self, key: &ExtentKey, old: Option<Extent>, new: Option<Extent>) {
-        for (extent, sign) in [(old, -1), (new, 1)] {
-            if let Some(stored) = extent.map(|extent| extent.stored()) {
-                *self.live.entry(stored.segment).or_default() += sign * stored.len as i64;
-            }
-        }
+        old.inspect(|it| self.recount.remove(it.stored()));
+        new.inspect(|it| self.recount.add(it.stored()));
         match (old, new) {
             (_, Some(new)) => {
                 self.put(key, &new);

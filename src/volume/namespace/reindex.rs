@@ -6,18 +6,18 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::txn::decode;
+use super::derive::{derive, extent, give, has_derived};
+use super::uses::{Census, Recount};
 use crate::error::Result;
-use crate::format::codec::{self, malformed};
+use crate::format::codec::malformed;
+use crate::format::history::HistoryKey;
 use crate::format::ids::{Point, SegmentId, StoreId};
 use crate::format::key::{Key, is_derived};
-use crate::format::segment::{Extent, ExtentKey, LiveKey};
-use crate::format::tree::EntryKey;
+use crate::format::segment::{ExtentKey, LiveKey, SharedKey, Span};
 use crate::index::{Changes, Index, Load, Source};
 use crate::journal::Journal;
 use crate::lock::RwLock;
 use crate::shards::Shards;
-use crate::volume::Lookup;
 
 /// How many bytes of changes are gathered from the journal before they are saved.
 const STEP: usize = 4 << 20;
@@ -64,77 +64,63 @@ fn catch_up(index: Index, at: Point, journal: &Journal) -> Result<Option<Index>>
 fn apply(index: &mut Index, mut changes: Changes) -> Result<()> {
     changes.retain(|key, _| !is_derived(key));
     // One key's derived keys may have passed to another, so the new ones come last.
-    let (mut gone, mut new, mut live) = (Vec::new(), Vec::new(), Live::default());
+    let (mut gone, mut new, mut recount) = (Changes::new(), Changes::new(), Recount::default());
     for (key, value) in changes.iter().filter(|(key, _)| has_derived(key)) {
         let mut delete = |key: &[u8], _: &[u8]| {
-            gone.push((key.to_vec(), None));
+            gone.insert(key.to_vec(), None);
             Ok(())
         };
         let old = index.get(key, |old| derive(key, old, &mut delete))?;
-        live.count(old.transpose()?.flatten(), -1);
+        old.transpose()?.flatten().inspect(|&it| recount.remove(it));
         let mut put = |key: &[u8], value: &[u8]| {
-            new.push((key.to_vec(), Some(value.to_vec())));
+            new.insert(key.to_vec(), Some(value.to_vec()));
             Ok(())
         };
-        let extent = value.as_ref().map(|value| derive(key, value, &mut put));
-        live.count(extent.transpose()?.flatten(), 1);
+        let span = value.as_ref().map(|value| derive(key, value, &mut put));
+        span.transpose()?.flatten().inspect(|&it| recount.add(it));
     }
-    for (segment, change) in live.0 {
-        let bytes = index.live_bytes(segment)?.saturating_add_signed(change);
-        new.push((
-            LiveKey { segment }.encode(),
-            (bytes > 0).then(|| codec::encode(&bytes)),
-        ));
-    }
-    for part in [
-        changes,
-        gone.into_iter().collect(),
-        new.into_iter().collect(),
-    ] {
-        index.note(part);
-    }
+    recount.find_fresh(index)?;
+    [changes, gone, new]
+        .into_iter()
+        .for_each(|part| index.note(part));
+    recount.finish(index)?;
+    index.freeze();
     Ok(())
 }
 
-fn has_derived(key: &[u8]) -> bool {
-    matches!(key[0], EntryKey::TAG | ExtentKey::TAG)
-}
-
-/// Gives `load` the keys that follow from one entry. Returns it if it is an extent.
-fn derive(key: &[u8], value: &[u8], load: &mut Load<'_>) -> Result<Option<(ExtentKey, Extent)>> {
-    match key[0] {
-        EntryKey::TAG => {
-            let (key, entry) = decode::<EntryKey>(key, value)?;
-            load(&entry.named(key.directory).encode(), &codec::encode(&()))?;
-            let (key, listed) = entry.listed(key);
-            load(&key.encode(), &codec::encode(&listed)).map(|()| None)
-        }
-        ExtentKey::TAG => {
-            let (key, extent) = decode::<ExtentKey>(key, value)?;
-            if !extent.is_plausible(key.offset) {
-                return Err(malformed("an extent"));
-            }
-            load(
-                &extent.use_key(&key).encode(),
-                &codec::encode(&extent.stored().len),
-            )?;
-            Ok(Some((key, extent)))
-        }
-        _ => Ok(None),
-    }
-}
-
-/// How the live bytes change, by the ids of [`LiveKey`].
+/// The bytes in use, counted as the keys go by.
 #[derive(Default)]
-struct Live(BTreeMap<SegmentId, i64>);
+struct Totals {
+    /// Only where uses may overlap, since it takes more memory.
+    census: Option<Census>,
+    live: BTreeMap<SegmentId, u64>,
+}
 
-impl Live {
-    fn count(&mut self, extent: Option<(ExtentKey, Extent)>, sign: i64) {
-        let Some((_, extent)) = extent else { return };
-        for segment in [extent.segment, SegmentId::default()] {
-            let sum = self.0.entry(segment).or_default();
-            *sum = sum.saturating_add(sign * extent.stored().len as i64);
+impl Totals {
+    fn add(&mut self, segment: SegmentId, bytes: u64) {
+        for segment in [segment, SegmentId::default()] {
+            let sum = self.live.entry(segment).or_default();
+            *sum = sum.saturating_add(bytes);
         }
+    }
+
+    fn count(&mut self, span: Span) {
+        match &mut self.census {
+            Some(census) => census.count(span),
+            None => self.add(span.segment, span.len),
+        }
+    }
+
+    fn give(mut self, load: &mut Load<'_>) -> Result<()> {
+        for (segment, (range, count)) in self.census.take().unwrap_or_default().runs() {
+            let (address, len) = (range.start, range.end - range.start);
+            self.add(segment, len);
+            if count > 1 {
+                give(load, &SharedKey { segment, address }, &(len, count))?;
+            }
+        }
+        (self.live.into_iter())
+            .try_for_each(|(segment, bytes)| give(load, &LiveKey { segment }, &bytes))
     }
 }
 
@@ -151,30 +137,24 @@ impl Source for Chain {
     }
 
     fn entries(&self, at: Point, load: &mut Load<'_>) -> Result<Point> {
-        let (mut live, mut extents_end) = (Live::default(), ExtentKey::default());
+        let (mut totals, mut extents_end) = (Totals::default(), ExtentKey::default());
         let mut visit = |key: &[u8], value: &[u8]| {
-            if is_derived(key) {
-                return Ok(());
-            }
-            if let Some((key, extent)) = derive(key, value, load)? {
-                if key < extents_end {
-                    return Err(malformed("an extent"));
+            match key[0] {
+                _ if is_derived(key) => return Ok(()),
+                HistoryKey::TAG => totals.census = Some(Census::default()),
+                ExtentKey::TAG => {
+                    let (key, extent) = extent(key, value)?;
+                    if key < extents_end {
+                        return Err(malformed("an extent"));
+                    }
+                    (extents_end.ino, extents_end.offset) = (key.ino, key.offset + extent.len);
                 }
-                (extents_end.ino, extents_end.offset) = (key.ino, key.offset + extent.len);
-                live.count(Some((key, extent)), 1);
+                _ => {}
             }
+            derive(key, value, load)?.inspect(|&it| totals.count(it));
             load(key, value)
         };
-        let at = self
-            .0
-            .peers
-            .unless_short(|| self.1.replay(at, &mut visit))?;
-        for (segment, bytes) in live.0 {
-            load(
-                &LiveKey { segment }.encode(),
-                &codec::encode(&(bytes as u64)),
-            )?;
-        }
-        Ok(at)
+        let at = (self.0.peers).unless_short(|| self.1.replay(at, &mut visit))?;
+        totals.give(load).map(|()| at)
     }
 }

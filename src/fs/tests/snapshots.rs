@@ -1,0 +1,255 @@
+//! Snapshots and clones: what random operations do not reach.
+
+use super::*;
+use crate::error::{Error, ErrorKind};
+use crate::format::ids::Generation;
+
+impl Rig {
+    fn snapshot(&self, name: &str) -> Generation {
+        self.take_snapshot(name.as_bytes(), false).unwrap();
+        self.volume.snapshots.find(name.as_bytes()).unwrap().0
+    }
+
+    fn at(&self, path: &str) -> Ino {
+        self.resolve(path.as_bytes()).unwrap()
+    }
+
+    fn remove(&self, name: &str) -> FsResult<()> {
+        self.forget(self.at(name), u64::MAX);
+        self.unlink(ROOT, name.as_bytes())
+    }
+
+    fn live(&self) -> u64 {
+        self.volume.meter.room().live
+    }
+
+    fn changes(&self, from: Generation, to: Generation) -> Vec<String> {
+        let text = |bytes: Vec<u8>| String::from_utf8(bytes).unwrap();
+        let all = self.diff(from, to, &mut || Ok(())).unwrap().into_iter();
+        let line = |(path, kind, old): (_, _, Option<_>)| {
+            format!("{kind:?} {}{}", text(old.unwrap_or_default()), text(path))
+        };
+        all.map(line).collect()
+    }
+}
+
+#[test]
+fn a_name_that_no_folder_can_have_is_refused() {
+    let rig = Rig::new();
+    rig.snapshot("taken");
+    for name in [
+        &b""[..],
+        b".",
+        b"..",
+        b"a/b",
+        b"a\0b",
+        &[b'n'; 256],
+        b"taken",
+    ] {
+        let error = rig.take_snapshot(name, false).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Refused, "{name:?}");
+    }
+    rig.take_snapshot(b"\xFF\n$(x)", false).unwrap();
+    assert_eq!(rig.names(rig.at(".snapshots")).len(), 2);
+}
+
+#[test]
+fn the_folder_is_unlisted_unchangeable_and_never_hides_a_users_own() {
+    let rig = Rig::new();
+    rig.file(ROOT, ".snapshots", b"mine");
+    let refusal = rig.take_snapshot(b"one", false).unwrap_err();
+    assert!(refusal.to_string().contains("snapshot_folder"));
+    rig.remove(".snapshots").unwrap();
+    rig.file(ROOT, "file", b"bytes");
+    rig.snapshot("one");
+    assert_eq!(rig.names(ROOT), ["file"]);
+
+    let [folder, root, file] =
+        ["", "/one", "/one/file"].map(|it| rig.at(&format!(".snapshots{it}")));
+    for (directory, name) in [
+        (ROOT, &b".snapshots"[..]),
+        (folder, b"one"),
+        (root, b"file"),
+    ] {
+        assert_fails(rig.unlink(directory, name), Errno::ROFS);
+        assert_fails(
+            rig.rename((directory, name), (ROOT, b"new"), Rename::default()),
+            Errno::ROFS,
+        );
+        assert_fails(
+            rig.rename((ROOT, b"file"), (directory, name), Rename::default()),
+            Errno::ROFS,
+        );
+    }
+    assert_fails(rig.create(root, b"new", &new_node(S_IFREG)), Errno::ROFS);
+    assert_fails(rig.write(file, 0, b"x", USER), Errno::ROFS);
+    assert_fails(rig.resize(file, 0), Errno::ROFS);
+    assert_fails(rig.remove_xattr(file, b"user.a"), Errno::ROFS);
+    assert_fails(rig.clone_range((file, 0), (file, 9), 1, USER), Errno::ROFS);
+    assert!(rig.link(file, ROOT, b"new").is_err());
+
+    rig.delete_snapshot(b"one").unwrap();
+    assert_eq!(rig.lookup(ROOT, b".snapshots").unwrap(), None);
+    assert_fails(rig.stat(file), Errno::STALE);
+}
+
+#[test]
+fn a_diff_names_each_change_once_in_either_direction() {
+    let rig = Rig::new();
+    let folder = rig.directory(ROOT, "folder");
+    let [edited, ..] = ["edited", "gone", "same"].map(|it| rig.file(ROOT, it, b"old"));
+    rig.file(folder, "inside", b"old");
+    let first = rig.snapshot("first");
+    assert!(!rig.volume.snapshots.has_changed().unwrap());
+    rig.write(edited, 0, b"new", USER).unwrap();
+    rig.remove("gone").unwrap();
+    rig.rename((ROOT, b"folder"), (ROOT, b"moved"), Rename::default())
+        .unwrap();
+    rig.file(rig.directory(folder, "new"), "deep", b"new");
+    assert!(rig.volume.snapshots.has_changed().unwrap());
+    let forward = [
+        "Modified /edited",
+        "Removed /gone",
+        "Renamed /folder/moved",
+        "Added /moved/new",
+        "Added /moved/new/deep",
+    ];
+    assert_eq!(rig.changes(first, Generation::LIVE), forward);
+    let backward = [
+        "Modified /edited",
+        "Renamed /moved/folder",
+        "Added /gone",
+        "Removed /moved/new",
+        "Removed /moved/new/deep",
+    ];
+    assert_eq!(rig.changes(rig.snapshot("second"), first), backward);
+}
+
+#[test]
+fn shared_bytes_are_stored_and_moved_once_and_go_with_their_last_user() {
+    let (rig, bytes) = (
+        Rig::new(),
+        Vec::from_iter((0..900_000).map(|it| (it % 251) as u8)),
+    );
+    let (source, copy) = (
+        rig.file(ROOT, "source", &bytes),
+        rig.file(ROOT, "copy", b""),
+    );
+    rig.file(ROOT, "filler", &bytes);
+    rig.clone_range((source, 0), (copy, 0), bytes.len() as u64, USER)
+        .unwrap();
+    rig.remove("filler").unwrap();
+    rig.snapshot("kept");
+    rig.remove("source").unwrap();
+    rig.volume.commits.settle().unwrap();
+    let before = rig.volume.repairer.segments();
+
+    let rig = rig.restart(Access::ReadWrite);
+    assert!(
+        rig.volume
+            .repairer
+            .segments()
+            .iter()
+            .all(|it| it.live == 0 || before.iter().all(|old| old.id != it.id))
+    );
+    for path in ["copy", ".snapshots/kept/copy", ".snapshots/kept/source"] {
+        assert!(rig.contents(rig.at(path)) == bytes, "{path}");
+    }
+    rig.remove("copy").unwrap();
+    assert_eq!(rig.live(), bytes.len() as u64);
+    rig.delete_snapshot(b"kept").unwrap();
+    rig.volume.snapshots.purge(&mut || Ok(())).unwrap();
+    assert_eq!(rig.live(), 0);
+}
+
+#[test]
+fn a_rollback_that_is_cut_at_any_step_shows_whole_and_is_finished_by_the_next_mount() {
+    for steps in 0.. {
+        let rig = Rig::new();
+        let make = |kind: &str| {
+            (0..300).for_each(|nth| _ = rig.file(ROOT, &format!("{kind}{nth}"), kind.as_bytes()))
+        };
+        make("old");
+        rig.snapshot("old");
+        let wanted = model::Tree::read(&rig, &[].into()).unwrap();
+        (0..300).for_each(|nth| rig.remove(&format!("old{nth}")).unwrap());
+        make("new");
+        let mut left = steps;
+        let outcome = rig.roll_back(b"old", &mut || {
+            left -= 1;
+            (left >= 0)
+                .then_some(())
+                .ok_or_else(|| Error::new(ErrorKind::Interrupted, "cut"))
+        });
+        let rig = rig.restart(Access::ReadOnly);
+        assert!(model::Tree::read(&rig, &[].into()).unwrap().items == wanted.items);
+        drop(rig.fs);
+        let rig = Rig::open(rig.store, Access::ReadWrite);
+        assert_eq!(
+            model::Tree::read(&rig, &[].into())
+                .unwrap()
+                .difference(&wanted),
+            None
+        );
+        rig.volume.audit(&mut || Ok(())).unwrap();
+        if outcome.is_ok() {
+            return assert!(steps > 8);
+        }
+    }
+}
+
+/// Adds files until one is refused, and returns how many there are.
+fn fill(rig: &Rig, round: usize, bytes: &[u8]) -> usize {
+    let add = |nth: &usize| -> FsResult<()> {
+        let name = format!("{round}-{nth:<200}");
+        let ino = rig.create(ROOT, name.as_bytes(), &new_node(S_IFREG))?.ino;
+        rig.forget(ino, 1);
+        rig.write(ino, 0, bytes, USER)
+    };
+    let is_refused = |nth: &usize| {
+        add(nth)
+            .inspect_err(|it| assert_eq!(it.errno(), Errno::NOSPC))
+            .is_err()
+    };
+    (0..).find(is_refused).unwrap()
+}
+
+#[test]
+fn a_store_that_snapshots_fill_says_so_and_gets_its_room_back() {
+    for size in [1, 200_000] {
+        let store = SimStore::of_default_shape(1, |seed| {
+            let disk = SimDisk::new(seed);
+            disk.set_capacity(8 << 20);
+            disk
+        });
+        let (rig, bytes) = (Rig::open(store, Access::ReadWrite), vec![7; size]);
+        let fitted = fill(&rig, 0, &bytes);
+        rig.snapshot("full");
+        for name in rig.names(ROOT) {
+            match rig.remove(&name).and_then(|()| rig.sync()) {
+                Err(Fault::Store(error)) => {
+                    assert!(error.to_string().contains("snapshot"), "{error}")
+                }
+                outcome => outcome.unwrap(),
+            }
+        }
+        assert!(fill(&rig, 1, &bytes) <= fitted / 4);
+        let Err(Fault::Store(refusal)) = rig
+            .create(ROOT, b"more", &new_node(S_IFREG))
+            .and_then(|it| rig.write(it.ino, 0, &[7; 1 << 20], USER))
+        else {
+            panic!("a full store took more");
+        };
+        assert!(refusal.to_string().contains("snapshot"), "{refusal}");
+
+        let rig = rig.restart(Access::ReadWrite);
+        assert!(rig.names(rig.at(".snapshots/full")).len() >= fitted);
+        rig.delete_snapshot(b"full").unwrap();
+        rig.sync().unwrap();
+        rig.names(ROOT)
+            .iter()
+            .for_each(|name| rig.remove(name).unwrap());
+        rig.sync().unwrap();
+        assert!(fill(&rig, 2, &bytes) > fitted * 3 / 4, "of {fitted}");
+    }
+}

@@ -1,0 +1,335 @@
+//! Snapshots and clones on a mount, with the programs that people use on them.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::{Child, Command, Stdio};
+
+use serde_json::{Value, json};
+
+use crate::common::*;
+use crate::root::as_root;
+
+fn snapshot(store: &Store, verb: &str, words: &[&str]) -> Said {
+    store.run(ADMIN, ["snapshot", verb, "store"].iter().chain(words))
+}
+
+fn listed(store: &Store) -> Value {
+    snapshot(store, "list", &["--json"]).exits(0).json()
+}
+
+fn shell(store: &Store, script: &str) -> Said {
+    store.run("bash", ["-ec", script])
+}
+
+fn mounted() -> Store {
+    let mut store = Store::empty();
+    store.mount("");
+    store
+}
+
+fn add_settings(store: &Store, lines: &str) {
+    let file = File::options()
+        .append(true)
+        .open(store.path.join("lrcfs.toml"));
+    write!(file.unwrap(), "\n{lines}").unwrap();
+}
+
+#[test]
+fn a_snapshot_outlasts_the_files_three_disks_and_store_and_is_rolled_back_to() {
+    let (mut store, wanted) = Store::filled();
+    store.mount("");
+    snapshot(&store, "create", &["old"]).exits(0);
+    fs::remove_dir_all(store.mnt.join("tree")).unwrap();
+    fs::write(store.mnt.join("new"), "new").unwrap();
+    snapshot(&store, "create", &["new"]).exits(0);
+    snapshot(&store, "rollback", &["old"])
+        .exits(1)
+        .complains("unmount");
+    store.admin("compact", &[]).exits(0);
+    store.admin("reshape", &["--k", "7", "--r", "5"]).exits(0);
+    shell(&store, "cp -a mnt/.snapshots/old copy").exits(0);
+    assert_same(&tree(&store.beside("copy")), &wanted);
+    store.crash();
+
+    store.delete(&[0, 5, 9]);
+    store.delete_index();
+    store
+        .admin("extract", &["out", "--snapshot", "old"])
+        .exits(0);
+    assert_same(&tree(&store.beside("out")), &wanted);
+    snapshot(&store, "rollback", &["old"]).exits(0);
+    store.assert_holds(&wanted);
+    store.mount("");
+    assert_eq!(
+        fs::read(store.mnt.join(".snapshots/new/new")).unwrap(),
+        b"new"
+    );
+    store.admin("scrub", &[]).exits(0);
+    store.unmount();
+}
+
+#[test]
+fn it_has_what_open_files_have_written_and_refuses_every_change() {
+    let mut store = mounted();
+    assert!(!store.mnt.join(".snapshots").exists());
+    let mut open = File::create(store.mnt.join("file")).unwrap();
+    for (name, wanted) in [("one", "ab"), ("two", "abab")] {
+        open.write_all(b"ab").unwrap();
+        snapshot(&store, "create", &[name]).exits(0);
+        let path = store.mnt.join(".snapshots").join(name).join("file");
+        assert_eq!(fs::read_to_string(&path).unwrap(), wanted);
+        assert_ne!(
+            path.metadata().unwrap().ino(),
+            open.metadata().unwrap().ino()
+        );
+    }
+    drop(open);
+    for change in [
+        "echo x >>file",
+        "echo x >file",
+        "echo x | dd of=file conv=notrunc",
+        "touch file",
+        "touch new",
+        "chmod 600 file",
+        "rm file",
+        "mv file other",
+        "fallocate -l 9000 file",
+        "setfattr -n user.a file",
+        "mkdir ../three",
+        "rmdir ../two",
+    ] {
+        let said = shell(&store, &format!("cd mnt/.snapshots/one; LC_ALL=C {change}"));
+        said.exits(1).complains("Read-only file system");
+        assert_eq!(
+            fs::read(store.mnt.join(".snapshots/one/file")).unwrap(),
+            b"ab"
+        );
+    }
+    for name in ["one", "two"] {
+        snapshot(&store, "delete", &[name]).exits(0);
+        assert!(!store.mnt.join(".snapshots").join(name).exists());
+    }
+    assert!(!store.mnt.join(".snapshots").exists());
+    store.unmount();
+}
+
+#[test]
+fn copies_share_their_bytes_and_list_says_what_a_snapshot_holds() {
+    let (mut store, bytes) = (mounted(), noise(1, 8 * MIB));
+    let live = |store: &Store| store.status()["space"]["live_bytes"].clone();
+    let [first, second, third] =
+        ["first", "second", ".snapshots/s/first"].map(|it| store.mnt.join(it));
+    fs::write(&first, &bytes).unwrap();
+    fs::copy(&first, &second).unwrap();
+    snapshot(&store, "create", &["s"]).exits(0);
+    assert_eq!(live(&store), 8 * MIB);
+    shell(&store, "rm mnt/first mnt/second").exits(0);
+    wait_until("the snapshot alone holds them", || {
+        listed(&store)["snapshots"][0]["unique_bytes"] == 8 * MIB
+    });
+    fs::copy(&third, &first).unwrap();
+    assert_eq!(
+        (live(&store), &listed(&store)["held_bytes"]),
+        (json!(8 * MIB), &json!(0))
+    );
+    snapshot(&store, "delete", &["s"]).exits(0);
+    store.unmount();
+    store.mount("");
+    assert!(fs::read(&first).unwrap() == bytes);
+    store.unmount();
+}
+
+#[test]
+fn names_stay_text() {
+    let (store, name) = (Store::empty(), "a\n\x1b[2J\"$(b)");
+    assert_eq!(
+        snapshot(&store, "create", &[name, "--json"])
+            .exits(0)
+            .json()["name"],
+        name
+    );
+    for said in [
+        snapshot(&store, "list", &[]),
+        snapshot(&store, "create", &[name]),
+    ] {
+        assert!(!(said.out + &said.err).contains('\x1b'));
+    }
+}
+
+#[test]
+fn a_lost_file_is_named_in_snapshots_and_given_up_there() {
+    let mut store = mounted();
+    fs::write(store.mnt.join("large"), noise(1, 4 * MIB)).unwrap();
+    fs::write(store.mnt.join("empty"), "").unwrap();
+    snapshot(&store, "create", &["one"]).exits(0);
+    fs::copy(store.mnt.join("large"), store.mnt.join("copy")).unwrap();
+    snapshot(&store, "create", &["two"]).exits(0);
+    fs::remove_file(store.mnt.join("large")).unwrap();
+    store.unmount();
+    store.delete(&[6, 7, 9, 11]);
+    let lost = json!([
+        "/.snapshots/one/large",
+        "/.snapshots/two/copy",
+        "/.snapshots/two/large",
+        "/copy"
+    ]);
+    assert_eq!(store.status()["lost_files"], lost);
+    let report = store
+        .admin("rebuild", &["--accept-loss", "--json"])
+        .exits(0)
+        .json();
+    assert_eq!(report["removed_files"], lost);
+    store.admin("scrub", &[]).exits(0);
+    store.mount("");
+    let left = shell(&store, "cd mnt/.snapshots; echo */*").exits(0).out;
+    assert_eq!(left, "one/empty two/empty\n");
+    store.unmount();
+}
+
+#[test]
+fn the_daemon_keeps_the_schedule_in_the_folder_that_the_settings_name() {
+    let mut store = Store::empty();
+    add_settings(
+        &store,
+        "snapshot_folder = \"past\"\n[snapshots]\nmonthly = 1\n",
+    );
+    snapshot(&store, "create", &["mine"]).exits(0);
+    store.mount("");
+    fs::write(store.mnt.join(".snapshots"), "a file like any other").unwrap();
+    store.unmount();
+    store.mount("");
+    wait_until("one is taken", || store.status()["snapshots"] == 2);
+    let taken = listed(&store)["snapshots"][1].clone();
+    assert_eq!(taken["scheduled"], true);
+    assert!(
+        store
+            .mnt
+            .join("past")
+            .join(taken["name"].as_str().unwrap())
+            .is_dir()
+    );
+    store.unmount();
+}
+
+#[test]
+fn it_shows_no_one_what_permissions_hid() {
+    as_root(|| {
+        let mut store = Store::empty();
+        fs::set_permissions(store.beside(""), fs::Permissions::from_mode(0o755)).unwrap();
+        store.mount("allow_other");
+        let files = "cd mnt; mkdir -m 700 shut; echo x | tee open secret denied shut/file; chmod 600 secret";
+        shell(&store, &format!("{files}; setfacl -m u:65534:- denied")).exits(0);
+        snapshot(&store, "create", &["then"]).exits(0);
+        shell(&store, "chmod 700 mnt").exits(0);
+        snapshot(&store, "create", &["shut"]).exits(0);
+        shell(&store, "chmod -R a+rX mnt").exits(0);
+        let reads = |path: &str| {
+            let script = format!(
+                "setpriv --reuid=65534 --regid=65534 --clear-groups cat mnt/.snapshots/{path}"
+            );
+            shell(&store, &script).status == Some(0)
+        };
+        let paths = [
+            "then/open",
+            "then/secret",
+            "then/denied",
+            "then/shut/file",
+            "shut/open",
+        ];
+        assert_eq!(paths.map(reads), [true, false, false, false, false]);
+        store.unmount();
+    });
+}
+
+struct Server(Child);
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let group = rustix::process::Pid::from_child(&self.0);
+        let _ = rustix::process::kill_process_group(group, rustix::process::Signal::KILL);
+        let _ = self.0.wait();
+    }
+}
+
+#[test]
+fn samba_set_up_as_the_manual_says_lists_previous_versions() {
+    as_root(|| {
+        let mut store = Store::empty();
+        fs::set_permissions(store.beside(""), fs::Permissions::from_mode(0o755)).unwrap();
+        store.mount("allow_other");
+        let file = store.mnt.join("report");
+        fs::write(&file, "first").unwrap();
+        let taken = snapshot(&store, "create", &["--json"]).exits(0).json();
+        let name = taken["name"].as_str().unwrap();
+        fs::write(&file, "second draft").unwrap();
+
+        let page = include_str!("../docs/snapshots.md");
+        let share = page
+            .split("```ini\n")
+            .nth(1)
+            .unwrap()
+            .split("```")
+            .next()
+            .unwrap();
+        // `scripts/test.sh` unpacks it there.
+        let samba = concat!(env!("CARGO_MANIFEST_DIR"), "/target/samba");
+        let module = store
+            .run("find", [samba, "-name", "shadow_copy2.so"])
+            .exits(0)
+            .out;
+        let share = share
+            .replace("/srv/files", store.mnt.to_str().unwrap())
+            .replace("shadow_copy2", module.trim());
+        let port = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
+        let (home, mut settings) = (store.beside("samba"), String::from("[global]\n"));
+        fs::create_dir(&home).unwrap();
+        for folder in [
+            "lock directory",
+            "state directory",
+            "cache directory",
+            "pid directory",
+            "private dir",
+            "ncalrpc dir",
+        ] {
+            settings += &format!("{folder} = {}\n", home.display());
+        }
+        settings += &format!(
+            "log file = {}/log\ninterfaces = 127.0.0.1\nbind interfaces only = yes\nsmb ports = {port}\n\
+             disable netbios = yes\nload printers = no\nmap to guest = bad user\n{share}guest ok = yes\n",
+            home.display()
+        );
+        fs::write(store.beside("smb.conf"), settings).unwrap();
+        let mut smbd = Command::new(format!("{samba}/usr/sbin/smbd"));
+        smbd.args(["--foreground", "-s"])
+            .arg(store.beside("smb.conf"));
+        let server = Server(smbd.stdin(Stdio::null()).spawn().unwrap());
+        wait_until("Samba listens", || {
+            TcpStream::connect(("127.0.0.1", port)).is_ok()
+        });
+
+        let orders = format!("allinfo report; get {name}/report previous");
+        let words = [
+            "-s",
+            "smb.conf",
+            "-N",
+            "-p",
+            &port.to_string(),
+            "//127.0.0.1/files",
+            "-c",
+            &orders,
+        ];
+        let said = store.run("smbclient", words).exits(0);
+        assert!(said.out.contains(name), "{said:?}");
+        assert_eq!(fs::read(store.beside("previous")).unwrap(), b"first");
+        drop(server);
+        wait_until("the mount is free", || {
+            store.admin("unmount", &[]).status == Some(0)
+        });
+    });
+}
