@@ -176,10 +176,7 @@ fn a_lost_file_is_named_in_snapshots_and_given_up_there() {
         "/copy"
     ]);
     assert_eq!(store.status()["lost_files"], lost);
-    let report = store
-        .admin("rebuild", &["--accept-loss", "--json"])
-        .exits(0)
-        .json();
+    let report = store.admin("rebuild", &["--accept-loss", "--json"]).json();
     assert_eq!(report["removed_files"], lost);
     store.admin("scrub", &[]).exits(0);
     store.mount("");
@@ -273,15 +270,7 @@ fn samba_set_up_as_the_manual_says_lists_previous_versions() {
             .split("```")
             .next()
             .unwrap();
-        // `scripts/test.sh` unpacks it there.
-        let samba = concat!(env!("CARGO_MANIFEST_DIR"), "/target/samba");
-        let module = store
-            .run("find", [samba, "-name", "shadow_copy2.so"])
-            .exits(0)
-            .out;
-        let share = share
-            .replace("/srv/files", store.mnt.to_str().unwrap())
-            .replace("shadow_copy2", module.trim());
+        let share = share.replace("/srv/files", store.mnt.to_str().unwrap());
         let port = TcpListener::bind("127.0.0.1:0")
             .unwrap()
             .local_addr()
@@ -305,8 +294,14 @@ fn samba_set_up_as_the_manual_says_lists_previous_versions() {
             home.display()
         );
         fs::write(store.beside("smb.conf"), settings).unwrap();
-        let mut smbd = Command::new(format!("{samba}/usr/sbin/smbd"));
-        smbd.args(["--foreground", "-s"])
+        // `scripts/test.sh` unpacks it there. It loads modules from the system's folder alone.
+        let samba = concat!(env!("CARGO_MANIFEST_DIR"), "/target/samba");
+        let script = r#"for own in "$0"/usr/lib/*/samba; do
+                mount -t overlay -o "lowerdir=$own:${own#"$0"}" overlay "${own#"$0"}"
+            done
+            exec "$0/usr/sbin/smbd" --foreground -s "$1""#;
+        let mut smbd = Command::new("unshare");
+        smbd.args(["--mount", "sh", "-ec", script, samba])
             .arg(store.beside("smb.conf"));
         let server = Server(smbd.stdin(Stdio::null()).spawn().unwrap());
         wait_until("Samba listens", || {

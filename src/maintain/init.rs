@@ -39,8 +39,8 @@ pub enum CodeChoice {
     /// It is given, and verified before use.
     File(CodeFile),
     /// It is built in a shape that suits the number, sizes and domains of the
-    /// [disks](Init::disks), from 2 to 64. Five or more survive any two losses. Twelve equal ones,
-    /// or none, get [`Shape::DEFAULT`].
+    /// [disks](Init::disks), from 2 to 64. Five or more survive any two losses, and twelve any three.
+    /// Twelve equal ones, or none, get [`Shape::DEFAULT`].
     ForDisks {
         /// The seed of the random draws.
         seed: u64,
@@ -115,6 +115,12 @@ impl Init {
             .map(|it| measure(it).unwrap_or_default())
             .collect();
         let sharing = |own: &Space| spaces.iter().filter(|it| it.device == own.device).count();
+        // Folders on one device have no sizes of their own to go by.
+        let is_plain =
+            domains.len() == Shape::DEFAULT.n && self.domains.iter().all(Option::is_none);
+        if is_plain && spaces.iter().any(|it| sharing(it) > 1) {
+            return Ok(Shape::DEFAULT);
+        }
         let sizes = spaces.iter().map(|it| it.free / sharing(it) as u64);
         shape_for(&Vec::from_iter(domains.iter().copied().zip(sizes)))
     }

@@ -228,10 +228,8 @@ fn add(worker: &mut Worker) -> Result<()> {
         return remove(worker);
     }
     worker.step("making a disk", SLOW);
-    long(
-        worker,
-        Call::new("add", "").with(worker.world.disks.make()?.folder()),
-    )
+    let folder = worker.world.disks.make()?.folder();
+    Call::new("add", "").with(folder).run(worker).map(drop)
 }
 
 fn remove(worker: &mut Worker) -> Result<()> {

@@ -141,7 +141,7 @@ fn shared_bytes_are_stored_and_moved_once_and_go_with_their_last_user() {
     rig.remove("filler").unwrap();
     rig.snapshot("kept");
     rig.remove("source").unwrap();
-    rig.volume.commits.settle().unwrap();
+    rig.volume.commits.commit_fully().unwrap();
     let before = rig.volume.repairer.segments();
 
     let rig = rig.restart(Access::ReadWrite);
