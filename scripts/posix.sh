@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs pjdfstest and fsx on a mount, healthy and then with three shards gone, and the few other
-# checks that need root. It takes no arguments, and uses sudo unless root runs it.
+# Runs pjdfstest and fsx on a plain store, on one that is compressed and encrypted, and on that with
+# three shards gone. Then come the few other checks that need root. It takes no arguments, and uses sudo unless root runs it.
 #
 # LRCFS_BIN names a folder with the two programs; without it they are built. A suite that is not on
 # PATH in the version below is installed under target/tools, for which pjdfstest needs libacl1-dev.
@@ -78,7 +78,7 @@ close_reports_a_full_store() {
     mkdir small
     mount -t tmpfs -o size=200m tmpfs small
     mkdir small/{0..11}
-    admin init --disk=small/{0..11}
+    admin init --compression off --disk=small/{0..11}
     mount_store rw
     touch mnt/late
     if limited dd if=/dev/zero of=mnt/filler bs=1M count=200 conv=fsync 2>report; then
@@ -96,9 +96,15 @@ become_root PJDFSTEST="$PJDFSTEST" FSX="$FSX"
 export LC_ALL=C
 enter_scratch
 configure
-admin init
+admin init --compression off
+step "pjdfstest and fsx"
+suites 10
 
-step "pjdfstest and fsx, healthy"
+rm -r store sums
+(umask 077 && echo passphrase >key)
+export LRCFS_KEY_FILE=$PWD/key
+admin init --encrypt
+step "pjdfstest and fsx, compressed and encrypted"
 suites 11
 lose_three_shards
 step "pjdfstest and fsx, with three shards gone"

@@ -21,6 +21,8 @@ pub mod lrc;
 
 mod format;
 
+mod crypt;
+
 mod coding;
 
 mod disk;
@@ -51,18 +53,20 @@ mod simulation;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 
+pub use coding::Compression;
 pub use control::{FileKind, Metadata, Store, Tree, TreeFile, UnmountReport};
+pub use crypt::Passphrase;
 pub use error::{Error, ErrorKind, Result};
 pub use fs::ChangeKind;
 pub use maintain::text::printable;
 pub use maintain::{
     Add, AddReport, Advice, Balance, BalanceReport, Change, CodeChoice, Compact, CompactReport,
     CreateSnapshot, Diff, DiffReport, DiskState, DiskStatus, DiskTraffic, Extract, ExtractReport,
-    Heal, Health, Init, InitReport, LastScrub, ListedSnapshot, Locate, LocateReport, MountStatus,
-    NextDisk, Observer, Offline, OfflineReport, Online, OnlineReport, PathChange, Progress,
-    Rebuild, RebuildReport, Remove, RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport,
-    Scrub, ScrubReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport, StatusReport,
-    StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
+    Heal, Health, Init, InitReport, KeyReport, LastScrub, ListedSnapshot, Locate, LocateReport,
+    MountStatus, NextDisk, Observer, Offline, OfflineReport, Online, OnlineReport, PathChange,
+    Progress, Rebuild, RebuildReport, Remove, RemoveReport, Replace, ReplaceReport, Reshape,
+    ReshapeReport, Scrub, ScrubReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport,
+    StatusReport, StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
 };
 pub use pool::Fit;
 pub use shards::{RepairCount, Repairs};

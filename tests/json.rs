@@ -198,6 +198,13 @@ fn the_page_lists_just_the_fields_that_each_verb_prints() {
         manual.run(&store, verb, arguments);
     }
 
+    fs::write(store.beside("key"), "passphrase").unwrap();
+    manual.run(&store, "init", "locked --encrypt --key-file key");
+    manual.run(
+        &store,
+        "key change",
+        "locked --key-file key --new-key-file key",
+    );
     store.tmpfs("small", "size=64m");
     manual.run(&store, "init", "unequal --disk small large");
     let mut verbs = verbs_under(&store, "");

@@ -14,6 +14,7 @@ SUITES = {
     "hard-disks": ("hard-disks",),
     "pool": ("pool",),
     "snapshots": ("snapshots",),
+    "packing": ("noise", "headers"),
     "maintenance": ("maintenance",),
     "scale": ("files", "bytes", "fragments", "crowd"),
     "idle": ("idle",),
@@ -34,6 +35,9 @@ suites, and the parts that can be run alone:
   hard-disks    a store on twelve model hard disks, beside the limit that they set
   pool          a dead disk among 24 of those, rebuilt onto a new one and into spare room
   snapshots     what they and clones cost, and the live tree beside a thousand of them
+  packing       compression and encryption
+    noise         what they cost on data that does not compress, and gocryptfs
+    headers       C headers, beside btrfs with zstd
   maintenance   rebuild and scrub against plain I/O, and reads during a rebuild
   scale         how costs and memory grow
     files         with the number of files; the time to mount

@@ -21,6 +21,7 @@ WRITE, READ = "write MiB/s", "read MiB/s"
 UNTAR, READ_FILES, DELETE = "untar files/s", "read files/s", "delete files/s"
 RANDOM_READS, RANDOM_WRITES = "4K random reads/s", "4K random writes/s"
 APPENDS = "4K append+fsync/s"
+ROWS = (WRITE, READ, UNTAR, READ_FILES, DELETE, RANDOM_READS, RANDOM_WRITES, APPENDS)
 
 DISK_TARGETS = [
     Target(WRITE, "lrcfs", "at least", 0.6, "backing"),

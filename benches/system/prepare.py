@@ -18,6 +18,7 @@ PACKAGES = {
     "mergerfs": "mergerfs",
     "mkfs.btrfs": "btrfs-progs",
     "glusterfs": "glusterfs-server",
+    "gocryptfs": "gocryptfs",
     "nasm": "nasm",
     "autoconf": "autoconf",
     "automake": "automake",

@@ -17,13 +17,12 @@ SNAPSHOTS, CLONED, DISKS = 1000, 10 * 1024 * MIB, 12
 NONE, MANY = "no snapshot", f"{SNAPSHOTS:,} snapshots"
 CREATE, GROWTH, DIFF, DELETE = "create, ms", "create, KiB a disk", "diff, ms", "delete, ms"
 CLONE, PEAK = "clone 10 GiB, s", "peak MiB"
-LIVE_ROWS = dict.fromkeys(target.row for target in peers.DISK_TARGETS)
 TARGETS = [
     Target(CREATE, MANY, "under", 250),
     Target(GROWTH, MANY, "under", 64),
     Target(CLONE, NONE, "under", 1),
     Target(PEAK, MANY, "under", MEMORY_LIMIT_MIB),
-    *(Target(row, MANY, "at least", 0.85, NONE) for row in LIVE_ROWS),
+    *(Target(row, MANY, "at least", 0.85, NONE) for row in peers.ROWS),
 ]
 
 

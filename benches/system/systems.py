@@ -23,7 +23,7 @@ def _mount_mergerfs(folder: Path, mnt: Path, _size: int) -> None:
     run("mergerfs", "-o", options, branch, mnt)
 
 
-def _mount_btrfs(folder: Path, mnt: Path, size: int) -> None:
+def mount_btrfs(folder: Path, mnt: Path, size: int, *options: str) -> None:
     """In the kernel, with checksums: 10 data and 2 parity loop devices."""
     devices = []
     for index in range(DISKS):
@@ -31,7 +31,8 @@ def _mount_btrfs(folder: Path, mnt: Path, size: int) -> None:
         run("truncate", "--size", max(2 * GIB, size), image)
         devices.append(run("losetup", "--find", "--show", image).strip())
     run("mkfs.btrfs", "-qK", "-d", "raid6", "-m", "raid1c3", *devices)
-    run("mount", "-o", ",".join(f"device={device}" for device in devices), devices[0], mnt)
+    words = [*options, *(f"device={device}" for device in devices)]
+    run("mount", "-o", ",".join(words), devices[0], mnt)
     detach_loop_devices(folder)
 
 
@@ -81,7 +82,7 @@ class Peer:
 
 PEERS = {
     "mergerfs": Peer("mergerfs", _mount_mergerfs),
-    "btrfs-raid6": Peer("mkfs.btrfs", _mount_btrfs),
+    "btrfs-raid6": Peer("mkfs.btrfs", mount_btrfs),
     "gluster-ec": Peer("glusterfs", _mount_gluster),
 }
 SYSTEMS = ("lrcfs", "lrcfs-degraded", "backing", *PEERS)

@@ -15,7 +15,7 @@ use super::socket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::{Condvar, Mutex, rank};
 use crate::maintain::{
-    Add, Background, Balance, Compact, CreateSnapshot, DeleteSnapshot, Diff, Extract,
+    Add, Background, Balance, ChangeKey, Compact, CreateSnapshot, DeleteSnapshot, Diff, Extract,
     ListSnapshots, Locate, Observer, Offline, Online, Progress, Rebuild, Remove, Replace, Reshape,
     Rollback, Scrub, Status, Upgrade, Verb, text,
 };
@@ -197,6 +197,7 @@ impl Shared {
             Diff::NAME => self.serve::<Diff>(request.options, channel),
             DeleteSnapshot::NAME => self.serve::<DeleteSnapshot>(request.options, channel),
             Rollback::NAME => self.serve::<Rollback>(request.options, channel),
+            ChangeKey::NAME => self.serve::<ChangeKey>(request.options, channel),
             Status::NAME => self.serve::<Status>(request.options, channel),
             Offline::NAME => self.serve::<Offline>(request.options, channel),
             Online::NAME => self.serve::<Online>(request.options, channel),

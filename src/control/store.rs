@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::client::{Approach, Reached};
 use super::{Server, Tree, protocol};
-use crate::error::{ErrorKind, Result};
+use crate::crypt::Passphrase;
+use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{
-    Add, AddReport, Background, Balance, BalanceReport, Change, Compact, CompactReport, Extract,
-    ExtractReport, Health, Init, InitReport, Locate, LocateReport, Observer, Offline,
-    OfflineReport, Online, OnlineReport, OpenStore, Rebuild, RebuildReport, Remove, RemoveReport,
-    Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status, StatusReport,
-    Upgrade, UpgradeReport, Verb, text,
+    Add, AddReport, Background, Balance, BalanceReport, Change, ChangeKey, Compact, CompactReport,
+    Extract, ExtractReport, Health, Init, InitReport, KeyReport, Locate, LocateReport, Observer,
+    Offline, OfflineReport, Online, OnlineReport, OpenStore, Rebuild, RebuildReport, Remove,
+    RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status,
+    StatusReport, Upgrade, UpgradeReport, Verb, text,
 };
 use crate::volume::{Access, StoreDir, Volume};
 
@@ -40,6 +41,7 @@ use crate::volume::{Access, StoreDir, Volume};
 /// ```
 pub struct Store {
     store_dir: StoreDir,
+    passphrase: Passphrase,
 }
 
 impl fmt::Debug for Store {
@@ -69,7 +71,9 @@ impl Store {
     pub fn init(path: impl AsRef<Path>, request: &Init) -> Result<InitReport> {
         let promised_distance = request.create(path.as_ref())?;
         Ok(InitReport {
-            status: Self::open(path)?.status(&mut ())?,
+            status: Self::open(path)?
+                .with_passphrase(request.encryption.clone().unwrap_or_default())
+                .status(&mut ())?,
             promised_distance,
         })
     }
@@ -79,7 +83,18 @@ impl Store {
     /// # Errors
     /// If there is no store, or its `lrcfs.toml` has a mistake.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        StoreDir::open(&super::mounts::store_at(path.as_ref())?).map(|store_dir| Self { store_dir })
+        let store_dir = StoreDir::open(&super::mounts::store_at(path.as_ref())?)?;
+        let passphrase = Passphrase::default();
+        Ok(Self {
+            store_dir,
+            passphrase,
+        })
+    }
+
+    /// Says where an encrypted store's passphrase is. A mounted one needs none.
+    #[must_use]
+    pub fn with_passphrase(self, passphrase: Passphrase) -> Self {
+        Self { passphrase, ..self }
     }
 
     /// Looks afresh at every disk. Reads no data, and writes nothing to any shard.
@@ -201,8 +216,42 @@ impl Store {
     /// # Errors
     /// If `path` holds a store, a folder is no shard, or the disks are of different stores.
     pub fn import(path: impl AsRef<Path>, disks: &[PathBuf]) -> Result<StatusReport> {
-        StoreDir::import(path.as_ref(), disks)?;
-        Self::open(path)?.status(&mut ())
+        Self::import_with(path, disks, Passphrase::default())
+    }
+
+    /// As [`import`](Self::import), for disks that are encrypted.
+    ///
+    /// # Errors
+    /// Also if the passphrase is wrong.
+    pub fn import_with(
+        path: impl AsRef<Path>,
+        disks: &[PathBuf],
+        passphrase: Passphrase,
+    ) -> Result<StatusReport> {
+        StoreDir::import(path.as_ref(), disks, &passphrase)?;
+        Self::open(path)?
+            .with_passphrase(passphrase)
+            .status(&mut ())
+    }
+
+    /// Makes `new` the passphrase, and rewrites no data. A mounted store checks the old one only if
+    /// it need not be asked for.
+    ///
+    /// # Errors
+    /// If the store is not encrypted or cannot be written, the old passphrase is wrong, or the new
+    /// one is empty. After a crash, one of the two opens the store.
+    pub fn change_key(&self, new: &Passphrase, observer: &mut dyn Observer) -> Result<KeyReport> {
+        let status = self.status(observer)?;
+        if !status.encrypted {
+            return Err(Error::refused(
+                "the store is not encrypted; only `init --encrypt` makes one that is",
+            ));
+        }
+        let old = status
+            .mount
+            .map_or(Ok(None), |_| self.passphrase.at_hand())?;
+        let new = new.choose()?;
+        self.run(&ChangeKey { old, new }, observer)
     }
 
     /// Copies the tree into a new or empty folder. The report names what did not come out. Until
@@ -227,7 +276,7 @@ impl Store {
     /// [`ErrorKind::InUse`] if the store is mounted or being worked on, and [`ErrorKind::Lost`] if
     /// not even the metadata can be read.
     pub fn tree(&self) -> Result<Tree> {
-        Tree::open(self.store_dir.path())
+        Tree::open(self.store_dir.path(), &self.passphrase)
     }
 
     /// Finds the stripes of a file, and the shards that hold them.
@@ -304,12 +353,12 @@ impl Store {
     fn run_here<V: Verb>(&self, verb: &V, observer: &mut dyn Observer) -> Result<V::Report> {
         // Whoever had the lock before may have changed the disks.
         let store_dir = StoreDir::open(self.store_dir.path())?;
-        let volume = match Volume::open(store_dir.setup(verb.access())) {
+        let volume = match Volume::open(store_dir.setup(verb.access(), &self.passphrase)) {
             Err(error)
                 if verb.writes()
                     && matches!(error.kind(), ErrorKind::Lost | ErrorKind::NoMajority) =>
             {
-                Volume::open(store_dir.setup(Access::ReadOnly))?
+                Volume::open(store_dir.setup(Access::ReadOnly, &self.passphrase))?
             }
             other => other?,
         };

@@ -39,7 +39,7 @@ impl Scratch {
     fn serve(&self, closed: Result<()>) -> JoinHandle<()> {
         let store_dir = StoreDir::open(&self.path).unwrap();
         let lock = acquire(&store_dir).unwrap();
-        let volume = Volume::open(store_dir.setup(Access::ReadWrite)).unwrap();
+        let volume = Volume::open(store_dir.setup(Access::ReadWrite, &Default::default())).unwrap();
         let fs = Arc::new(Fs::new(Arc::clone(&volume)).unwrap());
         let background = Background::start(Arc::clone(&volume), fs, store_dir, Heal::Off).unwrap();
         put(

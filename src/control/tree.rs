@@ -10,6 +10,7 @@ use std::{fmt, io};
 use rustix::fs::FileType;
 
 use super::Server;
+use crate::crypt::Passphrase;
 use crate::error::{Error, Result};
 use crate::format::ids::Ino;
 use crate::fs::{Fs, Node, PERMISSION_BITS};
@@ -75,10 +76,10 @@ pub struct TreeFile<'a> {
 }
 
 impl Tree {
-    pub(super) fn open(store: &Path) -> Result<Self> {
+    pub(super) fn open(store: &Path, passphrase: &Passphrase) -> Result<Self> {
         let lock = super::acquire(&StoreDir::open(store)?)?;
         // Whoever had the lock before may have changed the disks.
-        let volume = Volume::open(StoreDir::open(store)?.setup(Access::ReadOnly))?;
+        let volume = Volume::open(StoreDir::open(store)?.setup(Access::ReadOnly, passphrase))?;
         let background = Background::of(OpenStore::unmounted(volume, store.to_owned())?)?;
         Ok(Self {
             _server: Server::beside_command(Arc::clone(&background)),

@@ -20,6 +20,10 @@ features! {
     Pool = "pool",
     /// Snapshots keep old values of keys, and several extents may use one address.
     Snapshots = "snapshots",
+    /// An extent may be part of a compressed chunk.
+    Compression = "compression",
+    /// Data and metadata are sealed under a key that each header holds, wrapped.
+    Encryption = "encryption",
 }
 
 /// A set of features. It is stored as their names, in the table's order.
@@ -29,7 +33,8 @@ pub(crate) struct Features(u32);
 
 impl Features {
     pub const NONE: Self = Self(0);
-    pub const ALL: Self = Self((1 << TABLE.len()) - 1);
+    /// All that any store can have. Encryption is chosen when one is made, or never.
+    pub const ALL: Self = Self(((1 << TABLE.len()) - 1) & !(1 << Feature::Encryption as u32));
 
     pub fn has(self, feature: Feature) -> bool {
         self.includes(feature.into())
@@ -85,7 +90,7 @@ mod tests {
                 vec![name.to_owned()].try_into(),
                 Ok(Features::from(feature))
             );
-            assert!(Features::ALL.has(feature) && !Features::NONE.has(feature));
+            assert_eq!(Features::ALL.has(feature), feature != Feature::Encryption);
             let row = format!("\n| `{name}` |");
             assert!(
                 include_str!("../../docs/format.md").contains(&row),

@@ -10,10 +10,14 @@ use super::label::{too_new, unsupported};
 use super::roster::Roster;
 use crate::error::Result;
 
-const HEADER: u8 = 1;
+pub(crate) const HEADER: u8 = 1;
 const CHANGES: u8 = 2;
 /// The whole body of a checkpoint's last frame.
 pub(crate) const END: [u8; 1] = [3];
+/// Starts any frame of an encrypted store but a header, and a checkpoint's last.
+pub(crate) const SEALED: u8 = 4;
+/// What sealing adds to some bytes: a nonce and a tag.
+pub(crate) const SEAL_BYTES: usize = 64;
 
 /// How many earlier epochs a header remembers.
 pub(crate) const LINEAGE: usize = 128;
@@ -29,6 +33,18 @@ pub(crate) struct Header {
     /// The last record of each recent epoch before this one, oldest first.
     pub lineage: Vec<Point>,
     pub roster: Roster,
+    /// Present just where the store is encrypted.
+    #[serde(skip)]
+    pub key: Option<WrappedKey>,
+}
+
+/// The master key, sealed under what Argon2id makes of the passphrase.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct WrappedKey {
+    pub memory_kib: u32,
+    pub passes: u32,
+    pub salt: [u8; 16],
+    pub sealed: serde_bytes::ByteBuf,
 }
 
 impl Header {
@@ -38,6 +54,8 @@ impl Header {
             true => body.extend(codec::encode(&self.roster.pooling)),
             false => assert!(self.roster.pooling.is_none(), "a pool needs its feature"),
         }
+        assert_eq!(self.key.is_some(), self.features.has(Feature::Encryption));
+        body.extend(self.key.iter().flat_map(codec::encode));
         body
     }
 
@@ -48,9 +66,17 @@ impl Header {
         if let Some(needs) = unsupported(version, features) {
             return Err(too_new(&needs));
         }
-        let (mut header, more): (Self, _) = codec::decode_start(rest)?;
-        match header.features.has(Feature::Pool) {
-            true => header.roster.pooling = codec::decode(more)?,
+        let (mut header, mut more): (Self, _) = codec::decode_start(rest)?;
+        if header.features.has(Feature::Pool) {
+            (header.roster.pooling, more) = codec::decode_start(more)?;
+        }
+        match header.features.has(Feature::Encryption) {
+            // The journal checks the seal, once it has the key.
+            true => {
+                header.key = Some(codec::decode(
+                    &more[..more.len().saturating_sub(SEAL_BYTES)],
+                )?)
+            }
             false => codec::decode(more)?,
         }
         Ok(header)

@@ -47,6 +47,10 @@ key! {
     /// The bytes that extents use in a segment, each counted once. The default id has the sum over all segments.
     0x82, LiveKey { segment: SegmentId } => u64
 }
+key! {
+    /// The lengths of all extents, live or saved, and how much less they take for being compressed.
+    0x89, SavingKey {} => [u64; 2]
+}
 
 /// Where a range of a file lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +67,35 @@ pub(crate) struct Extent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Coding {
     Plain,
+    Packed(Packing),
+}
+
+/// The most bytes of a file that a compressed chunk holds, and that any chunk does.
+pub(crate) const LARGEST_COMPRESSED: usize = 128 << 10;
+pub(crate) const LARGEST_CHUNK: usize = 512 << 10;
+
+/// The chunk of which an extent is a part. It is compressed, sealed, or both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Packing {
+    /// How many bytes of the file it was made of, and how many of them come before the extent's.
+    pub size: u32,
+    pub skip: u32,
+    /// The level, and the length of the frame.
+    pub zstd: Option<(u8, u32)>,
+    /// The start of each page's nonce. It is drawn at random, and so names the chunk.
+    pub nonce: Option<[u8; 24]>,
+}
+
+impl Packing {
+    fn is_plausible(&self, len: u64) -> bool {
+        let (size, largest) = match self.zstd {
+            Some((_, frame)) if frame == 0 || frame > self.size => return false,
+            Some(_) => (self.size as usize, LARGEST_COMPRESSED),
+            None if self.nonce.is_none() => return false,
+            None => (self.size as usize, LARGEST_CHUNK),
+        };
+        size <= largest && u64::from(self.skip) + len <= size as u64
+    }
 }
 
 /// A run of stored bytes in a segment.
@@ -103,7 +136,15 @@ impl Span {
 impl Extent {
     /// Whether no sum of its numbers can overflow, when it starts at `offset` of a file.
     pub fn is_plausible(&self, offset: u64) -> bool {
-        self.len > 0 && (self.len | self.address) >> 48 == 0 && offset >> 63 == 0
+        let fits = self.len > 0 && (self.len | self.address) >> 48 == 0 && offset >> 63 == 0;
+        fits && self.packing().is_none_or(|it| it.is_plausible(self.len))
+    }
+
+    pub fn packing(&self) -> Option<Packing> {
+        match self.coding {
+            Coding::Plain => None,
+            Coding::Packed(packing) => Some(packing),
+        }
     }
 
     pub fn use_key(&self, key: &ExtentKey) -> UseKey {

@@ -151,6 +151,7 @@ fn a_header_keeps_its_bytes() {
         ..Member::new(Shard(5), DiskId(77), Home(11), "a".as_ref())
     };
     let header = Header {
+        key: None,
         version: 1,
         features: Features::NONE,
         parent: Some((START, 4)),
@@ -264,6 +265,7 @@ fn the_keys_that_place_data_keep_their_bytes() {
     let bytes = "09 01 05 02 4002 0301 01 0607 01 08 02 0a0b 0c0d";
     pin(SegmentKey { segment }, "11 0102 0103", record, bytes);
     pin_snapshots();
+    pin_chunks();
     let shards = vec![Shard(7), Shard(300)];
     pin(
         PlacementKey { segment },
@@ -311,6 +313,38 @@ fn a_value_with_an_unknown_variant_or_field_is_not_taken_for_less() {
         let error = codec::decode::<Extent>(&hex(bytes)).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Damaged);
     }
+}
+
+fn pin_chunks() {
+    let packing = Packing {
+        size: 300,
+        skip: 7,
+        zstd: Some((1, 40)),
+        nonce: Some([0xAB; 24]),
+    };
+    let (segment, coding) = (
+        SegmentId {
+            epoch: 2,
+            serial: 3,
+        },
+        Coding::Packed(packing),
+    );
+    let extent = Extent {
+        len: 9,
+        segment,
+        address: 5,
+        coding,
+    };
+    let bytes = format!("09 0203 05 01 fb2c01 07 01 0128 01 {}", "ab".repeat(24));
+    pin(
+        ExtentKey {
+            ino: Ino(9),
+            offset: 0,
+        },
+        "12 0109 00",
+        extent,
+        &bytes,
+    );
 }
 
 fn pin_snapshots() {

@@ -99,6 +99,10 @@ impl Fs {
         Ok(fs)
     }
 
+    pub fn is_encrypted(&self) -> bool {
+        self.volume.is_encrypted()
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.volume.is_read_only()
     }

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::crypt::Passphrase;
 use crate::error::{Error, Result};
 use crate::maintain::Init;
 use crate::volume::StoreDir;
@@ -16,7 +17,12 @@ pub(super) struct Created {
 }
 
 impl Created {
-    pub fn fill_in(&mut self, store: &Path, mount_point: &Path) -> Result<()> {
+    pub fn fill_in(
+        &mut self,
+        store: &Path,
+        mount_point: &Path,
+        passphrase: &Passphrase,
+    ) -> Result<()> {
         StoreDir::check_planned_mount_point(store, mount_point)?;
         let is_missing = |path: &&Path| fs::symlink_metadata(path).is_err();
         for path in [store, mount_point] {
@@ -30,7 +36,12 @@ impl Created {
             ))
         })?;
         if !StoreDir::exists(store) {
-            Init::default().create(store)?;
+            let encryption = (*passphrase != Passphrase::default()).then(|| passphrase.clone());
+            Init {
+                encryption,
+                ..Init::default()
+            }
+            .create(store)?;
             self.has_store = true;
         }
         Ok(())

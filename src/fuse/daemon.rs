@@ -10,6 +10,7 @@ use super::options::Options;
 use super::remount::{self, Flags, Wish};
 use super::session::{End, Event, Session};
 use crate::control::Server;
+use crate::crypt::Passphrase;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::maintain::Background;
@@ -25,15 +26,17 @@ struct Opening {
 impl Opening {
     /// The inodes that `earlier` holds stay held.
     fn new(
-        store_dir: &StoreDir,
+        (store_dir, passphrase): (&StoreDir, &Passphrase),
         read_only: bool,
         heal: Heal,
         earlier: Option<&Fs>,
     ) -> Result<Self> {
-        let volume = Volume::open(store_dir.setup(match read_only {
-            true => Access::ReadOnly,
-            false => Access::ReadWrite,
-        }))?;
+        let access = if read_only {
+            Access::ReadOnly
+        } else {
+            Access::ReadWrite
+        };
+        let volume = Volume::open(store_dir.setup(access, passphrase))?;
         let start = || {
             let fs = Arc::new(match earlier {
                 Some(earlier) => earlier.carry_over(Arc::clone(&volume))?,
@@ -112,7 +115,12 @@ impl<'a> Daemon<'a> {
 
     /// Opens the store, serves it until the mount ends, and closes it.
     pub fn run(&mut self, ready: impl FnOnce()) -> Result<()> {
-        let opening = Opening::new(self.store_dir, self.options.read_only, self.heal, None)?;
+        let opening = Opening::new(
+            (self.store_dir, &self.options.passphrase),
+            self.options.read_only,
+            self.heal,
+            None,
+        )?;
         self.found_empty = opening.fs.usage().is_ok_and(|usage| usage.inodes == 1);
         let attached = self.attach(&opening);
         self.opening = Some(opening);
@@ -224,7 +232,8 @@ impl<'a> Daemon<'a> {
         *served = None;
         let shown = old.fs.fingerprint();
         let closed = old.volume.close();
-        let open = |read_only| Opening::new(&store_dir, read_only, self.heal, Some(&old.fs));
+        let source = (&store_dir, &self.options.passphrase);
+        let open = |read_only| Opening::new(source, read_only, self.heal, Some(&old.fs));
         let (new, outcome) = match open(read_only) {
             Err(refusal) if !read_only => (open(true)?, Err(refusal)),
             opened => (opened?, Ok(())),

@@ -69,6 +69,11 @@ impl Gate {
         result.map_err(|fault| {
             let errno = fault.errno().raw_os_error();
             if let Fault::Store(error) = fault {
+                let what = if fs.is_encrypted() {
+                    what.without_name()
+                } else {
+                    what
+                };
                 self.log
                     .warn((what, errno), format_args!("{what} failed: {error}"));
             }
@@ -121,6 +126,8 @@ mod tests {
             disk: Arc::new(SimDisk::new(at)),
         };
         let setup = Setup {
+            compression: Default::default(),
+            passphrase: Default::default(),
             offline: Vec::new(),
             snapshot_folder: crate::volume::SNAPSHOT_FOLDER.to_owned(),
             places: (0..12).map(place).collect(),

@@ -95,7 +95,7 @@ pub fn mount(
     attach::check_access(options)?;
     let mut created = Created::default();
     if options.create {
-        created.fill_in(store, mount_point)?;
+        created.fill_in(store, mount_point, &options.passphrase)?;
     }
     let store_dir = StoreDir::open(store).or_else(|error| {
         // The arguments may be swapped, which this check says.

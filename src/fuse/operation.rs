@@ -24,6 +24,10 @@ impl<'a> Operation<'a> {
         let name = Some(name);
         Self { verb, ino, name }
     }
+
+    pub fn without_name(self) -> Self {
+        Self { name: None, ..self }
+    }
 }
 
 impl fmt::Display for Operation<'_> {

@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use crate::crypt::Passphrase;
 use crate::error::{Error, ErrorKind, Result};
 use crate::volume::Heal;
 
@@ -27,6 +28,8 @@ pub struct Options {
     pub syncfs: bool,
     /// The options are for [`remount`](super::remount()), and not for a new mount.
     pub remount: bool,
+    /// That of an encrypted store. With `create`, any but the default makes an encrypted one.
+    pub passphrase: Passphrase,
     pub(super) audience: Audience,
     pub(super) suid: bool,
     pub(super) dev: bool,
@@ -100,6 +103,7 @@ impl Default for Options {
             heal: None,
             syncfs: false,
             remount: false,
+            passphrase: Passphrase::default(),
             audience: Audience::Owner,
             suid: false,
             dev: false,
@@ -138,6 +142,9 @@ impl FromStr for Options {
                 set(&mut options);
             } else if let Some(name) = word.strip_prefix("fsname=") {
                 options.fsname = (!name.is_empty()).then(|| name.to_owned());
+            } else if let Some(path) = word.strip_prefix("key_file=") {
+                let unquoted = path.strip_prefix('"').and_then(|it| it.strip_suffix('"'));
+                options.passphrase = Passphrase::in_file(unquoted.unwrap_or(path));
             } else if begins_with(word, &CONTEXT_PREFIXES) {
                 options.contexts.push(word.to_owned());
             } else if !(is_ignored(word) || is_remount && begins_with(word, &TABLE_PREFIXES)) {
@@ -167,6 +174,7 @@ fn unknown(word: &str) -> Error {
         .map(|name| (strsim::damerau_levenshtein(name, word), name))
         .min_by_key(|&(distance, _)| distance);
     let advice = match nearest {
+        _ if word.starts_with("key") => "name a file, as in key_file=/etc/lrcfs/key".to_owned(),
         _ if word.starts_with("heal") => "choose heal=auto, heal=read or heal=off".to_owned(),
         Some((..=2, name)) => format!("did you mean {name}?"),
         _ => "`lrcfs --help` lists the options".to_owned(),

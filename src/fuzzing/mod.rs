@@ -4,6 +4,7 @@
 //! as it is, or wrapped in valid checksums so that it reaches the code behind them.
 
 pub mod checkpoint;
+pub mod chunk;
 pub mod code_file;
 pub mod control;
 mod damage;
@@ -17,12 +18,13 @@ mod tests;
 mod tour;
 
 /// Each target's name, and the inputs that it starts from.
-pub fn seeds() -> [(&'static str, Vec<Vec<u8>>); 6] {
+pub fn seeds() -> [(&'static str, Vec<Vec<u8>>); 7] {
     [
         ("label", label::seeds()),
         ("piece", piece::seeds()),
         ("journal", journal::seeds()),
         ("checkpoint", checkpoint::seeds()),
+        ("chunk", chunk::seeds()),
         ("code_file", code_file::seeds()),
         ("control", control::seeds()),
     ]

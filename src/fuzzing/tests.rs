@@ -40,6 +40,7 @@ fn no_target_panics_on_mutations_of_its_seeds() {
             "piece" => piece::run,
             "journal" => journal::run,
             "checkpoint" => checkpoint::run,
+            "chunk" => chunk::run,
             "code_file" => code_file::run,
             "control" => control::run,
             _ => panic!("{name} has no body"),

@@ -56,7 +56,7 @@ pub(super) fn build(dir: Option<&Path>, source: &dyn Source, at: Point) -> Resul
 
 /// The inner error is the file's, and the outer one the source's.
 fn fill(file: File, source: &dyn Source, at: Point) -> Result<io::Result<Built>> {
-    let (pages, root) = (Pages::new(file), None);
+    let (pages, root) = (Pages::new(file, source.keys()), None);
     let mut loader = Loader {
         tree: Tree { pages, root },
         unused: Unused::default(),

@@ -10,6 +10,7 @@
 use std::io;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize};
@@ -18,13 +19,14 @@ use super::Changes;
 use super::files::Folder;
 use super::page;
 use super::tree::Root;
+use crate::crypt::Keys;
 use crate::format::codec;
 use crate::format::ids::{Point, StoreId};
 use crate::format::key::is_of_stripes;
 
 /// The head's key is its version, which changes whenever the same metadata would be indexed
 /// differently.
-const HEAD: &[u8] = b"\xff lrcfs index 4";
+const HEAD: &[u8] = b"\xff lrcfs index 5";
 const CACHE_BYTES: u64 = 4 << 20;
 
 /// Whether an entry goes in the catalogue, and not in the tree.
@@ -108,17 +110,18 @@ pub(super) struct Catalogue {
     /// `None` once it is closed.
     db: Option<sled::Db>,
     folder: Folder,
+    keys: Option<Arc<Keys>>,
 }
 
 impl Catalogue {
     /// Makes an empty one where there is none.
-    pub fn open(folder: &Folder) -> io::Result<Self> {
+    pub fn open(folder: &Folder, keys: Option<Arc<Keys>>) -> io::Result<Self> {
         let config = sled::Config::new()
             .path(folder.catalogue()?)
             .cache_capacity(CACHE_BYTES)
             .flush_every_ms(None);
         let (db, folder) = (Some(guarded(|| config.open())?), folder.clone());
-        let catalogue = Self { db, folder };
+        let catalogue = Self { db, folder, keys };
         catalogue.folder.hand_over()?;
         Ok(catalogue)
     }
@@ -127,14 +130,45 @@ impl Catalogue {
         self.db.as_ref().expect("only a drop closes it")
     }
 
+    /// With keys, sled is given a name that says nothing, and the key and the value sealed together.
+    fn put(&self, batch: &mut sled::Batch, key: &[u8], value: Option<&[u8]>) {
+        let name = self
+            .keys
+            .as_ref()
+            .map_or_else(|| key.to_vec(), |it| it.blind(key).to_vec());
+        match (value, &self.keys) {
+            (None, _) => batch.remove(name),
+            (Some(value), None) => batch.insert(name, value),
+            (Some(value), Some(keys)) => {
+                let (len, mut sealed) = ((key.len() as u32).to_le_bytes(), Vec::new());
+                keys.index
+                    .seal(&name, &[&len[..], key, value].concat(), &mut sealed);
+                batch.insert(name, sealed);
+            }
+        }
+    }
+
+    fn reveal(&self, name: &[u8], mut stored: Vec<u8>) -> io::Result<(Vec<u8>, Vec<u8>)> {
+        let Some(keys) = &self.keys else {
+            return Ok((name.to_vec(), stored));
+        };
+        let entry = keys.index.open(name, &mut stored).and_then(|opened| {
+            let (len, both) = opened.split_first_chunk()?;
+            let (key, value) = both.split_at_checked(u32::from_le_bytes(*len) as usize)?;
+            Some((key.to_vec(), value.to_vec()))
+        });
+        entry.ok_or_else(|| io::Error::other("its catalogue is not authentic"))
+    }
+
     /// Fails unless it holds exactly what one [`save`](Self::save) left.
     pub fn read(&self) -> io::Result<(Head, Listed)> {
         let (mut listed, mut sealed) = (Listed::default(), Vec::new());
         guarded(|| {
             for entry in self.db().iter() {
-                match entry? {
-                    (key, value) if key == HEAD => sealed = value.to_vec(),
-                    (key, value) => listed.insert(key.to_vec(), value.to_vec()),
+                let (name, stored) = entry?;
+                match self.reveal(&name, stored.to_vec())? {
+                    (key, value) if key == HEAD => sealed = value,
+                    (key, value) => listed.insert(key, value),
                 }
             }
             Ok(())
@@ -150,13 +184,14 @@ impl Catalogue {
     pub fn save(&self, head: &Head, edits: &Edits) -> io::Result<()> {
         let mut batch = sled::Batch::default();
         for (key, value) in &edits.changes {
-            match value {
-                Some(value) => batch.insert(&key[..], &value[..]),
-                None => batch.remove(&key[..]),
-            }
+            self.put(&mut batch, key, value.as_deref());
         }
         let head = codec::encode(head);
-        batch.insert(HEAD, [&head[..], &seal(&head, edits.sum)].concat());
+        self.put(
+            &mut batch,
+            HEAD,
+            Some(&[&head[..], &seal(&head, edits.sum)].concat()),
+        );
         guarded(|| {
             self.db()
                 .apply_batch(batch)

@@ -34,6 +34,7 @@ use std::sync::Arc;
 use self::catalogue::Listed;
 use self::layer::{Direction, Layer, Span};
 use self::stored::{Batch, Stored};
+use crate::crypt::Keys;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{Point, StoreId};
 use crate::format::key::is_of_stripes;
@@ -51,6 +52,11 @@ pub(crate) type Load<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
 /// The true metadata, from which an index is built.
 pub(crate) trait Source: Send + Sync {
     fn store(&self) -> StoreId;
+
+    /// With keys, nothing is written in the clear.
+    fn keys(&self) -> Option<Arc<Keys>> {
+        None
+    }
 
     /// Changes when a checkpoint replaces what `entries` reads, which may then have failed.
     fn checkpoint(&self) -> Point;

@@ -29,11 +29,6 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub fn to(number: u32, page: &[u8]) -> Self {
-        let checksum = crc_fast::crc64_nvme(page);
-        Self { number, checksum }
-    }
-
     pub fn encode(self) -> Vec<u8> {
         [&self.number.to_le_bytes()[..], &self.checksum.to_le_bytes()].concat()
     }

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use super::files::require_room;
 use super::page::{Link, PAGE, Page, Uncut};
-use super::tree::{Root, Tree, offset};
+use super::tree::{Root, Tree};
 
 /// A page with less than this takes in its next neighbour.
 const LEAST_FILL: usize = PAGE / 4;
@@ -174,13 +174,15 @@ impl Rewrite<'_> {
 
     fn cut(&mut self, level: usize, wanted: usize) -> io::Result<()> {
         let (page, number) = (self.levels[level].cut(wanted), self.unused.take());
-        let (first, bytes) = &self.unwritten;
-        if offset(*first) + bytes.len() as u64 != offset(number) || bytes.len() >= WRITE_BYTES {
+        let (pages, (first, bytes)) = (&self.tree.pages, &self.unwritten);
+        if pages.offset(*first) + bytes.len() as u64 != pages.offset(number)
+            || bytes.len() >= WRITE_BYTES
+        {
             self.write()?;
             self.unwritten.0 = number;
         }
-        self.unwritten.1.extend_from_slice(&page.0);
-        self.push(level + 1, page.key(0), &Link::to(number, &page.0).encode())
+        let link = pages.pack(number, &page, &mut self.unwritten.1);
+        self.push(level + 1, page.key(0), &link.encode())
     }
 
     fn write(&mut self) -> io::Result<()> {
@@ -190,7 +192,7 @@ impl Rewrite<'_> {
             self.unchecked = 0;
             require_room(file)?;
         }
-        file.write_all_at(bytes, offset(*first))?;
+        file.write_all_at(bytes, self.tree.pages.offset(*first))?;
         bytes.clear();
         Ok(())
     }

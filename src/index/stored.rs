@@ -13,7 +13,7 @@ use super::files::{Folder, require_room};
 use super::layer::{Direction, Layer, Span};
 use super::page::Shared;
 use super::rewrite::{Change, Unused, rewrite};
-use super::tree::{Cursor, Pages, Tree, offset};
+use super::tree::{Cursor, Pages, Tree};
 use crate::error::{Error, Result};
 use crate::format::ids::{Point, StoreId};
 use crate::format::key::is_of_stripes;
@@ -87,9 +87,9 @@ impl Stored {
     /// Checks the catalogue and the root. Every other page is checked when it is read.
     pub fn open(dir: &Path, source: &Arc<dyn Source>) -> io::Result<(Self, Listed, Point)> {
         let folder = Folder::at(dir)?;
-        let pages = Pages::new(folder.open_tree()?);
+        let pages = Pages::new(folder.open_tree()?, source.keys());
         require_room(&pages.file)?;
-        let catalogue = Catalogue::open(&folder)?;
+        let catalogue = Catalogue::open(&folder, source.keys())?;
         let (head, listed) = catalogue.read()?;
         let at = head.at.filter(|_| head.store == source.store());
         let at = at.ok_or_else(|| io::Error::other("it names no record of this store"))?;
@@ -122,7 +122,7 @@ impl Stored {
         let create = |folder: Folder| {
             require_room(&tree.pages.file)?;
             folder.remove_catalogues()?;
-            Catalogue::open(&folder)
+            Catalogue::open(&folder, source.keys())
         };
         let writer = Writer {
             unused,
@@ -255,7 +255,8 @@ impl Stored {
     pub fn trim(&self) {
         if let Some(writer) = self.writer.try_lock().as_deref().and_then(Option::as_ref) {
             // A file that stays long only wastes room.
-            let _ = self.tree().pages.file.set_len(offset(writer.unused.end));
+            let pages = self.tree().pages;
+            let _ = pages.file.set_len(pages.offset(writer.unused.end));
         }
     }
 

@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::layer::Direction;
 use super::page::{Link, PAGE, Page, Shared};
+use crate::crypt::Keys;
+use crate::format::record::SEAL_BYTES;
 
 const CACHE_BYTES: usize = 32 << 20;
 
@@ -19,12 +21,13 @@ const CACHE_BYTES: usize = 32 << 20;
 pub(super) struct Pages {
     pub file: File,
     cache: Cache<Link, Page>,
+    keys: Option<Arc<Keys>>,
 }
 
 impl Pages {
-    pub fn new(file: File) -> Arc<Self> {
+    pub fn new(file: File, keys: Option<Arc<Keys>>) -> Arc<Self> {
         let cache = Cache::new(CACHE_BYTES / PAGE);
-        Arc::new(Self { file, cache })
+        Arc::new(Self { file, cache, keys })
     }
 
     pub fn read(&self, link: Link) -> io::Result<Page> {
@@ -41,18 +44,46 @@ impl Pages {
         (self.cache.remove(&link)).map_or_else(|| self.load(link), |(_, page)| Ok(page))
     }
 
-    fn load(&self, link: Link) -> io::Result<Page> {
-        let mut bytes = [0; PAGE];
-        self.file.read_exact_at(&mut bytes, offset(link.number))?;
-        match Link::to(link.number, &bytes) == link {
-            true => Ok(Page(bytes.into())),
-            false => Err(io::Error::other("a page fails its checksum")),
-        }
+    fn stride(&self) -> usize {
+        PAGE + self.keys.as_ref().map_or(0, |_| SEAL_BYTES)
     }
-}
 
-pub(super) fn offset(page: u32) -> u64 {
-    u64::from(page) * PAGE as u64
+    pub fn offset(&self, page: u32) -> u64 {
+        u64::from(page) * self.stride() as u64
+    }
+
+    /// Appends a page as the file is to hold it.
+    pub fn pack(&self, number: u32, page: &Page, out: &mut Vec<u8>) -> Link {
+        let start = out.len();
+        match &self.keys {
+            Some(keys) => keys.index.seal(&number.to_le_bytes(), &page.0, out),
+            None => out.extend_from_slice(&page.0),
+        }
+        self.link_to(number, &out[start..])
+    }
+
+    /// A sealed page is known by the end of its tag, which nobody without the key can steer.
+    fn link_to(&self, number: u32, stored: &[u8]) -> Link {
+        let tag = stored.last_chunk().filter(|_| self.keys.is_some());
+        let checksum = tag.map_or_else(
+            || crc_fast::crc64_nvme(stored),
+            |it| u64::from_le_bytes(*it),
+        );
+        Link { number, checksum }
+    }
+
+    fn load(&self, link: Link) -> io::Result<Page> {
+        let stored = &mut [0; PAGE + SEAL_BYTES][..self.stride()];
+        self.file.read_exact_at(stored, self.offset(link.number))?;
+        let bytes = match &self.keys {
+            _ if self.link_to(link.number, stored) != link => None,
+            Some(keys) => keys.index.open(&link.number.to_le_bytes(), stored),
+            None => Some(&*stored),
+        };
+        bytes
+            .map(|it| Page(it.into()))
+            .ok_or_else(|| io::Error::other("a page fails its checksum"))
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ use super::copies::Copies;
 use super::draft::Draft;
 use super::guard::Files;
 use super::merge::merge;
+use super::seal::Seal;
 use super::writer::{Head, Journal};
 use crate::error::Result;
 use crate::format::block::{BLOCK, PAYLOAD};
@@ -65,10 +66,9 @@ impl Journal {
             "a checkpoint holds only what came before its start"
         );
         let mut draft = Draft::new(file_name(self.shards.store, name), services);
-        let (salt, mut blocks, mut frames) = (name.salt(self.shards.store), 0, 0);
+        let (seal, mut blocks, mut frames) = (self.seal(name), 0, 0);
         let write = |body: &[u8]| {
-            let mut bytes = Vec::new();
-            frame::write(&mut bytes, salt, blocks, frames, body);
+            let bytes = checkpoint_frame(seal, (blocks, frames), body);
             (blocks, frames) = (blocks + (bytes.len() / BLOCK) as u64, frames + 1);
             let full = draft.append(bytes);
             between()?;
@@ -78,7 +78,7 @@ impl Journal {
         if let Err(error) = self
             .shards
             .peers
-            .unless_short(|| frames_of(from, old, write))
+            .unless_short(|| frames_of(from, (old, name.start.sequence - 1), write))
         {
             draft.discard();
             return Err(error);
@@ -88,14 +88,31 @@ impl Journal {
     }
 }
 
+/// The blocks of a checkpoint's frame, given its first block and its sequence. Recovery finds a
+/// checkpoint's end with no key, so one that is sealed is repeated in the clear.
+pub(super) fn checkpoint_frame(seal: Seal, (first, sequence): (u64, u64), body: &[u8]) -> Vec<u8> {
+    let (salt, mut bytes) = (seal.name.salt(seal.store), Vec::new());
+    frame::write(
+        &mut bytes,
+        salt,
+        first,
+        sequence,
+        &seal.close(sequence, body),
+    );
+    if body == END && seal.keys.is_some() {
+        frame::write(&mut bytes, salt, first + 1, sequence + 1, &END);
+    }
+    bytes
+}
+
 /// Gives `write` the body of each frame of the checkpoint that `chain` comes to.
 fn frames_of(
     from: &Copies,
-    chain: &Chain,
+    (chain, through): (&Chain, u64),
     mut write: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let mut changes = ChangesWriter::default();
-    merge(from, chain, u64::MAX, &mut |key, value| {
+    merge(from, chain, through, &mut |key, value| {
         changes.push(key, Some(value));
         match changes.body().len() >= FRAME_BYTES {
             true => write(std::mem::take(&mut changes).body()),

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::chain::{MetaFile, file_name};
+use super::seal::Seal;
+use crate::crypt::Keys;
 use crate::disk::{Disk, is_about_the_file};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
@@ -81,9 +83,15 @@ impl Blocks {
 pub(super) struct Copies {
     pub store: StoreId,
     pub drives: Vec<Arc<Drive>>,
+    pub keys: Option<Arc<Keys>>,
 }
 
 impl Copies {
+    pub fn seal(&self, name: MetaName) -> Seal<'_> {
+        let (keys, store) = (self.keys.as_deref(), self.store);
+        Seal { keys, store, name }
+    }
+
     pub fn read(&self, name: MetaName, range: Range<u64>) -> Blocks {
         let (mut merged, store) = (Blocks::unread(&range), self.store);
         let mut drives: Vec<_> = self.drives.iter().collect();

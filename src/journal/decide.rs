@@ -129,6 +129,7 @@ mod tests {
         let member = |at: u16| Member::new(Shard(at), DiskId(at.into()), Home(0), "".as_ref());
         let (members, layouts) = ((0..5).map(member).collect(), Vec::new());
         Header {
+            key: None,
             version: 1,
             features: Default::default(),
             parent: None,

@@ -1,7 +1,12 @@
 //! The metadata with which a store begins.
 
+use std::sync::Arc;
+
 use super::Journal;
 use super::chain::file_name;
+use super::checkpoint::checkpoint_frame;
+use super::seal::Seal;
+use crate::crypt::Keys;
 use crate::disk::FileName;
 use crate::format::block::BLOCK;
 use crate::format::feature::Features;
@@ -9,15 +14,14 @@ use crate::format::frame;
 use crate::format::ids::{Point, StoreId};
 use crate::format::label::VERSION;
 use crate::format::names::MetaName;
-use crate::format::record::{END, Header};
+use crate::format::record::{END, Header, WrappedKey};
 use crate::format::roster::Roster;
 
 impl Journal {
     /// The checkpoint and the journal file of a new store, whose metadata is the record `changes`.
     pub fn first_files(
-        store: StoreId,
-        start: Point,
-        features: Features,
+        (store, start): (StoreId, Point),
+        (features, encryption): (Features, Option<&(Arc<Keys>, WrappedKey)>),
         roster: Roster,
         changes: &[u8],
     ) -> [(FileName, Vec<u8>); 2] {
@@ -27,13 +31,23 @@ impl Journal {
             parent: None,
             lineage: Vec::new(),
             roster,
+            key: encryption.map(|it| it.1.clone()),
         };
         let (checkpoint, journal) = (MetaName::checkpoint(start), MetaName::journal(start));
-        let (mut first, mut second) = (Vec::new(), Vec::new());
-        frame::write(&mut first, checkpoint.salt(store), 0, 0, changes);
-        let next = (first.len() / BLOCK) as u64;
-        frame::write(&mut first, checkpoint.salt(store), next, 1, &END);
-        let body = header.encode();
+        let keys = encryption.map(|it| &*it.0);
+        let seal = |name| Seal { keys, store, name };
+        let (mut first, mut second) = (
+            checkpoint_frame(seal(checkpoint), (0, 0), changes),
+            Vec::new(),
+        );
+        first.extend(checkpoint_frame(
+            seal(checkpoint),
+            ((first.len() / BLOCK) as u64, 1),
+            &END,
+        ));
+        let body = seal(journal)
+            .close(start.sequence, &header.encode())
+            .into_owned();
         frame::write(&mut second, journal.salt(store), 0, start.sequence, &body);
         [
             (file_name(store, checkpoint), first),

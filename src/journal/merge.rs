@@ -64,15 +64,26 @@ pub(super) fn records(
         if last <= header || last < *sequences.start() {
             continue;
         }
-        for frame in copies.frames(file, CHUNK) {
+        let (seal, mut reached) = (copies.seal(file.name), header);
+        for (frame, counted) in copies.frames(file, CHUNK).zip(header..) {
             let (sequence, body) = frame?;
-            if sequence != header && sequences.contains(&sequence) {
-                visit(Point { epoch, sequence }, ChangesReader::new(body)?)?;
+            if seal.keys.is_some() && sequence != counted {
+                return Err(seal.forged());
             }
+            if sequence != header && sequences.contains(&sequence) {
+                visit(
+                    Point { epoch, sequence },
+                    ChangesReader::new(seal.open(counted, body)?)?,
+                )?;
+            }
+            reached = sequence;
             // The record after it may not be on the disks yet.
             if sequence == *sequences.end() {
                 break;
             }
+        }
+        if seal.keys.is_some() && reached != last && last != u64::MAX {
+            return Err(seal.forged());
         }
     }
     Ok(())
@@ -189,8 +200,8 @@ pub(super) fn merge_in_windows(
     chain.assert_linked();
     let mut overlay = Overlay::new(copies, chain, through, window)?;
     let mut previous = Vec::new();
-    for frame in copies.frames(chain.checkpoint, CHUNK) {
-        let (_, body) = frame?;
+    for (frame, counted) in copies.frames(chain.checkpoint, CHUNK).zip(0..) {
+        let body = copies.seal(chain.checkpoint.name).open(counted, frame?.1)?;
         if body == END {
             return overlay.emit_through(None, visit);
         }

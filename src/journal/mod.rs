@@ -19,6 +19,7 @@ mod merge;
 mod recover;
 mod replay;
 mod scrub;
+mod seal;
 mod summary;
 mod turns;
 mod upgrade;

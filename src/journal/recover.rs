@@ -24,6 +24,7 @@ pub(crate) struct Recovered {
     /// That of the last journal file.
     pub header: Header,
     pub end: Point,
+    pub(super) copies: Copies,
 }
 
 /// What each folder with a label of `store` says of its history.
@@ -121,7 +122,11 @@ pub(crate) fn recover(
     let (drives, listings) = holders
         .map(|(drive, finding)| (Arc::clone(drive), &finding.meta[..]))
         .unzip();
-    let copies = Copies { store, drives };
+    let copies = Copies {
+        store,
+        drives,
+        keys: None,
+    };
     let search = Search { copies, listings };
 
     let headers = search.headers()?;
@@ -140,7 +145,12 @@ pub(crate) fn recover(
         return Err(Error::new(ErrorKind::Damaged, message));
     }
     let chain = search.best_chain(last, &headers)?;
-    Ok(Recovered { chain, header, end })
+    Ok(Recovered {
+        chain,
+        header,
+        end,
+        copies: search.copies,
+    })
 }
 
 struct Search<'a> {

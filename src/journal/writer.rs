@@ -7,6 +7,7 @@ use super::chain::{Chain, MetaFile, file_name};
 use super::copies::Copies;
 use super::recover::Recovered;
 use super::summary::Summary;
+use crate::crypt::Keys;
 use crate::disk::Dir;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
@@ -69,6 +70,7 @@ pub(super) struct Head {
 
 pub(crate) struct Journal {
     pub(super) shards: Arc<Shards>,
+    pub(super) keys: Option<Arc<Keys>>,
     pub(super) head: Mutex<Head, rank::Journal>,
     pub(super) files: Mutex<(), rank::Checkpoint>,
     /// A thread panicked while it held `head` or `files`.
@@ -93,8 +95,10 @@ impl Head {
 }
 
 impl Journal {
-    pub fn new(shards: Arc<Shards>, recovered: Recovered) -> Self {
-        let Recovered { chain, header, end } = recovered;
+    pub fn new(shards: Arc<Shards>, recovered: Recovered, keys: Option<Arc<Keys>>) -> Self {
+        let Recovered {
+            chain, header, end, ..
+        } = recovered;
         let head = Head {
             chain,
             header,
@@ -105,6 +109,7 @@ impl Journal {
         };
         Self {
             shards,
+            keys,
             files: Mutex::default(),
             panicked: false.into(),
             summary: Mutex::new(Summary::of(&head)),
@@ -117,8 +122,12 @@ impl Journal {
 
     pub(super) fn copies(&self) -> Copies {
         let drives = self.shards.readers().into_values().collect();
-        let store = self.shards.store;
-        Copies { store, drives }
+        let (store, keys) = (self.shards.store, self.keys.clone());
+        Copies {
+            store,
+            drives,
+            keys,
+        }
     }
 
     /// The last record that is committed.
@@ -231,6 +240,7 @@ impl Journal {
             parent: Some((parent.name.start, parent.blocks)),
             lineage,
             roster,
+            key: head.header.key.clone(),
         };
         let sequence = head.end.sequence + 1;
         head.end = Point { epoch, sequence };
@@ -259,7 +269,8 @@ impl Journal {
             "a record is written only once the one before it is committed"
         );
         let salt = file.name.salt(self.shards.store);
-        frame::write(&mut head.bytes, salt, file.blocks, head.end.sequence, body);
+        let body = self.seal(file.name).close(head.end.sequence, body);
+        frame::write(&mut head.bytes, salt, file.blocks, head.end.sequence, &body);
         file.blocks = (head.bytes.len() / BLOCK) as u64;
         self.publish(head);
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Job, Verb, Verdict, repair};
 use crate::error::Result;
+use crate::format::feature::Feature;
 use crate::volume::{Access, Tally};
 
 /// A request to give back the space of what was deleted or overwritten.
@@ -15,6 +16,9 @@ use crate::volume::{Access, Tally};
 pub struct Compact {
     /// The most bytes to read from all shards in a second.
     pub rate: Option<NonZeroU64>,
+    /// First gives old data the compression that new data gets.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub recompress: bool,
 }
 
 /// What a compaction did.
@@ -45,6 +49,12 @@ impl Verb for Compact {
         let (store, volume) = (job.store, &job.store.volume);
         job.limit(self.rate);
         let (_, mut obstacle) = repair::prepare_change(store, false)?;
+        if self.recompress && obstacle.is_none() {
+            volume.require_feature(Feature::Compression, "--recompress")?;
+            let live = volume.meter.room().live;
+            job.expect(live);
+            job.step(live, |pace| volume.recompress(pace))?;
+        }
         let before = volume.meter.room().reclaimable;
         if obstacle.is_none() {
             volume.commits.commit_fully()?;

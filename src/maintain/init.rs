@@ -1,11 +1,14 @@
 //! `init`: chooses a code, and creates a store under it.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::StatusReport;
 use super::add::check_domain;
+use crate::coding::Compression;
+use crate::crypt::{COST, Keys, Passphrase};
 use crate::disk::Space;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lrc::{Code, CodeFile, MAX_SHARDS, Shape};
@@ -23,6 +26,11 @@ pub struct Init {
     pub disks: Vec<PathBuf>,
     /// For each of the disks in turn, the name that it shares with those that fail together with it.
     pub domains: Vec<Option<String>>,
+    /// The first value of the setting `compression`.
+    pub compression: Compression,
+    /// With one, the store is encrypted. That cannot be changed later, and a lost passphrase is a
+    /// lost store.
+    pub encryption: Option<Passphrase>,
 }
 
 /// Where a new store's code comes from.
@@ -78,7 +86,14 @@ impl Init {
         if domains.len() >= code.n() {
             require_domains(&code, &domains)?;
         }
+        let lock = |passphrase: &Passphrase| {
+            let (secret, keys) = (passphrase.choose()?, Arc::new(Keys::draw()));
+            passphrase.remember(&keys);
+            keys.wrap(&secret, COST).map(|wrapped| (keys, wrapped))
+        };
         let design = Design {
+            compression: self.compression,
+            encryption: self.encryption.as_ref().map(lock).transpose()?,
             domains: self.domains.clone(),
             ..Design::of(&code)
         };

@@ -175,7 +175,10 @@ fn give_up(
     let suspect = [&survey.lost[..], &found.lost[..]].concat();
     let inodes = store.volume.repairer.unreadable_files(&suspect)?;
     for path in verdict::paths(store, &inodes)? {
-        log::warn!("removing the lost file {path:?}");
+        match store.volume.is_encrypted() {
+            true => log::warn!("removing a lost file"),
+            false => log::warn!("removing the lost file {path:?}"),
+        }
         removed.push(path);
     }
     store.fs.discard(&inodes)?;

@@ -114,7 +114,7 @@ impl SnapshotReport {
 }
 
 /// Says why a store that was wanted for writing is open read-only.
-fn require_writable(store: &OpenStore) -> Result<()> {
+pub(super) fn require_writable(store: &OpenStore) -> Result<()> {
     if !store.volume.is_read_only() {
         return Ok(());
     }

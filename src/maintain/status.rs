@@ -49,6 +49,18 @@ pub struct StatusReport {
     /// How many snapshots there are.
     #[serde(default)]
     pub snapshots: usize,
+    /// What new data gets: `off`, `zstd`, or with a level, as `zstd-9`.
+    #[serde(default)]
+    pub compression: String,
+    /// The data of files and snapshots as it was written, with each clone counted.
+    #[serde(default)]
+    pub uncompressed_bytes: u64,
+    /// The same data once it is compressed.
+    #[serde(default)]
+    pub compressed_bytes: u64,
+    /// Whether it takes a passphrase to open the store.
+    #[serde(default)]
+    pub encrypted: bool,
     /// How many segments lack their full protection.
     pub weak_segments: usize,
     /// The long work under way.
@@ -233,12 +245,17 @@ impl Verb for Status {
         let (pool, holdings) = (volume.pool(), volume.meter.holdings());
         let groups = code.groups().iter().filter(|_| !pool.is_pooled());
         let disk = |it| DiskStatus::of(it, &pool.roster, &holdings);
+        let [uncompressed_bytes, saved] = volume.view().saving()?;
         Ok(StatusReport {
             domain_margin: verdict.failure_margin.and(survey.domain_margin),
             verdict,
             store: text::from_path(&store.path),
             store_id: volume.store_id().to_string(),
             features: volume.features().into(),
+            compression: volume.compression().to_string(),
+            uncompressed_bytes,
+            compressed_bytes: uncompressed_bytes.saturating_sub(saved),
+            encrypted: volume.is_encrypted(),
             mount: MountStatus::of(store),
             failure: survey.failure.as_ref().map(ToString::to_string),
             groups: groups.map(numbers).collect(),

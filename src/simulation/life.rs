@@ -283,13 +283,23 @@ impl Life {
                 }
             }
             Step::Checkpoint => volume.checkpoints.checkpoint()?,
-            Step::Compact => drop(store.run(&Compact::default(), &mut ())?),
+            Step::Compact => {
+                // An upgrade leaves data that is not compressed.
+                let recompress = shares && self.rng.random();
+                store.run(
+                    &Compact {
+                        recompress,
+                        rate: None,
+                    },
+                    &mut (),
+                )?;
+            }
             Step::Scrub => drop(store.run(&Scrub::default(), &mut ())?),
             Step::Rebuild => drop(store.run(&Rebuild::default(), &mut ())?),
             Step::Upgrade => {
-                self.features.1 = Features::ALL;
+                self.features.1 = self.features.1.with(Features::ALL);
                 if store.run(&Upgrade::default(), &mut ())?.obstacle.is_none() {
-                    self.features.0 = Features::ALL;
+                    self.features.0 = self.features.1;
                 }
             }
             Step::Readmit => {

@@ -11,10 +11,11 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::faults::{Ailment, FaultyDisk, Power};
+use crate::coding::Compression;
 use crate::disk::simulated::Snapshot;
 use crate::disk::{Dir, DirEntry, Disk};
 use crate::error::Result;
-use crate::format::feature::Features;
+use crate::format::feature::{Feature, Features};
 use crate::lrc::Code;
 use crate::maintain::{Health, OpenStore, Scrub};
 use crate::volume::simulated::SimStore;
@@ -36,7 +37,10 @@ pub(super) enum Harm {
     GoStale,
 }
 
-/// The disks that a machine has beyond those that the code needs.
+/// An encrypted store starts with the first.
+pub(super) const PASSPHRASES: [&str; 2] = ["first", "second"];
+
+/// The disks that a machine has beyond those that the code needs, and how its store keeps data.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Build {
     pub members: usize,
@@ -46,6 +50,9 @@ pub(super) struct Build {
     /// The members are dealt out over so many domains.
     pub domains: Option<usize>,
     pub may_shrink: bool,
+    pub compresses: bool,
+    /// Unless the store is in format 1.
+    pub encrypts: bool,
 }
 
 impl Build {
@@ -57,9 +64,14 @@ impl Build {
             blanks: rng.random_range(1..=2),
             is_mixed: rng.random(),
             domains: rng.random_bool(0.3).then(|| rng.random_range(2..=5)),
-            may_shrink: false,
+            ..Self::default()
         };
-        if seed % 5 < 2 { pool } else { Self::default() }
+        let disks = if seed % 5 < 2 { pool } else { Self::default() };
+        Self {
+            compresses: rng.random(),
+            encrypts: rng.random(),
+            ..disks
+        }
     }
 }
 
@@ -89,7 +101,7 @@ impl Machine {
             |_| FaultyDisk::new(rng.random(), power.clone()),
             code.n() + build.members,
         );
-        let store = SimStore::on(seed, (0..members + build.blanks).map(disk));
+        let mut store = SimStore::on(seed, (0..members + build.blanks).map(disk));
         for disk in &store.disks {
             let times = if build.is_mixed {
                 rng.random_range(1..=3)
@@ -111,10 +123,18 @@ impl Machine {
             domains: (0..members).map(domain).collect(),
             ..Design::of(code)
         };
+        store.compression = if build.compresses {
+            Compression::ZSTD
+        } else {
+            Compression::OFF
+        };
+        store.passphrase = (build.encrypts && !is_old).then_some(PASSPHRASES[0]);
         store.create_on(members, &design);
         Self {
             may_be_full: false,
-            first_features: features,
+            first_features: store
+                .passphrase
+                .map_or(features, |_| features.with(Feature::Encryption.into())),
             tolerance: code.distance() - 1,
             fewest: code.n() - usize::from(build.may_shrink),
             harmed: BTreeSet::new(),

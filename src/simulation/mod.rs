@@ -21,7 +21,9 @@ use rand_chacha::ChaCha8Rng;
 
 use self::life::{Life, Step};
 use self::machine::{Build, Harm};
+use crate::crypt::CHEAP;
 use crate::lrc::{Code, Shape};
+use crate::volume::Access;
 
 const CRASHES_PER_SEED: usize = 6;
 /// A run goes on after a seed fails, until this many have.
@@ -163,6 +165,55 @@ fn a_crash_at_every_point_of_a_rollback_or_of_moving_shared_bytes_loses_nothing(
         life.end();
         if cut.is_none() {
             return assert!(changes > 50);
+        }
+    }
+}
+
+#[test]
+fn after_a_crash_at_any_point_of_a_change_of_key_one_passphrase_opens_the_store() {
+    let (code, [old, new]) = (code(5, 3, 3, 2), machine::PASSPHRASES);
+    let build = Build {
+        members: 1,
+        encrypts: true,
+        ..Build::default()
+    };
+    for changes in 0.. {
+        let mut life = Life::new(changes, &code, build);
+        life.crash(
+            &[
+                Step::Work,
+                Step::Work,
+                Step::Harm(Harm::Vanish),
+                Step::Remount,
+            ],
+            None,
+        );
+        let machine = &mut life.machine;
+        let store = machine.open(Access::ReadWrite).unwrap();
+        machine.power.last_for(Some(changes));
+        let has_changed = store
+            .volume
+            .membership
+            .change_key(None, new.as_bytes(), CHEAP)
+            .is_ok();
+        let is_done = has_changed && store.volume.checkpoints.fold_all() && machine.power.is_on();
+        machine.power.cut();
+        drop(store);
+        machine.restart();
+        let opens = |passphrase: &&'static str| {
+            machine.store.passphrase = Some(passphrase);
+            machine
+                .open(Access::ReadWrite)
+                .is_ok_and(|it| it.volume.close().is_ok())
+        };
+        let found = [old, new].into_iter().find(opens);
+        assert!(
+            found == Some(new) || (found == Some(old) && !has_changed),
+            "{changes}: {found:?}"
+        );
+        life.end();
+        if is_done {
+            return assert!(changes > 20);
         }
     }
 }

@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 use rustix::io::Errno;
 
 use super::calls::create;
@@ -104,10 +106,8 @@ fn empty(fs: &Fs, directory: Ino) {
 fn fill(machine: &Machine, store: &OpenStore, most: u64) -> u64 {
     let (fs, mut size) = (&store.fs, 0);
     let mut write = || -> FsResult<()> {
-        let (file, data) = (
-            create(fs, b"filling", libc::S_IFREG, b"")?,
-            vec![0x5A; WRITE],
-        );
+        let (file, mut data) = (create(fs, b"filling", libc::S_IFREG, b"")?, vec![0; WRITE]);
+        ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut data);
         while size < most {
             machine.store.clock.advance(PAUSE);
             // The reserve grows with the first commits, so they are made on time, as on a mount.

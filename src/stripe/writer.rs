@@ -78,6 +78,8 @@ pub(crate) struct SegmentWriter {
     flight: Flight,
     /// The bytes that are being appended were read from the same disks.
     is_moving: bool,
+    /// They must stay in one segment.
+    is_indivisible: bool,
     /// The journal's keys for the bytes that it was given since the last cut. The next drops them.
     staged_keys: Vec<StagedKey>,
 }
@@ -107,6 +109,7 @@ impl SegmentWriter {
             closed: Vec::new(),
             flight: Flight::default(),
             is_moving: false,
+            is_indivisible: false,
             staged_keys: Vec::new(),
         }
     }
@@ -133,16 +136,48 @@ impl SegmentWriter {
     }
 
     /// As [`append`](Self::append), for bytes that leave another segment.
-    pub fn append_moved(&mut self, data: &[u8], place: Placer) -> Result<Vec<Span>> {
+    pub fn append_moved(
+        &mut self,
+        data: &[u8],
+        is_indivisible: bool,
+        place: Placer,
+    ) -> Result<Vec<Span>> {
         self.streams.note_moved(data.len() as u64);
         self.is_moving = true;
-        let spans = self.append(Stream::SHARED, data, place);
+        let spans = self.append(Stream::SHARED, data, is_indivisible, place);
         self.is_moving = false;
         spans
     }
 
-    /// Takes `data` into a stream's open segment, and returns where it lies.
-    pub fn append(&mut self, stream: Stream, mut data: &[u8], place: Placer) -> Result<Vec<Span>> {
+    /// Takes `data` into a stream's open segment, and returns where it lies. What is indivisible lies
+    /// in one span, for which a segment may pass its limit.
+    pub fn append(
+        &mut self,
+        stream: Stream,
+        data: &[u8],
+        is_indivisible: bool,
+        place: Placer,
+    ) -> Result<Vec<Span>> {
+        loop {
+            self.is_indivisible = is_indivisible;
+            let spans = self.append_parts(stream, data, place);
+            if !std::mem::take(&mut self.is_indivisible) {
+                return spans;
+            }
+            self.close_if_full(stream.0);
+            // Otherwise a disk has failed halfway, and so ended the segment.
+            if !spans.as_ref().is_ok_and(|it| it.len() > 1) {
+                return spans;
+            }
+        }
+    }
+
+    fn append_parts(
+        &mut self,
+        stream: Stream,
+        mut data: &[u8],
+        place: Placer,
+    ) -> Result<Vec<Span>> {
         let mut spans: Vec<Span> = Vec::new();
         while !data.is_empty() {
             let span = self.append_to_stripe(stream.0, data, place)?;
@@ -306,7 +341,7 @@ impl SegmentWriter {
             open.rows + FULL_HEIGHT > open.limit
                 || segment.is_some_and(|segment| segment.record.stripes.runs() >= MAX_RUNS)
         };
-        if self.open[stream].as_ref().is_some_and(is_full) {
+        if !self.is_indivisible && self.open[stream].as_ref().is_some_and(is_full) {
             self.close_stream(stream);
         }
     }

@@ -90,6 +90,13 @@ impl Checkpoints {
         }
     }
 
+    /// Returns whether all of the journal so far is gone.
+    pub fn fold_all(&self) -> bool {
+        let end = self.journal.end();
+        self.checkpoint_for_room(0);
+        self.journal.chain().checkpoint.name.start > end
+    }
+
     fn is_checkpoint_due(&self, eager: bool) -> bool {
         let chain = self.journal.chain();
         let (is_cramped, file_limit) = (

@@ -10,17 +10,19 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use toml_edit::{Document, Item, Table, Value};
 
+use crate::coding::Compression;
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::tree::is_name;
 
-const KEYS: [&str; 7] = [
+const KEYS: [&str; 8] = [
     "store",
     "disks",
     "heal",
     "rate",
     "on_health_change",
+    "compression",
     "snapshot_folder",
     "snapshots",
 ];
@@ -80,6 +82,7 @@ pub(crate) struct Config {
     pub rate: Option<NonZeroU64>,
     /// A shell command. Run only what `StoreDir::trusted_hook` gives.
     pub on_health_change: Option<String>,
+    pub compression: Compression,
     pub snapshot_folder: Option<String>,
     pub snapshots: Retention,
 }
@@ -133,6 +136,7 @@ impl Config {
                 "heal" => config.heal = heal(item)?,
                 "rate" => config.rate = Some(rate(item)?),
                 "on_health_change" => config.on_health_change = Some(command(item)?),
+                "compression" => config.compression = compression(item)?,
                 "snapshot_folder" => config.snapshot_folder = Some(folder_name(item)?),
                 "snapshots" => config.snapshots = retention(item)?,
                 _ if PERIODS.contains(&keyword.as_str()) => {
@@ -168,6 +172,10 @@ impl Config {
         text += "]\n\n# When to rewrite lost or damaged data: \"auto\" in the background, \"read\" once\n";
         text += "# it is read, or \"off\". The mount option heal= overrides this.\n";
         text += &format!("heal = \"{}\"\n", self.heal);
+        if self.compression != Compression::default() {
+            text += "\n# For new data: \"off\", \"zstd\", or with a level up to \"zstd-19\".\n";
+            text += &format!("compression = \"{}\"\n", self.compression);
+        }
         if let Some(rate) = self.rate {
             text += &format!("\n# The most that healing reads in a second.\nrate = \"{rate}\"\n");
         }
@@ -272,6 +280,12 @@ fn command(item: &Item) -> Result<String, Mistake> {
         .ok_or_else(|| mistake(item.span(), what))
 }
 
+fn compression(item: &Item) -> Result<Compression, Mistake> {
+    let what = r#"compression must be "off", "zstd", or "zstd-1" to "zstd-19""#;
+    let parsed = item.as_str().and_then(|it| it.parse().ok());
+    parsed.ok_or_else(|| mistake(item.span(), what))
+}
+
 fn folder_name(item: &Item) -> Result<String, Mistake> {
     let what = r#"snapshot_folder must be one name in quotes, with no slash, such as ".snapshots""#;
     let name = item.as_str().filter(|it| is_name(it.as_bytes()));
@@ -330,6 +344,7 @@ mod tests {
             heal: Heal::Read,
             rate: NonZeroU64::new(20 << 20),
             on_health_change: Some("echo \"$LRCFS_HEALTH\"".to_owned()),
+            compression: Compression::OFF,
             snapshot_folder: None,
             snapshots: Retention::default(),
         }
@@ -376,6 +391,7 @@ mod tests {
             heal: Heal::Off,
             rate: NonZeroU64::new(2 << 20),
             on_health_change: Some("Ring".to_owned()),
+            compression: Compression::ZSTD,
             snapshot_folder: Some("Past".to_owned()),
             snapshots: Retention([0, 7, 0, 2]),
         };

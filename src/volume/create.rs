@@ -5,14 +5,16 @@ use std::sync::Arc;
 
 use super::membership::Attached;
 use super::{Env, Place, Volume};
+use crate::coding::Compression;
+use crate::crypt::Keys;
 use crate::disk::{Dir, Disk};
 use crate::error::{Error, Result};
 use crate::format::codec;
-use crate::format::feature::Features;
+use crate::format::feature::{Feature, Features};
 use crate::format::ids::{DiskId, Epoch, Ino, Point, Shard, StoreId};
 use crate::format::key::Key;
 use crate::format::label::{Label, State};
-use crate::format::record::ChangesWriter;
+use crate::format::record::{ChangesWriter, WrappedKey};
 use crate::format::roster::{LayoutId, Member, Roster, StoredLayout};
 use crate::format::tree::{Counters, CountersKey, FIRST_COOKIE, Inode, InodeKey};
 use crate::journal::Journal;
@@ -20,11 +22,14 @@ use crate::lrc::Code;
 use crate::shards::{Calls, Drive, Lane, WRITE_PATIENCE, fill_reserve, write_label, write_state};
 
 /// What a new store is to be like.
+#[derive(Clone)]
 pub(crate) struct Design {
     pub code: Code,
     pub features: Features,
     /// By disk, for as many as have a domain.
     pub domains: Vec<Option<String>>,
+    pub compression: Compression,
+    pub encryption: Option<(Arc<Keys>, WrappedKey)>,
 }
 
 impl Design {
@@ -33,6 +38,8 @@ impl Design {
             code: code.clone(),
             features: Features::ALL,
             domains: Vec::new(),
+            compression: Compression::default(),
+            encryption: None,
         }
     }
 }
@@ -49,7 +56,10 @@ impl Volume {
             places.len() >= design.code.n(),
             "a store has a disk for each shard"
         );
-        let features = design.features;
+        let features = match design.encryption {
+            Some(_) => design.features.with(Feature::Encryption.into()),
+            None => design.features,
+        };
         let id = u128::from(env.random()) << 64 | u128::from(env.random());
         let (store, drives) = (
             StoreId(id.to_le_bytes()),
@@ -61,7 +71,12 @@ impl Volume {
         let epoch = Epoch { number, nonce };
         let start = Point { epoch, sequence };
         let root = root_record(owner, env);
-        let files = Journal::first_files(store, start, features, roster.clone(), root.body());
+        let files = Journal::first_files(
+            (store, start),
+            (features, design.encryption.as_ref()),
+            roster.clone(),
+            root.body(),
+        );
         let (files, mut calls) = (Arc::new(files), Calls::default());
         for (&Member { shard, disk, .. }, drive) in roster.members.iter().zip(&drives.0) {
             let (label, files) = (Label { store, disk, shard }, files.clone());

@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use super::namespace::{View, held_by_snapshots, within};
 use super::{Access, Lookup, Txn, Volume};
-use crate::coding;
+use crate::coding::{Chunk, Compression};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::feature::Feature;
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::Extent;
 use crate::pool::{Gauge, Need};
@@ -78,33 +79,53 @@ impl Volume {
         data: &[u8],
         mut then: impl FnMut(&mut Txn, u64) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.defragmenter.note_write(ino, offset, data.len());
+        let chunks = self.coder.encode(data, self.compression());
+        let place = (ino, offset..offset + data.len() as u64);
+        self.store(place, &chunks, |txn, extents| {
+            let (mut at, mut holes) = (offset, 0);
+            for extent in extents {
+                holes += txn.place(ino, at, extent)?;
+                at += extent.len;
+            }
+            then(txn, holes)
+        })
+        .inspect(|_| self.schedule.note_write())
+    }
+
+    /// What new data gets.
+    pub fn compression(&self) -> Compression {
+        match self.features().has(Feature::Compression) {
+            true => self.compression,
+            false => Compression::OFF,
+        }
+    }
+
+    /// Appends chunks for a range of a file, and has `record` point at their extents.
+    pub(super) fn store<T, E: From<Error>>(
+        &self,
+        place: (Ino, Range<u64>),
+        chunks: &[Chunk],
+        mut record: impl FnMut(&mut Txn, Vec<Extent>) -> Result<T, E>,
+    ) -> Result<T, E> {
         self.permit.require_writable()?;
         self.commits.bound_memory(Need::Room)?;
-        self.defragmenter.note_write(ino, offset, data.len());
-        let chunks = coding::encode(data);
         let stored = chunks.iter().map(|chunk| chunk.stored.len() as u64).sum();
         let mut append = || {
             let gauge = self.require_room(stored)?;
-            let place = (ino, offset..offset + data.len() as u64);
-            Ok::<_, Error>(self.commits.append(place, &chunks, &gauge, |txn, extents| {
-                let (mut at, mut holes) = (offset, 0);
-                for extent in extents {
-                    holes += txn.place(ino, at, extent)?;
-                    at += extent.len;
-                }
-                then(txn, holes)
-            }))
+            Ok::<_, Error>(
+                self.commits
+                    .append(place.clone(), chunks, &gauge, &mut record),
+            )
         };
-        let value = match append()? {
+        match append()? {
             // Another program has filled a disk since it was measured.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
                 self.meter.measure();
-                append()???
+                append()??
             }
-            appended => appended??,
-        };
-        self.schedule.note_write();
-        Ok(value)
+            appended => appended?,
+        }
     }
 
     /// Fills `out` from `offset` of a file, with zeros wherever nothing is stored.
@@ -140,7 +161,12 @@ impl Volume {
         self.reader.fetch_ahead(spans, is_ending);
     }
 
-    fn read_extents(&self, extents: &[(u64, Extent)], offset: u64, out: &mut [u8]) -> Result<()> {
+    pub(super) fn read_extents(
+        &self,
+        extents: &[(u64, Extent)],
+        offset: u64,
+        out: &mut [u8],
+    ) -> Result<()> {
         let _announced = (extents.len() > 2).then(|| {
             self.reader
                 .announce(extents.iter().map(|(_, it)| it.stored()))
@@ -150,9 +176,10 @@ impl Volume {
             let start = (at - offset) as usize;
             out[filled..start].fill(0);
             filled = start + extent.len as usize;
-            coding::decode(extent, &mut out[start..filled], |span, out| {
-                self.reader.read(span.segment, span.address, out)
-            })?;
+            self.coder
+                .decode(extent, &mut out[start..filled], |span, out| {
+                    self.reader.read(span.segment, span.address, out)
+                })?;
         }
         out[filled..].fill(0);
         Ok(())

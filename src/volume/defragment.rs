@@ -12,8 +12,8 @@ use super::meter::Meter;
 use super::namespace::{Namespace, is_shared, within};
 use super::{Base, Lookup};
 use crate::error::{ErrorKind, Result};
-use crate::format::ids::Ino;
-use crate::format::segment::{Extent, ExtentKey};
+use crate::format::ids::{Ino, SegmentId};
+use crate::format::segment::{Extent, ExtentKey, Span};
 use crate::lock::Mutex;
 use crate::pool::Need;
 use crate::stripe::{Pace, Reader};
@@ -164,10 +164,12 @@ impl Defragmenter {
         if !is_scattered(&extents) {
             return Ok(());
         }
-        let stored = || extents.iter().map(|(_, extent)| extent.stored());
-        // Putting shared bytes in this file's order would scatter them for the others.
-        for span in stored() {
-            if is_shared(&self.namespace.view(), span)? {
+        let spans = stored_once(&extents);
+        let stored = || spans.iter().copied();
+        // Putting shared bytes in this file's order would scatter them for the others. The parts of
+        // a chunk share its bytes among themselves.
+        for (_, extent) in extents.iter().filter(|it| it.1.packing().is_none()) {
+            if is_shared(&self.namespace.view(), extent.stored())? {
                 return Ok(());
             }
         }
@@ -180,7 +182,25 @@ impl Defragmenter {
     }
 }
 
+/// The stored bytes of `extents` in their order, without a chunk or a page that has come before.
+fn stored_once<T>(extents: &[(T, Extent)]) -> Vec<Span> {
+    let mut ends = BTreeMap::new();
+    let unseen = |(_, extent): &(T, Extent)| {
+        let (span, end) = (extent.stored(), extent.stored().addresses().end);
+        let before = ends.range(..=(span.segment, span.address)).next_back();
+        let seen = before
+            .filter(|it: &(&(SegmentId, u64), &u64)| it.0.0 == span.segment)
+            .map_or(0, |it| *it.1);
+        let start = seen.max(span.address);
+        (start < end).then(|| {
+            ends.insert((span.segment, start), end);
+            Span::new(span.segment, start, end - start)
+        })
+    };
+    extents.iter().filter_map(unseen).collect()
+}
+
 fn is_scattered<T>(extents: &[(T, Extent)]) -> bool {
-    let is_seek = |pair: &&[(T, Extent)]| !pair[0].1.is_followed_by(&pair[1].1);
-    extents.windows(2).filter(is_seek).count() >= SEEKS
+    let is_seek = |pair: &&[Span]| !pair[0].is_followed_by(&pair[1]);
+    extents.len() > SEEKS && stored_once(extents).windows(2).filter(is_seek).count() >= SEEKS
 }

@@ -3,6 +3,7 @@
 mod admit;
 mod drives;
 mod join;
+mod key;
 mod leave;
 mod offline;
 mod replace;

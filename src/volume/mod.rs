@@ -24,6 +24,7 @@ mod open;
 #[cfg(test)]
 mod panic_tests;
 mod permit;
+mod recompress;
 mod repair;
 mod schedule;
 #[cfg(any(test, fuzzing))]
@@ -69,6 +70,8 @@ pub(crate) use self::store_dir::{DiskList, SOCKET, StoreDir, StoreLock, shard_na
 pub use self::store_dir::{LOG, OLDER_LOG};
 use self::survey::Surveyor;
 pub(crate) use self::survey::{DiskSurvey, Hindrance, Survey, WeakSegment};
+use crate::coding::{Coder, Compression};
+use crate::crypt::Passphrase;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::feature::{Feature, Features};
@@ -101,12 +104,15 @@ pub(crate) struct Setup {
     pub access: Access,
     /// The name in the root under which snapshots are read.
     pub snapshot_folder: String,
+    pub compression: Compression,
+    pub passphrase: Passphrase,
     pub env: Env,
 }
 
 /// What every part may use: the layers below this module, and the parts that call no other.
 struct Base {
     snapshot_folder: Vec<u8>,
+    compression: Compression,
     env: Env,
     shards: Arc<Shards>,
     segments: Arc<Segments>,
@@ -127,6 +133,8 @@ pub(crate) struct Volume {
     reader: Arc<Reader>,
     tail: Arc<Tail>,
     ahead: ReadAhead,
+    coder: Coder,
+    compression: Compression,
     haste: Arc<Haste>,
     pub permit: Arc<Permit>,
     pub schedule: Arc<Schedule>,
@@ -179,6 +187,8 @@ impl Volume {
         ));
         let mover = Mover::new(&base, &meter, &commits, &compactor, &membership, &repairer);
         Self {
+            coder: Coder::new(base.journal.keys().cloned()),
+            compression: base.compression,
             env: base.env,
             shards: base.shards,
             segments: base.segments,
@@ -218,6 +228,10 @@ impl Volume {
 
     pub fn features(&self) -> Features {
         self.journal.summary().features
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.journal.keys().is_some()
     }
 
     /// The code of new data, and the shard at each of its positions.

@@ -17,7 +17,7 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-pub(crate) use self::extents::within;
+pub(crate) use self::extents::{extent_of, within};
 pub(crate) use self::past::{Past, snapshots_in};
 pub(crate) use self::reindex::open_index;
 use self::saving::Life;

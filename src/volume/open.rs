@@ -11,6 +11,7 @@ use super::permit::Permit;
 use super::schedule::Schedule;
 use super::survey::{Before, Look};
 use super::{Access, Base, Env, Lookup, Place, Setup, Volume};
+use crate::crypt::Passphrase;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Shard, StoreId};
 use crate::format::label::{Label, too_new};
@@ -66,9 +67,10 @@ impl Volume {
             witnesses,
             recovered,
         } = Found::on(&drives, setup.store, &peers)?;
+        let keys = peers.unless_short(|| recovered.unlock(&setup.passphrase))?;
         let pool = Pool::new(recovered.header.roster.clone())?;
         let shards = Arc::new(Shards::new(store, pool, drives.clone(), peers.clone()));
-        let journal = Arc::new(Journal::new(shards.clone(), recovered));
+        let journal = Arc::new(Journal::new(shards.clone(), recovered, keys));
         let (before, found) = (
             Before::take(&shards, &journal),
             drives.into_iter().zip(findings),
@@ -93,6 +95,7 @@ impl Volume {
             )),
             journal,
             snapshot_folder: setup.snapshot_folder.into_bytes(),
+            compression: setup.compression,
             haste: Arc::default(),
             env: setup.env,
             shards,
@@ -109,14 +112,17 @@ impl Volume {
         Ok(Arc::new(volume))
     }
 
-    /// The members of the store that `places` hold, without opening it.
-    pub(super) fn roster_on(places: &[Place], env: &Env) -> Result<Roster> {
+    /// The members of the store that `places` hold, without opening it. Any `passphrase` is checked.
+    pub(super) fn roster_on(
+        places: &[Place],
+        env: &Env,
+        passphrase: Option<&Passphrase>,
+    ) -> Result<Roster> {
         let peers = Arc::default();
         let attached = Attached::new(places, &peers, env)?;
-        Ok(Found::on(&attached.0, None, &peers)?
-            .recovered
-            .header
-            .roster)
+        let recovered = Found::on(&attached.0, None, &peers)?.recovered;
+        passphrase.map(|it| recovered.unlock(it)).transpose()?;
+        Ok(recovered.header.roster)
     }
 
     fn load_tables(&self) -> Result<()> {

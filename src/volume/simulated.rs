@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use super::env::simulated::Clock;
 use super::{Access, Design, Env, Place, Setup, Volume};
+use crate::coding::Compression;
+use crate::crypt::{CHEAP, Keys, Passphrase};
 use crate::disk::Disk;
 use crate::disk::simulated::SimDisk;
 use crate::error::Result;
@@ -20,6 +22,9 @@ pub(crate) struct SimStore<D = SimDisk> {
     pub env: Env,
     /// Without one, the index is kept in memory.
     pub index: Option<PathBuf>,
+    pub compression: Compression,
+    /// With one, the store that is made is encrypted.
+    pub passphrase: Option<&'static str>,
 }
 
 impl<D: Disk + 'static> SimStore<D> {
@@ -31,6 +36,8 @@ impl<D: Disk + 'static> SimStore<D> {
             env: Env::with_clock(seed, clock.clone()),
             clock,
             index: None,
+            compression: Compression::OFF,
+            passphrase: None,
         }
     }
 
@@ -38,6 +45,15 @@ impl<D: Disk + 'static> SimStore<D> {
     pub fn of_default_shape(seed: u64, disk: impl FnMut(u64) -> D) -> Self {
         let code = Code::build(Shape::DEFAULT, 1).unwrap();
         let store = Self::on(seed, (0..code.n() as u64).map(disk));
+        store.create(&code);
+        store
+    }
+
+    /// The same with compression, and encrypted if there is a passphrase.
+    pub fn packed(seed: u64, passphrase: Option<&'static str>, disk: impl FnMut(u64) -> D) -> Self {
+        let code = Code::build(Shape::DEFAULT, 1).unwrap();
+        let mut store = Self::on(seed, (0..code.n() as u64).map(disk));
+        (store.compression, store.passphrase) = (Compression::ZSTD, passphrase);
         store.create(&code);
         store
     }
@@ -58,7 +74,13 @@ impl<D: Disk + 'static> SimStore<D> {
 
     /// Takes so many disks, and leaves the others blank.
     pub fn create_on(&self, disks: usize, design: &Design) -> StoreId {
-        Volume::create(&self.places()[..disks], design, (0, 0), &self.env).unwrap()
+        let mut design = design.clone();
+        design.encryption = self.passphrase.map(|passphrase| {
+            let keys = Keys::draw();
+            let wrapped = keys.wrap(passphrase.as_bytes(), CHEAP).unwrap();
+            (Arc::new(keys), wrapped)
+        });
+        Volume::create(&self.places()[..disks], &design, (0, 0), &self.env).unwrap()
     }
 
     /// A disk's path is its number.
@@ -82,6 +104,8 @@ impl<D: Disk + 'static> SimStore<D> {
             places,
             offline: Vec::new(),
             snapshot_folder: crate::volume::SNAPSHOT_FOLDER.to_owned(),
+            compression: self.compression,
+            passphrase: self.passphrase.map(Passphrase::given).unwrap_or_default(),
             store: None,
             index: self.index.clone(),
             access,

@@ -21,6 +21,7 @@ use std::sync::Arc;
 pub(crate) use self::disks::DiskList;
 use super::config::Config;
 use super::{Access, Env, Place, SNAPSHOT_FOLDER, Setup, Volume};
+use crate::crypt::Passphrase;
 use crate::disk::Folder;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::names::{LABEL, META};
@@ -151,7 +152,7 @@ impl StoreDir {
         refuse_store(&point)
     }
 
-    pub fn setup(&self, access: Access) -> Setup {
+    pub fn setup(&self, access: Access, passphrase: &Passphrase) -> Setup {
         let mut disks = self.config.disks.clone();
         if !self.path.join(CONFIG).exists() {
             disks.extend(self.unlisted_shards());
@@ -161,6 +162,8 @@ impl StoreDir {
             offline: self.offline_disks(),
             snapshot_folder: (self.config.snapshot_folder.clone())
                 .unwrap_or(SNAPSHOT_FOLDER.to_owned()),
+            compression: self.config.compression,
+            passphrase: passphrase.clone(),
             store: self.config.store,
             index: Some(self.path.join(INDEX)),
             access,
@@ -172,7 +175,7 @@ impl StoreDir {
     fn unlisted_shards(&self) -> Vec<PathBuf> {
         let listed = &self.config.disks;
         // Opening the store meets the same error, and reports it.
-        let Ok(roster) = Volume::roster_on(&places(&self.path, listed), &Env::real()) else {
+        let Ok(roster) = Volume::roster_on(&places(&self.path, listed), &Env::real(), None) else {
             return Vec::new();
         };
         let was_used = |name: &PathBuf| (roster.members.iter()).any(|member| member.was_at(name));

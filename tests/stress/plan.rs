@@ -40,6 +40,8 @@ pub struct Plan {
     pub dirsync: bool,
     /// Keeps the store full. Other rounds leave the room that a shrink needs.
     pub at_the_brim: bool,
+    pub compresses: bool,
+    pub encrypts: bool,
 }
 
 impl Plan {
@@ -64,6 +66,8 @@ impl Plan {
             at_the_brim: rng.random_bool(0.7),
             spare_disks: *[0, 0, 1, 3].choose(rng).unwrap(),
             has_domains: rng.random_bool(0.25),
+            compresses: rng.random_bool(0.7),
+            encrypts: rng.random(),
         };
         // A shrink is refused unless all the data fits on fewer disks, with room to copy it.
         if !plan.at_the_brim {
@@ -84,7 +88,9 @@ impl Plan {
 
     pub fn init_options(&self) -> String {
         let [n, k, r, delta] = self.shape;
-        format!("--n {n} --k {k} --r {r} --delta {delta}")
+        let compression = if self.compresses { "zstd" } else { "off" };
+        let encrypt = if self.encrypts { " --encrypt" } else { "" };
+        format!("--n {n} --k {k} --r {r} --delta {delta} --compression {compression}{encrypt}")
     }
 
     /// Lines for `lrcfs.toml`.

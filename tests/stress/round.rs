@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -47,6 +48,12 @@ pub fn run(worker: &mut Worker) -> Result<()> {
 /// Returns how many disks the faults may harm at once.
 fn create(worker: &Worker) -> Result<usize> {
     let (world, plan) = (&worker.world, &worker.world.plan);
+    let key = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(world.root.join("key"));
+    key?.write_all(b"passphrase")?;
     let mut init = Call::new("init", &plan.init_options());
     for number in 0..plan.shape[0] + plan.spare_disks {
         if plan.has_domains {

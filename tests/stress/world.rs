@@ -142,7 +142,9 @@ impl World {
     pub fn program(&self, name: &str) -> Command {
         let built = || Path::new(LRCFS).parent().unwrap().into();
         let folder = std::env::var_os("LRCFS_BIN").unwrap_or_else(built);
-        Command::new(Path::new(&folder).join(name))
+        let mut command = Command::new(Path::new(&folder).join(name));
+        command.env("LRCFS_KEY_FILE", self.root.join("key"));
+        command
     }
 
     pub fn is_stopping(&self) -> bool {

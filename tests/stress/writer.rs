@@ -238,7 +238,11 @@ impl Writer {
         let (rng, longest) = (&mut worker.rng, self.habits.longest_write);
         let offset = rng.random_range(0..=(contents.bytes.len() * 5 / 4).min(longest));
         let scale = (longest >> rng.random_range(0..6)).max(1);
-        let new = noise(rng.random(), rng.random_range(1..=scale));
+        let mut new = noise(rng.random(), rng.random_range(1..=scale));
+        if rng.random() {
+            // They compress.
+            new.iter_mut().for_each(|byte| *byte &= 15);
+        }
         let bytes = Arc::make_mut(&mut contents.bytes);
         bytes.resize(bytes.len().max(offset + new.len()), 0);
         bytes[offset..][..new.len()].copy_from_slice(&new);

@@ -10,6 +10,7 @@ use lrcfs::{Change, Compact, Extract, Locate, Online, Rebuild, Replace, Scrub};
 
 use crate::code_args::CodeVerb;
 use crate::init_args::InitArgs;
+use crate::key::{KeyFile, KeyVerb};
 use crate::pool::AddArgs;
 use crate::snapshot::SnapshotVerb;
 
@@ -49,6 +50,7 @@ Examples:
   lrcfs-admin init /srv/store
   lrcfs-admin init /srv/store --disk /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e
   lrcfs-admin init /srv/store --domain ash --disk /mnt/a /mnt/b --domain elm --disk /mnt/c /mnt/d
+  lrcfs-admin init /srv/store --encrypt --key-file /root/key
   lrcfs-admin init /srv/store --n 4 --k 2 --disk /mnt/a /mnt/b /mnt/c /mnt/d")]
     Init(InitArgs),
 
@@ -66,6 +68,14 @@ Examples:
         after_help = "Example:\n  lrcfs-admin snapshot create /srv/store"
     )]
     Snapshot(SnapshotVerb),
+
+    /// Change the passphrase of an encrypted store
+    #[command(
+        subcommand,
+        after_help = "Example:\n  lrcfs-admin key change /srv/store"
+    )]
+    Key(KeyVerb),
+
     /// Verify all data, parity and metadata, and rewrite what is damaged or missing
     #[command(after_help = "Example:\n  lrcfs-admin scrub /srv/store --rate 50MiB")]
     Scrub(ScrubArgs),
@@ -145,6 +155,9 @@ pub struct StoreArg {
     /// The store's folder, or where it is mounted
     #[arg(value_name = "STORE")]
     pub store: PathBuf,
+
+    #[command(flatten)]
+    pub key: KeyFile,
 }
 
 #[derive(Args)]
@@ -161,12 +174,16 @@ pub struct CompactArgs {
 
     #[command(flatten)]
     pub pace: RateArg,
+
+    /// First rewrite old data with the compression that lrcfs.toml names
+    #[arg(long)]
+    recompress: bool,
 }
 
 impl CompactArgs {
     pub fn request(&self) -> Compact {
         let mut request = Compact::default();
-        request.rate = self.pace.rate;
+        (request.rate, request.recompress) = (self.pace.rate, self.recompress);
         request
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
-use lrcfs::{CodeChoice, Init};
+use lrcfs::{CodeChoice, Compression, Init, Passphrase};
 
 use crate::args::ShapeArgs;
 use crate::code;
@@ -29,6 +29,18 @@ pub struct InitArgs {
     /// Use the code in this JSON file, once it is verified
     #[arg(long, value_name = "FILE", conflicts_with_all = ["n", "k", "r", "delta", "seed"])]
     code: Option<PathBuf>,
+
+    /// For new data: off, zstd, or with a level up to zstd-19
+    #[arg(long, value_name = "HOW", default_value_t)]
+    compression: Compression,
+
+    /// Encrypt contents, names and attributes; a lost passphrase is a lost store
+    #[arg(long)]
+    encrypt: bool,
+
+    /// The passphrase for --encrypt [default: $LRCFS_KEY_FILE, or ask]
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
 }
 
 impl InitArgs {
@@ -36,6 +48,13 @@ impl InitArgs {
         let (shape, seed) = (self.shape.shape(), self.seed);
         let mut request = Init::default();
         (request.disks, request.domains) = self.folders.disks.iter().cloned().unzip();
+        let passphrase = self
+            .key_file
+            .as_ref()
+            .map(Passphrase::in_file)
+            .unwrap_or_default();
+        (request.compression, request.encryption) =
+            (self.compression, self.encrypt.then_some(passphrase));
         request.code = match &self.code {
             Some(path) => CodeChoice::File(code::read_file(path)?),
             None if self.shape.is_given() => CodeChoice::Build { shape, seed },

@@ -7,6 +7,7 @@ mod code_args;
 #[path = "../common/mod.rs"]
 mod common;
 mod init_args;
+mod key;
 mod metrics;
 mod picture;
 mod pool;
@@ -37,8 +38,8 @@ struct Output {
 }
 
 fn main() -> ExitCode {
-    // The report says what the library's warnings would.
-    env_logger::init_from_env(env_logger::Env::new().default_filter_or("error"));
+    // The report says what the library's warnings would, but for those about a key file.
+    env_logger::init_from_env(env_logger::Env::new().default_filter_or("error,lrcfs::crypt=warn"));
     common::raise_file_limit();
     let output = match common::parse(advice::on_usage) {
         Ok(Asked::Run(Cli { json, verb })) => {
@@ -60,8 +61,12 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
     match verb {
         Verb::Code(verb) => code::run(verb, json),
         Verb::Snapshot(verb) => snapshot::run(verb, json),
+        Verb::Key(verb) => key::run(verb, json),
         Verb::Init(args) => render(&Store::init(&args.folders.store, &args.request()?)?, json),
-        Verb::Import(args) => render(&Store::import(args.at.store, &args.disks)?, json),
+        Verb::Import(args) => render(
+            &Store::import_with(args.at.store, &args.disks, args.at.key.passphrase())?,
+            json,
+        ),
         Verb::Status(at) => on_store(&at, json, Store::status),
         Verb::Metrics(at) => on_store(&at, json, Metrics::of),
         Verb::Unmount(at) => on_store(&at, json, Store::unmount),
@@ -91,7 +96,7 @@ fn on_store<R: Report>(
     json: bool,
     work: impl FnOnce(&Store, &mut dyn Observer) -> lrcfs::Result<R>,
 ) -> Result<Output> {
-    let store = Store::open(&at.store)?;
+    let store = Store::open(&at.store)?.with_passphrase(at.key.passphrase());
     let mut watcher = Watcher::new().context("cannot handle signals")?;
     render(&work(&store, &mut watcher)?, json)
 }

@@ -99,6 +99,13 @@ impl Metrics {
             .add(&[], status.space.free_bytes);
         self.family("reclaimable_bytes", "Deleted data still on the disks.")
             .add(&[], status.space.reclaimable_bytes);
+        self.family(
+            "uncompressed_bytes",
+            "The data of files and snapshots, as it was written.",
+        )
+        .add(&[], status.uncompressed_bytes);
+        self.family("compressed_bytes", "The same data once it is compressed.")
+            .add(&[], status.compressed_bytes);
         self.family("snapshots", "How many snapshots there are.")
             .add(&[], status.snapshots as u64);
         self.family("stranded_bytes", "Free room that cannot be filled.")

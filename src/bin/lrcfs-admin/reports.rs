@@ -17,6 +17,13 @@ impl Report for StatusReport {
         page.disks(self);
         page.line("");
         page.code_and_space(self);
+        if self.compression != "off" || self.compressed_bytes < self.uncompressed_bytes {
+            let ratio = self.uncompressed_bytes.max(1) as f64 / self.compressed_bytes.max(1) as f64;
+            page.line(format!(
+                "Compression: {}, ratio {ratio:.2}",
+                self.compression
+            ));
+        }
         page.line(match self.features.is_empty() {
             true => "Format: 1, with no features".to_owned(),
             false => format!("Format: features {}", self.features.join(", ")),
@@ -58,6 +65,9 @@ impl Report for InitReport {
         page.disks(status);
         page.line("");
         page.code_and_space(status);
+        if status.encrypted {
+            page.warn("the store is encrypted, and a lost passphrase is a lost store. Keep a copy elsewhere.");
+        }
         write_survival(status.disks.len(), &status.code, page);
         page.domains(status);
         page.shared_devices(status);

@@ -24,6 +24,8 @@ Mount options:
                 background (default)
   heal=read     Repair a segment once a file in it is read
   heal=off      Decode what is needed, and repair nothing
+  key_file=FILE The passphrase of an encrypted store. Without it,
+                $LRCFS_KEY_FILE is read, or the terminal
   ro            Write nothing to any disk; works with too many disks gone
   allow_other   Let all users in, as modes and ACLs permit
   allow_root    Let root in, besides the user who mounts

@@ -228,7 +228,15 @@ impl Draw<'_> {
     fn bytes(&mut self, len: usize) -> Bytes {
         let mut bytes = vec![0; len];
         self.rng.fill_bytes(&mut bytes);
-        bytes.iter_mut().for_each(|byte| *byte = (*byte).max(1));
+        // Every other time they compress.
+        let mask = if bytes.first().is_some_and(|it| it % 2 == 0) {
+            7
+        } else {
+            255
+        };
+        bytes
+            .iter_mut()
+            .for_each(|byte| *byte = (*byte & mask).max(1));
         bytes.into()
     }
 

@@ -12,7 +12,10 @@ use crate::fs::model::{Model, Op, Tree};
 use crate::volume::Lookup;
 
 fn with_index_in(scratch: &TempDir) -> Rig {
-    let mut store = SimStore::of_default_shape(1, SimDisk::new);
+    index_in(scratch, SimStore::of_default_shape(1, SimDisk::new))
+}
+
+fn index_in(scratch: &TempDir, mut store: SimStore) -> Rig {
     store.index = Some(scratch.path().join("index"));
     Rig::open(store, Access::ReadWrite)
 }
@@ -46,8 +49,13 @@ fn crash(rig: Rig) -> (SimStore, u64, u64) {
 
 #[test]
 fn an_index_that_catches_up_equals_one_that_is_rebuilt() {
+    catch_up_often(SimStore::of_default_shape(1, SimDisk::new));
+    catch_up_often(SimStore::packed(1, Some("passphrase"), SimDisk::new));
+}
+
+fn catch_up_often(store: SimStore) {
     let (scratch, rng) = (TempDir::new().unwrap(), &mut ChaCha8Rng::seed_from_u64(1));
-    let (mut rig, mut model) = (with_index_in(&scratch), Model::new());
+    let (mut rig, mut model) = (index_in(&scratch, store), Model::new());
     for _ in 0..30 {
         for _ in 0..60 {
             let op = Op::random_sharing(&model, rng);

@@ -4,6 +4,7 @@ mod attributes;
 mod contents;
 mod index;
 mod names;
+mod packed;
 mod random;
 mod snapshots;
 

@@ -47,11 +47,15 @@ struct Run {
 impl Run {
     fn new(seed: u64) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let store = SimStore::of_default_shape(seed, |_| {
+        let disk = |_| {
             let disk = SimDisk::new(rng.random());
             disk.set_capacity(DISK_BYTES);
             disk
-        });
+        };
+        let store = match seed % 3 {
+            0 => SimStore::of_default_shape(seed, disk),
+            other => SimStore::packed(seed, (other == 2).then_some("passphrase"), disk),
+        };
         Self {
             rig: Rig::open(store, Access::ReadWrite),
             rng,
@@ -270,8 +274,10 @@ impl Run {
         }
         let stored: u64 = self.model.tree.items.values().map(|item| item.stored).sum();
         let live = volume.meter.room().live - volume.namespace.held_by(None).unwrap();
+        // Where there are chunks, the audit has the last word.
+        let is_packed = self.rig.store.compression.level().is_some();
         assert!(
-            live == stored || (self.shares && live < stored),
+            is_packed || live == stored || (self.shares && live < stored),
             "{live} live bytes of {stored}"
         );
         self.compare();

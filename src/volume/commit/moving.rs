@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::{ControlFlow, Range};
 
 use super::Commits;
-use crate::coding::Chunk;
+use crate::coding::{Chunk, LARGEST_STORED};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::{Extent, Span, UseKey};
@@ -41,7 +41,8 @@ impl Commits {
         };
         let mut extents = Vec::new();
         for chunk in chunks {
-            extents.extend(chunk.extents(writer.append(stream, &chunk.stored, place)?));
+            let spans = writer.append(stream, &chunk.stored, chunk.packing.is_some(), place)?;
+            extents.extend(spans.into_iter().map(|span| chunk.extent(span)));
         }
         drop(tripwire);
         Ok(self.namespace.transact(|txn| record(txn, extents)))
@@ -50,16 +51,37 @@ impl Commits {
     /// Moves what is live from the address `from` on into the shared stream, file by file. What
     /// cannot be read stays, and is an error once the rest has moved.
     pub fn evacuate(&self, segment: SegmentId, from: u64, pace: Pace) -> Result<()> {
-        let (mut next, mut result) = (from, Ok(()));
+        let mut result = Ok(());
+        self.each_in_use(segment, from, &mut |spans| {
+            if let Some(error) = self.move_all(spans.into_iter(), pace)? {
+                result = Err(error);
+            }
+            Ok(())
+        })?;
+        result
+    }
+
+    /// Visits what is live from the address `from` on, in batches that are sorted by file. No span
+    /// is longer than a step, or cuts a page or a frame of a chunk.
+    pub fn each_in_use(
+        &self,
+        segment: SegmentId,
+        mut from: u64,
+        visit: &mut dyn FnMut(Vec<Span>) -> Result<()>,
+    ) -> Result<()> {
         loop {
-            let mut found = self.in_use(segment, next)?;
-            let Some(end) = found.last().map(|(_, span)| span.addresses().end) else {
-                return result;
+            let mut found = self.in_use(segment, from)?;
+            let Some((_, last)) = found.last() else {
+                return Ok(());
             };
+            from = last.addresses().end;
             found.sort_by_key(|(user, _)| (user.ino.split().0, user.offset));
-            let spans = found.into_iter().flat_map(|(_, span)| in_steps(span));
-            result = self.move_all(spans, pace)?.map_or(result, Err);
-            next = end;
+            visit(
+                found
+                    .into_iter()
+                    .flat_map(|(_, span)| in_steps(span))
+                    .collect(),
+            )?;
         }
     }
 
@@ -136,16 +158,22 @@ impl Commits {
     fn store_moved(&self, spans: &mut Vec<Span>, bytes: &mut Vec<u8>, pace: Pace) -> Result<()> {
         let place = &|pool: &Pool, id| self.meter.site(pool, id);
         let (mut writer, tripwire) = (self.writer.lock(), self.permit.tripwire());
-        let mut copy = VecDeque::from(writer.append_moved(bytes, place)?);
-        self.namespace.transact(|txn| {
-            for from in spans.drain(..) {
-                let mut done = 0;
-                for to in take(&mut copy, from.len) {
-                    txn.repoint(from.slice(done..done + to.len), to)?;
-                    done += to.len;
-                }
+        let (mut rest, mut copies) = (&bytes[..], Vec::new());
+        for from in spans.drain(..) {
+            let own = rest
+                .split_off(..from.len as usize)
+                .expect("each span was read");
+            // Any span that is short enough may be a chunk.
+            let (may_be_chunk, mut done) = (from.len <= LARGEST_STORED, 0);
+            for to in writer.append_moved(own, may_be_chunk, place)? {
+                copies.push((from.slice(done..done + to.len), to));
+                done += to.len;
             }
-            Ok::<_, Error>(())
+        }
+        self.namespace.transact(|txn| {
+            copies
+                .into_iter()
+                .try_for_each(|(from, to)| txn.repoint(from, to))
         })?;
         drop((writer, tripwire));
         let moved = bytes.len() as u64;
@@ -174,18 +202,4 @@ impl Commits {
 fn in_steps(span: Span) -> impl Iterator<Item = Span> {
     let starts = (0..span.len).step_by(STEP as usize);
     starts.map(move |start| span.slice(start..span.len.min(start + STEP)))
-}
-
-/// Removes the first `len` bytes of `spans`, and returns where they lie.
-fn take(spans: &mut VecDeque<Span>, mut len: u64) -> Vec<Span> {
-    let mut taken = Vec::new();
-    while len > 0 {
-        let span = spans.pop_front().expect("every moved byte was appended");
-        if span.len > len {
-            spans.push_front(span.slice(len..span.len));
-        }
-        taken.push(span.slice(0..len.min(span.len)));
-        len = len.saturating_sub(span.len);
-    }
-    taken
 }

@@ -4,14 +4,15 @@ use std::ops::ControlFlow;
 
 use super::Namespace;
 use super::derive::derive;
-use super::past::{Past, go_on};
+use super::extents::extent_of;
+use super::past::go_on;
 use super::txn::{Lookup, Raw};
 use super::uses::{Census, uses};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::history::{SavedKey, SnapshotKey};
-use crate::format::ids::{Ino, SegmentId};
+use crate::format::ids::SegmentId;
 use crate::format::key::Key;
-use crate::format::segment::{ExtentKey, LiveKey, SharedKey, Span, UseKey};
+use crate::format::segment::{Extent, ExtentKey, LiveKey, SharedKey, Span, UseKey};
 use crate::index::Index;
 
 /// How many keys are checked while writers wait.
@@ -95,7 +96,7 @@ fn is_counted(
             format!("the key {key:02x?} is not in the index")
         })
     };
-    if let Some(Span { segment, .. }) = derive(key, value, &mut is_there)? {
+    if let Some(Extent { segment, .. }) = derive(key, value, &mut is_there)? {
         let is_kept = exists(segment) && index.live_bytes(segment)? > 0;
         require(is_kept, || {
             format!("segment {segment} is used, and counts as free")
@@ -115,15 +116,7 @@ fn is_counted(
 
 fn has_its_extent(index: &Index, key: &[u8]) -> Result<()> {
     let user = UseKey::decode(key).unwrap_or_default();
-    let ((ino, generation), offset) = (user.ino.split(), user.offset);
-    let past = Past {
-        index,
-        generation,
-        next_ino: Ino::END,
-    };
-    let found = past
-        .get(&ExtentKey { ino, offset })?
-        .map(|it| (it.segment, it.address));
+    let found = extent_of(index, &user)?.map(|it| (it.segment, it.address));
     require(found == Some((user.segment, user.address)), || {
         format!("no extent has {user:?}")
     })

@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::format::codec::{self, malformed};
 use crate::format::history::{ChangedKey, PastExtentKey, PastListingKey, PastNameKey, SavedKey};
 use crate::format::key::Key;
-use crate::format::segment::{Extent, ExtentKey, Span};
+use crate::format::segment::{Extent, ExtentKey};
 use crate::format::tree::EntryKey;
 use crate::index::Load;
 
@@ -13,8 +13,8 @@ pub(super) fn has_derived(key: &[u8]) -> bool {
     matches!(key[0], EntryKey::TAG | ExtentKey::TAG | SavedKey::TAG)
 }
 
-/// Gives `load` the keys that follow from one entry, and returns the stored bytes that it uses.
-pub(super) fn derive(key: &[u8], value: &[u8], load: &mut Load<'_>) -> Result<Option<Span>> {
+/// Gives `load` the keys that follow from one entry, and returns any extent that it holds.
+pub(super) fn derive(key: &[u8], value: &[u8], load: &mut Load<'_>) -> Result<Option<Extent>> {
     match key[0] {
         EntryKey::TAG => {
             let (key, entry) = decode::<EntryKey>(key, value)?;
@@ -35,7 +35,7 @@ pub(super) fn derive(key: &[u8], value: &[u8], load: &mut Load<'_>) -> Result<Op
     }
 }
 
-fn derive_saved(saved: &SavedKey, old: &[u8], load: &mut Load<'_>) -> Result<Option<Span>> {
+fn derive_saved(saved: &SavedKey, old: &[u8], load: &mut Load<'_>) -> Result<Option<Extent>> {
     let generation = saved.generation;
     match saved.key[0] {
         EntryKey::TAG => {
@@ -79,8 +79,8 @@ pub(super) fn extent(key: &[u8], value: &[u8]) -> Result<(ExtentKey, Extent)> {
     found.ok_or_else(|| malformed("an extent"))
 }
 
-fn give_use(load: &mut Load<'_>, key: &ExtentKey, extent: Extent) -> Result<Option<Span>> {
-    give(load, &extent.use_key(key), &extent.stored().len).map(|()| Some(extent.stored()))
+fn give_use(load: &mut Load<'_>, key: &ExtentKey, extent: Extent) -> Result<Option<Extent>> {
+    give(load, &extent.use_key(key), &extent.stored().len).map(|()| Some(extent))
 }
 
 pub(super) fn give<K: Key>(load: &mut Load<'_>, key: &K, value: &K::Value) -> Result<()> {

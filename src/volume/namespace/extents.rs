@@ -2,10 +2,10 @@
 
 use std::ops::{ControlFlow, Range};
 
-use super::past::go_on;
+use super::past::{Past, go_on};
 use crate::error::Result;
 use crate::format::ids::Ino;
-use crate::format::segment::{Extent, ExtentKey};
+use crate::format::segment::{Extent, ExtentKey, UseKey};
 use crate::volume::{Lookup, Txn};
 
 /// The most extents that one punch removes, which bounds a transaction's memory.
@@ -42,6 +42,18 @@ pub(crate) fn within(
     Ok(found)
 }
 
+/// The extent that a use stands for.
+pub(crate) fn extent_of(from: &impl Lookup, user: &UseKey) -> Result<Option<Extent>> {
+    let ((ino, generation), offset) = (user.ino.split(), user.offset);
+    let (index, next_ino) = (from.index(), Ino::END);
+    Past {
+        index,
+        generation,
+        next_ino,
+    }
+    .get(&ExtentKey { ino, offset })
+}
+
 impl Txn<'_> {
     /// Makes a hole of `range`, working down from its end.
     pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<Punched> {
@@ -50,8 +62,16 @@ impl Txn<'_> {
 
     /// Points a range of a file at bytes that were just stored, and returns how much of it was a hole.
     pub fn place(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<u64> {
-        self.recount.fresh(extent.stored());
+        self.note_stored(&extent);
         self.point(ino, offset, extent)
+    }
+
+    pub(super) fn note_stored(&mut self, extent: &Extent) {
+        self.recount.fresh(extent.stored());
+        // The parts of a chunk share stored bytes, which takes a history.
+        if extent.packing().is_some() {
+            self.change_history(|_| ());
+        }
     }
 
     /// Makes the start of `range` of a file equal to another file from an offset on, sharing the
@@ -144,8 +164,8 @@ impl Txn<'_> {
 
     /// Where both are given, their stored bytes start at the same address.
     fn replace(&mut self, key: &ExtentKey, old: Option<Extent>, new: Option<Extent>) {
-        old.inspect(|it| self.recount.remove(it.stored()));
-        new.inspect(|it| self.recount.add(it.stored()));
+        old.inspect(|&it| self.recount.remove(it));
+        new.inspect(|&it| self.recount.add(it));
         match (old, new) {
             (_, Some(new)) => {
                 self.put(key, &new);

@@ -8,12 +8,13 @@ use std::sync::Arc;
 
 use super::derive::{derive, extent, give, has_derived};
 use super::uses::{Census, Recount};
+use crate::crypt::Keys;
 use crate::error::Result;
 use crate::format::codec::malformed;
 use crate::format::history::HistoryKey;
 use crate::format::ids::{Point, SegmentId, StoreId};
 use crate::format::key::{Key, is_derived};
-use crate::format::segment::{ExtentKey, LiveKey, SharedKey, Span};
+use crate::format::segment::{Extent, ExtentKey, LiveKey, SavingKey, SharedKey};
 use crate::index::{Changes, Index, Load, Source};
 use crate::journal::Journal;
 use crate::lock::RwLock;
@@ -76,8 +77,8 @@ fn apply(index: &mut Index, mut changes: Changes) -> Result<()> {
             new.insert(key.to_vec(), Some(value.to_vec()));
             Ok(())
         };
-        let span = value.as_ref().map(|value| derive(key, value, &mut put));
-        span.transpose()?.flatten().inspect(|&it| recount.add(it));
+        let added = value.as_ref().map(|value| derive(key, value, &mut put));
+        added.transpose()?.flatten().inspect(|&it| recount.add(it));
     }
     recount.find_fresh(index)?;
     [changes, gone, new]
@@ -94,6 +95,7 @@ struct Totals {
     /// Only where uses may overlap, since it takes more memory.
     census: Option<Census>,
     live: BTreeMap<SegmentId, u64>,
+    saving: [u64; 2],
 }
 
 impl Totals {
@@ -104,7 +106,12 @@ impl Totals {
         }
     }
 
-    fn count(&mut self, span: Span) {
+    fn count(&mut self, extent: Extent) {
+        let (span, [len, saved]) = (extent.stored(), self.saving);
+        self.saving = [
+            len.wrapping_add(extent.len),
+            saved.wrapping_add(extent.saved()),
+        ];
         match &mut self.census {
             Some(census) => census.count(span),
             None => self.add(span.segment, span.len),
@@ -119,6 +126,9 @@ impl Totals {
                 give(load, &SharedKey { segment, address }, &(len, count))?;
             }
         }
+        if self.saving[0] > 0 {
+            give(load, &SavingKey {}, &self.saving)?;
+        }
         (self.live.into_iter())
             .try_for_each(|(segment, bytes)| give(load, &LiveKey { segment }, &bytes))
     }
@@ -130,6 +140,10 @@ struct Chain(Arc<Shards>, Arc<Journal>);
 impl Source for Chain {
     fn store(&self) -> StoreId {
         self.0.store
+    }
+
+    fn keys(&self) -> Option<Arc<Keys>> {
+        self.1.keys().cloned()
     }
 
     fn checkpoint(&self) -> Point {

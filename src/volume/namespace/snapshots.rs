@@ -76,7 +76,7 @@ impl Namespace {
                     && let Some(value) = value_of(index, &saved)?
                     && (only.is_none() || heir(index, &saved)?.is_none())
                 {
-                    recount.remove(extent(&saved.key, &value)?.1.stored());
+                    recount.remove(extent(&saved.key, &value)?.1);
                 }
                 Ok(ControlFlow::Continue(()))
             },

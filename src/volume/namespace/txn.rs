@@ -12,7 +12,7 @@ use crate::format::codec::malformed;
 use crate::format::history::{History, HistoryKey, owner_of};
 use crate::format::ids::{Generation, Ino, SegmentId};
 use crate::format::key::Key;
-use crate::format::segment::{Extent, ExtentKey, LiveKey};
+use crate::format::segment::{Extent, ExtentKey, LiveKey, SavingKey};
 use crate::format::tree::{EntryKey, Listed, ListingKey, NameKey};
 use crate::index::{Index, Visit};
 use crate::lock::{ReadGuard, WriteGuard, rank};
@@ -179,6 +179,11 @@ pub(crate) trait Lookup {
             .map_or_else(|| Raw(self.index()).names(ino), |it| it.names())
     }
 
+    /// The value of [`SavingKey`].
+    fn saving(&self) -> Result<[u64; 2]> {
+        Ok(self.get(&SavingKey {})?.unwrap_or_default())
+    }
+
     /// The bytes of a segment that extents use. The default id gives those of all segments.
     fn live_bytes(&self, segment: SegmentId) -> Result<u64> {
         Ok(self.get(&LiveKey { segment })?.unwrap_or(0))
@@ -309,8 +314,8 @@ impl<'a> Txn<'a> {
                 .transpose()?
                 .flatten()
             {
-                Some(span) if is_new => self.recount.add(span),
-                Some(span) => self.recount.remove(span),
+                Some(extent) if is_new => self.recount.add(extent),
+                Some(extent) => self.recount.remove(extent),
                 None => {}
             }
         }

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::format::codec;
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::key::Key;
-use crate::format::segment::{LiveKey, SharedKey, Span, UseKey};
+use crate::format::segment::{Extent, LiveKey, SavingKey, SharedKey, Span, UseKey};
 use crate::index::Index;
 
 /// Addresses, and the number of uses of each.
@@ -168,6 +168,8 @@ struct Step {
 pub(super) struct Recount {
     edges: Vec<Edge>,
     live: BTreeMap<SegmentId, i64>,
+    /// The change to the value of [`SavingKey`].
+    saving: [i64; 2],
 }
 
 impl Recount {
@@ -179,12 +181,20 @@ impl Recount {
         ]);
     }
 
-    pub fn add(&mut self, span: Span) {
-        self.mark(span, [1, 0, 0]);
+    pub fn add(&mut self, extent: Extent) {
+        self.mark(extent.stored(), [1, 0, 0]);
+        self.weigh(extent, 1);
     }
 
-    pub fn remove(&mut self, span: Span) {
-        self.mark(span, [-1, 0, 1]);
+    pub fn remove(&mut self, extent: Extent) {
+        self.mark(extent.stored(), [-1, 0, 1]);
+        self.weigh(extent, -1);
+    }
+
+    fn weigh(&mut self, extent: Extent, sign: i64) {
+        for (sum, bytes) in self.saving.iter_mut().zip([extent.len, extent.saved()]) {
+            *sum = sum.wrapping_add(sign * bytes as i64);
+        }
     }
 
     pub fn fresh(&mut self, span: Span) {
@@ -269,6 +279,14 @@ impl Recount {
     /// Also brings the live bytes up to date. Returns the segments that are left empty.
     pub fn finish(&mut self, index: &mut Index) -> Result<Vec<SegmentId>> {
         self.settle(index)?;
+        if self.saving != [0; 2] {
+            let (change, old) = (std::mem::take(&mut self.saving), index.saving()?);
+            let new = [0, 1].map(|at| old[at].wrapping_add_signed(change[at]));
+            index.set(
+                SavingKey {}.encode(),
+                (new[0] > 0).then(|| codec::encode(&new)),
+            );
+        }
         let (changes, mut emptied) = (std::mem::take(&mut self.live), Vec::new());
         let total = (SegmentId::default(), changes.values().sum());
         for (segment, change) in changes.into_iter().chain([total]).filter(|it| it.1 != 0) {

@@ -11,6 +11,7 @@ use super::{
     CONFIG, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, StoreDir, StoreLock, places, read_small,
     unreadable,
 };
+use crate::crypt::Passphrase;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::label::{Label, Unreadable};
@@ -19,7 +20,7 @@ use crate::volume::{Env, Volume};
 
 impl StoreDir {
     /// Writes an `lrcfs.toml` that lists exactly `disks`, in the order of their shards.
-    pub fn import(store: &Path, disks: &[PathBuf]) -> Result<()> {
+    pub fn import(store: &Path, disks: &[PathBuf], passphrase: &Passphrase) -> Result<()> {
         let is_empty = |path: &Path| path.as_os_str().is_empty();
         if is_empty(store) || disks.is_empty() || disks.iter().any(|disk| is_empty(disk)) {
             let message = "import needs the store's path, and the path of at least one disk";
@@ -34,7 +35,7 @@ impl StoreDir {
             disks.iter().any(holds) || leftovers.iter().any(|it| entry.ends_with(it))
         };
         check_empty_store(&store, is_expected)?;
-        Volume::roster_on(&places(&store, &disks), &Env::real())?;
+        Volume::roster_on(&places(&store, &disks), &Env::real(), Some(passphrase))?;
         let config = Config {
             store: Some(id),
             disks,

@@ -117,6 +117,7 @@ impl Plan {
         let config = Config {
             store: Some(Volume::create(&places, design, owner, &Env::real())?),
             disks: self.written.clone(),
+            compression: design.compression,
             ..Config::default()
         };
         made.config(&self.store, &config.render()?)

@@ -73,7 +73,7 @@ fn assert_says<T: std::fmt::Debug>(outcome: Result<T>, wanted: &str) {
 
 fn opens(store: &Path) -> StoreDir {
     let store_dir = StoreDir::open(store).unwrap();
-    let volume = Volume::open(store_dir.setup(Access::ReadWrite)).unwrap();
+    let volume = Volume::open(store_dir.setup(Access::ReadWrite, &Default::default())).unwrap();
     assert!(
         store_dir
             .config()

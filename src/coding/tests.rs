@@ -1,0 +1,152 @@
+use rand::{Rng, RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+
+const SEGMENT: SegmentId = SegmentId {
+    epoch: 1,
+    serial: 1,
+};
+
+fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    ChaCha8Rng::seed_from_u64(len as u64).fill_bytes(&mut bytes);
+    bytes
+}
+
+fn text(len: usize) -> Vec<u8> {
+    noise(len).iter().map(|it| b'a' + it % 4).collect()
+}
+
+fn coders() -> [Coder; 2] {
+    [None, Some(Arc::new(Keys::draw()))].map(Coder::new)
+}
+
+/// The stored bytes, and the extents.
+fn store(coder: &Coder, data: &[u8]) -> (Vec<u8>, Vec<Extent>) {
+    let (mut stored, mut extents) = (Vec::new(), Vec::new());
+    for chunk in coder.encode(data, Compression::ZSTD) {
+        let span = Span::new(SEGMENT, stored.len() as u64, chunk.stored.len() as u64);
+        extents.push(chunk.extent(span));
+        stored.extend_from_slice(&chunk.stored);
+    }
+    (stored, extents)
+}
+
+fn read(coder: &Coder, stored: &[u8], extent: &Extent) -> Result<Vec<u8>> {
+    let mut out = vec![0; extent.len as usize];
+    coder.decode(extent, &mut out, |span, out| {
+        out.copy_from_slice(&stored[span.address as usize..][..span.len as usize]);
+        Ok(())
+    })?;
+    Ok(out)
+}
+
+#[test]
+fn any_part_of_any_chunk_reads_back_and_joins_its_neighbour_again() {
+    let data = [
+        text(128 << 10),
+        noise(640 << 10),
+        text(128 << 10),
+        noise(5000),
+    ]
+    .concat();
+    let rng = &mut ChaCha8Rng::seed_from_u64(1);
+    for coder in coders() {
+        let ((stored, extents), mut rest) = (store(&coder, &data), &data[..]);
+        for whole in extents {
+            let bytes = rest.split_off(..whole.len as usize).unwrap();
+            assert!(whole.is_plausible(0) && read(&coder, &stored, &whole).unwrap() == bytes);
+            for _ in 0..50 {
+                let start = rng.random_range(1..whole.len - 1);
+                let end = rng.random_range(start + 1..=whole.len);
+                let part = whole.slice(start..end);
+                assert!(
+                    read(&coder, &stored, &part).unwrap() == bytes[start as usize..end as usize]
+                );
+                assert!(whole.slice(0..start).is_followed_by(&part));
+                assert!(!whole.slice(0..start - 1).is_followed_by(&part));
+                assert_eq!(
+                    (part.over(whole.stored()), part.offset_in(&whole)),
+                    (whole, start)
+                );
+                assert_eq!(whole.over(part.stored()).stored(), part.stored());
+                assert!(whole.bytes_before(part.address) <= start);
+            }
+        }
+        assert!(rest.is_empty());
+    }
+}
+
+#[test]
+fn only_what_saves_an_eighth_is_compressed_and_a_small_read_takes_one_page() {
+    let [plain, sealing] = coders();
+    let barely = Vec::from_iter(noise(1 << 20).iter().map(|it| it % 160));
+    for data in [noise(1 << 20), barely, text(100)] {
+        let chunks = plain.encode(&data, Compression::ZSTD);
+        assert!(matches!(
+            chunks[..],
+            [Chunk {
+                stored: Cow::Borrowed(_),
+                packing: None
+            }]
+        ));
+    }
+    assert!(store(&plain, &noise(1000).repeat(200)).0.len() < 4000);
+    assert!(store(&plain, &text(4096)).0.len() < 2000);
+    let sealed = store(&sealing, &noise(1 << 20)).1[0];
+    assert_eq!(sealed.slice(8192..12288).stored().len, 4096 + 32);
+}
+
+#[test]
+fn a_changed_moved_or_swapped_page_is_an_error() {
+    for data in [noise(20_000), text(50_000)] {
+        let [_, coder] = coders();
+        let ((stored, extents), (other, _)) = (store(&coder, &data), store(&coder, &data));
+        let [mut changed, mut moved] = [stored.clone(), stored.clone()];
+        changed[5000] ^= 1;
+        moved.copy_within(..pages::STRIDE, pages::STRIDE);
+        for forged in [changed, moved, other] {
+            assert_eq!(
+                read(&coder, &forged, &extents[0]).unwrap_err().kind(),
+                ErrorKind::Damaged
+            );
+        }
+    }
+}
+
+#[test]
+fn a_frame_that_is_cut_or_holds_more_or_less_than_its_chunk_is_an_error() {
+    let [coder, _] = coders();
+    for len in [999, 1001, 1 << 26] {
+        let frame = zstd::bulk::compress(&vec![1; len], 1).unwrap();
+        let zstd = Some((1, frame.len() as u32));
+        let extent = coder
+            .pack(frame.clone().into(), 1000, zstd)
+            .extent(Span::new(SEGMENT, 0, 0));
+        assert_eq!(
+            read(&coder, &frame, &extent).unwrap_err().kind(),
+            ErrorKind::Damaged
+        );
+    }
+    let (stored, extents) = store(&coder, &text(1000));
+    assert!(read(&coder, &vec![0; stored.len()], &extents[0].slice(5..9)).is_err());
+}
+
+#[test]
+fn a_setting_is_read_in_any_case_and_written_back() {
+    for (word, wanted) in [
+        ("OFF", "off"),
+        (" Zstd ", "zstd"),
+        ("zstd-1", "zstd"),
+        ("ZSTD-19", "zstd-19"),
+    ] {
+        assert_eq!(word.parse::<Compression>().unwrap().to_string(), wanted);
+    }
+    for word in ["", "lz4", "zstd-0", "zstd-20", "zstd9"] {
+        assert_eq!(
+            word.parse::<Compression>().unwrap_err().kind(),
+            ErrorKind::Usage
+        );
+    }
+}

@@ -1,0 +1,91 @@
+//! The expected bytes were computed with libsodium, through PyNaCl 1.6.2, and Python's hashlib.
+
+use super::cipher::Key;
+use super::*;
+use crate::error::ErrorKind;
+use crate::format::record::WrappedKey;
+
+fn hex(text: &str) -> Vec<u8> {
+    let byte = |at| u8::from_str_radix(&text[at..at + 2], 16).unwrap();
+    (0..text.len()).step_by(2).map(byte).collect()
+}
+
+fn counting<const N: usize>(from: u8) -> [u8; N] {
+    std::array::from_fn(|at| from + at as u8)
+}
+
+fn assert_follow_from_the_counting_key(keys: &Keys) {
+    for (cipher, wanted) in [
+        (
+            &keys.data,
+            "1b1141eb99c6ee1e4906931663e3ff653d0ec02e41eb045f5d7ef182f67e7a3cfddc1bf73b7346dc7aa4120247e1",
+        ),
+        (
+            &keys.journal,
+            "37182a0b103f01359d506763be0b1a09e0e97cf255c4f9545004e1f21b1532e5932b3df41da59f2e1e3d01945622",
+        ),
+        (
+            &keys.index,
+            "fcf35ba21e5db2e98403638e185e4d595e233183a9f29fb400f4092b29988872b4b03abd16c00b72d2733d886562",
+        ),
+    ] {
+        let mut bytes = b"attack at dawn".to_vec();
+        let tag = cipher.encrypt(&counting(200), b"context", &mut bytes);
+        assert_eq!([&bytes[..], &tag].concat(), hex(wanted));
+    }
+    let blinded = "fc592c83c1ae8cfed4f876838e7333e75c9fcbcf21c1f159880a398c011b70cf";
+    assert_eq!(keys.blind(b"key").to_vec(), hex(blinded));
+}
+
+#[test]
+fn the_cipher_and_the_subkeys_are_those_of_another_implementation() {
+    assert_follow_from_the_counting_key(&Keys::of(Key::new(counting(0).into())));
+}
+
+#[test]
+fn a_key_that_another_implementation_wrapped_opens_with_its_passphrase_alone() {
+    let sealed = "c8c9cacbcccdcecfd0d1d2d3d4d5d6d7d8d9dadbdcdddedfe0e1e2e3e4e5e6e7\
+                  47e9be1b50029f528941c2d80c44ab36074fe179608e85f30af19d6c2748f4aa\
+                  e43726058c18158cf741eb0e75e5ef279936cac6a80f74ed11d93bde9d12511a";
+    let mut wrapped = WrappedKey {
+        memory_kib: 64,
+        passes: 3,
+        salt: counting(100),
+        sealed: hex(sealed).into(),
+    };
+    assert_follow_from_the_counting_key(
+        &Keys::unwrap(&wrapped, b"correct horse").unwrap().unwrap(),
+    );
+    assert!(
+        Keys::unwrap(&wrapped, b"correct horse\n")
+            .unwrap()
+            .is_none()
+    );
+    wrapped.memory_kib = u32::MAX;
+    let refusal = Keys::unwrap(&wrapped, b"correct horse").err().unwrap();
+    assert_eq!(refusal.kind(), ErrorKind::Damaged);
+}
+
+#[test]
+fn a_seal_is_never_the_same_twice_and_covers_every_byte_and_its_context() {
+    let keys = Keys::draw();
+    let [sealed, again] = [(); 2].map(|()| {
+        let mut sealed = Vec::new();
+        keys.data.seal(b"here", b"secret", &mut sealed);
+        sealed
+    });
+    assert_ne!(sealed[..32], again[..32]);
+    assert_eq!(sealed.len(), 6 + crate::format::record::SEAL_BYTES);
+    assert_eq!(
+        keys.data.open(b"here", &mut sealed.clone()),
+        Some(&b"secret"[..])
+    );
+    assert_eq!(keys.data.open(b"there", &mut sealed.clone()), None);
+    assert_eq!(keys.index.open(b"here", &mut sealed.clone()), None);
+    for at in 0..sealed.len() {
+        let mut changed = sealed.clone();
+        assert_eq!(keys.data.open(b"here", &mut changed.clone()[..at]), None);
+        changed[at] ^= 1;
+        assert_eq!(keys.data.open(b"here", &mut changed), None);
+    }
+}

@@ -1,0 +1,234 @@
+//! Compressed and encrypted stores, and someone who rewrites the disks of one.
+
+use std::collections::BTreeMap;
+
+use super::*;
+use crate::coding::Compression;
+use crate::crypt::CHEAP;
+use crate::disk::{Dir, Disk, FileName};
+use crate::error::ErrorKind;
+use crate::format::block::BLOCK;
+use crate::format::frame;
+use crate::format::ids::StoreId;
+use crate::format::names::MetaName;
+use crate::volume::Lookup;
+
+fn encrypted() -> Rig {
+    Rig::open(
+        SimStore::packed(1, Some("old"), SimDisk::new),
+        Access::ReadWrite,
+    )
+}
+
+fn text(len: usize) -> Vec<u8> {
+    (0..)
+        .flat_map(|it: u64| format!("line {}\n", it * it).into_bytes())
+        .take(len)
+        .collect()
+}
+
+#[test]
+fn recompressing_shrinks_and_restores_what_clones_and_snapshots_go_on_sharing() {
+    for passphrase in [None, Some("old")] {
+        let mut store = SimStore::packed(1, passphrase, SimDisk::new);
+        store.compression = Compression::OFF;
+        let (mut rig, bytes) = (Rig::open(store, Access::ReadWrite), text(3_000_000));
+        let (file, copy) = (rig.file(ROOT, "file", &bytes), rig.file(ROOT, "copy", b""));
+        rig.clone_range((file, 1234), (copy, 77), 2_000_000, USER)
+            .unwrap();
+        rig.take_snapshot(b"then", false).unwrap();
+        rig.write(file, 555_555, b"patch", USER).unwrap();
+        let (wanted, plain) = (
+            model::Tree::read(&rig, &[].into()).unwrap(),
+            rig.volume.meter.room().live,
+        );
+        for (setting, most) in [
+            ("zstd", plain / 2),
+            ("zstd-9", plain / 2),
+            ("off", plain + 9000),
+        ] {
+            rig.store.compression = setting.parse().unwrap();
+            rig = rig.restart(Access::ReadWrite);
+            rig.volume.recompress(&mut |_| Ok(())).unwrap();
+            rig.volume.compact(&mut |_| Ok(())).unwrap();
+            rig = rig.restart(Access::ReadWrite);
+            assert_eq!(
+                model::Tree::read(&rig, &[].into())
+                    .unwrap()
+                    .difference(&wanted),
+                None
+            );
+            rig.volume.audit(&mut || Ok(())).unwrap();
+            let (live, saved) = (
+                rig.volume.meter.room().live,
+                rig.volume.view().saving().unwrap()[1],
+            );
+            assert!(
+                live <= most && (saved == 0) == (setting == "off"),
+                "{setting}: {live}, {saved}"
+            );
+        }
+    }
+}
+
+#[test]
+fn no_chunk_is_cut_at_the_end_of_a_segment() {
+    let store = SimStore::packed(1, Some("old"), |seed| {
+        let disk = SimDisk::new(seed);
+        disk.set_capacity(32 << 20);
+        disk
+    });
+    let (rig, bytes) = (Rig::open(store, Access::ReadWrite), text(40_000_000));
+    let [kept, _] = ["kept", "gone"].map(|name| rig.file(ROOT, name, b""));
+    let gone = rig.resolve(b"gone").unwrap();
+    for (part, at) in bytes.chunks(300_000).zip((0..).step_by(300_000)) {
+        [kept, gone]
+            .into_iter()
+            .for_each(|ino| rig.write(ino, at, part, USER).unwrap());
+    }
+    rig.resize(gone, 0).unwrap();
+    rig.sync().unwrap();
+    rig.volume.compact(&mut |_| Ok(())).unwrap();
+    let rig = rig.restart(Access::ReadWrite);
+    assert!(rig.volume.repairer.segments().len() > 1 && rig.contents(kept) == bytes);
+}
+
+/// The sequence and the body of each frame.
+type Frames = Vec<(u64, Vec<u8>)>;
+
+fn metadata(store: &SimStore, id: StoreId) -> BTreeMap<MetaName, Frames> {
+    let file = |(file, bytes): (FileName, Vec<u8>)| {
+        let name = MetaName::parse(&file.name, id)?;
+        let (mut frames, mut body) = (Vec::new(), Vec::new());
+        for (block, index) in bytes.chunks(BLOCK).zip(0..) {
+            let part = frame::part(block, name.salt(id), index)?;
+            body.extend(part.bytes);
+            frames.extend(
+                part.is_last
+                    .then(|| (part.sequence, std::mem::take(&mut body))),
+            );
+        }
+        Some((name, frames))
+    };
+    store.disks[0]
+        .files(Dir::Meta)
+        .into_iter()
+        .filter_map(file)
+        .collect()
+}
+
+/// Writes a file to every disk, with sound checksums.
+fn forge(store: &SimStore, id: StoreId, name: MetaName, frames: &Frames) {
+    let (file, mut bytes) = (FileName::new(Dir::Meta, &name.format(id)), Vec::new());
+    for (sequence, body) in frames {
+        let first = (bytes.len() / BLOCK) as u64;
+        frame::write(&mut bytes, name.salt(id), first, *sequence, body);
+    }
+    for disk in &store.disks {
+        disk.attach().unwrap();
+        disk.create(&file).unwrap();
+        disk.write(&file, 0, &bytes).unwrap();
+        disk.detach();
+    }
+}
+
+#[test]
+fn metadata_that_is_changed_dropped_or_repeated_behind_sound_checksums_never_opens() {
+    let mut rig = encrypted();
+    for round in 0..3 {
+        for nth in 0..2 {
+            rig.file(ROOT, &format!("{round}{nth}"), b"bytes");
+            rig.sync().unwrap();
+        }
+        if round == 0 {
+            rig.volume.checkpoints.checkpoint().unwrap();
+        }
+        rig = rig.restart(Access::ReadWrite);
+    }
+    let (id, wanted) = (rig.volume.store_id(), rig.names(ROOT));
+    rig.volume.close().unwrap();
+    let (store, mut tried) = (rig.store, 0);
+    for (name, frames) in metadata(&store, id) {
+        let mut forgeries = Vec::new();
+        for nth in 0..frames.len() {
+            let mut edit = |edit: &dyn Fn(&mut Frames)| {
+                forgeries.push(frames.clone());
+                edit(forgeries.last_mut().unwrap());
+            };
+            let len = frames[nth].1.len();
+            for at in (0..len).step_by(len / 20 + 1) {
+                edit(&|it| it[nth].1[at] ^= 1);
+            }
+            edit(&|it| drop(it.remove(nth)));
+            edit(&|it| it[nth].1 = vec![2]);
+            if nth > 0 {
+                edit(&|it| it[nth].1 = it[nth - 1].1.clone());
+                edit(&|it| it[nth - 1].1 = it[nth].1.clone());
+            }
+        }
+        for forgery in forgeries {
+            forge(&store, id, name, &forgery);
+            assert!(
+                store.open(Access::ReadOnly).is_err(),
+                "{name:?}: {forgery:?}"
+            );
+            tried += 1;
+        }
+        forge(&store, id, name, &frames);
+    }
+    assert!(tried > 200);
+    assert_eq!(Rig::open(store, Access::ReadOnly).names(ROOT), wanted);
+}
+
+#[test]
+fn a_wrong_passphrase_writes_nothing_and_none_opens_a_store_that_is_not_encrypted() {
+    let Rig { mut store, fs } = encrypted();
+    fs.volume.close().unwrap();
+    let written = |store: &SimStore| store.disks.iter().map(|it| it.bytes_written()).sum::<u64>();
+    let before = written(&store);
+    store.passphrase = Some("wrong");
+    assert_eq!(
+        store.open(Access::ReadWrite).err().unwrap().kind(),
+        ErrorKind::Refused
+    );
+    assert_eq!(written(&store), before);
+
+    let mut plain = SimStore::packed(1, None, SimDisk::new);
+    plain.passphrase = Some("old");
+    assert_eq!(
+        plain.open(Access::ReadWrite).err().unwrap().kind(),
+        ErrorKind::Refused
+    );
+}
+
+#[test]
+fn a_disk_that_missed_a_change_of_key_loses_the_old_one_when_it_returns() {
+    let rig = encrypted();
+    let (file, id) = (rig.file(ROOT, "file", b"bytes"), rig.volume.store_id());
+    let old = metadata(&rig.store, id);
+    rig.store.set_present(&[0], false);
+    assert!(
+        rig.volume
+            .membership
+            .change_key(Some(b"wrong"), b"new", CHEAP)
+            .is_err()
+    );
+    rig.volume
+        .membership
+        .change_key(Some(b"old"), b"new", CHEAP)
+        .unwrap();
+    assert!(rig.volume.checkpoints.fold_all());
+    rig.volume.close().unwrap();
+    let mut store = rig.store;
+    store.set_present(&[0], true);
+    assert!(store.open(Access::ReadWrite).is_err());
+    store.passphrase = Some("new");
+    let rig = Rig::open(store, Access::ReadWrite);
+    assert_eq!(rig.contents(file), b"bytes");
+    rig.volume.close().unwrap();
+    assert!(
+        metadata(&rig.store, id)
+            .keys()
+            .all(|it| !old.contains_key(it))
+    );
+}

@@ -1,0 +1,55 @@
+//! `key change`: wraps the master key under a new passphrase.
+
+use serde::{Deserialize, Serialize};
+
+use super::snapshot::require_writable;
+use super::{Job, Verb, Verdict};
+use crate::crypt::{COST, Secret};
+use crate::error::Result;
+use crate::volume::{Access, Tally};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ChangeKey {
+    /// To be checked by a daemon, which has the key without it.
+    pub old: Option<Secret>,
+    pub new: Secret,
+}
+
+/// The passphrase has changed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct KeyReport {
+    /// How the store stands afterwards.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// Why some disk still holds the key as the old passphrase opens it, if one does.
+    pub remnant: Option<String>,
+}
+
+impl Verb for ChangeKey {
+    type Report = KeyReport;
+    const NAME: &'static str = "key change";
+    const LONG: bool = true;
+
+    fn access(&self) -> Access {
+        Access::ReadWrite
+    }
+
+    fn run(&self, job: &mut Job<'_>) -> Result<KeyReport> {
+        let (store, volume) = (job.store, &job.store.volume);
+        require_writable(store)?;
+        volume
+            .membership
+            .change_key(self.old.as_ref().map(|it| &it[..]), &self.new, COST)?;
+        let is_folded = volume.checkpoints.fold_all();
+        let survey = volume.surveyor.survey()?;
+        let is_short = survey.disks.iter().any(|it| !it.condition.is_present());
+        let absent = is_short.then(|| "a disk is away, and keeps it until it returns".to_owned());
+        let unfolded =
+            (!is_folded).then(|| "the old journal stays until the next checkpoint".to_owned());
+        Ok(KeyReport {
+            verdict: Verdict::reach(store, &survey, &Tally::default())?,
+            remnant: unfolded.or(absent),
+        })
+    }
+}

@@ -1,0 +1,70 @@
+//! Giving old data the compression that new data gets. Clones and snapshots go on sharing it.
+
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
+
+use super::namespace::{extent_of, is_used, uses};
+use super::{Txn, Volume};
+use crate::coding::Chunk;
+use crate::error::Result;
+use crate::format::segment::Span;
+use crate::stripe::Pace;
+
+impl Volume {
+    /// Leaves the old bytes to compaction. What has the wanted level is not read. With a disk out
+    /// it does nothing.
+    pub fn recompress(&self, pace: Pace) -> Result<()> {
+        let mut seen = BTreeSet::new();
+        if !self.shards.all_serve() {
+            return Ok(());
+        }
+        let mut pace = |bytes| self.permit.require_all_serving().and_then(|()| pace(bytes));
+        // Compaction may move data that is still to come into a new segment.
+        for _ in 0..2 {
+            for segment in self
+                .segments
+                .all()
+                .into_iter()
+                .filter(|it| seen.insert(it.id))
+            {
+                self.commits.each_in_use(segment.id, 0, &mut |spans| {
+                    spans
+                        .into_iter()
+                        .try_for_each(|span| pace(self.recode(span)?))
+                })?;
+            }
+        }
+        self.commits.commit_fully()
+    }
+
+    /// Returns how many stored bytes it read.
+    fn recode(&self, span: Span) -> Result<u64> {
+        let (wanted, view, mut user) = (self.compression(), self.view(), None);
+        uses(&view, span.segment, span.addresses(), |first, _| {
+            user = Some(first);
+            ControlFlow::Break(())
+        })?;
+        let extent = user.as_ref().map_or(Ok(None), |it| extent_of(&view, it))?;
+        drop(view);
+        let Some((user, extent)) = user.zip(extent).filter(|it| it.1.level() != wanted.level())
+        else {
+            return Ok(0);
+        };
+        let old = extent.over(span);
+        let mut bytes = vec![0; old.len as usize];
+        if let Err(error) = self.read_extents(&[(0, old)], 0, &mut bytes) {
+            // It may have been deleted or moved since, and its segment freed.
+            let is_wanted = is_used(&self.view(), span.segment, span.addresses())?;
+            return if is_wanted { Err(error) } else { Ok(0) };
+        }
+        let chunks = self.coder.encode(&bytes, wanted);
+        let has_shrunk = |chunk: &Chunk| chunk.packing.is_some_and(|it| it.zstd.is_some());
+        if old.level().is_some() || chunks.iter().any(has_shrunk) {
+            self.commits.commit_if_due()?;
+            let place = (user.ino, user.offset..user.offset + old.len);
+            self.store(place, &chunks, |txn: &mut Txn, new| txn.recode(&old, &new))?;
+            self.schedule.note_change();
+        }
+        Ok(span.len)
+    }
+}
