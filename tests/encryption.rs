@@ -46,7 +46,8 @@ fn nothing_of_a_users_reaches_the_disks_the_index_or_the_log() {
     let mut store = encrypted();
     let fill = "RUST_LOG=debug lrcfs -o key_file=key store mnt; mkdir mnt/$S; ln -s $S mnt/$S/link
         setfattr -n user.$S -v $S mnt/$S; yes $S | head -c 4M >mnt/$S/large-$S
-        lrcfs-admin snapshot create store $S; lrcfs-admin unmount store";
+        lrcfs-admin snapshot create store $S; ! lrcfs-admin snapshot create store $S
+        lrcfs-admin unmount store";
     shell(&store, fill).exits(0);
     assert_hidden(&store);
     store.mount(&option(&store, "key"));

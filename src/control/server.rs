@@ -251,7 +251,11 @@ impl Shared {
         outcome: Result<T>,
     ) -> io::Result<()> {
         if let Err(error) = &outcome {
-            let line = text::printable(&format!("{verb} failed: {error}"));
+            // A message may name a file or a snapshot.
+            let line = match self.background.store().volume.is_encrypted() {
+                true => format!("{verb} failed: {:?}", error.kind()),
+                false => text::printable(&format!("{verb} failed: {error}")).to_string(),
+            };
             self.log.warn(&line, format_args!("{line}"));
         }
         answer(channel, outcome)

@@ -239,7 +239,7 @@ impl Store {
     ///
     /// # Errors
     /// If the store is not encrypted or cannot be written, the old passphrase is wrong, or the new
-    /// one is empty. After a crash, one of the two opens the store.
+    /// one is empty. After a crash or any other error, one of the two opens the store.
     pub fn change_key(&self, new: &Passphrase, observer: &mut dyn Observer) -> Result<KeyReport> {
         let status = self.status(observer)?;
         if !status.encrypted {
@@ -251,7 +251,14 @@ impl Store {
             .mount
             .map_or(Ok(None), |_| self.passphrase.at_hand())?;
         let new = new.choose()?;
-        self.run(&ChangeKey { old, new }, observer)
+        let outcome = self.run(&ChangeKey { old, new }, observer);
+        outcome.map_err(|error| match error.kind() {
+            ErrorKind::Refused | ErrorKind::InUse | ErrorKind::ReadOnly => error,
+            kind => Error::new(
+                kind,
+                format!("{error}. The passphrase may have changed, so keep both"),
+            ),
+        })
     }
 
     /// Copies the tree into a new or empty folder. The report names what did not come out. Until

@@ -53,7 +53,12 @@ impl Cipher {
 
     /// Appends a new nonce, `plain` encrypted, and a tag that also covers `context`.
     pub fn seal(&self, context: &[u8], plain: &[u8], out: &mut Vec<u8>) {
-        let (nonce, start) = (random(), out.len() + NONCE);
+        self.seal_with(random(), context, plain, out);
+    }
+
+    /// The caller never gives one nonce with two different contexts or texts.
+    pub fn seal_with(&self, nonce: [u8; NONCE], context: &[u8], plain: &[u8], out: &mut Vec<u8>) {
+        let start = out.len() + NONCE;
         out.reserve(NONCE + plain.len() + TAG);
         out.extend_from_slice(&nonce);
         out.extend_from_slice(plain);

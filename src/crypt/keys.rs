@@ -25,6 +25,7 @@ pub(crate) struct Keys {
     pub journal: Cipher,
     pub index: Cipher,
     index_names: Key,
+    nonces: Key,
 }
 
 pub(super) fn keyed_hash(key: &Key, message: &[u8]) -> Key {
@@ -75,6 +76,7 @@ impl Keys {
             journal: Cipher(derive("lrcfs journal")),
             index: Cipher(derive("lrcfs index")),
             index_names: derive("lrcfs index names"),
+            nonces: derive("lrcfs nonces"),
             master,
         }
     }
@@ -100,6 +102,12 @@ impl Keys {
             master.copy_from_slice(bytes);
             Self::of(master)
         }))
+    }
+
+    /// A synthetic nonce, as in SIV: the same again only for the same context and text.
+    pub fn nonce_for(&self, context: &[u8], plain: &[u8]) -> [u8; 32] {
+        let len = (context.len() as u64).to_le_bytes();
+        **keyed_hash(&self.nonces, &[&len[..], context, plain].concat())
     }
 
     /// A name for a key of the index that says nothing about it.

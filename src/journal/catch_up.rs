@@ -145,6 +145,9 @@ impl Journal {
             "all of the last file is in memory"
         );
         let copies = self.copies();
+        if held.is_none() {
+            (self.shards.peers).unless_short(|| copies.authenticate(file))?;
+        }
         let mut draft = Draft::new(file_name(self.shards.store, file.name), &services);
         for range in chunks(file.blocks) {
             let bytes = match held {

@@ -117,9 +117,10 @@ impl Copies {
         }
     }
 
-    /// Fails unless each block of the file is sound on some disk.
+    /// Fails unless each block of the file is sound on some disk, and any seal holds.
     pub fn verify(&self, file: MetaFile) -> Result<()> {
-        chunks(file.blocks).try_for_each(|range| self.read_whole(file.name, range).map(drop))
+        chunks(file.blocks).try_for_each(|range| self.read_whole(file.name, range).map(drop))?;
+        self.authenticate(file)
     }
 
     pub fn frames(&self, file: MetaFile, chunk: u64) -> Frames<'_> {

@@ -4,14 +4,18 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use super::chain::MetaFile;
+use super::copies::{CHUNK, Copies};
 use super::recover::Recovered;
 use super::writer::{Journal, Spread};
-use crate::crypt::{Keys, Passphrase};
+use crate::crypt::{Keys, Passphrase, random};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec;
+use crate::format::feature::Feature;
 use crate::format::ids::StoreId;
+use crate::format::label::State;
 use crate::format::names::{MetaKind, MetaName};
-use crate::format::record::{HEADER, Header, SEAL_BYTES, SEALED, WrappedKey};
+use crate::format::record::{END, HEADER, Header, SEAL_BYTES, SEALED, WrappedKey};
 
 /// One file's frames. With no keys they are left as they are.
 #[derive(Clone, Copy)]
@@ -36,7 +40,12 @@ impl Seal<'_> {
             _ => (vec![SEALED], body),
         };
         let context = [&self.context(sequence)[..], &sealed].concat();
-        keys.journal.seal(&context, secret, &mut sealed);
+        // Each disk may be given a checkpoint that was merged for it alone, and all must be equal.
+        let nonce = match self.name.kind {
+            MetaKind::Checkpoint => keys.nonce_for(&context, secret),
+            MetaKind::Journal => random(),
+        };
+        keys.journal.seal_with(nonce, &context, secret, &mut sealed);
         sealed.into()
     }
 
@@ -71,6 +80,20 @@ impl Seal<'_> {
 }
 
 impl Recovered {
+    /// One disk can put a journal file after the newest. It must not turn encryption off that way.
+    pub fn require_features_of<'a>(
+        &self,
+        mut states: impl Iterator<Item = &'a State>,
+    ) -> Result<()> {
+        match self.header.key.is_none() && states.any(|it| it.features.has(Feature::Encryption)) {
+            true => Err(self
+                .copies
+                .seal(self.chain.journals[self.chain.journals.len() - 1].name)
+                .forged()),
+            false => Ok(()),
+        }
+    }
+
     /// The keys of an encrypted store, once they have vouched for each header that recovery went by.
     pub fn unlock(&self, passphrase: &Passphrase) -> Result<Option<Arc<Keys>>> {
         let Some(wrapped) = &self.header.key else {
@@ -104,6 +127,30 @@ impl Recovered {
     }
 }
 
+impl Copies {
+    /// Fails unless each frame of an encrypted store's file is authentic. It comes before the file
+    /// takes the place of other copies, which may be the true ones.
+    pub fn authenticate(&self, file: MetaFile) -> Result<()> {
+        let (seal, is_journal) = (self.seal(file.name), file.name.kind == MetaKind::Journal);
+        let first = if is_journal {
+            file.name.start.sequence
+        } else {
+            0
+        };
+        let frames = self.frames(file, CHUNK).zip(first..);
+        for (frame, counted) in seal.keys.map(|_| frames).into_iter().flatten() {
+            let (sequence, body) = frame?;
+            if sequence != counted {
+                return Err(seal.forged());
+            }
+            if seal.open(counted, body)? == END {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
 impl Journal {
     pub fn keys(&self) -> Option<&Arc<Keys>> {
         self.keys.as_ref()
@@ -129,5 +176,33 @@ impl Journal {
             head.header.key = old;
         }
         started
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::ids::{Epoch, Point};
+
+    #[test]
+    fn a_checkpoint_that_is_written_twice_has_the_same_bytes_and_no_other_frame_its_nonce() {
+        let (keys, epoch) = (
+            Keys::draw(),
+            Epoch {
+                number: 1,
+                nonce: 1,
+            },
+        );
+        let name = MetaName::checkpoint(Point { epoch, sequence: 1 });
+        let seal = Seal {
+            keys: Some(&keys),
+            store: StoreId([1; 16]),
+            name,
+        };
+        let first = seal.close(0, &[2, 7]);
+        assert_eq!(first, seal.close(0, &[2, 7]));
+        for other in [seal.close(1, &[2, 7]), seal.close(0, &[2, 8])] {
+            assert_ne!(first[1..33], other[1..33]);
+        }
     }
 }

@@ -47,7 +47,7 @@ pub enum CodeChoice {
     /// It is given, and verified before use.
     File(CodeFile),
     /// It is built in a shape that suits the number, sizes and domains of the
-    /// [disks](Init::disks), from 2 to 64. Five or more survive any two losses, and twelve any three.
+    /// [disks](Init::disks), from 2 to 64. Five or more survive any two losses.
     /// Twelve equal ones, or none, get [`Shape::DEFAULT`].
     ForDisks {
         /// The seed of the random draws.

@@ -78,11 +78,11 @@ impl Fit {
     }
 }
 
-/// The widest first. Five disks or more survive any two losses, and twelve any three.
+/// The widest first. Five disks or more survive any two losses, and sixteen any three.
 fn usual_shapes(disks: usize) -> impl Iterator<Item = Shape> {
     let narrowest = match disks {
         ..5 => 2,
-        5..12 => 5,
+        5..16 => 5,
         _ => 9,
     };
     (narrowest..=disks).rev().filter_map(Shape::for_disks)

@@ -420,8 +420,8 @@ mod tests {
                 r#"line 2: unknown key "Disk"; did you mean "disks"?"#,
             ),
             (
-                b"compression = 1",
-                r#"line 1: unknown key "compression"; the keys are store,"#,
+                b"encryption = 1",
+                r#"line 1: unknown key "encryption"; the keys are store,"#,
             ),
             (b"disks = ['a']\nheal = 'on'", "line 2: heal must be"),
             (

@@ -46,6 +46,8 @@ impl Found {
         let found: Vec<_> = drives.iter().zip(&findings).collect();
         let witnesses = journal::witnesses(store, &found, PROBE_PATIENCE);
         let recovered = journal::recover(store, &found, &witnesses)?;
+        let states = witnesses.iter().flatten().flat_map(|it| &it.state);
+        recovered.require_features_of(states)?;
         Ok(Self {
             store,
             findings,

@@ -8,9 +8,11 @@ use crate::crypt::CHEAP;
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::ErrorKind;
 use crate::format::block::BLOCK;
+use crate::format::feature::Features;
 use crate::format::frame;
 use crate::format::ids::StoreId;
 use crate::format::names::MetaName;
+use crate::format::record::{END, Header};
 use crate::volume::Lookup;
 
 fn encrypted() -> Rig {
@@ -230,5 +232,78 @@ fn a_disk_that_missed_a_change_of_key_loses_the_old_one_when_it_returns() {
         metadata(&rig.store, id)
             .keys()
             .all(|it| !old.contains_key(it))
+    );
+}
+
+fn forge_on_one(store: &SimStore, id: StoreId, name: MetaName, frames: &Frames) {
+    let others: Vec<_> = store.disks.iter().map(|it| it.snapshot()).collect();
+    forge(store, id, name, frames);
+    (1..others.len()).for_each(|at| store.disks[at].restore(&others[at]));
+}
+
+#[test]
+fn one_disk_cannot_turn_encryption_off() {
+    let Rig { mut store, fs } = encrypted();
+    let id = fs.volume.store_id();
+    fs.volume.close().unwrap();
+    let (newest, frames) = metadata(&store, id)
+        .into_iter()
+        .max_by_key(|it| it.0.start)
+        .unwrap();
+    let (header, mut start) = (Header::decode(&frames[0].1).unwrap(), newest.start);
+    start.sequence += 100;
+    let plain = Header {
+        features: Features::ALL,
+        key: None,
+        parent: None,
+        ..header
+    };
+    forge_on_one(
+        &store,
+        id,
+        MetaName::checkpoint(start),
+        &vec![(0, END.to_vec())],
+    );
+    forge_on_one(
+        &store,
+        id,
+        MetaName::journal(start),
+        &vec![(start.sequence, plain.encode())],
+    );
+    store.passphrase = None;
+    let refusal = store.open(Access::ReadWrite).err().unwrap();
+    assert!(refusal.to_string().contains("not authentic"), "{refusal}");
+}
+
+#[test]
+fn a_forged_record_that_the_index_hides_is_not_copied_over_the_true_ones() {
+    let (scratch, mut store) = (
+        tempfile::tempdir().unwrap(),
+        SimStore::packed(1, Some("old"), SimDisk::new),
+    );
+    store.index = Some(scratch.path().join("index"));
+    let Rig { mut store, fs } = Rig::open(store, Access::ReadWrite);
+    let (id, file) = (
+        fs.volume.store_id(),
+        fs.create(ROOT, b"file", &new_node(S_IFREG)).unwrap(),
+    );
+    fs.volume.commits.commit_fully().unwrap();
+    fs.volume.commits.settle().unwrap();
+    store.power_cut();
+    drop(fs);
+    let (name, mut frames) = metadata(&store, id)
+        .into_iter()
+        .max_by_key(|it| it.0.start)
+        .unwrap();
+    frames[1].1[40] ^= 1;
+    forge_on_one(&store, id, name, &frames);
+    drop(store.open(Access::ReadWrite).and_then(|it| it.close()));
+    store.index = None;
+    store.set_present(&[0], false);
+    assert_eq!(
+        Rig::open(store, Access::ReadWrite)
+            .resolve(b"file")
+            .unwrap(),
+        file.ino
     );
 }

@@ -143,6 +143,7 @@ fn shared_bytes_are_stored_and_moved_once_and_go_with_their_last_user() {
     rig.remove("source").unwrap();
     rig.volume.commits.commit_fully().unwrap();
     let before = rig.volume.repairer.segments();
+    assert!(rig.volume.compact(&mut |_| Ok(())).unwrap());
 
     let rig = rig.restart(Access::ReadWrite);
     assert!(
