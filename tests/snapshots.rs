@@ -176,7 +176,10 @@ fn a_lost_file_is_named_in_snapshots_and_given_up_there() {
         "/copy"
     ]);
     assert_eq!(store.status()["lost_files"], lost);
-    let report = store.admin("rebuild", &["--accept-loss", "--json"]).json();
+    let report = store
+        .admin("rebuild", &["--accept-loss", "--json"])
+        .exits(0)
+        .json();
     assert_eq!(report["removed_files"], lost);
     store.admin("scrub", &[]).exits(0);
     store.mount("");

@@ -21,8 +21,8 @@ use crate::shards::{Shards, Threading, WRITE_PATIENCE, unfinished};
 use crate::stripe::{Copier, Pace, Segment, Segments, Tally};
 
 /// One more piece is moved at once for each so many members, up to [`MOST_AT_ONCE`].
-const DISKS_PER_MOVE: usize = 5;
-const MOST_AT_ONCE: usize = 6;
+const DISKS_PER_MOVE: usize = 3;
+const MOST_AT_ONCE: usize = 8;
 
 pub(crate) struct Mover {
     env: Env,

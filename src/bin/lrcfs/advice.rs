@@ -8,7 +8,7 @@ use crate::Arguments;
 use crate::common::Mistake;
 
 /// The verbs of `lrcfs-admin`. tests/help.rs checks that none is missing.
-const VERBS: &str = "init status metrics snapshot scrub rebuild add balance remove replace offline online grow \
+const VERBS: &str = "init status metrics snapshot key scrub rebuild add balance remove replace offline online grow \
  shrink reshape import     extract locate compact upgrade unmount code";
 
 pub fn on_usage(mistake: &Mistake) -> Option<String> {

@@ -157,7 +157,7 @@ impl Txn<'_> {
         key: &K,
         value: Option<&K::Value>,
     ) -> Result<()> {
-        let after = record_before(&self.index, generation)?.map_or(Generation(0), |it| it.0);
+        let after = keeper_before(&self.index, &key.encode(), generation)?.unwrap_or_default();
         let life = Life {
             after,
             last: generation,
