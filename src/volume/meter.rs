@@ -1,4 +1,4 @@
-//! Measuring the disks, for the [`Pool`](crate::pool::Pool) to work out the room from.
+//! Measuring the disks, for the [`Pool`] to work out the room from.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
