@@ -64,6 +64,8 @@ if (($# == 0)); then
     need git git
     need rsync rsync
     need sqlite3 sqlite3
+    # The tests have built both programs.
+    export LRCFS_BIN=${LRCFS_BIN:-${CARGO_TARGET_DIR:-target}/debug}
     scripts/posix.sh
     scripts/workloads.sh
 fi

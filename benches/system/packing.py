@@ -54,7 +54,7 @@ def _empty(column: str, key: Path, options: Options) -> Iterator[Path]:
         with scratch_folder(options.scratch) as folder:
             (folder / "mnt").mkdir()
             run("gocryptfs", "-init", "-q", "-passfile", key, store.mnt)
-            run("gocryptfs", "-q", "-nosyslog", "-passfile", key, store.mnt, folder / "mnt")
+            run("gocryptfs", "-q", "-passfile", key, store.mnt, folder / "mnt")
             yield folder / "mnt"
 
 
