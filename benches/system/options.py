@@ -14,7 +14,7 @@ SUITES = {
     "hard-disks": ("hard-disks",),
     "pool": ("pool",),
     "snapshots": ("snapshots",),
-    "packing": ("noise", "headers"),
+    "packing": ("large", "small", "headers"),
     "maintenance": ("maintenance",),
     "scale": ("files", "bytes", "fragments", "crowd"),
     "idle": ("idle",),
@@ -36,7 +36,8 @@ suites, and the parts that can be run alone:
   pool          a dead disk among 24 of those, rebuilt onto a new one and into spare room
   snapshots     what they and clones cost, and the live tree beside a thousand of them
   packing       compression and encryption
-    noise         what they cost on data that does not compress, and gocryptfs
+    large         what they cost on a file that does not compress, and gocryptfs
+    small         the same for small files and random I/O
     headers       C headers, beside btrfs with zstd
   maintenance   rebuild and scrub against plain I/O, and reads during a rebuild
   scale         how costs and memory grow

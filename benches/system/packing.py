@@ -1,5 +1,6 @@
 """What compression and encryption cost, and what compression gains on C headers."""
 
+import random
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,20 +59,36 @@ def _empty(column: str, key: Path, options: Options) -> Iterator[Path]:
             yield folder / "mnt"
 
 
-def on_noise(options: Options) -> Table:
-    table = Table("Data that does not compress", NOISE_TARGETS)
+def _compare(table: Table, columns: list[str], rounds: int, options: Options) -> Table:
+    """Takes the rows that the table's targets name. No column always follows the same other."""
+    rows = {target.row for target in table.targets}
     with scratch_folder(options.scratch) as folder:
         archive, key = folder / "small.tar", folder / "key"
         peers.write_archive(archive, options.files)
         key.write_text("passphrase")
         key.chmod(0o600)
-        for _ in range(options.rounds):
-            for column in (OFF, ZSTD, ENCRYPTED, GOCRYPTFS):
+        for seed in range(rounds):
+            for column in random.Random(seed).sample(columns, len(columns)):
                 with _empty(column, key, options) as mnt:
                     for row, job in peers.jobs_on(mnt, archive, options).items():
-                        if column != GOCRYPTFS or row in LARGE:
+                        if row in rows:
                             table.add(row, column, job())
+                        elif row == peers.WRITE:
+                            job()  # Later rows use its file.
     return table
+
+
+def on_large(options: Options) -> Table:
+    """These rows vary the most from one round to the next, so they get more rounds."""
+    targets = [it for it in NOISE_TARGETS if it.row in LARGE]
+    table = Table("A large file that does not compress", targets)
+    return _compare(table, [OFF, ZSTD, ENCRYPTED, GOCRYPTFS], 3 * options.rounds, options)
+
+
+def on_small(options: Options) -> Table:
+    targets = [it for it in NOISE_TARGETS if it.row not in LARGE]
+    table = Table("Small files and writes that do not compress", targets)
+    return _compare(table, [OFF, ZSTD, ENCRYPTED], options.rounds, options)
 
 
 def _copy_and_read(archive: Path, mnt: Path, column: str, table: Table, options: Options) -> int:
