@@ -15,6 +15,7 @@ from .timing import flush, write_speed
 
 SNAPSHOTS, CLONED, DISKS = 1000, 10 * 1024 * MIB, 12
 NONE, MANY = "no snapshot", f"{SNAPSHOTS:,} snapshots"
+KEPT = "and one of these files"
 CREATE, GROWTH, DIFF, DELETE = "create, ms", "create, KiB a disk", "diff, ms", "delete, ms"
 CLONE, PEAK = "clone 10 GiB, s", "peak MiB"
 TARGETS = [
@@ -58,12 +59,12 @@ def _live_rows(column: str, archive: Path, table: Table, options: Options) -> No
             (mnt / "old").mkdir()
             run("tar", "xf", archive, cwd=mnt / "old")
             flush(mnt)
-            if column == MANY:
+            if column != NONE:
                 _take_many(store, table)
             for row, job in peers.jobs_on(mnt, archive, options).items():
                 table.add(row, column, job())
                 # So the random writes and the deletes change what a snapshot has.
-                if column == MANY and row == peers.READ_FILES:
+                if column == KEPT and row == peers.READ_FILES:
                     _milliseconds(store, "create", "last")
         table.add(PEAK, column, store.peak_mib)
 
@@ -85,7 +86,7 @@ def measure(options: Options) -> Table:
         archive = folder / "small.tar"
         peers.write_archive(archive, options.files)
         for _ in range(options.rounds):
-            for column in (NONE, MANY):
+            for column in (NONE, MANY, KEPT):
                 _live_rows(column, archive, table, options)
     with new_store(options.programs, options.scratch) as store, store.mounted() as mnt:
         write_speed(mnt / "large", CLONED)

@@ -112,7 +112,7 @@ impl Reader {
     #[must_use]
     pub fn announce(&self, spans: impl Iterator<Item = Span>) -> Vec<Announced> {
         let (mut scratch, mut announced) = (Vec::new(), Vec::new());
-        for span in spans.filter(|span| span.len < READ_COST as u64) {
+        for span in joined(spans).filter(|span| span.len < READ_COST as u64) {
             let segment = self.segments.get(span.segment);
             if let Some(segment) = segment.filter(|own| span.address < own.size())
                 && let Some(spot) = Spot::of(&segment, span.address, span.len as usize)
@@ -130,7 +130,7 @@ impl Reader {
     /// it `is_ending`, what lies after them is not its reader's next, and is left alone.
     pub fn fetch_ahead(&self, spans: impl Iterator<Item = Span>, is_ending: bool) {
         let mut wanted = BTreeMap::new();
-        for span in spans.filter(|span| span.len >= READ_COST as u64) {
+        for span in joined(spans).filter(|span| span.len >= READ_COST as u64) {
             let Some(segment) = self.segments.get(span.segment) else {
                 continue;
             };
@@ -388,6 +388,18 @@ impl Reader {
 
 fn data_positions(segment: &Segment) -> ShardSet {
     segment.code().data_positions().iter().copied().collect()
+}
+
+/// Makes one span of those that follow each other, as a compressed file's chunks do.
+fn joined(spans: impl Iterator<Item = Span>) -> impl Iterator<Item = Span> {
+    let mut spans = spans.peekable();
+    std::iter::from_fn(move || {
+        let mut span = spans.next()?;
+        while let Some(next) = spans.next_if(|it| span.is_followed_by(it)) {
+            span.len += next.len;
+        }
+        Some(span)
+    })
 }
 
 /// Copies the payload of `rows`, from `start` in the first of them, if all of them are valid.
