@@ -63,6 +63,22 @@ fn files_written_together_are_written_and_read_in_long_runs() {
 }
 
 #[test]
+fn compressed_files_are_read_in_long_runs_too() {
+    const MIBS: usize = 160;
+    let store = SimStore::packed(1, None, SimDisk::new);
+    store.disks.iter().for_each(|it| it.set_capacity(1 << 40));
+    let volume = store.open(Access::ReadWrite).unwrap();
+    turns(3, MIBS).for_each(|(file, at)| write(&volume, file, at, MIB).unwrap());
+    assert!(volume.meter.room().live < (3 * MIBS * MIB / 5) as u64);
+    volume.close().unwrap();
+    let volume = store.open(Access::ReadOnly).unwrap();
+    let (seeks, _) = cost(&store, || {
+        assert!(turns(3, MIBS).all(|(file, at)| holds(&volume, file, at, MIB)));
+    });
+    assert!(seeks <= 16, "{seeks} seeks");
+}
+
+#[test]
 fn a_nearly_full_store_keeps_one_segment_open() {
     for (capacity, segments) in [(1 << 30, 3), (400 << 20, 1)] {
         let store = SimStore::of_default_shape(1, SimDisk::new);
