@@ -75,6 +75,12 @@ ranks! {
     Poll,
     /// Opening or closing a disk's folder.
     Attach,
+    /// Sending one file's bytes to a bucket.
+    Upload,
+    /// Taking, renewing or giving up the lease on a bucket.
+    Lease,
+    /// Listing a bucket.
+    Listing,
     /// Any lock under which no other is taken.
     Leaf,
 }

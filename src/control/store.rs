@@ -10,6 +10,7 @@ use super::client::{Approach, Reached};
 use super::{Server, Tree, protocol};
 use crate::crypt::Passphrase;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::from_store;
 use crate::maintain::{
     Add, AddReport, Background, Balance, BalanceReport, Change, ChangeKey, Compact, CompactReport,
     Extract, ExtractReport, Health, Init, InitReport, KeyReport, Locate, LocateReport, Observer,
@@ -195,7 +196,7 @@ impl Store {
     /// before that.
     fn absolute(&self, folder: &Path) -> Result<PathBuf> {
         let place = StoreDir::open(self.store_dir.path())?.place_for(folder, None)?;
-        Ok(self.store_dir.path().join(place.path))
+        Ok(from_store(self.store_dir.path(), &place.path))
     }
 
     /// Adds a disk, removes one or changes the code, and rewrites the data under the new code.

@@ -3,6 +3,7 @@
 //! A write lasts through a power cut only after [`Disk::sync`] of its file, and a file's creation,
 //! renaming or removal only after [`Disk::sync_dir`]. Any call may block for ever.
 
+pub(crate) mod bucket;
 mod descriptors;
 mod direct;
 pub(crate) mod folder;
@@ -17,12 +18,13 @@ mod shortage;
 pub(crate) mod simulated;
 mod space;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod vectored;
 
 use std::io;
 use std::path::Path;
 
+pub(crate) use self::bucket::{Bucket, is_out_of_reach};
 pub(crate) use self::direct::DIRECT_FROM;
 pub(crate) use self::folder::Folder;
 pub(crate) use self::nearby::labels_near;
@@ -34,7 +36,9 @@ use crate::format::ids::Home;
 /// Whether a read failed for the whole file, so that trying each of its blocks cannot help.
 pub(crate) fn is_about_the_file(error: &io::Error) -> bool {
     use io::ErrorKind::{NotFound, PermissionDenied, TimedOut};
-    matches!(error.kind(), NotFound | PermissionDenied | TimedOut) || is_shortage(error)
+    matches!(error.kind(), NotFound | PermissionDenied | TimedOut)
+        || is_shortage(error)
+        || is_out_of_reach(error)
 }
 
 /// A directory of a disk.
@@ -81,6 +85,10 @@ pub(crate) trait Disk: Send + Sync {
 
     /// The folder's path on this machine, if it has one.
     fn location(&self) -> Option<&Path> {
+        None
+    }
+
+    fn bucket(&self) -> Option<&Bucket> {
         None
     }
 
@@ -170,7 +178,7 @@ pub(crate) trait Disk: Send + Sync {
 
     fn sync_dir(&self, dir: Dir) -> io::Result<()>;
 
-    /// Renames within one directory, replacing `to`.
+    /// Gives an unfinished file its final name, replacing `to`.
     fn rename(&self, from: &FileName, to: &FileName) -> io::Result<()>;
 
     /// Succeeds if the file is already gone.

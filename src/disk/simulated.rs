@@ -293,6 +293,43 @@ impl SimDisk {
             .collect()
     }
 
+    /// The length of each file of a directory.
+    pub fn lengths(&self, dir: Dir) -> BTreeMap<FileName, u64> {
+        let state = self.state.lock();
+        let names = state
+            .contents
+            .iter()
+            .flat_map(|all| all.names.iter().map(move |it| (all, it)));
+        let own = names.filter(|(_, (file, _))| file.dir == dir);
+        own.map(|(all, (file, number))| (file.clone(), all.inodes[number].bytes.len() as u64))
+            .collect()
+    }
+
+    /// Makes a whole file, or with `None` removes one, durably and whatever the capacity.
+    pub fn set_file(&self, file: &FileName, bytes: Option<Vec<u8>>) {
+        let mut state = self.state.lock();
+        let contents = state.contents.get_or_insert_default();
+        contents.durable_names.remove(file);
+        if let Some(old) = contents.names.remove(file) {
+            contents.inodes.remove(&old);
+        }
+        if let Some(bytes) = bytes {
+            contents.next_inode += 1;
+            let number = contents.next_inode;
+            contents.inodes.insert(
+                number,
+                Inode {
+                    bytes,
+                    ..Inode::default()
+                },
+            );
+            let inode = contents.inodes.get_mut(&number).expect("it was just made");
+            inode.durable.clone_from(&inode.bytes);
+            contents.names.insert(file.clone(), number);
+            contents.durable_names.insert(file.clone(), number);
+        }
+    }
+
     /// Spoils one byte of a file for good.
     pub fn rot_at(&self, file: &FileName, offset: u64) {
         let mut state = self.state.lock();
@@ -347,7 +384,7 @@ impl SimDisk {
         .map_err(|_| not_found())
     }
 
-    fn capacity(&self) -> u64 {
+    pub fn capacity(&self) -> u64 {
         self.state.lock().capacity
     }
 }

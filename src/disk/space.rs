@@ -6,6 +6,8 @@ use std::path::Path;
 
 use rustix::fs::StatVfs;
 
+use crate::format::address::Address;
+
 /// The room on the filesystem that holds a disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Space {
@@ -31,8 +33,22 @@ impl Space {
         }
     }
 
-    /// That of a folder, or of where it would be made.
+    /// A bucket's room is its own, whichever endpoint it is at.
+    pub(super) fn of_bucket(device: u64, total: u64, free: u64) -> Self {
+        Self {
+            device,
+            total,
+            free,
+            free_files: u64::MAX,
+        }
+    }
+
+    /// That of a folder, or of where it would be made, or of a bucket that is empty.
     pub fn at(folder: &Path) -> io::Result<Self> {
+        if let Some(it) = Address::in_path(folder) {
+            return Ok(Self::of_bucket(it.identity(), it.size, it.size));
+        }
+        let folder = &std::path::absolute(folder)?;
         let existing = folder.ancestors().find(|it| it.exists()).unwrap_or(folder);
         Ok(Self::of(
             existing.metadata()?.dev(),

@@ -9,22 +9,22 @@ use tempfile::TempDir;
 use super::simulated::SimDisk;
 use super::*;
 
-fn data(name: &str) -> FileName {
+pub(crate) fn data(name: &str) -> FileName {
     FileName::new(Dir::Data, name)
 }
 
-fn put(disk: &dyn Disk, file: &FileName, bytes: &[u8]) {
+pub(crate) fn put(disk: &dyn Disk, file: &FileName, bytes: &[u8]) {
     disk.create(file).unwrap();
     disk.write(file, 0, bytes).unwrap();
 }
 
-fn get(disk: &dyn Disk, file: &FileName) -> io::Result<Vec<u8>> {
+pub(crate) fn get(disk: &dyn Disk, file: &FileName) -> io::Result<Vec<u8>> {
     let mut buffer = vec![0; 1 << 20];
     let len = disk.read(file, 0, &mut buffer)?;
     Ok(buffer[..len].to_vec())
 }
 
-fn names(disk: &dyn Disk, dir: Dir) -> Vec<String> {
+pub(crate) fn names(disk: &dyn Disk, dir: Dir) -> Vec<String> {
     let entries = disk.list(dir).unwrap();
     entries.into_iter().map(|entry| entry.name).collect()
 }
@@ -48,9 +48,9 @@ fn simulated(seed: u64) -> SimDisk {
     disk
 }
 
-/// What both kinds of disk must do, starting with no folder.
-fn keeps_the_contract(disk: &dyn Disk) {
-    let (a, b) = (data("a"), data("b"));
+/// What every kind of disk must do, starting with no folder.
+pub(crate) fn keeps_the_contract(disk: &dyn Disk) {
+    let (a, b) = (data("b.new"), data("b"));
     assert_eq!(disk.attach().unwrap_err().kind(), NotFound);
     let home = disk.home().unwrap();
     disk.make().unwrap();

@@ -4,6 +4,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::error::{Error, Result};
+
 /// Declares each feature as `Variant = "name"`.
 macro_rules! features {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
@@ -24,6 +26,8 @@ features! {
     Compression = "compression",
     /// Data and metadata are sealed under a key that each header holds, wrapped.
     Encryption = "encryption",
+    /// A member may be a bucket, which a writer must claim.
+    Buckets = "buckets",
 }
 
 /// A set of features. It is stored as their names, in the table's order.
@@ -38,6 +42,18 @@ impl Features {
 
     pub fn has(self, feature: Feature) -> bool {
         self.includes(feature.into())
+    }
+
+    /// `what` is the subject of the refusal.
+    pub fn require(self, feature: Feature, what: &str) -> Result<()> {
+        if self.has(feature) {
+            return Ok(());
+        }
+        let name = Vec::<String>::from(Self::from(feature)).concat();
+        Err(Error::refused(format!(
+            "{what} needs the feature {name:?}, which this store lacks. `lrcfs-admin upgrade` \
+             turns it on, after which older releases refuse the store"
+        )))
     }
 
     pub fn includes(self, other: Self) -> bool {

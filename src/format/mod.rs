@@ -2,6 +2,7 @@
 //!
 //! `docs/format.md` describes the same bytes, and has the rules for changing them.
 
+pub(crate) mod address;
 pub(crate) mod block;
 pub(crate) mod codec;
 pub(crate) mod feature;
@@ -11,6 +12,7 @@ pub(crate) mod ids;
 pub(crate) mod key;
 pub(crate) mod label;
 pub(crate) mod names;
+pub(crate) mod object;
 pub(crate) mod record;
 pub(crate) mod roster;
 pub(crate) mod segment;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::address::Address;
 use super::codec::malformed;
 use super::ids::{DiskId, Home, Shard};
 use super::key::key;
@@ -194,10 +195,12 @@ impl Roster {
         self.members.retain(|member| stay(member.shard));
     }
 
-    pub fn domain(&self, shard: Shard) -> Option<&str> {
-        let domains = &self.pooling.as_ref()?.domains;
-        let found = domains.iter().find(|(own, _)| *own == shard);
-        found.map(|(_, name)| name.as_str())
+    /// The name that it was given, or for a bucket that has none, its endpoint.
+    pub fn domain(&self, shard: Shard) -> Option<String> {
+        let mut domains = self.pooling.iter().flat_map(|it| &it.domains);
+        let named = domains.find(|(own, _)| *own == shard);
+        let address = || Address::in_path(&path_from_bytes(&self.member(shard)?.path));
+        (named.map(|(_, name)| name.clone())).or_else(|| Some(address()?.site()))
     }
 
     pub fn leaving(&self) -> &[Shard] {

@@ -128,6 +128,7 @@ mod tests {
         let setup = Setup {
             compression: Default::default(),
             passphrase: Default::default(),
+            holder: Default::default(),
             offline: Vec::new(),
             snapshot_folder: crate::volume::SNAPSHOT_FOLDER.to_owned(),
             places: (0..12).map(place).collect(),

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::verdict::takes_writes;
 use super::{Heal, Health, OpenStore, text};
+use crate::format::address::from_store;
 use crate::volume::{Condition, DiskSurvey, Hindrance, Survey};
 
 /// A step that the store's owner can take.
@@ -170,7 +171,9 @@ impl<'a> Adviser<'a> {
                     "If the disk of shard {shard} is lost, put the shard in an empty folder DIR"
                 ),
             };
-            let folder = begun.map_or("DIR".into(), |it| text::shell_word(&store.path.join(it)));
+            let folder = begun.map_or("DIR".into(), |it| {
+                text::shell_word(&from_store(&store.path, &it))
+            });
             self.say(reason, "replace", &format!("--shard {shard} {folder}"));
         }
     }

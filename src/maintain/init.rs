@@ -11,6 +11,7 @@ use crate::coding::Compression;
 use crate::crypt::{COST, Keys, Passphrase};
 use crate::disk::Space;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::Address;
 use crate::lrc::{Code, CodeFile, MAX_SHARDS, Shape};
 use crate::pool::{Domain, domains_of, require_domains, shape_for};
 use crate::volume::{Design, StoreDir};
@@ -115,6 +116,9 @@ impl Init {
             format!("there are {} domains for {given} disks", names.len())
         } else {
             names.resize(given, None);
+            for (name, disk) in names.iter_mut().zip(&self.disks) {
+                *name = name.take().or(Address::of(disk)?.map(|it| it.site()));
+            }
             return Ok(domains_of(&names));
         };
         Err(Error::new(ErrorKind::Usage, message))
@@ -125,9 +129,8 @@ impl Init {
             return Ok(Shape::DEFAULT);
         }
         // A folder that cannot be measured is refused later, with the reason.
-        let measure = |disk| std::path::absolute(disk).and_then(|it| Space::at(&it));
         let spaces: Vec<Space> = (self.disks.iter())
-            .map(|it| measure(it).unwrap_or_default())
+            .map(|it| Space::at(it).unwrap_or_default())
             .collect();
         let sharing = |own: &Space| spaces.iter().filter(|it| it.device == own.device).count();
         // Folders on one device have no sizes of their own to go by.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::{OpenStore, text};
 use crate::error::{Error, Result};
+use crate::format::address::from_store;
 use crate::format::ids::{Ino, Shard};
 
 impl OpenStore {
@@ -38,6 +39,6 @@ impl OpenStore {
 
     /// A disk's path from `lrcfs.toml`, made absolute for a report.
     pub(super) fn folder(&self, disk: &Path) -> String {
-        text::from_path(&self.path.join(disk))
+        text::from_path(&from_store(&self.path, disk))
     }
 }

@@ -6,6 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{Heal, Health, Job, OpenStore, Progress, Verb, Verdict, text};
+use crate::disk::bucket::BucketTraffic;
 use crate::error::Result;
 use crate::format::roster::Roster;
 use crate::format::upkeep::ScrubKey;
@@ -121,6 +122,9 @@ pub struct DiskStatus {
     pub write_errors: u64,
     /// Blocks that failed their checksum.
     pub checksum_errors: u64,
+    /// The requests to a bucket. `None` for a folder.
+    #[serde(default)]
+    pub bucket: Option<BucketTraffic>,
 }
 
 /// What is wrong with a disk, if anything.
@@ -305,7 +309,7 @@ impl DiskStatus {
         Self {
             shard: disk.shard.0,
             path: disk.path.as_deref().map(text::from_path),
-            domain: roster.domain(disk.shard).map(str::to_owned),
+            domain: roster.domain(disk.shard),
             leaving: roster.leaving().contains(&disk.shard),
             used_bytes: holdings.get(&disk.shard).copied().unwrap_or(0),
             state,
@@ -316,6 +320,7 @@ impl DiskStatus {
             read_errors: disk.errors.read,
             write_errors: disk.errors.write,
             checksum_errors: disk.errors.checksum,
+            bucket: disk.traffic,
         }
     }
 }

@@ -12,7 +12,7 @@ use crossbeam_channel::Sender;
 use super::handle::Handle;
 use super::polling::{Announced, Polling};
 use super::{Calls, Peers};
-use crate::disk::{Disk, FileName};
+use crate::disk::{Bucket, Disk, FileName};
 use crate::error::{Error, Result};
 
 /// Kinds of work that do not wait for one another. All but `Read` run their jobs in order.
@@ -64,6 +64,9 @@ const MAY_SLEEP_AFTER: Duration = Duration::from_secs(30);
 /// How long a drive may take to start again.
 pub(super) const SPIN_UP: Duration = Duration::from_secs(11);
 
+/// How long a bucket may take over a new connection and its first bytes.
+const FAR_AWAY: Duration = Duration::from_secs(2);
+
 type Job = Box<dyn FnOnce() + Send>;
 
 /// When a worker began its job.
@@ -114,6 +117,9 @@ impl Drive {
                 queue.jobs = Some(start_workers(lane, &queue.began, peers).map_err(no_thread)?);
             }
         }
+        if let Some(bucket) = disk.bucket() {
+            bucket.join(&peers.tenure);
+        }
         Ok(Arc::new(Self {
             path,
             polling: Polling::default(),
@@ -128,6 +134,11 @@ impl Drive {
 
     pub fn location(&self) -> Option<&Path> {
         self.disk.location()
+    }
+
+    /// Only for what sends no request. The rest is for its jobs.
+    pub fn bucket(&self) -> Option<&Bucket> {
+        self.disk.bucket()
     }
 
     /// Whether its folder stays open and locked between jobs.
@@ -178,7 +189,7 @@ impl Drive {
 
     /// Whether a read that missed the cache should be tried again before it is handed over.
     pub fn is_worth_polling(&self) -> bool {
-        self.threading == Threading::Lanes && self.polling.is_worth_it()
+        self.threading == Threading::Lanes && self.bucket().is_none() && self.polling.is_worth_it()
     }
 
     /// Runs `job`, then `done` with its result. A panic becomes an error.
@@ -217,18 +228,27 @@ impl Drive {
     /// and never for giving one up: see [`lateness`](Self::lateness).
     pub fn stalled(&self, lane: Lane) -> Duration {
         let oldest = self.running(lane).map(|(real, _)| real).min();
-        Duration::from_millis(oldest.map_or(0, |at| millis().saturating_sub(at)))
+        self.without_headway(oldest.map_or(0, |at| millis().saturating_sub(at)))
     }
 
     /// As [`stalled`](Self::stalled), without the time in which the other disks were slow too.
     pub fn lateness(&self, lane: Lane) -> Duration {
         let oldest = self.running(lane).map(|(_, compared)| compared).min();
-        Duration::from_millis(oldest.map_or(0, |at| self.peers.now().saturating_sub(at)))
+        self.without_headway(oldest.map_or(0, |at| self.peers.now().saturating_sub(at)))
+    }
+
+    /// A bucket that is moving bytes is not late, however long its job has taken.
+    fn without_headway(&self, millis: u64) -> Duration {
+        let time = Duration::from_millis(millis);
+        self.bucket().map_or(time, |it| it.silence().min(time))
     }
 
     /// How long to wait for a read that is `usual`ly waited for so long. A drive that may be
     /// spinning up is not late, and to decode around it would wake the rest of its group.
     pub fn read_patience(&self, usual: Duration) -> Duration {
+        if self.bucket().is_some() {
+            return usual.max(FAR_AWAY);
+        }
         let idle_before = self.disk.idle().saturating_sub(self.read_stall());
         patience_after(idle_before, usual)
     }

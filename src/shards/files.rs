@@ -33,6 +33,10 @@ pub(crate) fn with_reserve(disk: &dyn Disk, step: impl Fn() -> io::Result<()>) -
 
 /// Takes back whatever is missing of the reserve, where there is room to spare.
 pub(crate) fn fill_reserve(disk: &dyn Disk) -> io::Result<()> {
+    // No other program takes a bucket's room.
+    if disk.bucket().is_some() {
+        return Ok(());
+    }
     let listed = disk.list(Dir::Meta)?;
     for reserve in RESERVES {
         if listed.iter().any(|entry| entry.name == reserve) {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::Peers;
 use super::drive::millis;
-use crate::disk::{Dir, DirEntry, Disk, FileName, Space, is_shortage, lacks_descriptors};
+use crate::disk::{Bucket, Dir, DirEntry, Disk, FileName, Space, is_shortage, lacks_descriptors};
 use crate::format::ids::Home;
 use crate::lock::{Mutex, rank};
 
@@ -213,6 +213,10 @@ impl Disk for Handle {
 
     fn location(&self) -> Option<&Path> {
         self.disk.location()
+    }
+
+    fn bucket(&self) -> Option<&Bucket> {
+        self.disk.bucket()
     }
 
     fn close_idle(&self) {

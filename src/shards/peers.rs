@@ -1,5 +1,5 @@
-//! What the disks of one store have in common: the clock by which they are late, and the
-//! shortages of the process.
+//! What the disks of one store have in common: the clock by which they are late, the
+//! shortages of the process, and the right to write to buckets.
 //!
 //! A disk is late only by comparison. So the clock stops while every disk is paused, runs slowly
 //! while many are, and skips the time for which this process was stopped. Every patience is
@@ -11,6 +11,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::drive::{Drive, Lane, millis};
+use crate::disk::bucket::Tenure;
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::Mutex;
@@ -35,6 +36,7 @@ pub(crate) struct Peers {
     tried: AtomicU64,
     /// How many calls have failed for a shortage, and the last cause.
     shortages: Mutex<(u64, String)>,
+    pub tenure: Arc<Tenure>,
 }
 
 /// How much of `step` counts, while `slow` of `all` disks are slow.

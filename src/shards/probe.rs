@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::handle::Handle;
 use super::{Calls, Drive, Lane, WRITE_PATIENCE};
-use crate::disk::{Dir, DirEntry, Disk, FileName, Folder, is_shortage};
+use crate::disk::{Dir, DirEntry, Disk, FileName, Folder, is_out_of_reach, is_shortage};
 use crate::format::feature::Features;
 use crate::format::ids::{Home, StoreId};
 use crate::format::label::{self, Label, State, Unreadable};
@@ -193,8 +193,11 @@ fn identify(disk: &dyn Disk, how: Probe) -> io::Result<Identity> {
     let label = read_small(disk, &FileName::new(Dir::Top, LABEL), how);
     let state = read_small(disk, &FileName::new(Dir::Meta, STATE), how);
     // A file that may not be read is not damaged.
-    let is_excused =
-        |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied || is_shortage(error);
+    let is_excused = |error: &io::Error| {
+        error.kind() == io::ErrorKind::PermissionDenied
+            || is_shortage(error)
+            || is_out_of_reach(error)
+    };
     let (label, state) = match (label, state) {
         (Err(error), _) | (_, Err(error)) if is_excused(&error) => return Err(error),
         read => read,

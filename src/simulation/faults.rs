@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use super::objects::Endpoint;
 use crate::disk::simulated::SimDisk;
 use crate::disk::{Dir, DirEntry, Disk, FileName, Space};
 use crate::format::block::BLOCK;
@@ -31,7 +32,7 @@ impl Power {
         *self.0.lock() != Some(0)
     }
 
-    fn draw(&self, changes: bool) -> io::Result<()> {
+    pub fn draw(&self, changes: bool) -> io::Result<()> {
         if let Some(left) = self.0.lock().as_mut().filter(|_| changes) {
             *left = left.saturating_sub(1);
         }
@@ -66,10 +67,12 @@ impl Ailment {
 
 pub(super) struct FaultyDisk {
     pub medium: SimDisk,
-    power: Arc<Power>,
+    pub power: Arc<Power>,
+    /// Only for a disk that stands behind a bucket.
+    pub endpoint: Mutex<Endpoint>,
     /// With the share of calls that it strikes.
     ailment: Mutex<Option<(Ailment, f64)>>,
-    rng: Mutex<ChaCha8Rng>,
+    pub rng: Mutex<ChaCha8Rng>,
 }
 
 fn errno(code: i32) -> io::Error {
@@ -81,6 +84,7 @@ impl FaultyDisk {
         Self {
             medium: SimDisk::new(seed),
             power,
+            endpoint: Mutex::default(),
             ailment: Mutex::new(None),
             rng: Mutex::new(ChaCha8Rng::seed_from_u64(!seed)),
         }
@@ -90,7 +94,7 @@ impl FaultyDisk {
         *self.ailment.lock() = ailment;
     }
 
-    fn strikes(&self, ailment: Ailment) -> bool {
+    pub fn strikes(&self, ailment: Ailment) -> bool {
         let current = self.ailment.lock().filter(|(own, _)| *own == ailment);
         current.is_some_and(|(_, share)| self.rng.lock().random_bool(share))
     }

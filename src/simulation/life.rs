@@ -275,6 +275,7 @@ impl Life {
                     .clock
                     .advance(Duration::from_millis(millis));
                 volume.run_due();
+                self.machine.network.tidy();
             }
             Step::Rest => {
                 self.machine.rest(store);

@@ -11,7 +11,9 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::faults::{Ailment, FaultyDisk, Power};
+use super::objects::Network;
 use crate::coding::Compression;
+use crate::disk::bucket::LEASE_TIME;
 use crate::disk::simulated::Snapshot;
 use crate::disk::{Dir, DirEntry, Disk};
 use crate::error::Result;
@@ -53,6 +55,8 @@ pub(super) struct Build {
     pub compresses: bool,
     /// Unless the store is in format 1.
     pub encrypts: bool,
+    /// A bit for each disk that is a bucket.
+    pub buckets: u64,
 }
 
 impl Build {
@@ -70,6 +74,7 @@ impl Build {
         Self {
             compresses: rng.random(),
             encrypts: rng.random(),
+            buckets: [0, 0, 0, 0, u64::MAX, rng.random()][rng.random_range(0..6)],
             ..disks
         }
     }
@@ -77,6 +82,8 @@ impl Build {
 
 pub(super) struct Machine {
     pub power: Arc<Power>,
+    pub network: Arc<Network>,
+    has_buckets: bool,
     pub store: SimStore<FaultyDisk>,
     /// Whether a disk has claimed to be full since the store was healed.
     pub may_be_full: bool,
@@ -102,6 +109,12 @@ impl Machine {
             code.n() + build.members,
         );
         let mut store = SimStore::on(seed, (0..members + build.blanks).map(disk));
+        let network = Arc::new(Network::noisy());
+        let (own, env) = (network.clone(), store.env.clone());
+        store.stand_in = Box::new(move |at, disk| match build.buckets >> at & 1 {
+            0 => disk.clone(),
+            _ => own.bucket(disk, at as u64, &env),
+        });
         for disk in &store.disks {
             let times = if build.is_mixed {
                 rng.random_range(1..=3)
@@ -111,7 +124,8 @@ impl Machine {
             disk.medium.set_capacity(times * capacity);
         }
         // Seven shares no factor with the count of codes, which the seed chooses too.
-        let is_old = seed % 7 < 4 && build.members == 0 && build.domains.is_none();
+        let is_old =
+            seed % 7 < 4 && build.members == 0 && build.domains.is_none() && build.buckets == 0;
         let features = if is_old {
             Features::NONE
         } else {
@@ -141,6 +155,8 @@ impl Machine {
             away: BTreeSet::new(),
             past: None,
             power,
+            network,
+            has_buckets: build.buckets != 0,
             store,
             rng,
         }
@@ -155,6 +171,7 @@ impl Machine {
         for wait in (0..20).map_while(|_| store.volume.run_due()) {
             self.store.clock.advance(wait);
         }
+        self.network.tidy();
     }
 
     /// Its files and the KiB that each takes, for the message of a failure.
@@ -180,6 +197,11 @@ impl Machine {
                 .disks
                 .iter()
                 .for_each(|disk| disk.medium.power_cut());
+        }
+        if self.has_buckets && self.rng.random_ratio(1, 3) {
+            // Another machine goes on, once the lease has run out.
+            self.store.holder.id.push('+');
+            self.store.clock.advance(2 * LEASE_TIME);
         }
         self.power.last_for(None);
     }

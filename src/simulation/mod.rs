@@ -5,13 +5,16 @@
 //! disks that they fill. After each, the store must be fit to be emptied and filled again.
 //! `scripts/simulate.sh` says how to choose the seeds.
 
+mod buckets;
 mod calls;
 mod crowding;
 mod faults;
 mod inventory;
 mod life;
 mod machine;
+mod objects;
 mod refill;
+mod takeover;
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};

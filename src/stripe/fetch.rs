@@ -9,7 +9,7 @@ use super::Segment;
 use super::buffer::Buffer;
 use super::faults::{BadBlocks, Faults};
 use super::grid::{Column, Grid, rows_of};
-use crate::disk::{DIRECT_FROM, Disk, is_about_the_file, is_shortage};
+use crate::disk::{DIRECT_FROM, Disk, is_about_the_file, is_out_of_reach, is_shortage};
 use crate::error::{Error, ErrorKind};
 use crate::format::block::BLOCK;
 use crate::lock::Mutex;
@@ -25,6 +25,8 @@ const LAST_PATIENCE: Duration = Duration::from_secs(30);
 /// The most cells that one call reads. The kernel cuts a call of over 1 MiB into requests, which
 /// may then reach the disk in any order.
 const CELLS_AT_ONCE: usize = 4;
+/// The same where each call is a request that is paid for.
+const CELLS_IN_A_REQUEST: usize = 32;
 
 /// What one disk gave.
 struct Answer {
@@ -119,9 +121,18 @@ impl Fetch {
         let follows = |a: &Self, b: &Self| {
             a.grid.segment.id == b.grid.segment.id && a.grid.rows.end == b.grid.rows.start
         };
+        let at_once = |run: &[Self]| match run[0]
+            .drives
+            .iter()
+            .flatten()
+            .any(|it| it.bucket().is_some())
+        {
+            true => CELLS_IN_A_REQUEST,
+            false => CELLS_AT_ONCE,
+        };
         for run in fetches
             .chunk_by_mut(follows)
-            .flat_map(|run| run.chunks_mut(CELLS_AT_ONCE))
+            .flat_map(|run| run.chunks_mut(at_once(run)))
         {
             let needed = run[0].needed();
             match run.iter().all(|it| it.needed() == needed) {
@@ -331,6 +342,10 @@ impl Fetch {
                 self.last_resort.insert(at);
             }
             Err(error) if is_shortage(&error) => self.faults.excuse = Some(shortage(error)),
+            Err(error) if is_out_of_reach(&error) => {
+                let message = format!("cannot read {:?}: {error}", self.drive(at).path);
+                self.faults.excuse = Some(Error::new(ErrorKind::Io, message));
+            }
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                 let path = &self.drive(at).path;
                 let message = format!(

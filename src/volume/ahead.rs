@@ -39,15 +39,16 @@ struct Fetched {
 pub(super) struct ReadAhead(Mutex<Runs<Fetched>>);
 
 impl ReadAhead {
-    /// Notes a read of `range` of a file, and returns what to fetch ahead of it.
-    pub fn note(&self, ino: Ino, range: &Range<u64>) -> Option<Range<u64>> {
+    /// Notes a read of `range` of a file, and returns what to fetch ahead of it. Where each call
+    /// `is_paid` for, batches are as long as they can be.
+    pub fn note(&self, ino: Ino, range: &Range<u64>, is_paid: bool) -> Option<Range<u64>> {
         if range.end - range.start < LEAST_READ {
             return None;
         }
         // A short run must be exact, or scattered reads would pass for one.
         let reach = |so_far: u64| DISORDER.min(so_far / 4);
         self.0.lock().note((ino, range), reach, |run, others| {
-            let (lead, batch) = window(run.len, others);
+            let (lead, batch) = window(run.len, others, is_paid);
             let is_long = run.len
                 >= if run.len >= run.end {
                     LONG_FROM_THE_START
@@ -73,10 +74,11 @@ impl ReadAhead {
 }
 
 /// The lead and the batch for a run of `len` bytes.
-fn window(len: u64, others: &[Run<Fetched>]) -> (u64, u64) {
+fn window(len: u64, others: &[Run<Fetched>], is_paid: bool) -> (u64, u64) {
     let is_rival = |run: &&Run<Fetched>| run.state.to > 0 && run.end < run.state.last;
     let share = READ_AHEAD_BUDGET / (others.iter().filter(is_rival).count() as u64 + 1);
     let (lead, batch) = match share {
+        READ_AHEAD_BUDGET if is_paid => (2 * LONE_LEAD, LONGEST_BATCH),
         READ_AHEAD_BUDGET => (LONE_LEAD, LONE_BATCH),
         _ => (
             LEAD.min(share / 4),
@@ -100,7 +102,7 @@ mod tests {
             for nth in 0..100 {
                 for (ino, fetched) in fetched.iter_mut().enumerate() {
                     let read = nth * MIB..(nth + 1) * MIB;
-                    if let Some(batch) = ahead.note(Ino(ino as u64), &read) {
+                    if let Some(batch) = ahead.note(Ino(ino as u64), &read, false) {
                         assert_eq!(batch.start, read.start.max(*fetched));
                         *fetched = batch.end;
                     }
@@ -117,9 +119,9 @@ mod tests {
     fn scattered_reads_beside_one_long_run_start_no_batch() {
         let ahead = ReadAhead::default();
         for nth in 0..1000 {
-            ahead.note(Ino(2), &(nth * MIB..(nth + 1) * MIB));
+            ahead.note(Ino(2), &(nth * MIB..(nth + 1) * MIB), false);
             let at = (1 + nth * 379 % 1009) * 5 * MIB;
-            assert_eq!(ahead.note(Ino(1), &(at..at + MIB)), None);
+            assert_eq!(ahead.note(Ino(1), &(at..at + MIB), false), None);
         }
     }
 }

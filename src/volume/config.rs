@@ -10,9 +10,11 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use toml_edit::{Document, Item, Table, Value};
 
+use super::store_dir::overlap;
 use crate::coding::Compression;
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::{Address, is_bucket};
 use crate::format::ids::StoreId;
 use crate::format::tree::is_name;
 
@@ -244,7 +246,19 @@ fn disks(item: &Item) -> Result<Vec<PathBuf>, Mistake> {
             .filter(|text| !text.is_empty() && !text.contains('\0'));
         let text = text.ok_or_else(|| mistake(value.span(), what))?;
         let parts = Path::new(text).components();
-        let disk: PathBuf = parts.filter(|part| part.as_os_str() != ".").collect();
+        let disk: PathBuf = match Address::of(Path::new(text)) {
+            Ok(None) => parts.filter(|part| part.as_os_str() != ".").collect(),
+            Ok(Some(_)) => text.into(),
+            Err(error) => return Err(mistake(value.span(), error.to_string())),
+        };
+        if disks
+            .iter()
+            .any(|it: &PathBuf| is_bucket(it) && overlap(it, &disk))
+        {
+            let what =
+                format!("{disk:?} overlaps an earlier bucket; give each a prefix of its own");
+            return Err(mistake(value.span(), what));
+        }
         if disk.as_os_str().is_empty() {
             let what = "the store's own folder cannot be a disk; name the shard's folder";
             return Err(mistake(value.span(), what));

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::membership::Attached;
-use super::{Env, Place, Volume};
+use super::{Env, Place, Volume, lease};
 use crate::coding::Compression;
 use crate::crypt::Keys;
 use crate::disk::{Dir, Disk};
@@ -14,6 +14,7 @@ use crate::format::feature::{Feature, Features};
 use crate::format::ids::{DiskId, Epoch, Ino, Point, Shard, StoreId};
 use crate::format::key::Key;
 use crate::format::label::{Label, State};
+use crate::format::object::Holder;
 use crate::format::record::{ChangesWriter, WrappedKey};
 use crate::format::roster::{LayoutId, Member, Roster, StoredLayout};
 use crate::format::tree::{Counters, CountersKey, FIRST_COOKIE, Inode, InodeKey};
@@ -30,6 +31,8 @@ pub(crate) struct Design {
     pub domains: Vec<Option<String>>,
     pub compression: Compression,
     pub encryption: Option<(Arc<Keys>, WrappedKey)>,
+    /// Who writes to the buckets meanwhile.
+    pub holder: Holder,
 }
 
 impl Design {
@@ -40,6 +43,7 @@ impl Design {
             domains: Vec::new(),
             compression: Compression::default(),
             encryption: None,
+            holder: Holder::default(),
         }
     }
 }
@@ -61,10 +65,9 @@ impl Volume {
             None => design.features,
         };
         let id = u128::from(env.random()) << 64 | u128::from(env.random());
-        let (store, drives) = (
-            StoreId(id.to_le_bytes()),
-            Attached::new(places, &Arc::default(), env)?,
-        );
+        let (store, peers) = (StoreId(id.to_le_bytes()), Arc::default());
+        let drives = Attached::new(places, &peers, env)?;
+        lease::begin_tenure(&peers, 0, &design.holder, env);
         let roster = make_folders(&drives.0, design, env)?;
 
         let (number, nonce, sequence) = (1, env.random(), 1);
@@ -130,7 +133,10 @@ fn make_folders(drives: &[Arc<Drive>], design: &Design, env: &Env) -> Result<Ros
     let named: Vec<_> = named
         .filter_map(|(it, name)| Some((it, name.clone()?)))
         .collect();
-    if drives.len() > design.code.n() || !named.is_empty() {
+    if drives.len() > design.code.n()
+        || !named.is_empty()
+        || drives.iter().any(|it| it.bucket().is_some())
+    {
         roster.pooled().domains = named;
     }
     Ok(roster)
@@ -138,6 +144,9 @@ fn make_folders(drives: &[Arc<Drive>], design: &Design, env: &Env) -> Result<Ros
 
 fn failed(drive: &Drive, cause: &io::Error) -> Error {
     let error = Error::io(format_args!("set up {:?}", drive.path), cause);
+    if drive.bucket().is_some() {
+        return error;
+    }
     let message = format!("{error}; check its owner, its free space and how it is mounted");
     Error::new(error.kind(), message)
 }

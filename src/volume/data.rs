@@ -133,7 +133,10 @@ impl Volume {
         let range = offset..offset.saturating_add(out.len() as u64);
         let mut extents = within(&self.view(), ino, range.clone())?;
         self.schedule.note_read();
-        if let Some(batch) = self.ahead.note(ino, &range) {
+        if let Some(batch) = self
+            .ahead
+            .note(ino, &range, self.shards.peers.tenure.has_buckets())
+        {
             self.fetch_ahead(ino, batch);
         }
         loop {

@@ -16,6 +16,7 @@ mod data;
 mod defragment;
 mod env;
 mod haste;
+mod lease;
 mod membership;
 mod meter;
 mod mover;
@@ -73,9 +74,10 @@ pub(crate) use self::survey::{DiskSurvey, Hindrance, Survey, WeakSegment};
 use crate::coding::{Coder, Compression};
 use crate::crypt::Passphrase;
 use crate::disk::Disk;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::feature::{Feature, Features};
 use crate::format::ids::{SegmentId, Shard, StoreId};
+use crate::format::object::Holder;
 use crate::journal::Journal;
 use crate::lrc::Code;
 pub(crate) use crate::pool::Need;
@@ -106,6 +108,8 @@ pub(crate) struct Setup {
     pub snapshot_folder: String,
     pub compression: Compression,
     pub passphrase: Passphrase,
+    /// Who writes to the buckets.
+    pub holder: Holder,
     pub env: Env,
 }
 
@@ -251,14 +255,7 @@ impl Volume {
 
     /// `what` is the subject of the refusal.
     pub fn require_feature(&self, feature: Feature, what: &str) -> Result<()> {
-        if self.features().has(feature) {
-            return Ok(());
-        }
-        let name = Vec::<String>::from(Features::from(feature)).concat();
-        Err(Error::refused(format!(
-            "{what} needs the feature {name:?}, which this store lacks. `lrcfs-admin upgrade` \
-             turns it on, after which older releases refuse the store"
-        )))
+        self.features().require(feature, what)
     }
 
     /// Rings when a disk drops out, or a read meets damage or a weak segment.

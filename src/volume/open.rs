@@ -1,6 +1,6 @@
 //! Opening and closing a store.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
 
@@ -10,8 +10,9 @@ use super::namespace::{Namespace, open_index};
 use super::permit::Permit;
 use super::schedule::Schedule;
 use super::survey::{Before, Look};
-use super::{Access, Base, Env, Lookup, Place, Setup, Volume};
+use super::{Access, Base, Env, Lookup, Place, Setup, Volume, lease};
 use crate::crypt::Passphrase;
+use crate::disk::Bucket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{DiskId, Shard, StoreId};
 use crate::format::label::{Label, too_new};
@@ -37,11 +38,64 @@ struct Found {
 
 impl Found {
     fn on(drives: &[Arc<Drive>], named: Option<StoreId>, peers: &Peers) -> Result<Self> {
-        peers.unless_short(|| Self::read(drives, named))
+        lease::require_credentials(drives)?;
+        peers.unless_short(|| Self::read(drives, named, false))
     }
 
-    fn read(drives: &[Arc<Drive>], named: Option<StoreId>) -> Result<Self> {
-        let findings = probe_all(drives, Probe::Attach);
+    /// The same, as the store's one writer if it is opened for writing and enough of it is there.
+    fn for_opening(drives: &[Arc<Drive>], setup: &Setup, peers: &Peers) -> Result<Self> {
+        let found = Self::on(drives, setup.store, peers)?;
+        if setup.access == Access::ReadOnly {
+            return Ok(found);
+        }
+        let own = |at: &usize| {
+            found.findings[*at]
+                .label()
+                .is_some_and(|it| it.store == found.store)
+        };
+        let own: Vec<usize> = (0..drives.len()).filter(own).collect();
+        let buckets = own.iter().map(|&at| drives[at].clone());
+        let buckets: Vec<_> = buckets.filter(|it| it.bucket().is_some()).collect();
+        let shards = own
+            .iter()
+            .filter_map(|&at| Some(found.findings[at].label()?.shard));
+        let shards = Vec::from_iter(BTreeSet::from_iter(shards));
+        let may_write = matches!(
+            setup.access,
+            Access::Force | Access::AcceptLoss { force: true }
+        ) || Pool::new(found.recovered.header.roster.clone())?
+            .are_majority(&shards);
+        // An opening that is bound to fail must displace nobody.
+        if !may_write {
+            return Ok(found);
+        }
+        if !buckets.is_empty() {
+            found.recovered.unlock(&setup.passphrase)?;
+        }
+        lease::claim(&buckets, peers, &setup.holder, &setup.env)?;
+        match buckets.is_empty() {
+            true => Ok(found),
+            false => peers.unless_short(|| Self::read(drives, Some(found.store), true)),
+        }
+    }
+
+    /// With `only_claimed`, a bucket counts only if no earlier writer can still add to it.
+    fn read(drives: &[Arc<Drive>], named: Option<StoreId>, only_claimed: bool) -> Result<Self> {
+        let is_unclaimed = |it: &Arc<Drive>| {
+            it.bucket()
+                .filter(|_| only_claimed)
+                .filter(|it| !it.is_claimed())
+                .map(Bucket::refusal)
+        };
+        let unclaimed: Vec<_> = drives.iter().map(is_unclaimed).collect();
+        let mut findings = probe_all(drives, Probe::Attach);
+        for (finding, refusal) in findings.iter_mut().zip(unclaimed) {
+            let is_own = finding.label().is_some_and(|it| Some(it.store) == named);
+            if let Some(refusal) = refusal.filter(|_| is_own) {
+                let why = refusal.unwrap_or("it could not be claimed".to_owned());
+                finding.identity = Identity::Failed(why);
+            }
+        }
         let store = which_store(named, &findings)?;
         let found: Vec<_> = drives.iter().zip(&findings).collect();
         let witnesses = journal::witnesses(store, &found, PROBE_PATIENCE);
@@ -59,8 +113,26 @@ impl Found {
 
 impl Volume {
     pub fn open(setup: Setup) -> Result<Arc<Self>> {
+        // Beside a writer on another machine, files can be replaced while they are read.
+        let may_race = setup.access == Access::ReadOnly
+            && setup.places.iter().any(|it| it.disk.bucket().is_some());
+        for _ in 0..if may_race { 2 } else { 0 } {
+            match Self::open_once(&setup) {
+                Err(error) if error.kind() == ErrorKind::Damaged => {}
+                outcome => return outcome,
+            }
+        }
+        Self::open_once(&setup)
+    }
+
+    fn open_once(setup: &Setup) -> Result<Arc<Self>> {
         let peers = Arc::<Peers>::default();
         let mut attached = Attached::new(&setup.places, &peers, &setup.env)?;
+        let drives = attached.0.clone();
+        Self::open_on(setup, &mut attached, peers).map_err(|it| blame_refusal(it, &drives))
+    }
+
+    fn open_on(setup: &Setup, attached: &mut Attached, peers: Arc<Peers>) -> Result<Arc<Self>> {
         let drives = attached.0.clone();
         (drives.iter()).for_each(|drive| drive.set_offline(setup.offline.contains(&drive.path)));
         let Found {
@@ -68,7 +140,7 @@ impl Volume {
             findings,
             witnesses,
             recovered,
-        } = Found::on(&drives, setup.store, &peers)?;
+        } = Found::for_opening(&drives, setup, &peers)?;
         let keys = peers.unless_short(|| recovered.unlock(&setup.passphrase))?;
         let pool = Pool::new(recovered.header.roster.clone())?;
         let shards = Arc::new(Shards::new(store, pool, drives.clone(), peers.clone()));
@@ -79,6 +151,9 @@ impl Volume {
         );
         let look = Look::new((&shards, &journal), before, found.collect(), &witnesses);
         look.choose_readers(&shards);
+        if !look.pool.decodes(&look.present()) {
+            lease::refusal(&attached.0).map_or(Ok(()), Err)?;
+        }
 
         let tail = Arc::<Tail>::default();
         let index = peers.unless_short(|| open_index(setup.index.as_deref(), &shards, &journal))?;
@@ -96,10 +171,10 @@ impl Volume {
                 setup.access == Access::ReadOnly,
             )),
             journal,
-            snapshot_folder: setup.snapshot_folder.into_bytes(),
+            snapshot_folder: setup.snapshot_folder.clone().into_bytes(),
             compression: setup.compression,
             haste: Arc::default(),
-            env: setup.env,
+            env: setup.env.clone(),
             shards,
             segments,
             tail,
@@ -122,7 +197,9 @@ impl Volume {
     ) -> Result<Roster> {
         let peers = Arc::default();
         let attached = Attached::new(places, &peers, env)?;
-        let recovered = Found::on(&attached.0, None, &peers)?.recovered;
+        let recovered = Found::on(&attached.0, None, &peers)
+            .map_err(|it| blame_refusal(it, &attached.0))?
+            .recovered;
         passphrase.map(|it| recovered.unlock(it)).transpose()?;
         Ok(recovered.header.roster)
     }
@@ -258,6 +335,14 @@ impl Volume {
         self.checkpoints.checkpoint_before_closing();
         self.journal.close()
     }
+}
+
+fn blame_refusal(error: Error, drives: &[Arc<Drive>]) -> Error {
+    let is_for_want_of_disks = matches!(
+        error.kind(),
+        ErrorKind::Lost | ErrorKind::NoMajority | ErrorKind::Damaged
+    );
+    (lease::refusal(drives).filter(|_| is_for_want_of_disks)).unwrap_or(error)
 }
 
 fn which_store(named: Option<StoreId>, findings: &[Finding]) -> Result<StoreId> {

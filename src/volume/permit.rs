@@ -47,7 +47,15 @@ impl Permit {
 
     pub fn failure(&self) -> Option<Error> {
         let own = self.failure.get().cloned();
-        own.or_else(|| self.journal.require_no_panic().err())
+        let displaced = || {
+            let message = format!(
+                "the store takes no more changes: {}. All that was committed is safe. Unmount it",
+                self.shards.peers.tenure.lost()?
+            );
+            Some(Error::new(ErrorKind::Io, message))
+        };
+        own.or_else(displaced)
+            .or_else(|| self.journal.require_no_panic().err())
     }
 
     pub fn is_closed(&self) -> bool {

@@ -13,6 +13,7 @@ use crate::disk::simulated::SimDisk;
 use crate::error::Result;
 use crate::format::feature::Features;
 use crate::format::ids::StoreId;
+use crate::format::object::Holder;
 use crate::lrc::{Code, Shape};
 
 /// What outlasts a [`Volume`].
@@ -25,7 +26,12 @@ pub(crate) struct SimStore<D = SimDisk> {
     pub compression: Compression,
     /// With one, the store that is made is encrypted.
     pub passphrase: Option<&'static str>,
+    pub holder: Holder,
+    /// Gives what an opening is to take in place of the disk with this number.
+    pub stand_in: StandIn<D>,
 }
+
+type StandIn<D> = Box<dyn Fn(usize, &Arc<D>) -> Arc<dyn Disk> + Send + Sync>;
 
 impl<D: Disk + 'static> SimStore<D> {
     /// The disks are left as they are. `seed` decides every id and nonce.
@@ -38,6 +44,8 @@ impl<D: Disk + 'static> SimStore<D> {
             index: None,
             compression: Compression::OFF,
             passphrase: None,
+            holder: Holder::default(),
+            stand_in: Box::new(|_, disk| disk.clone()),
         }
     }
 
@@ -87,7 +95,7 @@ impl<D: Disk + 'static> SimStore<D> {
     pub fn place(&self, at: usize) -> Place {
         Place {
             path: at.to_string().into(),
-            disk: self.disks[at].clone(),
+            disk: (self.stand_in)(at, &self.disks[at]),
         }
     }
 
@@ -100,17 +108,22 @@ impl<D: Disk + 'static> SimStore<D> {
     }
 
     pub fn open_places(&self, places: Vec<Place>, access: Access) -> Result<Arc<Volume>> {
-        Volume::open(Setup {
+        Volume::open(self.setup(places, access))
+    }
+
+    pub fn setup(&self, places: Vec<Place>, access: Access) -> Setup {
+        Setup {
             places,
             offline: Vec::new(),
             snapshot_folder: crate::volume::SNAPSHOT_FOLDER.to_owned(),
             compression: self.compression,
             passphrase: self.passphrase.map(Passphrase::given).unwrap_or_default(),
+            holder: self.holder.clone(),
             store: None,
             index: self.index.clone(),
             access,
             env: self.env.clone(),
-        })
+        }
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod checks;
 mod disks;
+mod holder;
 mod hook;
 mod import;
 mod init;
@@ -19,11 +20,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use self::disks::DiskList;
+pub(super) use self::paths::overlap;
 use super::config::Config;
 use super::{Access, Env, Place, SNAPSHOT_FOLDER, Setup, Volume};
 use crate::crypt::Passphrase;
-use crate::disk::Folder;
+use crate::disk::{Bucket, Folder};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::{Address, from_store};
 use crate::format::names::{LABEL, META};
 use crate::lrc::MAX_SHARDS;
 
@@ -126,7 +129,7 @@ impl StoreDir {
     /// Absolute, in the order of `lrcfs.toml`.
     pub fn disk_paths(&self) -> Vec<PathBuf> {
         let disks = self.config.disks.iter();
-        disks.map(|disk| self.path.join(disk)).collect()
+        disks.map(|disk| from_store(&self.path, disk)).collect()
     }
 
     /// Refuses a mount point that is missing, or where the store would hold itself or hide a store.
@@ -164,6 +167,7 @@ impl StoreDir {
                 .unwrap_or(SNAPSHOT_FOLDER.to_owned()),
             compression: self.config.compression,
             passphrase: passphrase.clone(),
+            holder: holder::of(&self.path),
             store: self.config.store,
             index: Some(self.path.join(INDEX)),
             access,
@@ -193,7 +197,10 @@ pub(crate) fn shard_name(number: usize) -> PathBuf {
 fn places(store: &Path, disks: &[PathBuf]) -> Vec<Place> {
     let place = |path: &PathBuf| Place {
         path: path.clone(),
-        disk: Arc::new(Folder::new(store.join(path))),
+        disk: match Address::in_path(path) {
+            Some(address) => Bucket::at(address),
+            None => Arc::new(Folder::new(store.join(path))),
+        },
     };
     disks.iter().map(place).collect()
 }

@@ -19,8 +19,9 @@ pub(crate) use self::look::{Before, Look, Seen};
 use self::spread::domain_margin;
 use super::namespace::Namespace;
 use super::permit::Permit;
-use super::{Base, Env, Lookup};
+use super::{Base, Env, Lookup, lease};
 use crate::disk::Space;
+use crate::disk::bucket::BucketTraffic;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::ids::{SegmentId, Shard};
@@ -60,6 +61,7 @@ pub(crate) struct DiskSurvey {
     pub missing_bytes: u64,
     pub space: Option<Space>,
     pub errors: ErrorCounts,
+    pub traffic: Option<BucketTraffic>,
     /// Why it is absent, if that may be cured.
     pub hindrance: Option<Hindrance>,
 }
@@ -179,6 +181,9 @@ impl Surveyor {
         let mut answering = look.present();
         answering.retain(|shard| !listings.failures.contains_key(shard));
         let (pool, present) = (&look.pool, [&answering[..], &listings.paused].concat());
+        if !pool.decodes(&present) || exposed.iter().any(|it| !it.exposure.lost.is_empty()) {
+            self.require_real_loss(&look)?;
+        }
         let (spaces, errors) = (self.shards.spaces(answering.clone()), self.shards.errors());
 
         let mut disks: Vec<DiskSurvey> = (look.members.iter())
@@ -194,6 +199,10 @@ impl Surveyor {
                     hindrance: self.hindrance(seen, &condition),
                     condition,
                     missing_bytes,
+                    traffic: seen
+                        .place
+                        .as_ref()
+                        .and_then(|it| Some(it.0.bucket()?.traffic())),
                     space: spaces.get(&seen.shard).copied(),
                     errors: errors.get(&seen.shard).copied().unwrap_or_default(),
                 }
@@ -226,6 +235,18 @@ impl Surveyor {
             majority: pool.are_majority(&present),
             failure: self.permit.failure(),
         })
+    }
+
+    /// Fails if what looks like a loss may be no more than a matter of access.
+    fn require_real_loss(&self, look: &Look) -> Result<()> {
+        if look.is_outdated || self.shards.peers.tenure.lost().is_some() {
+            let who = self.shards.peers.tenure.lost();
+            return Err(Error::refused(format!(
+                "{} since it was opened here. Unmount it, and look again",
+                who.unwrap_or("another machine has changed the store")
+            )));
+        }
+        lease::refusal(&self.shards.drives()).map_or(Ok(()), Err)
     }
 
     /// The margin of the weakest layout, since a reshape leaves data under the old one until it ends.

@@ -39,7 +39,10 @@ struct Output {
 
 fn main() -> ExitCode {
     // The report says what the library's warnings would, but for those about a key file.
-    env_logger::init_from_env(env_logger::Env::new().default_filter_or("error,lrcfs::crypt=warn"));
+    env_logger::init_from_env(
+        env_logger::Env::new()
+            .default_filter_or("error,lrcfs::crypt=warn,lrcfs::disk::bucket=warn"),
+    );
     common::raise_file_limit();
     let output = match common::parse(advice::on_usage) {
         Ok(Asked::Run(Cli { json, verb })) => {

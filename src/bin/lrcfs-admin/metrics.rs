@@ -165,6 +165,18 @@ impl Metrics {
         errors.add(&[shard, ("kind", "read")], disk.read_errors);
         errors.add(&[shard, ("kind", "write")], disk.write_errors);
         errors.add(&[shard, ("kind", "checksum")], disk.checksum_errors);
+        if let Some(traffic) = disk.bucket {
+            let requests = self.family("bucket_requests_total", "Requests since the mount.");
+            requests.add(&[shard, ("kind", "get")], traffic.gets);
+            requests.add(&[shard, ("kind", "put")], traffic.puts);
+            requests.add(&[shard, ("kind", "list")], traffic.lists);
+            requests.add(&[shard, ("kind", "delete")], traffic.deletes);
+            self.family("bucket_failures_total", "Requests that failed.")
+                .add(&[shard], traffic.failures);
+            let bytes = self.family("bucket_bytes_total", "Bytes of objects since the mount.");
+            bytes.add(&[shard, ("direction", "sent")], traffic.sent_bytes);
+            bytes.add(&[shard, ("direction", "received")], traffic.received_bytes);
+        }
     }
 }
 

@@ -95,6 +95,14 @@ fn remarks(disk: &DiskStatus, is_pool: bool) -> String {
             free.unwrap_or_default()
         ));
     }
+    remarks.extend(disk.bucket.map(|it| {
+        format!(
+            "{} requests, {} sent, {} received",
+            it.gets + it.puts + it.lists + it.deletes,
+            ByteSize(it.sent_bytes),
+            ByteSize(it.received_bytes)
+        )
+    }));
     remarks.extend(disk.leaving.then(|| "leaving".to_owned()));
     remarks.extend(disk.detail.clone());
     if disk.missing_bytes > 0 {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::Membership;
 use crate::disk::{Dir, Disk, Space, require_descriptors};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::feature::Feature;
 use crate::format::ids::Home;
 use crate::shards::{
     Calls, Drive, Finding, Identity, LOOK_PATIENCE, Lane, PROBE_PATIENCE, Peers, Probe, probe_all,
@@ -54,6 +55,12 @@ impl Membership {
 
     /// Says what is in a folder that may or may not be the store's, and where it is.
     pub fn examine(&self, place: &Place) -> Result<(Arc<Drive>, Finding, Home)> {
+        if place.disk.bucket().is_some() {
+            self.journal
+                .summary()
+                .features
+                .require(Feature::Buckets, "a bucket")?;
+        }
         let mut drive = self.drive_for(place)?;
         if drive.is_offline() {
             drive = place.drive(&self.shards.peers, &self.env)?;
@@ -109,9 +116,16 @@ pub(crate) fn require_empty(
         Identity::Blank(_) => true,
         _ => return Err(refuse("already holds a shard of a store")),
     };
+    let address = drive.bucket().map(|_| path.clone());
     let look = move |disk: &dyn Disk| match exists {
         true => Ok((disk.list(Dir::Top)?, Some(disk.space()?))),
-        false => Ok((Vec::new(), disk.location().map(Space::at).transpose()?)),
+        false => Ok((
+            Vec::new(),
+            disk.location()
+                .or(address.as_deref())
+                .map(Space::at)
+                .transpose()?,
+        )),
     };
     // A job that reads opens the folder first.
     let lane = if exists { Lane::Read } else { Lane::Upkeep };

@@ -6,11 +6,16 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::{CONFIG, DRAFT, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, paths};
+use crate::disk::{Bucket, Dir, Disk};
 use crate::error::{Error, Result};
+use crate::format::address::Address;
 
 /// Refuses a disk that is a device, would hold the store or lie among its own files, or has no
 /// folder above it.
 pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
+    if Address::of(disk)?.is_some() {
+        return Ok(());
+    }
     let is_taken = |name| disk.starts_with(store.join(name));
     let names = [INDEX, CONFIG, DRAFT, OFFLINE, SOCKET, LOG, OLDER_LOG];
     if store.starts_with(disk) || names.into_iter().any(is_taken) {
@@ -37,7 +42,7 @@ pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
 
 pub(super) fn check_apart(a: &Path, b: &Path) -> Result<()> {
     let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-    let problem = if a == b {
+    let problem = if paths::are_same(a, b) {
         format!("the disk {a:?} is given twice")
     } else if identity(a).is_some_and(|a| Some(a) == identity(b)) {
         format!("one disk is given twice, as {a:?} and as {b:?}")
@@ -52,14 +57,33 @@ pub(super) fn check_apart(a: &Path, b: &Path) -> Result<()> {
 }
 
 pub(super) fn check_empty_disk(disk: &Path) -> Result<()> {
-    let problem = match stranger_in(disk, |_| false)? {
+    let (stranger, has_label) = match Address::in_path(disk) {
+        Some(address) => {
+            let names = names_in(&Bucket::at(address), disk)?;
+            (
+                names.first().map(PathBuf::from),
+                names.iter().any(|it| it == LABEL),
+            )
+        }
+        None => (stranger_in(disk, |_| false)?, disk.join(LABEL).exists()),
+    };
+    let problem = match stranger {
         None => return Ok(()),
-        Some(_) if disk.join(LABEL).exists() => "already holds a shard of a store".to_owned(),
+        Some(_) if has_label => "already holds a shard of a store".to_owned(),
         Some(name) => format!("is not empty: it holds {name:?}"),
     };
     Err(Error::refused(format!(
         "the disk {disk:?} {problem}; choose a new or empty folder"
     )))
+}
+
+/// Attaches a bucket, unless it is empty.
+pub(super) fn names_in(bucket: &Bucket, path: &Path) -> Result<Vec<String>> {
+    match bucket.attach().and_then(|()| bucket.list(Dir::Top)) {
+        Ok(entries) => Ok(entries.into_iter().map(|it| it.name).collect()),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        Err(cause) => Err(Error::refused(format!("cannot use {path:?}: {cause}"))),
+    }
 }
 
 /// The name of an entry that is neither `lost+found` nor expected. A missing folder has none.

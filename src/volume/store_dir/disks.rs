@@ -13,6 +13,7 @@ use super::paths::{self, as_written};
 use super::{CONFIG, LABEL, StoreDir, places, read_small, unreadable};
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::is_bucket;
 use crate::format::names::{DATA, META, UNFINISHED};
 use crate::volume::Place;
 use crate::volume::config::{Config, disks_key, path_text};
@@ -72,14 +73,16 @@ impl StoreDir {
         let mut written = as_written(&self.path, folder);
         let others = paths::resolve_promptly(self.disk_paths());
         for (listed, other) in self.config.disks.iter().zip(others) {
-            if other == resolved {
+            if paths::are_same(&other, &resolved) {
                 written.clone_from(listed);
             } else if paths::overlap(&other, &resolved) {
                 check_apart(&other, &resolved)?;
             }
         }
         path_text(&written)?;
-        check_usable(&resolved)?;
+        if !is_bucket(&resolved) {
+            check_usable(&resolved)?;
+        }
         Ok(places(&self.path, &[written]).remove(0))
     }
 

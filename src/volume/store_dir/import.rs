@@ -4,7 +4,7 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::checks::{check_apart, check_empty_store, check_place};
+use super::checks::{check_apart, check_empty_store, check_place, names_in};
 use super::made::Made;
 use super::paths::{self, as_written};
 use super::{
@@ -12,9 +12,11 @@ use super::{
     unreadable,
 };
 use crate::crypt::Passphrase;
+use crate::disk::{Bucket, Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::Address;
 use crate::format::ids::StoreId;
-use crate::format::label::{Label, Unreadable};
+use crate::format::label::{self, Label, Unreadable};
 use crate::volume::config::Config;
 use crate::volume::{Env, Volume};
 
@@ -102,7 +104,15 @@ fn identify(store: &Path, disks: &[PathBuf]) -> Result<(StoreId, Vec<PathBuf>)> 
 }
 
 fn label_on(disk: &Path) -> Result<Label> {
-    let problem = match read_small(&disk.join(LABEL)).map(|bytes| Label::decode(&bytes)) {
+    let read = match Address::of(disk)?.map(Bucket::at) {
+        Some(bucket) => names_in(&bucket, disk).map(|_| {
+            let mut bytes = vec![0; label::MAX_LEN];
+            let len = bucket.read(&FileName::new(Dir::Top, LABEL), 0, &mut bytes);
+            len.map(|len| bytes[..len].to_vec())
+        })?,
+        None => read_small(&disk.join(LABEL)),
+    };
+    let problem = match read.map(|bytes| Label::decode(&bytes)) {
         Ok(Ok(label)) => return Ok(label),
         Ok(Err(Unreadable::Newer { needs, .. })) => {
             let message = format!("the disk {disk:?} needs {needs}; use a newer lrcfs");

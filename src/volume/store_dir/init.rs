@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use super::checks::{check_apart, check_empty_disk, check_empty_store, check_place, stranger_in};
 use super::made::Made;
 use super::paths::{self, as_written};
-use super::{INDEX, LOG, OLDER_LOG, StoreDir, StoreLock, places, shard_name};
+use super::{INDEX, LOG, OLDER_LOG, StoreDir, StoreLock, holder, places, shard_name};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::{from_store, is_bucket};
 use crate::volume::config::{Config, path_text};
 use crate::volume::{Design, Env, Volume};
 
@@ -53,7 +54,7 @@ impl Plan {
                 return Err(Error::new(ErrorKind::Usage, message));
             }
         };
-        let resolve = |disk| paths::resolve(&store.join(disk));
+        let resolve = |disk: &PathBuf| paths::resolve(&from_store(&store, disk));
         let disks = written.iter().map(resolve).collect();
         Ok(Self {
             store,
@@ -100,6 +101,10 @@ impl Plan {
         made.folder(&self.store.join(INDEX), 0o700)?;
         let places = places(&self.store, &self.written);
         for (place, disk) in places.iter().zip(&self.disks) {
+            if place.disk.bucket().is_some() {
+                made.buckets.push(place.disk.clone());
+                continue;
+            }
             made.folder(disk, 0o700)?;
             place.disk.attach().map_err(|cause| match cause.kind() {
                 io::ErrorKind::WouldBlock => {
@@ -111,7 +116,16 @@ impl Plan {
             // Only now can no other store take it.
             check_empty_disk(disk)?;
         }
-        made.shards.clone_from(&self.disks);
+        made.shards = self
+            .disks
+            .iter()
+            .filter(|it| !is_bucket(it))
+            .cloned()
+            .collect();
+        let design = &Design {
+            holder: holder::of(&self.store),
+            ..design.clone()
+        };
         let (user, group) = (rustix::process::geteuid(), rustix::process::getegid());
         let owner = (user.as_raw(), group.as_raw());
         let config = Config {

@@ -4,8 +4,10 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::{CONFIG, DRAFT, LABEL, StoreLock};
+use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::names::{DATA, META};
 
@@ -16,6 +18,7 @@ pub(super) struct Made {
     folders: Vec<PathBuf>,
     /// Disks that were found empty under their lock, so that any shard in them is ours.
     pub shards: Vec<PathBuf>,
+    pub buckets: Vec<Arc<dyn Disk>>,
     files: Vec<PathBuf>,
     /// Held until all is done or taken back.
     pub lock: Option<StoreLock>,
@@ -50,6 +53,9 @@ impl Made {
     pub fn take_back(&self) {
         for file in &self.files {
             let _ = fs::remove_file(file);
+        }
+        for bucket in self.buckets.iter().filter_map(|it| it.bucket()) {
+            let _ = bucket.take_back();
         }
         for shard in &self.shards {
             let entries = fs::read_dir(shard).into_iter().flatten().flatten();

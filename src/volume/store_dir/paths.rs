@@ -4,11 +4,16 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use crate::format::address::{Address, is_bucket};
+
 /// How long a disk may take to answer before its path is taken as written.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Absolute, with every link resolved as far as the path exists.
 pub(super) fn resolve(path: &Path) -> PathBuf {
+    if is_bucket(path) {
+        return path.to_owned();
+    }
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let mut resolved = PathBuf::new();
     for part in absolute.components() {
@@ -39,8 +44,17 @@ pub(super) fn resolve_promptly(mut paths: Vec<PathBuf>) -> Vec<PathBuf> {
 }
 
 /// Whether two resolved paths are the same, or one is inside the other.
-pub(super) fn overlap(a: &Path, b: &Path) -> bool {
-    a.starts_with(b) || b.starts_with(a)
+pub(crate) fn overlap(a: &Path, b: &Path) -> bool {
+    match (Address::in_path(a), Address::in_path(b)) {
+        (Some(a), Some(b)) => a.overlaps(&b),
+        _ => a.starts_with(b) || b.starts_with(a),
+    }
+}
+
+/// Whether two resolved paths name one disk.
+pub(super) fn are_same(a: &Path, b: &Path) -> bool {
+    let identity = |it| Address::in_path(it).map(|it| it.identity());
+    a == b || identity(a).is_some_and(|a| Some(a) == identity(b))
 }
 
 /// A disk's path as `lrcfs.toml` lists it.
@@ -49,6 +63,9 @@ pub(super) fn overlap(a: &Path, b: &Path) -> bool {
 /// by links that outlast the names of devices.
 pub(super) fn as_written(store: &Path, disk: &Path) -> PathBuf {
     let resolved = resolve(disk);
+    if is_bucket(disk) {
+        return resolved;
+    }
     if let Ok(inside) = resolved.strip_prefix(store) {
         return inside.to_owned();
     }

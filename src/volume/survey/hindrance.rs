@@ -79,6 +79,9 @@ impl Surveyor {
             Condition::Denied => Some(Hindrance::Denied),
             Condition::Offline => Some(Hindrance::Offline),
             Condition::NotAnswering => Some(Hindrance::NotAnswering),
+            Condition::Failed(_) if seen.place.iter().any(|it| it.0.bucket().is_some()) => {
+                Some(Hindrance::NotAnswering)
+            }
             Condition::Missing { recreatable: false } | Condition::Foreign(_) => {
                 Some(Hindrance::Unmounted)
             }

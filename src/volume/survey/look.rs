@@ -33,6 +33,8 @@ pub(crate) struct Look {
     pub members: Vec<Seen>,
     /// Every folder, a member's or not.
     pub found: Vec<(Arc<Drive>, Finding)>,
+    /// The store is only read here, and another machine has written to it since it was opened.
+    pub is_outdated: bool,
 }
 
 /// The store as it was before its folders were probed.
@@ -111,6 +113,7 @@ impl Look {
             pool: before.pool,
             members,
             found,
+            is_outdated: false,
         }
     }
 
@@ -167,6 +170,19 @@ impl Surveyor {
         let mut witnesses = vec![None; found.len()];
         let answers = journal::witnesses(self.shards.store, &asked, LOOK_PATIENCE);
         (places.into_iter().zip(answers)).for_each(|(at, witness)| witnesses[at] = witness);
-        Look::new((&self.shards, &self.journal), before, found, &witnesses)
+        let (now, readers) = (self.journal.summary(), self.shards.readers());
+        let mut is_outdated = false;
+        for ((drive, _), witness) in found.iter().zip(&mut witnesses) {
+            let is_shared = self.permit.is_read_only()
+                && drive.bucket().is_some()
+                && readers.values().any(|it| Arc::ptr_eq(it, drive));
+            is_outdated |= witness
+                .take_if(|it| is_shared && now.conflicts_with(it))
+                .is_some();
+        }
+        let mut look = Look::new((&self.shards, &self.journal), before, found, &witnesses);
+        look.is_outdated = is_outdated;
+        (look.members.iter_mut()).for_each(|it| it.lacks_metadata *= u64::from(!is_outdated));
+        look
     }
 }

@@ -1,0 +1,105 @@
+//! The thread of a claimed bucket, which renews its lease and merges its small parts.
+
+use std::io;
+use std::sync::Weak;
+use std::time::Duration;
+
+use super::Bucket;
+use super::lease::RENEW_EVERY;
+use super::parts::{self, Span};
+use super::state::State;
+use crate::disk::FileName;
+use crate::format::object::Part;
+
+const WAKE_EVERY: Duration = Duration::from_secs(1);
+/// Merging waits until nothing has been put for this long, or pieces have got so many parts.
+const QUIET: Duration = Duration::from_secs(2);
+const MOST_UNMERGED: u32 = 128;
+
+impl Bucket {
+    /// The thread ends with `holding`.
+    pub(super) fn start_keeper(&self, holding: Weak<()>) -> io::Result<()> {
+        let (me, mut renewed) = (self.me.clone(), self.link.objects.now());
+        let mut is_merging = false;
+        let keep = move || {
+            while let Some(bucket) = me.upgrade().filter(|_| holding.strong_count() > 0) {
+                let now = bucket.link.objects.now();
+                // A failure shows in `check`, and the next write meets it too.
+                if now >= renewed + RENEW_EVERY {
+                    renewed = now;
+                    let _ = bucket.renew();
+                }
+                is_merging =
+                    (is_merging || bucket.is_merging_due(now)) && bucket.tidy().unwrap_or(false);
+                drop(bucket);
+                if !is_merging {
+                    std::thread::sleep(WAKE_EVERY);
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("bucket-keeper".to_owned());
+        thread.spawn(keep).map(drop)
+    }
+
+    fn is_merging_due(&self, now: Duration) -> bool {
+        let mut state = self.state.lock();
+        let is_due = now >= state.put_at + QUIET || state.unmerged >= MOST_UNMERGED;
+        if is_due {
+            state.unmerged = 0;
+        }
+        is_due && !state.catalogue.untidy.is_empty()
+    }
+
+    /// Merges one row of a file's small parts, and deletes those that are of no use. Returns whether
+    /// there may be more to do.
+    pub fn tidy(&self) -> io::Result<bool> {
+        let mut state = self.state.lock();
+        let file = state
+            .holding
+            .is_some()
+            .then(|| state.catalogue.untidy.pop_first());
+        drop(state);
+        let Some(file) = file.flatten() else {
+            return Ok(false);
+        };
+        let size = self.link.objects.size();
+        if let Some((part, spans)) =
+            self.with(file.dir, |state| Self::plan_merge(state, &file, size))?
+            && let Some(slices) = self.fetch(&file, &spans)?
+        {
+            self.put(&file, part, slices.into_iter().map(|it| it.1).collect())?;
+            // Otherwise the file was removed or cut meanwhile, and the new part would undo that.
+            let is_wanted = |state: &State| {
+                let all = state.catalogue.parts(&file);
+                spans.iter().all(|it| all.binary_search(&it.1).is_ok())
+            };
+            self.delete(&file, |it| Vec::from_iter((!is_wanted(it)).then_some(part)))?;
+        }
+        self.delete(&file, |state| parts::useless(state.catalogue.parts(&file)))?;
+        Ok(true)
+    }
+
+    /// The stamp is taken now, so that whatever is written later covers the merged part.
+    fn plan_merge(
+        state: &State,
+        file: &FileName,
+        size: u64,
+    ) -> io::Result<Option<(Part, Vec<Span>)>> {
+        let Some(spans) = state.stored(file).ok().and_then(parts::worth_merging) else {
+            return Ok(None);
+        };
+        let (offset, end) = (spans[0].0.start, spans[spans.len() - 1].0.end);
+        let mut unsent = state.open.get(file).into_iter().flat_map(|it| &it.unsent);
+        if unsent.any(|it| it.0 < end) || state.used() + (end - offset) * 2 > size {
+            return Ok(None);
+        }
+        let part = Part {
+            version: spans[0].1.version,
+            stamp: state.tenure.stamp()?,
+            offset,
+            len: end - offset,
+            is_named: true,
+        };
+        Ok(Some((part, spans)))
+    }
+}

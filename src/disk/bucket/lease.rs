@@ -1,0 +1,232 @@
+//! One writer at a time.
+//!
+//! Safety rests on *claims*. A writer puts its own, gives way if it then lists a later one, deletes
+//! the earlier ones, and only then lists the files. Each sync of metadata puts its bytes and then
+//! reads the claim back. So whatever was acknowledged is in the next writer's listing, however long
+//! either was paused. *Beats* only keep a second machine from displacing a writer that is at work.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::objects::Request;
+use super::{Bucket, DIRS};
+use crate::format::object::{Holder, LEASE, Mark, Stamp};
+
+pub(super) const RENEW_EVERY: Duration = Duration::from_secs(20);
+/// A writer whose beat is older than this may be displaced.
+pub(crate) const LEASE_TIME: Duration = Duration::from_secs(60);
+
+/// The low bits of a term, which tell apart the writers that begin together.
+const RANDOM_BITS: u32 = 24;
+
+/// One opening's right to write, which all its buckets share.
+#[derive(Default)]
+pub(crate) struct Tenure {
+    writer: OnceLock<Writer>,
+    serial: AtomicU64,
+    pub(super) buckets: AtomicU64,
+    lost: OnceLock<String>,
+}
+
+struct Writer {
+    term: u64,
+    holder: Holder,
+    has_threads: bool,
+}
+
+impl Tenure {
+    /// Takes a term that is above `seen`. Going by the date also puts it, as a rule, above those of
+    /// the buckets that could not be seen.
+    pub fn begin(
+        &self,
+        seen: u64,
+        (seconds, random): (u64, u64),
+        holder: Holder,
+        has_threads: bool,
+    ) {
+        let number = ((seen >> RANDOM_BITS) + 1).max(seconds);
+        let term = number.saturating_mul(1 << RANDOM_BITS) | (random % (1 << RANDOM_BITS));
+        let writer = Writer {
+            term,
+            holder,
+            has_threads,
+        };
+        assert!(self.writer.set(writer).is_ok(), "an opening has one term");
+    }
+
+    pub fn has_buckets(&self) -> bool {
+        self.buckets.load(Relaxed) > 0
+    }
+
+    /// Why it may change nothing more.
+    pub fn lost(&self) -> Option<&str> {
+        self.lost.get().map(String::as_str)
+    }
+
+    fn writer(&self) -> io::Result<&Writer> {
+        if let Some(why) = self.lost() {
+            return Err(io::Error::other(why));
+        }
+        let writer = self.writer.get();
+        Ok(writer.ok_or(io::ErrorKind::ReadOnlyFilesystem)?)
+    }
+
+    pub(super) fn term(&self) -> io::Result<u64> {
+        Ok(self.writer()?.term)
+    }
+
+    pub(super) fn stamp(&self) -> io::Result<Stamp> {
+        let (term, serial) = (self.term()?, self.serial.fetch_add(1, Relaxed));
+        Ok(Stamp { term, serial })
+    }
+}
+
+/// The newest writer that a bucket knows of.
+pub(crate) struct Lease {
+    pub term: u64,
+    /// With the time that its lease has left, if it has any.
+    pub holder: Option<(Holder, Duration)>,
+}
+
+impl Bucket {
+    /// Writes nothing.
+    pub fn lease(&self) -> io::Result<Lease> {
+        let marks = self.marks()?;
+        let claims = marks.iter().filter(|it| matches!(it.0, Mark::Claim(_)));
+        let term = claims.map(|it| it.0.term()).max().unwrap_or(0);
+        let beat = marks.iter().find(|it| it.0 == Mark::Beat(term));
+        let holder = match beat.and_then(|it| LEASE_TIME.checked_sub(it.1)) {
+            Some(left) => self.holder_of(term)?.map(|it| (it, left)),
+            None => None,
+        };
+        let term = term.max(self.state.lock().catalogue.highest_term());
+        Ok(Lease { term, holder })
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.state.lock().holding.is_some()
+    }
+
+    /// Comes before any change. Fails with `WouldBlock` if a later writer has been here.
+    pub fn claim(&self) -> io::Result<()> {
+        let tenure = self.tenure();
+        let writer = tenure.writer()?;
+        if self.is_claimed() {
+            return Ok(());
+        }
+        let _lease = self.leasing.lock();
+        if self.is_claimed() {
+            return Ok(());
+        }
+        let has_claim = match self.confirm() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => false,
+            confirmed => confirmed.map(|()| true)?,
+        };
+        self.beat(writer)?;
+        if !has_claim {
+            self.stake(&tenure)?;
+        }
+        let _listing = self.listing.lock();
+        let (mut state, holding) = (self.state.lock(), Arc::new(()));
+        DIRS.into_iter().for_each(|dir| state.catalogue.forget(dir));
+        if writer.has_threads {
+            self.start_keeper(Arc::downgrade(&holding))?;
+        }
+        state.holding = Some(holding);
+        Ok(())
+    }
+
+    fn stake(&self, tenure: &Tenure) -> io::Result<()> {
+        // Each try has a name of its own, so that none can land late and bring a claim back.
+        let (term, mut serial) = (tenure.term()?, 0);
+        self.link.send_each(1, |_| {
+            serial = tenure.serial.fetch_add(1, Relaxed);
+            Request::Put(Mark::Claim(Stamp { term, serial }).format(), Vec::new())
+        })?;
+        let own = Stamp { term, serial };
+        let marks: Vec<Mark> = self.marks()?.into_iter().map(|it| it.0).collect();
+        let is_late = later_claim(&marks, term).is_some();
+        let must_go = |mark: &&Mark| match is_late {
+            true => mark.term() == term,
+            false => mark.term() <= term && ![Mark::Claim(own), Mark::Beat(term)].contains(mark),
+        };
+        let keys: Vec<_> = marks.iter().filter(must_go).map(|it| it.format()).collect();
+        self.link.delete(&keys)?;
+        if is_late {
+            let why = "a later writer has claimed it. Unmount the store, and mount it again";
+            return Err(io::Error::new(io::ErrorKind::WouldBlock, why));
+        }
+        if !marks.contains(&Mark::Claim(own)) {
+            let why = "it does not list an object that it has just taken";
+            return Err(io::Error::other(why));
+        }
+        self.state.lock().claim = Some(own);
+        Ok(())
+    }
+
+    /// Succeeds only if no later writer had listed the files when the call began.
+    pub(super) fn confirm(&self) -> io::Result<()> {
+        let tenure = self.tenure();
+        tenure.writer()?;
+        let claim = self.state.lock().claim.ok_or(io::ErrorKind::NotFound)?;
+        let request = Request::Get(Mark::Claim(claim).format(), None);
+        if self.link.send(&request)?.is_some() {
+            return Ok(());
+        }
+        let marks: Vec<Mark> = self.marks()?.into_iter().map(|it| it.0).collect();
+        if let Some(term) = later_claim(&marks, claim.term) {
+            let name = self.holder_of(term).ok().flatten().map(|it| it.name);
+            let who = name.map_or("another writer".to_owned(), |it| format!("{it:?}"));
+            let why = tenure
+                .lost
+                .get_or_init(|| format!("{who} has taken the store over"));
+            return Err(io::Error::other(why.clone()));
+        }
+        let mut state = self.state.lock();
+        (state.claim, state.holding, state.is_attached) = (None, None, false);
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    pub(super) fn renew(&self) -> io::Result<()> {
+        let (_lease, tenure) = (self.leasing.lock(), self.tenure());
+        if self.is_claimed() {
+            self.confirm()?;
+            self.beat(tenure.writer()?)?;
+        }
+        Ok(())
+    }
+
+    /// Lets the next writer start at once. If that fails, the lease runs out by itself.
+    pub(super) fn release(&self) {
+        let (_lease, tenure) = (self.leasing.lock(), self.tenure());
+        let holding = self.state.lock().holding.take();
+        if let (Some(_), Ok(term)) = (holding, tenure.term()) {
+            let _ = self.link.delete(&[Mark::Beat(term).format()]);
+        }
+    }
+
+    fn beat(&self, writer: &Writer) -> io::Result<()> {
+        let body = serde_json::to_vec(&writer.holder)?;
+        (self.link).put(Mark::Beat(writer.term).format(), vec![body.into()])
+    }
+
+    /// `None` if it has let go, or its beat has rotted.
+    fn holder_of(&self, term: u64) -> io::Result<Option<Holder>> {
+        let reply = (self.link).send(&Request::Get(Mark::Beat(term).format(), None))?;
+        Ok(reply.and_then(|it| serde_json::from_slice(&it.body.concat()).ok()))
+    }
+
+    /// Each with its age.
+    pub(super) fn marks(&self) -> io::Result<Vec<(Mark, Duration)>> {
+        let listed = self.link.list(LEASE)?.0.into_iter();
+        let mark = |it: super::Listed| Some((Mark::parse(&it.key)?, it.age));
+        Ok(listed.filter_map(mark).collect())
+    }
+}
+
+fn later_claim(marks: &[Mark], term: u64) -> Option<u64> {
+    let claims = marks.iter().filter(|it| matches!(it, Mark::Claim(_)));
+    claims.map(|it| it.term()).filter(|&it| it > term).max()
+}

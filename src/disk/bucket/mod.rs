@@ -1,0 +1,364 @@
+//! A disk that is a prefix in an S3 bucket.
+//!
+//! A file is a run of objects that never change, its *parts*. Writes are gathered in memory, and a
+//! sync puts them as one part. The names of the parts say all there is to know, so one listing
+//! opens the disk. Only `s3` and `wire` are async.
+
+mod catalogue;
+mod credentials;
+mod keeper;
+mod lease;
+mod link;
+mod objects;
+mod parts;
+mod read;
+mod s3;
+mod state;
+mod wire;
+mod write;
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use self::catalogue::{final_name, is_unfinished};
+pub(crate) use self::lease::{Lease, Tenure};
+pub use self::link::BucketTraffic;
+use self::link::Link;
+pub(crate) use self::objects::{Fault, Listed, Objects, is_out_of_reach};
+use self::state::{Open, State};
+#[cfg(test)]
+pub(crate) use self::{
+    lease::LEASE_TIME,
+    objects::{Answer, Reply, Request},
+};
+use super::{Dir, DirEntry, Disk, FileName, Space};
+use crate::format::address::Address;
+use crate::format::ids::Home;
+use crate::format::names::{DATA, LABEL, META};
+use crate::format::object::Part;
+use crate::lock::{Mutex, rank};
+
+/// Larger parts would take more memory, and smaller ones more requests.
+const LARGEST_PART: u64 = 16 << 20;
+
+const DIRS: [Dir; 3] = [Dir::Top, Dir::Meta, Dir::Data];
+
+pub(crate) struct Bucket {
+    me: Weak<Self>,
+    link: Link,
+    identity: u64,
+    largest_part: u64,
+    state: Mutex<State>,
+    leasing: Mutex<(), rank::Lease>,
+    listing: Mutex<(), rank::Listing>,
+}
+
+impl Bucket {
+    /// Sends nothing, and starts no thread, until it is attached.
+    pub fn at(address: Address) -> Arc<Self> {
+        let identity = address.identity();
+        Self::on(Box::new(s3::S3::new(address)), identity, LARGEST_PART)
+    }
+
+    pub fn on(objects: Box<dyn Objects>, identity: u64, largest_part: u64) -> Arc<Self> {
+        Arc::new_cyclic(|me| Self {
+            me: me.clone(),
+            link: Link::new(objects),
+            identity,
+            largest_part,
+            state: Mutex::default(),
+            leasing: Mutex::default(),
+            listing: Mutex::default(),
+        })
+    }
+
+    /// Makes it a disk of the opening that has `tenure`. Until then it can only be read.
+    pub fn join(&self, tenure: &Arc<Tenure>) {
+        let mut state = self.state.lock();
+        if !Arc::ptr_eq(&state.tenure, tenure) {
+            tenure.buckets.fetch_add(1, Relaxed);
+            *state = State::default();
+            state.tenure = tenure.clone();
+        }
+    }
+
+    /// Fails if it has no credentials. Sends nothing.
+    pub fn prepare(&self) -> io::Result<()> {
+        Ok(self.link.objects.prepare()?)
+    }
+
+    pub fn traffic(&self) -> BucketTraffic {
+        self.link.traffic()
+    }
+
+    /// Why its endpoint refused the last request, if it did.
+    pub fn refusal(&self) -> Option<String> {
+        match self.link.trouble()? {
+            Fault::Refused(why) => Some(why),
+            _ => None,
+        }
+    }
+
+    /// A call is late only by this much, since a long transfer on a slow line is no fault.
+    pub fn silence(&self) -> Duration {
+        self.link.objects.silence()
+    }
+
+    /// Deletes all that this writer has put, after a failure to make a store.
+    pub fn take_back(&self) -> io::Result<()> {
+        let term = self.tenure().term()?;
+        let is_own = |it: &Listed| it.key.contains(&format!("_{term:016x}"));
+        for dir in DIRS.into_iter().rev() {
+            let listed = self.link.list(&catalogue::prefix(dir))?.0.into_iter();
+            (self.link).delete(&Vec::from_iter(listed.filter(is_own).map(|it| it.key)))?;
+        }
+        Ok(())
+    }
+
+    fn tenure(&self) -> Arc<Tenure> {
+        self.state.lock().tenure.clone()
+    }
+
+    /// Lists a directory, or the parts of `only` one file in it.
+    fn refresh(&self, dir: Dir, only: Option<&str>) -> io::Result<()> {
+        let _listing = self.listing.lock();
+        self.list_alone(dir, only)
+    }
+
+    fn list_alone(&self, dir: Dir, only: Option<&str>) -> io::Result<()> {
+        self.state.lock().catalogue.begin_listing();
+        let listed = (self.link).list(&(catalogue::prefix(dir) + only.unwrap_or_default()));
+        let (now, mut state) = (self.link.objects.now(), self.state.lock());
+        let listed = listed.inspect_err(|_| state.catalogue.abandon_listing())?;
+        state.catalogue.end_listing((dir, only), listed, now);
+        Ok(())
+    }
+
+    /// Runs `work` once the directory has been listed.
+    fn with<T>(&self, dir: Dir, work: impl FnOnce(&mut State) -> io::Result<T>) -> io::Result<T> {
+        loop {
+            let mut state = self.state.lock();
+            state.require_attached()?;
+            if state.catalogue.shelf(dir).is_some() {
+                return work(&mut state);
+            }
+            drop(state);
+            let _listing = self.listing.lock();
+            if self.state.lock().catalogue.shelf(dir).is_none() {
+                self.list_alone(dir, None)?;
+            }
+        }
+    }
+
+    fn load_all(&self) -> io::Result<()> {
+        DIRS.into_iter()
+            .try_for_each(|dir| self.with(dir, |_| Ok(())))
+    }
+}
+
+impl Disk for Bucket {
+    /// A prefix with nothing in it is a folder that is missing.
+    fn attach(&self) -> io::Result<()> {
+        let _listing = self.listing.lock();
+        let mut state = self.state.lock();
+        state.is_attached = false;
+        state.open.retain(|file, open| {
+            (open.is_left_over, open.allocated) = (true, 0);
+            file.dir == Dir::Data && !is_unfinished(file) && !open.unsent.is_empty()
+        });
+        state.catalogue.forget(Dir::Meta);
+        drop(state);
+        self.list_alone(Dir::Top, None)?;
+        let mut state = self.state.lock();
+        let top = state.catalogue.shelf(Dir::Top).expect("it was just listed");
+        if top.files.is_empty() && top.others.is_empty() && !top.has_marks {
+            state.catalogue.forget(Dir::Data);
+            (state.claim, state.holding) = (None, None);
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        state.is_attached = true;
+        Ok(())
+    }
+
+    fn detach(&self) {
+        self.state.lock().is_attached = false;
+        self.release();
+    }
+
+    fn bucket(&self) -> Option<&Bucket> {
+        Some(self)
+    }
+
+    fn home(&self) -> io::Result<Home> {
+        Ok(Home(self.identity))
+    }
+
+    fn make(&self) -> io::Result<()> {
+        self.claim()?;
+        self.attach()
+    }
+
+    /// Sends nothing while all is well: the renewal of the lease is the bucket's sign of life.
+    fn check(&self) -> io::Result<()> {
+        if self.link.trouble().is_some() {
+            self.refresh(Dir::Top, None)?;
+        }
+        if let Some(why) = self.tenure().lost() {
+            return Err(io::Error::other(why));
+        }
+        let label = FileName::new(Dir::Top, LABEL);
+        self.with(Dir::Top, |state| state.version(&label).map(drop))
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        self.load_all()?;
+        let size = self.link.objects.size();
+        let free = size.saturating_sub(self.state.lock().used());
+        Ok(Space::of_bucket(self.identity, size, free))
+    }
+
+    /// A listing of many pages is believed for a while.
+    fn list(&self, dir: Dir) -> io::Result<Vec<DirEntry>> {
+        let (now, state) = (self.link.objects.now(), self.state.lock());
+        state.require_attached()?;
+        let is_believed = state.catalogue.is_believed(dir, now);
+        drop(state);
+        if !is_believed {
+            self.refresh(dir, None)?;
+        }
+        self.with(dir, |state| {
+            let mut entries = state.entries(dir);
+            let shelf = state.catalogue.shelf(dir).expect("it was just listed");
+            let mut others = shelf.others.clone();
+            if dir == Dir::Top && !entries.is_empty() {
+                others.extend([META, DATA].map(str::to_owned));
+            }
+            others.retain(|name| !entries.iter().any(|it| it.name == *name));
+            let (len, allocated) = (0, 0);
+            entries.extend(others.into_iter().map(|name| DirEntry {
+                name,
+                len,
+                allocated,
+            }));
+            entries.sort_by(|a, b| a.name.cmp(&b.name));
+            entries.dedup();
+            Ok(entries)
+        })
+    }
+
+    fn len(&self, file: &FileName) -> io::Result<u64> {
+        self.with(file.dir, |state| state.len(file))
+    }
+
+    fn read(&self, file: &FileName, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read_parts(file, offset, &mut [buffer])
+    }
+
+    fn read_run(
+        &self,
+        file: &FileName,
+        offset: u64,
+        buffers: &mut [&mut [u8]],
+    ) -> io::Result<usize> {
+        self.read_parts(file, offset, buffers)
+    }
+
+    fn read_cached(&self, _: &FileName, _: u64, _: &mut [u8]) -> bool {
+        false
+    }
+
+    fn evict(&self, file: &FileName) {
+        let mut state = self.state.lock();
+        state.recalled.remove(file);
+        state
+            .open
+            .retain(|own, open| own != file || !open.is_left_over);
+    }
+
+    fn recall(&self, file: &FileName, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read_small(file, buffer)
+    }
+
+    fn create(&self, file: &FileName) -> io::Result<()> {
+        self.claim()?;
+        self.with(file.dir, |state| {
+            let open = Open::new(state.tenure.stamp()?, 0, true);
+            state.open.insert(file.clone(), open);
+            Ok(())
+        })
+    }
+
+    fn write(&self, file: &FileName, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.gather(file, offset, &[bytes])
+    }
+
+    fn write_run(&self, file: &FileName, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        self.gather(file, offset, parts)
+    }
+
+    fn allocate(&self, file: &FileName, offset: u64, len: u64) -> io::Result<()> {
+        let end = offset + len;
+        self.grow(file, end, |open| open.allocated = open.allocated.max(end))
+    }
+
+    fn truncate(&self, file: &FileName, len: u64) -> io::Result<()> {
+        self.claim()?;
+        let end = self.with(file.dir, |state| state.end(file))?;
+        if len < end {
+            self.cut(file, len)?;
+        } else if len > end {
+            self.gather(file, len, &[])?;
+        }
+        self.grow(file, 0, |open| open.allocated = 0)
+    }
+
+    /// An unfinished file is put when it is renamed, which saves a request.
+    fn sync(&self, file: &FileName) -> io::Result<()> {
+        self.claim()?;
+        let version = self.with(file.dir, |state| state.version(file))?;
+        if is_unfinished(file) {
+            return Ok(());
+        }
+        self.flush(file, true)?;
+        self.settle(file, version)
+    }
+
+    fn sync_dir(&self, _: Dir) -> io::Result<()> {
+        self.state.lock().require_attached()
+    }
+
+    /// Gives an unfinished file its final name, and no other.
+    fn rename(&self, from: &FileName, to: &FileName) -> io::Result<()> {
+        if from.dir != to.dir || !is_unfinished(from) || final_name(from) != &*to.name {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        self.claim()?;
+        let version = self.with(from.dir, |state| Ok(state.open(from)?.version))?;
+        self.flush(from, true)?;
+        self.with(from.dir, |state| {
+            state.open.retain(|file, _| file != from && file != to);
+            let own = parts::of_version(state.catalogue.parts(to), version);
+            let named = own.iter().any(|it| it.is_named).then_some(());
+            Ok(named.ok_or(io::ErrorKind::NotFound)?)
+        })?;
+        self.settle(to, version)
+    }
+
+    fn remove(&self, file: &FileName) -> io::Result<()> {
+        let is_stored = self.with(file.dir, |state| {
+            state.open.remove(file);
+            Ok(state.version(file).is_ok())
+        })?;
+        if !is_stored {
+            return Ok(());
+        }
+        self.claim()?;
+        self.delete(file, |state| {
+            let versions = (state.catalogue.parts(file)).chunk_by(|a, b| a.version == b.version);
+            let has_name = |own: &&[Part]| own.iter().any(|it| it.is_named) != is_unfinished(file);
+            versions.filter(has_name).flatten().copied().collect()
+        })
+    }
+}

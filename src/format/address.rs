@@ -1,0 +1,224 @@
+//! The address of a bucket, which stands wherever the path of a disk's folder does.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use url::{Host, Url};
+
+use crate::error::{Error, ErrorKind, Result};
+
+const SCHEME: &str = "s3://";
+const DEFAULT_REGION: &str = "us-east-1";
+/// A store keeps about half of this in reserve on each disk.
+const LEAST_SIZE: u64 = 16 << 20;
+/// Leaves room for the longest name of an object within S3's 1,024 bytes.
+const LONGEST_PREFIX: usize = 800;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Address {
+    pub bucket: String,
+    /// Empty, or ends with a slash.
+    pub prefix: String,
+    /// Without one, it is Amazon's.
+    pub endpoint: Option<Url>,
+    /// The bytes that may be used.
+    pub size: u64,
+    pub region: String,
+    pub profile: Option<String>,
+}
+
+pub(crate) fn is_bucket(disk: &Path) -> bool {
+    disk.as_os_str().as_bytes().starts_with(SCHEME.as_bytes())
+}
+
+/// Where a disk is that the settings in `store` list.
+pub(crate) fn from_store(store: &Path, disk: &Path) -> PathBuf {
+    match is_bucket(disk) {
+        true => disk.to_owned(),
+        false => store.join(disk),
+    }
+}
+
+impl Address {
+    /// `None` for a folder. An error repeats nothing of the address, where a secret may have been
+    /// put by mistake.
+    pub fn of(disk: &Path) -> Result<Option<Self>> {
+        if !is_bucket(disk) {
+            return Ok(None);
+        }
+        let parsed = disk.to_str().ok_or("is not UTF-8").and_then(Self::parse);
+        parsed.map(Some).map_err(|problem| {
+            let message = format!(
+                "a bucket's address {problem}; write it in quotes, as \
+                 's3://BUCKET/PREFIX?endpoint=URL&size=10GiB', with &region=NAME and \
+                 &profile=NAME where needed"
+            );
+            Error::new(ErrorKind::Usage, message)
+        })
+    }
+
+    /// `None` for whatever is not the sound address of a bucket.
+    pub fn in_path(disk: &Path) -> Option<Self> {
+        Self::of(disk).ok().flatten()
+    }
+
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        let text = &text[SCHEME.len()..];
+        let (place, query) = text.split_once('?').unwrap_or((text, ""));
+        let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
+        if !is_name(bucket) {
+            return Err("needs a bucket's name of letters, digits, '.', '_' and '-', and no keys");
+        }
+        let mut values = [const { None }; 4];
+        for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
+            let known = ["endpoint", "size", "region", "profile"];
+            let at = known.iter().position(|it| *it == key);
+            let at = at.ok_or("takes only endpoint, size, region and profile")?;
+            if values[at].replace(value.into_owned()).is_some() {
+                return Err("has a setting twice");
+            }
+        }
+        let [endpoint, size, region, profile] = values;
+        let size = size.ok_or("needs the size that lrcfs may use")?;
+        let size = size.parse::<bytesize::ByteSize>().map(|it| it.0).ok();
+        let size = size.filter(|it| (LEAST_SIZE..1 << 60).contains(it));
+        if region.as_deref().is_some_and(|it| !is_name(it)) {
+            return Err("has a region that is not a name");
+        }
+        if profile.as_deref() == Some("") {
+            return Err("has an empty profile");
+        }
+        Ok(Self {
+            bucket: bucket.to_owned(),
+            prefix: parse_prefix(prefix)?,
+            endpoint: endpoint.as_deref().map(parse_endpoint).transpose()?,
+            size: size.ok_or("needs a size of 16MiB or more, such as 10GiB")?,
+            region: region.unwrap_or(DEFAULT_REGION.to_owned()),
+            profile,
+        })
+    }
+
+    /// The endpoint's host and port, which name the bucket's domain.
+    pub fn site(&self) -> String {
+        match &self.endpoint {
+            Some(url) => url.authority().to_owned(),
+            None => format!("s3.{}.amazonaws.com", self.region),
+        }
+    }
+
+    /// Equal for addresses of the same objects.
+    pub fn identity(&self) -> u64 {
+        crc_fast::crc64_nvme(self.root().as_bytes())
+    }
+
+    /// Whether the objects of one may lie among those of the other.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let (own, other) = (self.root(), other.root());
+        own.starts_with(&other) || other.starts_with(&own)
+    }
+
+    /// Whether requests go to another machine without TLS.
+    pub fn is_exposed(&self) -> bool {
+        let is_local = |url: &Url| match url.host() {
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            name => name == Some(Host::Domain("localhost")),
+        };
+        self.is_plain_http() && !self.endpoint.iter().all(is_local)
+    }
+
+    pub fn is_plain_http(&self) -> bool {
+        self.endpoint.iter().any(|url| url.scheme() == "http")
+    }
+
+    fn root(&self) -> String {
+        let below = self.endpoint.as_ref().map_or("", Url::path);
+        let (site, below) = (self.site(), below.trim_end_matches('/'));
+        format!("{site}{below}/{}/{}", self.bucket, self.prefix)
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || ".-_".contains(c);
+    text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.len() <= 255
+        && text.chars().all(is_allowed)
+}
+
+fn parse_prefix(text: &str) -> Result<String, &'static str> {
+    let text = text.strip_suffix('/').unwrap_or(text);
+    if text.is_empty() {
+        return Ok(String::new());
+    }
+    let is_unfit = |part: &str| ["", ".", ".."].contains(&part) || part.contains(char::is_control);
+    match text.split('/').any(is_unfit) || text.len() > LONGEST_PREFIX {
+        true => Err("has a prefix that is too long, or has '//', '..' or a control character"),
+        false => Ok(format!("{text}/")),
+    }
+}
+
+fn parse_endpoint(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text).ok();
+    let url = url.filter(|it| ["http", "https"].contains(&it.scheme()) && it.has_host());
+    let url = url.ok_or("needs an endpoint that starts with https:// or http://")?;
+    let has_keys = !url.username().is_empty() || url.password().is_some();
+    let is_odd = url.query().is_some() || url.fragment().is_some();
+    match has_keys || is_odd || url.as_str().parse::<http::Uri>().is_err() {
+        true => Err("has an endpoint with more than a host, a port and a path"),
+        false => Ok(url),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn address(text: &str) -> Address {
+        Address::in_path(Path::new(text)).unwrap()
+    }
+
+    #[test]
+    fn an_address_gives_its_place_size_and_domain() {
+        let full = address("s3://b/x/y/?size=1GiB&endpoint=https://H.example:9000&profile=p");
+        assert_eq!((&*full.bucket, &*full.prefix), ("b", "x/y/"));
+        assert_eq!((full.size, &*full.site()), (1 << 30, "h.example:9000"));
+        let amazon = address("s3://b?size=1TB&region=eu-west-1");
+        assert_eq!(amazon.site(), "s3.eu-west-1.amazonaws.com");
+        assert_eq!(Address::of(Path::new("s3:/b")), Ok(None));
+    }
+
+    #[test]
+    fn a_mistake_is_refused_and_not_repeated() {
+        for text in [
+            "s3://key:hush@b/p?size=1GiB",
+            "s3://b/p?size=1GiB&secret=hush",
+            "s3://b/p?size=1GiB&endpoint=https://key:hush@h",
+            "s3://b/hush?endpoint=https://h",
+            "s3://b/hush?size=1MiB",
+            "s3://b/p?size=1GiB&size=hush",
+            "s3://b/p?size=1GiB&endpoint=hush:9000",
+            "s3://b/p?size=1GiB&region=evil.example/hush",
+            "s3://b/../hush?size=1GiB",
+            "s3://b/a//hush?size=1GiB",
+            "s3://?size=1GiB",
+        ] {
+            let error = Address::of(Path::new(text)).unwrap_err();
+            assert!(error.exit_code() == 2 && !error.to_string().contains("hush"));
+        }
+    }
+
+    #[test]
+    fn only_a_prefix_within_another_overlaps_it() {
+        let at = |place: &str| address(&format!("s3://{place}?size=1GiB"));
+        assert!(at("b/p").overlaps(&at("b/p/q")) && at("b").overlaps(&at("b/p")));
+        assert!(!at("b/p").overlaps(&at("b/pq")) && !at("b").overlaps(&at("bb")));
+    }
+
+    #[test]
+    fn plain_http_is_exposed_beyond_loopback() {
+        let is_exposed = |url| address(&format!("s3://b?size=1GiB&endpoint={url}")).is_exposed();
+        let safe = ["http://127.0.0.2", "http://[::1]:1", "http://localhost"];
+        assert!(!safe.into_iter().any(is_exposed) && !is_exposed("https://h.example"));
+        assert!(is_exposed("http://localhost.example") && is_exposed("http://192.0.2.1"));
+    }
+}

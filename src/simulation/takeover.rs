@@ -1,0 +1,141 @@
+//! A writer is paused before each of its requests in turn, and another machine takes the store over.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+
+use super::code;
+use super::machine::{Build, Machine, ROOMY_DISK};
+use crate::disk::bucket::LEASE_TIME;
+use crate::error::{ErrorKind, Result};
+use crate::format::object::Holder;
+use crate::fs::model::{Model, Op, Tree};
+use crate::maintain::{Compact, Health, OpenStore, Scrub};
+use crate::volume::{Access, Setup, Volume};
+
+fn machine(seed: u64) -> Machine {
+    let build = Build {
+        buckets: u64::MAX,
+        ..Build::default()
+    };
+    Machine::new(seed, &code(3, 2, 2, 2), build, ROOMY_DISK)
+}
+
+fn open_elsewhere(machine: &Machine, access: Access) -> Result<OpenStore> {
+    let (id, name) = ("second".to_owned(), "far:/store".to_owned());
+    let setup = Setup {
+        holder: Holder { id, name },
+        ..machine.store.setup(machine.store.places(), access)
+    };
+    OpenStore::unmounted(Volume::open(setup)?, "elsewhere".into())
+}
+
+fn tree(store: &OpenStore) -> Tree {
+    Tree::read(&store.fs, &BTreeSet::new()).expect("everything reads")
+}
+
+/// The models of a writer's trees, from the last that was acknowledged on.
+type History = Mutex<Vec<Model>>;
+
+/// Writes, deletes, compacts, checkpoints and merges, until something fails.
+fn work(machine: &Machine, store: &OpenStore, history: &History, seed: u64) -> Result<()> {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    for round in 0..6 {
+        for _ in 0..6 {
+            let mut model = history.lock().last().unwrap().clone();
+            let op = Op::random(&model, &mut rng);
+            let _ = model.apply(&op);
+            history.lock().push(model);
+            let _ = op.run(&store.fs)?;
+        }
+        store.volume.commit()?;
+        let mut history = history.lock();
+        *history = vec![history.last().unwrap().clone()];
+        drop(history);
+        match round % 3 {
+            0 => machine.network.tidy(),
+            1 => drop(store.run(&Compact::default(), &mut ())?),
+            _ => store.volume.checkpoints.checkpoint()?,
+        }
+    }
+    Ok(())
+}
+
+/// The model that a store holds, of those that it may.
+fn found_in(history: &History, store: &OpenStore) -> Model {
+    let found = tree(store);
+    let mut remounted = history.lock().clone().into_iter().map(|mut model| {
+        model.remount();
+        model
+    });
+    let model = remounted.rfind(|it| it.tree.items == found.items);
+    model.expect("all that was acknowledged is there")
+}
+
+#[test]
+fn a_writer_that_was_paused_and_replaced_commits_nothing_and_harms_nothing() {
+    for requests in 0.. {
+        let machine = Arc::new(machine(requests));
+        let history = Arc::new(Mutex::new(vec![Model::new()]));
+        let seen = Arc::new(Mutex::new(None));
+        let (shared, old, new) = (machine.clone(), history.clone(), seen.clone());
+        let take_over = move || {
+            shared.store.clock.advance(2 * LEASE_TIME);
+            let store = open_elsewhere(&shared, Access::ReadWrite).unwrap();
+            let first = found_in(&old, &store);
+            let own = Mutex::new(vec![first.clone()]);
+            if requests % 2 == 0 {
+                work(&shared, &store, &own, 1).unwrap();
+            }
+            if requests % 3 == 0 {
+                store.volume.close().unwrap();
+            }
+            *new.lock() = Some((first, own));
+        };
+        *machine.network.pause.lock() = Some((requests, Box::new(take_over)));
+        let outcome = machine.open(Access::ReadWrite).and_then(|store| {
+            let outcome = work(&machine, &store, &history, 2);
+            store.volume.close().and(outcome)
+        });
+        let Some((first, own)) = seen.lock().take() else {
+            outcome.unwrap();
+            return assert!(requests > 150);
+        };
+        machine.store.clock.advance(2 * LEASE_TIME);
+        let store = open_elsewhere(&machine, Access::ReadWrite).unwrap();
+        let acknowledged = history.lock()[0].clone();
+        if acknowledged.next_ino > first.next_ino {
+            // It was paused before it had claimed anything, and so came second.
+            assert!(requests < 60, "{requests}");
+            continue;
+        }
+        found_in(&own, &store);
+        let report = store.run(&Scrub::default(), &mut ()).unwrap();
+        assert_eq!(report.verdict.health, Health::Healthy, "{requests}");
+    }
+}
+
+#[test]
+fn a_second_writer_is_refused_by_name_and_a_reader_is_not() {
+    let mut machine = machine(1);
+    let first = open_elsewhere(&machine, Access::ReadWrite).unwrap();
+    machine.store.holder.id = "first".to_owned();
+    let error = machine.open(Access::ReadWrite).err().unwrap();
+    assert!(error.kind() == ErrorKind::InUse && error.to_string().contains("far:/store"));
+    let reader = machine.open(Access::ReadOnly).unwrap();
+    let history = Mutex::new(vec![Model::new()]);
+    work(&machine, &first, &history, 1).unwrap();
+    reader.volume.membership.refresh().unwrap();
+    assert!(
+        reader.volume.membership.all_in_use(),
+        "the writer's commits make no disk foreign"
+    );
+
+    drop(first);
+    let again = open_elsewhere(&machine, Access::ReadWrite).expect("the same STORE never waits");
+    again.volume.close().unwrap();
+    found_in(&history, &machine.open(Access::ReadWrite).unwrap());
+}

@@ -1,0 +1,91 @@
+//! Becoming the one writer of a store that has buckets. `disk/bucket/lease.rs` says why it is safe.
+
+use std::io;
+use std::sync::Arc;
+
+use super::Env;
+use crate::disk::bucket::Lease;
+use crate::disk::{Bucket, Disk};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::object::Holder;
+use crate::shards::{Calls, Drive, Lane, PROBE_PATIENCE, Peers, Threading, WRITE_PATIENCE};
+
+/// Gives an opening its term. `seen` is the highest that its buckets know.
+pub(super) fn begin_tenure(peers: &Peers, seen: u64, holder: &Holder, env: &Env) {
+    let chance = (env.now().seconds.max(0) as u64, env.random());
+    let has_threads = env.threading == Threading::Lanes;
+    (peers.tenure).begin(seen, chance, holder.clone(), has_threads);
+}
+
+/// Claims the store's `buckets`, unless another STORE is writing to them.
+pub(super) fn claim(
+    buckets: &[Arc<Drive>],
+    peers: &Peers,
+    holder: &Holder,
+    env: &Env,
+) -> Result<()> {
+    let leases = on_each(buckets, Bucket::lease).finish_promptly(PROBE_PATIENCE);
+    let (answered, leases): (Vec<_>, Vec<Lease>) = leases
+        .filter_map(|(drive, lease)| Some((drive.clone(), lease.ok()?)))
+        .unzip();
+    let seen = leases.iter().map(|it| it.term).max().unwrap_or(0);
+    let newest = leases.into_iter().filter(|it| it.term == seen);
+    // The lock on STORE shows that its own earlier opening has ended.
+    let others = newest.filter_map(|it| it.holder.filter(|it| it.0.id != holder.id));
+    if let Some((other, left)) = others.max_by_key(|it| it.1) {
+        let message = format!(
+            "{:?} has the store open for writing. Unmount it there, or mount it here with `-o ro`. \
+             If that machine has stopped, try again in {} seconds",
+            other.name,
+            left.as_secs() + 1
+        );
+        return Err(Error::new(ErrorKind::InUse, message));
+    }
+    begin_tenure(peers, seen, holder, env);
+    let claims = on_each(&answered, Bucket::claim).finish_promptly(WRITE_PATIENCE);
+    let failures: Vec<_> = claims.filter_map(|it| it.1.err()).collect();
+    if (failures.iter()).any(|it| it.kind() == io::ErrorKind::WouldBlock) {
+        let message = "another machine is opening the store for writing at this moment";
+        return Err(Error::new(ErrorKind::InUse, message));
+    }
+    Ok(())
+}
+
+fn on_each<T: Send + 'static>(
+    drives: &[Arc<Drive>],
+    job: fn(&Bucket) -> io::Result<T>,
+) -> Calls<&Arc<Drive>, T> {
+    let mut calls = Calls::default();
+    for drive in drives {
+        let job = move |disk: &dyn Disk| job(disk.bucket().expect("only buckets have leases"));
+        calls.start(drive, drive, Lane::Look, job);
+    }
+    calls
+}
+
+/// Fails if a bucket has no credentials.
+pub(super) fn require_credentials(drives: &[Arc<Drive>]) -> Result<()> {
+    for drive in drives.iter().filter(|it| !it.is_offline()) {
+        if let Some(Err(cause)) = drive.bucket().map(Bucket::prepare) {
+            return Err(Error::refused(format!(
+                "cannot use {:?}: {cause}",
+                drive.path
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// The error to give in place of a verdict of loss, if a bucket's refusal may be all that is wrong.
+pub(super) fn refusal(drives: &[Arc<Drive>]) -> Option<Error> {
+    let refusing = drives.iter().filter(|it| !it.is_offline());
+    let refusals: Vec<_> = refusing
+        .filter_map(|it| Some((&it.path, it.bucket()?.refusal()?)))
+        .collect();
+    let (path, why) = refusals.first()?;
+    Some(Error::refused(format!(
+        "cannot use {path:?}: {why}. The store cannot do without the buckets that refuse, {} in \
+         all. If one is gone for good, take it out of lrcfs.toml",
+        refusals.len()
+    )))
+}
