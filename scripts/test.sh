@@ -37,6 +37,8 @@ need setfattr attr
 need /sbin/mkfs.xfs xfsprogs
 need /sbin/mkfs.ext4 e2fsprogs
 need smbclient smbclient
+need openssl openssl
+scripts/s3.sh >/dev/null
 
 # Samba's server is only unpacked, since installing it would start it for the whole network.
 if [[ ! -x target/samba/usr/sbin/smbd ]]; then
@@ -66,6 +68,7 @@ if (($# == 0)); then
     need sqlite3 sqlite3
     # The tests have built both programs.
     export LRCFS_BIN=${LRCFS_BIN:-${CARGO_TARGET_DIR:-target}/debug}
+    examples/four-servers.sh
     scripts/posix.sh
     scripts/workloads.sh
 fi

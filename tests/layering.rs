@@ -6,7 +6,9 @@ use std::path::Path;
 use crate::common::tree;
 
 /// A dependency, and the one module that may name it.
-const CONFINED: [(&str, &str); 3] = [
+const CONFINED: [(&str, &str); 5] = [
+    ("object_store", "disk"),
+    ("tokio", "disk"),
     ("sled", "index"),
     ("fuser", "fuse"),
     ("parking_lot", "lock"),

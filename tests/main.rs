@@ -6,6 +6,7 @@ mod root;
 mod admin_command_line;
 mod background;
 mod bad_input;
+mod buckets;
 mod code_build;
 mod code_command_line;
 mod code_odds;

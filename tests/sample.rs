@@ -176,7 +176,10 @@ fn the_sample_is_upgraded_mounted_or_not_and_reads_the_same() {
         assert!(store.admin("upgrade", &[]).exits(0).out.contains("one way"));
         let again = store.admin("upgrade", &["--json"]).exits(0).json();
         assert_eq!(again["added_features"].to_string(), "[]");
-        assert_eq!(features(&store), r#"["pool","snapshots","compression"]"#);
+        assert_eq!(
+            features(&store),
+            r#"["pool","snapshots","compression","buckets"]"#
+        );
         assert!(store.admin("status", &[]).out.contains("features pool"));
         if is_mounted {
             store.unmount();

@@ -9,6 +9,7 @@ from types import FrameType
 from typing import NamedTuple
 
 from . import (
+    buckets,
     chart,
     crowd,
     hard_disks,
@@ -47,6 +48,7 @@ PARTS = {
     "large": Part(packing.check, packing.on_large),
     "small": Part(packing.check, packing.on_small),
     "headers": Part(packing.check, packing.on_headers),
+    "buckets": Part(buckets.check, buckets.measure),
     "maintenance": Part(maintenance.check, maintenance.measure),
     "files": Part(scale_files.check, scale_files.measure),
     "bytes": Part(scale_bytes.check, scale_bytes.measure),

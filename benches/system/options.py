@@ -15,6 +15,7 @@ SUITES = {
     "pool": ("pool",),
     "snapshots": ("snapshots",),
     "packing": ("large", "small", "headers"),
+    "buckets": ("buckets",),
     "maintenance": ("maintenance",),
     "scale": ("files", "bytes", "fragments", "crowd"),
     "idle": ("idle",),
@@ -39,6 +40,7 @@ suites, and the parts that can be run alone:
     large         what they cost on a file that does not compress, and gocryptfs
     small         the same for small files and random I/O
     headers       C headers, beside btrfs with zstd
+  buckets       twelve buckets at four S3 servers 20 ms away, beside rclone on one
   maintenance   rebuild and scrub against plain I/O, and reads during a rebuild
   scale         how costs and memory grow
     files         with the number of files; the time to mount

@@ -19,6 +19,8 @@ PACKAGES = {
     "mkfs.btrfs": "btrfs-progs",
     "glusterfs": "glusterfs-server",
     "gocryptfs": "gocryptfs",
+    "rclone": "rclone",
+    "fusermount3": "fuse3",
     "nasm": "nasm",
     "autoconf": "autoconf",
     "automake": "automake",

@@ -6,6 +6,7 @@
 mod guard;
 mod tree;
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
@@ -63,6 +64,8 @@ impl Said {
 pub struct Store {
     pub path: PathBuf,
     pub mnt: PathBuf,
+    /// All that its programs are told of AWS.
+    pub aws: BTreeMap<&'static str, String>,
     root: PathBuf,
     daemon: Option<Child>,
     // Dropped in this order: the mounts go before their folders.
@@ -81,6 +84,7 @@ impl Store {
         Self {
             path: root.join("store"),
             mnt: root.join("mnt"),
+            aws: BTreeMap::new(),
             daemon: None,
             guard: Guard::new(&root),
             root,
@@ -167,9 +171,19 @@ impl Store {
         }
     }
 
+    pub fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        for (name, _) in std::env::vars_os().filter(|it| it.0.to_string_lossy().starts_with("AWS_"))
+        {
+            command.env_remove(name);
+        }
+        command.envs(&self.aws);
+        command
+    }
+
     /// Returns when the program has ended and nothing holds its output open.
     pub fn run<A: AsRef<OsStr>>(&self, program: &str, args: impl IntoIterator<Item = A>) -> Said {
-        let mut command = Command::new(program);
+        let mut command = self.command(program);
         command
             .args(args)
             .current_dir(&self.root)
@@ -221,7 +235,7 @@ impl Store {
             .create(true)
             .open(self.beside("log"));
         let log = log.unwrap();
-        let mut command = Command::new(LRCFS);
+        let mut command = self.command(LRCFS);
         command
             .arg("-f")
             .args([&self.path, &self.mnt])

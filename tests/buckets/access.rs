@@ -1,0 +1,165 @@
+//! Credentials, certificates, and what is said when an endpoint refuses.
+
+use std::fs;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::proxy::{Act, Proxy, answer};
+use super::rig::{KEY, Rig, SECRET, keys};
+use crate::common::*;
+
+#[test]
+fn a_refusal_is_named_and_is_no_loss() {
+    let mut rig = Rig::with_store(&[]);
+    let refuses = |rig: &Rig, words: &str| {
+        for said in [
+            rig.store.admin("status", &[]),
+            rig.store.run(LRCFS, ["store", "mnt"]),
+        ] {
+            let said = said.exits(1).complains(words);
+            assert!(!said.err.contains(KEY) && !said.err.contains(SECRET));
+        }
+    };
+    rig.seen();
+    rig.store.aws.clear();
+    refuses(&rig, "no credentials");
+    assert_eq!(rig.seen(), [""; 0]);
+    rig.store.aws = keys();
+    rig.store
+        .aws
+        .insert("AWS_SECRET_ACCESS_KEY", "wrong".to_owned());
+    refuses(&rig, "refuses the credentials");
+    rig.store.aws = keys();
+
+    let elsewhere = Proxy::new(rig.port, None);
+    let url = format!("http://127.0.0.1:{}", elsewhere.port);
+    for (act, words) in [
+        (answer("403 No", "RequestTimeTooSkewed"), "clock"),
+        (answer("404 No", "NoSuchBucket"), "does not exist"),
+        (
+            answer(&format!("307 Go\r\nlocation: {url}"), ""),
+            "elsewhere",
+        ),
+    ] {
+        rig.all_act(&act);
+        refuses(&rig, words);
+        rig.endpoints[..2]
+            .iter()
+            .for_each(|it| it.act(|_| Act::Pass));
+        refuses(&rig, words);
+        rig.endpoints[2].act(|_| Act::Pass);
+        assert!(rig.store.admin("status", &[]).exits(3).out.contains(words));
+    }
+    rig.all_act(&Act::Pass);
+    rig.store
+        .aws
+        .extend(["http_proxy", "ALL_PROXY", "AWS_ENDPOINT_URL"].map(|it| (it, url.clone())));
+    rig.store
+        .aws
+        .extend(["no_proxy", "NO_PROXY"].map(|it| (it, String::new())));
+    rig.store.mount("");
+    assert_eq!(elsewhere.seen(), [""; 0]);
+
+    rig.save("file", &noise(1, MIB));
+    rig.all_act(&answer("400 No", "ExpiredToken"));
+    rig.store
+        .admin("status", &[])
+        .exits(1)
+        .complains("refuses the credentials");
+    rig.all_act(&Act::Pass);
+    wait_until("the store is healthy", || {
+        rig.store.admin("status", &[]).status == Some(0)
+    });
+    rig.store.unmount();
+    rig.store
+        .run(
+            "grep",
+            ["-rlD", "skip", "-e", KEY, "-e", SECRET, "store", "log"],
+        )
+        .exits(1);
+}
+
+#[test]
+fn an_init_that_is_refused_leaves_nothing() {
+    let rig = Rig::new();
+    let mut disks = rig.disks(3);
+    rig.endpoints[2].act(|line| match line.starts_with("PUT /shards/p2/label") {
+        true => answer("403 No", "AccessDenied"),
+        false => Act::Pass,
+    });
+    rig.on_disks("init", &disks, &[])
+        .exits(1)
+        .complains("refuses the credentials");
+    rig.all_act(&Act::Pass);
+    disks[2] = disks[2].replace("//shards/", "//absent/");
+    rig.on_disks("init", &disks, &[])
+        .exits(1)
+        .complains("does not exist");
+    disks[2] = disks[0].replace("1GiB", "2GiB");
+    rig.on_disks("init", &disks, &[])
+        .exits(1)
+        .complains("twice");
+    disks[2] = disks[0].replace("&size=1GiB", "");
+    rig.on_disks("init", &disks, &[])
+        .exits(2)
+        .complains("in quotes");
+    assert!(!rig.store.path.exists());
+    rig.on_disks("init", &rig.disks(3), &[]).exits(0);
+    fs::remove_dir_all(&rig.store.path).unwrap();
+    rig.on_disks("init", &rig.disks(3), &[])
+        .exits(1)
+        .complains("already holds a shard");
+}
+
+#[test]
+fn tls_is_verified_and_a_profile_gives_the_keys() {
+    let mut rig = Rig::new();
+    let script =
+        "new() { openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \"$@\"; }
+        new -keyout ca.key -out ca.pem -subj /CN=ca
+        new -keyout tls.key -out tls.pem -subj /CN=s3 -CA ca.pem -CAkey ca.key \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+    rig.store.run("sh", ["-ec", script]).exits(0);
+    let certificate = CertificateDer::from_pem_file(rig.store.beside("tls.pem")).unwrap();
+    let key = PrivateKeyDer::from_pem_file(rig.store.beside("tls.key")).unwrap();
+    #[expect(deprecated, reason = "it takes the provider that the library is built with")]
+    let tls = rustls::ServerConfig::builder().with_no_client_auth();
+    let tls = Arc::new(tls.with_single_cert(vec![certificate], key).unwrap());
+    let endpoint = Proxy::new(rig.port, Some(tls));
+
+    let profile = format!("[far]\naws_access_key_id = {KEY}\naws_secret_access_key = {SECRET}\n");
+    fs::write(rig.store.beside("credentials"), profile).unwrap();
+    let path = |name| rig.store.beside(name).display().to_string();
+    let (credentials, authority) = (path("credentials"), path("ca.pem"));
+    rig.store.aws = [("AWS_SHARED_CREDENTIALS_FILE", credentials)].into();
+    let rest = format!(
+        "?endpoint=https://127.0.0.1:{}&size=1GiB&profile=far",
+        endpoint.port
+    );
+    let disks = ["a", "b"].map(|it| format!("s3://shards/{it}{rest}"));
+    rig.on_disks("init", &disks, &[])
+        .exits(1)
+        .complains("certificate");
+    assert_eq!(endpoint.seen(), [""; 0]);
+    rig.store.aws.insert("AWS_CA_BUNDLE", authority);
+    let unknown = disks.clone().map(|it| it.replace("=far", "=near"));
+    rig.on_disks("init", &unknown, &[])
+        .exits(1)
+        .complains("no credentials");
+    rig.on_disks("init", &disks, &[]).exits(0);
+    let wanted = rig.store.copy_in();
+    rig.store.assert_holds(&wanted);
+}
+
+#[test]
+fn a_store_on_folders_starts_no_runtime() {
+    let mut store = Store::empty();
+    store.mount("");
+    let socket = std::os::unix::net::UnixStream::connect(store.path.join("control.sock")).unwrap();
+    let daemon = rustix::net::sockopt::socket_peercred(socket).unwrap().pid;
+    let script = format!("cat /proc/{}/task/*/comm", daemon.as_raw_pid());
+    let threads = store.run("sh", ["-c", &script]).out;
+    assert!(threads.contains("disk-write") && !threads.contains("bucket"));
+}
