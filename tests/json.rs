@@ -207,6 +207,12 @@ fn the_page_lists_just_the_fields_that_each_verb_prints() {
     );
     store.tmpfs("small", "size=64m");
     manual.run(&store, "init", "unequal --disk small large");
+    let rig = crate::buckets::rig::Rig::new();
+    manual.run(
+        &rig.store,
+        "init",
+        &format!("store --disk {}", rig.disks(2).join(" ")),
+    );
     let mut verbs = verbs_under(&store, "");
     verbs.insert("--help".to_owned());
     assert_eq!(manual.seen_verbs, verbs);

@@ -85,6 +85,10 @@ impl Address {
         if region.as_deref().is_some_and(|it| !is_name(it)) {
             return Err("has a region that is not a name");
         }
+        let host = format!("{bucket}.{}", region.as_deref().unwrap_or_default());
+        if endpoint.is_none() && host.to_ascii_lowercase().contains("xn--") {
+            return Err("has a name that Amazon does not allow");
+        }
         if profile.as_deref() == Some("") {
             return Err("has an empty profile");
         }
@@ -201,6 +205,7 @@ mod tests {
             "s3://b/../hush?size=1GiB",
             "s3://b/a//hush?size=1GiB",
             "s3://?size=1GiB",
+            "s3://xn--a?size=1GiB",
         ] {
             let error = Address::of(Path::new(text)).unwrap_err();
             assert!(error.exit_code() == 2 && !error.to_string().contains("hush"));

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::chain::{MetaFile, file_name};
 use super::seal::Seal;
 use crate::crypt::Keys;
-use crate::disk::{Disk, is_about_the_file};
+use crate::disk::{Disk, is_about_the_file, is_out_of_reach};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::block::BLOCK;
 use crate::format::frame;
@@ -29,13 +29,19 @@ pub(super) fn chunks(blocks: u64) -> impl Iterator<Item = Range<u64>> {
 pub(super) struct Blocks {
     pub bytes: Vec<u8>,
     pub sound: Vec<bool>,
+    /// Why a disk that may have the others was not heard.
+    pub excuse: Option<Error>,
 }
 
 impl Blocks {
     pub fn unread(range: &Range<u64>) -> Self {
         let count = (range.end - range.start) as usize;
         let (bytes, sound) = (vec![0; count * BLOCK], vec![false; count]);
-        Self { bytes, sound }
+        Self {
+            bytes,
+            sound,
+            excuse: None,
+        }
     }
 
     pub fn read(
@@ -62,6 +68,20 @@ impl Blocks {
 
     pub fn is_whole(&self) -> bool {
         !self.sound.contains(&false)
+    }
+
+    /// Whether a read failed for a cause that says nothing of the copy, which is then noted.
+    pub fn is_excused_by(&mut self, cause: &io::Error) -> bool {
+        let is_excused = is_out_of_reach(cause);
+        if is_excused {
+            self.excuse = Some(Error::io("read the metadata in a bucket", cause));
+        }
+        is_excused
+    }
+
+    /// The error for a block that is not sound.
+    pub fn lack(&self, store: StoreId, name: MetaName) -> Error {
+        (self.excuse.clone()).unwrap_or_else(|| no_sound_copy(store, name))
     }
 
     pub fn block(&self, at: usize) -> &[u8] {
@@ -102,8 +122,9 @@ impl Copies {
             }
             let range = range.clone();
             let read = move |disk: &dyn Disk| Blocks::read(disk, store, name, range);
-            if let Ok(copy) = drive.call(Lane::Read, PROBE_PATIENCE, read) {
-                merged.fill_from(&copy);
+            match drive.call(Lane::Read, PROBE_PATIENCE, read) {
+                Ok(copy) => merged.fill_from(&copy),
+                Err(cause) => _ = merged.is_excused_by(&cause),
             }
         }
         merged
@@ -113,7 +134,7 @@ impl Copies {
         let blocks = self.read(name, range);
         match blocks.is_whole() {
             true => Ok(blocks.bytes),
-            false => Err(no_sound_copy(self.store, name)),
+            false => Err(blocks.lack(self.store, name)),
         }
     }
 
@@ -191,6 +212,6 @@ impl Iterator for Frames<'_> {
         if frame.is_none() {
             self.file.blocks = 0;
         }
-        Some(frame.ok_or_else(|| no_sound_copy(self.copies.store, self.file.name)))
+        Some(frame.ok_or_else(|| self.held.lack(self.copies.store, self.file.name)))
     }
 }

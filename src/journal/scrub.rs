@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 
 use super::chain::{Chain, MetaFile, file_name};
-use super::copies::{Blocks, chunks, no_sound_copy};
+use super::copies::{Blocks, chunks};
 use super::writer::Journal;
 use crate::error::Result;
 use crate::format::block::BLOCK;
@@ -51,15 +51,21 @@ impl Journal {
             (self.shards.peers).unless_short(|| Ok(self.read_each(name, &range, holders)))?;
         let (mut merged, mut tally, mut bad) = (Blocks::unread(&range), Tally::default(), vec![]);
         for ((shard, due), copy) in copies {
+            if copy.as_ref().is_err_and(|it| merged.is_excused_by(it)) {
+                continue;
+            }
             let copy = copy.unwrap_or_else(|_| Blocks::unread(&range));
             merged.fill_from(&copy);
             *tally.read.entry(shard).or_default() += (due * BLOCK) as u64;
             let unsound: Vec<usize> = (0..due).filter(|&at| !copy.sound[at]).collect();
             bad.extend((!unsound.is_empty()).then_some((shard, unsound)));
         }
+        if let Some(excuse) = merged.excuse.as_ref().filter(|_| tally.read.is_empty()) {
+            return Err(excuse.clone());
+        }
         for (shard, unsound) in bad {
             if unsound.iter().any(|&at| !merged.sound[at]) {
-                return Err(no_sound_copy(store, name));
+                return Err(merged.lack(store, name));
             }
             let bytes = (unsound.len() * BLOCK) as u64;
             tally.damaged.insert(shard, bytes);

@@ -134,7 +134,10 @@ impl<Tag, T: Send + 'static> Calls<Tag, T> {
                 };
                 self.jobs.iter().flatten().next()?.1.peers.tick();
                 match self.jobs.iter().position(is_hopeless) {
-                    Some(index) => (index, Err(not_answering())),
+                    Some(index) => {
+                        self.jobs[index].iter().for_each(|it| it.1.note_unheard());
+                        (index, Err(not_answering()))
+                    }
                     None => self.answers.recv_timeout(GLANCE).ok()?,
                 }
             }

@@ -277,6 +277,15 @@ impl Drive {
         (Lane::WRITING.iter()).any(|&lane| self.stalled(lane) >= super::peers::SLOW)
     }
 
+    /// Grows whenever a read or a wait ends with no word from the disk.
+    pub fn unheard(&self) -> u64 {
+        self.disk.unheard.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn note_unheard(&self) {
+        self.disk.unheard.fetch_add(1, Ordering::SeqCst);
+    }
+
     /// Whether it has no job, running or waiting.
     pub fn is_idle(&self) -> bool {
         self.unfinished.load(Ordering::SeqCst) == 0

@@ -12,7 +12,9 @@ use std::time::Duration;
 
 use super::Peers;
 use super::drive::millis;
-use crate::disk::{Bucket, Dir, DirEntry, Disk, FileName, Space, is_shortage, lacks_descriptors};
+use crate::disk::{
+    Bucket, Dir, DirEntry, Disk, FileName, Space, is_out_of_reach, is_shortage, lacks_descriptors,
+};
 use crate::format::ids::Home;
 use crate::lock::{Mutex, rank};
 
@@ -33,6 +35,8 @@ pub(super) struct Handle {
     /// When it last read a piece or synced a file, by [`millis`]. Other calls may never get past
     /// the kernel's cache, and so do not show that the drive is awake.
     awake_at: AtomicU64,
+    /// Counts the reads that did not reach it, and the calls that were not waited for.
+    pub unheard: AtomicU64,
 }
 
 /// Closes the folder when dropped, unless someone else needs it.
@@ -58,6 +62,7 @@ impl Handle {
             attachings: AtomicU64::new(0),
             borrowers: Mutex::new(0),
             awake_at: AtomicU64::new(millis()),
+            unheard: AtomicU64::new(0),
         }
     }
 
@@ -166,6 +171,9 @@ impl Disk for Handle {
         buffers: &mut [&mut [u8]],
     ) -> io::Result<usize> {
         let read = self.look(|| self.disk.read_run(file, offset, buffers));
+        if read.as_ref().is_err_and(is_out_of_reach) {
+            self.unheard.fetch_add(1, SeqCst);
+        }
         if file.dir == Dir::Data {
             self.awake_at.store(millis(), SeqCst);
         }

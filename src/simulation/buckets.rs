@@ -194,6 +194,38 @@ fn a_merge_undoes_no_write_and_no_removal_that_comes_meanwhile() {
 }
 
 #[test]
+fn a_merge_that_meets_a_cut_keeps_the_bytes_even_if_a_deletion_is_in_doubt() {
+    for step in 0.. {
+        let (rig, file) = (Rig::new(), data("a"));
+        let bucket = rig.writer(1);
+        let whole = trickle(&bucket, &file, 9);
+        let (same, own, disk, network) = (
+            bucket.clone(),
+            file.clone(),
+            rig.disk.clone(),
+            rig.network.clone(),
+        );
+        rig.after(step / 4, move || {
+            same.truncate(&own, 8).unwrap();
+            let doubt = move || disk.suffer(Some((Ailment::LyingSync, 1.0)));
+            *network.pause.lock() = Some((step % 4, Box::new(doubt)));
+        });
+        rig.network.tidy();
+        let is_over = rig.network.pause.lock().take().is_some_and(|it| it.0 > 4);
+        rig.disk.suffer(None);
+        rig.network.tidy();
+        assert_eq!(
+            get(&*rig.reader(), &file).unwrap()[..8],
+            whole[..8],
+            "{step}"
+        );
+        if is_over {
+            return assert!(step > 40);
+        }
+    }
+}
+
+#[test]
 fn a_listing_drops_no_part_that_is_put_meanwhile() {
     let rig = Rig::new();
     let bucket = rig.writer(1);

@@ -1,4 +1,4 @@
-//! A writer is paused before each of its requests in turn, and another machine takes the store over.
+//! Before each request of a store on buckets in turn, another machine takes over or the network fails.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,7 +7,9 @@ use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
+use super::calls;
 use super::code;
+use super::faults::Ailment;
 use super::machine::{Build, Machine, ROOMY_DISK};
 use crate::disk::bucket::LEASE_TIME;
 use crate::error::{ErrorKind, Result};
@@ -138,4 +140,60 @@ fn a_second_writer_is_refused_by_name_and_a_reader_is_not() {
     let again = open_elsewhere(&machine, Access::ReadWrite).expect("the same STORE never waits");
     again.volume.close().unwrap();
     found_in(&history, &machine.open(Access::ReadWrite).unwrap());
+}
+
+#[test]
+fn an_outage_at_any_point_of_an_opening_rolls_nothing_back_and_is_no_damage() {
+    let build = Build {
+        buckets: u64::MAX,
+        ..Build::default()
+    };
+    for step in 0.. {
+        let (begins, lasts) = (step / 2 * 3, [25, 90][step as usize % 2]);
+        let machine = Arc::new(Machine::new(1, &code(5, 3, 3, 2), build, ROOMY_DISK));
+        let store = machine.open(Access::ReadWrite).unwrap();
+        // Only a bare quorum is sent such a commit.
+        calls::create(&store.fs, b"acknowledged", libc::S_IFREG, b"").unwrap();
+        store.volume.commit().unwrap();
+        machine.power.cut();
+        drop(store);
+        machine.power.last_for(None);
+        let fail = |machine: &Machine, ailment| {
+            (machine.store.disks[..3].iter()).for_each(|it| it.suffer(ailment))
+        };
+        let shared = machine.clone();
+        let outage = move || {
+            fail(&shared, Some((Ailment::Errors, 1.0)));
+            let again = shared.clone();
+            *shared.network.pause.lock() = Some((lasts, Box::new(move || fail(&again, None))));
+        };
+        *machine.network.pause.lock() = Some((begins, Box::new(outage)));
+        let opened = machine.open(Access::ReadWrite).map(drop);
+        assert!(
+            !opened
+                .as_ref()
+                .is_err_and(|it| it.kind() == ErrorKind::Damaged),
+            "{step}"
+        );
+        let left = machine.network.pause.lock().take().map(|it| it.0);
+        fail(&machine, None);
+        let store = machine.open(Access::ReadWrite).unwrap();
+        assert!(store.fs.resolve(b"acknowledged").is_ok(), "{step}");
+        if left > Some(lasts) {
+            return assert!(step > 50);
+        }
+    }
+}
+
+#[test]
+fn a_scrub_of_the_metadata_takes_no_outage_for_damage() {
+    let machine = machine(1);
+    let store = machine.open(Access::ReadWrite).unwrap();
+    (machine.store.disks.iter()).for_each(|it| it.suffer(Some((Ailment::Errors, 1.0))));
+    let error = store
+        .volume
+        .repairer
+        .repair_metadata(false, &mut |_| Ok(()))
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Io, "{error}");
 }

@@ -26,7 +26,7 @@ const LAST_PATIENCE: Duration = Duration::from_secs(30);
 /// may then reach the disk in any order.
 const CELLS_AT_ONCE: usize = 4;
 /// The same where each call is a request that is paid for.
-const CELLS_IN_A_REQUEST: usize = 32;
+const CELLS_IN_A_REQUEST: usize = 48;
 
 /// What one disk gave.
 struct Answer {

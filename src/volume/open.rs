@@ -97,9 +97,27 @@ impl Found {
             }
         }
         let store = which_store(named, &findings)?;
-        let found: Vec<_> = drives.iter().zip(&findings).collect();
-        let witnesses = journal::witnesses(store, &found, PROBE_PATIENCE);
-        let recovered = journal::recover(store, &found, &witnesses)?;
+        // A disk that falls silent meanwhile may hold the newest records, so it must not count.
+        let (witnesses, recovered) = loop {
+            let before: Vec<_> = drives.iter().map(|it| it.unheard()).collect();
+            let found: Vec<_> = drives.iter().zip(&findings).collect();
+            let witnesses = journal::witnesses(store, &found, PROBE_PATIENCE);
+            let recovered = journal::recover(store, &found, &witnesses);
+            let mut is_settled = true;
+            for ((drive, before), finding) in drives.iter().zip(before).zip(&mut findings) {
+                let has_files = matches!(
+                    finding.identity,
+                    Identity::Labelled { .. } | Identity::Blank(_)
+                );
+                if has_files && (drive.unheard() > before || !drive.is_idle()) {
+                    finding.identity = Identity::Failed("it stopped answering".to_owned());
+                    is_settled = false;
+                }
+            }
+            if is_settled {
+                break (witnesses, recovered?);
+            }
+        };
         let states = witnesses.iter().flatten().flat_map(|it| &it.state);
         recovered.require_features_of(states)?;
         Ok(Self {

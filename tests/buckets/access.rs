@@ -52,6 +52,16 @@ fn a_refusal_is_named_and_is_no_loss() {
         rig.endpoints[2].act(|_| Act::Pass);
         assert!(rig.store.admin("status", &[]).exits(3).out.contains(words));
     }
+    let only_reads = |line: &str| match line.starts_with("PUT") {
+        true => answer("403 No", "AccessDenied"),
+        false => Act::Pass,
+    };
+    rig.endpoints.iter().for_each(|it| it.act(only_reads));
+    rig.store.admin("status", &[]).exits(0);
+    rig.store
+        .run(LRCFS, ["store", "mnt"])
+        .exits(1)
+        .complains("refuses the credentials");
     rig.all_act(&Act::Pass);
     rig.store
         .aws
@@ -92,6 +102,10 @@ fn an_init_that_is_refused_leaves_nothing() {
     rig.on_disks("init", &disks, &[])
         .exits(1)
         .complains("refuses the credentials");
+    rig.all_act(&answer("200 OK", "Gateway"));
+    rig.on_disks("init", &disks, &[])
+        .exits(1)
+        .complains("not a whole listing");
     rig.all_act(&Act::Pass);
     disks[2] = disks[2].replace("//shards/", "//absent/");
     rig.on_disks("init", &disks, &[])
@@ -124,7 +138,10 @@ fn tls_is_verified_and_a_profile_gives_the_keys() {
     rig.store.run("sh", ["-ec", script]).exits(0);
     let certificate = CertificateDer::from_pem_file(rig.store.beside("tls.pem")).unwrap();
     let key = PrivateKeyDer::from_pem_file(rig.store.beside("tls.key")).unwrap();
-    #[expect(deprecated, reason = "it takes the provider that the library is built with")]
+    #[expect(
+        deprecated,
+        reason = "it takes the provider that the library is built with"
+    )]
     let tls = rustls::ServerConfig::builder().with_no_client_auth();
     let tls = Arc::new(tls.with_single_cert(vec![certificate], key).unwrap());
     let endpoint = Proxy::new(rig.port, Some(tls));

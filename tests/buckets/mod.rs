@@ -1,8 +1,8 @@
 //! Stores on buckets, against a real S3 server.
 
 mod access;
-mod proxy;
-mod rig;
+pub mod proxy;
+pub mod rig;
 
 use std::fs;
 use std::io::Write;

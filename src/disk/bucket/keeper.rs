@@ -68,12 +68,14 @@ impl Bucket {
             && let Some(slices) = self.fetch(&file, &spans)?
         {
             self.put(&file, part, slices.into_iter().map(|it| it.1).collect())?;
-            // Otherwise the file was removed or cut meanwhile, and the new part would undo that.
-            let is_wanted = |state: &State| {
-                let all = state.catalogue.parts(&file);
-                spans.iter().all(|it| all.binary_search(&it.1).is_ok())
-            };
-            self.delete(&file, |it| Vec::from_iter((!is_wanted(it)).then_some(part)))?;
+            if !self
+                .state
+                .lock()
+                .merging
+                .remove(&(file.clone(), part.stamp))
+            {
+                self.delete(&file, |_| vec![part])?;
+            }
         }
         self.delete(&file, |state| parts::useless(state.catalogue.parts(&file)))?;
         Ok(true)
@@ -81,7 +83,7 @@ impl Bucket {
 
     /// The stamp is taken now, so that whatever is written later covers the merged part.
     fn plan_merge(
-        state: &State,
+        state: &mut State,
         file: &FileName,
         size: u64,
     ) -> io::Result<Option<(Part, Vec<Span>)>> {
@@ -100,6 +102,7 @@ impl Bucket {
             len: end - offset,
             is_named: true,
         };
+        state.merging.insert((file.clone(), part.stamp));
         Ok(Some((part, spans)))
     }
 }

@@ -124,10 +124,16 @@ impl Bucket {
             Err(error) if error.kind() == io::ErrorKind::NotFound => false,
             confirmed => confirmed.map(|()| true)?,
         };
-        self.beat(writer)?;
-        if !has_claim {
-            self.stake(&tenure)?;
-        }
+        let staked = (self.beat(writer)).and_then(|()| {
+            if has_claim {
+                Ok(())
+            } else {
+                self.stake(&tenure)
+            }
+        });
+        let refusal = self.link.refusal();
+        self.state.lock().refusal = refusal;
+        staked?;
         let _listing = self.listing.lock();
         let (mut state, holding) = (self.state.lock(), Arc::new(()));
         DIRS.into_iter().for_each(|dir| state.catalogue.forget(dir));

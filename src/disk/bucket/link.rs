@@ -89,6 +89,13 @@ impl Link {
         self.trouble.lock().clone()
     }
 
+    pub fn refusal(&self) -> Option<String> {
+        match self.trouble()? {
+            Fault::Refused(why) => Some(why),
+            _ => None,
+        }
+    }
+
     /// Sends `count` requests, which `make` makes anew for each try. The first that is given up
     /// fails them all. `None` stands for an object that is absent.
     pub fn send_each(

@@ -26,12 +26,12 @@ use self::catalogue::{final_name, is_unfinished};
 pub(crate) use self::lease::{Lease, Tenure};
 pub use self::link::BucketTraffic;
 use self::link::Link;
-pub(crate) use self::objects::{Fault, Listed, Objects, is_out_of_reach};
+pub(crate) use self::objects::{Listed, Objects, is_out_of_reach};
 use self::state::{Open, State};
 #[cfg(test)]
 pub(crate) use self::{
     lease::LEASE_TIME,
-    objects::{Answer, Reply, Request},
+    objects::{Answer, Fault, Reply, Request},
 };
 use super::{Dir, DirEntry, Disk, FileName, Space};
 use crate::format::address::Address;
@@ -93,12 +93,9 @@ impl Bucket {
         self.link.traffic()
     }
 
-    /// Why its endpoint refused the last request, if it did.
+    /// Why its endpoint refused the last request or the last claim, if it did.
     pub fn refusal(&self) -> Option<String> {
-        match self.link.trouble()? {
-            Fault::Refused(why) => Some(why),
-            _ => None,
-        }
+        (self.link.refusal()).or_else(|| self.state.lock().refusal.clone())
     }
 
     /// A call is late only by this much, since a long transfer on a slow line is no fault.
@@ -349,6 +346,7 @@ impl Disk for Bucket {
     fn remove(&self, file: &FileName) -> io::Result<()> {
         let is_stored = self.with(file.dir, |state| {
             state.open.remove(file);
+            state.merging.retain(|it| it.0 != *file);
             Ok(state.version(file).is_ok())
         })?;
         if !is_stored {

@@ -72,6 +72,10 @@ pub(super) struct State {
     /// When a part was last put, and how many parts of pieces were since the last merging.
     pub put_at: Duration,
     pub unmerged: u32,
+    /// The merges that have begun, of files that have not been removed since.
+    pub merging: BTreeSet<(FileName, Stamp)>,
+    /// Why the endpoint refused the last claim.
+    pub refusal: Option<String>,
 }
 
 impl State {

@@ -93,6 +93,7 @@ impl Wire {
     }
 
     async fn exchange(&self, request: HttpRequest, own: Arc<Pulse>) -> Answer<HttpResponse> {
+        let is_listing = (request.uri().query()).is_some_and(|it| it.contains("list-type="));
         let (method, (sending, shared)) =
             (request.method().clone(), (own.clone(), self.pulse.clone()));
         // A small body fits the socket's buffer whether or not anyone listens.
@@ -132,6 +133,11 @@ impl Wire {
             self.pulse.beat();
         }
         fault.map_or(Ok(()), Err)?;
+        if is_listing && !is_a_listing(&String::from_utf8_lossy(&body.concat())) {
+            return Err(Fault::Passing(
+                "its answer is not a whole listing".to_owned(),
+            ));
+        }
         let frames = body.into_iter().map(|it| Ok(Frame::data(it)));
         let body = StreamBody::new(futures_util::stream::iter(frames));
         let mut answer = HttpResponse::new(HttpResponseBody::new(body));
@@ -169,6 +175,14 @@ impl HttpService for Wire {
         };
         answer.map_err(|fault| HttpError::new(HttpErrorKind::Unknown, fault))
     }
+}
+
+/// `object_store` would take any other document, or a page with no way on, for all that there is.
+fn is_a_listing(text: &str) -> bool {
+    let leads_on = text
+        .split_once("<NextContinuationToken>")
+        .is_some_and(|it| !it.1.starts_with('<'));
+    text.contains("<ListBucketResult") && (leads_on || !text.contains("<IsTruncated>true"))
 }
 
 fn new_client(is_plain: bool) -> Result<reqwest::Client, String> {
@@ -288,6 +302,13 @@ mod tests {
         let body = format!("<Error><Code>{code}</Code><AWSAccessKeyId>hush</AWSAccessKeyId>");
         let status = StatusCode::from_u16(status).unwrap();
         judge(&Method::GET, status, &HeaderMap::new(), body.as_bytes())
+    }
+
+    #[test]
+    fn a_page_that_is_cut_short_must_lead_on() {
+        let page = "<ListBucketResult><IsTruncated>true</IsTruncated>";
+        assert!(!is_a_listing(page) && !is_a_listing("<html/>"));
+        assert!(is_a_listing(&format!("{page}<NextContinuationToken>a")));
     }
 
     #[test]

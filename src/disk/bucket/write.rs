@@ -207,7 +207,11 @@ impl Bucket {
             len: len - offset,
             is_named: !is_unfinished(file),
         };
-        self.put(file, part, vec![kept.into()])?;
+        self.put(
+            file,
+            part,
+            kept.chunks(SLICE).map(Bytes::copy_from_slice).collect(),
+        )?;
         self.delete(file, |_| past)?;
         self.with(file.dir, |state| {
             let end = parts::end(state.stored(file)?);
