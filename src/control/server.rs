@@ -266,7 +266,10 @@ impl Shared {
         if store.mount_point.get().is_none() {
             return Err(Error::refused("the store is not mounted"));
         }
-        let paused = store.volume.membership.paused_disks();
+        let paused = store
+            .volume
+            .membership
+            .paused_disks(!store.volume.namespace.is_committed());
         if !paused.is_empty() {
             let shards = text::shards(paused.iter().map(|shard| shard.0));
             return Err(Error::refused(format!(

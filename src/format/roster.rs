@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::address::Address;
+use super::address::{Address, are_same};
 use super::codec::malformed;
 use super::ids::{DiskId, Home, Shard};
 use super::key::key;
@@ -101,11 +101,11 @@ impl Member {
     }
 
     pub fn was_at(&self, path: &Path) -> bool {
-        *self.path == path.as_os_str().as_bytes()
+        are_same(&path_from_bytes(&self.path), path)
     }
 
     pub fn is_moving_to(&self, path: &Path) -> bool {
-        (self.successor.as_ref()).is_some_and(|it| *it.path == path.as_os_str().as_bytes())
+        (self.successor.as_ref()).is_some_and(|it| are_same(&path_from_bytes(&it.path), path))
     }
 
     /// Notes that `disk` is in service. If it is the successor, that retires the old disk.

@@ -149,7 +149,7 @@ impl Journal {
             (self.shards.peers).unless_short(|| copies.authenticate(file))?;
         }
         let mut draft = Draft::new(file_name(self.shards.store, file.name), &services);
-        for range in chunks(file.blocks) {
+        for range in chunks(file.blocks).take_while(|_| services.iter().any(|it| it.is_live())) {
             let bytes = match held {
                 Some(held) => held[range.start as usize * BLOCK..range.end as usize * BLOCK].into(),
                 None => (self.shards.peers).unless_short(|| copies.read_whole(file.name, range))?,

@@ -104,6 +104,10 @@ impl<'a> Adviser<'a> {
                 Hindrance::Unsought,
                 "is missing, and may have moved. Find it",
             ),
+            (
+                Hindrance::Refusing,
+                "refuses this machine. Put that right, or if it is gone for good take it out of lrcfs.toml",
+            ),
             (Hindrance::NotAnswering, "does not answer. Check it"),
             (
                 Hindrance::Unmounted,

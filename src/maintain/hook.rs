@@ -69,9 +69,26 @@ pub(super) fn follow_health(store: &OpenStore, command: &str, stop: &Bell) {
 }
 
 impl Facts {
+    /// The buckets refuse this machine, or another has taken them over. Nothing is known to be lost.
+    fn shut_out(store: &OpenStore) -> Self {
+        let verdict = Verdict {
+            health: Health::Degraded,
+            failure_margin: None,
+            lost_files: Vec::new(),
+            advice: Vec::new(),
+        };
+        let shards = store.volume.pool().shards().iter().map(|it| it.0).collect();
+        Self { verdict, shards }
+    }
+
     fn gather(store: &OpenStore) -> Result<Self> {
         store.work("health", false, &mut (), |_| {
-            let survey = store.volume.surveyor.survey()?;
+            let survey = match store.volume.surveyor.survey() {
+                Err(error) if error.kind() == ErrorKind::Refused => {
+                    return Ok(Self::shut_out(store));
+                }
+                survey => survey?,
+            };
             let verdict = Verdict::without_advice(store, &survey, &Tally::default())?;
             let disks = survey.disks.iter();
             let unsound = disks.filter(|disk| !matches!(disk.condition, Condition::Sound));

@@ -102,8 +102,11 @@ impl Peers {
     }
 }
 
-/// Waits for whatever a real change would wait for: a frozen filesystem, or a silent device.
+/// Waits for whatever a real change would wait for: a frozen filesystem, or a silent device or network.
 pub(super) fn change_nothing(disk: &dyn Disk) -> io::Result<()> {
+    if let Some(bucket) = disk.bucket() {
+        return bucket.ping();
+    }
     disk.remove(&FileName::new(Dir::Meta, "no-such-file.new"))?;
     disk.sync_dir(Dir::Meta)
 }

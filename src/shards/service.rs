@@ -52,7 +52,11 @@ impl Service {
 
     pub fn no_room(&self) -> Error {
         let (shard, path) = (self.shard(), &self.drive.path);
-        let message = format!("the disk of shard {shard} at {path:?} is full. Make room on it");
+        let cure = match self.drive.bucket() {
+            Some(_) => "Raise its size in lrcfs.toml, or its quota",
+            None => "Make room on it",
+        };
+        let message = format!("the disk of shard {shard} at {path:?} is full. {cure}");
         Error::new(ErrorKind::NoSpace, message)
     }
 

@@ -9,12 +9,15 @@ use std::time::Duration;
 use super::peers::change_nothing;
 use super::{Bell, Calls, Drive, Lane, Peers, Repairs, Service};
 use crate::disk::Space;
+use crate::disk::{Bucket, is_out_of_reach};
 use crate::format::ids::{Shard, StoreId};
 use crate::format::label::{Label, State};
 use crate::format::roster::ErrorCounts;
+use crate::format::roster::Member;
 use crate::lock::{Mutex, RwLock};
 use crate::pool::Pool;
 use crate::throttle::Throttle;
+use std::io;
 
 /// What happens to the disks, and who is told of it.
 pub(super) struct Events {
@@ -242,15 +245,33 @@ impl Shards {
     }
 
     /// The disks in service that do not answer, or none if a commit can do without them. This
-    /// waits as long as a drive takes to spin up.
-    pub fn paused(&self) -> Vec<Shard> {
+    /// waits as long as a drive takes to spin up. While there `are_changes` to commit, the buckets
+    /// that are out of service for want of a network count too.
+    pub fn paused(&self, are_changes: bool) -> Vec<Shard> {
         let (pool, mut silent) = (self.pool(), self.serving());
+        let is_cut_off = |it: &&Member| {
+            let drive = self.drives().into_iter().find(|own| it.was_at(&own.path));
+            drive.is_some_and(|own| {
+                !own.is_offline() && own.bucket().is_some_and(Bucket::is_cut_off)
+            })
+        };
+        let members = pool
+            .roster
+            .members
+            .iter()
+            .filter(|it| are_changes && !silent.contains(&it.shard));
+        silent.extend(Vec::from_iter(
+            members.filter(is_cut_off).map(|it| it.shard),
+        ));
         let (mut calls, mut answered) = (Calls::default(), Vec::new());
         for service in self.in_service() {
             calls.start(service.shard(), &service.drive, Lane::Write, change_nothing);
         }
         for (shard, answer) in calls.finish_promptly(super::PROBE_PATIENCE) {
-            if !answer.is_err_and(|error| error.kind() == std::io::ErrorKind::TimedOut) {
+            let is_silence = |error: io::Error| {
+                error.kind() == io::ErrorKind::TimedOut || (are_changes && is_out_of_reach(&error))
+            };
+            if !answer.is_err_and(is_silence) {
                 silent.retain(|&own| own != shard);
                 answered.push(shard);
             }

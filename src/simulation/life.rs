@@ -203,6 +203,10 @@ impl Life {
             // A change of code gives up, or waits, when one of its disks is out.
             ErrorKind::Refused | ErrorKind::Interrupted if changes_code => self.machine.is_harmed(),
 
+            // So does a repair, for a bucket that comes and goes.
+            ErrorKind::Io if matches!(step, Step::Scrub | Step::Rebuild) => {
+                self.machine.has_buckets && self.machine.is_harmed()
+            }
             ErrorKind::NoSpace => self.machine.may_be_full,
             // Copying stops when a disk drops out.
             ErrorKind::Interrupted => matches!(step, Step::Compact | Step::Scrub | Step::Rebuild),

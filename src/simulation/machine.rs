@@ -16,7 +16,7 @@ use crate::coding::Compression;
 use crate::disk::bucket::LEASE_TIME;
 use crate::disk::simulated::Snapshot;
 use crate::disk::{Dir, DirEntry, Disk};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::format::feature::{Feature, Features};
 use crate::lrc::Code;
 use crate::maintain::{Health, OpenStore, Scrub};
@@ -83,7 +83,7 @@ impl Build {
 pub(super) struct Machine {
     pub power: Arc<Power>,
     pub network: Arc<Network>,
-    has_buckets: bool,
+    pub has_buckets: bool,
     pub store: SimStore<FaultyDisk>,
     /// Whether a disk has claimed to be full since the store was healed.
     pub may_be_full: bool,
@@ -163,7 +163,19 @@ impl Machine {
     }
 
     pub fn open(&self, access: Access) -> Result<OpenStore> {
-        OpenStore::unmounted(self.store.open(access)?, "store".into())
+        // Another machine's beat can land late, and a harmed bucket can show an old one or a wrong one.
+        let may_wait = !self.store.holder.id.is_empty() || self.is_harmed();
+        let mut opened = self.store.open(access);
+        for _ in 0..if may_wait { 5 } else { 0 } {
+            if opened
+                .as_ref()
+                .is_err_and(|it| it.kind() == ErrorKind::InUse)
+            {
+                self.store.clock.advance(2 * LEASE_TIME);
+                opened = self.store.open(access);
+            }
+        }
+        OpenStore::unmounted(opened?, "store".into())
     }
 
     /// Leaves the store alone until it has nothing more to do.

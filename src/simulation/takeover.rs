@@ -13,9 +13,12 @@ use super::faults::Ailment;
 use super::machine::{Build, Machine, ROOMY_DISK};
 use crate::disk::bucket::LEASE_TIME;
 use crate::error::{ErrorKind, Result};
+use crate::format::ids::Ino;
 use crate::format::object::Holder;
+use crate::fs::Origin;
 use crate::fs::model::{Model, Op, Tree};
 use crate::maintain::{Compact, Health, OpenStore, Scrub};
+use crate::volume::RepairMode;
 use crate::volume::{Access, Setup, Volume};
 
 fn machine(seed: u64) -> Machine {
@@ -122,9 +125,8 @@ fn a_writer_that_was_paused_and_replaced_commits_nothing_and_harms_nothing() {
 
 #[test]
 fn a_second_writer_is_refused_by_name_and_a_reader_is_not() {
-    let mut machine = machine(1);
+    let machine = machine(1);
     let first = open_elsewhere(&machine, Access::ReadWrite).unwrap();
-    machine.store.holder.id = "first".to_owned();
     let error = machine.open(Access::ReadWrite).err().unwrap();
     assert!(error.kind() == ErrorKind::InUse && error.to_string().contains("far:/store"));
     let reader = machine.open(Access::ReadOnly).unwrap();
@@ -196,4 +198,57 @@ fn a_scrub_of_the_metadata_takes_no_outage_for_damage() {
         .repair_metadata(false, &mut |_| Ok(()))
         .unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Io, "{error}");
+}
+
+#[test]
+fn a_store_whose_size_was_lowered_below_what_it_holds_keeps_its_metadata_and_can_be_emptied() {
+    let machine = machine(1);
+    for round in 0..3 {
+        let store = machine.open(Access::ReadWrite).unwrap();
+        let file = calls::create(&store.fs, &[b'a' + round], libc::S_IFREG, b"").unwrap();
+        for at in 0..30 {
+            store
+                .fs
+                .write(file, at * 50_000, &[round + 1; 50_000], Origin::Cache)
+                .unwrap();
+            store.volume.commit().unwrap();
+        }
+        store.volume.close().unwrap();
+    }
+    machine.resize(1 << 20);
+    let store = machine.open(Access::ReadWrite).unwrap();
+    store.fs.unlink(Ino::ROOT, b"a").unwrap();
+    store.volume.close().unwrap();
+    let status = machine.open(Access::ReadOnly).unwrap().run(
+        &Scrub {
+            dry_run: true,
+            ..Scrub::default()
+        },
+        &mut (),
+    );
+    assert_eq!(status.unwrap().verdict.health, Health::Healthy);
+}
+
+#[test]
+fn buckets_that_go_in_the_middle_of_a_scrub_are_not_recorded_as_damaged() {
+    let machine = machine(1);
+    let store = machine.open(Access::ReadWrite).unwrap();
+    let file = calls::create(&store.fs, b"large", libc::S_IFREG, b"").unwrap();
+    machine.resize(1 << 32);
+    store.volume.meter.measure();
+    for at in 0..12 {
+        store
+            .fs
+            .write(file, at << 20, &vec![1; 1 << 20], Origin::Cache)
+            .unwrap();
+    }
+    let id = store.volume.repairer.segments()[0].id;
+    let leave = || {
+        machine.store.disks[0].medium.set_present(false);
+        store.volume.membership.refresh()
+    };
+    // The watcher has a thread of its own.
+    let mut pace = |_| std::thread::scope(|it| it.spawn(leave).join().unwrap());
+    let tally = (store.volume.repairer).repair(id, RepairMode::Scrub { repair: true }, &mut pace);
+    assert_eq!(tally.unwrap().damaged, Default::default());
 }

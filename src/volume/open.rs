@@ -14,6 +14,7 @@ use super::{Access, Base, Env, Lookup, Place, Setup, Volume, lease};
 use crate::crypt::Passphrase;
 use crate::disk::Bucket;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::are_same;
 use crate::format::ids::{DiskId, Shard, StoreId};
 use crate::format::label::{Label, too_new};
 use crate::format::roster::{ErrorsKey, Roster, path_bytes};
@@ -152,7 +153,14 @@ impl Volume {
 
     fn open_on(setup: &Setup, attached: &mut Attached, peers: Arc<Peers>) -> Result<Arc<Self>> {
         let drives = attached.0.clone();
-        (drives.iter()).for_each(|drive| drive.set_offline(setup.offline.contains(&drive.path)));
+        (drives.iter()).for_each(|drive| {
+            drive.set_offline(
+                setup
+                    .offline
+                    .iter()
+                    .any(|it| *it == drive.path || are_same(it, &drive.path)),
+            )
+        });
         let Found {
             store,
             findings,

@@ -141,7 +141,22 @@ impl Repairer {
         Ok(tally)
     }
 
+    /// A bucket that falls silent ends a pass, and the next one goes on without it.
     fn pass(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {
+        for _ in 0..if self.shards.peers.tenure.has_buckets() {
+            2
+        } else {
+            0
+        } {
+            match self.try_pass(id, how, pace) {
+                Err(error) if error.kind() == ErrorKind::Io => {}
+                outcome => return outcome,
+            }
+        }
+        self.try_pass(id, how, pace)
+    }
+
+    fn try_pass(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {
         let _pin = self.segments.pin(id);
         let Some(segment) = self.segments.get(id).filter(|own| own.synced_rows > 0) else {
             return Ok(Tally::default());

@@ -69,6 +69,15 @@ fn a_refusal_is_named_and_is_no_loss() {
     rig.store
         .aws
         .extend(["no_proxy", "NO_PROXY"].map(|it| (it, String::new())));
+    rig.store
+        .run(
+            "sh",
+            [
+                "-c",
+                "echo 'on_health_change = \"touch ../$LRCFS_HEALTH\"' >>store/lrcfs.toml",
+            ],
+        )
+        .exits(0);
     rig.store.mount("");
     assert_eq!(elsewhere.seen(), [""; 0]);
 
@@ -78,6 +87,7 @@ fn a_refusal_is_named_and_is_no_loss() {
         .admin("status", &[])
         .exits(1)
         .complains("refuses the credentials");
+    wait_until("the hook is told", || rig.store.beside("degraded").exists());
     rig.all_act(&Act::Pass);
     wait_until("the store is healthy", || {
         rig.store.admin("status", &[]).status == Some(0)

@@ -93,6 +93,10 @@ fn an_outage_of_every_endpoint_ends_in_an_error_and_then_in_the_data() {
     let mut file = fs::File::create(&path).unwrap();
     file.write_all(&bytes).unwrap();
     assert!(file.sync_all().is_err());
+    rig.store
+        .admin("unmount", &[])
+        .exits(1)
+        .complains("its last changes cannot be stored");
     rig.endpoints.iter_mut().for_each(|it| it.start());
     wait_until("a sync succeeds", || file.sync_all().is_ok());
     drop(file);
@@ -174,6 +178,19 @@ fn buckets_and_folders_take_each_others_places_in_an_encrypted_pool() {
         [domains[0], domains[3], domains[5]],
         [None, Some(&*site), Some("far")]
     );
+
+    rig.store.admin("offline", &["--shard", "2"]).exits(3);
+    rig.store.unmount();
+    rig.store
+        .run("sed", ["-i", "s/1GiB/2GiB/", "store/lrcfs.toml"])
+        .exits(0);
+    rig.store.mount(&format!("heal=off,{options}"));
+    assert_eq!(rig.store.status()["disks"][1]["state"], "offline");
+    rig.store
+        .admin("online", &["--shard", "2", &disks[2]])
+        .exits(1)
+        .complains("listed already");
+    rig.store.admin("online", &["--shard", "2"]).exits(0);
 
     fs::remove_dir_all(rig.objects("p2")).unwrap();
     fs::remove_dir_all(rig.objects("p3/data")).unwrap();

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::lease::LEASE_TIME;
 use super::objects::Listed;
 use crate::disk::{Dir, FileName};
 use crate::format::names::{DATA, META, UNFINISHED};
@@ -41,6 +42,8 @@ pub(super) struct Shelf {
     /// The names that are neither parts nor marks.
     pub others: Vec<String>,
     pub has_marks: bool,
+    /// A writer was at work when it was listed.
+    pub has_writer: bool,
     bytes: u64,
     believed_until: Duration,
 }
@@ -144,14 +147,19 @@ impl Catalogue {
             },
         };
         let prefix = prefix(dir);
-        for Listed { key, len, .. } in &listed {
+        for Listed { key, len, age } in &listed {
             let name = key.strip_prefix(&prefix).unwrap_or(key);
             match Part::parse(name, *len) {
                 Some((file, part)) if only.is_none_or(|it| it == file) => {
                     shelf.set(file, part, true)
                 }
                 _ if only.is_some() => {}
-                _ if dir == Dir::Top && Mark::parse(name).is_some() => shelf.has_marks = true,
+                _ if dir == Dir::Top
+                    && let Some(mark) = Mark::parse(name) =>
+                {
+                    shelf.has_marks = true;
+                    shelf.has_writer |= matches!(mark, Mark::Beat(_)) && *age < LEASE_TIME;
+                }
                 _ => shelf.others.push(name.to_owned()),
             }
         }

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use super::objects::Request;
 use super::{Bucket, DIRS};
+use crate::disk::Dir;
 use crate::format::object::{Holder, LEASE, Mark, Stamp};
 
 pub(super) const RENEW_EVERY: Duration = Duration::from_secs(20);
@@ -103,6 +104,20 @@ impl Bucket {
         };
         let term = term.max(self.state.lock().catalogue.highest_term());
         Ok(Lease { term, holder })
+    }
+
+    /// Whether a writer was at work when the bucket was attached.
+    pub fn had_writer(&self) -> bool {
+        let state = self.state.lock();
+        (state.catalogue.shelf(Dir::Top)).is_some_and(|it| it.has_writer)
+    }
+
+    /// Waits for whatever a change would wait for.
+    pub fn ping(&self) -> io::Result<()> {
+        match self.is_claimed() {
+            true => self.confirm(),
+            false => Ok(()),
+        }
     }
 
     pub fn is_claimed(&self) -> bool {

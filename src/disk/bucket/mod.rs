@@ -98,6 +98,11 @@ impl Bucket {
         (self.link.refusal()).or_else(|| self.state.lock().refusal.clone())
     }
 
+    /// Whether its last request failed for a cause that may pass by itself.
+    pub fn is_cut_off(&self) -> bool {
+        self.link.trouble().is_some() && self.link.refusal().is_none()
+    }
+
     /// A call is late only by this much, since a long transfer on a slow line is no fault.
     pub fn silence(&self) -> Duration {
         self.link.objects.silence()

@@ -41,7 +41,9 @@ impl Bucket {
             let (free, writes) = (size.saturating_sub(state.used()), state.writes + 1);
             state.writes = writes;
             let open = state.open(file)?;
-            let fits = end.saturating_sub(open.len.max(open.allocated)) <= free;
+            // Metadata is always taken, so that a store can be emptied after its size was lowered.
+            let fits =
+                file.dir != Dir::Data || end.saturating_sub(open.len.max(open.allocated)) <= free;
             if fits {
                 change(open);
                 open.written_at = writes;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::Membership;
-use crate::disk::{Dir, Disk, FileName};
+use crate::disk::{Bucket, Dir, Disk, FileName};
 use crate::error::Result;
 use crate::format::block::BLOCK;
 use crate::format::ids::Shard;
@@ -75,6 +75,8 @@ fn make_ready(disk: &dyn Disk, label: &Label, is_open: bool) -> io::Result<()> {
             return Err(io::ErrorKind::NotFound.into());
         }
     }
+    // One that takes no writes drops out here, before anything is read for it.
+    disk.bucket().map(Bucket::claim).transpose()?;
     let listed = disk.list(Dir::Top)?;
     let has = |name: &&str| listed.iter().any(|entry| entry.name == *name);
     match [META, DATA].iter().all(has) {

@@ -139,8 +139,8 @@ impl Membership {
     }
 
     /// The disks that closing the store would have to wait for, because they are paused.
-    pub fn paused_disks(&self) -> Vec<Shard> {
-        self.shards.paused()
+    pub fn paused_disks(&self, are_changes: bool) -> Vec<Shard> {
+        self.shards.paused(are_changes && self.permit.may_write())
     }
 
     /// Whether every disk that is read from is still there. Changes nothing.

@@ -9,6 +9,7 @@ use super::{CONFIG, DRAFT, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, paths}
 use crate::disk::{Bucket, Dir, Disk};
 use crate::error::{Error, Result};
 use crate::format::address::Address;
+use crate::format::address::are_same;
 
 /// Refuses a disk that is a device, would hold the store or lie among its own files, or has no
 /// folder above it.
@@ -42,7 +43,7 @@ pub(super) fn check_place(store: &Path, disk: &Path) -> Result<()> {
 
 pub(super) fn check_apart(a: &Path, b: &Path) -> Result<()> {
     let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-    let problem = if paths::are_same(a, b) {
+    let problem = if are_same(a, b) {
         format!("the disk {a:?} is given twice")
     } else if identity(a).is_some_and(|a| Some(a) == identity(b)) {
         format!("one disk is given twice, as {a:?} and as {b:?}")

@@ -13,6 +13,8 @@ use super::paths::{self, as_written};
 use super::{CONFIG, LABEL, StoreDir, places, read_small, unreadable};
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::Address;
+use crate::format::address::are_same;
 use crate::format::address::is_bucket;
 use crate::format::names::{DATA, META, UNFINISHED};
 use crate::volume::Place;
@@ -73,7 +75,12 @@ impl StoreDir {
         let mut written = as_written(&self.path, folder);
         let others = paths::resolve_promptly(self.disk_paths());
         for (listed, other) in self.config.disks.iter().zip(others) {
-            if paths::are_same(&other, &resolved) {
+            if are_same(&other, &resolved) {
+                if is_bucket(listed) && Address::in_path(listed) != Address::in_path(folder) {
+                    return Err(Error::refused(format!(
+                        "that bucket is listed already, as {listed:?}; change its settings in {CONFIG}"
+                    )));
+                }
                 written.clone_from(listed);
             } else if paths::overlap(&other, &resolved) {
                 check_apart(&other, &resolved)?;

@@ -7,6 +7,7 @@ use super::disks::rewrite;
 use super::made::sync_parent;
 use super::{OFFLINE, StoreDir, read_small};
 use crate::error::{Error, Result};
+use crate::format::address::are_same;
 
 impl StoreDir {
     /// A list that cannot be read is empty. That only lets the store use disks of its own.
@@ -23,10 +24,11 @@ impl StoreDir {
 
     pub(super) fn list_as_offline(&self, disk: &Path, offline: bool) -> Result<()> {
         let (file, mut disks) = (self.path.join(OFFLINE), self.offline_disks());
-        if disks.iter().any(|own| own == disk) == offline {
+        let is_it = |own: &PathBuf| own == disk || are_same(own, disk);
+        if disks.iter().any(is_it) == offline {
             return Ok(());
         }
-        disks.retain(|own| own != disk);
+        disks.retain(|own| !is_it(own));
         disks.extend(offline.then(|| disk.to_owned()));
         let written = match disks.is_empty() {
             true => std::fs::remove_file(&file).and_then(|()| sync_parent(&file)),

@@ -51,12 +51,6 @@ pub(crate) fn overlap(a: &Path, b: &Path) -> bool {
     }
 }
 
-/// Whether two resolved paths name one disk.
-pub(super) fn are_same(a: &Path, b: &Path) -> bool {
-    let identity = |it| Address::in_path(it).map(|it| it.identity());
-    a == b || identity(a).is_some_and(|a| Some(a) == identity(b))
-}
-
 /// A disk's path as `lrcfs.toml` lists it.
 ///
 /// Relative inside the store, so that the store can move. Links are kept, since users name disks

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::{Seen, Surveyor};
-use crate::disk::labels_near;
+use crate::disk::{Bucket, labels_near};
 use crate::error::{Error, ErrorKind, Result};
 use crate::shards::Drive;
 use crate::shards::{Condition, Identity};
@@ -18,6 +18,8 @@ pub(crate) enum Hindrance {
     Denied,
     /// Another process has it.
     Locked,
+    /// Its endpoint refuses this machine.
+    Refusing,
     Offline,
     /// It, or a copy of it, was found in this folder.
     Moved(PathBuf),
@@ -31,7 +33,7 @@ pub(crate) enum Hindrance {
 impl Hindrance {
     /// Whether the disk is known to be there. Otherwise it may also be dead, or a copy.
     pub fn is_certain(&self) -> bool {
-        matches!(self, Self::Denied | Self::Locked)
+        matches!(self, Self::Denied | Self::Locked | Self::Refusing)
     }
 }
 
@@ -40,6 +42,7 @@ impl fmt::Display for Hindrance {
         match self {
             Self::Denied => f.write_str("is closed to this user"),
             Self::Locked => f.write_str("is in use by another process"),
+            Self::Refusing => f.write_str("is in a bucket that refuses this machine"),
             Self::Offline => f.write_str("is offline"),
             Self::Moved(folder) => write!(f, "may have moved to {folder:?}"),
             Self::Unsought => f.write_str("may have moved, since the search for it did not end"),
@@ -73,15 +76,17 @@ impl Survey {
 impl Surveyor {
     pub fn hindrance(&self, seen: &Seen, condition: &Condition) -> Option<Hindrance> {
         let is_locked = (seen.place.iter()).any(|(_, found)| found.identity == Identity::Locked);
+        let bucket = seen.place.as_ref().and_then(|it| it.0.bucket());
         match condition {
             _ if self.is_dead(seen.shard) => None,
             _ if is_locked => Some(Hindrance::Locked),
+            Condition::Failed(_) if bucket.and_then(Bucket::refusal).is_some() => {
+                Some(Hindrance::Refusing)
+            }
             Condition::Denied => Some(Hindrance::Denied),
             Condition::Offline => Some(Hindrance::Offline),
             Condition::NotAnswering => Some(Hindrance::NotAnswering),
-            Condition::Failed(_) if seen.place.iter().any(|it| it.0.bucket().is_some()) => {
-                Some(Hindrance::NotAnswering)
-            }
+            Condition::Failed(_) if bucket.is_some() => Some(Hindrance::NotAnswering),
             Condition::Missing { recreatable: false } | Condition::Foreign(_) => {
                 Some(Hindrance::Unmounted)
             }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Surveyor;
+use crate::disk::Bucket;
 use crate::error::Result;
 use crate::format::ids::Shard;
 use crate::journal;
@@ -171,18 +172,21 @@ impl Surveyor {
         let answers = journal::witnesses(self.shards.store, &asked, LOOK_PATIENCE);
         (places.into_iter().zip(answers)).for_each(|(at, witness)| witnesses[at] = witness);
         let (now, readers) = (self.journal.summary(), self.shards.readers());
-        let mut is_outdated = false;
+        // Another machine sends its small commits to a bare quorum, and the rest follow.
+        let (mut is_outdated, mut may_lag) = (false, false);
         for ((drive, _), witness) in found.iter().zip(&mut witnesses) {
             let is_shared = self.permit.is_read_only()
                 && drive.bucket().is_some()
                 && readers.values().any(|it| Arc::ptr_eq(it, drive));
+            may_lag |= is_shared && drive.bucket().is_some_and(Bucket::had_writer);
             is_outdated |= witness
                 .take_if(|it| is_shared && now.conflicts_with(it))
                 .is_some();
         }
         let mut look = Look::new((&self.shards, &self.journal), before, found, &witnesses);
         look.is_outdated = is_outdated;
-        (look.members.iter_mut()).for_each(|it| it.lacks_metadata *= u64::from(!is_outdated));
+        (look.members.iter_mut())
+            .for_each(|it| it.lacks_metadata *= u64::from(!is_outdated && !may_lag));
         look
     }
 }
