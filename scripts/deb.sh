@@ -64,7 +64,7 @@ crate_notices() {
 
 add_documents() {
     local doc=usr/share/doc/lrcfs
-    install -D -m 644 -t "$root/$doc/examples" "$project/packaging/example.conf"
+    install -D -m 644 -t "$root/$doc/examples" "$project"/packaging/{example.conf,alerts.yml}
     install -D -m 644 -t "$root/$doc/docs" "$project"/docs/*
     put "$doc/README.md" <"$project/README.md"
     crate_notices | put "$doc/crates.gz"

@@ -38,6 +38,7 @@ need /sbin/mkfs.xfs xfsprogs
 need /sbin/mkfs.ext4 e2fsprogs
 need smbclient smbclient
 need openssl openssl
+need curl curl
 scripts/s3.sh >/dev/null
 
 # Samba's server is only unpacked, since installing it would start it for the whole network.

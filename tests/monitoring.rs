@@ -155,3 +155,19 @@ fn the_healer_keeps_to_the_rate_in_the_settings() {
     assert_eq!(store.status()["health"], "degraded");
     store.unmount();
 }
+
+#[test]
+fn the_manual_lists_just_the_series_that_are_printed_and_the_alerts_use_no_other() {
+    let series = |text: &str| {
+        let words = text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
+        let names = words
+            .filter(|it| it.starts_with("lrcfs_"))
+            .map(str::to_owned);
+        names.collect::<std::collections::BTreeSet<_>>()
+    };
+    let rig = crate::buckets::rig::Rig::with_store(&[]);
+    rig.store.admin("scrub", &[]).exits(0);
+    let printed = series(&rig.store.admin("metrics", &[]).out);
+    assert_eq!(printed, series(include_str!("../docs/monitoring.md")));
+    assert!(printed.is_superset(&series(include_str!("../packaging/alerts.yml"))));
+}

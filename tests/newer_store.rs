@@ -47,7 +47,7 @@ fn add_feature(bytes: &mut Vec<u8>) {
 
 /// The sample, with an index.
 fn indexed() -> Store {
-    let store = crate::sample::unpacked();
+    let store = crate::released::unpacked("v1");
     store.admin("scrub", &[]).exits(0);
     assert!(store.path.join("index/tree").exists());
     store

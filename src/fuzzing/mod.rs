@@ -3,6 +3,7 @@
 //! A body takes any bytes, and panics only on a defect. Its first byte picks how the rest is used:
 //! as it is, or wrapped in valid checksums so that it reaches the code behind them.
 
+pub mod bucket;
 pub mod checkpoint;
 pub mod chunk;
 pub mod code_file;
@@ -18,13 +19,14 @@ mod tests;
 mod tour;
 
 /// Each target's name, and the inputs that it starts from.
-pub fn seeds() -> [(&'static str, Vec<Vec<u8>>); 7] {
+pub fn seeds() -> [(&'static str, Vec<Vec<u8>>); 8] {
     [
         ("label", label::seeds()),
         ("piece", piece::seeds()),
         ("journal", journal::seeds()),
         ("checkpoint", checkpoint::seeds()),
         ("chunk", chunk::seeds()),
+        ("bucket", bucket::seeds()),
         ("code_file", code_file::seeds()),
         ("control", control::seeds()),
     ]

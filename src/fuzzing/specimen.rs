@@ -13,7 +13,7 @@ use crate::format::names::{MetaName, RESERVES};
 use crate::fs::{Fs, NewNode, Origin, SetXattr};
 use crate::lrc::{Code, Shape};
 use crate::volume::simulated::SimStore;
-use crate::volume::{Access, Volume};
+use crate::volume::{Access, Design, Volume};
 
 pub(super) const DISKS: usize = 6;
 /// The file that holds [`contents`].
@@ -40,13 +40,22 @@ impl Specimen {
         let (n, k, r, delta) = (DISKS, 3, 2, 2);
         let code = Code::build(Shape { n, k, r, delta }, 1).unwrap();
         let sim = blank_store(1);
-        let store = sim.create(&code);
+        // A domain makes it a pool.
+        let design = Design {
+            domains: vec![Some("a".to_owned())],
+            ..Design::of(&code)
+        };
+        let store = sim.create_on(DISKS, &design);
 
         let volume = sim.open(Access::ReadWrite).unwrap();
         populate(&Fs::new(volume.clone()).unwrap());
         volume.close().unwrap();
 
         let fs = Fs::new(sim.open(Access::ReadWrite).unwrap()).unwrap();
+        fs.take_snapshot(b"then", false).unwrap();
+        let sparse = fs.resolve(b"folder/sparse").unwrap();
+        fs.clone_range((FILE, 0), (sparse, 0), 8192, Origin::Cache)
+            .unwrap();
         let staged = make(&fs, Ino::ROOT, "staged", S_IFREG, "");
         fs.write(staged, 3, b"small", Origin::Cache).unwrap();
         make(&fs, Ino::ROOT, "orphan", S_IFREG, "");

@@ -6,8 +6,8 @@ use rand_chacha::ChaCha8Rng;
 use super::tour::tour;
 use super::*;
 
-/// The root, three files, a folder and a link.
-const INODES: usize = 6;
+/// The root, three files, a folder and a link; and the folder of a snapshot that lacks one file.
+const INODES: usize = 12;
 
 fn mutate(input: &mut Vec<u8>, rng: &mut ChaCha8Rng) {
     let at = rng.random_range(0..input.len());
@@ -41,6 +41,7 @@ fn no_target_panics_on_mutations_of_its_seeds() {
             "journal" => journal::run,
             "checkpoint" => checkpoint::run,
             "chunk" => chunk::run,
+            "bucket" => bucket::run,
             "code_file" => code_file::run,
             "control" => control::run,
             _ => panic!("{name} has no body"),

@@ -7,8 +7,8 @@ use super::specimen::Specimen;
 use crate::error::Error;
 use crate::format::ids::Ino;
 use crate::fs::{Fs, Node, Seek, paths};
-use crate::maintain::{OpenStore, Status};
-use crate::volume::{Access, RepairMode, Volume};
+use crate::maintain::{Diff, OpenStore, Status};
+use crate::volume::{Access, RepairMode, SNAPSHOT_FOLDER, Volume};
 
 /// The bit of a mode that asks for recovery to write too.
 pub(super) const WRITABLE: u8 = 0x80;
@@ -49,6 +49,15 @@ fn walk(volume: &Arc<Volume>) -> BTreeSet<Ino> {
     let _ = fs.usage();
     let _ = store.run(&Status {}, &mut ());
     let mut waiting: Vec<Node> = fs.stat(Ino::ROOT).into_iter().collect();
+    waiting.extend(
+        fs.lookup(Ino::ROOT, SNAPSHOT_FOLDER.as_bytes())
+            .ok()
+            .flatten(),
+    );
+    let _ = (
+        store.run(&Diff::new("then"), &mut ()),
+        volume.audit(&mut || Ok(())),
+    );
     while let Some(node) = waiting.pop() {
         if !seen.insert(node.ino) {
             continue;

@@ -99,8 +99,15 @@ impl Recovered {
         let Some(wrapped) = &self.header.key else {
             return passphrase.require_none().map(|()| None);
         };
-        let keys = passphrase.unlock(wrapped, |keys| self.authenticate(keys).is_ok())?;
-        self.authenticate(&keys).map(|()| Some(keys))
+        let has_vouched = std::cell::Cell::new(false);
+        let keys = passphrase.unlock(wrapped, |known| {
+            has_vouched.set(self.authenticate(known).is_ok());
+            has_vouched.get()
+        })?;
+        if !has_vouched.get() {
+            self.authenticate(&keys)?;
+        }
+        Ok(Some(keys))
     }
 
     fn authenticate(&self, keys: &Keys) -> Result<()> {

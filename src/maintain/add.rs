@@ -17,7 +17,8 @@ const LONGEST_DOMAIN: usize = 255;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Add {
-    /// An empty folder, or one that can be made. That of a half removed disk has it stay.
+    /// An empty folder, or one that can be made. That of a half removed disk has it stay, and that
+    /// of any member gives it the domain.
     pub folder: PathBuf,
     /// The name that it shares with the disks that fail together with it.
     pub domain: Option<String>,
@@ -77,6 +78,8 @@ impl Add {
         let (_, obstacle) = repair::prepare_change(store, false)?;
         let add = || volume.membership.add(place, self.domain.as_deref(), list);
         let shard = obstacle.is_none().then(add).transpose()?;
+        // A new domain may be one that data is better spread over.
+        volume.heal_bell().ring();
         let survey = volume.surveyor.survey()?;
         Ok(AddReport {
             verdict: Verdict::reach(store, &survey, &Tally::default())?,

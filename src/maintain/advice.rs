@@ -265,6 +265,19 @@ impl<'a> Adviser<'a> {
                 && disk.condition != Condition::Offline
                 && !disk.hindrance.as_ref().is_some_and(Hindrance::is_certain)
         });
+        if !self
+            .store
+            .volume
+            .mover
+            .plan_spreading(self.survey)
+            .is_empty()
+        {
+            self.say(
+                "The loss of one domain would lose some data. Spread it out",
+                "balance",
+                "",
+            );
+        }
         let is_rotten = rot_is_left || self.shards(|it| matches!(it, Condition::Damaged)).is_some();
         let can_rebuild = |it: &Condition| {
             matches!(

@@ -49,11 +49,7 @@ impl Verb for Balance {
     const LONG: bool = true;
 
     fn access(&self) -> Access {
-        if self.dry_run {
-            Access::ReadOnly
-        } else {
-            Access::ReadWrite
-        }
+        Access::unless_dry_run(self.dry_run)
     }
 
     fn run(&self, job: &mut Job<'_>) -> Result<BalanceReport> {

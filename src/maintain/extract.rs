@@ -129,7 +129,8 @@ impl Verb for Extract {
     fn run(&self, job: &mut Job<'_>) -> Result<ExtractReport> {
         let store = job.store;
         let find = |name: &OsString| store.volume.snapshots.find(name.as_bytes()).map(|it| it.0);
-        let root = Ino::ROOT.seen_in(self.snapshot.as_ref().map_or(Ok(Generation::LIVE), find)?);
+        let generation = self.snapshot.as_ref().map_or(Ok(Generation::LIVE), find)?;
+        let root = Ino::ROOT.seen_in(generation);
         let refusal = |why: io::Error| {
             Error::refused(format!(
                 "cannot extract to {:?}: {why}; choose a new or empty folder elsewhere",
@@ -140,6 +141,7 @@ impl Verb for Extract {
         let (top, made_destination) = opened.map_err(refusal)?;
         let fresh = Origin {
             store: store.volume.store_id(),
+            generation,
             began: store.volume.env().now(),
             made_destination,
         };

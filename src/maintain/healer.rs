@@ -8,6 +8,8 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::backoff::Backoff;
+use super::crew::{self, Moved};
+use super::{Balance, Verb};
 use super::{Heal, Job, OpenStore, repair, verdict};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::SegmentId;
@@ -129,6 +131,18 @@ impl Healer {
             tally.absorb(repair::metadata(job, true)?);
         }
         repair::log_repairs("healing", &tally);
+        if self.mode == Heal::Auto && !volume.mover.plan_spreading(&survey).is_empty() {
+            // Under that name it takes turns with the verbs that change the members.
+            job.store.work(Balance::NAME, true, &mut (), |job| {
+                job.limit(job.store.heal_rate);
+                volume.commits.close_segment()?;
+                crew::carry_out(
+                    job,
+                    volume.mover.plan_spreading(&survey),
+                    &mut Moved::default(),
+                )
+            })?;
+        }
         Ok(self.take_stock(&survey, &tried, clock()) < tried.len())
     }
 

@@ -23,7 +23,8 @@ pub struct Init {
     /// The code that protects the data.
     pub code: CodeChoice,
     /// A folder on each disk, at least one for each shard of the code. With none, the shards go
-    /// inside the store's folder.
+    /// inside the store's folder. Here and wherever a disk is named, a path that starts with
+    /// `s3://` is the address of a bucket.
     pub disks: Vec<PathBuf>,
     /// For each of the disks in turn, the name that it shares with those that fail together with it.
     pub domains: Vec<Option<String>>,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::snapshot::require_writable;
+use super::repair::require_writable;
 use super::{Job, Verb, Verdict};
 use crate::crypt::{COST, Secret};
 use crate::error::Result;

@@ -194,3 +194,22 @@ pub(super) fn log_repairs(work: &str, tally: &Tally) {
         );
     }
 }
+
+/// Says why a store that was wanted for writing is open read-only.
+pub(super) fn require_writable(store: &OpenStore) -> Result<()> {
+    if !store.volume.is_read_only() {
+        return Ok(());
+    }
+    let survey = store.volume.surveyor.survey()?;
+    let is_lost = !survey.decodes || !survey.lost.is_empty();
+    let why = obstacle(store, &survey)?.unwrap_or_default();
+    let message = format!("the store cannot be changed: {why}; `lrcfs-admin status` says more");
+    Err(Error::new(
+        if is_lost {
+            ErrorKind::Lost
+        } else {
+            ErrorKind::NoMajority
+        },
+        message,
+    ))
+}

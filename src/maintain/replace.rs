@@ -75,7 +75,7 @@ impl Replace {
         }
     }
 
-    pub(super) fn move_to(
+    pub(crate) fn move_to(
         &self,
         job: &mut Job<'_>,
         place: &Place,

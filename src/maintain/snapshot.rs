@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Job, OpenStore, Verb, repair, text, timetable};
+use super::{Job, Verb, repair, text, timetable};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::feature::Feature;
 use crate::format::history::Snapshot;
@@ -113,25 +113,6 @@ impl SnapshotReport {
     }
 }
 
-/// Says why a store that was wanted for writing is open read-only.
-pub(super) fn require_writable(store: &OpenStore) -> Result<()> {
-    if !store.volume.is_read_only() {
-        return Ok(());
-    }
-    let survey = store.volume.surveyor.survey()?;
-    let is_lost = !survey.decodes || !survey.lost.is_empty();
-    let why = repair::obstacle(store, &survey)?.unwrap_or_default();
-    let message = format!("the store cannot be changed: {why}; `lrcfs-admin status` says more");
-    Err(Error::new(
-        if is_lost {
-            ErrorKind::Lost
-        } else {
-            ErrorKind::NoMajority
-        },
-        message,
-    ))
-}
-
 impl Verb for CreateSnapshot {
     type Report = SnapshotReport;
     const NAME: &'static str = "snapshot create";
@@ -143,7 +124,7 @@ impl Verb for CreateSnapshot {
 
     fn run(&self, job: &mut Job<'_>) -> Result<SnapshotReport> {
         let (store, volume) = (job.store, &job.store.volume);
-        require_writable(store)?;
+        repair::require_writable(store)?;
         let name =
             (self.name.clone()).unwrap_or_else(|| timetable::name_at(volume.env().now()).into());
         store.fs.take_snapshot(name.as_bytes(), false)?;
@@ -227,7 +208,7 @@ impl Verb for DeleteSnapshot {
 
     fn run(&self, job: &mut Job<'_>) -> Result<SnapshotReport> {
         let (store, volume) = (job.store, &job.store.volume);
-        require_writable(store)?;
+        repair::require_writable(store)?;
         let deleted = store.fs.delete_snapshot(self.0.as_bytes())?;
         volume.commit()?;
         // No daemon is there to do it later. What is interrupted is left to the next opening.
@@ -261,7 +242,7 @@ impl Verb for Rollback {
                 text::shell_word(&store.path)
             )));
         }
-        require_writable(store)?;
+        repair::require_writable(store)?;
         store.fs.roll_back(name, &mut || job.check())?;
         volume.commits.commit_fully()?;
         Ok(SnapshotReport::of(&volume.snapshots.find(name)?.1))

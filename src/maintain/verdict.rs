@@ -82,7 +82,10 @@ impl Verdict {
         let lost_files = paths(store, &lost)?;
         let health = if !survey.decodes || !lost_files.is_empty() {
             Health::Lost
-        } else if rot_is_left(found) || !is_whole(survey) {
+        } else if rot_is_left(found)
+            || !is_whole(survey)
+            || !store.volume.mover.plan_spreading(survey).is_empty()
+        {
             Health::Degraded
         } else {
             Health::Healthy

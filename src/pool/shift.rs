@@ -95,6 +95,23 @@ impl Pool {
         Err(Error::new(kind, message))
     }
 
+    /// The moves that save segments from the loss of a domain which would now lose them. Such
+    /// segments are written while another domain is away.
+    pub fn plan_spreading(&self, measured: (&Gauge, &[Stock]), mut all: Vec<Laid>) -> Vec<Shift> {
+        let mut planner = Planner::new(self, measured, &all);
+        all.retain(|it| it.bytes > 0 && planner.crowding(it, &it.shards).fatal > 0);
+        for segment in &mut all {
+            let before = planner.shifts.len();
+            while let Some((from, to)) = planner.best_spreading(segment) {
+                planner.shift(segment, from, to);
+            }
+            if planner.crowding(segment, &segment.shards).fatal > 0 {
+                planner.shifts.truncate(before);
+            }
+        }
+        planner.shifts
+    }
+
     /// Spreads each segment over the domains, and then evens out the free room, which strands the
     /// least. No piece moves twice, and in evening out no disk both gives and takes.
     pub fn plan_balance(&self, measured: (&Gauge, &[Stock]), mut all: Vec<Laid>) -> Vec<Shift> {

@@ -13,7 +13,6 @@ use crate::disk::{Bucket, is_out_of_reach};
 use crate::format::ids::{Shard, StoreId};
 use crate::format::label::{Label, State};
 use crate::format::roster::ErrorCounts;
-use crate::format::roster::Member;
 use crate::lock::{Mutex, RwLock};
 use crate::pool::Pool;
 use crate::throttle::Throttle;
@@ -244,24 +243,26 @@ impl Shards {
         (calls.finish_promptly(super::LOOK_PATIENCE)).all(|(_, answer)| answer.is_ok())
     }
 
+    /// The drive at the path where a shard was last in service, whatever is there now.
+    pub fn last_drive(&self, shard: Shard) -> Option<Arc<Drive>> {
+        let pool = self.pool();
+        let member = pool.roster.member(shard)?;
+        self.drives().into_iter().find(|it| member.was_at(&it.path))
+    }
+
     /// The disks in service that do not answer, or none if a commit can do without them. This
     /// waits as long as a drive takes to spin up. While there `are_changes` to commit, the buckets
     /// that are out of service for want of a network count too.
     pub fn paused(&self, are_changes: bool) -> Vec<Shard> {
         let (pool, mut silent) = (self.pool(), self.serving());
-        let is_cut_off = |it: &&Member| {
-            let drive = self.drives().into_iter().find(|own| it.was_at(&own.path));
-            drive.is_some_and(|own| {
-                !own.is_offline() && own.bucket().is_some_and(Bucket::is_cut_off)
-            })
-        };
-        let members = pool
-            .roster
-            .members
+        let is_cut_off =
+            |it: Arc<Drive>| !it.is_offline() && it.bucket().is_some_and(Bucket::is_cut_off);
+        let out = pool
+            .shards()
             .iter()
-            .filter(|it| are_changes && !silent.contains(&it.shard));
+            .filter(|it| are_changes && !silent.contains(it));
         silent.extend(Vec::from_iter(
-            members.filter(is_cut_off).map(|it| it.shard),
+            out.filter(|&&it| self.last_drive(it).is_some_and(is_cut_off)),
         ));
         let (mut calls, mut answered) = (Calls::default(), Vec::new());
         for service in self.in_service() {

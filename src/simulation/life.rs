@@ -1,7 +1,6 @@
 //! A store's life from one crash to the next, held against the model.
 
 use std::collections::BTreeSet;
-use std::path::Path;
 use std::time::Duration;
 
 use rand::seq::SliceRandom;
@@ -18,7 +17,8 @@ use crate::lrc::{Code, Shape};
 use crate::maintain::{
     Add, Balance, Change, Compact, Job, OpenStore, Rebuild, Remove, Reshape, Scrub, Upgrade,
 };
-use crate::volume::{Access, DiskList, Lookup, Readmit};
+use crate::volume::simulated::Unlisted;
+use crate::volume::{Access, Lookup, Readmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
@@ -52,19 +52,6 @@ pub(super) enum Step {
     Grow,
     Shrink,
     Reshape,
-}
-
-/// Every disk is always among the places.
-struct Unlisted;
-
-impl DiskList for Unlisted {
-    fn add_disk(&mut self, _: &Path) -> Result<()> {
-        Ok(())
-    }
-
-    fn remove_disk(&mut self, _: &Path) -> Result<()> {
-        Ok(())
-    }
 }
 
 pub(super) struct Life {

@@ -19,7 +19,7 @@ use crate::disk::{Dir, DirEntry, Disk};
 use crate::error::{ErrorKind, Result};
 use crate::format::feature::{Feature, Features};
 use crate::lrc::Code;
-use crate::maintain::{Health, OpenStore, Scrub};
+use crate::maintain::{Balance, Health, OpenStore, Scrub};
 use crate::volume::simulated::SimStore;
 use crate::volume::{Access, Design};
 
@@ -291,9 +291,16 @@ impl Machine {
             restart: true,
             ..Scrub::default()
         };
-        let health = store.run(&scrub, &mut ()).unwrap().verdict.health;
+        let mut verdict = store.run(&scrub, &mut ()).unwrap().verdict;
+        if verdict
+            .advice
+            .iter()
+            .any(|it| it.command.contains(" balance "))
+        {
+            verdict = store.run(&Balance::default(), &mut ()).unwrap().verdict;
+        }
         assert_eq!(
-            health,
+            verdict.health,
             Health::Healthy,
             "{:#?}",
             store.volume.surveyor.survey()

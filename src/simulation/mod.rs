@@ -14,6 +14,7 @@ mod life;
 mod machine;
 mod objects;
 mod refill;
+mod samples;
 mod takeover;
 
 use std::collections::BTreeMap;

@@ -15,10 +15,8 @@ use super::sweep::sweep;
 use super::{Segment, Segments};
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::address::is_bucket;
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
-use crate::format::roster::path_from_bytes;
 use crate::lrc::ShardSet;
 use crate::shards::{Lane, Service, Shards, Writes, unfinished};
 
@@ -208,16 +206,15 @@ impl<'a> Repair<'a> {
 
     /// A network that fails in mid-segment says nothing of what the buckets hold.
     fn require_buckets_heard(&self, faults: &Faults) -> Result<()> {
-        let (pool, unheard) = (
-            self.shards.pool(),
-            (faults.absent | faults.late) - faults.answered,
-        );
+        let unheard = (faults.absent | faults.late) - faults.answered;
         let positions = self.pieces.iter().map(|it| it.target.position);
         let mut shards = positions
             .filter(|&at| unheard.contains(at))
             .map(|at| self.segment.shards[at]);
         let in_bucket = |it: &Shard| {
-            (pool.roster.member(*it)).is_some_and(|it| is_bucket(&path_from_bytes(&it.path)))
+            self.shards
+                .last_drive(*it)
+                .is_some_and(|it| it.bucket().is_some())
         };
         shards.find(in_bucket).map_or(Ok(()), |shard| {
             let message = format!("the bucket of shard {shard} has stopped answering; try again");

@@ -79,6 +79,7 @@ impl Volume {
         data: &[u8],
         mut then: impl FnMut(&mut Txn, u64) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.permit.require_open_for_writing()?;
         self.defragmenter.note_write(ino, offset, data.len());
         let chunks = self.coder.encode(data, self.compression());
         let place = (ino, offset..offset + data.len() as u64);

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::Survey;
 use super::commit::Commits;
 use super::compact::Compactor;
 use super::membership::Membership;
@@ -81,6 +82,21 @@ impl Mover {
         let pool = self.shards.pool();
         let (gauge, stocks) = self.meter.take_stock(&pool);
         pool.plan_balance((&gauge, &stocks), self.laid())
+    }
+
+    /// Empty unless the store can be made safe from the loss of any one domain, and is not.
+    pub fn plan_spreading(&self, survey: &Survey) -> Vec<Shift> {
+        let pool = self.shards.pool();
+        let all_are_here = survey.disks.iter().all(|it| it.condition.is_present());
+        if survey.domain_margin != Some(0)
+            || !pool.is_pooled()
+            || !all_are_here
+            || self.membership.is_reshaping()
+        {
+            return Vec::new();
+        }
+        let (gauge, stocks) = self.meter.take_stock(&pool);
+        pool.plan_spreading((&gauge, &stocks), self.laid())
     }
 
     /// The moves that empty `shard`, or why the store cannot do without it. Writes nothing.

@@ -22,6 +22,16 @@ pub(crate) enum Access {
     },
 }
 
+impl Access {
+    /// Writing, which a dry run does without.
+    pub fn unless_dry_run(is_dry_run: bool) -> Self {
+        match is_dry_run {
+            true => Self::ReadOnly,
+            false => Self::ReadWrite,
+        }
+    }
+}
+
 pub(crate) struct Permit {
     pub access: Access,
     shards: Arc<Shards>,

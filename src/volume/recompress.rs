@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use super::namespace::{extent_of, is_used, uses};
 use super::{Txn, Volume};
 use crate::coding::Chunk;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::format::segment::Span;
 use crate::stripe::Pace;
 
@@ -55,7 +55,12 @@ impl Volume {
         if let Err(error) = self.read_extents(&[(0, old)], 0, &mut bytes) {
             // It may have been deleted or moved since, and its segment freed.
             let is_wanted = is_used(&self.view(), span.segment, span.addresses())?;
-            return if is_wanted { Err(error) } else { Ok(0) };
+            // What is lost stays as it is, and the verdict names its files.
+            return if is_wanted && error.kind() != ErrorKind::Lost {
+                Err(error)
+            } else {
+                Ok(0)
+            };
         }
         let chunks = self.coder.encode(&bytes, wanted);
         let has_shrunk = |chunk: &Chunk| chunk.packing.is_some_and(|it| it.zstd.is_some());

@@ -1,11 +1,11 @@
 //! A store on simulated disks, with no threads and no wall clock. Each test rig is built on one.
 
 use std::borrow::Borrow;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::env::simulated::Clock;
-use super::{Access, Design, Env, Place, Setup, Volume};
+use super::{Access, Design, DiskList, Env, Place, Setup, Volume};
 use crate::coding::Compression;
 use crate::crypt::{CHEAP, Keys, Passphrase};
 use crate::disk::Disk;
@@ -82,13 +82,24 @@ impl<D: Disk + 'static> SimStore<D> {
 
     /// Takes so many disks, and leaves the others blank.
     pub fn create_on(&self, disks: usize, design: &Design) -> StoreId {
+        Volume::create(
+            &self.places()[..disks],
+            &self.locked(design),
+            (0, 0),
+            &self.env,
+        )
+        .unwrap()
+    }
+
+    /// The design with new keys, if there is a passphrase.
+    pub fn locked(&self, design: &Design) -> Design {
         let mut design = design.clone();
         design.encryption = self.passphrase.map(|passphrase| {
             let keys = Keys::draw();
             let wrapped = keys.wrap(passphrase.as_bytes(), CHEAP).unwrap();
             (Arc::new(keys), wrapped)
         });
-        Volume::create(&self.places()[..disks], &design, (0, 0), &self.env).unwrap()
+        design
     }
 
     /// A disk's path is its number.
@@ -138,5 +149,18 @@ impl<D: Borrow<SimDisk>> SimStore<D> {
         for &at in disks {
             D::borrow(&self.disks[at]).set_present(present);
         }
+    }
+}
+
+/// Every disk is always among the places.
+pub(crate) struct Unlisted;
+
+impl DiskList for Unlisted {
+    fn add_disk(&mut self, _: &Path) -> Result<()> {
+        Ok(())
+    }
+
+    fn remove_disk(&mut self, _: &Path) -> Result<()> {
+        Ok(())
     }
 }

@@ -220,6 +220,9 @@ impl Snapshots {
                 needed += (2 * saved.key.len() + value) as u64 + SAVED_KEY_BYTES;
                 Ok(ControlFlow::Continue(()))
             })?;
+        self.namespace.each_newer(generation, |key, len| {
+            needed += (2 * key.len() + len) as u64 + SAVED_KEY_BYTES
+        })?;
         self.checkpoints.admit_metadata(Need::Little)?;
         if self.meter.measure().takes_more_metadata(needed) {
             return Ok(());

@@ -23,15 +23,15 @@ fn a_refusal_is_named_and_is_no_loss() {
         }
     };
     rig.seen();
-    rig.store.aws.clear();
+    rig.store.env.clear();
     refuses(&rig, "no credentials");
     assert_eq!(rig.seen(), [""; 0]);
-    rig.store.aws = keys();
+    rig.store.env = keys();
     rig.store
-        .aws
+        .env
         .insert("AWS_SECRET_ACCESS_KEY", "wrong".to_owned());
     refuses(&rig, "refuses the credentials");
-    rig.store.aws = keys();
+    rig.store.env = keys();
 
     let elsewhere = Proxy::new(rig.port, None);
     let url = format!("http://127.0.0.1:{}", elsewhere.port);
@@ -64,10 +64,10 @@ fn a_refusal_is_named_and_is_no_loss() {
         .complains("refuses the credentials");
     rig.all_act(&Act::Pass);
     rig.store
-        .aws
+        .env
         .extend(["http_proxy", "ALL_PROXY", "AWS_ENDPOINT_URL"].map(|it| (it, url.clone())));
     rig.store
-        .aws
+        .env
         .extend(["no_proxy", "NO_PROXY"].map(|it| (it, String::new())));
     rig.store
         .run(
@@ -160,7 +160,7 @@ fn tls_is_verified_and_a_profile_gives_the_keys() {
     fs::write(rig.store.beside("credentials"), profile).unwrap();
     let path = |name| rig.store.beside(name).display().to_string();
     let (credentials, authority) = (path("credentials"), path("ca.pem"));
-    rig.store.aws = [("AWS_SHARED_CREDENTIALS_FILE", credentials)].into();
+    rig.store.env = [("AWS_SHARED_CREDENTIALS_FILE", credentials)].into();
     let rest = format!(
         "?endpoint=https://127.0.0.1:{}&size=1GiB&profile=far",
         endpoint.port
@@ -170,7 +170,7 @@ fn tls_is_verified_and_a_profile_gives_the_keys() {
         .exits(1)
         .complains("certificate");
     assert_eq!(endpoint.seen(), [""; 0]);
-    rig.store.aws.insert("AWS_CA_BUNDLE", authority);
+    rig.store.env.insert("AWS_CA_BUNDLE", authority);
     let unknown = disks.clone().map(|it| it.replace("=far", "=near"));
     rig.on_disks("init", &unknown, &[])
         .exits(1)

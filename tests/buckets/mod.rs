@@ -207,7 +207,7 @@ fn buckets_and_folders_take_each_others_places_in_an_encrypted_pool() {
 fn a_second_writer_is_named_and_a_reader_follows_no_lease() {
     let mut rig = Rig::with_store(&[]);
     let mut other = Store::planned();
-    other.aws = rig::keys();
+    other.env = rig::keys();
     rig.store.mount("");
     rig.save("file", b"first");
     let disks = rig.disks(12);

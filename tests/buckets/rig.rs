@@ -24,7 +24,7 @@ impl Rig {
     /// The server has one bucket, `shards`. There is no store yet.
     pub fn new() -> Self {
         let mut store = Store::planned();
-        store.aws = keys();
+        store.env = keys();
         store.run(SERVER, [""; 0]).exits(0);
         fs::create_dir_all(store.beside("s3/shards")).unwrap();
         let port = TcpListener::bind("127.0.0.1:0")

@@ -64,8 +64,8 @@ impl Said {
 pub struct Store {
     pub path: PathBuf,
     pub mnt: PathBuf,
-    /// All that its programs are told of AWS.
-    pub aws: BTreeMap<&'static str, String>,
+    /// Added to the environment of its programs, which inherit nothing about AWS.
+    pub env: BTreeMap<&'static str, String>,
     root: PathBuf,
     daemon: Option<Child>,
     // Dropped in this order: the mounts go before their folders.
@@ -84,7 +84,7 @@ impl Store {
         Self {
             path: root.join("store"),
             mnt: root.join("mnt"),
-            aws: BTreeMap::new(),
+            env: BTreeMap::new(),
             daemon: None,
             guard: Guard::new(&root),
             root,
@@ -177,7 +177,7 @@ impl Store {
         {
             command.env_remove(name);
         }
-        command.envs(&self.aws);
+        command.envs(&self.env);
         command
     }
 

@@ -224,6 +224,7 @@ impl Status {
 
     pub fn members(&self, worker: &Worker) -> Result<Vec<Arc<Disk>>> {
         let paths = self.disks().iter().filter_map(|it| it["path"].as_str());
+        let paths = paths.filter(|it| !it.starts_with("s3://"));
         paths.map(|path| worker.world.disks.at(path)).collect()
     }
 

@@ -80,6 +80,9 @@ pub fn until_healthy(worker: &Worker) -> Result<Status> {
         if let Some(call) = unfinished_replacement(&status) {
             call.run(worker)?;
         } else if !worker.world.plan.heals_unasked() {
+            if summary.contains("lrcfs-admin balance") {
+                Call::new("balance", "").run(worker)?;
+            }
             let is_damaged = status.disks().iter().any(|it| it["state"] == "damaged");
             Call::new(if is_damaged { "scrub" } else { "rebuild" }, "").run(worker)?;
         }

@@ -22,6 +22,7 @@ use std::time::{Duration, Instant};
 
 use self::plan::Plan;
 use self::world::Tally;
+use crate::buckets::rig::Rig;
 
 /// Long enough for several faults, and for pauses that outlast the daemon's patience.
 const LONGEST_ROUND: Duration = Duration::from_secs(90);
@@ -46,7 +47,13 @@ fn writers_verbs_and_faults_at_once_never_stall_or_lose_a_byte() {
     let length = Duration::from_secs(setting("LRCFS_STRESS_SECONDS", 25));
     let (started, mut total) = (Instant::now(), Tally::default());
     for seed in first_seed.. {
-        let plan = Plan::draw(seed, length.min(LONGEST_ROUND));
+        let mut plan = Plan::draw(seed, length.min(LONGEST_ROUND));
+        let (server, size) = (
+            plan.has_buckets.then(Rig::new),
+            format!("{}MiB", plan.disk_mib.max(16)),
+        );
+        let addresses = server.iter().flat_map(|it| it.disks(2));
+        plan.buckets = addresses.map(|it| it.replace("1GiB", &size)).collect();
         println!("at {} s: {plan}", started.elapsed().as_secs());
         match watchdog::supervise(plan, round::run) {
             Ok(tally) => total.absorb(tally),

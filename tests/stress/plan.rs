@@ -42,6 +42,9 @@ pub struct Plan {
     pub at_the_brim: bool,
     pub compresses: bool,
     pub encrypts: bool,
+    pub has_buckets: bool,
+    /// The addresses of the first disks, once their server runs. No fault is aimed at them.
+    pub buckets: Vec<String>,
 }
 
 impl Plan {
@@ -68,6 +71,8 @@ impl Plan {
             has_domains: rng.random_bool(0.25),
             compresses: rng.random_bool(0.7),
             encrypts: rng.random(),
+            has_buckets: rng.random_bool(0.4),
+            buckets: Vec::new(),
         };
         // A shrink is refused unless all the data fits on fewer disks, with room to copy it.
         if !plan.at_the_brim {
@@ -136,7 +141,7 @@ impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "seed {}: {:?}, {}, {} and {} more, {}on disks of {} MiB, -o {} {}",
+            "seed {}: {:?}, {}, {} and {} more, {}{}on disks of {} MiB, -o {} {}",
             self.seed,
             self.emphasis,
             if self.at_the_brim {
@@ -147,6 +152,11 @@ impl fmt::Display for Plan {
             self.init_options(),
             self.spare_disks,
             if self.has_domains { "in domains, " } else { "" },
+            if self.has_buckets {
+                "two in buckets, "
+            } else {
+                ""
+            },
             self.disk_mib,
             self.mount_options(),
             self.settings().replace('\n', " "),

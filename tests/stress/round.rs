@@ -60,7 +60,10 @@ fn create(worker: &Worker) -> Result<usize> {
             init = init.with("--domain").with((number / 2).to_string());
         }
         worker.step("making a disk", SLOW);
-        init = init.with("--disk").with(world.disks.make()?.folder());
+        init = match plan.buckets.get(number) {
+            Some(address) => init.with("--disk").with(address),
+            None => init.with("--disk").with(world.disks.make()?.folder()),
+        };
     }
     let report = init.run(worker)?.report()?;
     let distance = report["code"]["distance"].as_u64();

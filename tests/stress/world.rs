@@ -143,7 +143,9 @@ impl World {
         let built = || Path::new(LRCFS).parent().unwrap().into();
         let folder = std::env::var_os("LRCFS_BIN").unwrap_or_else(built);
         let mut command = Command::new(Path::new(&folder).join(name));
-        command.env("LRCFS_KEY_FILE", self.root.join("key"));
+        command
+            .env("LRCFS_KEY_FILE", self.root.join("key"))
+            .envs(crate::buckets::rig::keys());
         command
     }
 

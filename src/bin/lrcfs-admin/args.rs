@@ -46,6 +46,10 @@ pub enum Verb {
     #[command(after_help = "\
 With none of --n, --k, --r and --delta, the shape is chosen for the disks' number, sizes and domains.
 
+A DIR may be a bucket, here and in every verb, with its keys in $AWS_ACCESS_KEY_ID and
+$AWS_SECRET_ACCESS_KEY or in a profile of ~/.aws/credentials:
+  's3://BUCKET/PREFIX?endpoint=URL&size=10GiB[&region=NAME][&profile=NAME]'
+
 Examples:
   lrcfs-admin init /srv/store
   lrcfs-admin init /srv/store --disk /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e
@@ -85,7 +89,9 @@ Examples:
     Rebuild(RebuildArgs),
 
     /// Add a disk of any size at once; moves no data
-    #[command(after_help = "Example:\n  lrcfs-admin add /srv/store /mnt/new")]
+    #[command(
+        after_help = "With --domain, DIR may be a disk of the store, which is moved to that domain.\n\nExample:\n  lrcfs-admin add /srv/store /mnt/new"
+    )]
     Add(AddArgs),
     /// Move the fewest pieces that even out the disks, and spread segments over the domains
     #[command(after_help = "Example:\n  lrcfs-admin balance /srv/store --rate 50MiB")]
@@ -296,7 +302,7 @@ pub struct ReplaceArgs {
     #[arg(long, value_name = "I")]
     pub shard: u16,
 
-    /// An empty folder on the new disk; it may have the path of the old one
+    /// An empty folder on the new disk, or a bucket; it may have the path of the old one
     #[arg(value_name = "DIR")]
     pub folder: PathBuf,
 
@@ -408,7 +414,7 @@ pub struct ImportArgs {
     #[command(flatten)]
     pub at: StoreArg,
 
-    /// A folder that holds a shard; give all there are, in any order
+    /// A folder or a bucket that holds a shard; give all there are, in any order
     #[arg(long = "disk", value_name = "DIR", required = true, num_args = 1..)]
     pub disks: Vec<PathBuf>,
 }

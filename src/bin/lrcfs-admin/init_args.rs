@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
-use lrcfs::{CodeChoice, Compression, Init, Passphrase};
+use lrcfs::{CodeChoice, Compression, Init};
 
 use crate::args::ShapeArgs;
 use crate::code;
+use crate::key::KeyFile;
 
 const STORE: &str = "store";
 const DISKS: &str = "disks";
@@ -48,11 +49,8 @@ impl InitArgs {
         let (shape, seed) = (self.shape.shape(), self.seed);
         let mut request = Init::default();
         (request.disks, request.domains) = self.folders.disks.iter().cloned().unzip();
-        let passphrase = self
-            .key_file
-            .as_ref()
-            .map(Passphrase::in_file)
-            .unwrap_or_default();
+        let key_file = self.key_file.clone();
+        let passphrase = KeyFile { key_file }.passphrase();
         (request.compression, request.encryption) =
             (self.compression, self.encrypt.then_some(passphrase));
         request.code = match &self.code {
@@ -103,7 +101,7 @@ impl Args for Folders {
             .value_parser(value_parser!(PathBuf))
             .num_args(1..)
             .action(ArgAction::Append)
-            .help("A folder on each disk, 2 to 64 in all; with none, the shards go inside STORE");
+            .help("A folder on each disk, or a bucket, 2 to 64 in all; with none, the shards go inside STORE");
         let domains = Arg::new(DOMAINS)
             .long("domain")
             .value_name("NAME")

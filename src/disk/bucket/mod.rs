@@ -23,16 +23,15 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use self::catalogue::{final_name, is_unfinished};
+#[cfg(test)]
+pub(crate) use self::lease::LEASE_TIME;
 pub(crate) use self::lease::{Lease, Tenure};
 pub use self::link::BucketTraffic;
 use self::link::Link;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::objects::{Answer, Fault, Reply, Request};
 pub(crate) use self::objects::{Listed, Objects, is_out_of_reach};
 use self::state::{Open, State};
-#[cfg(test)]
-pub(crate) use self::{
-    lease::LEASE_TIME,
-    objects::{Answer, Fault, Reply, Request},
-};
 use super::{Dir, DirEntry, Disk, FileName, Space};
 use crate::format::address::Address;
 use crate::format::ids::Home;

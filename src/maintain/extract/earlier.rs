@@ -10,8 +10,11 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::FileType;
 
 use super::{CHUNK, Job, Mishap, target};
+use crate::format::history::HistoryKey;
+use crate::format::ids::Generation;
 use crate::format::tree::Time;
 use crate::fs::Node;
+use crate::volume::Lookup;
 
 /// FAT keeps times only to this many seconds.
 const COARSEST_TIME: u64 = 2;
@@ -35,7 +38,11 @@ pub(super) fn is_copy(
         FileType::RegularFile if stat.st_size as u64 != inode.size => false,
         FileType::RegularFile => {
             let has_its_time = stat.st_mtime.abs_diff(inode.modified.seconds) <= COARSEST_TIME;
-            (has_its_time && inode.changed < began) || has_same_bytes(job, found, node)?
+            // A rollback sets a file's time of change back.
+            let is_live = node.ino.split().1 == Generation::LIVE;
+            let may_be_undone = is_live && job.store.volume.view().get(&HistoryKey {})?.is_some();
+            (has_its_time && inode.changed < began && !may_be_undone)
+                || has_same_bytes(job, found, node)?
         }
         FileType::BlockDevice | FileType::CharacterDevice => {
             stat.st_rdev == u64::from(inode.device)

@@ -290,3 +290,22 @@ fn only_an_unfinished_extract_of_the_same_store_is_taken_up() {
     other.extract().unwrap();
     assert!(refusal(&other, &other.out()).contains("not empty"));
 }
+
+#[test]
+fn an_extract_goes_on_only_with_its_own_tree_and_not_past_a_rollback_unread() {
+    let rig = Rig::new(1);
+    rig.change(|store| {
+        store.fs.take_snapshot(b"then", false).unwrap();
+        let first = store.fs.resolve(b"a").unwrap();
+        store.fs.write(first, 0, b"other", Origin::Cache).unwrap();
+    });
+    rig.cut_in_large(End::Interrupt);
+    let store = OpenStore::unmounted(rig.store.open(Access::ReadOnly).unwrap(), "store".into());
+    let mut request = Extract::new(rig.out());
+    request.snapshot = Some("then".into());
+    let error = store.unwrap().run(&request, &mut ()).unwrap_err();
+    assert!(error.to_string().contains("another snapshot"), "{error}");
+
+    rig.change(|store| store.fs.roll_back(b"then", &mut || Ok(())).unwrap());
+    assert!(!rig.extract().unwrap().failed.is_empty());
+}

@@ -14,7 +14,7 @@ use rustix::fs::{AtFlags, CWD, Dir, FileType, FlockOperation, FsWord, Mode, OFla
 use rustix::io::Errno;
 
 use super::target::{self, PRIVATE};
-use crate::format::ids::{Ino, StoreId};
+use crate::format::ids::{Generation, Ino, StoreId};
 use crate::format::tree::Time;
 use crate::fs::Node;
 
@@ -29,6 +29,8 @@ const FUSE: FsWord = libc::FUSE_SUPER_MAGIC as FsWord;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Origin {
     pub store: StoreId,
+    /// That of the snapshot that is copied, or of the live tree.
+    pub generation: Generation,
     pub began: Time,
     /// Whether it made the destination, which then takes the attributes of the store's root.
     pub made_destination: bool,
@@ -38,18 +40,27 @@ impl Origin {
     fn name(&self) -> String {
         let (store, began) = (self.store, self.began);
         let made = u8::from(self.made_destination);
+        let snapshot = match self.generation {
+            Generation::LIVE => String::new(),
+            Generation(number) => format!("@{number}"),
+        };
         format!(
-            "{PREFIX}{store}-{}.{:09}-{made}",
+            "{PREFIX}{store}-{}.{:09}-{made}{snapshot}",
             began.seconds, began.nanoseconds
         )
     }
 
     fn parse(name: &str) -> Option<Self> {
-        let (store, rest) = name.strip_prefix(PREFIX)?.split_once('-')?;
+        let (rest, generation) = match name.split_once('@') {
+            Some((rest, number)) => (rest, Generation(number.parse().ok()?)),
+            None => (name, Generation::LIVE),
+        };
+        let (store, rest) = rest.strip_prefix(PREFIX)?.split_once('-')?;
         let (began, made) = rest.rsplit_once('-')?;
         let (seconds, nanoseconds) = began.split_once('.')?;
         let origin = Self {
             store: StoreId(u128::from_str_radix(store, 16).ok()?.to_be_bytes()),
+            generation,
             began: Time {
                 seconds: seconds.parse().ok()?,
                 nanoseconds: nanoseconds.parse().ok()?,
@@ -108,7 +119,7 @@ impl WorkFolder {
         is_in_store: impl Fn(&str) -> bool,
     ) -> io::Result<Self> {
         let top = Claim::take(top)?;
-        let earlier = find_earlier(&top.0, fresh.store, is_in_store)?;
+        let earlier = find_earlier(&top.0, fresh, is_in_store)?;
         let origin = earlier.unwrap_or(fresh);
         match earlier {
             None => rustix::fs::mkdirat(&top.0, origin.name(), Mode::RWXU)?,
@@ -301,7 +312,7 @@ impl WorkFolder {
 /// The unfinished extract of `store` in `top`. Fails if there is none and `top` is not empty.
 fn find_earlier(
     top: &OwnedFd,
-    store: StoreId,
+    fresh: Origin,
     is_in_store: impl Fn(&str) -> bool,
 ) -> io::Result<Option<Origin>> {
     let mut names = names_in(top)?;
@@ -309,8 +320,11 @@ fn find_earlier(
     let texts = names.iter().filter_map(|name| str::from_utf8(name).ok());
     let mut origins: Vec<_> = texts.filter_map(Origin::parse).collect();
     origins.retain(|origin| !is_in_store(&origin.name()));
-    if let Some(own) = origins.iter().find(|origin| origin.store == store) {
-        return Ok(Some(*own));
+    if let Some(own) = origins.iter().find(|origin| origin.store == fresh.store) {
+        let other = "it holds an unfinished extract of another snapshot, or of the live tree";
+        return (own.generation == fresh.generation)
+            .then_some(Some(*own))
+            .ok_or(io::Error::other(other));
     }
     Err(io::Error::other(match (origins.first(), names.first()) {
         (Some(_), _) => "it is not empty: it holds an unfinished extract of another store".into(),

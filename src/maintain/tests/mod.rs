@@ -4,7 +4,8 @@ mod bay;
 mod healing;
 mod pool;
 mod replace;
-mod sample;
+pub(crate) mod sample;
+mod together;
 mod unknown;
 mod upgrade;
 mod verbs;
@@ -128,7 +129,7 @@ fn health(store: &OpenStore) -> Health {
 }
 
 /// An observer that asks a function whether to stop.
-struct StopIf<F>(F);
+pub(crate) struct StopIf<F>(pub F);
 
 impl<F: FnMut() -> bool> Observer for StopIf<F> {
     fn should_stop(&mut self) -> bool {

@@ -1,11 +1,11 @@
-//! The sample stores in `tests/samples` hold every kind of record and key.
+//! The sample store of format 1 holds every kind of record and key that the format has.
 //!
-//! `tests/sample.rs` mounts them. `docs/format.md` says how to make that of a new version.
+//! `tests/released` mounts it, and `simulation/samples.rs` makes those with features.
 
-mod make;
+pub(crate) mod make;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
 use std::process::Command;
 
@@ -124,17 +124,9 @@ fn the_sample_of_version_1_holds_every_kind() {
     assert_holds_every_kind(&scratch.path().join("store"));
 }
 
-/// Also packs the store, if `LRCFS_NEW_SAMPLE` names a file that does not exist.
 #[test]
 fn a_sample_made_today_holds_every_kind() {
     let scratch = tempfile::tempdir().unwrap();
     make::sample(&scratch.path().join("store"));
     assert_holds_every_kind(&scratch.path().join("store"));
-    if let Some(archive) = std::env::var_os("LRCFS_NEW_SAMPLE") {
-        let mut tar = Command::new("tar");
-        tar.args(["-cz", "--sort=name", "--mtime=@1700000000"]);
-        tar.args(["--owner=0", "--group=0", "--numeric-owner", "store"]);
-        tar.stdout(File::create_new(archive).unwrap());
-        assert!(tar.current_dir(&scratch).status().unwrap().success());
-    }
 }

@@ -14,7 +14,8 @@ use crate::volume::{DiskList, Place, Readmit};
 
 impl Membership {
     /// Makes `place` a member of the pool, and puts it in service. Given the folder of a member that
-    /// is half added or half removed, it has that one stay.
+    /// is half added or half removed, it has that one stay. Given any other member's and
+    /// a domain, it moves that member to the domain.
     ///
     /// Every refusal comes before the first change.
     pub fn add(
@@ -52,6 +53,15 @@ impl Membership {
         let (shard, joining) = match self.claimant(path, &look) {
             Some(shard)
                 if self.is_half_added(shard) || look.pool.roster.leaving().contains(&shard) =>
+            {
+                (shard, None)
+            }
+            Some(shard)
+                if domain.is_some()
+                    && self
+                        .shards
+                        .service(shard)
+                        .is_some_and(|it| it.drive.path == *path) =>
             {
                 (shard, None)
             }

@@ -134,10 +134,11 @@ impl Membership {
         Ok(old.map(|(segment, live)| (segment.id, live)).collect())
     }
 
-    /// Rewrites a segment under the current code, for as long as every disk of that serves.
+    /// Rewrites a segment under the current code, for as long as it gets all its pieces.
     pub fn recode(&self, id: SegmentId, pace: Pace) -> Result<()> {
         let shards = self.shards.pool().data_disks().to_vec();
-        let all_serve = || match self.first_out(&shards) {
+        let has_stand_ins = || self.shards.pool().has_stand_ins(&self.shards.serving());
+        let all_serve = || match self.first_out(&shards).filter(|_| !has_stand_ins()) {
             None => self.permit.require_open_for_writing(),
             Some(shard) => Err(Error::new(
                 ErrorKind::Interrupted,

@@ -45,6 +45,32 @@ fn value_of(index: &Index, saved: &SavedKey) -> Result<Value> {
 }
 
 impl Namespace {
+    /// Visits each live key, with its value's length, of the inodes that a later snapshot has and
+    /// this one lacks. A rollback saves them all.
+    pub fn each_newer(
+        &self,
+        generation: Generation,
+        mut visit: impl FnMut(&[u8], usize),
+    ) -> Result<()> {
+        let view = self.view();
+        let all = snapshots_in(view.index(), generation..Generation::LIVE)?;
+        let Some(((_, own), (_, newest))) = all.first().zip(all.last()) else {
+            return Ok(());
+        };
+        KEPT_TAGS.into_iter().try_for_each(|tag| {
+            let end = owned_key(tag, newest.next_ino, &[]);
+            view.index().scan(
+                &[tag],
+                &owned_key(tag, own.next_ino, &[]),
+                &mut |key, value| {
+                    go_on(key < &end[..])?;
+                    visit(key, value.len());
+                    ControlFlow::Continue(())
+                },
+            )
+        })
+    }
+
     /// Visits the keys that are saved under `generations`, and lets writers in between.
     pub fn each_saved(
         &self,

@@ -17,10 +17,8 @@ use crate::fs::{Allocation, Change, Fs, NewNode, Origin, Owner, Rename, SetTime,
 use crate::lrc::{Code, Shape};
 use crate::maintain::{OpenStore, Scrub};
 use crate::volume::Design;
-use crate::volume::simulated::SimStore;
-use crate::volume::{
-    Access, Config, DiskList, Goal, Lookup, Need, Place, Readmit, Volume, shard_name,
-};
+use crate::volume::simulated::{SimStore, Unlisted};
+use crate::volume::{Access, Config, Goal, Lookup, Need, Place, Readmit, Volume, shard_name};
 
 const ROOT: Ino = Ino::ROOT;
 const MISSED: usize = 7;
@@ -59,13 +57,7 @@ pub(super) fn sample(folder: &Path) {
     change_files(&store);
 
     for (at, disk) in sim.disks.iter().enumerate() {
-        for (dir, name) in [(Dir::Top, ""), (Dir::Meta, META), (Dir::Data, DATA)] {
-            let folder = folder.join(shard_name(at)).join(name);
-            fs::create_dir_all(&folder).unwrap();
-            for (file, bytes) in disk.files(dir) {
-                fs::write(folder.join(&*file.name), bytes).unwrap();
-            }
-        }
+        copy_out(disk, &folder.join(shard_name(at)));
     }
     let config = Config {
         store: Some(id),
@@ -73,6 +65,16 @@ pub(super) fn sample(folder: &Path) {
         ..Config::default()
     };
     fs::write(folder.join("lrcfs.toml"), config.render().unwrap()).unwrap();
+}
+
+/// Writes a disk's files below `folder`.
+pub(crate) fn copy_out(disk: &SimDisk, folder: &Path) {
+    for (dir, name) in [(Dir::Top, ""), (Dir::Meta, META), (Dir::Data, DATA)] {
+        fs::create_dir_all(folder.join(name)).unwrap();
+        for (file, bytes) in disk.files(dir) {
+            fs::write(folder.join(name).join(&*file.name), bytes).unwrap();
+        }
+    }
 }
 
 /// It compresses well, and its period shares no factor with a block.
@@ -100,13 +102,13 @@ fn make(fs: &Fs, directory: Ino, name: &[u8], new: NewNode) -> Ino {
     fs.create(directory, name, &new).unwrap().ino
 }
 
-fn write(fs: &Fs, file: Ino, offset: u64, start: u64, len: u64) {
+pub(crate) fn write(fs: &Fs, file: Ino, offset: u64, start: u64, len: u64) {
     let writer = Origin::Program { privileged: true };
     fs.write(file, offset, &pattern(start, len), writer)
         .unwrap();
 }
 
-fn file(fs: &Fs, directory: Ino, name: &[u8], len: u64) -> Ino {
+pub(crate) fn file(fs: &Fs, directory: Ino, name: &[u8], len: u64) -> Ino {
     let file = make(fs, directory, name, node(S_IFREG));
     write(fs, file, 0, file.0, len);
     file
@@ -121,7 +123,7 @@ fn set_xattr(fs: &Fs, ino: Ino, name: &str, value: &[u8]) {
     fs.set_xattr(ino, name.as_bytes(), value, how).unwrap();
 }
 
-fn put_files(fs: &Fs) {
+pub(crate) fn put_files(fs: &Fs) {
     // A full stripe, and the start of a short one.
     file(fs, ROOT, b"large", 2_150_000);
     file(fs, ROOT, b"empty", 0);
@@ -153,7 +155,7 @@ fn put_files(fs: &Fs) {
     set_xattr(fs, tagged, "user.long", &pattern(3, 9000));
 }
 
-fn put_other_inodes(fs: &Fs) {
+pub(crate) fn put_other_inodes(fs: &Fs) {
     let mode = Some(0o777);
     fs.change(
         ROOT,
@@ -194,18 +196,6 @@ fn put_other_inodes(fs: &Fs) {
     }
 }
 
-struct SameDisks;
-
-impl DiskList for SameDisks {
-    fn add_disk(&mut self, path: &Path) -> Result<()> {
-        panic!("{path:?} joins");
-    }
-
-    fn remove_disk(&mut self, path: &Path) -> Result<()> {
-        panic!("{path:?} leaves");
-    }
-}
-
 /// The new code has distance 6, so a segment with two bad pieces still outlasts three disks.
 fn begin_reshape_and_scrub(volume: &Volume) {
     let (n, k, r, delta) = (12, 6, 3, 2);
@@ -218,9 +208,9 @@ fn begin_reshape_and_scrub(volume: &Volume) {
     };
     volume
         .membership
-        .plan_reshape(&goal, &mut SameDisks)
+        .plan_reshape(&goal, &mut Unlisted)
         .unwrap();
-    volume.membership.switch_code(&mut SameDisks).unwrap();
+    volume.membership.switch_code(&mut Unlisted).unwrap();
 
     let (started, through) = (volume.env().now(), volume.repairer.segments()[0].id);
     let bookmarked: Result<()> = volume.update(Need::Nothing, |txn| {
@@ -248,7 +238,7 @@ fn weaken_a_segment(sim: &SimStore, store: &OpenStore) {
     fs.read(rotten, 0, &mut [0; 24_000]).unwrap();
 }
 
-fn change_files(store: &OpenStore) {
+pub(crate) fn change_files(store: &OpenStore) {
     let fs = &store.fs;
     let large = fs.resolve(b"large").unwrap();
     write(fs, large, 500_000, 4, 6000);

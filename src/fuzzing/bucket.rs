@@ -1,0 +1,132 @@
+//! A bucket's address, and the names, sizes and contents that its endpoint lists.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::with_mode;
+use crate::disk::bucket::{Answer, Fault, Listed, Objects, Reply, Request, Tenure};
+use crate::disk::{Bucket, Dir, Disk, FileName};
+use crate::format::address::Address;
+use crate::format::object::{Mark, Part, Stamp};
+use crate::lock::Mutex;
+
+const ADDRESS: u8 = 0;
+const LISTING: u8 = 1;
+
+/// A listing has a line for each object: its size, a space, and its key.
+pub fn run(input: &[u8]) {
+    let Some((&mode, text)) = input.split_first() else {
+        return;
+    };
+    let text = String::from_utf8_lossy(text);
+    if mode != ADDRESS {
+        return use_bucket(&text);
+    }
+    if let Some(address) = Address::in_path(Path::new(&format!("s3://{text}"))) {
+        let url = format!("https://{}/{}", address.site(), address.bucket);
+        assert!(address.overlaps(&address) && url::Url::parse(&url).is_ok());
+    }
+}
+
+/// Takes every change, and gives each object as its own key, over and over.
+struct Listing(Mutex<Vec<Listed>>);
+
+impl Objects for Listing {
+    fn prepare(&self) -> Answer<()> {
+        Ok(())
+    }
+
+    fn send(&self, requests: Vec<Request>) -> Vec<Answer<Reply>> {
+        let answer = |request| {
+            let (mut all, mut reply) = (self.0.lock(), Reply::default());
+            match request {
+                Request::Put(key, body) => all.push(object(key, body.concat().len() as u64)),
+                Request::Delete(key) => all.retain(|it| it.key != key),
+                Request::List { prefix, .. } => {
+                    reply.listed.clone_from(&all);
+                    reply.listed.retain(|it| it.key.starts_with(&prefix));
+                }
+                Request::Get(key, range) => {
+                    let len = all
+                        .iter()
+                        .find(|it| it.key == key)
+                        .ok_or(Fault::Absent)?
+                        .len;
+                    let range = range.unwrap_or(0..100);
+                    let len = len.min(range.end).saturating_sub(range.start) as usize;
+                    reply.body = vec![key.bytes().cycle().take(len).collect()];
+                }
+            }
+            Ok(reply)
+        };
+        requests.into_iter().map(answer).collect()
+    }
+
+    fn size(&self) -> u64 {
+        1 << 30
+    }
+
+    fn rest(&self, _: Duration) {}
+
+    fn now(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn silence(&self) -> Duration {
+        Duration::ZERO
+    }
+}
+
+fn object(key: String, len: u64) -> Listed {
+    let age = Duration::ZERO;
+    Listed { key, len, age }
+}
+
+fn use_bucket(text: &str) {
+    let listed = text.lines().filter_map(|line| {
+        let (len, key) = line.split_once(' ')?;
+        Some(object(key.to_owned(), len.parse().ok()?))
+    });
+    let bucket = Bucket::on(Box::new(Listing(Mutex::new(listed.collect()))), 1, 1 << 20);
+    let tenure = Arc::<Tenure>::default();
+    bucket.join(&tenure);
+    let seen = bucket
+        .attach()
+        .and_then(|()| bucket.lease())
+        .map_or(0, |it| it.term);
+    tenure.begin(seen, (1, 1), Default::default(), false);
+    let _ = (bucket.claim(), bucket.space());
+    let read_all = || {
+        let entries = [Dir::Meta, Dir::Data].map(|dir| (dir, bucket.list(dir).unwrap_or_default()));
+        for (dir, entries) in entries {
+            for entry in entries {
+                let file = FileName::new(dir, &entry.name);
+                let _ = bucket.read(&file, entry.len.saturating_sub(3000), &mut [0; 5000]);
+            }
+        }
+    };
+    read_all();
+    while bucket.tidy().unwrap_or(false) {}
+    read_all();
+}
+
+pub(super) fn seeds() -> Vec<Vec<u8>> {
+    let stamp = |serial| Stamp { term: 7, serial };
+    let part = |at: u64| Part {
+        version: stamp(at / 10),
+        stamp: stamp(at),
+        offset: at % 10 * 100,
+        len: 100,
+        is_named: !at.is_multiple_of(4),
+    };
+    let parts = (5..22).map(|at| format!("100 data/{}\n", part(at).format("piece")));
+    let marks = [Mark::Claim(stamp(0)), Mark::Beat(7)].map(|it| format!("9 {}\n", it.format()));
+    let listing = String::from_iter(parts.chain(marks));
+    let address = "b/p/q?endpoint=https://h.example:9000/s3&size=1GiB&region=r-1&profile=p%20q";
+    vec![
+        with_mode(ADDRESS, address.as_bytes()),
+        with_mode(ADDRESS, b"bucket?size=2TB&region=eu-west-1"),
+        with_mode(LISTING, listing.as_bytes()),
+    ]
+}

@@ -1,0 +1,146 @@
+//! Where one feature meets another.
+
+use std::time::Instant;
+
+use super::bay::SMALL;
+use super::*;
+use crate::coding::Compression;
+use crate::error::ErrorKind;
+use crate::lrc::{Code, Shape};
+use crate::maintain::healer::Healer;
+use crate::maintain::{Add, Balance, Change, Compact, Heal, Reshape};
+use crate::volume::simulated::Unlisted;
+use crate::volume::{Design, Readmit};
+
+/// Nine disks, in these domains, of which a segment takes six and survives any two.
+fn pool(domains: &str) -> Rig {
+    let store = SimStore::on(1, (0..9).map(SimDisk::new));
+    let (n, k, r, delta) = (6, 4, 4, 3);
+    let design = Design {
+        domains: domains.chars().map(|it| Some(it.to_string())).collect(),
+        ..Design::of(&Code::build(Shape { n, k, r, delta }, 1).unwrap())
+    };
+    store.create_on(9, &design);
+    Rig { store }
+}
+
+#[test]
+fn what_was_written_while_a_domain_was_away_is_degraded_until_it_is_spread() {
+    for heals in [false, true] {
+        let rig = pool("xxxyyyzzz");
+        rig.set_present(&[0, 1, 2], false);
+        let store = rig.open(Access::ReadWrite);
+        put(&store, "a", &contents("a", SMALL));
+        store.volume.commit().unwrap();
+        rig.set_present(&[0, 1, 2], true);
+        store.volume.membership.readmit(Readmit::Returned).unwrap();
+        let verdict = store.run(&Status {}, &mut ()).unwrap().verdict;
+        assert!(
+            verdict.health == Health::Degraded && verdict.advice[0].command.contains("balance")
+        );
+        match heals {
+            true => drop(Healer::new(Heal::Auto, Instant::now()).step(&store, true, Instant::now)),
+            false => drop(store.run(&Balance::default(), &mut ()).unwrap()),
+        }
+        assert_eq!(health(&store), Health::Healthy);
+        store.volume.close().unwrap();
+        rig.set_present(&[3, 4, 5], false);
+        assert!(read(&rig.open(Access::ReadOnly), "a", SMALL) == Ok(contents("a", SMALL)));
+    }
+}
+
+#[test]
+fn a_member_is_moved_to_another_domain_by_adding_it_again() {
+    let rig = pool("xxxyyyzzz");
+    let store = rig.open(Access::ReadWrite);
+    let add = |domain: Option<&str>| {
+        let request = Add {
+            domain: domain.map(str::to_owned),
+            ..Add::new("0")
+        };
+        store.work("add", true, &mut (), |job| {
+            request.join(job, &rig.place(0), &mut Unlisted)
+        })
+    };
+    assert_eq!(add(None).unwrap_err().kind(), ErrorKind::Refused);
+    assert_eq!(add(Some("y")).unwrap().shard, Some(0));
+    let disks = store.run(&Status {}, &mut ()).unwrap().disks;
+    assert_eq!((disks.len(), disks[0].domain.as_deref()), (9, Some("y")));
+}
+
+#[test]
+fn a_pools_change_of_code_ends_though_a_disk_dies_in_it() {
+    let rig = pool("");
+    let store = rig.open(Access::ReadWrite);
+    put(&store, "a", &contents("a", SMALL));
+    let reshape = |store: &OpenStore, change, observer: &mut dyn Observer| {
+        let request = Reshape {
+            change,
+            ..Reshape::default()
+        };
+        store.work("reshape", true, observer, |job| {
+            request.carry_out(job, None, &mut Unlisted)
+        })
+    };
+    let (k, r, delta) = (Some(3), Some(3), Some(4));
+    let mut observer = StopIf(|| store.volume.code().0.k() == 3);
+    assert!(reshape(&store, Change::Code { k, r, delta }, &mut observer).is_err());
+    store.volume.close().unwrap();
+    rig.set_present(&[8], false);
+    let store = rig.open(Access::ReadWrite);
+    assert!(store.volume.membership.is_reshaping());
+    assert_eq!(
+        reshape(&store, Change::Resume, &mut ()).unwrap().obstacle,
+        None
+    );
+    assert!(!store.volume.membership.is_reshaping());
+}
+
+#[test]
+fn recompressing_goes_past_what_is_lost() {
+    let mut rig = Rig::new();
+    rig.with(Access::ReadWrite, |store| put(store, "text", &[7; 1 << 20]));
+    rig.rot_first_file_past_repair();
+    rig.store.compression = Compression::ZSTD;
+    let request = Compact {
+        recompress: true,
+        rate: None,
+    };
+    assert_eq!(rig.run(&request).unwrap().verdict.lost_files, ["/a"]);
+    let status = rig.status();
+    assert!(status.uncompressed_bytes - status.compressed_bytes > 1_000_000);
+}
+
+#[test]
+fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
+    let rig = pool("");
+    let store = rig.open(Access::ReadWrite);
+    store.fs.take_snapshot(b"early", false).unwrap();
+    let node = |mode| NewNode {
+        mode,
+        ..NewNode::default()
+    };
+    let folder = store
+        .fs
+        .create(Ino::ROOT, b"new", &node(libc::S_IFDIR))
+        .unwrap()
+        .ino;
+    for at in 0..6000 {
+        let name = format!("{at:<200}");
+        store
+            .fs
+            .create(folder, name.as_bytes(), &node(libc::S_IFREG))
+            .unwrap();
+    }
+    store.fs.take_snapshot(b"late", false).unwrap();
+    store.volume.checkpoints.checkpoint().unwrap();
+    rig.disks.iter().for_each(|it| it.set_capacity(7 << 20));
+    let error = store.fs.roll_back(b"early", &mut || Ok(())).unwrap_err();
+    assert!(
+        error.to_string().contains("the rollback may add"),
+        "{error}"
+    );
+    rig.disks.iter().for_each(|it| it.set_capacity(64 << 20));
+    store.volume.meter.measure();
+    store.fs.roll_back(b"early", &mut || Ok(())).unwrap();
+}

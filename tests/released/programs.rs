@@ -1,0 +1,120 @@
+//! Every flag, metric, exit status and JSON field that a release had is still there.
+//!
+//! `tests/json.rs` and `tests/monitoring.rs` hold the manual's tables to what the programs print.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use crate::common::*;
+
+/// Lines are added to it, and never changed or taken out.
+const RELEASED: &str = include_str!("programs.txt");
+
+/// One run, in which each step has a released exit status.
+const STEPS: [&str; 21] = [
+    "status store",
+    "metrics store",
+    "locate store /file",
+    "locate store /absent",
+    "snapshot create store old",
+    "scrub store --dry-run",
+    "rebuild store",
+    "scrub store --path /absent",
+    "init store",
+    "status absent",
+    "status store --absent",
+    "code new --n 4 --k 5 --r 2 --delta 2",
+    "snapshot create store old",
+    "snapshot diff store old",
+    "offline store --shard 1",
+    "online store --shard 1",
+    "remove store --shard 1",
+    "add store added",
+    "balance store",
+    "key change store --new-key-file absent",
+    "extract store out",
+];
+
+fn flags(store: &Store, program: &str, words: &str, found: &mut BTreeSet<String>) {
+    let help = store
+        .run(program, words.split_whitespace().skip(1).chain(["--help"]))
+        .out;
+    let mut section = "";
+    for line in help.lines() {
+        section = if line.starts_with(' ') || line.is_empty() {
+            section
+        } else {
+            line
+        };
+        let usage = line.trim_start().split("  ").next().unwrap();
+        match section {
+            "Options:" if usage.starts_with('-') => {
+                let (names, value) = usage
+                    .split_once(" <")
+                    .map_or((usage, ""), |it| (it.0, " VALUE"));
+                found.extend(
+                    names
+                        .split(", ")
+                        .map(|name| format!("flag {words} {name}{value}")),
+                );
+            }
+            "Commands:"
+                if line.starts_with("  ") && !line.starts_with("   ") && usage != "help" =>
+            {
+                flags(store, program, &format!("{words} {usage}"), found);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Each name in the first cell of a row, with its heading and the row's second cell.
+fn rows(page: &str) -> impl Iterator<Item = (&str, &str, &str)> {
+    let mut heading = "";
+    page.lines().flat_map(move |line| {
+        heading = line
+            .strip_prefix('#')
+            .map_or(heading, |it| it.trim_start_matches(['#', ' ']));
+        let cells: Vec<_> = line.split('|').map(str::trim).collect();
+        let names = line
+            .starts_with("| `")
+            .then(|| cells[1].split('`').skip(1).step_by(2));
+        Vec::from_iter(
+            names
+                .into_iter()
+                .flatten()
+                .map(|it| (heading, it, cells[2])),
+        )
+    })
+}
+
+#[test]
+fn nothing_that_was_released_is_gone_or_changed() {
+    let (mut store, mut found) = (Store::empty(), BTreeSet::new());
+    flags(&store, LRCFS, "lrcfs", &mut found);
+    flags(&store, ADMIN, "lrcfs-admin", &mut found);
+    for (heading, name, kind) in rows(include_str!("../../docs/json.md")) {
+        found.insert(format!("json {heading}: {name} is {kind}"));
+    }
+    for (_, name, labels) in
+        rows(include_str!("../../docs/monitoring.md")).filter(|it| it.0 == "Metrics")
+    {
+        found.insert(format!("metric {name} {{{}}}", labels.replace('`', "")));
+    }
+    store.mount("");
+    fs::write(store.mnt.join("file"), noise(1, MIB)).unwrap();
+    store.unmount();
+    store.delete(&[3]);
+    for (number, step) in STEPS.iter().enumerate() {
+        let status = store.run(ADMIN, step.split(' ')).status.unwrap();
+        found.insert(format!("step {number:02}, {step}, exits {status}"));
+    }
+    let gone: Vec<_> = RELEASED.lines().filter(|it| !found.contains(*it)).collect();
+    assert!(gone.is_empty(), "these were released: {gone:#?}");
+    found.retain(|it| !RELEASED.lines().any(|line| line == it));
+    let new = Vec::from_iter(found).join("\n");
+    assert!(
+        new.is_empty(),
+        "add these to programs.txt, for good:\n{new}"
+    );
+}
