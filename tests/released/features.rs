@@ -23,7 +23,7 @@ const UPLOAD: &str = r#"
 fn the_sample_with_every_feature_reads_from_folders_or_buckets_and_ends_its_removal() {
     let mut rig = Rig::new();
     unpack(&rig.store, "features");
-    let port = rig.endpoints[0].port.to_string();
+    let port = rig.port.to_string();
     rig.store
         .run("bash", ["-ec", UPLOAD, "bash", &port])
         .exits(0);
