@@ -180,7 +180,10 @@ pub(crate) fn list_pieces(found: &[&(Arc<Drive>, Finding)]) -> Vec<io::Result<Ve
 }
 
 fn read(disk: &dyn Disk, how: Probe) -> io::Result<(Identity, Vec<DirEntry>)> {
-    Ok((identify(disk, how)?, disk.list(Dir::Meta)?))
+    // A bucket knows of its label and state only what it last listed.
+    let listed = disk.bucket().map(|it| it.list(Dir::Meta)).transpose()?;
+    let identity = identify(disk, how)?;
+    Ok((identity, listed.map_or_else(|| disk.list(Dir::Meta), Ok)?))
 }
 
 /// Whether the folder that is attached has this label.

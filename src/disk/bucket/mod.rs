@@ -197,6 +197,8 @@ impl Disk for Bucket {
     }
 
     fn make(&self) -> io::Result<()> {
+        // This forgets a claim that has gone with the rest.
+        let _ = self.attach();
         self.claim()?;
         self.attach()
     }
@@ -228,6 +230,10 @@ impl Disk for Bucket {
         drop(state);
         if !is_believed {
             self.refresh(dir, None)?;
+        }
+        // The label may have gone with the rest.
+        if dir == Dir::Meta && self.with(dir, |state| Ok(state.entries(dir).is_empty()))? {
+            self.refresh(Dir::Top, None)?;
         }
         self.with(dir, |state| {
             let mut entries = state.entries(dir);
