@@ -68,7 +68,7 @@ pub(super) fn require_credentials(drives: &[Arc<Drive>]) -> Result<()> {
     for drive in drives.iter().filter(|it| !it.is_offline()) {
         if let Some(Err(cause)) = drive.bucket().map(Bucket::prepare) {
             return Err(Error::refused(format!(
-                "cannot use {:?}: {cause}",
+                "cannot use {:?}: {cause}. To do without that bucket, take it out of lrcfs.toml",
                 drive.path
             )));
         }

@@ -54,7 +54,8 @@ impl Meter {
     pub fn take_stock(&self, pool: &Pool) -> (Gauge, Vec<Stock>) {
         let mut disks = pool.data_disks().to_vec();
         disks.retain(|&it| match self.is_read_only {
-            true => self.shards.reader(it).is_some(),
+            // A bare mount point is read from too, and its room is another disk's.
+            true => self.shards.reader(it).is_some_and(|it| it.is_attached()),
             false => self.shards.service(it).is_some(),
         });
         let mut usage = Usage {

@@ -178,6 +178,15 @@ fn tls_is_verified_and_a_profile_gives_the_keys() {
     rig.on_disks("init", &disks, &[]).exits(0);
     let wanted = rig.store.copy_in();
     rig.store.assert_holds(&wanted);
+
+    rig.store
+        .env
+        .insert("AWS_SHARED_CREDENTIALS_FILE", "credentials".to_owned());
+    rig.store.run(LRCFS, ["store", "mnt"]).exits(0);
+    rig.store
+        .admin("add", &[&format!("s3://shards/c{rest}")])
+        .exits(0);
+    rig.store.unmount();
 }
 
 #[test]

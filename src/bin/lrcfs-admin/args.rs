@@ -69,7 +69,12 @@ Examples:
     /// Create, list, compare and delete snapshots, or roll the tree back to one
     #[command(
         subcommand,
-        after_help = "Example:\n  lrcfs-admin snapshot create /srv/store"
+        after_help = "\
+For a schedule, end lrcfs.toml with a table [snapshots] that says how many to keep of hourly, daily,
+weekly and monthly, and mount again.
+
+Example:
+  lrcfs-admin snapshot create /srv/store"
     )]
     Snapshot(SnapshotVerb),
 

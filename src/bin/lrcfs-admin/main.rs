@@ -17,6 +17,7 @@ mod sizes;
 mod snapshot;
 mod terminal;
 
+use crate::reports::Imported;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -67,7 +68,11 @@ fn run(verb: Verb, json: bool) -> Result<Output> {
         Verb::Key(verb) => key::run(verb, json),
         Verb::Init(args) => render(&Store::init(&args.folders.store, &args.request()?)?, json),
         Verb::Import(args) => render(
-            &Store::import_with(args.at.store, &args.disks, args.at.key.passphrase())?,
+            &Imported(Store::import_with(
+                args.at.store,
+                &args.disks,
+                args.at.key.passphrase(),
+            )?),
             json,
         ),
         Verb::Status(at) => on_store(&at, json, Store::status),

@@ -57,6 +57,23 @@ impl Report for StatusReport {
     }
 }
 
+/// The status of a store whose STORE has just been made anew.
+#[derive(serde::Serialize)]
+pub struct Imported(pub StatusReport);
+
+impl Report for Imported {
+    fn write(&self, page: &mut Page) {
+        self.0.write(page);
+        page.line(
+            "Settings are not on the disks. Put any schedule of snapshots in lrcfs.toml again.",
+        );
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.0.exit_code()
+    }
+}
+
 impl Report for InitReport {
     fn write(&self, page: &mut Page) {
         let (status, distance) = (&self.status, self.status.code.distance);
@@ -80,7 +97,10 @@ impl Report for InitReport {
             ));
         }
         page.outcome(&status.verdict);
-        page.line("Mount it with `lrcfs STORE MOUNTPOINT`.");
+        page.line(match status.encrypted {
+            true => "Mount it with `lrcfs STORE MOUNTPOINT [-o key_file=FILE]`.",
+            false => "Mount it with `lrcfs STORE MOUNTPOINT`.",
+        });
     }
 
     fn exit_code(&self) -> u8 {

@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::bay::SMALL;
 use super::*;
 use crate::coding::Compression;
+use crate::disk::Disk;
 use crate::error::ErrorKind;
 use crate::lrc::{Code, Shape};
 use crate::maintain::healer::Healer;
@@ -143,4 +144,13 @@ fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
     rig.disks.iter().for_each(|it| it.set_capacity(64 << 20));
     store.volume.meter.measure();
     store.fs.roll_back(b"early", &mut || Ok(())).unwrap();
+}
+
+#[test]
+fn the_room_under_a_bare_mount_point_is_not_the_stores() {
+    let rig = pool("");
+    rig.wipe(&[2]);
+    rig.disks[2].make().unwrap();
+    rig.disks[2].set_capacity(1 << 40);
+    assert!(rig.status().space.stranded_bytes < 1 << 30);
 }

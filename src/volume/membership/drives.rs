@@ -78,9 +78,11 @@ impl Membership {
             (_, None) => "it cannot be reached",
             (_, Some(home)) => return Ok((drive, finding, home)),
         };
-        Err(Error::refused(format!(
-            "cannot use {path:?}: {why}; check the path and the disk"
-        )))
+        let cure = match drive.bucket() {
+            Some(_) => ". A mounted store takes its keys from the daemon's environment",
+            None => "; check the path and the disk",
+        };
+        Err(Error::refused(format!("cannot use {path:?}: {why}{cure}")))
     }
 }
 
