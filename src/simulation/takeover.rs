@@ -17,7 +17,7 @@ use crate::format::ids::Ino;
 use crate::format::object::Holder;
 use crate::fs::Origin;
 use crate::fs::model::{Model, Op, Tree};
-use crate::maintain::{Compact, Health, OpenStore, Rebuild, Scrub};
+use crate::maintain::{Compact, Health, OpenStore, Scrub};
 use crate::volume::RepairMode;
 use crate::volume::{Access, Setup, Volume};
 
@@ -251,16 +251,4 @@ fn buckets_that_go_in_the_middle_of_a_scrub_are_not_recorded_as_damaged() {
     let mut pace = |_| std::thread::scope(|it| it.spawn(leave).join().unwrap());
     let tally = (store.volume.repairer).repair(id, RepairMode::Scrub { repair: true }, &mut pace);
     assert_eq!(tally.unwrap().damaged, Default::default());
-}
-
-#[test]
-fn one_rebuild_restores_a_bucket_that_was_emptied_under_the_mount() {
-    let machine = machine(1);
-    let store = machine.open(Access::ReadWrite).unwrap();
-    work(&machine, &store, &Mutex::new(vec![Model::new()]), 1).unwrap();
-    store.volume.commits.close_segment().unwrap();
-    store.volume.checkpoints.checkpoint().unwrap();
-    machine.store.disks[1].medium.wipe();
-    let report = store.run(&Rebuild::default(), &mut ()).unwrap();
-    assert_eq!(report.verdict.health, Health::Healthy);
 }

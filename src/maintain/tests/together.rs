@@ -11,7 +11,7 @@ use crate::lrc::{Code, Shape};
 use crate::maintain::healer::Healer;
 use crate::maintain::{Add, Balance, Change, Compact, Heal, Reshape};
 use crate::volume::simulated::Unlisted;
-use crate::volume::{Design, Readmit};
+use crate::volume::{Design, Need, Readmit};
 
 /// Nine disks, in these domains, of which a segment takes six and survives any two.
 fn pool(domains: &str) -> Rig {
@@ -135,12 +135,13 @@ fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
     }
     store.fs.take_snapshot(b"late", false).unwrap();
     store.volume.checkpoints.checkpoint().unwrap();
-    rig.disks.iter().for_each(|it| it.set_capacity(7 << 20));
+    let space = rig.disks[0].space().unwrap();
+    // Room for another checkpoint and for small changes, and no more.
+    let capacity = 2 * (space.total - space.free) + (2 << 20);
+    rig.disks.iter().for_each(|it| it.set_capacity(capacity));
+    assert!(store.volume.meter.measure().admits(Need::Little));
     let error = store.fs.roll_back(b"early", &mut || Ok(())).unwrap_err();
-    assert!(
-        error.to_string().contains("the rollback may add"),
-        "{error}"
-    );
+    assert!(error.to_string().contains("MiB of metadata"), "{error}");
     rig.disks.iter().for_each(|it| it.set_capacity(64 << 20));
     store.volume.meter.measure();
     store.fs.roll_back(b"early", &mut || Ok(())).unwrap();
