@@ -49,7 +49,7 @@ impl Checkpoints {
         }
     }
 
-    #[cfg(any(test, fuzzing))]
+    #[cfg(test)]
     pub fn checkpoint(&self) -> Result<()> {
         (self.journal).checkpoint(&self.journal.hold_files(), &mut || self.between_frames())
     }
