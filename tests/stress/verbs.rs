@@ -197,7 +197,7 @@ fn recode(
             .as_str()
             .filter(|_| worker.rng.random_bool(0.3))
         {
-            Some(folder) => return long(worker, Call::new("add", "").with(folder)),
+            Some(folder) => return Call::new("add", "").with(folder).run(worker).map(drop),
             None => Call::new("remove", &format!("--shard {}", disk["shard"])),
         },
         None => choose(worker, &status)?,
