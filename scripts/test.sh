@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Sets up what the tests need and runs them all, with real mounts.
 #
-#   scripts/test.sh              every test and example, then posix.sh and workloads.sh
+#   scripts/test.sh              every test and example, posix.sh and workloads.sh
 #   scripts/test.sh ARGUMENT...  only `cargo test ARGUMENT...`
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -56,20 +56,40 @@ fi
 [[ -r /dev/fuse && -w /dev/fuse ]] ||
     fail "this user may not open /dev/fuse; run the tests as root"
 
-cargo test --locked --no-fail-fast "$@"
+# A job in the background would otherwise ignore Ctrl-C.
+run_tests() {
+    env --default-signal=INT cargo test --locked --no-fail-fast "$@"
+}
 
-if (($# == 0)); then
-    shopt -s nullglob
-    for example in examples/*.rs; do
-        cargo run --locked --quiet --example "$(basename "$example" .rs)"
-    done
-    need /usr/include/sys/acl.h libacl1-dev
-    need git git
-    need rsync rsync
-    need sqlite3 sqlite3
-    # The tests have built both programs.
-    export LRCFS_BIN=${LRCFS_BIN:-${CARGO_TARGET_DIR:-target}/debug}
-    examples/four-servers.sh
-    scripts/posix.sh
-    scripts/workloads.sh
+if (($# > 0)); then
+    run_tests "$@"
+    exit
 fi
+
+need /usr/include/sys/acl.h libacl1-dev
+need git git
+need rsync rsync
+need sqlite3 sqlite3
+run_tests --no-run
+export LRCFS_BIN=${LRCFS_BIN:-${CARGO_TARGET_DIR:-target}/debug}
+
+# Within one process the tests that mount take turns. These mostly wait, so they get their own.
+waiting=(buckets:: faults:: stress::)
+log=$(mktemp)
+trap 'rm -f "$log"' EXIT
+(
+    run_tests -- "${waiting[@]}"
+    examples/four-servers.sh
+    scripts/workloads.sh
+) &>"$log" &
+aside=$!
+
+status=0
+run_tests -- "${waiting[@]/#/--skip=}" || status=$?
+for example in examples/*.rs; do
+    cargo run --locked --quiet --example "$(basename "$example" .rs)" || status=$?
+done
+scripts/posix.sh || status=$?
+wait "$aside" || status=$?
+cat "$log"
+exit "$status"

@@ -134,6 +134,7 @@ fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
             .unwrap();
     }
     store.fs.take_snapshot(b"late", false).unwrap();
+    store.volume.commits.commit_fully().unwrap();
     store.volume.checkpoints.checkpoint().unwrap();
     let space = rig.disks[0].space().unwrap();
     // Room for another checkpoint and for small changes, and no more.
