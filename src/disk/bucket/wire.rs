@@ -257,6 +257,7 @@ fn judge(method: &Method, status: StatusCode, headers: &HeaderMap, body: &[u8]) 
         refused(&what, "Set the clock")
     };
     match (status.as_u16(), code) {
+        // An object that is too short for a range is listed again, as a missing one is.
         (404, "NoSuchKey") | (416, _) => Fault::Absent,
         (404, "") if method == Method::DELETE => Fault::Absent,
         (_, "NoSuchBucket") => refused(
@@ -265,6 +266,13 @@ fn judge(method: &Method, status: StatusCode, headers: &HeaderMap, body: &[u8]) 
         ),
         (_, "RequestTimeTooSkewed") => wrong_clock(),
         (400 | 403, _) if skew.abs() > 15 * 60 => wrong_clock(),
+        (_, "InvalidObjectState") => refused("an object is archived", "Restore it"),
+        (_, "AccountProblem" | "AllAccessDisabled" | "InvalidPayer" | "NotSignedUp") => {
+            refused("its account may not be used", "Ask the provider")
+        }
+        (307, "TemporaryRedirect" | "Redirect") => Fault::Passing(format!(
+            "{said}, as for a new bucket whose region is not given"
+        )),
         (507, _) => Fault::Full(said),
         _ if code.contains("QuotaExceeded") || code.contains("StorageFull") => Fault::Full(said),
         (501, _) => refused(
@@ -283,7 +291,7 @@ fn judge(method: &Method, status: StatusCode, headers: &HeaderMap, body: &[u8]) 
             let cure = format!("Correct its endpoint, or give region={region} in its address");
             refused("the bucket is elsewhere", &cure)
         }
-        (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken") => refused(
+        (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired") => refused(
             "its endpoint refuses the credentials",
             "Check them, and that they may list, get, put and delete there",
         ),
@@ -319,6 +327,9 @@ mod tests {
             (404, "", "refuses the request"),
             (403, "InvalidAccessKeyId", "credentials"),
             (400, "ExpiredToken", "credentials"),
+            (400, "TokenRefreshRequired", "credentials"),
+            (403, "InvalidObjectState", "archived"),
+            (403, "AccountProblem", "account may not"),
             (403, "RequestTimeTooSkewed", "clock"),
             (301, "PermanentRedirect", "region="),
             (403, "\x1b[2J", "(403)"),
@@ -328,7 +339,12 @@ mod tests {
             };
             assert!(why.contains(word) && !why.contains("hush"), "{why}");
         }
-        for (status, code) in [(503, "SlowDown"), (429, ""), (400, "RequestTimeout")] {
+        for (status, code) in [
+            (503, "SlowDown"),
+            (429, ""),
+            (400, "RequestTimeout"),
+            (307, "TemporaryRedirect"),
+        ] {
             assert!(matches!(judged(status, code), Fault::Passing(_)));
         }
     }
