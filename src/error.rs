@@ -82,3 +82,18 @@ impl Error {
         }
     }
 }
+
+/// Runs `attempt`, and up to `retries` times more for as long as it fails with `kind`.
+pub(crate) fn retrying<T>(
+    kind: ErrorKind,
+    retries: usize,
+    mut attempt: impl FnMut() -> Result<T>,
+) -> Result<T> {
+    for _ in 0..retries {
+        match attempt() {
+            Err(error) if error.kind() == kind => {}
+            outcome => return outcome,
+        }
+    }
+    attempt()
+}

@@ -42,7 +42,7 @@ pub(crate) fn from_store(store: &Path, disk: &Path) -> PathBuf {
 /// Whether two paths are written alike, or are addresses that differ only in their settings.
 pub(crate) fn are_same(a: &Path, b: &Path) -> bool {
     let identity = |it| Address::in_path(it).map(|it| it.identity());
-    a.as_os_str() == b.as_os_str() || identity(a).is_some_and(|a| Some(a) == identity(b))
+    a == b || identity(a).is_some_and(|a| Some(a) == identity(b))
 }
 
 impl Address {

@@ -32,6 +32,7 @@ pub(crate) struct Shift {
 }
 
 /// A disk, as the moves so far will leave it.
+#[derive(Clone)]
 struct Planned {
     /// The bytes that it may still take.
     spare: u64,
@@ -101,12 +102,11 @@ impl Pool {
         let mut planner = Planner::new(self, measured, &all);
         all.retain(|it| it.bytes > 0 && planner.crowding(it, &it.shards).fatal > 0);
         for segment in &mut all {
-            let before = planner.shifts.len();
-            while let Some((from, to)) = planner.best_spreading(segment) {
-                planner.shift(segment, from, to);
-            }
+            let (shifts, disks) = (planner.shifts.len(), planner.disks.clone());
+            planner.spread(segment);
             if planner.crowding(segment, &segment.shards).fatal > 0 {
-                planner.shifts.truncate(before);
+                planner.shifts.truncate(shifts);
+                planner.disks = disks;
             }
         }
         planner.shifts
@@ -118,11 +118,7 @@ impl Pool {
         let mut planner = Planner::new(self, measured, &all);
         all.retain(|it| it.bytes > 0);
         all.sort_by_key(|it| Reverse(it.bytes));
-        for segment in &mut all {
-            while let Some((from, to)) = planner.best_spreading(segment) {
-                planner.shift(segment, from, to);
-            }
-        }
+        all.iter_mut().for_each(|it| planner.spread(it));
         planner
             .disks
             .values_mut()
@@ -200,6 +196,12 @@ impl<'a> Planner<'a> {
 
     fn after(&self, segment: &Laid, from: Shard, to: Shard) -> Crowding {
         self.crowding(segment, &swapped(&segment.shards, from, to))
+    }
+
+    fn spread(&mut self, segment: &mut Laid) {
+        while let Some((from, to)) = self.best_spreading(segment) {
+            self.shift(segment, from, to);
+        }
     }
 
     fn best_spreading(&self, segment: &Laid) -> Option<(Shard, Shard)> {

@@ -206,6 +206,19 @@ fn balance_spreads_segments_over_a_new_domain() {
 }
 
 #[test]
+fn a_segment_that_cannot_be_spread_leaves_its_room_to_one_that_can() {
+    let (piece, domains) = (100 * GB, [0, 0, 0, 0, 0, 0, 1, 1, 2, 3].map(Some));
+    // Beyond the first domain there is room for one more piece, on the last disk.
+    let sizes = [&[TB; 6][..], &[piece * 3 / 2; 4]].concat();
+    let mut model = Model::new(&code(6, 4, 4), &sizes, &domains);
+    model.lay(&[0, 1, 2, 3, 4, 5], piece);
+    model.lay(&[0, 1, 2, 6, 7, 8], piece);
+    let shifts = model.spreading().into_iter();
+    let shifts = Vec::from_iter(shifts.map(|it| (it.segment.serial, it.to)));
+    assert_eq!(shifts, [(1, Shard(9))]);
+}
+
+#[test]
 fn a_removal_is_refused_for_want_of_room_or_domains() {
     let mut model = Model::new(&code(6, 4, 4), &[TB; 8], &[None; 8]);
     model.fill(4 * TB);

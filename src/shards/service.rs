@@ -63,7 +63,7 @@ impl Service {
     /// Takes the disk out of service. Only a cause that is the disk's own counts against it.
     pub fn end(&self, cause: &io::Error) {
         let why = match cause.kind() {
-            io::ErrorKind::NotFound => "its files were removed".to_owned(),
+            io::ErrorKind::NotFound => "its files are gone, or it was unmounted".to_owned(),
             _ => cause.to_string(),
         };
         // `Interrupted` stands for every cause that says nothing about the disk.

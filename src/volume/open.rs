@@ -15,7 +15,7 @@ use super::schedule::Schedule;
 use super::survey::{Before, Look};
 use super::{Access, Base, Env, Lookup, Place, Setup, Volume, lease};
 use crate::crypt::Passphrase;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, retrying};
 use crate::format::address::are_same;
 use crate::format::ids::{DiskId, Shard};
 use crate::format::roster::{ErrorsKey, Roster, path_bytes};
@@ -30,13 +30,8 @@ impl Volume {
         // Beside a writer on another machine, files can be replaced while they are read.
         let may_race = setup.access == Access::ReadOnly
             && setup.places.iter().any(|it| it.disk.bucket().is_some());
-        for _ in 0..if may_race { 2 } else { 0 } {
-            match Self::open_once(&setup) {
-                Err(error) if error.kind() == ErrorKind::Damaged => {}
-                outcome => return outcome,
-            }
-        }
-        Self::open_once(&setup)
+        let retries = if may_race { 2 } else { 0 };
+        retrying(ErrorKind::Damaged, retries, || Self::open_once(&setup))
     }
 
     fn open_once(setup: &Setup) -> Result<Arc<Self>> {
@@ -48,14 +43,9 @@ impl Volume {
 
     fn open_on(setup: &Setup, attached: &mut Attached, peers: Arc<Peers>) -> Result<Arc<Self>> {
         let drives = attached.0.clone();
-        (drives.iter()).for_each(|drive| {
-            drive.set_offline(
-                setup
-                    .offline
-                    .iter()
-                    .any(|it| *it == drive.path || are_same(it, &drive.path)),
-            )
-        });
+        for drive in &drives {
+            drive.set_offline(setup.offline.iter().any(|it| are_same(it, &drive.path)));
+        }
         let Found {
             store,
             findings,

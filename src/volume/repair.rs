@@ -14,7 +14,7 @@ use super::permit::Permit;
 use super::schedule::Schedule;
 use super::survey::Surveyor;
 use super::{Base, Lookup, Readmit};
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, Result, retrying};
 use crate::format::block::BLOCK;
 use crate::format::ids::{Ino, SegmentId, Shard};
 use crate::journal::Journal;
@@ -143,17 +143,9 @@ impl Repairer {
 
     /// A bucket that falls silent ends a pass, and the next one goes on without it.
     fn pass(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {
-        for _ in 0..if self.shards.peers.tenure.has_buckets() {
-            2
-        } else {
-            0
-        } {
-            match self.try_pass(id, how, pace) {
-                Err(error) if error.kind() == ErrorKind::Io => {}
-                outcome => return outcome,
-            }
-        }
-        self.try_pass(id, how, pace)
+        let has_buckets = self.shards.peers.tenure.has_buckets();
+        let retries = if has_buckets { 2 } else { 0 };
+        retrying(ErrorKind::Io, retries, || self.try_pass(id, how, pace))
     }
 
     fn try_pass(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {

@@ -204,6 +204,21 @@ fn buckets_and_folders_take_each_others_places_in_an_encrypted_pool() {
 }
 
 #[test]
+fn a_store_grows_onto_a_bucket_which_then_stands_in_for_a_folder() {
+    let mut rig = Rig::new();
+    let folders = ["a", "b", "c", "d"].map(str::to_owned);
+    let shape = ["--n", "4", "--k", "2", "--r", "2"];
+    rig.on_disks("init", &folders, &shape).exits(0);
+    let wanted = rig.store.copy_in();
+    rig.on_disks("grow", &rig.disks(1), &[]).exits(0);
+    let status = rig.store.status();
+    assert_eq!(status["disks"].as_array().unwrap().len(), 5);
+    assert!(fs::read_dir(rig.objects("p0/data")).unwrap().count() > 0);
+    rig.store.run("rm", ["-r", "a"]).exits(0);
+    rig.store.assert_holds(&wanted);
+}
+
+#[test]
 fn a_second_writer_is_named_and_a_reader_follows_no_lease() {
     let mut rig = Rig::with_store(&[]);
     let mut other = Store::planned();

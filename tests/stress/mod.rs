@@ -40,6 +40,12 @@ fn setting(name: &str, default: u64) -> u64 {
     })
 }
 
+fn untested(tally: &Tally) -> Vec<&'static str> {
+    let others = ["offline", "online", "snapshot create", "snapshot rollback"];
+    let all = verbs::names().chain(others);
+    all.filter(|it| !tally.has(it)).collect()
+}
+
 #[test]
 fn writers_verbs_and_faults_at_once_never_stall_or_lose_a_byte() {
     let _turn = crate::common::take_turn();
@@ -59,16 +65,14 @@ fn writers_verbs_and_faults_at_once_never_stall_or_lose_a_byte() {
             Ok(tally) => total.absorb(tally),
             Err(report) => panic!("{report}"),
         }
+        println!("  yet to succeed: {:?}", untested(&total));
         if started.elapsed() >= length {
             break;
         }
     }
     println!("passed in {} s:\n{total}", started.elapsed().as_secs());
     if length >= THOROUGH {
-        let untested: Vec<_> = verbs::names()
-            .chain(["offline", "online", "snapshot create", "snapshot rollback"])
-            .filter(|it| !total.has(it))
-            .collect();
+        let untested = untested(&total);
         assert!(untested.is_empty(), "these never succeeded: {untested:?}");
     }
 }

@@ -63,21 +63,24 @@ impl Bucket {
             return Ok(false);
         };
         let size = self.link.objects.size();
-        if let Some((part, spans)) =
-            self.with(file.dir, |state| Self::plan_merge(state, &file, size))?
-            && let Some(slices) = self.fetch(&file, &spans)?
-        {
-            self.put(&file, part, slices.into_iter().map(|it| it.1).collect())?;
-            if !self
-                .state
-                .lock()
-                .merging
-                .remove(&(file.clone(), part.stamp))
-            {
+        let plan = self.with(file.dir, |state| Self::plan_merge(state, &file, size))?;
+        if let Some((part, spans)) = plan {
+            let is_put = self.merge(&file, part, &spans);
+            let is_wanted = (self.state.lock().merging).remove(&(file.clone(), part.stamp));
+            if is_put? && !is_wanted {
                 self.delete(&file, |_| vec![part])?;
             }
         }
         self.delete(&file, |state| parts::useless(state.catalogue.parts(&file)))?;
+        Ok(true)
+    }
+
+    /// Puts `spans` as one part, unless one of them has gone.
+    fn merge(&self, file: &FileName, part: Part, spans: &[Span]) -> io::Result<bool> {
+        let Some(slices) = self.fetch(file, spans)? else {
+            return Ok(false);
+        };
+        self.put(file, part, slices.into_iter().map(|it| it.1).collect())?;
         Ok(true)
     }
 

@@ -328,7 +328,7 @@ impl Disk for Bucket {
         if is_unfinished(file) {
             return Ok(());
         }
-        self.flush(file, true)?;
+        self.flush(file)?;
         self.settle(file, version)
     }
 
@@ -343,7 +343,7 @@ impl Disk for Bucket {
         }
         self.claim()?;
         let version = self.with(from.dir, |state| Ok(state.open(from)?.version))?;
-        self.flush(from, true)?;
+        self.put_unsent(from, true)?;
         self.with(from.dir, |state| {
             state.open.retain(|file, _| file != from && file != to);
             let own = parts::of_version(state.catalogue.parts(to), version);

@@ -38,12 +38,15 @@ impl Bucket {
         self.load_all()?;
         let size = self.link.objects.size();
         self.with(file.dir, |state| {
-            let (free, writes) = (size.saturating_sub(state.used()), state.writes + 1);
-            state.writes = writes;
-            let open = state.open(file)?;
             // Metadata is always taken, so that a store can be emptied after its size was lowered.
-            let fits =
-                file.dir != Dir::Data || end.saturating_sub(open.len.max(open.allocated)) <= free;
+            let free = match file.dir {
+                Dir::Data => size.saturating_sub(state.used()),
+                Dir::Top | Dir::Meta => u64::MAX,
+            };
+            state.writes += 1;
+            let writes = state.writes;
+            let open = state.open(file)?;
+            let fits = end.saturating_sub(open.len.max(open.allocated)) <= free;
             if fits {
                 change(open);
                 open.written_at = writes;
@@ -58,7 +61,7 @@ impl Bucket {
     pub(super) fn gather(&self, file: &FileName, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         self.claim()?;
         while let Some(due) = self.due(file) {
-            self.flush(&due, !is_unfinished(&due))?;
+            self.flush(&due)?;
         }
         let slices = parts.iter().flat_map(|it| it.chunks(SLICE));
         let slices: Vec<_> = slices.map(Bytes::copy_from_slice).collect();
@@ -100,9 +103,13 @@ impl Bucket {
         (oldest.filter(|_| bytes >= part / 4 * 5)).map(|it| it.0.clone())
     }
 
-    /// Puts all that was written to a file. With `names`, it then has its final name.
-    pub(super) fn flush(&self, file: &FileName, names: bool) -> io::Result<()> {
-        let mut must_name = names && is_unfinished(file);
+    /// Puts all that was written to a file. An unfinished one stays so.
+    pub(super) fn flush(&self, file: &FileName) -> io::Result<()> {
+        self.put_unsent(file, false)
+    }
+
+    /// With `must_name`, the last part gives an unfinished file its final name.
+    pub(super) fn put_unsent(&self, file: &FileName, mut must_name: bool) -> io::Result<()> {
         loop {
             let Some(upload) = self.state.lock().open.get(file).map(|it| it.upload.clone()) else {
                 return Ok(());
@@ -125,7 +132,7 @@ impl Bucket {
                 stamp,
                 offset,
                 len: body.iter().map(|it| it.len() as u64).sum(),
-                is_named: names && (is_last || !is_unfinished(file)),
+                is_named: !is_unfinished(file) || (must_name && is_last),
             };
             drop(state);
             self.put(file, part, body)?;
@@ -193,7 +200,7 @@ impl Bucket {
 
     /// At no point do the bytes before `len` change.
     pub(super) fn cut(&self, file: &FileName, len: u64) -> io::Result<()> {
-        self.flush(file, !is_unfinished(file))?;
+        self.flush(file)?;
         let (version, stamp, past) = self.with(file.dir, |state| {
             let past = state.stored(file)?.iter().filter(|it| it.end() > len);
             let past: Vec<Part> = past.copied().collect();

@@ -148,6 +148,24 @@ impl Model {
             .plan_balance((&self.gauge(), &self.stocks()), self.segments.clone())
     }
 
+    pub fn spreading(&self) -> Vec<Shift> {
+        self.pool
+            .plan_spreading((&self.gauge(), &self.stocks()), self.segments.clone())
+    }
+
+    /// Adds a segment where no policy would have put it.
+    pub fn lay(&mut self, shards: &[u16], bytes: u64) {
+        let (epoch, serial) = (1, self.segments.len() as u32);
+        let shards: Vec<_> = shards.iter().copied().map(Shard).collect();
+        (shards.iter()).for_each(|&it| *self.holdings.entry(it).or_default() += bytes);
+        self.segments.push(Laid {
+            id: SegmentId { epoch, serial },
+            layout: self.pool.current().clone(),
+            shards,
+            bytes,
+        });
+    }
+
     pub fn removal(&self, shard: u16) -> Result<Vec<Shift>> {
         let mut stocks = self.stocks();
         stocks.retain(|it| it.shard != Shard(shard));

@@ -24,7 +24,7 @@ impl StoreDir {
 
     pub(super) fn list_as_offline(&self, disk: &Path, offline: bool) -> Result<()> {
         let (file, mut disks) = (self.path.join(OFFLINE), self.offline_disks());
-        let is_it = |own: &PathBuf| own == disk || are_same(own, disk);
+        let is_it = |own: &PathBuf| are_same(own, disk);
         if disks.iter().any(is_it) == offline {
             return Ok(());
         }
