@@ -85,6 +85,9 @@ fn it_has_what_open_files_have_written_and_refuses_every_change() {
             open.metadata().unwrap().ino()
         );
     }
+    open.write_all(b"more").unwrap();
+    let diff = snapshot(&store, "diff", &["two", "--json"]).exits(0).json();
+    assert_eq!(diff["changes"][0]["path"], "/file");
     drop(open);
     for change in [
         "echo x >>file",
@@ -239,6 +242,11 @@ fn it_shows_no_one_what_permissions_hid() {
             "shut/open",
         ];
         assert_eq!(paths.map(reads), [true, false, false, false, false]);
+        shell(&store, "chmod 700 mnt").exits(0);
+        assert!(!reads("then/open"));
+        shell(&store, "setfacl -m u:65534:x mnt").exits(0);
+        snapshot(&store, "create", &["by-acl"]).exits(0);
+        assert!(reads("by-acl/open"));
         store.unmount();
     });
 }

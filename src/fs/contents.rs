@@ -78,14 +78,15 @@ impl Fs {
     }
 
     /// As a write of `len` bytes of another file, which may be a snapshot's. The two then share the
-    /// stored bytes. Holes stay holes, and so does what lies past the source's end.
+    /// stored bytes. Holes stay holes. Returns how many bytes were done, which is fewer at the source's
+    /// end, or if a failure came after the first step.
     pub fn clone_range(
         &self,
         from: (Ino, u64),
         to: (Ino, u64),
         len: u64,
         writer: Origin,
-    ) -> FsResult<()> {
+    ) -> FsResult<u64> {
         require(
             self.volume.features().has(Feature::Snapshots),
             Errno::OPNOTSUPP,
@@ -96,15 +97,23 @@ impl Fs {
         require(!overlap, Errno::INVAL)?;
         let mut done = 0;
         while done < len {
-            done += self.volume.update(Need::Room, |txn| -> FsResult<_> {
-                load_file(txn, from.0)?;
-                let (step, filled) =
-                    txn.share((from.0, from.1 + done), to.0, to.1 + done..target.end)?;
-                self.note_written(txn, to.0, (to.1 + done + step, filled), writer)?;
+            let step = self.volume.update(Need::Room, |txn| -> FsResult<_> {
+                let (from, start) = ((from.0, from.1 + done), to.1 + done);
+                let left = load_file(txn, from.0)?.inode.size.saturating_sub(from.1);
+                if left == 0 {
+                    return Ok(0);
+                }
+                let (step, filled) = txn.share(from, to.0, start..start + left.min(len - done))?;
+                self.note_written(txn, to.0, (start + step, filled), writer)?;
                 Ok(step)
-            })?;
+            });
+            match step {
+                Err(fault) if done == 0 => return Err(fault),
+                Ok(0) | Err(_) => break,
+                Ok(step) => done += step,
+            }
         }
-        Ok(())
+        Ok(done)
     }
 
     /// A write has reached `end`, and left so many bytes more that are not holes.

@@ -6,8 +6,8 @@ use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
 
-use super::Fs;
 use super::paths::path_of;
+use super::{Fs, Order};
 use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::history::owner_of;
@@ -43,8 +43,8 @@ type Moves = [BTreeSet<EntryKey>; 2];
 struct Findings {
     moves: BTreeMap<Ino, Moves>,
     modified: BTreeSet<Ino>,
-    /// Nothing is saved of what is in these.
-    new_directories: Vec<Ino>,
+    /// Directories that only one side keeps, and which side. Nothing is saved of what is in them.
+    unsaved: Vec<(usize, Ino)>,
 }
 
 fn both<'a>(index: &'a Index, generations: [Generation; 2]) -> Result<[Past<'a>; 2]> {
@@ -55,11 +55,18 @@ fn both<'a>(index: &'a Index, generations: [Generation; 2]) -> Result<[Past<'a>;
 }
 
 impl Findings {
-    fn compare(&mut self, [old, new]: [Past; 2], key: &[u8]) -> Result<()> {
-        let (values, owner) = ([old.value(key)?, new.value(key)?], owner_of(key));
-        let Some((owner, _)) = owner.filter(|_| values[0] != values[1]) else {
+    fn compare(&mut self, sides: [Past; 2], key: &[u8]) -> Result<()> {
+        let Some((owner, _)) = owner_of(key) else {
             return Ok(());
         };
+        let value = |side: Past| match side.keeps(owner)? {
+            true => side.value(key),
+            false => Ok(None),
+        };
+        let values = [value(sides[0])?, value(sides[1])?];
+        if values[0] == values[1] {
+            return Ok(());
+        }
         match (key[0], values) {
             (OrphanKey::TAG, _) => {}
             (EntryKey::TAG, [before, after]) => {
@@ -69,7 +76,7 @@ impl Findings {
                 let is_new = entries[0].map(|it| it.ino) != entries[1].map(|it| it.ino);
                 for (side, entry) in entries.into_iter().enumerate().filter(|_| is_new) {
                     if let Some((key, entry)) = EntryKey::decode(key).zip(entry) {
-                        self.note(side, key, entry, old.next_ino);
+                        self.note(sides, side, key, entry)?;
                     }
                 }
             }
@@ -84,12 +91,19 @@ impl Findings {
         Ok(())
     }
 
-    fn note(&mut self, side: usize, key: EntryKey, entry: Entry, first_new: Ino) {
+    fn note(&mut self, sides: [Past; 2], side: usize, key: EntryKey, entry: Entry) -> Result<()> {
         let is_directory = u32::from(entry.kind) << 12 == libc::S_IFDIR;
         let is_news = self.moves.entry(entry.ino).or_default()[side].insert(key);
-        self.new_directories
-            .extend((is_news && is_directory && entry.ino >= first_new).then_some(entry.ino));
+        if is_news && is_directory && !sides[1 - side].keeps(entry.ino)? {
+            self.unsaved.push((side, entry.ino));
+        }
+        Ok(())
     }
+}
+
+fn order(difference: &Difference) -> impl Ord {
+    let (path, kind, _) = difference;
+    (path, *kind != ChangeKind::Removed, difference)
 }
 
 /// An inode without what a change of its names or its entries changes.
@@ -103,13 +117,18 @@ fn substance(mut inode: Inode) -> Inode {
 }
 
 impl Fs {
-    /// Sorted by path. Either generation may be the earlier one.
+    /// Sorted by path, with a removal first. Either generation may be the earlier one.
     pub fn diff(
         &self,
         from: Generation,
         to: Generation,
         between: &mut dyn FnMut() -> Result<()>,
     ) -> Result<Vec<Difference>> {
+        if to == Generation::LIVE {
+            self.order(Order::WriteBack(self.holds.used()));
+        }
+        let stand_in = self.volume.view().stand_in();
+        let to = stand_in.filter(|_| to == Generation::LIVE).unwrap_or(to);
         let (span, mut found) = ([from.min(to), from.max(to)], Findings::default());
         self.volume
             .namespace
@@ -118,26 +137,22 @@ impl Fs {
                     .compare(both(index, span)?, &saved.key)
                     .map(ControlFlow::Continue)
             })?;
-        while let Some(directory) = found.new_directories.pop() {
+        while let Some((side, directory)) = found.unsaved.pop() {
             between()?;
-            let (view, seen) = (self.volume.view(), directory.seen_in(span[1]));
-            let first_new = both(view.index(), span)?[0].next_ino;
-            view.scan(
-                &EntryKey {
-                    directory: seen,
-                    name: Vec::new(),
-                },
-                |key, entry| {
-                    let ino = entry.ino.split().0;
-                    found.note(
-                        1,
-                        EntryKey { directory, ..key },
-                        Entry { ino, ..entry },
-                        first_new,
-                    );
-                    ControlFlow::Continue(())
-                },
-            )?;
+            let (view, mut entries) = (self.volume.view(), Vec::new());
+            let sides = both(view.index(), span)?;
+            let first = EntryKey {
+                directory: directory.seen_in(span[side]),
+                name: Vec::new(),
+            };
+            view.scan(&first, |key, entry| {
+                let ino = entry.ino.split().0;
+                entries.push((EntryKey { directory, ..key }, Entry { ino, ..entry }));
+                ControlFlow::Continue(())
+            })?;
+            for (key, entry) in entries {
+                found.note(sides, side, key, entry)?;
+            }
         }
 
         let mut all = Vec::new();
@@ -155,7 +170,7 @@ impl Fs {
                 &mut all,
             )?;
         }
-        all.sort();
+        all.sort_by(|a, b| order(a).cmp(&order(b)));
         Ok(all)
     }
 
@@ -168,13 +183,14 @@ impl Fs {
         all: &mut Vec<Difference>,
     ) -> Result<()> {
         let view = self.volume.view();
+        both(view.index(), [from, to])?;
         let paths = |keys: BTreeSet<EntryKey>, generation| {
             let seen = |key: EntryKey| EntryKey {
                 directory: key.directory.seen_in(generation),
                 ..key
             };
             keys.into_iter()
-                .map(|key| path_of(&view, seen(key)))
+                .filter_map(|key| path_of(&view, seen(key)).transpose())
                 .collect::<Result<Vec<_>>>()
         };
         let (mut gone, came, mut added) =
@@ -190,7 +206,7 @@ impl Fs {
             all.push((b"/".to_vec(), ChangeKind::Modified, None));
         } else if is_modified && !view.names(ino.seen_in(from))?.is_empty() {
             for key in view.names(ino.seen_in(to))? {
-                let path = Some(path_of(&view, key)?).filter(|it| !added.contains(it));
+                let path = path_of(&view, key)?.filter(|it| !added.contains(it));
                 all.extend(path.map(|path| (path, ChangeKind::Modified, None)));
             }
         }

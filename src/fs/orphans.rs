@@ -48,6 +48,12 @@ impl Holds {
         was_orphaned
     }
 
+    /// What [`take_used`](Self::take_used) would give.
+    pub fn used(&self) -> Vec<Ino> {
+        let [recent, earlier] = &*self.1.lock();
+        recent.union(earlier).copied().collect()
+    }
+
     /// The files that a cache may have changed since the last call. One that was in use before that
     /// call is given once more, since a write may have been under way.
     pub fn take_used(&self) -> Vec<Ino> {

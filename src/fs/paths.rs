@@ -27,22 +27,27 @@ pub(crate) fn paths(volume: &Volume, inodes: &BTreeSet<Ino>) -> Result<Vec<Vec<u
             .and_then(|it| it.name);
         let top = snapshot.map(|name| [b"", &volume.snapshots.folder[..], &name].join(&b'/'));
         for key in view.names(ino)? {
-            paths.push([top.clone().unwrap_or_default(), path_of(&view, key)?].concat());
+            let path = path_of(&view, key.clone())?.unwrap_or(key.name);
+            paths.push([top.clone().unwrap_or_default(), path].concat());
         }
     }
     paths.sort();
     Ok(paths)
 }
 
-/// From the root of the live tree or the snapshot that the entry is in.
-pub(super) fn path_of(tree: &impl Lookup, key: EntryKey) -> Result<Vec<u8>> {
+/// From the root of the live tree or the snapshot that the entry is in. `None` if a directory on the
+/// way has been removed.
+pub(super) fn path_of(tree: &impl Lookup, key: EntryKey) -> Result<Option<Vec<u8>>> {
     let mut names = vec![key.name];
     for directory in lineage(tree, key.directory)? {
-        names.extend(tree.names(directory)?.pop().map(|key| key.name));
+        match tree.names(directory)?.pop() {
+            Some(key) => names.push(key.name),
+            None => return Ok(None),
+        }
     }
     names.push(Vec::new());
     names.reverse();
-    Ok(names.join(&b'/'))
+    Ok(Some(names.join(&b'/')))
 }
 
 impl Fs {

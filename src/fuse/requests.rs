@@ -374,9 +374,11 @@ impl Filesystem for Requests {
         let (from, to) = ((Ino(source.0), from), (Ino(ino.0), offset));
         let clone = |fs: &Fs| fs.clone_range(from, to, len, Origin::Cache);
         match self.gate.run(what, self.changing().inode(ino, clone)) {
-            Ok(()) => reply.written(len as u32),
+            // The source is shorter than the kernel thought, so the kernel is to copy what it has.
+            Ok(0) => reply.error(Errno::EOPNOTSUPP),
+            Ok(done) => reply.written(done as u32),
             Err(errno) => {
-                // Some of it may have been done.
+                // It may be the commit that failed.
                 let _ = self.stale.send(Stale::Pages(to.0));
                 reply.error(errno)
             }

@@ -56,6 +56,7 @@ const VERBS: &[Verb] = &[
     Verb { name: "metrics", lane: Lane::Look, run: |it, _| metrics(it) },
     Verb { name: "locate", lane: Lane::Copy, run: |it, _| locate(it) },
     Verb { name: "extract", lane: Lane::Copy, run: |it, _| extract(it) },
+    Verb { name: "snapshot diff", lane: Lane::Copy, run: |it, _| diff(it) },
     Verb { name: "compact", lane: Lane::Copy, run: |it, _| long(it, Call::new("compact", "")) },
     Verb { name: "scrub", lane: Lane::Check, run: |it, _| scrub(it) },
     Verb { name: "rebuild", lane: Lane::Check, run: |it, _| long(it, Call::new("rebuild", "")) },
@@ -135,6 +136,26 @@ fn locate(worker: &mut Worker) -> Result<()> {
     let path = format!("/{}", ballast::LANDMARK);
     if let Answer::Refused { kind, message } = Call::new("locate", &path).run(worker)? {
         ensure!(kind != "not_found", "locate misses a file: {message}");
+    }
+    Ok(())
+}
+
+/// Since a snapshot that its writer may delete at any moment.
+fn diff(worker: &mut Worker) -> Result<()> {
+    let Answer::Done(list) = Call::new("snapshot list", "").run(worker)? else {
+        return Ok(());
+    };
+    let Some(name) = list["snapshots"][0]["name"].as_str() else {
+        return Ok(());
+    };
+    if let Answer::Done(report) = Call::new("snapshot diff", name).run(worker)? {
+        let changes = report["changes"].as_array().context("diff gives no list")?;
+        let changes_now = |path: &str| path.starts_with("/writer-") || path.starts_with("/padding");
+        let stray = (changes.iter()).find(|it| !it["path"].as_str().is_some_and(changes_now));
+        ensure!(
+            stray.is_none(),
+            "diff names what nothing changes: {stray:?}"
+        );
     }
     Ok(())
 }

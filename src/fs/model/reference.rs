@@ -106,8 +106,10 @@ impl Model {
                     .as_ref()
                     .map_or(&self.tree.items, |it| &self.tree.snapshots[it]);
                 let bytes = items[source].bytes.0.iter().skip(*from).copied();
-                let data = Vec::from_iter(bytes.chain(std::iter::repeat(0)).take(*len));
-                self.file(*ino)?.write(*at, &data);
+                let data = Vec::from_iter(bytes.take(*len));
+                if !data.is_empty() {
+                    self.file(*ino)?.write(*at, &data);
+                }
             }
             Op::Snapshot(name) => {
                 let mut items = self.tree.items.clone();

@@ -126,6 +126,92 @@ fn a_diff_names_each_change_once_in_either_direction() {
 }
 
 #[test]
+fn a_diff_lists_a_replaced_file_as_removed_before_it_is_added() {
+    let rig = Rig::new();
+    rig.file(ROOT, "file", b"old");
+    let first = rig.snapshot("first");
+    rig.remove("file").unwrap();
+    rig.file(ROOT, "file", b"new");
+    let changes = rig.changes(first, Generation::LIVE);
+    assert_eq!(changes, ["Removed /file", "Added /file"]);
+}
+
+#[test]
+fn a_diff_gives_no_false_path_when_what_it_reads_is_deleted_meanwhile() {
+    for (deletes_snapshot, calls) in [true, false].into_iter().flat_map(|it| [(it, 1), (it, 2)]) {
+        let rig = Rig::new();
+        let top = rig.directory(ROOT, "top");
+        let folder = rig.directory(top, "folder");
+        rig.file(folder, "gone", b"");
+        let first = rig.snapshot("first");
+        rig.unlink(folder, b"gone").unwrap();
+        rig.file(folder, "new", b"");
+        let mut count = 0;
+        let outcome = rig.diff(first, Generation::LIVE, &mut || {
+            count += 1;
+            if count == calls && deletes_snapshot {
+                rig.delete_snapshot(b"first").unwrap();
+            } else if count == calls {
+                rig.unlink(folder, b"new").unwrap();
+                rig.remove_directory(top, b"folder").unwrap();
+            }
+            Ok(())
+        });
+        assert_eq!(outcome.is_err(), deletes_snapshot);
+        let paths = Vec::from_iter(outcome.into_iter().flatten().map(|it| it.0));
+        assert!(deletes_snapshot || paths == [b"/top/folder/gone"]);
+    }
+}
+
+#[test]
+fn a_diff_knows_a_directory_that_was_removed_but_open_and_then_rolled_back() {
+    let rig = Rig::new();
+    let folder = rig.directory(ROOT, "folder");
+    rig.forget(rig.file(folder, "file", b"bytes"), u64::MAX);
+    let first = rig.snapshot("first");
+    rig.unlink(folder, b"file").unwrap();
+    rig.remove_directory(ROOT, b"folder").unwrap();
+    let second = rig.snapshot("second");
+    rig.roll_back(b"first", &mut || Ok(())).unwrap();
+    let removed = ["Removed /folder", "Removed /folder/file"];
+    assert_eq!(rig.changes(first, second), removed);
+    let added = ["Added /folder", "Added /folder/file"];
+    assert_eq!(rig.changes(second, Generation::LIVE), added);
+}
+
+#[test]
+fn a_clone_ends_where_its_source_does() {
+    let rig = Rig::new();
+    let [source, copy] =
+        [("source", &b"bytes"[..]), ("copy", b"")].map(|it| rig.file(ROOT, it.0, it.1));
+    let clone = |from| rig.clone_range((source, from), (copy, 0), 100, USER);
+    assert_eq!([2, 5, 9].map(|it| clone(it).unwrap()), [3, 0, 0]);
+    assert_eq!(rig.contents(copy), b"tes");
+}
+
+#[test]
+fn a_clone_that_runs_out_of_room_says_how_far_it_came() {
+    let store = SimStore::of_default_shape(1, |seed| {
+        let disk = SimDisk::new(seed);
+        disk.set_capacity(8 << 20);
+        disk
+    });
+    let rig = Rig::open(store, Access::ReadWrite);
+    let [source, copy] = ["source", "copy"].map(|it| rig.file(ROOT, it, b""));
+    (0..10_000).for_each(|nth| rig.write(source, 2 * nth, b"x", USER).unwrap());
+    let (len, mut end) = (rig.inode(source).size, 0);
+    let refusal = loop {
+        match rig.clone_range((source, 0), (copy, end), len, USER) {
+            Ok(done) => end += done,
+            Err(fault) => break fault,
+        }
+    };
+    assert_eq!(refusal.errno(), Errno::NOSPC);
+    assert_eq!(rig.inode(copy).size, end);
+    assert_ne!(end % len, 0, "no clone was cut short");
+}
+
+#[test]
 fn shared_bytes_are_stored_and_moved_once_and_go_with_their_last_user() {
     let (rig, bytes) = (
         Rig::new(),
@@ -171,7 +257,7 @@ fn a_rollback_that_is_cut_at_any_step_shows_whole_and_is_finished_by_the_next_mo
             (0..300).for_each(|nth| _ = rig.file(ROOT, &format!("{kind}{nth}"), kind.as_bytes()))
         };
         make("old");
-        rig.snapshot("old");
+        let old = rig.snapshot("old");
         let wanted = model::Tree::read(&rig, &[].into()).unwrap();
         (0..300).for_each(|nth| rig.remove(&format!("old{nth}")).unwrap());
         make("new");
@@ -184,6 +270,7 @@ fn a_rollback_that_is_cut_at_any_step_shows_whole_and_is_finished_by_the_next_mo
         });
         let rig = rig.restart(Access::ReadOnly);
         assert!(model::Tree::read(&rig, &[].into()).unwrap().items == wanted.items);
+        assert_eq!(rig.changes(old, Generation::LIVE), [""; 0]);
         drop(rig.fs);
         let rig = Rig::open(rig.store, Access::ReadWrite);
         assert_eq!(

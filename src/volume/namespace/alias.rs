@@ -193,7 +193,7 @@ fn entries(index: &Index) -> Result<Vec<(EntryKey, Entry)>> {
     Ok(entries.collect())
 }
 
-/// The keys of the folder of snapshots, which are stored nowhere. Whoever may use the root may use it.
+/// The keys of the folder of snapshots, which are stored nowhere. The root guards the way to it.
 fn folder(index: &Index) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
     let (entries, key) = (entries(index)?, InodeKey { ino: Ino::ROOT });
     let newest = entries.last().map(|(_, entry)| entry.ino.split().1);
@@ -206,7 +206,7 @@ fn folder(index: &Index) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
         snapshots_in(index, it..Generation::LIVE)
     })?;
     let inode = root.zip(newest.first()).map(|(root, (_, snapshot))| Inode {
-        mode: root.mode & (libc::S_IFMT | 0o555),
+        mode: libc::S_IFDIR | 0o555,
         links: 2 + entries.len() as u32,
         size: entries.len() as u64,
         accessed: snapshot.taken,

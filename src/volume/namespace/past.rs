@@ -263,7 +263,7 @@ impl<'a> Past<'a> {
         )?;
         for key in keys {
             let leads_there = self.get(&key)?.is_some_and(|it: Entry| it.ino == ino);
-            found.extend(leads_there.then_some(key));
+            found.extend((leads_there && self.keeps(key.directory)?).then_some(key));
         }
         Ok(found)
     }
