@@ -162,6 +162,28 @@ fn import_takes_a_folder_that_has_lost_only_its_settings() {
 }
 
 #[test]
+fn import_takes_a_disk_with_no_label_and_says_how_to_bring_in_one_that_was_left_out() {
+    let (mut store, wanted) = Store::filled();
+    fs::write(store.shard(1).join("label"), "").unwrap();
+    fs::remove_file(store.shard(2).join("label")).unwrap();
+    // This is what an import leaves that was cut short.
+    fs::rename(
+        store.path.join("lrcfs.toml"),
+        store.path.join("lrcfs.toml.new"),
+    )
+    .unwrap();
+    fs::rename(store.shard(11), store.beside("away")).unwrap();
+    let disks = Vec::from_iter((0..11).map(|it| format!("--disk=store/shard-{it:02}")));
+    let disks = Vec::from_iter(disks.iter().map(String::as_str));
+    let report = store.admin("import", &disks).exits(3).out;
+    assert!(report.contains("--shard 11 DIR"), "{report}");
+    assert!(report.contains("lrcfs-admin online"), "{report}");
+    store.admin("online", &["--shard", "11", "away"]);
+    store.admin("scrub", &[]).exits(0);
+    store.assert_holds(&wanted);
+}
+
+#[test]
 fn a_disk_must_be_moved() {
     let example = Example::new();
     example.follow("A disk must be unmounted or moved");

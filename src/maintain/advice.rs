@@ -98,6 +98,10 @@ impl<'a> Adviser<'a> {
             }
             self.say(reason, "online", &options);
         }
+        for DiskSurvey { shard, .. } in self.hindered(|it| *it == Hindrance::Unlisted) {
+            let reason = format!("No disk in lrcfs.toml is shard {shard}. Once its disk is at DIR");
+            self.say(reason, "online", &format!("--shard {shard} DIR"));
+        }
         for (hindrance, cure) in [
             (Hindrance::Locked, "is in use by another process. End that"),
             (

@@ -297,7 +297,10 @@ impl DiskStatus {
             Condition::Damaged => (DiskState::Damaged, None),
             Condition::Missing { recreatable: true } => (DiskState::Missing, None),
             Condition::Missing { recreatable: false } => {
-                let detail = "the filesystem that held it is not there";
+                let detail = match disk.path {
+                    Some(_) => "the filesystem that held it is not there",
+                    None => "no disk in lrcfs.toml is this shard",
+                };
                 (DiskState::Missing, Some(detail.to_owned()))
             }
             Condition::Foreign(why) => (DiskState::Foreign, Some(why.clone())),

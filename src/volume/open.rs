@@ -22,16 +22,15 @@ use crate::format::roster::{ErrorsKey, Roster, path_bytes};
 use crate::format::segment::{PlacementKey, SegmentKey, StagedKey};
 use crate::journal::Journal;
 use crate::pool::Pool;
-use crate::shards::{Condition, Drive, Peers, Shards, WRITE_PATIENCE};
+use crate::shards::{Condition, Drive, Identity, Peers, Probe, Shards, WRITE_PATIENCE, probe_all};
 use crate::stripe::{Reader, Segment, Segments, Tail};
 
 impl Volume {
     pub fn open(setup: Setup) -> Result<Arc<Self>> {
-        // Beside a writer on another machine, files can be replaced while they are read.
-        let may_race = setup.access == Access::ReadOnly
-            && setup.places.iter().any(|it| it.disk.bucket().is_some());
-        let retries = if may_race { 2 } else { 0 };
-        retrying(ErrorKind::Damaged, retries, || Self::open_once(&setup))
+        match setup.access {
+            Access::ReadOnly => beside_a_writer(&setup.places, || Self::open_once(&setup)),
+            _ => Self::open_once(&setup),
+        }
     }
 
     fn open_once(setup: &Setup) -> Result<Arc<Self>> {
@@ -106,13 +105,24 @@ impl Volume {
         env: &Env,
         passphrase: Option<&Passphrase>,
     ) -> Result<Roster> {
-        let peers = Arc::default();
+        beside_a_writer(places, || {
+            let peers = Arc::default();
+            let attached = Attached::new(places, &peers, env)?;
+            let recovered = Found::on(&attached.0, None, &peers)
+                .map_err(|it| blame_refusal(it, &attached.0))?
+                .recovered;
+            passphrase.map(|it| recovered.unlock(it)).transpose()?;
+            Ok(recovered.header.roster)
+        })
+    }
+
+    /// What each of `places` holds. Waits for none longer than an opening does.
+    pub(super) fn identities_on(places: &[Place], env: &Env) -> Result<Vec<Identity>> {
+        let peers = Arc::<Peers>::default();
         let attached = Attached::new(places, &peers, env)?;
-        let recovered = Found::on(&attached.0, None, &peers)
-            .map_err(|it| blame_refusal(it, &attached.0))?
-            .recovered;
-        passphrase.map(|it| recovered.unlock(it)).transpose()?;
-        Ok(recovered.header.roster)
+        lease::require_credentials(&attached.0)?;
+        let findings = peers.unless_short(|| Ok(probe_all(&attached.0, Probe::Attach)))?;
+        Ok(findings.into_iter().map(|it| it.identity).collect())
     }
 
     fn load_tables(&self) -> Result<()> {
@@ -246,6 +256,12 @@ impl Volume {
         self.checkpoints.checkpoint_before_closing();
         self.journal.close()
     }
+}
+
+/// A writer on another machine can replace files in buckets while they are read.
+fn beside_a_writer<T>(places: &[Place], read: impl FnMut() -> Result<T>) -> Result<T> {
+    let may_race = places.iter().any(|it| it.disk.bucket().is_some());
+    retrying(ErrorKind::Damaged, if may_race { 2 } else { 0 }, read)
 }
 
 fn blame_refusal(error: Error, drives: &[Arc<Drive>]) -> Error {

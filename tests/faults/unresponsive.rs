@@ -60,6 +60,16 @@ fn a_hung_disk_is_named_and_worked_around_and_rejoins() {
 }
 
 #[test]
+fn import_names_a_hung_disk() {
+    let store = Store::planned();
+    let bindfs = Bindfs::mount(&store);
+    store.init_with_shard_4_in("bay");
+    bindfs.signal(Signal::STOP);
+    let said = store.run(ADMIN, ["import", "new", "--disk", "bay"]);
+    said.exits(1).complains("\"bay\" does not answer");
+}
+
+#[test]
 fn a_read_only_disk_is_named_and_worked_around_and_rejoins() {
     let mut store = Store::planned();
     store.tmpfs("bay", "size=64m");

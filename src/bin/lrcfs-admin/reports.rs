@@ -65,7 +65,8 @@ impl Report for Imported {
     fn write(&self, page: &mut Page) {
         self.0.write(page);
         page.line(
-            "Settings are not on the disks. Put any schedule of snapshots in lrcfs.toml again.",
+            "Settings are not on the disks. If you had set compression, on_health_change or a \
+             schedule of snapshots, put them in lrcfs.toml again.",
         );
     }
 

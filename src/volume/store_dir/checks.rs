@@ -8,8 +8,7 @@ use std::path::{Path, PathBuf};
 use super::{CONFIG, DRAFT, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, paths};
 use crate::disk::{Bucket, Dir, Disk};
 use crate::error::{Error, Result};
-use crate::format::address::Address;
-use crate::format::address::are_same;
+use crate::format::address::{Address, are_same};
 
 /// Refuses a disk that is a device, would hold the store or lie among its own files, or has no
 /// folder above it.
@@ -78,8 +77,7 @@ pub(super) fn check_empty_disk(disk: &Path) -> Result<()> {
     )))
 }
 
-/// Attaches a bucket, unless it is empty.
-pub(super) fn names_in(bucket: &Bucket, path: &Path) -> Result<Vec<String>> {
+fn names_in(bucket: &Bucket, path: &Path) -> Result<Vec<String>> {
     match bucket.attach().and_then(|()| bucket.list(Dir::Top)) {
         Ok(entries) => Ok(entries.into_iter().map(|it| it.name).collect()),
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),

@@ -4,19 +4,18 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::checks::{check_apart, check_empty_store, check_place, names_in};
+use super::checks::{check_apart, check_empty_store, check_place};
 use super::made::Made;
 use super::paths::{self, as_written};
 use super::{
-    CONFIG, INDEX, LABEL, LOG, OFFLINE, OLDER_LOG, SOCKET, StoreDir, StoreLock, places, read_small,
-    unreadable,
+    CONFIG, DRAFT, INDEX, LOG, OFFLINE, OLDER_LOG, SOCKET, StoreDir, StoreLock, places, unreadable,
 };
 use crate::crypt::Passphrase;
-use crate::disk::{Bucket, Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::address::Address;
 use crate::format::ids::StoreId;
-use crate::format::label::{self, Label, Unreadable};
+use crate::format::label::Label;
+use crate::shards::Identity;
 use crate::volume::config::Config;
 use crate::volume::{Env, Volume};
 
@@ -33,7 +32,7 @@ impl StoreDir {
         let (id, disks) = identify(&store, disks)?;
         let is_expected = |entry: &Path| {
             let holds = |disk: &PathBuf| store.join(disk).starts_with(entry);
-            let leftovers = [INDEX, OFFLINE, SOCKET, LOG, OLDER_LOG];
+            let leftovers = [INDEX, DRAFT, OFFLINE, SOCKET, LOG, OLDER_LOG];
             disks.iter().any(holds) || leftovers.iter().any(|it| entry.ends_with(it))
         };
         check_empty_store(&store, is_expected)?;
@@ -68,6 +67,8 @@ fn create(store: &Path, settings: &str, made: &mut Made) -> Result<()> {
     made.folder(store, 0o700)?;
     made.lock = Some(StoreLock::take(store)?);
     refuse_existing(store)?;
+    // An import that was cut short may have left it.
+    let _ = fs::remove_file(store.join(DRAFT));
     made.folder(&store.join(INDEX), 0o700)?;
     made.config(store, settings)
 }
@@ -84,45 +85,61 @@ fn refuse_existing(store: &Path) -> Result<()> {
 
 /// The one store that all disks belong to, and their paths as `lrcfs.toml` will list them.
 fn identify(store: &Path, disks: &[PathBuf]) -> Result<(StoreId, Vec<PathBuf>)> {
-    let mut found: Vec<(Label, PathBuf, PathBuf)> = Vec::new();
-    for disk in disks {
-        let (label, resolved) = (label_on(disk)?, paths::resolve(disk));
-        check_place(store, &resolved)?;
-        for (other_label, other, _) in &found {
-            check_apart(other, &resolved)?;
-            if other_label.store != label.store {
-                return Err(Error::refused(format!(
-                    "{other:?} and {resolved:?} belong to different stores; give the disks of one"
-                )));
-            }
-        }
-        found.push((label, resolved, as_written(store, disk)));
+    disks.iter().try_for_each(|it| Address::of(it).map(drop))?;
+    let here = std::env::current_dir().unwrap_or_default();
+    let identities = Volume::identities_on(&places(&here, disks), &Env::real())?;
+    // The other checks would wait for such a disk without end.
+    if let Some(at) = identities
+        .iter()
+        .position(|it| *it == Identity::NotAnswering)
+    {
+        let disk = &disks[at];
+        let message = format!("the disk {disk:?} does not answer; check it, or leave it out");
+        return Err(Error::refused(message));
     }
-    found.sort_by_key(|(label, ..)| label.shard);
+    let resolved: Vec<_> = disks.iter().map(|it| paths::resolve(it)).collect();
+    for (at, disk) in resolved.iter().enumerate() {
+        (resolved[..at].iter()).try_for_each(|other| check_apart(other, disk))?;
+    }
+    let mut found: Vec<(Label, PathBuf)> = Vec::new();
+    for ((disk, own), identity) in disks.iter().zip(&resolved).zip(identities) {
+        let label = label_of(disk, identity)?;
+        check_place(store, own)?;
+        if found.first().is_some_and(|it| it.0.store != label.store) {
+            let first = &resolved[0];
+            return Err(Error::refused(format!(
+                "{first:?} and {own:?} belong to different stores; give the disks of one"
+            )));
+        }
+        found.push((label, as_written(store, disk)));
+    }
+    found.sort_by_key(|(label, _)| label.shard);
     let id = found[0].0.store;
-    Ok((id, found.into_iter().map(|(.., path)| path).collect()))
+    Ok((id, found.into_iter().map(|(_, path)| path).collect()))
 }
 
-fn label_on(disk: &Path) -> Result<Label> {
-    let read = match Address::of(disk)?.map(Bucket::at) {
-        Some(bucket) => names_in(&bucket, disk).map(|_| {
-            let mut bytes = vec![0; label::MAX_LEN];
-            let len = bucket.read(&FileName::new(Dir::Top, LABEL), 0, &mut bytes);
-            len.map(|len| bytes[..len].to_vec())
-        })?,
-        None => read_small(&disk.join(LABEL)),
-    };
-    let problem = match read.map(|bytes| Label::decode(&bytes)) {
-        Ok(Ok(label)) => return Ok(label),
-        Ok(Err(Unreadable::Newer { needs, .. })) => {
+fn label_of(disk: &Path, identity: Identity) -> Result<Label> {
+    let problem = match identity {
+        Identity::Labelled { label, .. } => return Ok(label),
+        Identity::Newer { needs, .. } => {
             let message = format!("the disk {disk:?} needs {needs}; use a newer lrcfs");
             return Err(Error::new(ErrorKind::Unsupported, message));
         }
-        Ok(Err(Unreadable::Damaged)) => "its label is damaged".to_owned(),
-        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
-            return Err(unreadable(disk, &cause));
+        Identity::Locked => {
+            let message = format!("another process has {disk:?} open. Unmount it there first");
+            return Err(Error::new(ErrorKind::InUse, message));
         }
-        Err(cause) => format!("its label cannot be read: {cause}"),
+        Identity::Denied => {
+            return Err(unreadable(
+                disk,
+                &io::Error::from_raw_os_error(libc::EACCES),
+            ));
+        }
+        Identity::Failed(why) => format!("its label cannot be read: {why}"),
+        Identity::Blank(_) => "its label is missing or damaged".to_owned(),
+        Identity::NoFolder | Identity::Offline | Identity::NotAnswering => {
+            "nothing is there".to_owned()
+        }
     };
     Err(Error::refused(format!(
         "{disk:?} is not a shard: {problem}; check that the disk is mounted, or leave it out"

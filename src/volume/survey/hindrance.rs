@@ -25,6 +25,8 @@ pub(crate) enum Hindrance {
     Moved(PathBuf),
     /// Its path leads to another filesystem than it did, or to none.
     Unmounted,
+    /// No path in `lrcfs.toml` stands for it.
+    Unlisted,
     NotAnswering,
     /// It is missing, and the search for it did not end.
     Unsought,
@@ -47,6 +49,7 @@ impl fmt::Display for Hindrance {
             Self::Moved(folder) => write!(f, "may have moved to {folder:?}"),
             Self::Unsought => f.write_str("may have moved, since the search for it did not end"),
             Self::Unmounted => f.write_str("is not mounted"),
+            Self::Unlisted => f.write_str("is not in lrcfs.toml"),
             Self::NotAnswering => f.write_str("does not answer"),
         }
     }
@@ -87,6 +90,9 @@ impl Surveyor {
             Condition::Offline => Some(Hindrance::Offline),
             Condition::NotAnswering => Some(Hindrance::NotAnswering),
             Condition::Failed(_) if bucket.is_some() => Some(Hindrance::NotAnswering),
+            Condition::Missing { recreatable: false } if seen.place.is_none() => {
+                Some(Hindrance::Unlisted)
+            }
             Condition::Missing { recreatable: false } | Condition::Foreign(_) => {
                 Some(Hindrance::Unmounted)
             }
