@@ -3,6 +3,7 @@
 #
 #   LRCFS_SIMULATE_SEEDS=FIRST..END       seeds on faulty disks, without END
 #   LRCFS_SIMULATE_FULL_SEEDS=FIRST..END  seeds on disks that fill
+#   LRCFS_SIMULATE_TRACE=1                prints each step, request and file of metadata
 #
 # With neither, it runs 0..12000 (over 100,000 crashes) and 0..500. With one, it runs only those.
 # Arguments, such as --release, go to `cargo test`. A failure prints the command that replays it.

@@ -190,9 +190,14 @@ impl Shards {
         live.map(|service| service.shard()).collect()
     }
 
-    /// Whether a copy made now would have every piece.
     pub fn all_serve(&self) -> bool {
         self.pool().is_whole(&self.serving())
+    }
+
+    /// Whether a copy made now would have every piece. A member that is leaving gets none.
+    pub fn copies_are_whole(&self) -> bool {
+        let serving = self.serving();
+        (self.pool().data_disks().iter()).all(|it| serving.contains(it))
     }
 
     /// Rings when a disk drops out or damage is found.

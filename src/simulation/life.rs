@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::machine::{Build, Harm, Machine, ROOMY_DISK};
-use super::refill;
+use super::{refill, trace};
 use crate::error::{ErrorKind, Result};
 use crate::format::feature::{Feature, Features};
 use crate::format::tree::CountersKey;
@@ -114,6 +114,7 @@ impl Life {
                 break;
             };
             let outcome = self.take(step, open);
+            trace(format_args!("{step:?}: {outcome:?}"));
             // A rollback that fails is finished by the next opening.
             if self.judge(step, outcome).is_none() && step == Step::Rollback {
                 cut = Some(step);
@@ -160,6 +161,7 @@ impl Life {
         self.machine.power.cut();
         drop(store);
         self.machine.restart();
+        self.machine.trace_disks();
         let (history, (fewest, most)) = (&self.history, self.features);
         self.machine.at_the_limit(|machine| {
             let store = machine.open(Access::ReadOnly).expect("the store opens");

@@ -12,6 +12,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::faults::{Ailment, FaultyDisk, Power};
 use super::objects::Network;
+use super::trace;
 use crate::coding::Compression;
 use crate::disk::bucket::LEASE_TIME;
 use crate::disk::simulated::Snapshot;
@@ -198,6 +199,21 @@ impl Machine {
         format!("{:?}", fullest.unwrap_or_default())
     }
 
+    pub fn trace_disks(&self) {
+        trace(format_args!("the machine has stopped"));
+        for (at, disk) in self
+            .store
+            .disks
+            .iter()
+            .enumerate()
+            .filter(|_| *super::TRACES)
+        {
+            for (file, len) in disk.medium.lengths(Dir::Meta) {
+                trace(format_args!("  disk {at} has {len} bytes of {}", file.name));
+            }
+        }
+    }
+
     pub fn resize(&self, capacity: u64) {
         (self.store.disks.iter()).for_each(|disk| disk.medium.set_capacity(capacity));
     }
@@ -241,6 +257,7 @@ impl Machine {
             _ => *candidates.choose(&mut self.rng).unwrap(),
         };
         self.harmed.insert(at);
+        trace(format_args!("disk {at} is harmed"));
         let disk = &self.store.disks[at];
         match harm {
             Harm::Ail(ailment) => {
@@ -318,6 +335,7 @@ impl Machine {
         let harmed = self.harmed.difference(&self.away);
         taken.extend(harmed.filter(|_| self.rng.random_ratio(1, 3)));
         (taken.iter()).for_each(|&at| self.store.disks[at].medium.set_present(false));
+        trace(format_args!("looking without the disks {taken:?}"));
         let seen = look(self);
         (taken.iter()).for_each(|&at| self.store.disks[at].medium.set_present(true));
         seen

@@ -19,6 +19,7 @@ mod takeover;
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -33,6 +34,15 @@ const CRASHES_PER_SEED: usize = 6;
 /// A run goes on after a seed fails, until this many have.
 const MOST_FAILURES: usize = 20;
 
+static TRACES: LazyLock<bool> =
+    LazyLock::new(|| std::env::var_os("LRCFS_SIMULATE_TRACE").is_some());
+
+fn trace(line: std::fmt::Arguments) {
+    if *TRACES {
+        println!("{line}");
+    }
+}
+
 fn code(n: usize, k: usize, r: usize, delta: usize) -> Code {
     Code::build(Shape { n, k, r, delta }, 1).unwrap()
 }
@@ -42,7 +52,9 @@ type Tally = BTreeMap<String, u64>;
 
 fn run_seed(seed: u64, code: &Code, tally: &mut Tally) {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
-    let mut life = Life::new(seed, code, Build::draw(seed));
+    let build = Build::draw(seed);
+    trace(format_args!("{:?}, {build:?}", code.shape()));
+    let mut life = Life::new(seed, code, build);
     let mut count = |what: String| *tally.entry(what).or_default() += 1;
     for crash in 1..=CRASHES_PER_SEED {
         let steps: Vec<Step> = (0..rng.random_range(2..24))

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use rand::RngExt;
 
 use super::faults::{Ailment, FaultyDisk};
+use super::trace;
 use crate::disk::bucket::{Answer, Fault, Listed, Objects, Reply, Request};
 use crate::disk::{Bucket, Dir, Disk, FileName};
 use crate::volume::Env;
@@ -54,6 +55,7 @@ impl Network {
         env: &Env,
     ) -> Arc<Bucket> {
         let model = Model {
+            number: identity,
             disk: disk.clone(),
             network: self.clone(),
             env: env.clone(),
@@ -76,6 +78,7 @@ impl Network {
 }
 
 struct Model {
+    number: u64,
     disk: Arc<FaultyDisk>,
     network: Arc<Network>,
     env: Env,
@@ -88,6 +91,15 @@ fn file_of(key: &str) -> FileName {
         Some(("meta", name)) => FileName::new(Dir::Meta, name),
         Some(("data", name)) => FileName::new(Dir::Data, name),
         _ => FileName::new(Dir::Top, key),
+    }
+}
+
+fn summary(request: &Request) -> String {
+    match request {
+        Request::Put(key, _) => format!("put {key}"),
+        Request::Get(key, range) => format!("get {key} {range:?}"),
+        Request::Delete(key) => format!("delete {key}"),
+        Request::List { prefix, .. } => format!("list {prefix}"),
     }
 }
 
@@ -203,7 +215,16 @@ impl Objects for Model {
                 // Another thread, for which the locks that this one holds do not count.
                 std::thread::spawn(meanwhile).join().unwrap();
             }
-            self.answer(request, is_noisy)
+            let asked = super::TRACES.then(|| summary(&request));
+            let answer = self.answer(request, is_noisy);
+            if let Some(asked) = asked {
+                let outcome = answer.as_ref().map(drop);
+                trace(format_args!(
+                    "    bucket {}: {asked}: {outcome:?}",
+                    self.number
+                ));
+            }
+            answer
         };
         requests.into_iter().map(answer).collect()
     }

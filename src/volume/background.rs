@@ -68,23 +68,23 @@ impl Volume {
     /// Puts scattered files in order, and gives back all the room that is worth a copy. With a
     /// disk out it copies nothing, and returns false.
     pub fn compact(&self, pace: Pace) -> Result<bool> {
-        let all_serve = self.shards.all_serve();
+        let may_copy = self.shards.copies_are_whole();
         let mut pace = |bytes| self.permit.require_all_serving().and_then(|()| pace(bytes));
         self.snapshots
             .purge(&mut || self.permit.require_open_for_writing())?;
-        if all_serve {
+        if may_copy {
             self.defragmenter.defragment_all(&mut pace)?;
             self.commits.commit_fully()?;
         }
         // Writers make new work all the while, so there is a bound on the rounds.
         for _ in 0..self.segments.all().len() {
-            if !all_serve || !self.compactor.compact_beyond(0, &mut pace)? {
+            if !may_copy || !self.compactor.compact_beyond(0, &mut pace)? {
                 break;
             }
         }
         self.tidy()?;
         self.commits.await_removals();
-        Ok(all_serve)
+        Ok(may_copy)
     }
 
     /// A copy made while a disk is out would have fewer pieces than its source, so that waits for
@@ -100,7 +100,7 @@ impl Volume {
         // A compaction that the user asked for may be paced, and so hold its lock for long. This
         // thread must not wait for that, because it also makes the timed commits.
         let is_busy = self.compactor.is_busy();
-        if is_busy || !self.shards.all_serve() || (!is_idle && gauge.size <= live + spare) {
+        if is_busy || !self.shards.copies_are_whole() || (!is_idle && gauge.size <= live + spare) {
             return Ok(false);
         }
         let mut work = Courtesy::new(self.schedule.transfers());

@@ -27,10 +27,7 @@ use crate::stripe::{Reader, Segment, Segments, Tail};
 
 impl Volume {
     pub fn open(setup: Setup) -> Result<Arc<Self>> {
-        match setup.access {
-            Access::ReadOnly => beside_a_writer(&setup.places, || Self::open_once(&setup)),
-            _ => Self::open_once(&setup),
-        }
+        until_sure(|| Self::open_once(&setup))
     }
 
     fn open_once(setup: &Setup) -> Result<Arc<Self>> {
@@ -105,7 +102,7 @@ impl Volume {
         env: &Env,
         passphrase: Option<&Passphrase>,
     ) -> Result<Roster> {
-        beside_a_writer(places, || {
+        until_sure(|| {
             let peers = Arc::default();
             let attached = Attached::new(places, &peers, env)?;
             let recovered = Found::on(&attached.0, None, &peers)
@@ -258,10 +255,10 @@ impl Volume {
     }
 }
 
-/// A writer on another machine can replace files in buckets while they are read.
-fn beside_a_writer<T>(places: &[Place], read: impl FnMut() -> Result<T>) -> Result<T> {
-    let may_race = places.iter().any(|it| it.disk.bucket().is_some());
-    retrying(ErrorKind::Damaged, if may_race { 2 } else { 0 }, read)
+/// Metadata that was found may be gone when it is read again. A failing disk may be the only one with
+/// a record that was never acknowledged, and a writer on another machine replaces files in buckets.
+fn until_sure<T>(open: impl FnMut() -> Result<T>) -> Result<T> {
+    retrying(ErrorKind::Damaged, 2, open)
 }
 
 fn blame_refusal(error: Error, drives: &[Arc<Drive>]) -> Error {

@@ -133,7 +133,7 @@ impl Permit {
     /// Stops a copy that would have fewer pieces than its source.
     pub fn require_all_serving(&self) -> Result<()> {
         self.require_open_for_writing()?;
-        match self.shards.all_serve() {
+        match self.shards.copies_are_whole() {
             true => Ok(()),
             false => Err(Error::new(
                 ErrorKind::Interrupted,

@@ -15,7 +15,7 @@ impl Volume {
     /// it does nothing.
     pub fn recompress(&self, pace: Pace) -> Result<()> {
         let mut seen = BTreeSet::new();
-        if !self.shards.all_serve() {
+        if !self.shards.copies_are_whole() {
             return Ok(());
         }
         let mut pace = |bytes| self.permit.require_all_serving().and_then(|()| pace(bytes));

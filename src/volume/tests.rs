@@ -1,6 +1,7 @@
 //! The volume on simulated disks.
 
 mod causes;
+mod fading;
 mod folding;
 mod full;
 mod hung;

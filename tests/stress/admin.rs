@@ -158,7 +158,11 @@ fn judge(
         bail!("a false verdict: it advises {option}");
     }
     let Some(kind) = report["error"]["kind"].as_str() else {
-        ensure!(matches!(status.code(), Some(0 | 3)), "it failed");
+        // The disk that stood in its way may be back by the time of its verdict.
+        let was_hindered = during.disks_were_harmed && report["obstacle"].is_string();
+        let is_legal =
+            matches!(status.code(), Some(0 | 3)) || was_hindered && status.code() == Some(1);
+        ensure!(is_legal, "it failed");
         ensure!(report["failure"].is_null(), "the store takes no writes");
         return Ok(Answer::Done(report));
     };

@@ -9,7 +9,7 @@ use crate::disk::Disk;
 use crate::error::ErrorKind;
 use crate::lrc::{Code, Shape};
 use crate::maintain::healer::Healer;
-use crate::maintain::{Add, Balance, Change, Compact, Heal, Reshape};
+use crate::maintain::{Add, Balance, Change, Compact, Heal, Job, Remove, Reshape};
 use crate::volume::simulated::Unlisted;
 use crate::volume::{Design, Need, Readmit};
 
@@ -95,6 +95,23 @@ fn a_pools_change_of_code_ends_though_a_disk_dies_in_it() {
         None
     );
     assert!(!store.volume.membership.is_reshaping());
+}
+
+#[test]
+fn compaction_does_not_wait_for_a_disk_that_is_leaving() {
+    let rig = pool("");
+    let store = rig.open(Access::ReadWrite);
+    put(&store, "a", &contents("a", SMALL));
+    store.volume.commits.close_segment().unwrap();
+    let shard = *store.volume.meter.holdings().keys().next().unwrap();
+    let mut observer = StopIf(|| !store.volume.pool().roster.leaving().is_empty());
+    let drain = |job: &mut Job| Remove::new(shard.0).drain(job, &mut Unlisted);
+    assert!(store.work("remove", true, &mut observer, drain).is_err());
+    rig.set_present(&[shard.0.into()], false);
+    store.volume.membership.watch();
+    assert!(!store.volume.membership.is_reshaping() && health(&store) == Health::Degraded);
+    let report = store.run(&Compact::default(), &mut ()).unwrap();
+    assert_eq!(report.obstacle, None);
 }
 
 #[test]
