@@ -77,11 +77,13 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 pub fn run(worker: &mut Worker, lane: Lane, survives: usize) -> Result<()> {
     let verbs: Vec<_> = VERBS.iter().filter(|it| it.lane == lane).collect();
     // A change of code that has begun fills its lane for most of a round, so chance alone may never
-    // see a shrink through. Every other round with room starts with one.
+    // see one through. Rounds with room start with a shrink or a grow, in turn.
     let plan = &worker.world.plan;
-    if lane == Lane::Recode && !plan.at_the_brim && plan.seed.is_multiple_of(2) {
-        let status = Status::ask(worker)?;
-        let call = Call::new("shrink", &some_shard(worker, &status)?);
+    if lane == Lane::Recode && !plan.at_the_brim {
+        let call = match plan.seed.is_multiple_of(2) {
+            true => shrink_call(worker)?,
+            false => grow_call(worker)?,
+        };
         call.interrupted_after(SLOW).run(worker)?;
     }
     loop {
@@ -234,12 +236,21 @@ fn resize(worker: &mut Worker, wishes_to_grow: bool) -> Result<()> {
     recode(worker, |worker, status| {
         let spare = status.n() - worker.world.plan.fewest_disks();
         if spare == 0 || (wishes_to_grow && spare < 3) {
-            worker.step("making a disk", SLOW);
-            Ok(Call::new("grow", "--disk").with(worker.world.disks.make()?.folder()))
+            grow_call(worker)
         } else {
-            Ok(Call::new("shrink", &some_shard(worker, status)?))
+            shrink_call(worker)
         }
     })
+}
+
+fn grow_call(worker: &mut Worker) -> Result<Call> {
+    worker.step("making a disk", SLOW);
+    Ok(Call::new("grow", "--disk").with(worker.world.disks.make()?.folder()))
+}
+
+fn shrink_call(worker: &mut Worker) -> Result<Call> {
+    let status = Status::ask(worker)?;
+    Ok(Call::new("shrink", &some_shard(worker, &status)?))
 }
 
 /// A store that has many disks to spare gives one up instead.

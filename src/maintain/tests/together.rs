@@ -115,6 +115,32 @@ fn compaction_does_not_wait_for_a_disk_that_is_leaving() {
 }
 
 #[test]
+fn a_disk_may_leave_though_the_others_are_no_majority_until_it_has() {
+    let store = SimStore::on(1, (0..4).map(SimDisk::new));
+    let (n, k, r, delta) = (3, 2, 2, 2);
+    store.create_on(
+        4,
+        &Design::of(&Code::build(Shape { n, k, r, delta }, 1).unwrap()),
+    );
+    let rig = Rig { store };
+    let store = rig.open(Access::ReadWrite);
+    let membership = &store.volume.membership;
+    membership.begin_removal(store.shard(2).unwrap()).unwrap();
+    rig.set_present(&[1], false);
+    membership.watch();
+    membership.let_go(&mut Unlisted).unwrap();
+    put(&store, "a", &contents("a", SMALL));
+    store.volume.close().unwrap();
+    for away in [&[1, 2][..], &[1]] {
+        rig.set_present(&[2], true);
+        rig.set_present(away, false);
+        let store = rig.open(Access::ReadWrite);
+        assert!(store.shard(2).is_err() && read(&store, "a", SMALL) == Ok(contents("a", SMALL)));
+        store.volume.close().unwrap();
+    }
+}
+
+#[test]
 fn recompressing_goes_past_what_is_lost() {
     let mut rig = Rig::new();
     rig.with(Access::ReadWrite, |store| put(store, "text", &[7; 1 << 20]));

@@ -50,6 +50,7 @@ impl Membership {
             });
             paths.sort();
             paths.dedup();
+            self.end_vote(member.shard)?;
             paths.iter().try_for_each(|path| list.remove_disk(path))?;
             self.shards.dismiss(member.shard);
             paths.iter().for_each(|path| self.remove_drive(path));
@@ -57,5 +58,17 @@ impl Membership {
             left.extend(paths);
         }
         Ok(left)
+    }
+
+    /// While it still serves, since the others may be no majority of a roster that counts it. The
+    /// header that drops it must not reach it: an opening reads nothing from a disk that has left.
+    fn end_vote(&self, shard: Shard) -> Result<()> {
+        if !self.shards.pool().is_pooled() || self.shards.service(shard).is_none() {
+            return Ok(());
+        }
+        self.journal.change_roster(|roster| {
+            let members = roster.members.iter_mut();
+            members.for_each(|it| it.dead |= it.shard == shard);
+        })
     }
 }
