@@ -112,10 +112,12 @@ impl Mover {
                  {staying}. Add a disk first, or narrow the code with `lrcfs-admin shrink`"
             )));
         }
-        let (left, mut after) = (
-            Vec::from_iter(stocks.iter().map(|it| it.shard)),
-            pool.roster.clone(),
-        );
+        // Others that are leaving take no pieces, but still vote.
+        let mut left = pool.roster.leaving().to_vec();
+        left.retain(|&it| it != shard && self.shards.reader(it).is_some());
+        left.retain(|it| stocks.iter().all(|own| own.shard != *it));
+        left.extend(stocks.iter().map(|it| it.shard));
+        let mut after = pool.roster.clone();
         after.retain(|it| it != shard);
         if !pool.takes_commits(&left) || !Pool::new(after)?.takes_commits(&left) {
             return Err(Error::refused(format!(

@@ -25,6 +25,17 @@ fn pool(domains: &str) -> Rig {
     Rig { store }
 }
 
+/// A segment takes three of these disks, and survives any one.
+fn narrow_pool(disks: usize) -> Rig {
+    let store = SimStore::on(1, (0..disks as u64).map(SimDisk::new));
+    let (n, k, r, delta) = (3, 2, 2, 2);
+    store.create_on(
+        disks,
+        &Design::of(&Code::build(Shape { n, k, r, delta }, 1).unwrap()),
+    );
+    Rig { store }
+}
+
 #[test]
 fn what_was_written_while_a_domain_was_away_is_degraded_until_it_is_spread() {
     for heals in [false, true] {
@@ -116,13 +127,7 @@ fn compaction_does_not_wait_for_a_disk_that_is_leaving() {
 
 #[test]
 fn a_disk_may_leave_though_the_others_are_no_majority_until_it_has() {
-    let store = SimStore::on(1, (0..4).map(SimDisk::new));
-    let (n, k, r, delta) = (3, 2, 2, 2);
-    store.create_on(
-        4,
-        &Design::of(&Code::build(Shape { n, k, r, delta }, 1).unwrap()),
-    );
-    let rig = Rig { store };
+    let rig = narrow_pool(4);
     let store = rig.open(Access::ReadWrite);
     let membership = &store.volume.membership;
     membership.begin_removal(store.shard(2).unwrap()).unwrap();
@@ -138,6 +143,21 @@ fn a_disk_may_leave_though_the_others_are_no_majority_until_it_has() {
         assert!(store.shard(2).is_err() && read(&store, "a", SMALL) == Ok(contents("a", SMALL)));
         store.volume.close().unwrap();
     }
+}
+
+#[test]
+fn a_removal_counts_the_votes_of_other_disks_that_are_leaving() {
+    let rig = narrow_pool(6);
+    let store = rig.open(Access::ReadWrite);
+    for shard in [3, 4].map(|it| store.shard(it).unwrap()) {
+        store.volume.membership.begin_removal(shard).unwrap();
+    }
+    let drain = |job: &mut Job| Remove::new(5).drain(job, &mut Unlisted);
+    assert_eq!(
+        store.work("remove", true, &mut (), drain).unwrap().obstacle,
+        None
+    );
+    assert_eq!(store.volume.pool().shards().len(), 3);
 }
 
 #[test]
