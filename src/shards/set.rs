@@ -194,10 +194,13 @@ impl Shards {
         self.pool().is_whole(&self.serving())
     }
 
-    /// Whether a copy made now would have every piece. A member that is leaving gets none.
+    /// Whether a copy made now would have every piece. Members that join or leave need not get one.
     pub fn copies_are_whole(&self) -> bool {
-        let serving = self.serving();
-        (self.pool().data_disks().iter()).all(|it| serving.contains(it))
+        let (pool, serving) = (self.pool(), self.serving());
+        let (ready, out): (Vec<Shard>, Vec<_>) =
+            (pool.data_disks().iter()).partition(|it| serving.contains(it));
+        let is_dead = |&shard: &Shard| pool.roster.member(shard).is_some_and(|it| it.dead);
+        ready.len() >= pool.current().code.n() && out.iter().all(is_dead)
     }
 
     /// Rings when a disk drops out or damage is found.

@@ -86,7 +86,11 @@ pub fn run(worker: &mut Worker, lane: Lane, survives: usize) -> Result<()> {
         };
         call.interrupted_after(SLOW).run(worker)?;
     }
+    let mut width = worker.world.plan.shape[0];
     loop {
+        if lane == Lane::Recode {
+            count_resizing(worker, &mut width)?;
+        }
         worker.rest(lane.rest_millis());
         if worker.world.is_stopping() {
             return Ok(());
@@ -95,6 +99,21 @@ pub fn run(worker: &mut Worker, lane: Lane, survives: usize) -> Result<()> {
             (verbs.choose(&mut worker.rng).unwrap().run)(worker, survives)?;
         }
     }
+}
+
+/// A grow or a shrink that was interrupted has succeeded once a `reshape` has finished it.
+fn count_resizing(worker: &Worker, width: &mut usize) -> Result<()> {
+    let status = Status::ask(worker)?;
+    if !status.is_reshaping() && status.n() != *width {
+        let verb = if status.n() > *width {
+            "grow"
+        } else {
+            "shrink"
+        };
+        worker.world.count(verb.to_owned());
+        *width = status.n();
+    }
+    Ok(())
 }
 
 /// Runs a long verb at full speed, or paced, or cut short.

@@ -7,11 +7,12 @@ use super::*;
 use crate::coding::Compression;
 use crate::disk::Disk;
 use crate::error::ErrorKind;
+use crate::format::ids::Shard;
 use crate::lrc::{Code, Shape};
 use crate::maintain::healer::Healer;
 use crate::maintain::{Add, Balance, Change, Compact, Heal, Job, Remove, Reshape};
 use crate::volume::simulated::Unlisted;
-use crate::volume::{Design, Need, Readmit};
+use crate::volume::{Design, Goal, Need, Readmit};
 
 /// Nine disks, in these domains, of which a segment takes six and survives any two.
 fn pool(domains: &str) -> Rig {
@@ -123,6 +124,23 @@ fn compaction_does_not_wait_for_a_disk_that_is_leaving() {
     assert!(!store.volume.membership.is_reshaping() && health(&store) == Health::Degraded);
     let report = store.run(&Compact::default(), &mut ()).unwrap();
     assert_eq!(report.obstacle, None);
+}
+
+#[test]
+fn compaction_does_not_wait_for_a_disk_that_is_joining() {
+    let mut rig = narrow_pool(4);
+    rig.store.disks.push(SimDisk::new(4).into());
+    let store = rig.open(Access::ReadWrite);
+    let (n, k, r, delta) = (4, 3, 3, 2);
+    let goal = Goal {
+        code: Code::build(Shape { n, k, r, delta }, 1).unwrap(),
+        shards: (1..5).map(Shard).collect(),
+        joining: Some(rig.place(4)),
+        leaving: None,
+    };
+    (store.volume.membership.plan_reshape(&goal, &mut Unlisted)).unwrap();
+    assert_eq!(store.volume.pool().data_disks().len(), 5);
+    assert!(store.volume.compact(&mut |_| Ok(())).unwrap());
 }
 
 #[test]
