@@ -18,7 +18,8 @@ impl Journal {
     pub fn scrub(&self, repair: bool, pace: Pace) -> Result<Tally> {
         let mut tally = Tally::default();
         let (shards, summary) = (self.shards.readers().into_keys(), self.summary());
-        let expected: BTreeMap<Shard, Chain> = shards.map(|s| (s, summary.chain_on(s))).collect();
+        let expected: BTreeMap<Shard, Chain> =
+            shards.map(|s| (s, summary.written_for(s))).collect();
         for file in summary.chain.files() {
             let held = |chain: &Chain| chain.files().find(|own| own.name == file.name);
             let holders: Vec<(Shard, MetaFile)> = (expected.iter())

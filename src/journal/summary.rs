@@ -41,18 +41,30 @@ impl Summary {
 
     /// What `shard` should hold by now: less than the whole chain if records are on their way.
     pub fn chain_on(&self, shard: Shard) -> Chain {
-        let mut chain = self.chain.clone();
-        let is_its =
-            |(service, _): &&(Arc<Service>, _)| service.is_live() && service.shard() == shard;
-        if let Some((_, synced)) = self.synced.iter().find(is_its) {
-            let blocks = synced.load(Ordering::Acquire) / BLOCK as u64;
-            // Until it has the file's header, the end of the file before may be on its way too.
-            let unsure = if blocks == 0 { 2 } else { 1 };
-            for file in chain.journals.iter_mut().rev().take(unsure) {
-                file.blocks = blocks;
-            }
+        self.most_on(|it| it == shard)
+            .unwrap_or_else(|| self.chain.clone())
+    }
+
+    /// The same, but a disk that is out of service is not asked for what no disk has yet.
+    pub(super) fn written_for(&self, shard: Shard) -> Chain {
+        let written = self
+            .most_on(|it| it == shard)
+            .or_else(|| self.most_on(|_| true));
+        written.unwrap_or_else(|| self.chain.clone())
+    }
+
+    /// What the furthest of some disks in service has synced.
+    fn most_on(&self, is_chosen: impl Fn(Shard) -> bool) -> Option<Chain> {
+        let copies = self.synced.iter();
+        let chosen = copies.filter(|(service, _)| service.is_live() && is_chosen(service.shard()));
+        let synced = chosen.map(|it| it.1.load(Ordering::Acquire)).max()?;
+        let (mut chain, blocks) = (self.chain.clone(), synced / BLOCK as u64);
+        // Until it has the file's header, the end of the file before may be on its way too.
+        let unsure = if blocks == 0 { 2 } else { 1 };
+        for file in chain.journals.iter_mut().rev().take(unsure) {
+            file.blocks = blocks;
         }
-        chain
+        Some(chain)
     }
 
     pub fn conflicts_with(&self, witness: &Witness) -> bool {

@@ -27,6 +27,8 @@ use rand_chacha::ChaCha8Rng;
 use self::life::{Life, Step};
 use self::machine::{Build, Harm};
 use crate::crypt::CHEAP;
+use crate::disk::{Dir, Disk, FileName};
+use crate::format::object::{Mark, Stamp};
 use crate::lrc::{Code, Shape};
 use crate::volume::Access;
 
@@ -232,6 +234,22 @@ fn after_a_crash_at_any_point_of_a_change_of_key_one_passphrase_opens_the_store(
             return assert!(changes > 20);
         }
     }
+}
+
+#[test]
+fn a_bucket_that_holds_only_a_claim_from_the_future_is_filled_again() {
+    let build = Build {
+        buckets: 0b10,
+        ..Build::default()
+    };
+    let mut life = Life::new(1, &code(4, 2, 2, 2), build);
+    let medium = &life.machine.store.disks[1].medium;
+    medium.wipe();
+    medium.make().unwrap();
+    let (term, serial) = (1 << 60, 0);
+    let claim = Mark::Claim(Stamp { term, serial }).format();
+    medium.set_file(&FileName::new(Dir::Top, &claim), Some(Vec::new()));
+    life.heal();
 }
 
 fn pool_if(is_pool: bool) -> Build {

@@ -17,9 +17,11 @@ pub(super) fn begin_tenure(peers: &Peers, seen: u64, holder: &Holder, env: &Env)
     (peers.tenure).begin(seen, chance, holder.clone(), has_threads);
 }
 
-/// Claims the store's `buckets`, unless another STORE is writing to them.
+/// Claims the store's `buckets`, unless another STORE is writing to them. The `blank` ones are
+/// claimed only when they are filled again, but the term must be above theirs too.
 pub(super) fn claim(
     buckets: &[Arc<Drive>],
+    blank: &[Arc<Drive>],
     peers: &Peers,
     holder: &Holder,
     env: &Env,
@@ -41,7 +43,9 @@ pub(super) fn claim(
         );
         return Err(Error::new(ErrorKind::InUse, message));
     }
-    begin_tenure(peers, seen, holder, env);
+    let left_over = on_each(blank, Bucket::lease).finish_promptly(PROBE_PATIENCE);
+    let left_over = left_over.filter_map(|it| Some(it.1.ok()?.term));
+    begin_tenure(peers, left_over.fold(seen, u64::max), holder, env);
     let claims = on_each(&answered, Bucket::claim).finish_promptly(WRITE_PATIENCE);
     let failures: Vec<_> = claims.filter_map(|it| it.1.err()).collect();
     if (failures.iter()).any(|it| it.kind() == io::ErrorKind::WouldBlock) {

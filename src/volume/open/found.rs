@@ -57,7 +57,14 @@ impl Found {
         if !buckets.is_empty() {
             found.recovered.unlock(&setup.passphrase)?;
         }
-        lease::claim(&buckets, peers, &setup.holder, &setup.env)?;
+        let blank = drives
+            .iter()
+            .zip(&found.findings)
+            .filter(|(drive, finding)| {
+                drive.bucket().is_some() && matches!(finding.identity, Identity::Blank(_))
+            });
+        let blank: Vec<_> = blank.map(|it| it.0.clone()).collect();
+        lease::claim(&buckets, &blank, peers, &setup.holder, &setup.env)?;
         match buckets.is_empty() {
             true => Ok(found),
             false => peers.unless_short(|| Self::read(drives, Some(found.store), true)),

@@ -1,11 +1,13 @@
-//! A disk that dies in the middle of an opening.
+//! A disk that dies while a record is on few disks or none.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::atomic::{AtomicIsize, Ordering::SeqCst};
+use std::sync::{OnceLock, Weak};
 
 use super::*;
-use crate::disk::hooked::Hooked;
+use crate::disk::hooked::{Call, Hooked};
+use crate::format::ids::Shard;
 
 #[test]
 fn a_disk_that_alone_has_the_last_record_may_die_at_any_point_of_an_opening() {
@@ -46,4 +48,33 @@ fn a_disk_that_alone_has_the_last_record_may_die_at_any_point_of_an_opening() {
         }
         assert_eq!(found, [1, 2].into());
     }
+}
+
+#[test]
+fn a_scrub_asks_a_disk_that_is_out_for_no_record_that_is_still_on_its_way() {
+    let watched = Arc::new(OnceLock::<Weak<Volume>>::new());
+    let verdicts = Arc::new(std::sync::Mutex::new(Vec::new()));
+    let store = SimStore::of_default_shape(1, |at| {
+        let (watched, verdicts) = (watched.clone(), verdicts.clone());
+        Hooked::new(at, move |call| {
+            let volume = watched.get().filter(|_| call == Call::Change);
+            if let Some(volume) = volume.and_then(Weak::upgrade) {
+                let scrub = move || volume.journal.scrub(false, &mut |_| Ok(())).map(drop);
+                let verdict = std::thread::spawn(scrub).join().unwrap();
+                verdicts.lock().unwrap().push(verdict);
+            }
+            Ok(())
+        })
+    });
+    let volume = store.open(Access::ReadWrite).unwrap();
+    let service = volume.shards.service(Shard(3)).unwrap();
+    service.end(&io::ErrorKind::TimedOut.into());
+    let written = volume.write(FILE, 0, &[1], |_, _| Ok::<_, Error>(()));
+    watched.set(Arc::downgrade(&volume)).unwrap();
+    written.and_then(|()| volume.commit()).unwrap();
+    let verdicts = verdicts.lock().unwrap();
+    assert!(
+        verdicts.len() > 5 && verdicts.iter().all(Result::is_ok),
+        "{verdicts:?}"
+    );
 }
