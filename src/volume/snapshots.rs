@@ -224,7 +224,15 @@ impl Snapshots {
             needed += (2 * key.len() + len) as u64 + SAVED_KEY_BYTES
         })?;
         self.checkpoints.admit_metadata(Need::Little)?;
-        if self.meter.measure().takes_more_metadata(needed) {
+        let fits = || self.meter.measure().takes_more_metadata(needed);
+        if !fits() {
+            self.commits.give_back_allocated()?;
+            self.checkpoints.fold_all();
+        }
+        while !fits() && self.compactor.compact_under_pressure()? {
+            self.commits.await_removals();
+        }
+        if fits() {
             return Ok(());
         }
         let message = format!(

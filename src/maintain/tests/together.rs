@@ -193,10 +193,9 @@ fn recompressing_goes_past_what_is_lost() {
     assert!(status.uncompressed_bytes - status.compressed_bytes > 1_000_000);
 }
 
-#[test]
-fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
-    let rig = pool("");
-    let store = rig.open(Access::ReadWrite);
+/// Takes the snapshots "early" and "late", with many files between. Returns a size of disk that has
+/// room for another checkpoint and for small changes, and no more.
+fn with_a_costly_rollback(rig: &Rig, store: &OpenStore) -> u64 {
     store.fs.take_snapshot(b"early", false).unwrap();
     let node = |mode| NewNode {
         mode,
@@ -217,9 +216,37 @@ fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
     store.fs.take_snapshot(b"late", false).unwrap();
     store.volume.commits.commit_fully().unwrap();
     store.volume.checkpoints.checkpoint().unwrap();
+    2 * used(rig) + (2 << 20)
+}
+
+fn used(rig: &Rig) -> u64 {
     let space = rig.disks[0].space().unwrap();
-    // Room for another checkpoint and for small changes, and no more.
-    let capacity = 2 * (space.total - space.free) + (2 << 20);
+    space.total - space.free
+}
+
+#[test]
+fn a_rollback_compacts_for_the_room_that_it_needs() {
+    let rig = narrow_pool(3);
+    let store = rig.open(Access::ReadWrite);
+    let (capacity, before) = (with_a_costly_rollback(&rig, &store), used(&rig));
+    for at in 0..12 {
+        put(&store, &format!("kept{at}"), b"bytes");
+        put(&store, &format!("dead{at}"), &contents("dead", 1 << 20));
+        store.volume.commits.close_segment().unwrap();
+        (store.fs.unlink(Ino::ROOT, format!("dead{at}").as_bytes())).unwrap();
+    }
+    store.volume.commits.commit_fully().unwrap();
+    let dead = used(&rig) - before;
+    assert!(dead > 5 << 20);
+    (rig.disks.iter()).for_each(|it| it.set_capacity(capacity + dead));
+    store.fs.roll_back(b"early", &mut || Ok(())).unwrap();
+}
+
+#[test]
+fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
+    let rig = pool("");
+    let store = rig.open(Access::ReadWrite);
+    let capacity = with_a_costly_rollback(&rig, &store);
     rig.disks.iter().for_each(|it| it.set_capacity(capacity));
     assert!(store.volume.meter.measure().admits(Need::Little));
     let error = store.fs.roll_back(b"early", &mut || Ok(())).unwrap_err();
