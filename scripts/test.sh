@@ -55,6 +55,11 @@ fi
     fail "there is no /dev/fuse; start a container with --device /dev/fuse --cap-add SYS_ADMIN"
 [[ -r /dev/fuse && -w /dev/fuse ]] ||
     fail "this user may not open /dev/fuse; run the tests as root"
+# An init system sets these up, and a bare container may not. Only root's mounts do without them.
+if ((EUID != 0)); then
+    [[ -e /etc/mtab ]] || as_root ln -s ../proc/self/mounts /etc/mtab
+    mountpoint -q /sys/fs/fuse/connections || as_root mount -t fusectl fusectl /sys/fs/fuse/connections
+fi
 
 # A job in the background would otherwise ignore Ctrl-C.
 run_tests() {

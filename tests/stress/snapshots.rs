@@ -55,7 +55,7 @@ impl Snapshots {
                     path.display()
                 );
             }
-            let count = fs::read_dir(&folder)?.count();
+            let count = fs::read_dir(&folder)?.try_fold(0, |count, it| it.map(|_| count + 1))?;
             ensure!(
                 count == files.values().flatten().count(),
                 "{name} has {count} files"
