@@ -37,6 +37,7 @@ need setfattr attr
 need /sbin/mkfs.xfs xfsprogs
 need /sbin/mkfs.ext4 e2fsprogs
 need smbclient smbclient
+need systemd-escape systemd
 need openssl openssl
 need curl curl
 scripts/s3.sh >/dev/null

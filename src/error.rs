@@ -83,15 +83,15 @@ impl Error {
     }
 }
 
-/// Runs `attempt`, and up to `retries` times more for as long as it fails with `kind`.
+/// Runs `attempt`, and up to `retries` times more for as long as it fails with one of `kinds`.
 pub(crate) fn retrying<T>(
-    kind: ErrorKind,
+    kinds: &[ErrorKind],
     retries: usize,
     mut attempt: impl FnMut() -> Result<T>,
 ) -> Result<T> {
     for _ in 0..retries {
         match attempt() {
-            Err(error) if error.kind() == kind => {}
+            Err(error) if kinds.contains(&error.kind()) => {}
             outcome => return outcome,
         }
     }

@@ -27,7 +27,7 @@ use crate::stripe::{Reader, Segment, Segments, Tail};
 
 impl Volume {
     pub fn open(setup: Setup) -> Result<Arc<Self>> {
-        until_sure(|| Self::open_once(&setup))
+        until_sure(&setup.places, || Self::open_once(&setup))
     }
 
     fn open_once(setup: &Setup) -> Result<Arc<Self>> {
@@ -102,7 +102,7 @@ impl Volume {
         env: &Env,
         passphrase: Option<&Passphrase>,
     ) -> Result<Roster> {
-        until_sure(|| {
+        until_sure(places, || {
             let peers = Arc::default();
             let attached = Attached::new(places, &peers, env)?;
             let recovered = Found::on(&attached.0, None, &peers)
@@ -257,8 +257,11 @@ impl Volume {
 
 /// Metadata that was found may be gone when it is read again. A failing disk may be the only one with
 /// a record that was never acknowledged, and a writer on another machine replaces files in buckets.
-fn until_sure<T>(open: impl FnMut() -> Result<T>) -> Result<T> {
-    retrying(ErrorKind::Damaged, 2, open)
+fn until_sure<T>(places: &[Place], open: impl FnMut() -> Result<T>) -> Result<T> {
+    match places.iter().any(|it| it.disk.bucket().is_some()) {
+        true => retrying(&[ErrorKind::Damaged, ErrorKind::Io], 2, open),
+        false => retrying(&[ErrorKind::Damaged], 2, open),
+    }
 }
 
 fn blame_refusal(error: Error, drives: &[Arc<Drive>]) -> Error {

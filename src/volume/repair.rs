@@ -145,7 +145,7 @@ impl Repairer {
     fn pass(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {
         let has_buckets = self.shards.peers.tenure.has_buckets();
         let retries = if has_buckets { 2 } else { 0 };
-        retrying(ErrorKind::Io, retries, || self.try_pass(id, how, pace))
+        retrying(&[ErrorKind::Io], retries, || self.try_pass(id, how, pace))
     }
 
     fn try_pass(&self, id: SegmentId, how: RepairMode, pace: Pace) -> Result<Tally> {

@@ -82,6 +82,9 @@ fn the_folder_is_unlisted_unchangeable_and_never_hides_a_users_own() {
         );
     }
     assert_fails(rig.create(root, b"new", &new_node(S_IFREG)), Errno::ROFS);
+    assert_fails(rig.create(folder, b"new", &new_node(S_IFDIR)), Errno::ROFS);
+    assert_fails(rig.change(folder, &Change::default()), Errno::ROFS);
+    assert_fails(rig.remove_xattr(folder, b"user.a"), Errno::ROFS);
     assert_fails(rig.write(file, 0, b"x", USER), Errno::ROFS);
     assert_fails(rig.resize(file, 0), Errno::ROFS);
     assert_fails(rig.remove_xattr(file, b"user.a"), Errno::ROFS);

@@ -206,7 +206,8 @@ fn folder(index: &Index) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
         snapshots_in(index, it..Generation::LIVE)
     })?;
     let inode = root.zip(newest.first()).map(|(root, (_, snapshot))| Inode {
-        mode: libc::S_IFDIR | 0o555,
+        // Or else the kernel would refuse a user's change with EACCES, and not EROFS.
+        mode: libc::S_IFDIR | 0o777,
         links: 2 + entries.len() as u32,
         size: entries.len() as u64,
         accessed: snapshot.taken,
