@@ -167,6 +167,13 @@ impl Machine {
         // Another machine's beat can land late, and a harmed bucket can show an old one or a wrong one.
         let may_wait = !self.store.holder.id.is_empty() || self.is_harmed();
         let mut opened = self.store.open(access);
+        // A claim from before the crash can land late too. Giving way to it costs a try, and no time.
+        if opened
+            .as_ref()
+            .is_err_and(|it| it.to_string().contains("at this moment"))
+        {
+            opened = self.store.open(access);
+        }
         for _ in 0..if may_wait { 5 } else { 0 } {
             if opened
                 .as_ref()
