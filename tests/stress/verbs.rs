@@ -77,11 +77,15 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 pub fn run(worker: &mut Worker, lane: Lane, survives: usize) -> Result<()> {
     let verbs: Vec<_> = VERBS.iter().filter(|it| it.lane == lane).collect();
     // A change of code that has begun fills its lane for most of a round, so chance alone may never
-    // see one through. Rounds with room start with a shrink or a grow, in turn.
+    // see one through. Rounds with room start with a shrink, and in turn a remove or a grow.
     let plan = &worker.world.plan;
     if lane == Lane::Recode && !plan.at_the_brim {
         let call = match plan.seed.is_multiple_of(2) {
             true => shrink_call(worker)?,
+            false if plan.spare_disks > 0 => {
+                let status = Status::ask(worker)?;
+                Call::new("remove", &some_shard(worker, &status)?)
+            }
             false => grow_call(worker)?,
         };
         call.interrupted_after(SLOW).run(worker)?;
