@@ -190,7 +190,7 @@ impl Snapshots {
     pub fn roll_back(&self, name: &[u8], between: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         self.purge(between)?;
         let (generation, _) = self.find(name)?;
-        self.require_room_to_restore(generation)?;
+        self.require_room_to_restore(generation, between)?;
         let _compaction = self.compactor.hold();
         // With nothing stranded or staged, no commit moves an extent under the rollback.
         self.commits.commit_fully()?;
@@ -212,7 +212,11 @@ impl Snapshots {
     }
 
     /// A rollback cannot be refused halfway, so all that it may add to the metadata must fit first.
-    fn require_room_to_restore(&self, generation: Generation) -> Result<()> {
+    fn require_room_to_restore(
+        &self,
+        generation: Generation,
+        between: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<()> {
         let mut needed = 0;
         self.namespace
             .each_saved(generation..Generation::LIVE, |index, saved| {
@@ -231,6 +235,7 @@ impl Snapshots {
         }
         while !fits() && self.compactor.compact_under_pressure()? {
             self.commits.await_removals();
+            between()?;
         }
         if fits() {
             return Ok(());

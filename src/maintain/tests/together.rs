@@ -6,13 +6,14 @@ use super::bay::SMALL;
 use super::*;
 use crate::coding::Compression;
 use crate::disk::Disk;
-use crate::error::ErrorKind;
+use crate::error::{Error, ErrorKind};
+use crate::format::history::HistoryKey;
 use crate::format::ids::Shard;
 use crate::lrc::{Code, Shape};
 use crate::maintain::healer::Healer;
 use crate::maintain::{Add, Balance, Change, Compact, Heal, Job, Remove, Reshape};
 use crate::volume::simulated::Unlisted;
-use crate::volume::{Design, Goal, Need, Readmit};
+use crate::volume::{Design, Goal, Lookup, Need, Readmit};
 
 /// Nine disks, in these domains, of which a segment takes six and survives any two.
 fn pool(domains: &str) -> Rig {
@@ -225,7 +226,7 @@ fn used(rig: &Rig) -> u64 {
 }
 
 #[test]
-fn a_rollback_compacts_for_the_room_that_it_needs() {
+fn a_rollback_compacts_for_the_room_that_it_needs_and_can_be_stopped_meanwhile() {
     let rig = narrow_pool(3);
     let store = rig.open(Access::ReadWrite);
     let (capacity, before) = (with_a_costly_rollback(&rig, &store), used(&rig));
@@ -239,6 +240,10 @@ fn a_rollback_compacts_for_the_room_that_it_needs() {
     let dead = used(&rig) - before;
     assert!(dead > 5 << 20);
     (rig.disks.iter()).for_each(|it| it.set_capacity(capacity + dead));
+    let stop = &mut || Err(Error::new(ErrorKind::Interrupted, "stopped"));
+    assert!(store.fs.roll_back(b"early", stop).is_err());
+    let history = store.volume.view().get(&HistoryKey {}).unwrap().unwrap();
+    assert_eq!(history.restoring, None, "it began all the same");
     store.fs.roll_back(b"early", &mut || Ok(())).unwrap();
 }
 
