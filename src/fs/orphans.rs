@@ -115,6 +115,10 @@ impl Fs {
         }
     }
 
+    pub fn is_held(&self, ino: Ino) -> bool {
+        self.holds.0.lock().contains_key(&ino)
+    }
+
     /// The inodes that are held now.
     pub fn held(&self) -> Vec<Ino> {
         self.holds.0.lock().keys().copied().collect()

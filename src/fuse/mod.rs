@@ -24,6 +24,7 @@ mod options;
 mod remount;
 mod requests;
 mod session;
+mod shrinking;
 mod synchronous;
 mod watchdog;
 

@@ -30,6 +30,7 @@ use super::greeting::{self, Abilities};
 use super::notice::{Messenger, Notice};
 use super::operation::Operation;
 use super::remount;
+use super::shrinking::Shrinking;
 use super::synchronous::Synchronous;
 use crate::format::ids::Ino;
 use crate::fs::{CAPABILITIES, Change, Fs, NAME_MAX, Node, Origin, SetXattr};
@@ -51,6 +52,7 @@ pub(super) struct Requests {
     pub seeks: Sender<SeekRequest>,
     pub stale: Sender<Stale>,
     pub synchronous: Synchronous,
+    pub shrinking: Shrinking,
     pub cache: Arc<OnceLock<KernelCache>>,
     pub messenger: Messenger,
     /// Whether `umount` waits for the answer to its last request.
@@ -90,6 +92,7 @@ impl Filesystem for Requests {
         // Nobody waits for an answer.
         let _ = self.gate.run(what, |fs| {
             fs.forget(Ino(ino.0), count);
+            self.shrinking.forget(fs, Ino(ino.0));
             Ok(())
         });
     }
@@ -160,7 +163,11 @@ impl Filesystem for Requests {
                 false => fs.change(ino, &change),
             }
         };
-        self.attr(what, reply, self.changing().inode(ino, apply));
+        let apply = self.changing().inode(ino, apply);
+        self.attr(what, reply, |fs| match size {
+            Some(size) => self.shrinking.resize(fs, (Ino(ino.0), size), apply),
+            None => apply(fs),
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -304,16 +311,22 @@ impl Filesystem for Requests {
         reply: ReplyData,
     ) {
         let what = Operation::on("read", ino);
+        let (ino, end) = (Ino(ino.0), offset.saturating_add(size.into()));
         READ_BUFFER.with_borrow_mut(|buffer| {
             let size = size as usize;
             buffer.resize(buffer.len().max(size), 0);
             let out = &mut buffer[..size];
-            let read = |fs: &Fs| {
+            let mut read = |fs: &Fs| {
                 // The pages may be mapped, and written with no further request.
-                fs.note_use(Ino(ino.0));
-                fs.read(Ino(ino.0), offset, out)
+                fs.note_use(ino);
+                let len = fs.read(ino, offset, out)?;
+                self.shrinking.require_uncut(fs, ino, end).map(|()| len)
             };
-            match self.gate.run(what, read) {
+            let mut outcome = self.gate.run(what, &mut read);
+            if self.shrinking.await_kernel(ino, end) {
+                outcome = self.gate.run(what, read);
+            }
+            match outcome {
                 Ok(len) => reply.data(&out[..len]),
                 Err(errno) => reply.error(errno),
             }
@@ -337,6 +350,7 @@ impl Filesystem for Requests {
         self.changing();
         let write = |fs: &Fs| {
             fs.note_use(ino);
+            self.shrinking.admit_change(fs, ino, offset)?;
             fs.write(ino, offset, data, writer)
         };
         match self.gate.run(what, write) {
@@ -372,7 +386,10 @@ impl Filesystem for Requests {
             len.min(LONGEST_CLONE),
         );
         let (from, to) = ((Ino(source.0), from), (Ino(ino.0), offset));
-        let clone = |fs: &Fs| fs.clone_range(from, to, len, Origin::Cache);
+        let clone = |fs: &Fs| {
+            self.shrinking.admit_change(fs, to.0, offset)?;
+            fs.clone_range(from, to, len, Origin::Cache)
+        };
         match self.gate.run(what, self.changing().inode(ino, clone)) {
             // The source is shorter than the kernel thought, so the kernel is to copy what it has.
             Ok(0) => reply.error(Errno::EOPNOTSUPP),
@@ -396,13 +413,23 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let what = Operation::on("fallocate", ino);
-        match convert::allocation(mode) {
-            Ok(how) => {
-                let allocate = |fs: &Fs| fs.allocate(Ino(ino.0), offset, len, how);
-                self.empty(what, reply, self.changing().inode(ino, allocate));
+        let how = match convert::allocation(mode) {
+            Ok(how) => how,
+            Err(errno) => return reply.error(errno),
+        };
+        let allocate = |fs: &Fs| {
+            (self.shrinking).admit_change(fs, Ino(ino.0), offset.saturating_add(len))?;
+            fs.allocate(Ino(ino.0), offset, len, how)
+        };
+        let allocate = self.changing().inode(ino, allocate);
+        self.empty(what, reply, |fs| {
+            let outcome = allocate(fs);
+            if how.punch && outcome.is_err() {
+                // The kernel drops its pages only on success, and a part may have been done.
+                let _ = self.stale.send(Stale::Pages(Ino(ino.0)));
             }
-            Err(errno) => reply.error(errno),
-        }
+            outcome
+        });
     }
 
     fn lseek(
@@ -414,8 +441,13 @@ impl Filesystem for Requests {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let ino = Ino(ino.0);
-        match convert::seek(offset, whence) {
+        let (what, ino) = (Operation::on("lseek", ino), Ino(ino.0));
+        let uncut = |fs: &Fs| self.shrinking.require_uncut(fs, ino, u64::MAX);
+        match self
+            .gate
+            .run(what, uncut)
+            .and(convert::seek(offset, whence))
+        {
             // The kernel then calls all of every file data, which is always safe.
             _ if !self.abilities().flushes_exactly => reply.error(Errno::ENOSYS),
             // A reply that cannot be passed on is dropped, which answers EIO.
@@ -567,6 +599,7 @@ impl Filesystem for Requests {
             // capabilities are, and removes any. That is the one chance to refuse a snapshot's write.
             if name == CAPABILITIES && room == 0 {
                 fs.note_use(ino);
+                self.shrinking.note_heard(ino);
                 if !ino.is_live() {
                     return Ok(fs.xattr(ino, name).unwrap_or(vec![0]));
                 }

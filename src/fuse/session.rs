@@ -17,6 +17,7 @@ use super::notice::{Answer, Messenger, Notice, Notices};
 use super::options::{Audience, Options};
 use super::remount::{TableWatch, Wish};
 use super::requests::Requests;
+use super::shrinking::Shrinking;
 use super::synchronous::Synchronous;
 use super::watchdog::Watchdog;
 use crate::error::{Error, Result};
@@ -81,6 +82,7 @@ impl Session {
             abilities: Arc::clone(&abilities),
             seeks,
             synchronous: Synchronous::new(options, everything, stale.clone()),
+            shrinking: Shrinking::new(stale.clone()),
             stale,
             cache: Arc::clone(&shared_cache),
             messenger: messenger.clone(),

@@ -10,6 +10,7 @@ mod offline;
 mod paused;
 mod rotten;
 mod settings;
+mod shrinking;
 mod split;
 mod stale;
 mod synchronous;

@@ -1,0 +1,109 @@
+//! The kernel fills with zeros what it believes a file to have, and the daemon does not.
+
+use std::fs::File;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::time::Duration;
+
+use rustix::fs::{Advice, FallocateFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::*;
+
+const MOST: [usize; 7] = [0, 1, 2, 3, 4, 5, 6];
+const KEPT: u64 = 5000;
+
+/// A file with no zero in it, all of it committed.
+fn solid(path: &Path, len: usize) -> File {
+    fs::write(path, Vec::from_iter(noise(1, len).iter().map(|it| it | 1))).unwrap();
+    let file = File::options().read(true).write(true).open(path).unwrap();
+    file.sync_all().unwrap();
+    file
+}
+
+fn uncache(file: &File) {
+    rustix::fs::fadvise(file, 0, None, Advice::DontNeed).unwrap();
+}
+
+#[test]
+fn a_read_beside_a_truncate_gives_the_old_bytes_or_the_new_end() {
+    let mut store = Store::empty();
+    // The commit makes the truncate long enough to meet.
+    store.mount("sync");
+    for round in 0..12 {
+        let file = solid(&store.mnt.join("file"), 8 * MIB);
+        uncache(&file);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(Duration::from_micros(200 * round));
+                file.set_len(KEPT).unwrap();
+            });
+            let (mut buffer, mut offset) = (vec![0; 1 << 16], 0);
+            while let len @ 1.. = file.read_at(&mut buffer, offset).unwrap() {
+                assert!(!buffer[..len].contains(&0), "zeros after {offset}");
+                offset += len as u64;
+            }
+        });
+    }
+    store.unmount();
+}
+
+#[test]
+fn what_a_failed_truncate_cut_off_is_an_error_until_the_size_is_known() {
+    let (mut store, tail) = (Store::empty(), MIB as u64 / 2);
+    let path = store.mnt.join("file");
+    // A truncate is refused outright if the daemon has missed the disks already.
+    let file = (0..5).find_map(|_| {
+        store.mount("sync,heal=off");
+        let file = solid(&path, MIB);
+        uncache(&file);
+        store.take_away(&MOST);
+        assert!(file.set_len(KEPT).is_err());
+        store.bring_back(&MOST);
+        if rustix::fs::seek(&file, SeekFrom::Hole(0)) != Ok(MIB as u64) {
+            return Some(file);
+        }
+        drop(file);
+        store.crash();
+        None
+    });
+    let file = file.expect("no truncate took effect");
+    wait_until("the disks serve again", || {
+        fs::write(store.mnt.join("other"), b"bytes").is_ok()
+    });
+
+    assert!(file.read_at(&mut [0; 100], tail).is_err());
+    assert_eq!(
+        rustix::fs::seek(&file, SeekFrom::Data(tail)),
+        Err(Errno::IO)
+    );
+    assert!(file.set_len(tail).is_err());
+    assert!(rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, 2 * MIB as u64).is_err());
+    let other = File::open(store.mnt.join("other")).unwrap();
+    assert!(rustix::fs::copy_file_range(&other, None, &file, Some(&mut { tail }), 5).is_err());
+    assert!(file.write_all_at(&[1; 4096], tail).is_err());
+
+    drop(file);
+    wait_until("the kernel has the true size", || {
+        fs::read(&path).is_ok_and(|it| it.len() as u64 == KEPT && !it.contains(&0))
+    });
+}
+
+#[test]
+fn a_punch_whose_commit_fails_is_not_hidden_by_cached_pages() {
+    let mut store = Store::empty();
+    store.mount("sync,heal=off");
+    let path = store.mnt.join("file");
+    let file = solid(&path, MIB);
+    store.take_away(&MOST);
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    assert!(rustix::fs::fallocate(&file, punch, 0, 4096).is_err());
+    store.bring_back(&MOST);
+    let direct = (File::options().read(true).custom_flags(libc::O_DIRECT)).open(&path);
+    let (direct, first) = (direct.unwrap(), |file: &File| {
+        let mut bytes = [1; 100];
+        file.read_exact_at(&mut bytes, 0).ok().map(|()| bytes)
+    });
+    wait_until("the cache agrees with the daemon", || {
+        first(&direct).is_some_and(|it| first(&file) == Some(it))
+    });
+}
