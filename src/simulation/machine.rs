@@ -207,7 +207,6 @@ impl Machine {
     }
 
     pub fn trace_disks(&self) {
-        trace(format_args!("the machine has stopped"));
         for (at, disk) in self
             .store
             .disks
@@ -227,6 +226,7 @@ impl Machine {
 
     /// Starts again after a stop. If only the process was killed, the disks keep their caches.
     pub fn restart(&mut self) {
+        trace(format_args!("the machine has stopped"));
         if self.rng.random_ratio(3, 4) {
             self.store
                 .disks

@@ -69,7 +69,11 @@ impl Volume {
     /// disk out it copies nothing, and returns false.
     pub fn compact(&self, pace: Pace) -> Result<bool> {
         let may_copy = self.shards.copies_are_whole();
-        let mut pace = |bytes| self.permit.require_all_serving().and_then(|()| pace(bytes));
+        let mut pace = |bytes| {
+            self.permit
+                .require_whole_copies()
+                .and_then(|()| pace(bytes))
+        };
         self.snapshots
             .purge(&mut || self.permit.require_open_for_writing())?;
         if may_copy {
@@ -112,7 +116,7 @@ impl Volume {
             }
             work.resumed = Instant::now();
             self.permit
-                .require_all_serving()
+                .require_whole_copies()
                 .and(self.permit.require_not_stopping())
         };
         let is_due = is_idle && self.meter.measure().size > live + spare;

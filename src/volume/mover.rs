@@ -3,6 +3,7 @@
 //! A piece is copied and synced, the segment is pointed at the copy, and the old one goes only after
 //! the commit that records that. So a crash leaves at most a stray file, which admission removes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Survey;
@@ -113,10 +114,10 @@ impl Mover {
             )));
         }
         // Others that are leaving take no pieces, but still vote.
-        let mut left = pool.roster.leaving().to_vec();
-        left.retain(|&it| it != shard && self.shards.reader(it).is_some());
-        left.retain(|it| stocks.iter().all(|own| own.shard != *it));
-        left.extend(stocks.iter().map(|it| it.shard));
+        let leaving = pool.roster.leaving().iter().copied();
+        let voting = leaving.filter(|&it| it != shard && self.shards.reader(it).is_some());
+        let left: BTreeSet<_> = voting.chain(stocks.iter().map(|it| it.shard)).collect();
+        let left = Vec::from_iter(left);
         let mut after = pool.roster.clone();
         after.retain(|it| it != shard);
         if !pool.takes_commits(&left) || !Pool::new(after)?.takes_commits(&left) {

@@ -131,7 +131,7 @@ impl Permit {
     }
 
     /// Stops a copy that would have fewer pieces than its source.
-    pub fn require_all_serving(&self) -> Result<()> {
+    pub fn require_whole_copies(&self) -> Result<()> {
         self.require_open_for_writing()?;
         match self.shards.copies_are_whole() {
             true => Ok(()),

@@ -18,7 +18,11 @@ impl Volume {
         if !self.shards.copies_are_whole() {
             return Ok(());
         }
-        let mut pace = |bytes| self.permit.require_all_serving().and_then(|()| pace(bytes));
+        let mut pace = |bytes| {
+            self.permit
+                .require_whole_copies()
+                .and_then(|()| pace(bytes))
+        };
         // Compaction may move data that is still to come into a new segment.
         for _ in 0..2 {
             for segment in self

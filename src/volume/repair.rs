@@ -130,7 +130,9 @@ impl Repairer {
         // No file uses the rows that cannot be repaired, so the rest can leave them behind.
         if repairs && is_beyond_repair && lost.is_empty() && self.shards.all_serve() {
             self.compactor.rewrite(id, &mut |bytes| {
-                self.permit.require_all_serving().and_then(|()| pace(bytes))
+                self.permit
+                    .require_whole_copies()
+                    .and_then(|()| pace(bytes))
             })?;
             tally.repaired.clone_from(&tally.damaged);
         }

@@ -362,7 +362,7 @@ fn idle_compaction_stops_when_a_disk_drops_out() {
     let mut unplug = |_| {
         rig.set_present(&[0], false);
         volume.membership.watch();
-        volume.permit.require_all_serving()
+        volume.permit.require_whole_copies()
     };
     assert!(volume.compactor.rewrite(id, &mut unplug).is_err());
     assert!(volume.repairer.segments()[0].live > 0);
