@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rustix::fs::{Advice, FallocateFlags, SeekFrom};
 use rustix::io::Errno;
+use rustix::mm::{self, MapFlags, ProtFlags};
 
 use super::*;
 
@@ -94,6 +95,10 @@ fn a_punch_whose_commit_fails_is_not_hidden_by_cached_pages() {
     store.mount("sync,heal=off");
     let path = store.mnt.join("file");
     let file = solid(&path, MIB);
+    // A locked page is dropped when the daemon says so, and never for want of memory.
+    let flags = MapFlags::SHARED | MapFlags::LOCKED;
+    // SAFETY: the mapping is new, and nothing reads or writes through it.
+    let page = unsafe { mm::mmap(std::ptr::null_mut(), 4096, ProtFlags::READ, flags, &file, 0) };
     store.take_away(&MOST);
     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     assert!(rustix::fs::fallocate(&file, punch, 0, 4096).is_err());
@@ -106,4 +111,6 @@ fn a_punch_whose_commit_fails_is_not_hidden_by_cached_pages() {
     wait_until("the cache agrees with the daemon", || {
         first(&direct).is_some_and(|it| first(&file) == Some(it))
     });
+    // SAFETY: it is the mapping made above.
+    unsafe { mm::munmap(page.unwrap(), 4096) }.unwrap();
 }
