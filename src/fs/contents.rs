@@ -53,11 +53,9 @@ pub(crate) enum Seek {
 impl Fs {
     /// Fills the start of `out`, and returns how much of it lies inside the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> FsResult<usize> {
-        let size = load_file(&self.volume.view(), ino)?.inode.size;
-        let len = size.saturating_sub(offset).min(out.len() as u64) as usize;
-        if len > 0 {
-            self.volume.read(ino, offset, &mut out[..len])?;
-        }
+        let len = (self.volume).read_up_to(ino, offset, out, |view| {
+            load_file(view, ino).map(|it| it.inode.size)
+        })?;
         if self.has_discarded.load(Ordering::SeqCst) {
             // A file discarded during the read would pass for a hole.
             self.stat(ino)?;

@@ -307,10 +307,12 @@ impl Filesystem for Requests {
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let what = Operation::on("read", ino);
+        // Only a direct read names an owner. Its flags do not tell, since a mapping passes them on.
+        let fills_pages = owner.is_none();
         let (ino, end) = (Ino(ino.0), offset.saturating_add(size.into()));
         READ_BUFFER.with_borrow_mut(|buffer| {
             let size = size as usize;
@@ -323,8 +325,11 @@ impl Filesystem for Requests {
                 self.shrinking.require_uncut(fs, ino, end).map(|()| len)
             };
             let mut outcome = self.gate.run(what, &mut read);
-            if self.shrinking.await_kernel(ino, end) {
-                outcome = self.gate.run(what, read);
+            while fills_pages
+                && outcome.is_ok_and(|len| len < size)
+                && self.shrinking.await_kernel(ino, end)
+            {
+                outcome = self.gate.run(what, &mut read);
             }
             match outcome {
                 Ok(len) => reply.data(&out[..len]),

@@ -5,6 +5,7 @@
 //! the new end waits while a truncate runs, and is refused after one that failed but took effect.
 
 use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
@@ -34,18 +35,6 @@ struct Truncate {
     heard_by: Option<Instant>,
 }
 
-/// Ends a truncate, also if it panics.
-struct Running<'a>(&'a Shrinking, Ino);
-
-impl Drop for Running<'_> {
-    fn drop(&mut self) {
-        if let Some(truncate) = self.0.unheard.lock().get_mut(&self.1) {
-            truncate.heard_by = Some(Instant::now() + GRACE);
-        }
-        self.0.ended.notify_all();
-    }
-}
-
 impl Shrinking {
     pub fn new(stale: Sender<Stale>) -> Self {
         Self {
@@ -65,33 +54,43 @@ impl Shrinking {
     ) -> FsResult<T> {
         self.admit_change(fs, ino, size)?;
         let before = fs.stat(ino)?.inode.size;
-        let _running = (size < before).then(|| self.begin(ino, size));
-        let outcome = work(fs);
-        if outcome.is_ok() {
+        if size >= before && !self.failed.lock().contains_key(&ino) {
+            return work(fs);
+        }
+        self.begin(ino, size);
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(fs)));
+        if let Ok(Ok(_)) = outcome {
             self.failed.lock().remove(&ino);
-            return outcome;
+            let heard_by = Some(Instant::now() + GRACE);
+            self.unheard.lock().insert(ino, Truncate { size, heard_by });
+        } else {
+            let left = fs.stat(ino).map_or(size, |it| it.inode.size);
+            if left < before {
+                self.note_cut(fs, ino, left);
+            }
+            self.unheard.lock().remove(&ino);
         }
-        let left = fs.stat(ino).map_or(size, |it| it.inode.size);
-        if left < before {
-            let mut failed = self.failed.lock();
-            let known = failed.entry(ino).or_insert(left);
-            *known = left.min(*known);
-            drop(failed);
-            self.evict(fs, ino);
-        }
-        outcome
+        self.ended.notify_all();
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))
     }
 
-    fn begin(&self, ino: Ino, size: u64) -> Running<'_> {
+    fn begin(&self, ino: Ino, size: u64) {
         let (mut unheard, now) = (self.unheard.lock(), Instant::now());
         unheard.retain(|_, it| it.heard_by.is_none_or(|time| now < time));
         let heard_by = None;
         unheard.insert(ino, Truncate { size, heard_by });
-        Running(self, ino)
     }
 
-    /// Comes after a read up to `end`, outside the gate. Returns whether a truncate may have met it,
-    /// and only once the kernel knows how that ended. The read must then be done again.
+    fn note_cut(&self, fs: &Fs, ino: Ino, left: u64) {
+        let mut failed = self.failed.lock();
+        let known = failed.entry(ino).or_insert(left);
+        *known = left.min(*known);
+        drop(failed);
+        self.evict(fs, ino);
+    }
+
+    /// Comes after a short read of pages up to `end`, outside the gate. Returns whether a truncate
+    /// may have met it, and only once the kernel knows how that ended. The read must then be done again.
     pub fn await_kernel(&self, ino: Ino, end: u64) -> bool {
         let (mut unheard, mut has_waited) = (self.unheard.lock(), false);
         while let Some(truncate) = unheard.get(&ino).filter(|it| it.size < end) {
@@ -103,7 +102,9 @@ impl Shrinking {
             }
             has_waited = true;
         }
-        has_waited
+        drop(unheard);
+        // One may have failed since the read asked.
+        has_waited || self.is_cut(ino, end)
     }
 
     /// The kernel has begun another change to the file, so it has taken the last truncate's answer.
@@ -111,6 +112,7 @@ impl Shrinking {
         let mut unheard = self.unheard.lock();
         if unheard.get(&ino).is_some_and(|it| it.heard_by.is_some()) {
             unheard.remove(&ino);
+            self.ended.notify_all();
         }
     }
 
@@ -122,14 +124,17 @@ impl Shrinking {
 
     /// Fails if the kernel believes in bytes below `end` that a failed truncate has taken.
     pub fn require_uncut(&self, fs: &Fs, ino: Ino, end: u64) -> FsResult<()> {
-        let Some(size) = self.failed.lock().get(&ino).copied().filter(|&it| it < end) else {
+        if !self.is_cut(ino, end) {
             return Ok(());
-        };
+        }
         self.evict(fs, ino);
-        let message = format!(
-            "a truncate that failed has left it {size} bytes; close it everywhere, or truncate it again"
-        );
+        let message =
+            "a truncate that failed has cut it short; close it everywhere, or repeat that";
         Err(Error::new(ErrorKind::Io, message).into())
+    }
+
+    fn is_cut(&self, ino: Ino, end: u64) -> bool {
+        self.failed.lock().get(&ino).is_some_and(|&it| it < end)
     }
 
     /// With no cached name, the kernel forgets a file once it is closed, and then asks for its size.
@@ -146,5 +151,59 @@ impl Shrinking {
         if has_failed && !fs.is_held(ino) {
             self.failed.lock().remove(&ino);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+    use crate::disk::simulated::SimDisk;
+    use crate::fs::{Change, NewNode, Origin};
+    use crate::volume::Access;
+    use crate::volume::simulated::SimStore;
+
+    /// With a file of 100 bytes.
+    fn rig() -> (Shrinking, Fs, Ino) {
+        let store = SimStore::of_default_shape(1, SimDisk::new);
+        let fs = Fs::new(store.open(Access::ReadWrite).unwrap()).unwrap();
+        let new = NewNode {
+            mode: libc::S_IFREG,
+            ..NewNode::default()
+        };
+        let ino = fs.create(Ino::ROOT, b"file", &new).unwrap().ino;
+        fs.write(ino, 0, &[1; 100], Origin::Cache).unwrap();
+        (Shrinking::new(crossbeam_channel::unbounded().0), fs, ino)
+    }
+
+    fn cut(fs: &Fs, ino: Ino) -> FsResult<()> {
+        let change = Change {
+            size: Some(10),
+            ..Change::default()
+        };
+        fs.change(ino, &change).map(drop)
+    }
+
+    #[test]
+    fn what_a_truncate_cut_off_before_it_panicked_is_refused() {
+        let (shrinking, fs, ino) = rig();
+        let work = |fs: &Fs| cut(fs, ino).map(|()| panic!("planted"));
+        let resize = || shrinking.resize::<()>(&fs, (ino, 10), work);
+        assert!(catch_unwind(AssertUnwindSafe(resize)).is_err());
+        assert!(shrinking.require_uncut(&fs, ino, 10).is_ok());
+        assert!(shrinking.require_uncut(&fs, ino, 11).is_err());
+    }
+
+    #[test]
+    fn reads_wait_for_the_truncate_that_repeats_a_failed_one() {
+        let (shrinking, fs, ino) = rig();
+        let is_awaited = || shrinking.unheard.lock().contains_key(&ino);
+        let fail = |fs: &Fs| cut(fs, ino).and(Err::<(), _>(Errno::IO.into()));
+        assert!(shrinking.resize(&fs, (ino, 10), fail).is_err());
+        assert!(!is_awaited(), "the kernel keeps its size after a failure");
+        shrinking.resize(&fs, (ino, 10), |fs| cut(fs, ino)).unwrap();
+        assert!(is_awaited());
+        assert!(shrinking.require_uncut(&fs, ino, 100).is_ok());
     }
 }

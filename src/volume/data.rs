@@ -131,25 +131,48 @@ impl Volume {
 
     /// Fills `out` from `offset` of a file, with zeros wherever nothing is stored.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<()> {
-        let range = offset..offset.saturating_add(out.len() as u64);
-        let mut extents = within(&self.view(), ino, range.clone())?;
+        self.read_up_to(ino, offset, out, |_| Ok(u64::MAX))
+            .map(drop)
+    }
+
+    /// The same up to the file's `size`, and returns how many bytes that is. The size and the extents
+    /// come from one view, or what a truncate has just taken would pass for a hole.
+    pub fn read_up_to<E: From<Error>>(
+        &self,
+        ino: Ino,
+        offset: u64,
+        out: &mut [u8],
+        size: impl Fn(&View<'_>) -> Result<u64, E>,
+    ) -> Result<usize, E> {
+        let most = out.len() as u64;
+        let look = || {
+            let view = self.view();
+            let len = size(&view)?.saturating_sub(offset).min(most);
+            let extents = match len {
+                0 => Vec::new(),
+                _ => within(&view, ino, offset..offset + len)?,
+            };
+            Ok::<_, E>((len as usize, extents))
+        };
+        let (mut len, mut extents) = look()?;
+        if len == 0 {
+            return Ok(0);
+        }
         self.schedule.note_read();
-        if let Some(batch) = self
-            .ahead
-            .note(ino, &range, self.shards.peers.tenure.has_buckets())
-        {
+        let is_paid = self.shards.peers.tenure.has_buckets();
+        if let Some(batch) = (self.ahead).note(ino, &(offset..offset + len as u64), is_paid) {
             self.fetch_ahead(ino, batch);
         }
         loop {
-            let Err(error) = self.read_extents(&extents, offset, out) else {
-                return Ok(());
+            let Err(error) = self.read_extents(&extents, offset, &mut out[..len]) else {
+                return Ok(len);
             };
             // Readers pin nothing, so the data may just have moved.
-            let now = within(&self.view(), ino, range.clone())?;
-            if now == extents {
-                return Err(error);
+            let now = look()?;
+            if now.1 == extents {
+                return Err(error.into());
             }
-            extents = now;
+            (len, extents) = now;
         }
     }
 

@@ -49,6 +49,31 @@ fn a_read_beside_a_truncate_gives_the_old_bytes_or_the_new_end() {
 }
 
 #[test]
+fn direct_reads_beside_many_truncates_end_and_give_no_zeros() {
+    let mut store = Store::empty();
+    store.mount("");
+    let path = store.mnt.join("file");
+    let file = solid(&path, 8192);
+    let direct = (File::options().read(true).custom_flags(libc::O_DIRECT)).open(&path);
+    let direct = direct.unwrap();
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            for _ in 0..200 {
+                let mut bytes = [0; 16384];
+                let len = direct.read_at(&mut bytes, 0).unwrap();
+                assert!(!bytes[..len].contains(&0));
+            }
+        });
+        let deadline = std::time::Instant::now() + Duration::from_secs(60);
+        while !reader.is_finished() {
+            assert!(std::time::Instant::now() < deadline, "a read starves");
+            file.set_len(KEPT).unwrap();
+            file.write_all_at(&[1; 3000], KEPT).unwrap();
+        }
+    });
+}
+
+#[test]
 fn what_a_failed_truncate_cut_off_is_an_error_until_the_size_is_known() {
     let (mut store, tail) = (Store::empty(), MIB as u64 / 2);
     let path = store.mnt.join("file");

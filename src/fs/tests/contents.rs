@@ -118,3 +118,26 @@ fn sizes_stop_at_the_limit_and_allocation_at_the_free_space() {
     assert_fails(rig.resize(file, SIZE_MAX + 1), Errno::FBIG);
     assert_fails(rig.resize(ROOT, 0), Errno::ISDIR);
 }
+
+#[test]
+fn a_read_beside_a_truncate_takes_the_size_and_the_bytes_from_one_moment() {
+    let rig = Rig::new();
+    let (fs, file) = (&rig.fs, rig.file(ROOT, "f", b""));
+    let emptied = Change {
+        size: Some(0),
+        ..Change::default()
+    };
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for _ in 0..20_000 {
+                fs.write(file, 0, &[1; 16], USER).unwrap();
+                fs.change(file, &emptied).unwrap();
+            }
+        });
+        while !writer.is_finished() {
+            let mut bytes = [2; 16];
+            let len = fs.read(file, 0, &mut bytes).unwrap();
+            assert!(!bytes[..len].contains(&0), "the file never had a zero");
+        }
+    });
+}
