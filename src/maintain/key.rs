@@ -43,7 +43,8 @@ impl Verb for ChangeKey {
             .change_key(self.old.as_ref().map(|it| &it[..]), &self.new, COST)?;
         let is_folded = volume.checkpoints.fold_all();
         let survey = volume.surveyor.survey()?;
-        let is_short = survey.disks.iter().any(|it| !it.condition.is_present());
+        let is_short = !volume.membership.all_in_use()
+            || survey.disks.iter().any(|it| !it.condition.is_present());
         let absent = is_short.then(|| "a disk is away, and keeps it until it returns".to_owned());
         let unfolded =
             (!is_folded).then(|| "the old journal stays until the next checkpoint".to_owned());

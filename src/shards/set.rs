@@ -10,6 +10,7 @@ use super::peers::change_nothing;
 use super::{Bell, Calls, Drive, Lane, Peers, Repairs, Service};
 use crate::disk::Space;
 use crate::disk::{Bucket, is_out_of_reach};
+use crate::format::address::are_same;
 use crate::format::ids::{Shard, StoreId};
 use crate::format::label::{Label, State};
 use crate::format::roster::ErrorCounts;
@@ -94,7 +95,10 @@ impl Shards {
     /// Adds a folder, unless its path is there already. Returns the drive that has that path.
     pub fn add_drive(&self, drive: Arc<Drive>) -> Arc<Drive> {
         let mut drives = self.drives.write();
-        let known = drives.iter().find(|own| own.path == drive.path).cloned();
+        let known = drives
+            .iter()
+            .find(|own| are_same(&own.path, &drive.path))
+            .cloned();
         known.unwrap_or_else(|| {
             drives.push(drive.clone());
             drive
@@ -102,9 +106,11 @@ impl Shards {
     }
 
     pub fn remove_drive(&self, path: &Path) -> Option<Arc<Drive>> {
-        self.change_readers(|readers| readers.retain(|_, drive| drive.path != path));
+        self.change_readers(|readers| readers.retain(|_, drive| !are_same(&drive.path, path)));
         let mut drives = self.drives.write();
-        let at = drives.iter().position(|drive| drive.path == path)?;
+        let at = drives
+            .iter()
+            .position(|drive| are_same(&drive.path, path))?;
         Some(drives.remove(at))
     }
 

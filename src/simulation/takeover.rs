@@ -230,6 +230,42 @@ fn a_store_whose_size_was_lowered_below_what_it_holds_keeps_its_metadata_and_can
 }
 
 #[test]
+fn endpoints_with_no_room_for_a_claim_are_named_and_are_no_loss() {
+    for full in [2, 3] {
+        let machine = machine(1);
+        let suffer =
+            |ailment| (machine.store.disks[..full].iter()).for_each(|it| it.suffer(ailment));
+        suffer(Some((Ailment::Full, 1.0)));
+        let error = machine.open(Access::ReadWrite).err().unwrap();
+        assert_eq!(error.kind(), ErrorKind::NoSpace, "{error}");
+        machine.open(Access::ReadOnly).unwrap();
+        suffer(None);
+        machine.open(Access::ReadWrite).unwrap();
+    }
+}
+
+#[test]
+fn a_half_added_disk_counts_towards_the_majority_that_claims_the_buckets() {
+    for buckets in [0, u64::MAX] {
+        let build = Build {
+            members: 1,
+            buckets,
+            ..Build::default()
+        };
+        let machine = Machine::new(1, &code(2, 1, 1, 2), build, ROOMY_DISK);
+        let store = machine.open(Access::ReadWrite).unwrap();
+        store.volume.leave_half_added(2);
+        machine.power.cut();
+        drop(store);
+        machine.power.last_for(None);
+        machine.store.disks[1].medium.set_present(false);
+        let store = machine.open(Access::ReadWrite).unwrap();
+        calls::create(&store.fs, b"file", libc::S_IFREG, b"").unwrap();
+        store.volume.commit().unwrap();
+    }
+}
+
+#[test]
 fn buckets_that_go_in_the_middle_of_a_scrub_are_not_recorded_as_damaged() {
     let machine = machine(1);
     let store = machine.open(Access::ReadWrite).unwrap();

@@ -82,10 +82,20 @@ pub(super) fn require_credentials(drives: &[Arc<Drive>]) -> Result<()> {
 
 /// The error to give in place of a verdict of loss, if a bucket's refusal may be all that is wrong.
 pub(super) fn refusal(drives: &[Arc<Drive>]) -> Option<Error> {
-    let refusing = drives.iter().filter(|it| !it.is_offline());
-    let refusals: Vec<_> = refusing
-        .filter_map(|it| Some((&it.path, it.bucket()?.refusal()?)))
-        .collect();
+    let those_with = |cause: fn(&Bucket) -> Option<String>| -> Vec<_> {
+        let wanted = drives.iter().filter(|it| !it.is_offline());
+        (wanted.filter_map(|it| Some((&it.path, cause(it.bucket()?)?)))).collect()
+    };
+    let full = those_with(Bucket::lack_of_room);
+    if let Some((path, why)) = full.first() {
+        let message = format!(
+            "cannot write to {path:?}: {why}. The store cannot be written without the buckets whose \
+             endpoints are full, {} in all. Make room there; until then `-o ro` mounts it",
+            full.len()
+        );
+        return Some(Error::new(ErrorKind::NoSpace, message));
+    }
+    let refusals = those_with(Bucket::refusal);
     let (path, why) = refusals.first()?;
     Some(Error::refused(format!(
         "cannot use {path:?}: {why}. The store cannot do without the buckets that refuse, {} in \

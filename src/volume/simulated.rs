@@ -164,3 +164,15 @@ impl DiskList for Unlisted {
         Ok(())
     }
 }
+
+/// States that a crash or a slow disk leaves, brought about at once.
+impl Volume {
+    /// As between getting its label and being committed as alive.
+    pub fn leave_half_added(&self, at: usize) {
+        (self.journal.change_roster(|it| it.members[at].dead = true)).unwrap();
+    }
+
+    pub fn take_out_as_late(&self, at: usize) {
+        self.shards.in_service()[at].end(&std::io::ErrorKind::TimedOut.into());
+    }
+}

@@ -219,6 +219,56 @@ fn a_store_grows_onto_a_bucket_which_then_stands_in_for_a_folder() {
 }
 
 #[test]
+fn a_bucket_whose_size_is_edited_stays_the_same_disk() {
+    let mut rig = Rig::new();
+    let shape = ["--n", "3", "--k", "2", "--r", "2"];
+    let folders = ["a", "b", "c", "d"].map(str::to_owned);
+    rig.on_disks("init", &folders, &shape).exits(0);
+    let wanted = rig.store.copy_in();
+    let resize = |rig: &Rig, how| {
+        rig.store
+            .run("sed", ["-i", how, "store/lrcfs.toml"])
+            .exits(0)
+    };
+    let replace = |rig: &Rig, to: &str| rig.store.admin("replace", &["--shard", "0", to, "--json"]);
+
+    rig.endpoints[0].act(
+        |line| match line.starts_with("PUT") && line.contains("/data/") {
+            true => answer("507 Insufficient Storage", "QuotaExceeded"),
+            false => Act::Pass,
+        },
+    );
+    let bucket = rig.address(0, "new");
+    replace(&rig, &bucket).exits(1);
+    rig.all_act(&Act::Pass);
+    resize(&rig, "s/1GiB/2GiB/");
+    let report = replace(&rig, &bucket.replace("1GiB", "2GiB"))
+        .exits(0)
+        .json();
+    let former = report["former_folders"].as_array().unwrap();
+    assert!(
+        former.len() == 1 && !former[0].to_string().contains("s3:"),
+        "{former:?}"
+    );
+
+    rig.store.mount("heal=off");
+    resize(&rig, "s/2GiB/3GiB/");
+    for _ in 0..2 {
+        rig.store.admin("offline", &["--shard", "0"]).exits(3);
+        rig.store.admin("online", &["--shard", "0"]).exits(0);
+    }
+    let edited = bucket.replace("1GiB", "3GiB");
+    rig.store
+        .admin("online", &["--shard", "0", &edited])
+        .exits(0);
+    rig.store.admin("remove", &["--shard", "0"]).exits(0);
+    rig.store.unmount();
+    let settings = fs::read_to_string(rig.store.beside("store/lrcfs.toml")).unwrap();
+    assert!(!settings.contains("s3://shards"), "{settings}");
+    rig.store.assert_holds(&wanted);
+}
+
+#[test]
 fn a_second_writer_is_named_and_a_reader_follows_no_lease() {
     let mut rig = Rig::with_store(&[]);
     let mut other = Store::planned();

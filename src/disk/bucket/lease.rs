@@ -146,8 +146,13 @@ impl Bucket {
                 self.stake(&tenure)
             }
         });
-        let refusal = self.link.refusal();
-        self.state.lock().refusal = refusal;
+        let (refusal, failure) = (self.link.refusal(), staked.as_ref().err());
+        let mut state = self.state.lock();
+        state.refusal = refusal;
+        state.lack_of_room = failure
+            .filter(|it| it.kind() == io::ErrorKind::StorageFull)
+            .map(io::Error::to_string);
+        drop(state);
         staked?;
         let _listing = self.listing.lock();
         let (mut state, holding) = (self.state.lock(), Arc::new(()));

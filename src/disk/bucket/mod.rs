@@ -97,6 +97,11 @@ impl Bucket {
         (self.link.refusal()).or_else(|| self.state.lock().refusal.clone())
     }
 
+    /// What its endpoint said, if it had no room for the last claim.
+    pub fn lack_of_room(&self) -> Option<String> {
+        self.state.lock().lack_of_room.clone()
+    }
+
     /// Whether its last request failed for a cause that may pass by itself.
     pub fn is_cut_off(&self) -> bool {
         self.link.trouble().is_some() && self.link.refusal().is_none()

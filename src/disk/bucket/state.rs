@@ -76,6 +76,8 @@ pub(super) struct State {
     pub merging: BTreeSet<(FileName, Stamp)>,
     /// Why the endpoint refused the last claim.
     pub refusal: Option<String>,
+    /// What the endpoint said, if it had no room for the last claim.
+    pub lack_of_room: Option<String>,
 }
 
 impl State {

@@ -2,7 +2,7 @@ use super::*;
 use crate::error::ErrorKind;
 use crate::format::tree::EntryKey;
 use crate::format::upkeep::ScrubKey;
-use crate::maintain::{DiskState, DiskTraffic, Extract, Rebuild, Scrub, Traffic};
+use crate::maintain::{ChangeKey, DiskState, DiskTraffic, Extract, Rebuild, Scrub, Traffic};
 use crate::volume::{Lookup, Need};
 
 fn shards_with(traffic: &Traffic, bytes: fn(&DiskTraffic) -> u64) -> Vec<u16> {
@@ -275,4 +275,17 @@ fn extract_follows_no_name_out_of_its_destination() {
     assert_eq!(std::fs::read_dir(scratch.path()).unwrap().count(), 1);
     assert_eq!(report.entries, FILES.len() as u64);
     assert_eq!(report.failed.len(), names.len());
+}
+
+#[test]
+fn a_change_of_key_warns_of_a_disk_that_answers_but_is_out_of_service() {
+    let store = SimStore::packed(1, Some("old"), SimDisk::new);
+    let store = Rig { store }.open(Access::ReadWrite);
+    let change = ChangeKey {
+        old: None,
+        new: b"new".to_vec().into(),
+    };
+    assert_eq!(store.run(&change, &mut ()).unwrap().remnant, None);
+    store.volume.take_out_as_late(0);
+    assert!(store.run(&change, &mut ()).unwrap().remnant.is_some());
 }

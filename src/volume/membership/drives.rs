@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::Membership;
 use crate::disk::{Dir, Disk, Space, require_descriptors};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::are_same;
 use crate::format::feature::Feature;
 use crate::format::ids::Home;
 use crate::shards::{
@@ -41,7 +42,10 @@ impl Membership {
     /// The drive that has the path of `place`, or a new one that the store does not know yet.
     pub fn drive_for(&self, place: &Place) -> Result<Arc<Drive>> {
         let drives = self.shards.drives();
-        if let Some(known) = drives.iter().find(|drive| drive.path == place.path) {
+        if let Some(known) = drives
+            .iter()
+            .find(|drive| are_same(&drive.path, &place.path))
+        {
             return Ok(known.clone());
         }
         require_descriptors(drives.len() + 1)?;

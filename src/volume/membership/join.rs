@@ -6,6 +6,7 @@
 use super::Membership;
 use super::drives::require_empty;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::are_same;
 use crate::format::ids::{DiskId, Home, Shard};
 use crate::format::roster::{ErrorCounts, Member};
 use crate::lrc::MAX_SHARDS;
@@ -61,7 +62,7 @@ impl Membership {
                     && self
                         .shards
                         .service(shard)
-                        .is_some_and(|it| it.drive.path == *path) =>
+                        .is_some_and(|it| are_same(&it.drive.path, path)) =>
             {
                 (shard, None)
             }

@@ -7,6 +7,7 @@ use std::{io, slice};
 use super::Membership;
 use super::drives::release_all;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::are_same;
 use crate::format::ids::Shard;
 use crate::shards::{Identity, LOOK_PATIENCE};
 use crate::volume::{DiskList, Place, WeakSegment};
@@ -97,7 +98,7 @@ impl Membership {
             return Err(Error::refused(message));
         };
         self.require_own_disk(shard, place)?;
-        let left = old.filter(|old| old.path != place.path);
+        let left = old.filter(|old| !are_same(&old.path, &place.path));
         if let Some(old) = left.filter(|_| look.present().contains(&shard)) {
             return Err(Error::refused(format!(
                 "shard {shard} is present at {:?}; run `lrcfs-admin offline` on it first",

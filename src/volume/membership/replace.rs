@@ -13,6 +13,7 @@ use super::Membership;
 use super::drives::require_empty;
 use crate::disk::{Dir, Disk, FileName};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::address::are_same;
 use crate::format::ids::{DiskId, Home, SegmentId, Shard};
 use crate::format::label::Label;
 use crate::format::names::PieceName;
@@ -57,7 +58,8 @@ impl Membership {
         self.require_nothing_awaited(&look)?;
         self.require_unclaimed(shard, &place.path, &look)?;
         let serving = self.shards.service(shard);
-        if let Some(service) = serving.filter(|service| service.drive.path == place.path) {
+        if let Some(service) = serving.filter(|service| are_same(&service.drive.path, &place.path))
+        {
             return self.welcome(&[service], &look).map(|_| None);
         }
         let (disk, home) = self.vet(&member, place)?;
@@ -77,7 +79,7 @@ impl Membership {
             let former = &mut member.former_paths;
             former.extend(abandoned.map(|it| it.path));
             former.extend(old_path.map(path_bytes));
-            former.retain(|path| path_from_bytes(path) != place.path);
+            former.retain(|path| !are_same(&path_from_bytes(path), &place.path));
             former.sort();
             former.dedup();
         })?;
@@ -141,7 +143,8 @@ impl Membership {
     pub fn claimant(&self, path: &Path, look: &Look) -> Option<Shard> {
         let pool = self.shards.pool();
         let claims = |(member, seen): &(&Member, &Seen)| {
-            let is_there = (seen.place.as_ref()).is_some_and(|(drive, _)| drive.path == path);
+            let is_there =
+                (seen.place.as_ref()).is_some_and(|(drive, _)| are_same(&drive.path, path));
             member.is_moving_to(path)
                 || (is_there && (seen.condition.is_present() || member.was_at(path)))
         };

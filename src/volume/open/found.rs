@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::disk::Bucket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::label::{Label, too_new};
@@ -41,15 +40,22 @@ impl Found {
         let own: Vec<usize> = (0..drives.len()).filter(own).collect();
         let buckets = own.iter().map(|&at| drives[at].clone());
         let buckets: Vec<_> = buckets.filter(|it| it.bucket().is_some()).collect();
-        let shards = own
-            .iter()
-            .filter_map(|&at| Some(found.findings[at].label()?.shard));
-        let shards = Vec::from_iter(BTreeSet::from_iter(shards));
+        let (mut roster, mut shards) = (found.recovered.header.roster.clone(), BTreeSet::new());
+        for label in own.iter().filter_map(|&at| found.findings[at].label()) {
+            shards.insert(label.shard);
+            // The opening will do the same, and so give a half added or half removed disk its vote.
+            if let Some(member) = roster
+                .member_mut(label.shard)
+                .filter(|it| it.has_disk(label.disk))
+            {
+                member.welcome(label.disk);
+            }
+        }
+        let shards = Vec::from_iter(shards);
         let may_write = matches!(
             setup.access,
             Access::Force | Access::AcceptLoss { force: true }
-        ) || Pool::new(found.recovered.header.roster.clone())?
-            .are_majority(&shards);
+        ) || Pool::new(roster)?.are_majority(&shards);
         // An opening that is bound to fail must displace nobody.
         if !may_write {
             return Ok(found);
@@ -77,7 +83,7 @@ impl Found {
             it.bucket()
                 .filter(|_| only_claimed)
                 .filter(|it| !it.is_claimed())
-                .map(Bucket::refusal)
+                .map(|it| it.refusal().or_else(|| it.lack_of_room()))
         };
         let unclaimed: Vec<_> = drives.iter().map(is_unclaimed).collect();
         let mut findings = probe_all(drives, Probe::Attach);

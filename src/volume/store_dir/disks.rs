@@ -13,9 +13,7 @@ use super::paths::{self, as_written};
 use super::{CONFIG, LABEL, StoreDir, places, read_small, unreadable};
 use crate::encoding::decode_text;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::address::Address;
-use crate::format::address::are_same;
-use crate::format::address::is_bucket;
+use crate::format::address::{Address, are_same, is_bucket};
 use crate::format::names::{DATA, META, UNFINISHED};
 use crate::volume::Place;
 use crate::volume::config::{Config, disks_key, path_text};
@@ -36,7 +34,7 @@ impl DiskList for StoreDir {
     fn add_disk(&mut self, path: &Path) -> Result<()> {
         let text = path_text(path)?;
         self.edit_disks(|disks, listed| {
-            if !listed.iter().any(|own| own == path) {
+            if !listed.iter().any(|own| are_same(own, path)) {
                 append(disks, text);
             }
         })
@@ -44,7 +42,7 @@ impl DiskList for StoreDir {
 
     fn remove_disk(&mut self, path: &Path) -> Result<()> {
         self.edit_disks(|disks, listed| {
-            if let Some(at) = listed.iter().position(|own| own == path) {
+            if let Some(at) = listed.iter().position(|own| are_same(own, path)) {
                 remove(disks, at);
             }
         })?;
