@@ -198,6 +198,11 @@ fn plan_compares_shapes_on_disks_that_nobody_has_bought() {
         shapes[1]["room_bytes"].as_u64().unwrap() / 100_000_000_000,
         179
     );
+    let lopsided = &plan("1TB,4TB,4TB,8TB,8TB").exits(0).json()["shapes"][1];
+    assert_eq!(
+        json!(["n", "k", "always_survives", "chosen"].map(|it| &lopsided[it])),
+        json!([4, 2, 2, true])
+    );
     plan("4TB").exits(2);
     plan("4TB,lots").exits(2);
 }

@@ -14,6 +14,8 @@ use crate::lrc::{Code, MAX_SHARDS, Shape, ShardSet};
 const LITTLE_STRANDED: u64 = 10;
 /// A narrower shape must give more room by one part in this many.
 const CLEAR_GAIN: u64 = 32;
+/// The same for the last resort, which spends half of the disks on parity.
+const GREAT_GAIN: u64 = 4;
 /// The widest Reed-Solomon code that is chosen for the sake of domains.
 const WIDEST_FOR_DOMAINS: usize = 16;
 
@@ -37,15 +39,17 @@ pub struct Fit {
 }
 
 impl Fit {
-    /// Compares `shapes` on disks of these sizes in bytes. Given none, it compares the usual shape
-    /// of each width, the widest first.
+    /// Compares `shapes` on disks of these sizes in bytes. Given none, it compares those that a
+    /// new store is chosen from, the widest first.
     ///
     /// # Errors
     /// [`ErrorKind::Usage`] unless there are 2 to 64 disks, or if a shape has no code or is wider.
     pub fn compare(sizes: &[u64], shapes: &[Shape]) -> Result<Vec<Self>> {
         let disks: Vec<_> = (0..).map(Domain).zip(sizes.iter().copied()).collect();
         let best = shape_for(&disks)?;
-        let usual: Vec<_> = usual_shapes(disks.len()).collect();
+        let usual: Vec<_> = usual_shapes(disks.len())
+            .chain(last_resort(disks.len()))
+            .collect();
         let fit = |&shape: &Shape| {
             let (chosen, (fit, _)) = (shape == best, Self::of(shape, &disks)?);
             Ok(Self { chosen, ..fit })
@@ -88,8 +92,15 @@ fn usual_shapes(disks: usize) -> impl Iterator<Item = Shape> {
     (narrowest..=disks).rev().filter_map(Shape::for_disks)
 }
 
+/// The narrowest shape that survives two losses in less room than three copies. It suits a few disks
+/// that are much larger than the rest.
+fn last_resort(disks: usize) -> Option<Shape> {
+    let (n, k, r, delta) = (4, 2, 2, 2);
+    (5..16).contains(&disks).then_some(Shape { n, k, r, delta })
+}
+
 /// The widest usual shape that outlasts a domain and strands little, unless one between has
-/// clearly more room.
+/// clearly more room, or the last resort has much more.
 pub(crate) fn shape_for(disks: &[(Domain, u64)]) -> Result<Shape> {
     let given = disks.len();
     if !(2..=MAX_SHARDS).contains(&given) {
@@ -127,16 +138,18 @@ pub(crate) fn shape_for(disks: &[(Domain, u64)]) -> Result<Shape> {
                 .filter_map(roomiest),
         );
     }
-    let better = |best: Fit, next: Fit| {
+    let better = |best: Fit, next: Fit, part: u64| {
         let gain = next.room_bytes.saturating_sub(best.room_bytes);
-        if gain > best.room_bytes / CLEAR_GAIN {
+        if gain > best.room_bytes / part {
             next
         } else {
             best
         }
     };
-    let best = fits.into_iter().reduce(better);
-    Ok(best.expect("a mirror outlasts one of two domains").shape)
+    let best = fits.into_iter().reduce(|a, b| better(a, b, CLEAR_GAIN));
+    let best = best.expect("a mirror outlasts one of two domains");
+    let last = last_resort(given).and_then(safe);
+    Ok(last.map_or(best, |it| better(best, it, GREAT_GAIN)).shape)
 }
 
 /// Fails if there are several domains, and no segment under `code` could outlast each of them.

@@ -281,6 +281,12 @@ fn the_shape_follows_the_number_sizes_and_domains_of_the_disks() {
     assert_eq!(shape(&[TB; 12], &in_domains(12, 3)), Shape::DEFAULT);
     assert_eq!(shape(&[TB; 12], &in_domains(12, 12)), Shape::DEFAULT);
     assert!(shape(&[[TB; 6], [8 * TB; 6]].concat(), &[None; 12]).n < 9);
+    // Five wide, the first would hold 3 TB in place of 9. The second would gain only 4%.
+    assert_eq!(shape(&[1, 4, 4, 8, 8].map(|it| it * TB), &[None; 5]).n, 4);
+    assert_eq!(
+        shape(&[4, 4, 4, 8, 8, 12].map(|it| it * TB), &[None; 6]).n,
+        5
+    );
     for seed in 0..300 {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let (count, names) = (rng.random_range(2..30), rng.random_range(2..8));
