@@ -92,17 +92,12 @@ impl Attachment {
                 std::process::id()
             )));
         }
-        let busy = |cause: &str| {
-            let message = format!(
-                "cannot unmount {path}: {cause}; close the files and leave the directories in \
-                 it (`fuser -vm {path}` shows who has them), then try again"
-            );
-            Error::new(ErrorKind::InUse, message)
-        };
         match rustix::mount::unmount(&self.path, UnmountFlags::NOFOLLOW) {
             Ok(()) => {}
-            Err(Errno::BUSY) => return Err(busy("it is busy")),
-            Err(Errno::PERM) => self.run_helper("-u").map_err(|said| busy(&said))?,
+            Err(Errno::BUSY) => return Err(not_unmounted(&path, "it is busy")),
+            Err(Errno::PERM) => self
+                .run_helper("-u")
+                .map_err(|said| not_unmounted(&path, &said))?,
             Err(errno) => return Err(failed("unmount", &self.path, errno)),
         }
         self.is_unmounted.store(true, Ordering::SeqCst);
@@ -320,6 +315,19 @@ fn receive_descriptor(socket: &UnixStream) -> Option<OwnedFd> {
     })
 }
 
+fn not_unmounted(path: &str, cause: &str) -> Error {
+    if cause.contains("/etc/mtab: ") {
+        return Error::refused(format!(
+            "cannot unmount {path}: {cause}; have root run `ln -s ../proc/self/mounts /etc/mtab`"
+        ));
+    }
+    let message = format!(
+        "cannot unmount {path}: {cause}; close the files and leave the directories in it \
+         (`fuser -vm {path}` shows who has them), then try again"
+    );
+    Error::new(ErrorKind::InUse, message)
+}
+
 fn no_helper(cause: &io::Error) -> Error {
     Error::refused(format!(
         "cannot run {HELPER}, which mounts for those who may not: {cause}; \
@@ -346,6 +354,15 @@ mod tests {
         fn drop(&mut self) {
             self.0.detach();
         }
+    }
+
+    #[test]
+    fn a_helper_that_misses_the_mount_table_is_not_taken_for_open_files() {
+        let advice = |said: &str| not_unmounted("/mnt", said).to_string();
+        let no_table = advice("fusermount3: failed to open /etc/mtab: No such file or directory");
+        assert!(no_table.contains("ln -s") && !no_table.contains("close the files"));
+        let busy = advice("fusermount3: failed to unmount /mnt: Device or resource busy");
+        assert!(busy.contains("close the files"));
     }
 
     /// The connection is closed at once, so nothing here can wait for an answer.
