@@ -70,6 +70,15 @@ impl Checkpoints {
         }
     }
 
+    /// Holds a writer back while the journal is overlong and cannot be folded yet. A long journal
+    /// takes more passes to fold, so one that writers outran would never be caught up with.
+    pub fn await_if_behind(&self) {
+        let is_behind = |chain: Chain| chain.journal_bytes() >= 2 * long_journal(&chain);
+        if self.journal.bytes() >= 2 * LONG_JOURNAL && is_behind(self.journal.chain()) {
+            drop(self.journal.hold_files());
+        }
+    }
+
     /// Closing should not take long, so it leaves a large checkpoint to the next opening, unless
     /// openings have been too short for one.
     pub fn checkpoint_before_closing(&self) {

@@ -31,6 +31,9 @@ impl Volume {
     ) -> Result<T, E> {
         self.permit.require_writable()?;
         self.commits.bound_memory(need)?;
+        if need != Need::Nothing {
+            self.checkpoints.await_if_behind();
+        }
         match need {
             Need::Room => drop(self.require_room(0)?),
             Need::Little | Need::Nothing => {

@@ -1,6 +1,10 @@
 //! Folding a long journal.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use super::*;
+use crate::format::tree::TargetKey;
+use crate::lrc::{Code, Shape};
 
 #[test]
 fn a_journal_gives_the_same_metadata_in_windows_of_any_size() {
@@ -32,4 +36,37 @@ fn a_journal_gives_the_same_metadata_in_windows_of_any_size() {
     for window in [1024, 5000, 20_000] {
         assert!(entries(window) == whole, "in windows of {window}");
     }
+}
+
+#[test]
+fn a_writer_cannot_outrun_a_checkpoint_without_bound() {
+    const OVERLONG: u64 = 256 << 20;
+    let store = SimStore::on(1, (0..2).map(SimDisk::new));
+    store.disks.iter().for_each(|it| it.set_capacity(1 << 32));
+    store.create(&Code::build(Shape::for_disks(2).unwrap(), 1).unwrap());
+    let volume = store.open(Access::ReadWrite).unwrap();
+    let is_overlong = || volume.journal.chain().journal_bytes() >= OVERLONG;
+    let (files, has_ended) = (volume.journal.hold_files(), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let value = vec![1; 500_000].into();
+            let change = |txn: &mut Txn| {
+                txn.put(&TargetKey { ino: FILE }, &value);
+                Ok::<_, Error>(())
+            };
+            while !is_overlong() {
+                volume.update(Need::Little, change).unwrap();
+                volume.commit().unwrap();
+            }
+            volume.update(Need::Little, change).unwrap();
+            assert!(has_ended.load(SeqCst), "it did not wait");
+        });
+        while !is_overlong() && !writer.is_finished() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        // Only a writer that wrongly goes on needs this time.
+        std::thread::sleep(Duration::from_millis(300));
+        has_ended.store(true, SeqCst);
+        drop(files);
+    });
 }
