@@ -8,11 +8,14 @@ use std::time::{Duration, Instant};
 use super::backoff::Backoff;
 use super::{Heal, OpenStore, repair};
 use crate::error::{ErrorKind, Result};
+use crate::format::ids::Shard;
 use crate::volume::Readmit;
 
 const WATCH_EVERY: Duration = Duration::from_secs(5);
 /// How often the disks are compared while any has a call under way.
 const COMPARE_EVERY: Duration = Duration::from_millis(250);
+/// A folder that has just gone is not made anew for so long: it may be on its way back, or half deleted.
+const GRACE: Duration = Duration::from_secs(2);
 
 /// Which absent disks a mode brings back. One that returns with its label rejoins in every mode.
 pub(super) fn admission(mode: Heal) -> Readmit {
@@ -29,6 +32,9 @@ pub(super) struct Watcher {
     /// Whether there is cause to look at every folder.
     due: bool,
     looks: Backoff,
+    /// The disks that were in service when it last asked, and when the last to leave has had its grace.
+    serving: Vec<Shard>,
+    grace_ends: Instant,
     /// The last trouble logged, which is not logged again while it lasts.
     complaint: Option<String>,
 }
@@ -40,6 +46,8 @@ impl Watcher {
             next_watch: now,
             due: false,
             looks: Backoff::new(Duration::from_millis(200), WATCH_EVERY, now),
+            serving: Vec::new(),
+            grace_ends: now,
             complaint: None,
         }
     }
@@ -52,8 +60,10 @@ impl Watcher {
             self.due |= store.volume.membership.watch();
             self.next_watch = clock() + WATCH_EVERY;
         }
+        self.note_departures(store, clock());
         if self.due && clock() >= self.looks.until {
-            let outcome = store.work("watch", false, &mut (), |_| self.look(store));
+            let outcome = store.work("watch", false, &mut (), |_| self.look(store, clock()));
+            self.note_departures(store, clock());
             self.due = !matches!(outcome, Ok(true));
             self.looks.attempted(!self.due, clock());
             let error = outcome
@@ -74,9 +84,17 @@ impl Watcher {
         wait.min(if is_busy { COMPARE_EVERY } else { WATCH_EVERY })
     }
 
+    fn note_departures(&mut self, store: &OpenStore, now: Instant) {
+        let before = std::mem::replace(&mut self.serving, store.volume.membership.serving());
+        if before.iter().any(|it| !self.serving.contains(it)) {
+            self.grace_ends = now + GRACE;
+        }
+    }
+
     /// Returns whether every member is now in use.
-    fn look(&self, store: &OpenStore) -> Result<bool> {
+    fn look(&self, store: &OpenStore, now: Instant) -> Result<bool> {
         match self.mode {
+            Some(_) if now < self.grace_ends => drop(repair::readmit(store, Readmit::Returned)?),
             Some(mode) => drop(repair::readmit(store, admission(mode))?),
             None => store.volume.membership.refresh()?,
         }

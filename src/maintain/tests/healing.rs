@@ -53,6 +53,19 @@ fn auto_brings_back_disks_that_are_deleted_under_it() {
 }
 
 #[test]
+fn a_folder_that_has_just_gone_is_not_made_anew_at_once() {
+    let rig = Rig::new();
+    let mut driver = Driver::new(&rig, Heal::Auto);
+    driver.run_for(10);
+    rig.wipe(&[0]);
+    assert_eq!(driver.status().disks[0].state, DiskState::Missing);
+    driver.run_for(1);
+    assert_eq!(driver.status().disks[0].state, DiskState::Missing);
+    driver.run_for(10);
+    assert_eq!(health(&driver.store), Health::Healthy);
+}
+
+#[test]
 fn auto_repairs_the_rot_that_a_read_meets() {
     let rig = Rig::new();
     (rig.disks[..2].iter()).for_each(|disk| disk.rot(Dir::Data, 100_000));

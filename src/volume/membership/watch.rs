@@ -120,6 +120,10 @@ impl Membership {
         !self.all_in_use()
     }
 
+    pub fn serving(&self) -> Vec<Shard> {
+        self.shards.serving()
+    }
+
     /// Whether every member is in service, or for a store that is only read, is read from.
     pub fn all_in_use(&self) -> bool {
         match self.permit.is_read_only() {
