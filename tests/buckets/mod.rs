@@ -232,8 +232,10 @@ fn a_bucket_whose_size_is_edited_stays_the_same_disk() {
     };
     let replace = |rig: &Rig, to: &str| rig.store.admin("replace", &["--shard", "0", to, "--json"]);
 
+    // The shard may have no piece, but it has metadata.
+    let is_a_file = |line: &str| line.contains("/data/") || line.contains("/meta/");
     rig.endpoints[0].act(
-        |line| match line.starts_with("PUT") && line.contains("/data/") {
+        move |line| match line.starts_with("PUT") && is_a_file(line) {
             true => answer("507 Insufficient Storage", "QuotaExceeded"),
             false => Act::Pass,
         },
