@@ -15,6 +15,7 @@ mod encoding;
 mod error;
 mod lock;
 mod logging;
+mod memory;
 mod throttle;
 mod timeouts;
 mod worker;

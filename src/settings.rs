@@ -20,6 +20,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::location::DiskLocation;
 use crate::format::tree::is_valid_entry_name;
+use crate::memory::MIN_MEMORY_TARGET;
 
 /// The name of the settings file in a store's folder.
 pub(crate) const SETTINGS_FILE_NAME: &str = "lrcfs.toml";
@@ -30,7 +31,7 @@ pub(crate) fn has_settings_file(folder: &Path) -> bool {
 }
 
 /// The keys that are allowed at the top level of the settings file.
-const SETTING_KEYS: [&str; 9] = [
+const SETTING_KEYS: [&str; 10] = [
     "store",
     "disks",
     "heal",
@@ -38,6 +39,7 @@ const SETTING_KEYS: [&str; 9] = [
     "on_health_change",
     "outage_timeout",
     "compression",
+    "memory",
     "snapshot_folder",
     "snapshots",
 ];
@@ -108,6 +110,8 @@ pub(crate) struct Settings {
     /// `None` means the default, and `Duration::MAX` stands for "forever".
     pub outage_timeout: Option<Duration>,
     pub compression: Compression,
+    /// How many bytes of memory the daemon should stay within, or `None` to go by the machine's.
+    pub memory: Option<u64>,
     /// The name of the directory that shows the snapshots, or `None` for the default.
     pub snapshot_folder: Option<String>,
     /// How many scheduled snapshots to keep.
@@ -195,6 +199,7 @@ impl Settings {
                 }
                 "outage_timeout" => settings.outage_timeout = Some(parse_outage_timeout(item)?),
                 "compression" => settings.compression = parse_compression(item)?,
+                "memory" => settings.memory = Some(parse_memory_target(item)?),
                 "snapshot_folder" => settings.snapshot_folder = Some(parse_snapshot_folder(item)?),
                 "snapshots" => settings.snapshots = parse_snapshot_retention(item)?,
                 _ if SNAPSHOT_RETENTION_KEYS.contains(&keyword.as_str()) => {
@@ -221,8 +226,8 @@ impl Settings {
         Ok(settings)
     }
 
-    /// Returns the text of a new settings file, with a comment on each key. The outage timeout and
-    /// the snapshot settings are not written.
+    /// Returns the text of a new settings file, with a comment on each key. The outage timeout, the
+    /// memory target and the snapshot settings are not written.
     pub fn render(&self) -> Result<String> {
         let mut text = String::from("# An lrcfs store. Changes take effect at the next mount.\n\n");
         if let Some(store) = self.store {
@@ -390,6 +395,17 @@ fn parse_compression(item: &Item) -> Result<Compression, SettingsError> {
     parsed.ok_or_else(|| settings_error_at(item.span(), message))
 }
 
+fn parse_memory_target(item: &Item) -> Result<u64, SettingsError> {
+    let message = r#"memory must be a size of at least 64 MB in quotes, such as "256MiB""#;
+    let size = item
+        .as_str()
+        .and_then(|text| text.trim().parse::<bytesize::ByteSize>().ok());
+    let bytes = size
+        .map(|size| size.as_u64())
+        .filter(|&bytes| bytes >= MIN_MEMORY_TARGET);
+    bytes.ok_or_else(|| settings_error_at(item.span(), message))
+}
+
 fn parse_snapshot_folder(item: &Item) -> Result<String, SettingsError> {
     let message =
         r#"snapshot_folder must be one name in quotes, with no slash, such as ".snapshots""#;
@@ -458,6 +474,7 @@ mod tests {
             on_health_change: Some("echo \"$LRCFS_HEALTH\"".to_owned()),
             outage_timeout: None,
             compression: Compression::OFF,
+            memory: None,
             snapshot_folder: None,
             snapshots: SnapshotRetention::default(),
         }
@@ -501,8 +518,9 @@ mod tests {
     #[test]
     fn keywords_are_read_in_any_case_and_paths_and_commands_keep_theirs() {
         let text = b"DISKS = ['Bay']\nHeal = 'OFF'\nRate = '2MIB/S'\nOn_Health_Change = 'Ring'\n\
-                     Outage_Timeout = 'Forever'\nSnapshot_Folder = 'Past'\n[Snapshots]\nDAILY = 7\nmonthly = '2'";
+                     Outage_Timeout = 'Forever'\nMemory = '128mib'\nSnapshot_Folder = 'Past'\n[Snapshots]\nDAILY = 7\nmonthly = '2'";
         let wanted = Settings {
+            memory: Some(128 << 20),
             store: None,
             disks: vec!["Bay".into()],
             heal: Heal::Off,
@@ -518,7 +536,9 @@ mod tests {
 
     #[test]
     fn a_mistake_names_its_line_and_the_remedy() {
-        let cases: [(&[u8], &str); 19] = [
+        let cases: [(&[u8], &str); 21] = [
+            (b"memory = '1MiB'", "line 1: memory must be"),
+            (b"memory = 256", "line 1: memory must be"),
             (b"outage_timeout = -1", "line 1: outage_timeout must be"),
             (b"outage_timeout = '5m'", "line 1: outage_timeout must be"),
             ("disks\u{A0}= ['a']".as_bytes(), "holds U+00A0"),

@@ -39,6 +39,7 @@ mod recover;
 mod released;
 mod remount;
 mod replace;
+mod requests;
 mod reshape;
 mod round_trip;
 mod scrub_rot;

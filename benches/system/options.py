@@ -31,7 +31,7 @@ It installs missing peers with apt, and builds lrcfs unless LRCFS_BIN names a fo
 two programs.
 
 suites, and the parts that can be run alone:
-  peers         lrcfs beside btrfs RAID 6, mergerfs, GlusterFS 8+4 and the plain folder (default)
+  peers         lrcfs beside mergerfs, GlusterFS 8+4 and the plain folder (default)
     disk          large files, small files, random I/O and fsync; reads with three shards gone
     tmpfs         the large write, where the processor is the limit
   hard-disks    a store on twelve model hard disks, beside the limit that they set
@@ -40,7 +40,7 @@ suites, and the parts that can be run alone:
   packing       compression and encryption
     large         what they cost on a file that does not compress, and gocryptfs
     small         the same for small files and random I/O
-    headers       C headers, beside btrfs with zstd
+    headers       C headers; beside btrfs with zstd if --systems names btrfs-raid6
   buckets       twelve buckets at four S3 servers 20 ms away, beside rclone on one
   maintenance   rebuild and scrub against plain I/O, and reads during a rebuild
   scale         how costs and memory grow
@@ -133,9 +133,10 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--systems",
         type=_parse_systems,
-        default=list(SYSTEMS),
+        # Machines have gone down while btrfs ran on loop devices.
+        default=[name for name in SYSTEMS if name != "btrfs-raid6"],
         metavar="A,B",
-        help=f"which of {', '.join(SYSTEMS)} to run in peers [all]",
+        help=f"which of {', '.join(SYSTEMS)} to run in peers [all but btrfs-raid6]",
     )
     add(
         "--scratch",

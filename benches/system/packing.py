@@ -28,17 +28,14 @@ NOISE_TARGETS = [
     *(Target(row, ENCRYPTED, "at least", 0.8, ZSTD) for row in SMALL),
     *(Target(row, ENCRYPTED, "at least", 1.5, GOCRYPTFS) for row in LARGE),
 ]
-HEADER_TARGETS = [
-    Target(TAKEN, ZSTD, "at most", 0.42),
-    *(Target(row, ZSTD, "at least", 0.8, BTRFS) for row in LARGE),
-]
+HEADER_TARGETS = [Target(TAKEN, ZSTD, "at most", 0.42)]
 
 
 def check(options: Options) -> None:
     need_room(options.scratch, room_for(2 * options.size), "packing")
     if not HEADERS.is_dir():
         raise BenchError(f"there is no {HEADERS}; install libc6-dev")
-    prepare.install(["gocryptfs", "mkfs.btrfs"])
+    prepare.install(["gocryptfs", *(["mkfs.btrfs"] if "btrfs-raid6" in options.systems else [])])
 
 
 @contextmanager
@@ -120,6 +117,8 @@ def on_headers(options: Options) -> Table:
                     size = _copy_and_read(archive, mnt, ZSTD, table, options)
                 pieces = store.path.glob("shard-*/data/*")
                 table.add(TAKEN, ZSTD, sum(it.stat().st_blocks * 512 for it in pieces) / size)
+            if "btrfs-raid6" not in options.systems:
+                continue
             with scratch_folder(options.scratch) as place:
                 (place / "mnt").mkdir()
                 mount_btrfs(place, place / "mnt", options.size, "compress=zstd:1")

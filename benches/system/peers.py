@@ -17,28 +17,26 @@ from .store import new_store
 from .systems import new_peer
 from .timing import cold_seconds, fio, flush, read_speed, write_speed
 
-WRITE, READ = "write MiB/s", "read MiB/s"
+WRITE, SMALL_WRITES, READ = "write MiB/s", "write in 4K MiB/s", "read MiB/s"
 UNTAR, READ_FILES, DELETE = "untar files/s", "read files/s", "delete files/s"
 RANDOM_READS, RANDOM_WRITES = "4K random reads/s", "4K random writes/s"
 APPENDS = "4K append+fsync/s"
-ROWS = (WRITE, READ, UNTAR, READ_FILES, DELETE, RANDOM_READS, RANDOM_WRITES, APPENDS)
+ROWS = (WRITE, SMALL_WRITES, READ, UNTAR, READ_FILES, DELETE, RANDOM_READS, RANDOM_WRITES, APPENDS)
 
 DISK_TARGETS = [
-    Target(WRITE, "lrcfs", "at least", 0.6, "backing"),
-    Target(READ, "lrcfs", "at least", 1.2, "btrfs-raid6"),
+    Target(WRITE, "lrcfs", "at least", 1, "backing"),
+    Target(SMALL_WRITES, "lrcfs", "at least", 3.5, "mergerfs"),
+    Target(READ, "lrcfs", "at least", 0.75, "backing"),
     Target(READ, "lrcfs", "at least", 2, "gluster-ec"),
-    Target(READ, "lrcfs-degraded", "at least", 0.8, "lrcfs"),
-    Target(UNTAR, "lrcfs", "at least", 2, "mergerfs"),
-    Target(READ_FILES, "lrcfs", "at least", 1.5, "mergerfs"),
-    Target(DELETE, "lrcfs", "at least", 2, "mergerfs"),
-    Target(RANDOM_READS, "lrcfs", "at least", 1, "btrfs-raid6"),
-    Target(RANDOM_WRITES, "lrcfs", "at least", 1, "btrfs-raid6"),
-    Target(APPENDS, "lrcfs", "at least", 1, "btrfs-raid6"),
+    Target(READ, "lrcfs-degraded", "at least", 0.85, "lrcfs"),
+    Target(UNTAR, "lrcfs", "at least", 4, "mergerfs"),
+    Target(READ_FILES, "lrcfs", "at least", 4, "mergerfs"),
+    Target(DELETE, "lrcfs", "at least", 4, "mergerfs"),
+    Target(RANDOM_READS, "lrcfs", "at least", 1.5, "mergerfs"),
+    Target(RANDOM_WRITES, "lrcfs", "at least", 3, "mergerfs"),
+    Target(APPENDS, "lrcfs", "at least", 0.6, "mergerfs"),
 ]
-TMPFS_TARGETS = [
-    Target(WRITE, "lrcfs", "at least", 1.25, "btrfs-raid6"),
-    Target(WRITE, "lrcfs", "at least", 2, "gluster-ec"),
-]
+TMPFS_TARGETS = [Target(WRITE, "lrcfs", "at least", 2, "gluster-ec")]
 ON_TMPFS = ("lrcfs", "btrfs-raid6", "gluster-ec")
 LOST_SHARDS = (0, 1, 6)
 """The shards to delete. Two are in one local group, so reads need the global parities too."""
@@ -71,6 +69,7 @@ def jobs_on(mnt: Path, archive: Path, options: Options) -> Jobs:
     appending = ("--fsync=1", "--runtime=3", "--create_on_open=1")
     return {
         WRITE: lambda: write_speed(big, size),
+        SMALL_WRITES: lambda: fio(mnt / "small writes", "write", "4k", size // 8) * 4 * KIB / MIB,
         UNTAR: lambda: files_a_second('tar xf "$1"'),
         READ: lambda: read_speed(big, size),
         READ_FILES: lambda: files_a_second("tar c tree | wc -c"),

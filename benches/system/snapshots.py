@@ -24,6 +24,7 @@ TARGETS = [
     Target(CLONE, NONE, "under", 1),
     Target(PEAK, MANY, "under", MEMORY_LIMIT_MIB),
     *(Target(row, MANY, "at least", 0.85, NONE) for row in peers.ROWS),
+    Target(peers.RANDOM_WRITES, KEPT, "at least", 0.85, NONE),
 ]
 
 

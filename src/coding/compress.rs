@@ -24,6 +24,11 @@ const MIN_DISTINCT_VALUES_IN_RANDOM_SAMPLE: usize = 195;
 /// trial before giving up. The data may still consist of repeats, which a sample of byte values
 /// cannot show.
 const TRIAL_COMPRESSION_BYTES: usize = 4 << 10;
+/// The zstd level of the trial. A negative level looks only for repeats, and is several times as
+/// fast as level 1.
+const TRIAL_COMPRESSION_LEVEL: i32 = -3;
+/// Many file formats consist of pages of this size, or of a multiple of it.
+const COMMON_PAGE_BYTES: usize = 4 << 10;
 
 /// How new data is compressed. It is written `off`, `zstd`, or with a level, as `zstd-9`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,15 +60,10 @@ impl Compression {
     /// saved.
     pub(super) fn try_compress(self, data: &[u8]) -> Option<(u8, Vec<u8>)> {
         let level = self.0.filter(|_| data.len() >= MIN_BYTES_TO_COMPRESS)?;
-        let trial_compresses = || {
-            data.len() >= 8 * TRIAL_COMPRESSION_BYTES
-                && compress_if_worthwhile(&data[data.len() / 2..][..TRIAL_COMPRESSION_BYTES], 1)
-                    .is_some()
-        };
-        if looks_random(data) && !trial_compresses() {
+        if !may_be_compressible(data) {
             return None;
         }
-        compress_if_worthwhile(data, level).map(|frame| (level, frame))
+        compress_if_worthwhile(data, level.into()).map(|frame| (level, frame))
     }
 }
 
@@ -109,20 +109,44 @@ impl FromStr for Compression {
     }
 }
 
+/// Guesses whether compressing `data` is worth trying, in a small part of the time that it takes.
+fn may_be_compressible(data: &[u8]) -> bool {
+    let trial_compresses = || {
+        let trial = &data[data.len() / 2..][..TRIAL_COMPRESSION_BYTES];
+        compress_if_worthwhile(trial, TRIAL_COMPRESSION_LEVEL).is_some()
+    };
+    let is_long = data.len() >= 8 * TRIAL_COMPRESSION_BYTES;
+    !looks_random(data) || has_repeated_pages(data) || (is_long && trial_compresses())
+}
+
 /// Guesses whether `data` is random, by counting the distinct byte values in short runs that are
-/// sampled evenly across it.
+/// sampled across it.
+///
+/// The runs are not evenly spaced. Otherwise, in a file of pages or records, they could all fall on
+/// the headers, and random contents would look compressible.
 fn looks_random(data: &[u8]) -> bool {
-    const CONSECUTIVE_BYTES_PER_SAMPLE_POINT: usize = 16;
+    const RUN_BYTES: usize = 16;
+    let part_len = (data.len() / (RANDOMNESS_SAMPLE_BYTES / RUN_BYTES)).max(RUN_BYTES);
     let mut seen = [false; 256];
-    for part in data.chunks_exact(
-        (data.len() / (RANDOMNESS_SAMPLE_BYTES / CONSECUTIVE_BYTES_PER_SAMPLE_POINT))
-            .max(CONSECUTIVE_BYTES_PER_SAMPLE_POINT),
-    ) {
-        part[..CONSECUTIVE_BYTES_PER_SAMPLE_POINT]
-            .iter()
-            .for_each(|&byte| seen[usize::from(byte)] = true);
+    for (index, part) in data.chunks_exact(part_len).enumerate() {
+        // Any large prime spreads the runs over the offsets in a part.
+        let start = index * 7919 % (part_len - RUN_BYTES + 1);
+        for &byte in &part[start..start + RUN_BYTES] {
+            seen[usize::from(byte)] = true;
+        }
     }
     seen.iter().filter(|&&was_seen| was_seen).count() >= MIN_DISTINCT_VALUES_IN_RANDOM_SAMPLE
+}
+
+/// Guesses whether at least a quarter of the 4 KiB pages of `data` are copies of its other pages,
+/// by comparing a few bytes from the middle of each.
+fn has_repeated_pages(data: &[u8]) -> bool {
+    let pages = data.chunks_exact(COMMON_PAGE_BYTES);
+    let mut samples = Vec::from_iter(pages.map(|page| &page[COMMON_PAGE_BYTES / 2..][..32]));
+    let count = samples.len();
+    samples.sort_unstable();
+    samples.dedup();
+    count > 0 && 4 * (count - samples.len()) >= count
 }
 
 thread_local! {
@@ -131,11 +155,10 @@ thread_local! {
 }
 
 /// Compresses `data` into one zstd frame. Returns `None` unless that saves at least an eighth.
-fn compress_if_worthwhile(data: &[u8], level: u8) -> Option<Vec<u8>> {
+fn compress_if_worthwhile(data: &[u8], level: i32) -> Option<Vec<u8>> {
     let max_len = data.len() - data.len() / 8;
     let mut frame = Vec::with_capacity(max_len);
-    let len =
-        COMPRESSOR.with_borrow_mut(|context| context.compress(&mut frame, data, level.into()));
+    let len = COMPRESSOR.with_borrow_mut(|context| context.compress(&mut frame, data, level));
     len.is_ok_and(|len| len <= max_len).then_some(frame)
 }
 
@@ -145,4 +168,37 @@ fn compress_if_worthwhile(data: &[u8], level: u8) -> Option<Vec<u8>> {
 pub(super) fn decompress_exact(frame: &[u8], out: &mut [u8]) -> Option<()> {
     let len = DECOMPRESSOR.with_borrow_mut(|context| context.decompress(out, frame));
     (len == Ok(out.len())).then_some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    fn random_bytes(len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        ChaCha8Rng::seed_from_u64(len as u64).fill_bytes(&mut bytes);
+        bytes
+    }
+
+    #[test]
+    fn random_records_with_plain_headers_are_not_given_to_zstd() {
+        for (len, record_len) in [(4096, 512), (128 << 10, 512), (128 << 10, 4096)] {
+            let mut data = random_bytes(len);
+            for record in data.chunks_mut(record_len) {
+                record[..16].fill(0);
+            }
+            assert!(!may_be_compressible(&data), "{len}, {record_len}");
+        }
+    }
+
+    #[test]
+    fn repeats_of_random_bytes_are_given_to_zstd() {
+        for period in [100, 1000, 4096, 8192, 64 << 10] {
+            let data = random_bytes(period).repeat((128 << 10) / period);
+            assert!(may_be_compressible(&data), "{period}");
+        }
+    }
 }

@@ -18,9 +18,10 @@ mod pages;
 #[cfg(test)]
 mod tests;
 
-use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use quick_cache::sync::Cache;
 
 pub use self::compress::Compression;
@@ -38,22 +39,15 @@ use crate::format::segment::{
 const MAX_CACHED_DECOMPRESSED_CHUNKS: usize = 64;
 
 /// A part of a write after any compression and encryption, ready to be appended to a segment.
-pub(crate) struct EncodedChunk<'a> {
+pub(crate) struct EncodedChunk {
     /// The bytes to store.
-    pub stored: Cow<'a, [u8]>,
+    pub stored: Bytes,
     /// How the bytes were compressed or encrypted, or `None` if they are unchanged. Only unchanged
     /// bytes may be split between segments.
     pub chunk_info: Option<ChunkInfo>,
 }
 
-impl EncodedChunk<'_> {
-    pub fn into_owned(self) -> EncodedChunk<'static> {
-        EncodedChunk {
-            stored: self.stored.into_owned().into(),
-            chunk_info: self.chunk_info,
-        }
-    }
-
+impl EncodedChunk {
     /// Returns the extent that refers to these bytes, once they have been stored at `span`. If they
     /// are neither compressed nor encrypted, `span` may hold just a part of them.
     pub fn extent_when_stored_at(&self, span: SegmentSpan) -> Extent {
@@ -107,7 +101,7 @@ impl FileDataCodec {
 
     /// Cuts written data into chunks, compresses and encrypts each as needed, and returns them in
     /// file order. This is slow, so call it before taking any lock.
-    pub fn encode<'a>(&self, data: &'a [u8], compression: Compression) -> Vec<EncodedChunk<'a>> {
+    pub fn encode(&self, data: &Bytes, compression: Compression) -> Vec<EncodedChunk> {
         let mut chunks = Vec::new();
         let mut encoded_len = 0;
         let parts = data
@@ -115,44 +109,53 @@ impl FileDataCodec {
             .zip((0..).step_by(MAX_COMPRESSED_CHUNK_BYTES));
         for (part, start) in parts {
             if let Some((level, frame)) = compression.try_compress(part) {
-                self.push_uncompressed_chunks(&data[encoded_len..start], &mut chunks);
+                self.push_uncompressed_chunks(data, encoded_len..start, &mut chunks);
                 let zstd = Some((level, frame.len() as u32));
-                chunks.push(self.encrypt_chunk_if_enabled(frame.into(), part.len(), zstd));
+                chunks.push(self.encode_chunk(&frame, part.len(), zstd));
                 encoded_len = start + part.len();
             }
         }
-        self.push_uncompressed_chunks(&data[encoded_len..], &mut chunks);
+        self.push_uncompressed_chunks(data, encoded_len..data.len(), &mut chunks);
         chunks
     }
 
-    /// Appends `data` to `chunks` without compressing it, but encrypted if the store is. It makes
-    /// one chunk, unless it is encrypted and longer than `MAX_CHUNK_BYTES`.
-    fn push_uncompressed_chunks<'a>(&self, data: &'a [u8], chunks: &mut Vec<EncodedChunk<'a>>) {
+    /// Appends `range` of `data` to `chunks` without compressing it, but encrypted if the store is.
+    /// It makes one chunk, unless it is encrypted and longer than `MAX_CHUNK_BYTES`.
+    fn push_uncompressed_chunks(
+        &self,
+        data: &Bytes,
+        range: Range<usize>,
+        chunks: &mut Vec<EncodedChunk>,
+    ) {
+        // Sharing `data` saves a copy, but keeps all of its memory in use until the stripe is
+        // encoded. So share it only if all of it is needed.
+        if self.keys.is_none() && range.len() == data.len() && !range.is_empty() {
+            return chunks.push(EncodedChunk {
+                stored: data.clone(),
+                chunk_info: None,
+            });
+        }
         let max_len = self.keys.as_ref().map_or(usize::MAX, |_| MAX_CHUNK_BYTES);
         chunks.extend(
-            data.chunks(max_len)
-                .map(|part| self.encrypt_chunk_if_enabled(part.into(), part.len(), None)),
+            data[range]
+                .chunks(max_len)
+                .map(|part| self.encode_chunk(part, part.len(), None)),
         );
     }
 
-    /// Makes `body` ready to store, by encrypting it if the store is encrypted, and recording how
-    /// to decode it. `size` is its length before any compression. If `body` is compressed, `zstd`
-    /// has its level and compressed length.
-    fn encrypt_chunk_if_enabled<'a>(
-        &self,
-        body: Cow<'a, [u8]>,
-        size: usize,
-        zstd: Option<(u8, u32)>,
-    ) -> EncodedChunk<'a> {
+    /// Makes `body` ready to store, by encrypting it if the store is encrypted or else copying it,
+    /// and recording how to decode it. `size` is its length before any compression. If `body` is
+    /// compressed, `zstd` has its level and compressed length.
+    fn encode_chunk(&self, body: &[u8], size: usize, zstd: Option<(u8, u32)>) -> EncodedChunk {
         let (stored, nonce) = match &self.keys {
             Some(keys) => {
                 let nonce = random_byte_array();
                 (
-                    pages::encrypt_pages(&keys.data, &nonce, &body).into(),
+                    pages::encrypt_pages(&keys.data, &nonce, body).into(),
                     Some(nonce),
                 )
             }
-            None => (body, None),
+            None => (Bytes::copy_from_slice(body), None),
         };
         let chunk_info = (zstd.is_some() || nonce.is_some()).then_some(ChunkInfo {
             size: size as u32,

@@ -34,7 +34,7 @@ fn coders() -> [FileDataCodec; 2] {
 fn store(coder: &FileDataCodec, data: &[u8]) -> (Vec<u8>, Vec<Extent>) {
     let mut stored = Vec::new();
     let mut extents = Vec::new();
-    for chunk in coder.encode(data, Compression::ZSTD) {
+    for chunk in coder.encode(&Bytes::copy_from_slice(data), Compression::ZSTD) {
         let span = SegmentSpan::new(SEGMENT, stored.len() as u64, chunk.stored.len() as u64);
         extents.push(chunk.extent_when_stored_at(span));
         stored.extend_from_slice(&chunk.stored);
@@ -107,14 +107,14 @@ fn only_what_saves_an_eighth_is_compressed_and_a_small_read_takes_one_page() {
         barely_compressible,
         compressible_bytes(100),
     ] {
+        let data = Bytes::from(data);
         let chunks = plain.encode(&data, Compression::ZSTD);
-        assert!(matches!(
-            chunks[..],
-            [EncodedChunk {
-                stored: Cow::Borrowed(_),
-                chunk_info: None
-            }]
-        ));
+        assert!(chunks.len() == 1 && chunks[0].chunk_info.is_none());
+        assert_eq!(
+            chunks[0].stored.as_ptr(),
+            data.as_ptr(),
+            "nothing is copied"
+        );
     }
     let (stored, _) = store(&plain, &random_bytes(1000).repeat(200));
     assert!(stored.len() < 4000);
@@ -150,7 +150,7 @@ fn a_frame_that_is_cut_or_holds_more_or_less_than_its_chunk_is_an_error() {
         let frame = zstd::bulk::compress(&vec![1; len], 1).unwrap();
         let zstd = Some((1, frame.len() as u32));
         let extent = coder
-            .encrypt_chunk_if_enabled(frame.clone().into(), 1000, zstd)
+            .encode_chunk(&frame, 1000, zstd)
             .extent_when_stored_at(SegmentSpan::new(SEGMENT, 0, 0));
         assert_eq!(
             read(&coder, &frame, &extent).unwrap_err().kind(),

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::client::{StoreConnector, StoreLockOrConnection};
 use super::{ControlServer, Tree, protocol};
-use crate::crypt::Passphrase;
+use crate::crypt::{Passphrase, measure_speed_of_software_cipher};
 use crate::error::{Error, ErrorKind, Result};
 use crate::maintain::{
     Add, AddReport, BackgroundThreads, Balance, BalanceReport, Change, ChangePassphrase, Command,
@@ -81,6 +81,10 @@ impl Store {
                 .with_passphrase(request.encryption.clone().unwrap_or_default())
                 .status(&mut ())?,
             promised_distance,
+            software_encryption_speed: request
+                .encryption
+                .as_ref()
+                .and_then(|_| measure_speed_of_software_cipher()),
         })
     }
 

@@ -7,10 +7,12 @@
 //! - `cipher.rs` encrypts and authenticates bytes under one key.
 //! - `keys.rs` derives the keys, and wraps and unwraps the master key.
 //! - `passphrase.rs` gets the passphrase from a file, the terminal or the caller.
+//! - `speed.rs` measures the cipher on a processor that has no instructions for it.
 
 mod cipher;
 mod keys;
 mod passphrase;
+mod speed;
 #[cfg(test)]
 mod tests;
 
@@ -20,3 +22,4 @@ pub(crate) use keys::TEST_ARGON2_COST;
 pub(crate) use keys::{Argon2Cost, DEFAULT_ARGON2_COST, EncryptionKeys, wrong_passphrase_error};
 pub use passphrase::Passphrase;
 pub(crate) use passphrase::PassphraseBytes;
+pub(crate) use speed::measure_speed_of_software_cipher;

@@ -106,10 +106,12 @@ impl OpenFile {
         &self,
         offset: u64,
         parts: &[impl AsRef<[u8]>],
+        mode: AccessMode,
     ) -> Option<&File> {
+        let alignment = super::direct::file_alignment(mode);
         self.direct
             .as_ref()
-            .filter(|_| super::direct::is_suitable_for_direct_io(offset, parts))
+            .filter(|_| super::direct::is_suitable_for_direct_io(offset, parts, alignment))
     }
 
     /// Runs `call`, which modifies the file, and marks the file as needing a sync. The mark is set

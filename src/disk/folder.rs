@@ -249,7 +249,7 @@ impl Disk for FolderDisk {
         buffers: &mut [&mut [u8]],
     ) -> io::Result<usize> {
         let open_file = self.open_file(file, AccessMode::Read)?;
-        let direct = open_file.direct_io_descriptor_if_suitable(offset, buffers);
+        let direct = open_file.direct_io_descriptor_if_suitable(offset, buffers, AccessMode::Read);
         direct::try_direct_io_then_buffered(direct, &open_file.file, |file| {
             vectored::read_all(file, offset, buffers)
         })
@@ -307,7 +307,7 @@ impl Disk for FolderDisk {
 
     fn write_vectored(&self, file: &DiskFileName, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let open_file = self.open_file(file, AccessMode::Write)?;
-        let direct = open_file.direct_io_descriptor_if_suitable(offset, parts);
+        let direct = open_file.direct_io_descriptor_if_suitable(offset, parts, AccessMode::Write);
         let write = |file: &File| vectored::write_all(file, offset, parts);
         open_file.modify_and_mark_dirty(|file| {
             direct::try_direct_io_then_buffered(direct, file, write)

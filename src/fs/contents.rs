@@ -72,6 +72,22 @@ impl Fs {
         Ok(len)
     }
 
+    /// Returns the contents of a file, if it has at most `max_len` bytes and read-ahead has already
+    /// brought them into memory. The caller must keep the file from changing meanwhile.
+    pub fn read_whole_file_if_prefetched(
+        &self,
+        ino: Ino,
+        max_len: usize,
+    ) -> FsResult<Option<Vec<u8>>> {
+        let size = self.stat(ino)?.inode.size;
+        if size > max_len as u64 || !self.volume.is_prefetched(ino, 0..size)? {
+            return Ok(None);
+        }
+        let mut contents = vec![0; size as usize];
+        let len = self.read(ino, 0, &mut contents)?;
+        Ok((len == contents.len()).then_some(contents))
+    }
+
     /// Writes `data` to the file at `offset`, and updates the inode's size and times.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], origin: WriteOrigin) -> FsResult<()> {
         require_outside_snapshots(ino)?;

@@ -39,6 +39,8 @@ struct InodeRefCount {
     /// need not read the metadata. This is only a hint, since the inode may have been linked again:
     /// it is deleted only if the metadata still marks it as unlinked, with an `OrphanKey`.
     was_orphaned: bool,
+    /// Whether [`Fs::note_opened`] has been called since the first of these references was taken.
+    was_opened: bool,
 }
 
 impl InodeRefCounts {
@@ -71,6 +73,15 @@ impl InodeRefCounts {
 }
 
 impl Fs {
+    /// Notes that a file has been opened. Returns true the first time since the inode was last
+    /// without references. On a mount, the kernel can then have cached none of its data by reading.
+    pub fn note_opened(&self, ino: Ino) -> bool {
+        let mut inodes = self.inode_refs.0.lock();
+        inodes
+            .get_mut(&ino)
+            .is_some_and(|refs| !std::mem::replace(&mut refs.was_opened, true))
+    }
+
     /// Releases `count` references to an inode. If that was the last reference and the inode has no
     /// name, deletes the inode.
     pub fn release_inode_refs(&self, ino: Ino, count: u64) {

@@ -23,6 +23,7 @@ use crossbeam_channel::Sender;
 use fuser::{INodeNo, Notifier, Version};
 
 use super::open_files::OpenFiles;
+use super::prefill::FileUsers;
 use super::spawn_detached;
 use crate::error::{Error, Result};
 use crate::format::ids::Ino;
@@ -68,6 +69,7 @@ pub(super) struct KernelCache {
     /// is served.
     connection: Arc<OnceLock<KernelInvalidationNotifier>>,
     files: Arc<OpenFiles>,
+    pub users: Arc<FileUsers>,
     page_jobs: Sender<InvalidationJob>,
     name_jobs: Sender<InvalidationJob>,
 }
@@ -101,6 +103,7 @@ impl KernelCache {
         Ok(Self {
             connection: Arc::default(),
             files,
+            users: Arc::default(),
             page_jobs: start_thread("pages")?,
             name_jobs: start_thread("names")?,
         })
@@ -133,6 +136,17 @@ impl KernelCache {
             .wait()
             .notifier
             .inval_inode(INodeNo(ino.0), -1, 0);
+    }
+
+    /// Puts `contents`, all the bytes of a file, into the kernel's page cache. Call this only from
+    /// within [`FileUsers::prefill_if_only_user`].
+    pub fn prefill(&self, ino: Ino, contents: &[u8]) {
+        // If this fails, the kernel reads the file in the usual way.
+        let _ = self
+            .connection
+            .wait()
+            .notifier
+            .store(INodeNo(ino.0), 0, contents);
     }
 
     /// Drops the kernel's cached listing of a directory. This is safe to call while serving a
@@ -223,6 +237,7 @@ impl KernelCache {
         let len = i64::try_from(range.end).map_or(0, |end| end - range.start as i64);
         let notifier = &self.connection.wait().notifier;
         let drop_pages = || notifier.inval_inode(INodeNo(ino.0), range.start as i64, len);
+        let _user = self.users.add_until_dropped(ino);
         self.files
             .track_reads_during_page_invalidation(ino, drop_pages)
             .map_err(|cause| Error::io("flush the kernel's cache", &cause))

@@ -7,6 +7,7 @@ use std::io;
 use fuser::{InitFlags, KernelConfig};
 
 use super::cache::FIRST_FUSE_VERSION_AWAITING_WRITE_BACK;
+use super::prefill::FIRST_FUSE_VERSION_SAFE_TO_PREFILL;
 use crate::logging::{LogLine, log_event};
 
 /// The maximum size of one read or write request, in bytes.
@@ -50,6 +51,9 @@ pub(super) struct KernelFeatures {
     /// Whether invalidating a file's cached pages returns only after the dirty ones have been
     /// written back; see [`FIRST_FUSE_VERSION_AWAITING_WRITE_BACK`].
     pub drop_waits_for_write_back: bool,
+    /// Whether the daemon may put a file's bytes into the page cache; see
+    /// [`FIRST_FUSE_VERSION_SAFE_TO_PREFILL`].
+    pub may_prefill: bool,
 }
 
 /// Asks the kernel, through the `FUSE_INIT` reply in `config`, for the FUSE features and request
@@ -76,5 +80,6 @@ pub(super) fn negotiate_kernel_features(config: &mut KernelConfig) -> io::Result
     Ok(KernelFeatures {
         skips_opendir: offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
         drop_waits_for_write_back: config.kernel_abi() >= FIRST_FUSE_VERSION_AWAITING_WRITE_BACK,
+        may_prefill: config.kernel_abi() >= FIRST_FUSE_VERSION_SAFE_TO_PREFILL,
     })
 }

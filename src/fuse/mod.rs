@@ -18,8 +18,9 @@
 //! - Remounting: `remount`, and `notice` for messages to the daemon's main thread.
 //! - Serving a request: `requests` has the handlers, which call the filesystem through `gate`. They
 //!   use `convert`, `caller`, `listing`, `synchronous` and `operation`.
-//! - Scheduling requests on threads: `change_queue`, `polling` and `pending`.
-//! - Keeping the kernel's cache correct: `cache`, `open_files` and `truncates`.
+//! - Scheduling requests on threads: `change_queue`, `polling`, `load` and `pending`.
+//! - Keeping the kernel's cache correct: `cache`, `open_files` and `truncates`. `prefill` fills it
+//!   ahead of reads.
 
 mod attach;
 mod block;
@@ -32,12 +33,14 @@ mod daemon;
 mod gate;
 mod handshake;
 mod listing;
+mod load;
 mod notice;
 mod open_files;
 mod operation;
 mod options;
 mod pending;
 mod polling;
+mod prefill;
 mod remount;
 mod requests;
 mod session;

@@ -6,6 +6,9 @@
 //! handler here gets the `fuser` crate's default reply, `ENOSYS`. The kernel then stops sending it
 //! and handles the call by itself where it can, as it does with file locks.
 //!
+//! Each handler starts by telling the [`RequestPoller`] about its request. When the handler ends,
+//! the poller decides how the thread waits for the next one.
+//!
 //! This file has only the methods of `fuser`'s [`Filesystem`] trait. `dispatch` queues their work,
 //! `server` has the state and the helpers that they share, and `contents` has the requests on the
 //! contents of regular files.
@@ -22,7 +25,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Forget, INodeNo,
     IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
     ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
     ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
@@ -39,7 +42,7 @@ use super::listing::ReaddirRequest;
 use super::notice::RemountOrUnmountNotice;
 use super::operation::RequestLogContext;
 use super::pending::InFlightRequestKind;
-use super::polling::SmallWriteBusyPoller;
+use super::polling::{RequestOrigin, RequestPoller};
 use super::{handshake, remount};
 use crate::format::block::DISK_BLOCK_BYTES;
 use crate::format::ids::Ino;
@@ -52,14 +55,10 @@ use crate::stripe::AlignedBlockBuffer;
 /// the daemon invalidates whatever changes without the kernel's knowledge.
 const KERNEL_CACHE_TTL: &Duration = &Duration::from_secs(30 * 24 * 3600);
 
-/// The largest write, in bytes, that counts as small. Serving such a write takes less time than
-/// waking a thread for it, so the thread polls for the next request afterwards.
-const MAX_SMALL_WRITE_BYTES: usize = 64 << 10;
-
 /// The object to which the `fuser` crate passes each request from the kernel.
 pub(super) struct FuseRequestHandler {
     pub server: Arc<RequestServer>,
-    pub polling: SmallWriteBusyPoller,
+    pub polling: RequestPoller,
     /// Whether `umount` should wait until the store is closed, as it does with the option `syncfs`.
     /// The kernel then waits for the reply to its last request, `destroy`.
     pub umount_waits: bool,
@@ -81,6 +80,7 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_directory_entry("lookup", parent, name);
         // Replying with inode 0 instead of ENOENT lets the kernel cache that the name does not
         // exist.
@@ -105,20 +105,19 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        // The kernel releases `count` references to the inode. Releasing the last one deletes an
-        // unlinked file, so this is queued like other changes to the store.
-        self.run_or_queue(move |server| {
-            // The kernel expects no reply to this request, so an error can only be logged.
-            let _ = server
-                .gate
-                .run_request(RequestLogContext::on_inode("forget", ino), |fs| {
-                    fs.release_inode_refs(Ino(ino.0), count);
-                    Ok(())
-                });
-        });
+        let _serving = self.polling.begin_request(RequestOrigin::Kernel);
+        self.release_inode_refs(ino, count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn batch_forget(&self, _: &Request, inodes: &[Forget]) {
+        let _serving = self.polling.begin_request(RequestOrigin::Kernel);
+        for inode in inodes {
+            self.release_inode_refs(inode.ino(), inode.nlookup());
+        }
+    }
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("getattr", ino);
         self.server
             .run_and_reply_attr(operation, reply, |fs| fs.stat(Ino(ino.0)));
@@ -126,13 +125,14 @@ impl Filesystem for FuseRequestHandler {
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("statx", ino);
         match self
             .server
@@ -167,6 +167,7 @@ impl Filesystem for FuseRequestHandler {
         clear_set_ids: bool,
         reply: ReplyAttr,
     ) {
+        let _serving = self.begin_request(request);
         let ino = Ino(ino.0);
         let request_ids = CallerIds::from(request);
         let change = AttributeChange {
@@ -198,7 +199,8 @@ impl Filesystem for FuseRequestHandler {
         });
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("readlink", ino);
         match self
             .server
@@ -221,6 +223,7 @@ impl Filesystem for FuseRequestHandler {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.begin_request(request);
         let mut new = convert::to_new_inode_spec(mode, umask, owner);
         new.device = device;
         let name = name.to_owned();
@@ -241,6 +244,7 @@ impl Filesystem for FuseRequestHandler {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _serving = self.begin_request(request);
         let new = convert::to_new_inode_spec(mode, umask, owner);
         let name = name.to_owned();
         self.run_or_queue_modification(request, move |server| {
@@ -262,6 +266,7 @@ impl Filesystem for FuseRequestHandler {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.begin_request(request);
         let new = convert::to_new_inode_spec(libc::S_IFDIR | mode, umask, owner);
         let name = name.to_owned();
         self.run_or_queue_modification(request, move |server| {
@@ -278,6 +283,7 @@ impl Filesystem for FuseRequestHandler {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _serving = self.begin_request(request);
         let name = name.to_owned();
         let target = target.to_owned();
         self.run_or_queue_modification(request, move |server| {
@@ -298,6 +304,7 @@ impl Filesystem for FuseRequestHandler {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _serving = self.begin_request(request);
         let new = convert::to_new_inode_spec(mode, umask, owner);
         self.run_or_queue_modification(request, move |server| {
             let create = |fs: &Fs| fs.create_unnamed_file(Ino(parent.0), &new);
@@ -316,6 +323,7 @@ impl Filesystem for FuseRequestHandler {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
+        let _serving = self.begin_request(request);
         let name = name.to_owned();
         self.run_or_queue_modification(request, move |server| {
             let operation = RequestLogContext::on_directory_entry("link", parent, &name);
@@ -331,6 +339,7 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.begin_request(request);
         let name = name.to_owned();
         self.run_or_queue_modification(request, move |server| {
             server.run_and_reply_empty(
@@ -347,6 +356,7 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.begin_request(request);
         let name = name.to_owned();
         self.run_or_queue_modification(request, move |server| {
             server.run_and_reply_empty(
@@ -373,6 +383,7 @@ impl Filesystem for FuseRequestHandler {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.begin_request(request);
         let name = name.to_owned();
         let new_name = new_name.to_owned();
         self.run_or_queue_modification(request, move |server| {
@@ -400,18 +411,20 @@ impl Filesystem for FuseRequestHandler {
         });
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _serving = self.begin_request(request);
         self.server.open(Ino(ino.0), flags.0, reply);
     }
 
     fn flush(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.begin_request(request);
         // The kernel sends `flush` for each `close` of a descriptor. It commits nothing, and only
         // reports an earlier failure to write back a shared mapping.
         let write_back_error = self
@@ -432,6 +445,7 @@ impl Filesystem for FuseRequestHandler {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.polling.begin_request(RequestOrigin::Kernel);
         // The kernel sends `release` once the last descriptor and mapping of an open file are gone.
         self.server.release_file_handle(Ino(ino.0), handle);
         reply.ok();
@@ -448,7 +462,9 @@ impl Filesystem for FuseRequestHandler {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _busy = self.polling.mark_thread_busy();
+        let _serving = self
+            .polling
+            .begin_request(RequestOrigin::Reader(request.pid()));
         let read = ReadArgs {
             ino: Ino(ino.0),
             offset,
@@ -474,6 +490,7 @@ impl Filesystem for FuseRequestHandler {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _serving = self.begin_request(request);
         let write = WriteArgs {
             ino: Ino(ino.0),
             offset,
@@ -502,13 +519,7 @@ impl Filesystem for FuseRequestHandler {
             copy[..len].copy_from_slice(data);
             return self.run_or_queue(move |server| serve(server, &copy[..len]));
         };
-        let run = || slot.run_then_drain_queue(|| serve(&self.server, data));
-        if data.len() <= MAX_SMALL_WRITE_BYTES {
-            self.polling.serve_write_then_await_next_request(run);
-        } else {
-            let _busy = self.polling.mark_thread_busy();
-            run();
-        }
+        slot.run_then_drain_queue(|| serve(&self.server, data));
     }
 
     fn copy_file_range(
@@ -524,6 +535,7 @@ impl Filesystem for FuseRequestHandler {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _serving = self.begin_request(request);
         let from = (Ino(source.0), from);
         let to = (Ino(ino.0), offset);
         let request_ids = CallerIds::from(request);
@@ -542,6 +554,7 @@ impl Filesystem for FuseRequestHandler {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.begin_request(request);
         let request_ids = CallerIds::from(request);
         match convert::to_fallocate_mode(mode) {
             Ok(how) => self.run_or_queue_modification(request, move |server| {
@@ -553,13 +566,14 @@ impl Filesystem for FuseRequestHandler {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _serving = self.begin_request(request);
         match convert::to_seek_args(offset, whence) {
             Ok((offset, wanted)) => {
                 self.server
@@ -577,6 +591,7 @@ impl Filesystem for FuseRequestHandler {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.begin_request(request);
         self.run_or_queue_abortable(request, move |server| {
             let committed = server
                 .gate
@@ -586,7 +601,8 @@ impl Filesystem for FuseRequestHandler {
         });
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _serving = self.begin_request(request);
         let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
         if self.server.kernel_features().skips_opendir {
             // `ENOSYS` is not passed on as an error: it tells the kernel to open directories
@@ -605,6 +621,7 @@ impl Filesystem for FuseRequestHandler {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("readdir", ino);
         let take = |cookie, name: &[u8], node: &InMemoryInode| {
             let name = OsStr::from_bytes(name);
@@ -636,6 +653,7 @@ impl Filesystem for FuseRequestHandler {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("readdirplus", ino);
         let take = |cookie, name: &[u8], node: &InMemoryInode| {
             let name = OsStr::from_bytes(name);
@@ -663,6 +681,7 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _serving = self.begin_request(request);
         self.run_or_queue_abortable(request, move |server| {
             server.run_and_reply_empty(
                 RequestLogContext::on_inode("fsyncdir", ino),
@@ -673,6 +692,7 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn syncfs(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        let _serving = self.begin_request(request);
         self.server
             .has_received_syncfs
             .store(true, Ordering::SeqCst);
@@ -699,6 +719,7 @@ impl Filesystem for FuseRequestHandler {
         _: u32,
         reply: ReplyIoctl,
     ) {
+        let _serving = self.begin_request(request);
         match command {
             remount::REMOUNT_IOCTL if request.uid() != Some(0) => reply.error(Errno::EPERM),
             remount::REMOUNT_IOCTL => {
@@ -708,7 +729,8 @@ impl Filesystem for FuseRequestHandler {
         }
     }
 
-    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("statfs", ino);
         let usage = match self.server.gate.run_request(operation, Fs::usage) {
             Ok(usage) => usage,
@@ -740,6 +762,7 @@ impl Filesystem for FuseRequestHandler {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _serving = self.begin_request(request);
         let name = name.to_owned();
         let value = value.to_vec();
         let request_ids = CallerIds::from(request);
@@ -762,12 +785,13 @@ impl Filesystem for FuseRequestHandler {
 
     fn getxattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         name: &OsStr,
         buffer_size: u32,
         reply: ReplyXattr,
     ) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("getxattr", ino);
         self.server
             .run_and_reply_xattr(operation, reply, buffer_size, |fs| {
@@ -776,6 +800,7 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, buffer_size: u32, reply: ReplyXattr) {
+        let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("listxattr", ino);
         self.server
             .run_and_reply_xattr(operation, reply, buffer_size, |fs| {
@@ -788,6 +813,7 @@ impl Filesystem for FuseRequestHandler {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _serving = self.begin_request(request);
         let name = name.to_owned();
         self.run_or_queue_modification(request, move |server| {
             server.run_and_reply_empty(

@@ -25,6 +25,7 @@ use super::change_queue::BlockingRequestQueue;
 use super::gate::RequestGate;
 use super::handshake::MAX_REQUEST_BYTES;
 use super::listing::DirectoryLister;
+use super::load::ProcessorLoad;
 use super::notice::{
     RemountOrUnmountCallback, RemountOrUnmountNotice, RemountOrUnmountReceiver,
     RemountOrUnmountSender,
@@ -32,7 +33,7 @@ use super::notice::{
 use super::open_files::OpenFiles;
 use super::options::{AllowedUsers, Options};
 use super::pending::InFlightRequestMonitor;
-use super::polling::SmallWriteBusyPoller;
+use super::polling::RequestPoller;
 use super::remount::{MountTableWatcher, RemountFlags, RemountRequest};
 use super::requests::{FuseRequestHandler, RequestServer};
 use super::spawn_detached;
@@ -124,7 +125,11 @@ impl Session {
             has_received_syncfs: false.into(),
         });
         let requests = FuseRequestHandler {
-            polling: SmallWriteBusyPoller::new(duplicate()?, request_thread_count()),
+            polling: RequestPoller::new(
+                duplicate()?,
+                request_thread_count(),
+                ProcessorLoad::of_this_machine(),
+            ),
             server: Arc::clone(&server),
             umount_waits: options.syncfs,
         };

@@ -86,7 +86,7 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
     let text = Vec::from_iter((0..2000).flat_map(|number: u32| number.to_string().into_bytes()));
     let seed = |(mode, compression)| {
         let chunk = codec_for_input_mode_byte(mode)
-            .encode(&text, compression)
+            .encode(&text.clone().into(), compression)
             .remove(0);
         let value = codec::encode(&chunk.extent_when_stored_at(SegmentSpan::new(
             SegmentId::default(),

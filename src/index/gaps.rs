@@ -70,8 +70,12 @@ impl EmptyKeyRanges {
         if let Some(before) = empty_range_containing(&gaps, &gap.start) {
             gap.start = before.start;
         }
-        let overlapping = gaps.extract_if(gap.start.clone()..=gap.end.clone(), |_, _| true);
-        let end = overlapping.map(|(_, end)| end).fold(gap.end, Ord::max);
+        let overlapping = gaps.range(gap.start.clone()..=gap.end.clone());
+        let starts = Vec::from_iter(overlapping.map(|(start, _)| start.clone()));
+        let end = starts
+            .iter()
+            .filter_map(|start| gaps.remove(start))
+            .fold(gap.end, Ord::max);
         gaps.insert(gap.start, end);
     }
 }

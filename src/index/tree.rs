@@ -17,8 +17,9 @@ use super::layer::ScanDirection;
 use super::page::{ChecksummedPageLink, PAGE_BYTES, PageSlice, TreePage};
 use crate::crypt::EncryptionKeys;
 use crate::format::record::RECORD_ENCRYPTION_OVERHEAD_BYTES;
+use crate::memory::{self, ScaledSize};
 
-const PAGE_CACHE_BYTES: usize = 32 << 20;
+const PAGE_CACHE_BYTES: ScaledSize = ScaledSize(32 << 20);
 
 /// The file that holds the tree's pages, with a cache of the pages that were read recently.
 pub(super) struct BTreePageFile {
@@ -30,7 +31,8 @@ pub(super) struct BTreePageFile {
 
 impl BTreePageFile {
     pub fn new(file: File, keys: Option<Arc<EncryptionKeys>>) -> Arc<Self> {
-        let cache = Cache::new(PAGE_CACHE_BYTES / PAGE_BYTES);
+        let cache_bytes = PAGE_CACHE_BYTES.len() + memory::spare_bytes() as usize;
+        let cache = Cache::new(cache_bytes / PAGE_BYTES);
         Arc::new(Self { file, cache, keys })
     }
 

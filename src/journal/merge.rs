@@ -23,10 +23,11 @@ use crate::format::ids::JournalPosition;
 use crate::format::record::{
     CHECKPOINT_END_RECORD, KeyValueChangesDecoder, KeyValueChangesEncoder,
 };
+use crate::memory::ScaledSize;
 
 /// About how many bytes of the journal a merge keeps in memory at once. A longer journal is split
 /// into ranges of keys, which are merged one at a time.
-const MAX_JOURNAL_BYTES_IN_MEMORY_PER_MERGE: u64 = 64 << 20;
+const MAX_JOURNAL_BYTES_IN_MEMORY_PER_MERGE: ScaledSize = ScaledSize(64 << 20);
 /// A long journal is merged one range of keys at a time. To choose the ranges' boundaries, this
 /// many keys are sampled for each range.
 const KEY_SAMPLES_PER_MERGE_PARTITION: usize = 1024;
@@ -315,7 +316,7 @@ pub(super) fn merge_checkpoint_and_journal(
         reader,
         chain,
         through,
-        MAX_JOURNAL_BYTES_IN_MEMORY_PER_MERGE,
+        MAX_JOURNAL_BYTES_IN_MEMORY_PER_MERGE.bytes(),
         visit,
     )
 }

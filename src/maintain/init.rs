@@ -86,6 +86,10 @@ pub struct InitReport {
     /// [`Shape::promised_distance`]. A code of distance `d` survives any `d - 1` lost shards. The
     /// code that was actually built may have a lower distance.
     pub promised_distance: usize,
+    /// How many bytes a second one core can encrypt or decrypt. It is given only if the store is
+    /// encrypted and the cipher cannot use AES instructions on this machine.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub software_encryption_speed: Option<u64>,
 }
 
 impl Init {

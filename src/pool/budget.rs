@@ -76,6 +76,8 @@ pub(crate) struct StoreSpaceUsage {
     /// The bytes of data in all segments, including data that was deleted or overwritten since.
     /// Parity and checksums are not counted.
     pub segment_bytes: u64,
+    /// The total size of the segments' files on all disks, including what is not synced yet.
+    pub segment_file_bytes: u64,
 }
 
 impl DiskPool {
@@ -90,7 +92,7 @@ impl DiskPool {
         let disks = self.disks_for_new_data().len() as u64;
         let smallest =
             |field: fn(&DiskSpace) -> u64| disk_spaces.iter().map(field).min().unwrap_or(0);
-        let bytes_per_disk = usage.segment_bytes / code.k() as u64 * code.n() as u64 / disks;
+        let bytes_per_disk = usage.segment_file_bytes / disks;
         let mut budget = SpaceBudget {
             k: code.k() as u64,
             total: smallest(|disk| disk.space.total),
@@ -104,7 +106,7 @@ impl DiskPool {
             piece_growth_limit: if disks > code.n() as u64 {
                 (bytes_per_disk / 16).max(INITIAL_SEGMENT_FILE_LIMIT_BYTES / 2)
             } else {
-                bytes_per_disk.max(INITIAL_SEGMENT_FILE_LIMIT_BYTES)
+                (2 * bytes_per_disk).max(INITIAL_SEGMENT_FILE_LIMIT_BYTES)
             },
             metadata: usage.metadata,
             uncommitted_metadata_bytes: usage.uncommitted_metadata_bytes,

@@ -90,6 +90,10 @@ impl DiskPool {
     /// that were declared dead. While a store that is not pooled changes its erasure code, this
     /// must hold for the disks of the old code and of the new.
     pub fn are_majority(&self, present: &[Shard]) -> bool {
+        // Every change asks this, so answer the usual case without searching.
+        if present == self.members && self.roster.members.iter().all(|member| !member.dead) {
+            return true;
+        }
         let alive = |shard: &&Shard| {
             self.roster
                 .disk_for_shard(**shard)

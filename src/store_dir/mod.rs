@@ -43,6 +43,7 @@ use crate::format::location::paths_overlap;
 use crate::format::names::{LABEL_FILE, META_DIR};
 use crate::logging::{LogLine, log_event};
 use crate::lrc::MAX_SHARDS;
+use crate::memory::set_memory_target;
 use crate::settings::{self, SETTINGS_FILE_NAME};
 use crate::settings::{DEFAULT_SNAPSHOT_FOLDER, Settings};
 use crate::volume::{ConfiguredDisk, StoreAccessMode, Volume, VolumeOptions};
@@ -113,7 +114,8 @@ impl StoreDir {
                 .any(|name| holds_shard(&name))
     }
 
-    /// Reads the settings of the store in the folder `store`. Takes no lock, and writes nothing.
+    /// Reads the settings of the store in the folder `store`, and sets the memory target of this
+    /// process from them. Takes no lock, and writes nothing.
     pub fn open(store: &Path) -> Result<Self> {
         let path = store.canonicalize().map_err(|cause| match cause.kind() {
             io::ErrorKind::NotFound => not_a_store_error(store, "it does not exist"),
@@ -130,6 +132,7 @@ impl StoreDir {
             }
             Err(cause) => return Err(unreadable_error(&file, &cause)),
         };
+        set_memory_target(settings.memory);
         Ok(Self { path, settings })
     }
 

@@ -381,8 +381,9 @@ impl ErasureCodedRead {
         let polled: ShardSet = uncached.iter().filter(is_quick).collect();
         let start = Instant::now();
         let mut awaited = polled;
+        // Do not yield in this loop. On a busy machine, that would give the core away for a whole
+        // time slice, which is a hundred times as long as the read.
         while !awaited.is_empty() && start.elapsed() < MAX_BUSY_POLL_TIME_PER_READ {
-            std::thread::yield_now();
             awaited = self.read_from_page_cache(awaited);
         }
         for at in polled {

@@ -9,8 +9,9 @@
 //!
 //! - Bookkeeping: `segment` describes one segment, `segments` is the table of all of them, and
 //!   `totals` keeps running sums over that table.
-//! - Writing: `streams` picks the open segment for a write, `writer` fills and encodes stripes, and
-//!   `sender` sends them to the disks. `tail` serves reads of data that is not on the disks yet.
+//! - Writing: `streams` picks the open segment for a write, `writer` fills stripes, `encode` adds
+//!   their checksums and parity, and `sender` sends them to the disks. `tail` serves reads of data
+//!   that is not on the disks yet.
 //! - Reading: `reader` reads by address, with the cache in `recent`. `fetch` reads rows from the
 //!   disks into a `grid`, which verifies and decodes them, and `faults` records what went wrong.
 //! - Maintenance: `repair` verifies and rewrites pieces, and `copy` copies one to another disk.
@@ -19,6 +20,7 @@
 
 mod buffer;
 mod copy;
+mod encode;
 mod faults;
 mod fetch;
 mod grid;

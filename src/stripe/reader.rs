@@ -29,11 +29,12 @@ use crate::format::ids::SegmentId;
 use crate::format::segment::{SegmentSpan, Stripe};
 use crate::lock::{Mutex, rank};
 use crate::lrc::ShardSet;
+use crate::memory::ScaledSize;
 use crate::shards::{OutstandingPrefetchGuard, StoreDisks};
 
 /// How many bytes of the following stripes are kept prefetched in front of a reader that is working
 /// through a segment in order. Once less than this is cached, twice as much is requested.
-const READ_AHEAD_BYTES_IN_ON_DISK_ORDER: u64 = 12 << 20;
+const READ_AHEAD_BYTES_IN_ON_DISK_ORDER: ScaledSize = ScaledSize(12 << 20);
 /// Read-ahead for a file also reads short gaps between the stripes that it needs. This is the most
 /// blocks per disk that one batch spends on such gaps.
 const MAX_GAP_BLOCKS_PER_READ_AHEAD: u32 = 12 * 64;
@@ -138,6 +139,24 @@ impl SegmentReader {
         Ok(())
     }
 
+    /// Returns whether `span` lies in one cached stripe, whose blocks have arrived from the disks.
+    pub fn is_cached(&self, span: SegmentSpan) -> bool {
+        let Some(segment) = self.segments.get(span.segment) else {
+            return false;
+        };
+        let k = segment.erasure_code().k();
+        let stripe = segment
+            .record
+            .stripes
+            .stripe_containing_byte_offset(span.address, k);
+        stripe.is_some_and(|stripe| {
+            let cache = self.cache.lock();
+            let cached = cache.get((segment.id, stripe.first_row));
+            span.byte_range().end <= stripe.byte_range_in_segment(k).end
+                && cached.is_some_and(|cached| cached.grid.get().is_some())
+        })
+    }
+
     /// Asks the disks to start reading the byte ranges in `spans` that are under 32 KiB, so that
     /// the disks work in parallel. The caller is about to read them, and should keep the result
     /// until it has.
@@ -215,7 +234,7 @@ impl SegmentReader {
         // half of.
         let sum = |of: fn(&StripeReadAheadCandidate) -> u64| wanted.values().map(of).sum::<u64>();
         let is_scattered = sum(|usage| usage.size)
-            > sum(|usage| usage.used) * 3 / 2 + READ_AHEAD_BYTES_IN_ON_DISK_ORDER;
+            > sum(|usage| usage.used) * 3 / 2 + READ_AHEAD_BYTES_IN_ON_DISK_ORDER.bytes();
         // The lock is held throughout, so that no stripe is fetched twice. Starting a fetch only
         // queues its reads, so this does not wait for a disk.
         let mut cache = self.cache.lock();
@@ -474,11 +493,11 @@ impl SegmentReader {
             return;
         }
         let ahead = if is_billed {
-            READ_AHEAD_BYTES_IN_ON_DISK_ORDER.min(run / 4)
+            READ_AHEAD_BYTES_IN_ON_DISK_ORDER.bytes().min(run / 4)
         } else if cached.is_read_ahead {
-            READ_AHEAD_BYTES_IN_ON_DISK_ORDER
+            READ_AHEAD_BYTES_IN_ON_DISK_ORDER.bytes()
         } else {
-            READ_AHEAD_BYTES_IN_ON_DISK_ORDER / 4
+            READ_AHEAD_BYTES_IN_ON_DISK_ORDER.bytes() / 4
         };
         let is_cached = |(segment, stripe): &(Arc<Segment>, Stripe)| {
             cache.get((segment.id, stripe.first_row)).is_some()

@@ -15,17 +15,18 @@ use crate::format::block::{BLOCK_PAYLOAD_BYTES, DISK_BLOCK_BYTES};
 use crate::format::ids::SegmentId;
 use crate::format::segment::Stripe;
 use crate::lock::{Mutex, rank};
+use crate::memory::ScaledSize;
 
 /// The total bytes of read-ahead that all the readers of long files share.
-pub(crate) const TOTAL_READ_AHEAD_BYTES: u64 = 160 << 20;
+pub(crate) const TOTAL_READ_AHEAD_BYTES: ScaledSize = ScaledSize(160 << 20);
 /// Where reads are billed, as on a bucket, read-ahead starts only after a reader has read this many
 /// bytes in order.
 pub(crate) const PAID_STORAGE_READ_AHEAD_THRESHOLD_BYTES: u64 = 8 << 20;
 /// The most bytes that the stripe cache holds.
-const MAX_STRIPE_CACHE_BYTES: usize = TOTAL_READ_AHEAD_BYTES as usize + (48 << 20);
+const MAX_STRIPE_CACHE_BYTES: ScaledSize = ScaledSize(TOTAL_READ_AHEAD_BYTES.0 + (48 << 20));
 /// The most bytes that the cache holds of stripes other than those prefetched for a sequential read
 /// of a long file.
-const MAX_CACHE_BYTES_BESIDES_FILE_READ_AHEAD: usize = 96 << 20;
+const MAX_CACHE_BYTES_BESIDES_FILE_READ_AHEAD: ScaledSize = ScaledSize(96 << 20);
 /// The most stripes in the cache. This is enough to hold all the read-ahead of a mirrored store,
 /// whose full stripes are the smallest.
 const MAX_CACHED_STRIPES: usize = 1024;
@@ -158,9 +159,11 @@ impl StripeCache {
             } else {
                 other_bytes += cached.bytes;
             }
-            if long_file_bytes + other_bytes <= MAX_STRIPE_CACHE_BYTES
-                && (is_for_long_file || other_bytes <= MAX_CACHE_BYTES_BESIDES_FILE_READ_AHEAD)
-            {
+            let fits = long_file_bytes + other_bytes <= MAX_STRIPE_CACHE_BYTES.len()
+                && (is_for_long_file
+                    || other_bytes <= MAX_CACHE_BYTES_BESIDES_FILE_READ_AHEAD.len());
+            // With little memory and a wide code, even one stripe may exceed the limits.
+            if fits || kept.is_empty() {
                 kept.push_front((key, cached));
             }
         }

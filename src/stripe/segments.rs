@@ -256,8 +256,8 @@ impl SegmentTable {
     /// deleted once a commit has recorded that they were freed.
     pub fn take_freed_segments(&self) -> Vec<Arc<Segment>> {
         let SegmentTableState { freed, pinned, .. } = &mut *self.0.write();
-        let gone = freed.extract_if(.., |id, _| !pinned.contains(id));
-        gone.map(|(_, segment)| segment).collect()
+        let unused = Vec::from_iter(freed.keys().copied().filter(|id| !pinned.contains(id)));
+        unused.iter().filter_map(|id| freed.remove(id)).collect()
     }
 
     /// Returns whether a file of the segment `id` has moved to another disk, and its old copy is

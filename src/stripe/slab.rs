@@ -10,10 +10,11 @@ use std::ptr::NonNull;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::lock::Mutex;
+use crate::memory::ScaledSize;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Unused slabs are kept for reuse up to this total size. Beyond it they are unmapped.
-const MAX_IDLE_SLAB_BYTES: usize = 36 << 20;
+const MAX_IDLE_SLAB_BYTES: ScaledSize = ScaledSize(36 << 20);
 
 static SLABS: Mutex<Vec<Slab>> = Mutex::new(Vec::new());
 
@@ -130,7 +131,7 @@ impl Drop for SlabAllocation {
             // the slab that has been idle longest is unmapped first.
             let slab = slabs.remove(at);
             slabs.push(slab);
-            while idle_bytes(&slabs) > MAX_IDLE_SLAB_BYTES
+            while idle_bytes(&slabs) > MAX_IDLE_SLAB_BYTES.len()
                 && let Some(oldest) = slabs.iter().position(Slab::is_idle)
             {
                 slabs.remove(oldest);
@@ -178,7 +179,7 @@ mod tests {
                     .iter()
                     .all(|slab| slab.slot_len != len || slab.is_idle())
             );
-            assert!(idle_bytes(&slabs) <= MAX_IDLE_SLAB_BYTES);
+            assert!(idle_bytes(&slabs) <= MAX_IDLE_SLAB_BYTES.len());
         }
     }
 }

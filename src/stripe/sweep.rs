@@ -7,15 +7,13 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::fetch::ErasureCodedRead;
+use crate::format::block::DISK_BLOCK_BYTES;
 use crate::format::segment::FULL_STRIPE_BLOCKS_PER_DISK;
+use crate::memory::ScaledSize;
 
-/// When a segment is read in order, this many fetches of 64 blocks per disk are started together.
-/// Each disk then reads 4 MiB at a time, and users' reads get their turn in between.
-const READS_PER_READ_AHEAD_BATCH: usize = 16;
-
-/// When a segment is read in order, the next batch of fetches is started once only this many of the
-/// previous batch are left, so that the disks stay busy.
-const PENDING_READS_LOW_WATERMARK: usize = 4;
+/// When a segment is read in order, each disk reads this much at a time, and users' reads get their
+/// turn in between.
+const READ_AHEAD_BYTES_PER_DISK: ScaledSize = ScaledSize(4 << 20);
 
 /// Reads a range of a segment in order. Splits `rows` (block indexes) into ranges of 64, and yields
 /// the fetch that `make_fetch` creates for each, with its disk reads already started.
@@ -23,13 +21,18 @@ pub(super) fn scan_segment_with_read_ahead(
     mut rows: Range<u32>,
     make_fetch: impl Fn(Range<u32>) -> ErasureCodedRead,
 ) -> impl Iterator<Item = ErasureCodedRead> {
+    let fetch_bytes_per_disk = FULL_STRIPE_BLOCKS_PER_DISK as usize * DISK_BLOCK_BYTES;
+    let batch_len = READ_AHEAD_BYTES_PER_DISK
+        .len()
+        .div_ceil(fetch_bytes_per_disk);
     let mut started = VecDeque::new();
     std::iter::from_fn(move || {
-        if started.len() <= PENDING_READS_LOW_WATERMARK {
+        // Start the next batch before the last has ended, so that the disks stay busy.
+        if started.len() <= batch_len / 4 {
             let windows = rows
                 .clone()
                 .step_by(FULL_STRIPE_BLOCKS_PER_DISK as usize)
-                .take(READS_PER_READ_AHEAD_BATCH);
+                .take(batch_len);
             let window =
                 |row: u32| make_fetch(row..rows.end.min(row + FULL_STRIPE_BLOCKS_PER_DISK));
             let mut batch: Vec<_> = windows.map(window).collect();

@@ -4,9 +4,9 @@
 //! or *staged*: stored in the journal by a small fsync.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::Weak;
 
-use super::buffer::{AlignedBlockBuffer, read_payload};
+use super::encode::{FinishedStripe, StripeData};
 use super::streams::MAX_OPEN_SEGMENTS;
 use crate::format::ids::SegmentId;
 use crate::lock::{RwLock, rank};
@@ -16,7 +16,7 @@ pub(super) struct StripeInMemory<B> {
     pub segment: SegmentId,
     pub start: u64,
     pub len: usize,
-    pub blocks: B,
+    pub contents: B,
 }
 
 impl<B> StripeInMemory<B> {
@@ -38,11 +38,11 @@ impl<B> StripeInMemory<B> {
 #[derive(Default)]
 pub(super) struct StripesInMemory {
     /// The stripe that is being filled in each open segment, indexed by write stream.
-    pub open: [Option<StripeInMemory<AlignedBlockBuffer>>; MAX_OPEN_SEGMENTS],
-    /// The stripes that have their parity and are on their way to the disks. The references are
+    pub open: [Option<StripeInMemory<StripeData>>; MAX_OPEN_SEGMENTS],
+    /// The stripes that take no more data and are on their way to the disks. The references are
     /// weak, because the write queue, a disk's write job or a commit keeps each stripe alive until
     /// it has been written.
-    pub finished: Vec<StripeInMemory<Weak<AlignedBlockBuffer>>>,
+    pub finished: Vec<StripeInMemory<Weak<FinishedStripe>>>,
 }
 
 impl StripesInMemory {
@@ -70,15 +70,17 @@ impl InMemorySegmentTails {
         let stripes = self.stripes.read();
         for open in stripes.open.iter().flatten() {
             if let Some((offset, len)) = open.locate_segment_address(segment, address, out.len()) {
-                read_payload(&open.blocks, offset, &mut out[..len]);
+                open.contents.read(offset, &mut out[..len]);
                 return Some(len);
             }
         }
         for stripe in &stripes.finished {
             if let Some((offset, len)) = stripe.locate_segment_address(segment, address, out.len())
             {
-                let blocks: Arc<AlignedBlockBuffer> = stripe.blocks.upgrade()?;
-                read_payload(&blocks, offset, &mut out[..len]);
+                let finished = stripe.contents.upgrade()?;
+                // The stripe may still have to be encoded, and writers must not wait for that.
+                drop(stripes);
+                finished.read(offset, &mut out[..len]);
                 return Some(len);
             }
         }

@@ -4,7 +4,6 @@
 //! adding its new one. Bytes that extents use are *live*, and the rest of a segment is *dead*. The
 //! totals also list the segments that have enough dead bytes to be worth compacting.
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Segment;
@@ -35,18 +34,14 @@ impl<K> Default for SumsByKey<K> {
     }
 }
 
-impl<K: Ord> SumsByKey<K> {
+impl<K: Ord + Clone> SumsByKey<K> {
     /// Adds an item of `amount` under `key` if `sign` is 1, or removes one if `sign` is -1.
     fn add_or_remove_item(&mut self, key: K, amount: u64, sign: i64) {
-        let mut entry = match self.0.entry(key) {
-            Entry::Vacant(entry) => entry.insert_entry((0, 0)),
-            Entry::Occupied(entry) => entry,
-        };
-        let (count, sum) = entry.get_mut();
+        let (count, sum) = self.0.entry(key.clone()).or_default();
         *count += sign;
         add_signed(sum, amount, sign);
         if *count == 0 {
-            entry.remove();
+            self.0.remove(&key);
         }
     }
 

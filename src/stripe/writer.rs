@@ -1,8 +1,9 @@
-//! Appends data to the open segments, and encodes it into stripes.
+//! Appends data to the open segments, and divides it into stripes.
 //!
 //! Each write stream has at most one open segment, with one open stripe in memory. When that stripe
-//! is full, or a commit needs it, it is *finished*: given checksums and parity, and handed to the
-//! [`StripeWriteQueue`]. [`pending_sync`] then makes the data durable for a commit.
+//! is full, or a commit needs it, it is *finished*: given its place in the segment, and handed to
+//! the [`StripeWriteQueue`]. The appender then [encodes](super::encode) it without holding the
+//! writer's lock, and has it sent. [`pending_sync`] makes the data durable for a commit.
 //!
 //! Space for a byte is allocated on every disk before the byte is accepted, so a disk that fills up
 //! afterwards cannot lose it (where its filesystem has `fallocate`). No address is ever given to
@@ -15,18 +16,19 @@
 mod pending_sync;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
 
 use self::pending_sync::FileDataStoredInJournal;
 pub(crate) use self::pending_sync::PendingSegmentSync;
-use super::buffer::{AlignedBlockBuffer, write_payload, zero_payload};
+use super::encode::{FinishedStripe, StripeData};
 use super::fetch::block_offset_in_segment_file;
-use super::sender::{EncodedStripe, StripeWriteQueue};
+use super::sender::{OtherDiskWork, StripeWriteQueue};
 use super::streams::{MAX_OPEN_SEGMENTS, OpenSegmentChooser, OpenSegmentSlot};
 use super::tail::StripeInMemory;
 use super::{InMemorySegmentTails, Segment, SegmentTable};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::block::{self, BLOCK_PAYLOAD_BYTES, DISK_BLOCK_BYTES};
 use crate::format::ids::{Epoch, Ino, SegmentId};
 use crate::format::segment::{
     FULL_STRIPE_BLOCKS_PER_DISK, SegmentRecord, SegmentSpan, data_bytes_for_blocks_per_disk,
@@ -35,7 +37,8 @@ use crate::pool::{DiskPool, NewSegmentPlacement};
 use crate::shards::{ActiveDisk, DiskWriteBatch, IoQueueKind, StoreDisks};
 
 /// Disk space is allocated ahead of the data in steps that grow with the segment. These are the
-/// smallest and the largest step, in 4 KiB blocks per disk.
+/// smallest and the largest step, in 4 KiB blocks per disk. A large file's own segment starts with
+/// the largest, because each step makes the writers wait for the disks.
 const MIN_PREALLOCATION_STEP_BLOCKS: u32 = 16;
 const MAX_PREALLOCATION_STEP_BLOCKS: u32 = 2048;
 /// A segment's metadata lists the sizes of its stripes in run-length encoding. The segment is
@@ -52,7 +55,7 @@ struct SegmentBeingWritten {
     /// The disk for each column of the stripe, or `None` where the disk was out of service when the
     /// segment was opened.
     active_disks: Vec<Option<Arc<ActiveDisk>>>,
-    /// How many blocks per disk the segment's encoded stripes take. The stripe that is still being
+    /// How many blocks per disk the segment's finished stripes take. The stripe that is still being
     /// filled is not counted.
     finished_rows: u32,
     /// How many blocks have space allocated on each of the segment's disks in service. At least
@@ -115,9 +118,8 @@ pub(crate) struct SegmentWriter {
     /// The segments that were closed, and that the next commit still has to sync.
     closed: Vec<SegmentBeingWritten>,
     sender: StripeWriteQueue,
-    /// Whether the bytes now being appended were read from the same disks, as in compaction. Each
-    /// write then costs a hard disk a seek.
-    is_moving: bool,
+    /// The stripes that appends have filled since [`Self::take_filled_stripes`] was last called.
+    filled: Vec<Weak<FinishedStripe>>,
     /// Whether the bytes now being appended must all stay in one segment.
     is_indivisible: bool,
     /// Whether the bytes now being appended come from the write buffer, and so use up the space
@@ -147,7 +149,7 @@ impl SegmentWriter {
             open: Default::default(),
             closed: Vec::new(),
             sender: StripeWriteQueue::default(),
-            is_moving: false,
+            filled: Vec::new(),
             is_indivisible: false,
             is_buffered: false,
             preallocated_bytes: 0,
@@ -203,7 +205,7 @@ impl SegmentWriter {
         self.ensure_open_segment(stream, place)?;
         let filled = self.tail.stripes.read().bytes_in_open_stripe(stream);
         let open = self.open[stream].as_mut().expect("a segment was begun");
-        ensure_disk_space_allocated(open, filled as u64 + bytes)?;
+        ensure_disk_space_allocated(open, filled as u64 + bytes, MIN_PREALLOCATION_STEP_BLOCKS)?;
         self.preallocated_bytes = bytes;
         Ok(())
     }
@@ -219,7 +221,7 @@ impl SegmentWriter {
     pub fn append_from_write_buffer(
         &mut self,
         stream: OpenSegmentSlot,
-        data: &[u8],
+        data: &Bytes,
         is_indivisible: bool,
         place: PlaceSegmentFn,
     ) -> Result<Vec<SegmentSpan>> {
@@ -233,21 +235,40 @@ impl SegmentWriter {
     /// compaction. They go to the open segment that all files share.
     pub fn append_relocated_data(
         &mut self,
-        data: &[u8],
+        data: &Bytes,
         is_indivisible: bool,
         place: PlaceSegmentFn,
     ) -> Result<Vec<SegmentSpan>> {
         self.streams
             .count_bytes_relocated_to_default_segment(data.len() as u64);
-        self.is_moving = true;
-        let spans = self.append(
+        self.append(
             OpenSegmentSlot::DEFAULT_FOR_ALL_FILES,
             data,
             is_indivisible,
             place,
-        );
-        self.is_moving = false;
-        spans
+        )
+    }
+
+    /// Returns the stripes that appends have filled since the last call. The caller should release
+    /// the writer's lock, encode them with [`FinishedStripe::blocks`], and then call
+    /// [`Self::send_stripes_with_backpressure`].
+    pub fn take_filled_stripes(&mut self) -> Vec<Arc<FinishedStripe>> {
+        Vec::from_iter(self.filled.drain(..).filter_map(|stripe| stripe.upgrade()))
+    }
+
+    /// Starts writing the finished stripes that make a worthwhile batch, and waits for the disks
+    /// while too many stripes are in memory. `is_moving` says that the data was read from the same
+    /// disks, as in compaction, so that each write costs a hard disk a seek.
+    pub fn send_stripes_with_backpressure(&mut self, is_moving: bool) {
+        let is_growing = |open: &&SegmentBeingWritten| open.finished_rows > open.sync_started_rows;
+        let other_work = if is_moving {
+            OtherDiskWork::Reads
+        } else if self.open_segments().filter(is_growing).count() > 1 {
+            OtherDiskWork::Writes
+        } else {
+            OtherDiskWork::None
+        };
+        self.sender.submit_batches_with_backpressure(other_work);
     }
 
     /// Appends `data` to the open segment of `stream`, and returns the segment byte ranges where it
@@ -256,7 +277,7 @@ impl SegmentWriter {
     pub fn append(
         &mut self,
         stream: OpenSegmentSlot,
-        data: &[u8],
+        data: &Bytes,
         is_indivisible: bool,
         place: PlaceSegmentFn,
     ) -> Result<Vec<SegmentSpan>> {
@@ -280,13 +301,14 @@ impl SegmentWriter {
     fn append_across_stripes(
         &mut self,
         stream: OpenSegmentSlot,
-        mut data: &[u8],
+        data: &Bytes,
         place: PlaceSegmentFn,
     ) -> Result<Vec<SegmentSpan>> {
         let mut spans: Vec<SegmentSpan> = Vec::new();
-        while !data.is_empty() {
-            let span = self.append_to_stripe(stream.0, data, place)?;
-            data = &data[span.len as usize..];
+        let mut rest = data.clone();
+        while !rest.is_empty() {
+            let span = self.append_to_stripe(stream.0, &rest, place)?;
+            rest = rest.slice(span.len as usize..);
             match spans.last_mut() {
                 Some(last) if last.is_followed_by(&span) => last.len += span.len,
                 _ => spans.push(span),
@@ -329,7 +351,11 @@ impl SegmentWriter {
         let mut successor = None;
         if stream == OpenSegmentSlot::DEFAULT_FOR_ALL_FILES.0 && self.preallocated_bytes > 0 {
             let mut next = self.begin_segment(place)?;
-            if let Err(error) = ensure_disk_space_allocated(&mut next, self.preallocated_bytes) {
+            if let Err(error) = ensure_disk_space_allocated(
+                &mut next,
+                self.preallocated_bytes,
+                MIN_PREALLOCATION_STEP_BLOCKS,
+            ) {
                 self.closed.push(next);
                 return Err(error);
             }
@@ -352,16 +378,15 @@ impl SegmentWriter {
     }
 
     /// Appends as much of `data` as fits in the stripe that `stream` is filling, and returns where
-    /// that part lies. If the stripe is then full, encodes it and queues it to be written.
+    /// that part lies. If the stripe is then full, finishes it and queues it to be written.
     fn append_to_stripe(
         &mut self,
         stream: usize,
-        data: &[u8],
+        data: &Bytes,
         place: PlaceSegmentFn,
     ) -> Result<SegmentSpan> {
         self.ensure_open_segment(stream, place)?;
         let open = self.open[stream].as_mut().expect("a segment was begun");
-        let n = open.segment.erasure_code().n();
         let k = open.segment.erasure_code().k();
         let capacity = data_bytes_for_blocks_per_disk(FULL_STRIPE_BLOCKS_PER_DISK, k) as usize;
         let filled = self.tail.stripes.read().bytes_in_open_stripe(stream);
@@ -369,10 +394,18 @@ impl SegmentWriter {
         if stream == OpenSegmentSlot::DEFAULT_FOR_ALL_FILES.0 {
             let spent = if self.is_buffered { len as u64 } else { 0 };
             let still_preallocated = self.preallocated_bytes.saturating_sub(spent);
-            ensure_disk_space_allocated(open, (filled + len) as u64 + still_preallocated)?;
+            ensure_disk_space_allocated(
+                open,
+                (filled + len) as u64 + still_preallocated,
+                MIN_PREALLOCATION_STEP_BLOCKS,
+            )?;
             self.preallocated_bytes = still_preallocated;
         } else {
-            ensure_disk_space_allocated(open, (filled + len) as u64)?;
+            ensure_disk_space_allocated(
+                open,
+                (filled + len) as u64,
+                MAX_PREALLOCATION_STEP_BLOCKS,
+            )?;
         }
 
         let segment = open.segment.id;
@@ -382,7 +415,7 @@ impl SegmentWriter {
             segment,
             start,
             len: 0,
-            blocks: AlignedBlockBuffer::new(n * FULL_STRIPE_BLOCKS_PER_DISK as usize),
+            contents: StripeData::default(),
         });
         assert_eq!(
             (stripe.segment, stripe.start),
@@ -390,17 +423,13 @@ impl SegmentWriter {
             "the open stripe follows the finished ones"
         );
         assert!(len > 0, "a stripe is finished as soon as it is full");
-        write_payload(&mut stripe.blocks, filled, &data[..len]);
+        stripe.contents.push(data.slice(..len));
         stripe.len += len;
         drop(stripes);
         if filled + len == capacity {
-            self.encode_and_queue_open_stripe(stream);
+            let finished = self.finish_and_queue_open_stripe(stream);
+            self.filled.extend(finished);
             self.roll_over_if_full(stream, place);
-            let is_also_growing = |open: &SegmentBeingWritten| {
-                open.segment.id != segment && open.finished_rows > open.sync_started_rows
-            };
-            let must_seek = self.is_moving || self.open_segments().any(is_also_growing);
-            self.sender.submit_batches_with_backpressure(must_seek);
         }
         Ok(SegmentSpan::new(segment, start + filled as u64, len as u64))
     }
@@ -459,71 +488,53 @@ impl SegmentWriter {
         })
     }
 
-    /// Completes the stripe that `stream` is filling, if there is one: pads its data to a whole
-    /// number of blocks on each disk, adds checksums and parity, and queues it to be written.
-    fn encode_and_queue_open_stripe(&mut self, stream: usize) {
+    /// Finishes the stripe that `stream` is filling, if there is one: records it in its segment,
+    /// and queues it to be written. Returns the stripe, which is not encoded yet.
+    fn finish_and_queue_open_stripe(&mut self, stream: usize) -> Option<Weak<FinishedStripe>> {
         let mut stripes = self.tail.stripes.write();
-        let (Some(open), Some(mut stripe)) = (&mut self.open[stream], stripes.open[stream].take())
-        else {
-            return;
-        };
-        let code = open.segment.erasure_code();
-        let height = stripe.len.div_ceil(code.k() * BLOCK_PAYLOAD_BYTES);
-        assert!((1..=FULL_STRIPE_BLOCKS_PER_DISK as usize).contains(&height));
-        assert!(
-            open.finished_rows + height as u32 <= open.allocated_rows,
-            "room is allocated before data is accepted"
-        );
+        let open = self.open[stream].as_mut()?;
+        let stripe = stripes.open[stream].take()?;
         assert_eq!(
             stripe.start,
-            data_bytes_for_blocks_per_disk(open.finished_rows, code.k())
+            data_bytes_for_blocks_per_disk(open.finished_rows, open.segment.erasure_code().k())
         );
-        let padding = height * code.k() * BLOCK_PAYLOAD_BYTES - stripe.len;
-        zero_payload(&mut stripe.blocks, stripe.len, padding);
-        encode_stripe(
-            &open.segment,
+        let finished = Arc::new(FinishedStripe::new(
+            open.segment.clone(),
             open.finished_rows,
-            height,
-            &mut stripe.blocks,
+            stripe.contents,
+        ));
+        let height = finished.height as u32;
+        assert!(
+            open.finished_rows + height <= open.allocated_rows,
+            "space is allocated before data is accepted"
         );
-        let blocks = Arc::new(stripe.blocks);
-        let push = |segment: &mut Segment| segment.record.stripes.push_stripe(height as u32);
+        let push = |segment: &mut Segment| segment.record.stripes.push_stripe(height);
         self.segments.update_segment(open.segment.id, push);
+        let weak = Arc::downgrade(&finished);
         stripes
             .finished
-            .retain(|stripe| stripe.blocks.strong_count() > 0);
+            .retain(|stripe| stripe.contents.strong_count() > 0);
         stripes.finished.push(StripeInMemory {
             segment: stripe.segment,
             start: stripe.start,
             len: stripe.len,
-            blocks: Arc::downgrade(&blocks),
+            contents: weak.clone(),
         });
         drop(stripes);
 
-        let cells: Vec<usize> = [code.data_positions(), code.parity_positions()].concat();
-        let cell_of = |(position, active_disk): (usize, &Arc<ActiveDisk>)| {
-            let cell = cells.iter().position(|&other| other == position);
-            let start = cell.expect("every position has a cell") * height * DISK_BLOCK_BYTES;
-            (
-                active_disk.clone(),
-                start..start + height * DISK_BLOCK_BYTES,
-            )
-        };
-        let stripe = EncodedStripe {
-            blocks,
-            segment: open.segment.clone(),
-            offset: block_offset_in_segment_file(open.finished_rows),
-            cells: open.disks_in_service().map(cell_of).collect(),
-        };
-        self.sender.enqueue(stripe);
-        open.finished_rows += height as u32;
+        let disks = open
+            .disks_in_service()
+            .map(|(position, disk)| (position, disk.clone()));
+        self.sender.enqueue(finished, disks.collect());
+        open.finished_rows += height;
         open.staged_bytes = 0;
+        Some(weak)
     }
 
     /// Completes the stripe that `stream` is filling, even if it is not full, and starts writing it
     /// and all the other queued stripes of that segment.
     fn flush_stripes_of_open_segment(&mut self, stream: usize) {
-        self.encode_and_queue_open_stripe(stream);
+        self.finish_and_queue_open_stripe(stream);
         if let Some(open) = &self.open[stream] {
             self.sender.start_writing_queued_stripes(open.segment.id);
         }
@@ -605,8 +616,13 @@ impl SegmentWriter {
 }
 
 /// Makes sure that each of the segment's disks in service has space allocated for `bytes` of data
-/// after its completed stripes. Fails if a disk is full, or if too few disks are left.
-fn ensure_disk_space_allocated(open: &mut SegmentBeingWritten, bytes: u64) -> Result<()> {
+/// after its completed stripes. If it has to allocate, it takes at least `min_step_rows` more
+/// blocks. Fails if a disk is full, or if too few disks are left.
+fn ensure_disk_space_allocated(
+    open: &mut SegmentBeingWritten,
+    bytes: u64,
+    min_step_rows: u32,
+) -> Result<()> {
     let rows = open.finished_rows
         + bytes.div_ceil(data_bytes_for_blocks_per_disk(
             1,
@@ -615,9 +631,8 @@ fn ensure_disk_space_allocated(open: &mut SegmentBeingWritten, bytes: u64) -> Re
     if rows <= open.allocated_rows {
         return Ok(());
     }
-    let target_rows = (rows
-        + rows.clamp(MIN_PREALLOCATION_STEP_BLOCKS, MAX_PREALLOCATION_STEP_BLOCKS))
-    .min(open.max_rows);
+    let target_rows =
+        (rows + rows.clamp(min_step_rows, MAX_PREALLOCATION_STEP_BLOCKS)).min(open.max_rows);
     let target_rows = target_rows.max(rows.next_multiple_of(MIN_PREALLOCATION_STEP_BLOCKS));
     let active_disks: Vec<_> = open
         .disks_in_service()
@@ -652,40 +667,4 @@ fn ensure_disk_space_allocated(open: &mut SegmentBeingWritten, bytes: u64) -> Re
         return Err(Error::new(ErrorKind::Lost, message));
     }
     Ok(())
-}
-
-/// Fills in a stripe's checksums and parity. `blocks` has `height` blocks for each data disk in
-/// turn, and then for each parity disk. Works on one block of every disk at a time, so that those
-/// blocks stay in the CPU cache.
-fn encode_stripe(segment: &Segment, first_row: u32, height: usize, blocks: &mut [u8]) {
-    let code = segment.erasure_code();
-    let mut cells: Vec<&mut [u8]> = blocks
-        .chunks_mut(height * DISK_BLOCK_BYTES)
-        .take(code.n())
-        .collect();
-    assert_eq!(
-        cells.len(),
-        code.n(),
-        "the buffer has a cell for each shard"
-    );
-    let (data, parity) = cells.split_at_mut(code.k());
-    for at in 0..height {
-        let row = first_row + at as u32;
-        let span = at * DISK_BLOCK_BYTES..(at + 1) * DISK_BLOCK_BYTES;
-        for (cell, &position) in data.iter_mut().zip(code.data_positions()) {
-            block::write_data_block_checksums(
-                &mut cell[span.clone()],
-                segment.block_checksum_salt(position, row),
-            );
-        }
-        let sources: Vec<&[u8]> = data.iter().map(|cell| &cell[span.clone()]).collect();
-        let mut outputs: Vec<&mut [u8]> = parity
-            .iter_mut()
-            .map(|cell| &mut cell[span.clone()])
-            .collect();
-        code.encode(&sources, &mut outputs);
-        for (output, &position) in outputs.into_iter().zip(code.parity_positions()) {
-            block::write_parity_block_checksum(output, segment.block_checksum_salt(position, row));
-        }
-    }
 }

@@ -2,7 +2,9 @@
 //!
 //! The bytes live in an [`BudgetedAllocation`], and are handed around as [`BufferSlice`]s of it.
 //! Several buffered runs, a flush and readers can all share one allocation, so it counts against
-//! the buffer's memory budget until the last of them drops it.
+//! the buffer's memory budget until the last of them drops it. The exception is an allocation that
+//! a flush has passed on to an open stripe. Flushing more could not free that, so it no longer
+//! counts.
 
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
@@ -29,11 +31,12 @@ impl MemoryCounter {
     }
 }
 
-/// One piece of memory that holds buffered file data. Its size is added to the counter `memory` for
-/// as long as it exists.
+/// One piece of memory that holds buffered file data. Its size is added to the counter `memory`.
 struct BudgetedAllocation {
     bytes: AllocationBacking,
     memory: Arc<MemoryCounter>,
+    /// How many bytes this allocation has added to `memory`.
+    counted_bytes: AtomicUsize,
 }
 
 /// The memory behind an [`BudgetedAllocation`]: either exactly as much as was asked for, or a
@@ -57,22 +60,27 @@ impl BudgetedAllocation {
         } else {
             AllocationBacking::Small(vec![0; len].into())
         };
-        let memory = Arc::clone(memory);
-        let mut allocation = Self { bytes, memory };
-        allocation.memory.0.fetch_add(
-            allocation.len() + ALLOCATION_OVERHEAD_BYTES,
-            Ordering::Relaxed,
-        );
+        let mut allocation = Self {
+            bytes,
+            memory: Arc::clone(memory),
+            counted_bytes: 0.into(),
+        };
+        let counted_bytes = allocation.len() + ALLOCATION_OVERHEAD_BYTES;
+        allocation.counted_bytes = counted_bytes.into();
+        memory.0.fetch_add(counted_bytes, Ordering::Relaxed);
         allocation[..data.len()].copy_from_slice(data);
         allocation
+    }
+
+    fn remove_from_budget(&self) {
+        let counted_bytes = self.counted_bytes.swap(0, Ordering::Relaxed);
+        self.memory.0.fetch_sub(counted_bytes, Ordering::Relaxed);
     }
 }
 
 impl Drop for BudgetedAllocation {
     fn drop(&mut self) {
-        self.memory
-            .0
-            .fetch_sub(self.len() + ALLOCATION_OVERHEAD_BYTES, Ordering::Relaxed);
+        self.remove_from_budget();
     }
 }
 
@@ -121,6 +129,16 @@ impl BufferSlice {
         }
     }
 
+    /// Returns whether the slice is at least half of the memory that it keeps in use.
+    pub(super) fn fills_half_of_allocation(&self) -> bool {
+        2 * self.len() >= self.allocation.len()
+    }
+
+    /// Stops counting the slice's allocation against the buffer's memory budget.
+    pub(super) fn remove_from_budget(&self) {
+        self.allocation.remove_from_budget();
+    }
+
     /// Writes `data` at the offset `at` in the slice, extending the slice if need be. Returns
     /// false, and changes nothing, if the allocation is shared or would grow beyond its maximum of
     /// 1 MiB.
@@ -149,5 +167,11 @@ impl Deref for BufferSlice {
 
     fn deref(&self) -> &[u8] {
         &self.allocation[self.range.clone()]
+    }
+}
+
+impl AsRef<[u8]> for BufferSlice {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }

@@ -25,23 +25,25 @@ mod memory;
 #[cfg(test)]
 mod tests;
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+
+use bytes::Bytes;
 
 pub(crate) use self::memory::BufferSlice;
 use self::memory::MemoryCounter;
 use crate::format::ids::Ino;
 use crate::format::segment::MAX_COMPRESSED_CHUNK_BYTES;
 use crate::lock::{Mutex, rank};
+use crate::memory::ScaledSize;
 use crate::worker::WakeupSignal;
 
 /// The size of a window: an aligned range of a file whose buffered bytes are flushed together.
 const FLUSH_WINDOW_BYTES: usize = 1 << 20;
 /// The memory that the buffer may use for all files together. A writer that finds more than this in
 /// use must flush before it continues.
-const MEMORY_BUDGET_BYTES: usize = 24 << 20;
+const MEMORY_BUDGET_BYTES: ScaledSize = ScaledSize(24 << 20);
 /// If a write puts more than this many bytes in one aligned 1 MiB window of a file, they are copied
 /// before any lock is taken. The copy is buffered as it is, and not appended to earlier bytes.
 const COPY_WRITE_BEFORE_LOCKING_ABOVE_BYTES: usize = FLUSH_WINDOW_BYTES / 2;
@@ -124,11 +126,11 @@ pub(crate) struct FlushBatchFileRange {
 }
 
 impl FlushBatchFileRange {
-    /// Returns the bytes of this range as one slice. They are copied only if they are spread over
-    /// several slices in memory.
-    pub fn bytes(&self) -> Cow<'_, [u8]> {
+    /// Returns the bytes of this range as one slice. They are copied if they are spread over
+    /// several slices in memory, or if sharing them would keep much more memory in use.
+    pub fn bytes(&self) -> Bytes {
         match &self.slices[..] {
-            [only] => Cow::Borrowed(only),
+            [only] if only.fills_half_of_allocation() => Bytes::from_owner(only.clone()),
             several => Vec::from_iter(several.iter().map(|slice| &**slice))
                 .concat()
                 .into(),
@@ -189,7 +191,7 @@ impl WriteBuffer {
 
     /// Returns whether the buffer uses so much memory that a writer must flush before it continues.
     pub fn is_over_memory_budget(&self) -> bool {
-        self.memory.used_bytes() > MEMORY_BUDGET_BYTES
+        self.memory.used_bytes() > MEMORY_BUDGET_BYTES.len()
     }
 
     /// Returns whether a background flush should take a batch now.
@@ -201,7 +203,7 @@ impl WriteBuffer {
     /// budget is in use and some bytes are waiting to be flushed.
     fn is_worth_flushing(&self, state: &BufferState) -> bool {
         let is_memory_short =
-            self.memory.used_bytes() > MEMORY_BUDGET_BYTES / 2 && !state.waiting.is_empty();
+            self.memory.used_bytes() > MEMORY_BUDGET_BYTES.len() / 2 && !state.waiting.is_empty();
         state.ready_bytes >= FLUSH_WINDOW_BYTES as u64 || is_memory_short
     }
 
@@ -401,6 +403,10 @@ impl WriteBuffer {
     pub fn remove_flushed_batch(&self, batch: &FlushBatch) {
         let mut state = self.state.lock();
         drop(state.remove_batch(batch));
+        let slices = batch.parts.iter().flat_map(|part| &part.slices);
+        slices
+            .filter(|slice| slice.fills_half_of_allocation())
+            .for_each(BufferSlice::remove_from_budget);
         state.clear_queues_if_buffer_empty();
     }
 
@@ -515,10 +521,11 @@ impl BufferState {
         let mut removed = Vec::new();
         for FlushBatchFileRange { ino, range, .. } in &batch.parts {
             let positions = (*ino, range.start)..(*ino, range.end);
-            let is_in_batch = |_: &InodeAndOffset, run: &mut ContiguousBufferedBytes| {
-                run.batch == Some(batch.number)
-            };
-            removed.extend(self.runs.extract_if(positions, is_in_batch));
+            let runs = self.runs.range(positions);
+            let in_batch = runs.filter(|(_, run)| run.batch == Some(batch.number));
+            for position in Vec::from_iter(in_batch.map(|(&position, _)| position)) {
+                removed.extend(self.runs.remove_entry(&position));
+            }
         }
         removed
     }

@@ -344,6 +344,11 @@ impl Store {
         assert!(is_mounted(&self.mnt), "lrcfs did not mount");
     }
 
+    /// Returns the folder in `/proc` of the daemon that [`Self::mount`] started.
+    pub fn daemon_proc_folder(&self) -> PathBuf {
+        format!("/proc/{}", self.daemon.as_ref().unwrap().id()).into()
+    }
+
     /// Unmounts the store, and asserts that a foreground daemon exits successfully.
     #[track_caller]
     pub fn unmount(&mut self) {

@@ -76,6 +76,35 @@ def little_memory(server: Server) -> str:
     return f"the daemon's peak was {peak} MiB of {MEMORY_MB}"
 
 
+def six_disks_in_256_mib(server: Server) -> str:
+    """The daemon finds its cgroup's limit, and stays below it through heavy work and a rebuild."""
+    server.write(
+        "/etc/systemd/system/lrcfs@files.service.d/small.conf", "[Service]\nMemoryMax=256M"
+    )
+    server.run(
+        """echo STORE=/srv/six >>/etc/lrcfs/files.conf
+        systemctl stop lrcfs@files; systemctl daemon-reload; rm -r /mnt/d?/*
+        mkdir /mnt/d2/{1..6}; lrcfs-admin init /srv/six --disk /mnt/d2/{1..6}
+        systemctl start lrcfs@files"""
+    )
+    pid = server.show("lrcfs@files", "MainPID")
+    server.run(
+        f"""head -c 1M /dev/urandom >/run/seed; cd /srv/files
+        large() {{ cat $(printf '/run/seed %.0s' {{1..60}}); }}
+        wait_for_all() {{ for job in $(jobs -p); do wait $job; done; }}
+        for n in {{1..8}}; do large >old$n & done; wait_for_all; sync .; {DROP_CACHES}
+        for n in {{1..8}}; do large >new$n & cmp old$n <(large) & done
+        cp -r /usr/share/doc . & lrcfs-admin scrub /srv/six &
+        wait_for_all; sync .
+        rm /mnt/d2/3/data/* old?; lrcfs-admin rebuild /srv/six; lrcfs-admin compact /srv/six
+        {DROP_CACHES}; for n in {{1..8}}; do cmp new$n <(large); done""",
+        timeout=900,
+    )
+    peak = int(server.run(f"grep VmHWM /proc/{pid}/status").split()[1]) // 1024
+    expect(peak < 200, f"the daemon's peak of {peak} MiB leaves too little for the kernel")
+    return f"the daemon's peak was {peak} MiB of 256"
+
+
 SCENARIOS = [
     move_into_a_full_store,
     snapshot_of_a_busy_database,
@@ -83,4 +112,5 @@ SCENARIOS = [
     sync_is_said_not_to_work,
     lookups_beside_compaction,
     little_memory,
+    six_disks_in_256_mib,
 ]

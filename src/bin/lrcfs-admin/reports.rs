@@ -126,6 +126,14 @@ impl Report for InitReport {
         if status.encrypted {
             out.append_warning("the store is encrypted, and cannot be recovered without its passphrase. Keep a copy of that elsewhere.");
         }
+        if let Some(speed) = self.software_encryption_speed {
+            out.append_warning(&format!(
+                "encryption cannot use AES instructions on this processor, so expect each core to \
+                 read or write at most {} a second. If the processor has AES-NI but no AVX, a \
+                 build with the feature aes-without-avx is much faster.",
+                ByteSize(speed)
+            ));
+        }
         write_fault_tolerance(status.disks.len(), &status.code, out);
         out.write_failure_domain_summary(status);
         out.warn_of_disks_sharing_any_device(status);

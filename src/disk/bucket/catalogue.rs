@@ -215,14 +215,15 @@ impl ObjectListingCache {
                     listing.set_object_exists(file, part, true)
                 }
                 _ if only_file.is_some() => {}
-                _ if dir == DiskDirKind::Top
-                    && let Some(lease_object) = BucketLeaseObject::parse(name) =>
-                {
-                    listing.has_lease_objects = true;
-                    listing.has_writer |= matches!(lease_object, BucketLeaseObject::Heartbeat(_))
-                        && *age < LEASE_DURATION;
-                }
-                _ => listing.other_names.push(name.to_owned()),
+                _ => match BucketLeaseObject::parse(name).filter(|_| dir == DiskDirKind::Top) {
+                    Some(lease_object) => {
+                        listing.has_lease_objects = true;
+                        listing.has_writer |=
+                            matches!(lease_object, BucketLeaseObject::Heartbeat(_))
+                                && *age < LEASE_DURATION;
+                    }
+                    None => listing.other_names.push(name.to_owned()),
+                },
             }
         }
         for (file, part, exists) in changes_during_listing

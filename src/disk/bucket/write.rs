@@ -17,6 +17,7 @@ use super::state::{BucketState, FileUploadBuffer};
 use crate::disk::DiskWriteLease;
 use crate::disk::{DiskDirKind, DiskFileName};
 use crate::format::object::{FileRangeObject, LogicalTimestamp};
+use crate::memory::ScaledSize;
 
 /// The size in bytes of the slices in which writes are buffered and handed to the HTTP client.
 const WRITE_BUFFER_SLICE_BYTES: usize = 256 << 10;
@@ -25,7 +26,7 @@ static ZEROS: [u8; WRITE_BUFFER_SLICE_BYTES] = [0; WRITE_BUFFER_SLICE_BYTES];
 
 /// The total bytes of writes that all the buckets of a store may buffer before they upload them. It
 /// is exceeded only if each bucket's share would be less than [`MIN_AUTO_UPLOAD_THRESHOLD_BYTES`].
-const WRITE_BUFFER_BYTES_FOR_ALL_BUCKETS: u64 = 256 << 20;
+const WRITE_BUFFER_BYTES_FOR_ALL_BUCKETS: ScaledSize = ScaledSize(256 << 20);
 /// However many buckets share the memory for buffered writes, each may collect this many bytes of a
 /// file before it uploads them as one object.
 const MIN_AUTO_UPLOAD_THRESHOLD_BYTES: u64 = 2 << 20;
@@ -34,8 +35,8 @@ impl BucketDisk {
     /// Returns how many bytes of a file this bucket buffers before it uploads them without waiting
     /// for a sync.
     fn auto_upload_threshold_bytes(&self, state: &BucketState) -> u64 {
-        let share =
-            WRITE_BUFFER_BYTES_FOR_ALL_BUCKETS / state.writer_term.disk_count.load(Relaxed).max(1);
+        let share = WRITE_BUFFER_BYTES_FOR_ALL_BUCKETS.bytes()
+            / state.writer_term.disk_count.load(Relaxed).max(1);
         share
             .max(MIN_AUTO_UPLOAD_THRESHOLD_BYTES)
             .min(self.max_part_bytes)

@@ -29,6 +29,7 @@ use crate::fuse::convert::{nfs_inode_generation, to_file_attr};
 use crate::fuse::open_files::is_for_writing;
 use crate::fuse::operation::RequestLogContext;
 use crate::fuse::pending::InFlightRequestGuard;
+use crate::fuse::prefill::MAX_PREFILLED_FILE_BYTES;
 
 /// FUSE returns the copied length as a `u32`, so one request may clone at most 2 GiB.
 const MAX_CLONE_BYTES: u64 = 1 << 31;
@@ -98,8 +99,34 @@ impl RequestServer {
                 return reply.error(errno);
             }
         }
+        self.cache.users.add(ino);
+        if self.kernel_features().may_prefill
+            && flags & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY
+        {
+            self.cache
+                .users
+                .prefill_if_only_user(ino, || self.prefill_if_in_memory(ino));
+        }
         let (handle, flags) = self.files.register_open(ino, flags);
         reply.opened(handle, flags);
+    }
+
+    /// [Prefills](crate::fuse::prefill) the kernel's cache with a file, if the file is small and
+    /// read-ahead has its data. Only the first open does so: after that, the kernel probably has
+    /// the pages already.
+    fn prefill_if_in_memory(&self, ino: Ino) {
+        // An error is left for the read that follows to report.
+        let _ = self
+            .gate
+            .run_request(request_log_context("open", ino), |fs| {
+                if fs.note_opened(ino)
+                    && let Some(contents) =
+                        fs.read_whole_file_if_prefetched(ino, MAX_PREFILLED_FILE_BYTES)?
+                {
+                    self.cache.prefill(ino, &contents);
+                }
+                Ok(())
+            });
     }
 
     /// Replies to a FUSE request that both creates and opens a file: with the new inode and a file
@@ -112,6 +139,7 @@ impl RequestServer {
     ) {
         match created {
             Ok(node) => {
+                self.cache.users.add(node.ino);
                 let (handle, flags) = self.files.register_open(node.ino, flags);
                 reply.created(
                     KERNEL_CACHE_TTL,
@@ -127,6 +155,7 @@ impl RequestServer {
 
     /// Closes a file handle, and tells the filesystem if the file now has no writers.
     pub(super) fn release_file_handle(&self, ino: Ino, handle: FileHandle) {
+        self.cache.users.remove(ino);
         if self.files.release_handle(ino, handle) {
             // The result is ignored, because the program's `close` does not wait for this request.
             let _ = self
@@ -364,6 +393,8 @@ impl RequestServer {
         request_ids: CallerIds,
         reply: ReplyAttr,
     ) {
+        // A truncate by path needs no open handle, so it must keep a prefill out by itself.
+        let _user = change.size.map(|_| self.cache.users.add_until_dropped(ino));
         self.run_and_reply_attr(request_log_context("setattr", ino), reply, |fs| {
             // The kernel holds the inode's lock during this request, so the mode and size cannot
             // change between this `stat` and the update below.

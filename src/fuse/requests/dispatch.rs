@@ -6,17 +6,39 @@
 
 use std::sync::Arc;
 
-use fuser::Request;
+use fuser::{INodeNo, Request};
 
 use super::{FuseRequestHandler, RequestServer};
+use crate::format::ids::Ino;
+use crate::fuse::operation::RequestLogContext;
 use crate::fuse::pending::{InFlightRequestGuard, InFlightRequestKind};
+use crate::fuse::polling::{RequestOrigin, ServingGuard};
 
 impl FuseRequestHandler {
+    /// Tells the poller that this thread is serving `request`, for which a program waits.
+    pub(super) fn begin_request(&self, request: &Request) -> ServingGuard<'_> {
+        self.polling
+            .begin_request(RequestOrigin::Caller(request.pid()))
+    }
+
+    /// Releases `count` of the kernel's references to an inode. Releasing the last one deletes an
+    /// unlinked file, so this is queued like other changes to the store.
+    pub(super) fn release_inode_refs(&self, ino: INodeNo, count: u64) {
+        self.run_or_queue(move |server| {
+            // The kernel expects no reply to this request, so an error can only be logged.
+            let _ = server
+                .gate
+                .run_request(RequestLogContext::on_inode("forget", ino), |fs| {
+                    fs.release_inode_refs(Ino(ino.0), count);
+                    Ok(())
+                });
+        });
+    }
+
     /// Runs `work`, which may wait for the disks, on this thread. If the maximum number of threads
     /// are already running such work, queues it for one of them instead, so that some threads stay
     /// free for reads.
     pub(super) fn run_or_queue(&self, work: impl FnOnce(&RequestServer) + Send + 'static) {
-        let _busy = self.polling.mark_thread_busy();
         let server = Arc::clone(&self.server);
         self.server.changes.run_or_queue(move || work(&server));
     }

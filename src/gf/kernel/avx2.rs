@@ -1,36 +1,17 @@
-//! The kernel for processors that have AVX2 but not GFNI.
-//!
-//! A factor times a byte is the XOR of the factor times each of the byte's two nibbles. A nibble
-//! has only 16 values, so one byte-shuffle instruction can look up 32 such products at once.
+//! The kernel for processors that have AVX2 but not GFNI. It multiplies with the tables of
+//! [`nibbles`](super::nibbles).
 
 use std::arch::x86_64::*;
 
 use super::GfKernel;
+use super::nibbles::NIBBLE_PRODUCTS;
 use super::vector::{self, SimdVector};
-use crate::gf::field;
 use crate::gf::transform::TransformJob;
 
 pub(super) const KERNEL: GfKernel = GfKernel {
     name: "avx2",
     is_supported: || is_x86_feature_detected!("avx2"),
     run,
-};
-
-/// Two lookup tables for each factor: its products with the 16 possible low nibbles of a byte, and
-/// its products with the 16 possible high nibbles.
-static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
-    let mut tables = [[[0; 16]; 2]; 256];
-    let mut factor = 0;
-    while factor < 256 {
-        let mut nibble = 0;
-        while nibble < 16 {
-            tables[factor][0][nibble] = field::mul(factor as u8, nibble as u8);
-            tables[factor][1][nibble] = field::mul(factor as u8, (nibble as u8) << 4);
-            nibble += 1;
-        }
-        factor += 1;
-    }
-    tables
 };
 
 #[target_feature(enable = "avx2")]

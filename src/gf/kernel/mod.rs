@@ -1,8 +1,9 @@
 //! The kernels, which run the steps of a transform on buffers, and the choice of which one to use.
 //!
-//! There is one kernel for each instruction set. `portable.rs` runs on any processor. `avx2.rs`,
-//! `gfni_avx2.rs` and `gfni_avx512.rs` each supply the arithmetic on one SIMD register, and share
-//! the loop in `vector.rs`. The fastest kernel that the processor supports is chosen at first use.
+//! There is one kernel for each instruction set. `portable.rs` runs on any processor. `ssse3.rs`,
+//! `avx2.rs`, `gfni_avx2.rs` and `gfni_avx512.rs` for x86-64, and `neon.rs` for ARM, each supply
+//! the arithmetic on one SIMD register, and share the loop in `vector.rs`. The fastest kernel that
+//! the processor supports is chosen at first use.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
@@ -10,10 +11,16 @@ mod avx2;
 mod gfni_avx2;
 #[cfg(target_arch = "x86_64")]
 mod gfni_avx512;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod nibbles;
 mod portable;
+#[cfg(target_arch = "x86_64")]
+mod ssse3;
 #[cfg(test)]
 mod tests;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod vector;
 
 use std::sync::LazyLock;
@@ -32,6 +39,10 @@ static KERNELS: &[GfKernel] = &[
     gfni_avx2::KERNEL,
     #[cfg(target_arch = "x86_64")]
     avx2::KERNEL,
+    #[cfg(target_arch = "x86_64")]
+    ssse3::KERNEL,
+    #[cfg(target_arch = "aarch64")]
+    neon::KERNEL,
     portable::KERNEL,
 ];
 
@@ -52,7 +63,8 @@ impl GfKernel {
     }
 }
 
-/// Returns the name of the kernel in use: `gfni-avx512`, `gfni-avx2`, `avx2` or `portable`.
+/// Returns the name of the kernel in use: `gfni-avx512`, `gfni-avx2`, `avx2`, `ssse3`, `neon`
+/// or `portable`.
 ///
 /// It is the fastest that the processor supports, unless the environment variable
 /// `LRCFS_KERNEL` names another at the first use. A name that is unknown, or that the processor

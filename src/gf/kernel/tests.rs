@@ -196,7 +196,7 @@ fn kernels_agree_at_every_length_and_alignment() {
     }
 }
 
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[test]
 fn kernels_agree_at_every_length_around_the_end_of_a_tile() {
     let coefficients = mixed_coefficients(4, 2);
@@ -249,7 +249,13 @@ fn the_override_picks_a_supported_kernel_and_ignores_other_names() {
 
 #[cfg(target_arch = "x86_64")]
 #[test]
-fn a_vector_kernel_is_the_default_wherever_there_is_avx2() {
+fn a_vector_kernel_is_the_default_wherever_there_is_ssse3() {
     let is_vector = choose_kernel("").name != "portable";
-    assert_eq!(is_vector, is_x86_feature_detected!("avx2"));
+    assert_eq!(is_vector, is_x86_feature_detected!("ssse3"));
+}
+
+#[cfg(target_arch = "aarch64")]
+#[test]
+fn neon_is_the_default_on_arm() {
+    assert_eq!(choose_kernel("").name, "neon");
 }

@@ -9,7 +9,6 @@
 //! point's target features. A closure would not inherit those features, so the loops use no
 //! closures.
 
-use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::ops::Range;
 
 use super::portable;
@@ -31,8 +30,8 @@ pub(super) trait SimdVector: Copy {
     const MAX_OUTPUTS_FOR_FULL_UNROLL: usize = MAX_OUTPUTS_PER_STEP;
 
     /// Whether to issue prefetch hints. They help when the arithmetic is so fast that memory is the
-    /// bottleneck.
-    const USES_PREFETCH: bool = true;
+    /// bottleneck. They are implemented only for x86-64.
+    const USES_PREFETCH: bool = cfg!(target_arch = "x86_64");
 
     unsafe fn zero() -> Self;
     unsafe fn load(from: *const u8) -> Self;
@@ -43,8 +42,6 @@ pub(super) trait SimdVector: Copy {
     unsafe fn times(self, factor: u8) -> Self;
 }
 
-const CACHE_LINE_BYTES: usize = 64;
-
 /// The buffers are processed in slices (tiles) of this many bytes, and every step of the
 /// computation runs on one tile before the next tile is started. A tile is long enough that
 /// dispatching each step costs nothing, and short enough that one tile of every buffer fits in the
@@ -54,10 +51,6 @@ pub(super) const L2_CACHE_TILE_BYTES: usize = 4096;
 /// How many SIMD vectors each iteration processes, in a loop that has too many outputs to be fully
 /// unrolled.
 const REDUCED_UNROLL_FACTOR: usize = 2;
-
-/// How many bytes ahead of the current position each buffer is prefetched. The buffers of a large
-/// stripe outgrow the L2 cache, and the hardware prefetcher does not keep up with so many streams.
-const PREFETCH_DISTANCE_BYTES: usize = 512;
 
 /// A pointer to the start of each buffer of a computation: first the inputs, then the outputs.
 type BufferPointers = [*mut u8; MAX_BUFFERS_PER_TRANSFORM];
@@ -342,6 +335,7 @@ unsafe fn add<V: SimdVector, const N: usize>(sums: &mut [V; N], vectors: [V; N])
 #[inline(always)]
 unsafe fn load<V: SimdVector, const N: usize>(from: *const u8) -> [V; N] {
     if V::USES_PREFETCH {
+        #[cfg(target_arch = "x86_64")]
         prefetch(from, N * V::WIDTH_BYTES);
     }
     // SAFETY: the caller guarantees that `from` points to `N` readable vectors.
@@ -367,10 +361,16 @@ unsafe fn store<V: SimdVector, const N: usize>(vectors: [V; N], to: *mut u8) {
     }
 }
 
-/// Asks the processor to load into its cache the `len` bytes that start `PREFETCH_DISTANCE_BYTES`
-/// bytes after `from`.
+/// Asks the processor to load into its cache the `len` bytes that start a little after `from`. The
+/// buffers of a large stripe outgrow the L2 cache, and the hardware prefetcher does not keep up
+/// with so many streams.
+#[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn prefetch(from: *const u8, len: usize) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
+    const CACHE_LINE_BYTES: usize = 64;
+    const PREFETCH_DISTANCE_BYTES: usize = 512;
     for line in 0..len / CACHE_LINE_BYTES {
         let ahead = from.wrapping_add(PREFETCH_DISTANCE_BYTES + line * CACHE_LINE_BYTES);
         // SAFETY: every x86-64 processor has this hint, and it never faults, even past a buffer.

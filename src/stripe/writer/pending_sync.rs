@@ -14,7 +14,7 @@ use crate::format::segment::StagedKey;
 use crate::lrc::ShardSet;
 use crate::shards::{DiskWriteBatch, IoQueueKind};
 use crate::stripe::SegmentTable;
-use crate::stripe::buffer::{AlignedBlockBuffer, read_payload};
+use crate::stripe::encode::FinishedStripe;
 use crate::stripe::streams::MAX_OPEN_SEGMENTS;
 
 /// An fsync of up to this many new bytes stores them in the journal record ("stages" them) instead
@@ -52,7 +52,7 @@ pub(crate) struct PendingSegmentSync {
     /// running on its disks.
     syncs: Vec<(SegmentBeingWritten, DiskWriteBatch)>,
     /// Keeps the last stripes in memory, so that they can be written again if the syncs fail.
-    _kept_stripes: Vec<Arc<AlignedBlockBuffer>>,
+    _kept_stripes: Vec<Arc<FinishedStripe>>,
 }
 
 impl SegmentWriter {
@@ -86,7 +86,7 @@ impl SegmentWriter {
         let both = both.filter_map(|(open, stripe)| open.as_mut().zip(stripe.as_ref()));
         for (open, stripe) in both.filter(|(open, stripe)| stripe.len > open.staged_bytes) {
             let mut bytes = vec![0; stripe.len - open.staged_bytes];
-            read_payload(&stripe.blocks, open.staged_bytes, &mut bytes);
+            stripe.contents.read(open.staged_bytes, &mut bytes);
             let segment = stripe.segment;
             let address = stripe.start + open.staged_bytes as u64;
             let key = StagedKey { segment, address };
@@ -120,7 +120,7 @@ impl SegmentWriter {
             superseded: std::mem::take(&mut self.staged),
             closed: self.closed.iter().map(|closed| closed.segment.id).collect(),
             syncs: Vec::new(),
-            _kept_stripes: self.sender.take_buffers_to_keep_until_synced(),
+            _kept_stripes: self.sender.take_stripes_to_keep_until_synced(),
         };
         for growing in self.closed.iter_mut().chain(self.open.iter_mut().flatten()) {
             assert!(

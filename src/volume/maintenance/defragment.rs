@@ -86,11 +86,16 @@ impl SmallWriteCounts {
     /// fragmented. Half as many writes as seeks are enough, since a write in the middle of an
     /// extent adds two seeks.
     fn take_likely_fragmented_ranges(&mut self) -> Vec<FileDefragWindow> {
-        let suspects = self.0.extract_if(.., |_, writes| {
-            *writes >= MIN_SEEKS_TO_COUNT_AS_FRAGMENTED / 2
-        });
-        let windows = suspects.map(|(window, _)| window);
-        windows.take(FILE_RANGES_DEFRAGMENTED_PER_ROUND).collect()
+        let suspects = self
+            .0
+            .iter()
+            .filter(|&(_, &writes)| writes >= MIN_SEEKS_TO_COUNT_AS_FRAGMENTED / 2);
+        let windows = suspects.map(|(&window, _)| window);
+        let windows = Vec::from_iter(windows.take(FILE_RANGES_DEFRAGMENTED_PER_ROUND));
+        for window in &windows {
+            self.0.remove(window);
+        }
+        windows
     }
 }
 

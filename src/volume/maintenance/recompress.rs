@@ -97,7 +97,7 @@ impl Volume {
                 Ok(0)
             };
         }
-        let chunks = self.core.coder.encode(&bytes, wanted);
+        let chunks = self.core.coder.encode(&bytes.into(), wanted);
         let has_shrunk = |chunk: &EncodedChunk| {
             chunk
                 .chunk_info

@@ -13,6 +13,7 @@ use std::ops::Range;
 
 use crate::format::ids::Ino;
 use crate::lock::Mutex;
+use crate::memory::ScaledSize;
 use crate::stripe::{
     PAID_STORAGE_READ_AHEAD_THRESHOLD_BYTES, SequentialFileAccess, SequentialIoTracker,
     TOTAL_READ_AHEAD_BYTES,
@@ -35,13 +36,13 @@ const MAX_GAP_BYTES_BETWEEN_SEQUENTIAL_READS: u64 = 8 << 20;
 const MAX_PREFETCH_DISTANCE_BYTES_WITH_MANY_READERS: u64 = 8 << 20;
 /// The most bytes of a file that are prefetched at once. On a store with buckets, this takes one
 /// request to each bucket.
-const MAX_PREFETCH_BATCH_BYTES: u64 = 64 << 20;
+const MAX_PREFETCH_BATCH_BYTES: ScaledSize = ScaledSize(64 << 20);
 
 /// How many bytes are kept prefetched ahead of a sequential reader when it is the only one. A lone
 /// reader causes no seeks, so prefetching far ahead helps it more than prefetching much at once.
-const LONE_READER_PREFETCH_DISTANCE_BYTES: u64 = 32 << 20;
+const LONE_READER_PREFETCH_DISTANCE_BYTES: ScaledSize = ScaledSize(32 << 20);
 /// How many bytes are prefetched at once for a sequential reader when it is the only one.
-const LONE_READER_PREFETCH_BATCH_BYTES: u64 = 16 << 20;
+const LONE_READER_PREFETCH_BATCH_BYTES: ScaledSize = ScaledSize(16 << 20);
 
 /// How far a file has been prefetched for one series of sequential reads.
 #[derive(Default)]
@@ -122,21 +123,21 @@ fn prefetch_distance_and_batch_bytes(
     let is_competing = |run: &&SequentialFileAccess<PrefetchProgress>| {
         run.state.requested_to > 0 && run.end < run.state.data_end
     };
-    let share = TOTAL_READ_AHEAD_BYTES / (others.iter().filter(is_competing).count() as u64 + 1);
-    let (lead, batch) = match share {
-        TOTAL_READ_AHEAD_BYTES if is_billed => (
-            2 * LONE_READER_PREFETCH_DISTANCE_BYTES,
-            MAX_PREFETCH_BATCH_BYTES,
-        ),
-        TOTAL_READ_AHEAD_BYTES => (
-            LONE_READER_PREFETCH_DISTANCE_BYTES,
-            LONE_READER_PREFETCH_BATCH_BYTES,
-        ),
-        _ => (
-            MAX_PREFETCH_DISTANCE_BYTES_WITH_MANY_READERS.min(share / 4),
-            MAX_PREFETCH_BATCH_BYTES
-                .min(share - MAX_PREFETCH_DISTANCE_BYTES_WITH_MANY_READERS.min(share / 4)),
-        ),
+    let readers = others.iter().filter(is_competing).count() as u64 + 1;
+    let (lead, batch) = if readers > 1 {
+        let share = TOTAL_READ_AHEAD_BYTES.bytes() / readers;
+        let lead = MAX_PREFETCH_DISTANCE_BYTES_WITH_MANY_READERS.min(share / 4);
+        (lead, MAX_PREFETCH_BATCH_BYTES.bytes().min(share - lead))
+    } else if is_billed {
+        (
+            2 * LONE_READER_PREFETCH_DISTANCE_BYTES.bytes(),
+            MAX_PREFETCH_BATCH_BYTES.bytes(),
+        )
+    } else {
+        (
+            LONE_READER_PREFETCH_DISTANCE_BYTES.bytes(),
+            LONE_READER_PREFETCH_BATCH_BYTES.bytes(),
+        )
     };
     if is_billed {
         // Reads cost money here, so limit the prefetching: a reader that stops now has wasted at
@@ -172,7 +173,7 @@ mod tests {
                 let left = |to: &u64| to.saturating_sub((nth + 1) * MIB);
                 let held: u64 = fetched.iter().map(left).sum();
                 assert!(
-                    nth < 25 || held <= TOTAL_READ_AHEAD_BYTES,
+                    nth < 25 || held <= TOTAL_READ_AHEAD_BYTES.bytes(),
                     "{readers}: {held}"
                 );
             }

@@ -78,6 +78,15 @@ impl Volume {
         self.retry_during_disk_outage(DiskAccessNeeded::Read, &mut attempt)?
     }
 
+    /// Returns whether `range` of a file has stored data, and all of it is in the cache of stripes,
+    /// so that reading it would wait for no disk.
+    pub fn is_prefetched(&self, ino: Ino, range: Range<u64>) -> Result<bool> {
+        let extents = extents_within(&self.metadata_view(), ino, range)?;
+        let is_cached =
+            |(_, extent): &(u64, Extent)| self.core.reader.is_cached(extent.stored_span());
+        Ok(!extents.is_empty() && extents.iter().all(is_cached))
+    }
+
     /// Fills `out` from the stored extents, and then overlays the newer bytes from the write
     /// buffer.
     fn read_extents_and_buffered_writes(

@@ -116,12 +116,12 @@ impl S3Client {
             .bucket
             .bytes()
             .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-        let builder = match &address.endpoint {
-            Some(_) if let Some(url) = address.virtual_hosted_style_url() => builder
+        let builder = match (&address.endpoint, address.virtual_hosted_style_url()) {
+            (Some(_), Some(url)) => builder
                 .with_endpoint(url.as_str().trim_end_matches('/'))
                 .with_virtual_hosted_style_request(true),
-            Some(url) => builder.with_endpoint(url.as_str()),
-            None => builder.with_virtual_hosted_style_request(
+            (Some(url), None) => builder.with_endpoint(url.as_str()),
+            (None, _) => builder.with_virtual_hosted_style_request(
                 address.is_virtual_hosted.unwrap_or(is_dns_label),
             ),
         };

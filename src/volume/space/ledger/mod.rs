@@ -225,6 +225,7 @@ impl SpaceLedger {
                 uncommitted_metadata_bytes: unjournalled,
                 largest_piece: totals.largest_segment_file_bytes(),
                 segment_bytes: totals.size,
+                segment_file_bytes: totals.bytes_per_shard(|_| true).values().sum(),
             };
             (
                 usage,
@@ -269,15 +270,14 @@ impl SpaceLedger {
         pool: &DiskPool,
         segment: SegmentId,
     ) -> NewSegmentPlacement {
+        let (budget, disk_spaces) = self.measure_free_space_per_disk(pool);
         if !pool.chooses_disks_per_segment() {
-            let placement =
-                pool.place_segment_using_fixed_layout(segment, &self.current_space_budget());
+            let placement = pool.place_segment_using_fixed_layout(segment, &budget);
             if let Some(last) = &mut *self.last_measurement.lock() {
                 last.budget.deduct_one_free_inode();
             }
             return placement;
         }
-        let (budget, disk_spaces) = self.measure_free_space_per_disk(pool);
         let in_use = self
             .core
             .segments

@@ -13,7 +13,8 @@
 //!
 //! Any thread may flush a batch of buffered writes. Batches are compressed and encrypted in
 //! parallel, but appended in the order in which they were taken, so a file that is written
-//! sequentially is stored sequentially.
+//! sequentially is stored sequentially. The stripes that they fill are then encoded in parallel
+//! again.
 
 use std::sync::atomic::Ordering;
 
@@ -34,6 +35,8 @@ const MAX_EXTRA_PREALLOCATED_BYTES: u64 = 16 << 20;
 
 /// A lock guard that keeps the write buffer empty: no write can enter the buffer while it is held.
 pub(crate) type EmptyWriteBufferGuard<'a> = MutexGuard<'a, (), rank::Intake>;
+
+pub(super) type SegmentWriterGuard<'a> = MutexGuard<'a, SegmentWriter, rank::Append>;
 
 /// Makes the threads that flush the write buffer append their batches to segments one at a time, in
 /// the order in which the batches were taken from the buffer.
@@ -163,10 +166,7 @@ impl Committer {
     /// or release its preallocated space. Fails if the buffer cannot be flushed.
     pub(super) fn flush_buffer_and_lock_segment_writer(
         &self,
-    ) -> Result<(
-        EmptyWriteBufferGuard<'_>,
-        MutexGuard<'_, SegmentWriter, rank::Append>,
-    )> {
+    ) -> Result<(EmptyWriteBufferGuard<'_>, SegmentWriterGuard<'_>)> {
         let drained = self.flush_buffer_and_pause_writes()?;
         let mut writer = self.writer.lock();
         writer.clear_write_buffer_preallocation();
@@ -201,26 +201,48 @@ impl Committer {
 
     /// Stores a batch that [`Self::take_write_buffer_batch_to_flush`] took from the write buffer.
     pub fn finish_flushing_batch(&self, mut flush: WriteBufferBatchBeingFlushed<'_>) -> Result<()> {
-        if !flush.batch.parts.is_empty() {
-            self.append_flush_batch_to_segments(&flush.batch)?;
-            flush.is_stored = true;
+        if flush.batch.parts.is_empty() {
+            return Ok(());
         }
+        let writer = self.append_flush_batch_to_segments(&flush.batch)?;
+        flush.is_stored = true;
+        // Let the next batch be appended while this thread encodes.
+        drop(flush);
+        self.encode_and_send_filled_stripes(writer, false);
         Ok(())
     }
 
+    /// Releases the segment writer, encodes the stripes that its last appends filled, and then
+    /// sends them to the disks, waiting if the disks have fallen behind. `is_moving` says that the
+    /// data was read from the same disks.
+    pub(super) fn encode_and_send_filled_stripes(
+        &self,
+        mut writer: SegmentWriterGuard<'_>,
+        is_moving: bool,
+    ) {
+        let stripes = writer.take_filled_stripes();
+        drop(writer);
+        if stripes.is_empty() {
+            return;
+        }
+        let _panic_guard = self.core.permit.stop_writes_on_panic();
+        for stripe in stripes {
+            stripe.blocks();
+        }
+        self.writer.lock().send_stripes_with_backpressure(is_moving);
+    }
+
     /// Compresses and encrypts a batch of buffered writes, appends it to segments once all earlier
-    /// batches have been appended, and records its extents.
-    fn append_flush_batch_to_segments(&self, batch: &FlushBatch) -> Result<()> {
+    /// batches have been appended, and records its extents. Returns the segment writer, still
+    /// locked.
+    fn append_flush_batch_to_segments(&self, batch: &FlushBatch) -> Result<SegmentWriterGuard<'_>> {
         self.core
             .permit
             .require_open_with_enough_disks_to_commit()?;
         let compression = self.compression();
-        let bytes = Vec::from_iter(batch.parts.iter().map(FlushBatchFileRange::bytes));
-        let chunks = Vec::from_iter(
-            bytes
-                .iter()
-                .map(|data| self.core.coder.encode(data, compression)),
-        );
+        let encode =
+            |part: &FlushBatchFileRange| self.core.coder.encode(&part.bytes(), compression);
+        let chunks = Vec::from_iter(batch.parts.iter().map(encode));
         self.batch_order.wait_for_turn_of_batch(batch.number);
 
         // Keep the writer locked until the extents are recorded, so that no commit finds their
@@ -238,7 +260,8 @@ impl Committer {
             &self.ledger.reservation_without_space_check(),
             batch,
             &extents?,
-        )
+        )?;
+        Ok(writer)
     }
 
     /// Appends the compressed and encrypted `chunks` of one buffered file range to an open segment,

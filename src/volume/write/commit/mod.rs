@@ -46,6 +46,7 @@ use crate::index::{Changes, Index};
 use crate::journal::CommitReplicationPolicy;
 use crate::lock::{Mutex, rank};
 use crate::logging::log_line;
+use crate::memory::ScaledSize;
 use crate::metadata::{IndexGuardForCommit, is_range_used_by_any_extent};
 use crate::pool::{KindOfSpaceNeeded, MIN_JOURNAL_FILE_LIMIT_BYTES};
 use crate::shards::{DiskJobBatch, DiskWriteBatch, IoQueueKind, WRITE_TIMEOUT};
@@ -55,13 +56,13 @@ use crate::volume::SharedVolumeState;
 use crate::volume::space::ledger::SpaceLedger;
 
 /// Uncommitted changes are committed ahead of the timer once they take this many bytes of memory.
-const UNCOMMITTED_BYTES_TRIGGERING_COMMIT: usize = 8 << 20;
+const UNCOMMITTED_BYTES_TRIGGERING_COMMIT: ScaledSize = ScaledSize(8 << 20);
 /// Committed changes are saved to the index once they take this many bytes of memory, so that a
 /// mount after a crash has little journal to replay.
 const UNSAVED_BYTES_TRIGGERING_INDEX_SAVE: usize = 2 << 20;
 /// Once this many bytes of committed changes are not saved to the index yet, a writer must save
 /// them before it can continue.
-const MAX_UNSAVED_INDEX_BYTES: usize = 48 << 20;
+const MAX_UNSAVED_INDEX_BYTES: ScaledSize = ScaledSize(48 << 20);
 
 /// Whether a commit does only the minimum that makes changes durable, or also puts all data in
 /// stripes and frees empty segments.
@@ -209,7 +210,7 @@ impl Committer {
         let has_many_changes = || {
             let (uncommitted_bytes, _) =
                 self.core.metadata.uncommitted_and_committed_memory_bytes();
-            uncommitted_bytes >= UNCOMMITTED_BYTES_TRIGGERING_COMMIT
+            uncommitted_bytes >= UNCOMMITTED_BYTES_TRIGGERING_COMMIT.len()
         };
         if self.core.schedule.is_commit_due() || has_many_changes() {
             self.commit_with_all_data_in_stripes()?;
@@ -246,7 +247,7 @@ impl Committer {
     pub fn commit_or_save_index_if_backlogged(&self, need: KindOfSpaceNeeded) -> Result<()> {
         let (uncommitted_bytes, unsaved_bytes) =
             self.core.metadata.uncommitted_and_committed_memory_bytes();
-        if uncommitted_bytes >= 2 * UNCOMMITTED_BYTES_TRIGGERING_COMMIT {
+        if uncommitted_bytes >= 2 * UNCOMMITTED_BYTES_TRIGGERING_COMMIT.len() {
             self.commit_with_all_data_in_stripes()?;
         }
         if !self.ledger.reserve_disk_space_for_next_commit() {
@@ -255,14 +256,14 @@ impl Committer {
                 .journal
                 .rotate_file_if_full(MIN_JOURNAL_FILE_LIMIT_BYTES)?;
         }
-        if unsaved_bytes >= MAX_UNSAVED_INDEX_BYTES {
+        if unsaved_bytes >= MAX_UNSAVED_INDEX_BYTES.len() {
             match self.save_index() {
                 Err(error)
                     if error.kind() == ErrorKind::NoSpace && need != KindOfSpaceNeeded::Data => {}
                 other => other?,
             }
         }
-        if uncommitted_bytes >= UNCOMMITTED_BYTES_TRIGGERING_COMMIT {
+        if uncommitted_bytes >= UNCOMMITTED_BYTES_TRIGGERING_COMMIT.len() {
             self.core.schedule.wakeup.notify();
         }
         Ok(())

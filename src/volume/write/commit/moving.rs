@@ -12,11 +12,14 @@
 use std::collections::VecDeque;
 use std::ops::{ControlFlow, Range};
 
+use bytes::Bytes;
+
 use super::{Committer, PendingExtentRelocations};
 use crate::coding::{Compression, EncodedChunk, MAX_STORED_CHUNK_BYTES};
 use crate::error::{Error, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::{AddressUseKey, ChunkWasteKey, Extent, SegmentSpan};
+use crate::memory::ScaledSize;
 use crate::metadata::{
     CompressedChunkLiveRanges, DataRelocation, MetadataLookup, is_range_used_by_any_extent,
     max_extent_ref_count, scan_extents_by_address,
@@ -39,7 +42,7 @@ const MAX_EXTENTS_PER_RELOCATION_STEP: u64 = 512;
 
 /// How many bytes are read ahead at once, from all disks together, when stored data is being moved.
 /// Long reads keep hard disks from seeking back and forth between the source and the copy.
-const DATA_RELOCATION_READ_AHEAD_BYTES: u64 = 48 << 20;
+const DATA_RELOCATION_READ_AHEAD_BYTES: ScaledSize = ScaledSize(48 << 20);
 
 /// A function that reserves disk space for the next step of moving stored data. The code that moves
 /// the data holds none of its own locks when it calls this.
@@ -48,10 +51,10 @@ pub(crate) type ReserveRelocationSpaceCallback<'a> = &'a dyn Fn() -> Result<Disk
 /// Stored data that has been read, and is ready to be appended at a new address.
 enum DataReadForRelocation {
     /// A range of a segment and the bytes stored there, to be copied unchanged.
-    Unchanged(SegmentSpan, Vec<u8>),
+    Unchanged(SegmentSpan, Bytes),
     /// A compressed chunk of which parts have been overwritten or deleted, and the new chunks that
     /// hold only the parts still in use.
-    Trimmed(CompressedChunkLiveRanges, Vec<EncodedChunk<'static>>),
+    Trimmed(CompressedChunkLiveRanges, Vec<EncodedChunk>),
 }
 
 impl Committer {
@@ -90,7 +93,7 @@ impl Committer {
             reservation,
             vec![DataRelocation::Recoded { old, kept, new }],
         )?;
-        drop(writer);
+        self.encode_and_send_filled_stripes(writer, false);
         copies.sync_and_repoint_extents_if_over_limit()
     }
 
@@ -267,7 +270,7 @@ impl Committer {
         drop(view);
         let Some(coverage) = coverage.filter(|coverage| coverage.chunk.stored_span() == span)
         else {
-            return Ok(DataReadForRelocation::Unchanged(span, stored));
+            return Ok(DataReadForRelocation::Unchanged(span, stored.into()));
         };
         let mut whole = vec![0; coverage.chunk.len as usize];
         self.core
@@ -287,8 +290,7 @@ impl Committer {
         let chunks = self
             .core
             .coder
-            .encode(&kept, compression.unwrap_or_default());
-        let chunks = chunks.into_iter().map(EncodedChunk::into_owned).collect();
+            .encode(&kept.into(), compression.unwrap_or_default());
         Ok(DataReadForRelocation::Trimmed(coverage, chunks))
     }
 
@@ -301,9 +303,9 @@ impl Committer {
         let mut started = VecDeque::<SegmentSpan>::new();
         let mut bytes = 0;
         std::iter::from_fn(move || {
-            if bytes <= DATA_RELOCATION_READ_AHEAD_BYTES / 4 {
+            if bytes <= DATA_RELOCATION_READ_AHEAD_BYTES.bytes() / 4 {
                 let before = started.len();
-                while bytes < DATA_RELOCATION_READ_AHEAD_BYTES
+                while bytes < DATA_RELOCATION_READ_AHEAD_BYTES.bytes()
                     && let Some(next) = spans.next()
                 {
                     bytes += next.len;
@@ -359,7 +361,8 @@ impl Committer {
             }
         }
         copies.add_relocations(&reservation, moves)?;
-        drop((writer, panic_guard));
+        drop(panic_guard);
+        self.encode_and_send_filled_stripes(writer, true);
         copies.sync_and_repoint_extents_if_over_limit()
     }
 }
