@@ -14,7 +14,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 /// The memory in bytes that a busy daemon needs with every cache and buffer at its full size.
 const TARGET_FOR_FULL_SIZES: u64 = 512 << 20;
-/// The lowest memory target. The program, its threads and a few stripes need this much anyway.
+/// The lowest memory target. The program and its threads need most of this anyway. With a wide
+/// code, the stripes that are being filled can take more.
 pub(crate) const MIN_MEMORY_TARGET: u64 = 64_000_000;
 
 /// The memory target in bytes that the user has set, or 0 for the default.

@@ -18,7 +18,7 @@ pub(super) struct ProcessorLoad {
     /// How many cores this process may use.
     cores: usize,
     loadavg: Option<File>,
-    /// One bit for each of the last eight readings, which is set if no core was free.
+    /// One bit for each of the last eight readings, which is set if a thread was waiting for a core.
     busy_readings: AtomicU8,
 }
 

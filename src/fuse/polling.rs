@@ -128,10 +128,11 @@ impl RequestPoller {
         if origin != RequestOrigin::Kernel {
             let previous = state.last_origin.replace(origin);
             let is_same_program = previous.and_then(RequestOrigin::thread) == origin.thread();
-            let is_read_after_read =
-                previous == Some(origin) && matches!(origin, RequestOrigin::Reader(_));
+            // All threads outside the daemon's PID namespace have the id 0.
+            let may_overlap = origin.thread() == Some(0)
+                || (previous == Some(origin) && matches!(origin, RequestOrigin::Reader(_)));
             if !is_same_program
-                || (is_read_after_read && state.parked_threads > 0 && self.is_request_waiting())
+                || (may_overlap && state.parked_threads > 0 && self.is_request_waiting())
             {
                 self.end_stream(&mut state);
             }

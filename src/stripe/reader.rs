@@ -139,7 +139,8 @@ impl SegmentReader {
         Ok(())
     }
 
-    /// Returns whether `span` lies in one cached stripe, whose blocks have arrived from the disks.
+    /// Returns whether `span` lies in one cached stripe, all of whose data has arrived from the
+    /// disks and is valid.
     pub fn is_cached(&self, span: SegmentSpan) -> bool {
         let Some(segment) = self.segments.get(span.segment) else {
             return false;
@@ -153,7 +154,9 @@ impl SegmentReader {
             let cache = self.cache.lock();
             let cached = cache.get((segment.id, stripe.first_row));
             span.byte_range().end <= stripe.byte_range_in_segment(k).end
-                && cached.is_some_and(|cached| cached.grid.get().is_some())
+                && cached
+                    .and_then(|cached| cached.grid.get())
+                    .is_some_and(|grid| grid.are_columns_fully_valid(data_columns(&segment)))
         })
     }
 
@@ -444,6 +447,7 @@ impl SegmentReader {
                 .max(stripe.payload_bytes_per_disk() as usize * segment.erasure_code().k() / 3);
         }
         if stripe.block_range_on_each_disk().end > segment.synced_rows
+            || cache.was_evicted_too_early(key)
             || cache.count_bytes_read_from_uncached_stripe(key, len) < threshold
         {
             return None;
@@ -555,7 +559,9 @@ impl SegmentReader {
         is_for_long_file: bool,
     ) {
         stripes.retain(|(segment, stripe)| {
-            cache.get((segment.id, stripe.first_row)).is_none()
+            let key = (segment.id, stripe.first_row);
+            cache.get(key).is_none()
+                && !cache.was_evicted_too_early(key)
                 && stripe.block_range_on_each_disk().end <= segment.synced_rows
         });
         let fetch =

@@ -27,6 +27,9 @@ const MAX_STRIPE_CACHE_BYTES: ScaledSize = ScaledSize(TOTAL_READ_AHEAD_BYTES.0 +
 /// The most bytes that the cache holds of stripes other than those prefetched for a sequential read
 /// of a long file.
 const MAX_CACHE_BYTES_BESIDES_FILE_READ_AHEAD: ScaledSize = ScaledSize(96 << 20);
+/// This many of the newest stripes stay in the cache even if they exceed its size limits, as the
+/// stripes of a wide code can on a machine with little memory.
+const MIN_CACHED_STRIPES: usize = 3;
 /// The most stripes in the cache. This is enough to hold all the read-ahead of a mirrored store,
 /// whose full stripes are the smallest.
 const MAX_CACHED_STRIPES: usize = 1024;
@@ -72,6 +75,11 @@ impl CachedStripe {
             is_for_long_file: AtomicBool::new(false),
         })
     }
+
+    fn is_fully_read(&self) -> bool {
+        self.bytes_served.load(Ordering::Relaxed)
+            >= self.bytes / DISK_BLOCK_BYTES * BLOCK_PAYLOAD_BYTES
+    }
 }
 
 /// A cache of whole stripes, and the read statistics that decide which stripes to fetch whole.
@@ -86,12 +94,22 @@ pub(super) struct StripeCache {
     /// The latest sequences of stripes that were read in order: where each sequence ends, and its
     /// size in bytes.
     runs: VecDeque<(StripeCacheKey, u64)>,
+    /// The latest stripes that were prefetched for a long file, and evicted before their reader had
+    /// finished with them. The most recent comes first.
+    evicted_too_early: VecDeque<StripeCacheKey>,
 }
 
 impl StripeCache {
     pub fn get(&self, key: StripeCacheKey) -> Option<&Arc<CachedStripe>> {
         let found = self.stripes.iter().find(|(other, _)| *other == key);
         found.map(|(_, cached)| cached)
+    }
+
+    /// Returns whether a stripe was evicted before a long file's reader had finished with it. The
+    /// cache is then too small for all its readers, and fetching the stripe whole again would only
+    /// evict another reader's.
+    pub fn was_evicted_too_early(&self, key: StripeCacheKey) -> bool {
+        self.evicted_too_early.contains(&key)
     }
 
     /// Marks a cached stripe as needed for a long file's read-ahead, and makes it the last to be
@@ -162,9 +180,11 @@ impl StripeCache {
             let fits = long_file_bytes + other_bytes <= MAX_STRIPE_CACHE_BYTES.len()
                 && (is_for_long_file
                     || other_bytes <= MAX_CACHE_BYTES_BESIDES_FILE_READ_AHEAD.len());
-            // With little memory and a wide code, even one stripe may exceed the limits.
-            if fits || kept.is_empty() {
+            if fits || kept.len() < MIN_CACHED_STRIPES {
                 kept.push_front((key, cached));
+            } else if is_for_long_file && !cached.is_fully_read() {
+                self.evicted_too_early.truncate(MAX_CACHED_STRIPES - 1);
+                self.evicted_too_early.push_front(key);
             }
         }
         self.stripes = kept;
@@ -172,10 +192,8 @@ impl StripeCache {
 
     /// Evicts the stripes of which every data byte has been read, except `current`.
     pub fn evict_fully_read(&mut self, current: StripeCacheKey) {
-        self.stripes.retain(|(key, old)| {
-            let bytes_served = old.bytes_served.load(Ordering::Relaxed);
-            *key == current || bytes_served < old.bytes / DISK_BLOCK_BYTES * BLOCK_PAYLOAD_BYTES
-        });
+        self.stripes
+            .retain(|(key, old)| *key == current || !old.is_fully_read());
     }
 
     pub fn evict(&mut self, key: StripeCacheKey) {

@@ -13,7 +13,8 @@ use crate::lock::Mutex;
 use crate::memory::ScaledSize;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-/// Unused slabs are kept for reuse up to this total size. Beyond it they are unmapped.
+/// Unused slabs are kept for reuse up to this total size. Beyond it they are unmapped, except for
+/// the one that was used last.
 const MAX_IDLE_SLAB_BYTES: ScaledSize = ScaledSize(36 << 20);
 
 static SLABS: Mutex<Vec<Slab>> = Mutex::new(Vec::new());
@@ -133,6 +134,7 @@ impl Drop for SlabAllocation {
             slabs.push(slab);
             while idle_bytes(&slabs) > MAX_IDLE_SLAB_BYTES.len()
                 && let Some(oldest) = slabs.iter().position(Slab::is_idle)
+                && oldest + 1 < slabs.len()
             {
                 slabs.remove(oldest);
             }

@@ -27,7 +27,7 @@ pub(super) fn scan_segment_with_read_ahead(
         .div_ceil(fetch_bytes_per_disk);
     let mut started = VecDeque::new();
     std::iter::from_fn(move || {
-        // Start the next batch before the last has ended, so that the disks stay busy.
+        // Start the next batch when a quarter of the last is left, so that the disks stay busy.
         if started.len() <= batch_len / 4 {
             let windows = rows
                 .clone()

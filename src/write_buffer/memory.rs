@@ -2,9 +2,9 @@
 //!
 //! The bytes live in an [`BudgetedAllocation`], and are handed around as [`BufferSlice`]s of it.
 //! Several buffered runs, a flush and readers can all share one allocation, so it counts against
-//! the buffer's memory budget until the last of them drops it. The exception is an allocation that
-//! a flush has passed on to an open stripe. Flushing more could not free that, so it no longer
-//! counts.
+//! the buffer's memory budget until the last of them drops it. The exception is an allocation whose
+//! bytes have been flushed. An open stripe may still share it, but flushing more could not free it,
+//! so it no longer counts.
 
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
 use super::*;
 use crate::disk::hooked::{ReadOrWriteCall, SimDiskWithCallHook};
+use crate::memory::{MIN_MEMORY_TARGET, set_memory_target};
 
 /// Returns the expected contents of a range of a file. Every eight bytes encode their file and
 /// offset.
@@ -266,4 +267,31 @@ fn compaction_and_a_scrub_move_in_long_runs() {
     });
     assert!(seeks <= 64 / 4, "{seeks} seeks to compact");
     assert!(interleaved(1, 128).all(|(file, at)| holds(&volume, file, at, MIB)));
+}
+
+#[test]
+fn more_readers_than_the_cache_has_space_for_fetch_no_stripe_many_times() {
+    const FILES: usize = 32;
+    const MIBS: usize = 6;
+    const READ_BYTES: usize = 256 << 10;
+    let store = SimStore::create_with_default_code(1, SimDisk::new);
+    store
+        .disks
+        .iter()
+        .for_each(|disk| disk.set_capacity(1 << 40));
+    let volume = store.open(StoreAccessMode::ReadWrite).unwrap();
+    for file in 0..FILES {
+        (0..MIBS).for_each(|mib| write(&volume, file, mib * MIB, MIB).unwrap());
+    }
+    volume.close().unwrap();
+    let volume = store.open(StoreAccessMode::ReadOnly).unwrap();
+    set_memory_target(Some(MIN_MEMORY_TARGET));
+    let (_, read) = seeks_and_bytes_read(&store, || {
+        for at in (0..MIBS * MIB).step_by(READ_BYTES) {
+            assert!((0..FILES).all(|file| holds(&volume, file, at, READ_BYTES)));
+        }
+    });
+    set_memory_target(None);
+    let mibs = read as usize / MIB;
+    assert!(mibs <= 3 * FILES * MIBS, "{mibs} MiB were read");
 }

@@ -204,11 +204,19 @@ impl Committer {
         if flush.batch.parts.is_empty() {
             return Ok(());
         }
-        let writer = self.append_flush_batch_to_segments(&flush.batch)?;
-        flush.is_stored = true;
+        let appended = self.append_flush_batch_to_segments(&flush.batch);
+        flush.is_stored = appended.is_ok();
         // Let the next batch be appended while this thread encodes.
         drop(flush);
-        self.encode_and_send_filled_stripes(writer, false);
+        match appended {
+            Ok(writer) => self.encode_and_send_filled_stripes(writer, false),
+            Err(error) => {
+                // The batch may have filled stripes before it failed. If they were not sent, each
+                // retry would queue more.
+                self.encode_and_send_filled_stripes(self.writer.lock(), false);
+                return Err(error);
+            }
+        }
         Ok(())
     }
 
