@@ -98,7 +98,7 @@ impl InMemorySledCopy {
                 self.checksum_sum = self.checksum_sum.wrapping_sub(entry_checksum(key, old));
             }
             if let Some(value) = value {
-                self.insert(key.clone(), value.clone());
+                self.insert(key.to_vec(), value.clone());
             }
             if old.as_ref() != value {
                 edits.insert(key.clone(), value.cloned());
@@ -113,7 +113,7 @@ impl InMemorySledCopy {
     /// Adds an entry. The key must not be present already.
     pub fn insert(&mut self, key: Vec<u8>, value: Vec<u8>) {
         self.checksum_sum = self.checksum_sum.wrapping_add(entry_checksum(&key, &value));
-        self.entries.insert(key, Some(value));
+        self.entries.insert(key.into(), Some(value));
     }
 
     /// Returns the edits that would fill an empty sled database with all these entries.

@@ -6,7 +6,7 @@
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
-use super::Changes;
+use super::{Changes, IndexKey};
 use crate::error::Result;
 use crate::format::key::is_derived_from_other_keys;
 
@@ -30,8 +30,8 @@ impl ScanDirection {
     }
 }
 
-/// The bytes of memory that an entry takes besides its key and value: two vectors, their
-/// allocations, and a share of a node of the map.
+/// The bytes of memory that an entry takes besides its key and value: its place in the map, the
+/// value's allocation, and a share of a node of the map.
 const ENTRY_MEMORY_OVERHEAD_BYTES: usize = 96;
 
 /// The most bytes that a change takes in a journal record besides its key and value. They encode
@@ -62,7 +62,7 @@ pub(super) struct ChangeLayer {
 impl ChangeLayer {
     /// Sets `key` to `value` in this layer, where `None` marks the key as deleted. Returns the
     /// layer's previous entry for the key, if it had one.
-    pub fn insert(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Option<Option<Vec<u8>>> {
+    pub fn insert(&mut self, key: IndexKey, value: Option<Vec<u8>>) -> Option<Option<Vec<u8>>> {
         let key_len = key.len();
         let is_journalled = !is_derived_from_other_keys(&key);
         self.bytes += entry_memory_bytes(&key, &value);
@@ -82,7 +82,7 @@ impl ChangeLayer {
         }
     }
 
-    pub fn extend(&mut self, changes: impl IntoIterator<Item = (Vec<u8>, Option<Vec<u8>>)>) {
+    pub fn extend(&mut self, changes: impl IntoIterator<Item = (IndexKey, Option<Vec<u8>>)>) {
         for (key, value) in changes {
             self.insert(key, value);
         }
@@ -101,7 +101,7 @@ impl ChangeLayer {
     }
 
     /// Drops this layer's change to `key`, so that lookups fall through to the layers below.
-    pub fn remove_change(&mut self, key: &[u8]) {
+    pub fn remove_change(&mut self, key: &IndexKey) {
         if let Some(before) = Arc::make_mut(&mut self.changes).remove(key) {
             self.subtract_entry_size(
                 key.len() + value_len(&before),
@@ -123,13 +123,17 @@ pub(super) fn visit_merged_layers<B: AsRef<[u8]>, const N: usize>(
     direction: ScanDirection,
     mut visit: impl FnMut(&[u8], Option<&[u8]>) -> ControlFlow<()>,
 ) -> Result<()> {
-    let mut ranges = layers.map(|layer| layer.range::<[u8], _>(key_range));
+    let bounds = (
+        key_range.0.map(IndexKey::from),
+        key_range.1.map(IndexKey::from),
+    );
+    let mut ranges = layers.map(|layer| layer.range((bounds.0.as_ref(), bounds.1.as_ref())));
     let mut heads = ranges.each_mut().map(|range| direction.next_item(range));
     let mut stored_head = stored.next().transpose()?;
     loop {
         let layer_heads = heads.iter().flatten();
         let candidates = layer_heads
-            .map(|(key, value)| (key.as_slice(), value.as_deref()))
+            .map(|(key, value)| (&key[..], value.as_deref()))
             .chain(
                 stored_head
                     .iter()
@@ -146,7 +150,7 @@ pub(super) fn visit_merged_layers<B: AsRef<[u8]>, const N: usize>(
             return Ok(());
         }
         for (head, range) in heads.iter_mut().zip(&mut ranges) {
-            if head.is_some_and(|(head_key, _)| head_key == key) {
+            if head.is_some_and(|(head_key, _)| **head_key == *key) {
                 *head = direction.next_item(range);
             }
         }

@@ -24,6 +24,7 @@
 //! | file | purpose |
 //! |---|---|
 //! | `layer.rs` | one layer in memory, and reading a stack of layers as one map |
+//! | `key.rs` | the keys of those layers, which are quick to compare |
 //! | `gaps.rs` | skipping long runs of deleted keys |
 //! | `stored.rs` | the catalogue and the tree together: saving them, and rebuilding after damage |
 //! | `catalogue.rs` | the catalogue |
@@ -35,6 +36,7 @@ mod build;
 mod catalogue;
 mod files;
 mod gaps;
+mod key;
 mod layer;
 mod page;
 mod rewrite;
@@ -52,6 +54,7 @@ use std::sync::Arc;
 use self::catalogue::InMemorySledCopy;
 pub(crate) use self::files::lacks_space_for_index;
 use self::gaps::{ConsecutiveTombstones, EmptyKeyRanges};
+use self::key::IndexKey;
 use self::layer::{ChangeLayer, KeyRange, ScanDirection};
 use self::stored::{FileBackedIndex, IndexWriteBatch};
 use crate::crypt::EncryptionKeys;
@@ -65,7 +68,7 @@ use crate::lock::{RwLock, rank};
 const MAX_CHANGES_MERGED_PER_LOCK_HOLD: usize = 2048;
 
 /// A set of changes: the new value of each key, or `None` if the key is deleted.
-pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+pub(crate) type Changes = BTreeMap<IndexKey, Option<Vec<u8>>>;
 
 /// A callback that is given each key and value of a scan, and returns whether to continue.
 pub(crate) type EntryVisitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
@@ -100,7 +103,7 @@ pub(crate) trait IndexSource: Send + Sync {
 
 /// What is needed to undo one call of [`Index::set`].
 struct UndoEntry {
-    key: Vec<u8>,
+    key: IndexKey,
     /// The key's earlier entry among the uncommitted changes: `Some(None)` if that was a deletion,
     /// and `None` if there was no such entry.
     before: Option<Option<Vec<u8>>>,
@@ -168,10 +171,11 @@ impl Index {
     /// Looks up `key`, and returns the result of calling `read` on its value, if it has one.
     pub fn get<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
         let stored = self.file_backed_index_if_open()?;
+        let layer_key = IndexKey::from(key);
         match self
             .in_memory_layers()
             .iter()
-            .find_map(|layer| layer.get(key))
+            .find_map(|layer| layer.get(&layer_key))
         {
             Some(value) => Ok(value.as_deref().map(read)),
             None if is_segment_disk_or_snapshot_key(key) => Ok(None),
@@ -229,6 +233,7 @@ impl Index {
         if value.is_some() {
             self.gaps.mark_key_possibly_present(&key);
         }
+        let key = IndexKey::from(key);
         let before = self.pending.insert(key.clone(), value);
         self.undo_log.push(UndoEntry { key, before });
     }
@@ -457,7 +462,7 @@ impl Index {
     }
 }
 
-fn clone_change((key, value): (&Vec<u8>, &Option<Vec<u8>>)) -> (Vec<u8>, Option<Vec<u8>>) {
+fn clone_change((key, value): (&IndexKey, &Option<Vec<u8>>)) -> (IndexKey, Option<Vec<u8>>) {
     (key.clone(), value.clone())
 }
 

@@ -116,7 +116,7 @@ impl IndexFixture {
         let mut held = index.write();
         changes
             .into_iter()
-            .for_each(|(key, value)| held.set(key, value));
+            .for_each(|(key, value)| held.set(key.to_vec(), value));
         self.commit(&mut held);
         held.queue_committed_changes_for_index_files(self.at());
         drop(held);
@@ -142,8 +142,8 @@ fn files_under(path: &Path) -> Vec<PathBuf> {
 fn apply(model: &mut ModelMap, changes: &Changes) {
     for (key, value) in changes {
         match value {
-            Some(value) => model.insert(key.clone(), value.clone()),
-            None => model.remove(key),
+            Some(value) => model.insert(key.to_vec(), value.clone()),
+            None => model.remove(&key[..]),
         };
     }
 }
@@ -153,7 +153,7 @@ fn apply(model: &mut ModelMap, changes: &Changes) {
 fn numbered_changes(numbers: impl Iterator<Item = u32>, len: Option<usize>) -> Changes {
     let key = |number: u32| [&[0xFE][..], &number.to_be_bytes()].concat();
     numbers
-        .map(|number| (key(number), len.map(|len| vec![number as u8; len])))
+        .map(|number| (key(number).into(), len.map(|len| vec![number as u8; len])))
         .collect()
 }
 
@@ -219,7 +219,7 @@ fn run_random_transaction(
         let key = random_key(rng, 5);
         let value = rng.random_bool(0.6).then_some(value);
         index.set(key.clone(), value.clone());
-        changes.insert(key, value);
+        changes.insert(key.into(), value);
     }
     if rng.random_bool(0.2) {
         index.undo_transaction();
@@ -284,7 +284,7 @@ fn a_tall_tree_stays_right_as_ranges_come_and_go() {
     let rng = &mut ChaCha8Rng::seed_from_u64(3);
     let index = fixture.build();
     // With long keys only a few links fit in a page, which makes the tree tall.
-    let long = |(key, value): (Vec<u8>, _)| ([key, vec![0; 900]].concat(), value);
+    let long = |(key, value): (IndexKey, _)| ([&key[..], &[0; 900]].concat().into(), value);
     for _ in 0..60 {
         let start = rng.random_range(0..3000);
         let step = rng.random_range(1..4);
@@ -296,7 +296,7 @@ fn a_tall_tree_stays_right_as_ranges_come_and_go() {
             .pop_first()
             .unwrap();
         assert!(contents(&index.read()) == model);
-        let before = model.into_iter().rev().find(|(key, _)| *key <= at);
+        let before = model.into_iter().rev().find(|(key, _)| key[..] <= *at);
         assert_eq!(
             index.read().last_entry_at_or_before(&[], &at).unwrap(),
             before
@@ -361,7 +361,7 @@ fn the_files_follow_the_size_of_their_contents() {
     for round in 0..1500u32 {
         let mut changes = numbered_changes((0..40_000).step_by(1000), Some(round as usize % 50));
         let key = vec![SegmentKey::TAG, round as u8];
-        changes.insert(key, Some(round.to_le_bytes().repeat(500)));
+        changes.insert(key.into(), Some(round.to_le_bytes().repeat(500)));
         fixture.save(&index, changes);
     }
     let tree = fixture.size_on_disk("tree");

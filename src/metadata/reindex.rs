@@ -73,7 +73,7 @@ fn replay_journal_into_index(
             let key = record.key();
             let value = record.value();
             bytes += key.len() + value.map_or(0, <[u8]>::len);
-            changes.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+            changes.insert(key.into(), value.map(<[u8]>::to_vec));
         }
         if bytes >= JOURNAL_REPLAY_BATCH_BYTES {
             bytes = 0;
@@ -101,7 +101,7 @@ fn apply_journal_changes(index: &mut Index, mut changes: Changes) -> Result<()> 
         .filter(|(key, _)| has_secondary_index_keys(key))
     {
         let mut delete = |key: &[u8], _: &[u8]| {
-            deleted.insert(key.to_vec(), None);
+            deleted.insert(key.into(), None);
             Ok(())
         };
         let old = index.get(key, |old| emit_secondary_index_keys(key, old, &mut delete))?;
@@ -109,7 +109,7 @@ fn apply_journal_changes(index: &mut Index, mut changes: Changes) -> Result<()> 
             use_changes.remove_extent(extent);
         }
         let mut put = |key: &[u8], value: &[u8]| {
-            new.insert(key.to_vec(), Some(value.to_vec()));
+            new.insert(key.into(), Some(value.to_vec()));
             Ok(())
         };
         let added = value

@@ -17,10 +17,11 @@ fn save_several_versions() -> (IndexFixture, Vec<(ModelMap, FileContents)>) {
             Some(50 + round as usize),
         );
         changes.extend(
-            (round..100).map(|number| (vec![SegmentKey::TAG, number], Some(vec![round; 40]))),
+            (round..100)
+                .map(|number| (vec![SegmentKey::TAG, number].into(), Some(vec![round; 40]))),
         );
         // sled stores a value of this size in a separate file.
-        changes.insert(b"\xFElarge".to_vec(), Some(vec![round; 600_000]));
+        changes.insert(b"\xFElarge".to_vec().into(), Some(vec![round; 600_000]));
         fixture.save(&index, changes);
         index.get_mut().close();
         let read = |path: PathBuf| (path.clone(), fs::read(path).unwrap());

@@ -62,8 +62,8 @@ fn a_key_that_comes_back_into_a_gap_is_found() {
         } else {
             1
         };
-        let changes =
-            (start..start + len).map(|number| (key(number), (!is_deleting).then(|| vec![2])));
+        let changes = (start..start + len)
+            .map(|number| (key(number).into(), (!is_deleting).then(|| vec![2])));
         let changes: Changes = changes.collect();
         apply(&mut model, &changes);
         let is_inserted_frozen = rng.random_bool(0.2);
@@ -73,7 +73,7 @@ fn a_key_that_comes_back_into_a_gap_is_found() {
         } else {
             changes
                 .into_iter()
-                .for_each(|(key, value)| index.set(key, value));
+                .for_each(|(key, value)| index.set(key.to_vec(), value));
         }
         for is_last in [false, true] {
             for number in [start, start + len, rng.random_range(0..1100)] {

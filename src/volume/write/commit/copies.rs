@@ -151,7 +151,7 @@ impl Committer {
                 to: SegmentSpan::new(segment, address, len),
             });
             let value = codec::encode(&ByteBuf::from(bytes.clone()));
-            changes.insert(StagedKey { segment, address }.encode(), Some(value));
+            changes.insert(StagedKey { segment, address }.encode().into(), Some(value));
             self.core
                 .tail
                 .staged

@@ -494,7 +494,7 @@ impl Committer {
                 .retain(|&(segment, address), _| {
                     let is_needed = is_segment_used_at_or_after(&index, segment, address);
                     if !is_needed {
-                        staged.insert(StagedKey { segment, address }.encode(), None);
+                        staged.insert(StagedKey { segment, address }.encode().into(), None);
                     }
                     is_needed
                 });
@@ -513,9 +513,9 @@ impl Committer {
             if !is_segment_used_at_or_after(index, segment, 0)
                 && self.core.segments.mark_segment_freed(segment)
             {
-                freed.insert(SegmentKey { segment }.encode(), None);
+                freed.insert(SegmentKey { segment }.encode().into(), None);
                 if is_pooled {
-                    freed.insert(PlacementKey { segment }.encode(), None);
+                    freed.insert(PlacementKey { segment }.encode().into(), None);
                 }
             }
         }
@@ -530,12 +530,12 @@ impl Committer {
         for (segment, record, shards) in self.core.segments.take_changed_records_for_commit() {
             if self.core.shards.pool().chooses_disks_per_segment() {
                 changes.insert(
-                    PlacementKey { segment }.encode(),
+                    PlacementKey { segment }.encode().into(),
                     Some(codec::encode(&shards)),
                 );
             }
             changes.insert(
-                SegmentKey { segment }.encode(),
+                SegmentKey { segment }.encode().into(),
                 Some(codec::encode(&record)),
             );
         }
@@ -547,7 +547,7 @@ impl Committer {
         {
             let shard = shard.0.into();
             changes.insert(
-                ErrorCountsKey { shard }.encode(),
+                ErrorCountsKey { shard }.encode().into(),
                 Some(codec::encode(&errors)),
             );
         }
@@ -639,7 +639,7 @@ impl Committer {
 fn take_journaled_file_data_changes(pending_sync: &mut PendingSegmentSync) -> Changes {
     let staged = |(key, bytes): (StagedKey, Option<Vec<u8>>)| {
         let value = bytes.map(|bytes| codec::encode(&ByteBuf::from(bytes)));
-        (key.encode(), value)
+        (key.encode().into(), value)
     };
     pending_sync.staged.drain(..).map(staged).collect()
 }
