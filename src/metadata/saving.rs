@@ -12,7 +12,7 @@
 use serde_bytes::ByteBuf;
 
 use super::past::{EncodedValueOrAbsent, SnapshotReader, old_values_since_snapshot};
-use super::txn::{Txn, decode_entry};
+use super::txn::{Txn, TypedIndexReader, decode_entry};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec;
 use crate::format::history::{Snapshot, SnapshotKey, SnapshotOldValueKey, split_inode_from_key};
@@ -40,7 +40,7 @@ impl SnapshotGenerationRange {
     ) -> Result<Self> {
         let key = key.to_vec();
         let generation = SnapshotGeneration(last.0 - 1);
-        let before = super::txn::TypedIndexReader(index)
+        let before = TypedIndexReader(index)
             .last_entry_at_or_before(&SnapshotOldValueKey { key, generation })?;
         let after = before.map_or(SnapshotGeneration(0), |(key, _)| key.generation);
         Ok(Self { after, last })
@@ -147,11 +147,27 @@ impl Txn<'_> {
             }
         };
         let Some(target) = target else { return Ok(()) };
-        match &old_values_since_snapshot(&self.index, key, target, 2)?[..] {
+        let saved_key = SnapshotOldValueKey {
+            key: key.to_vec(),
+            generation: target,
+        };
+        let is_latest = self
+            .snapshot_state
+            .is_some_and(|state| state.last_generation == target);
+        // No value can be kept for a later snapshot than the latest, so a lookup will do in place
+        // of the much slower scan.
+        let saved_values = if is_latest {
+            let saved = TypedIndexReader(&self.index).get(&saved_key)?;
+            Vec::from_iter(saved.map(|value| (target, value.map(ByteBuf::into_vec))))
+        } else {
+            old_values_since_snapshot(&self.index, key, target, 2)?
+        };
+        match &saved_values[..] {
             [] => match self.index.get(key, <[u8]>::to_vec)? {
                 old if old == *new => Ok(()),
                 old if self.may_save_old_values => {
-                    self.set_old_value_for_snapshot(key, target, Some(old))
+                    let value = codec::encode(&old.map(ByteBuf::from));
+                    self.replace_with_secondary_index_keys(saved_key.encode(), None, Some(value))
                 }
                 _ => Err(space_held_by_snapshots_error()),
             },

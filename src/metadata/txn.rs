@@ -421,6 +421,17 @@ impl<'a> Txn<'a> {
         value: EncodedValueOrAbsent,
     ) -> Result<()> {
         let old = self.index.get(&key, <[u8]>::to_vec)?;
+        self.replace_with_secondary_index_keys(key, old, value)
+    }
+
+    /// Like [`Self::set_with_secondary_index_keys`], for a caller that knows the key's current
+    /// value, `old`.
+    pub(super) fn replace_with_secondary_index_keys(
+        &mut self,
+        key: Vec<u8>,
+        old: EncodedValueOrAbsent,
+        value: EncodedValueOrAbsent,
+    ) -> Result<()> {
         for (value, is_new) in [(&old, false), (&value, true)] {
             let mut set = |key: &[u8], value: &[u8]| {
                 self.index.set(key.to_vec(), is_new.then(|| value.to_vec()));
