@@ -18,7 +18,8 @@ pub(super) struct ProcessorLoad {
     /// How many cores this process may use.
     cores: usize,
     loadavg: Option<File>,
-    /// One bit for each of the last eight readings, which is set if a thread was waiting for a core.
+    /// One bit for each of the last eight readings, which is set if a thread was waiting for a
+    /// core.
     busy_readings: AtomicU8,
 }
 

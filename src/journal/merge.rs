@@ -3,10 +3,10 @@
 //! The checkpoint is sorted, and so are the changes within each journal record. So this is a
 //! multi-way merge, in which the latest change to a key wins.
 //!
-//! To bound memory, the keys are split into ranges, called *windows*, which each cover at most 64 MiB
-//! of the journal. Their boundaries come from a sample of the journal's keys. Only one window is in
-//! memory at a time. With few windows, the journal is read again for each. With more, it is first
-//! split by window into a temporary [`SpillFile`], if there is space for one.
+//! To bound memory, the keys are split into ranges, called *windows*, which each cover at most 64
+//! MiB of the journal. Their boundaries come from a sample of the journal's keys. Only one window
+//! is in memory at a time. With few windows, the journal is read again for each. With more, it is
+//! first split by window into a temporary [`SpillFile`], if there is space for one.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
