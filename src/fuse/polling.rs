@@ -256,8 +256,7 @@ mod tests {
     }
 
     #[test]
-    fn the_last_thread_of_a_stream_polls_until_the_next_request_and_another_program_ends_the_stream()
-     {
+    fn the_last_thread_polls_for_the_next_request_and_another_program_ends_the_stream() {
         let (poller, mut kernel) = poller(2);
         during_a_stream(&poller, || {
             let serving = poller.begin_request(PROGRAM);

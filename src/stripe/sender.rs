@@ -202,7 +202,7 @@ impl StripeWriteQueue {
     /// Returns the stripes that a commit must keep in memory until its data is durable: the newest
     /// ones, and those that reached too few disks.
     pub fn take_stripes_to_keep_until_synced(&mut self) -> Vec<Arc<FinishedStripe>> {
-        assert!(self.queued.is_empty(), "a cut covers no unsent stripe");
+        assert!(self.queued.is_empty(), "a commit has sent every stripe");
         self.release_written_stripes();
         self.newest
             .drain(..)
