@@ -88,7 +88,7 @@ pub struct InitReport {
     pub promised_distance: usize,
     /// How many bytes a second one core can encrypt or decrypt. It is given only if the store is
     /// encrypted and the cipher cannot use AES instructions on this machine.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub software_encryption_speed: Option<u64>,
 }
 
