@@ -84,19 +84,19 @@ def six_disks_in_256_mib(server: Server) -> str:
     server.run(
         """echo STORE=/srv/six >>/etc/lrcfs/files.conf
         systemctl stop lrcfs@files; systemctl daemon-reload; rm -r /mnt/d?/*
-        mkdir /mnt/d2/{1..6}; lrcfs-admin init /srv/six --disk /mnt/d2/{1..6}
+        mkdir /mnt/d{0..2}/{a,b}; lrcfs-admin init /srv/six --disk /mnt/d?/{a,b}
         systemctl start lrcfs@files"""
     )
     pid = server.show("lrcfs@files", "MainPID")
     server.run(
         f"""head -c 1M /dev/urandom >/run/seed; cd /srv/files
-        large() {{ cat $(printf '/run/seed %.0s' {{1..60}}); }}
+        large() {{ cat $(printf '/run/seed %.0s' {{1..40}}); }}
         wait_for_all() {{ for job in $(jobs -p); do wait $job; done; }}
         for n in {{1..8}}; do large >old$n & done; wait_for_all; sync .; {DROP_CACHES}
         for n in {{1..8}}; do large >new$n & cmp old$n <(large) & done
         cp -r /usr/share/doc . & lrcfs-admin scrub /srv/six &
         wait_for_all; sync .
-        rm /mnt/d2/3/data/* old?; lrcfs-admin rebuild /srv/six; lrcfs-admin compact /srv/six
+        rm /mnt/d1/a/data/* old?; lrcfs-admin rebuild /srv/six; lrcfs-admin compact /srv/six
         {DROP_CACHES}; for n in {{1..8}}; do cmp new$n <(large); done""",
         timeout=900,
     )
