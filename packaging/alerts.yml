@@ -44,3 +44,13 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "Requests to the bucket of shard {{ $labels.shard }} keep failing."}
+      - alert: LrcfsDiskHangs
+        expr: lrcfs_disk_oldest_call_seconds > 10
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Calls to shard {{ $labels.shard }} hang. `lrcfs-admin iostat` shows for how long."}
+      - alert: LrcfsWarnings
+        expr: lrcfs_warnings > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "A duty fails or a setting is wrong. `lrcfs-admin status` says which."}

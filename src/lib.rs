@@ -13,8 +13,12 @@
 // The blank lines keep rustfmt from sorting them.
 mod encoding;
 mod error;
+mod io_stats;
+
 mod lock;
 mod logging;
+mod machine;
+
 mod memory;
 mod throttle;
 mod timeouts;
@@ -68,20 +72,25 @@ mod simulation;
 pub mod fuzzing;
 
 pub use coding::Compression;
-pub use control::{FileKind, Metadata, Store, Tree, TreeFile, UnmountReport};
+pub use control::{
+    FileKind, ImportReport, Metadata, Store, StoreSettings, Tree, TreeFile, UnmountReport,
+};
 pub use crypt::Passphrase;
 pub use disk::BucketTraffic;
 pub use error::{Error, ErrorKind, Result};
 pub use fs::ChangeKind;
+pub use io_stats::{CallTotals, IoTotals};
 pub use maintain::text::printable;
 pub use maintain::{
-    Add, AddReport, Advice, Balance, BalanceReport, Change, CodeChoice, Compact, CompactReport,
-    CreateSnapshot, Diff, DiffReport, DiskState, DiskStatus, DiskTraffic, Extract, ExtractReport,
-    Heal, Health, Init, InitReport, KeyReport, LastScrub, ListedSnapshot, Locate, LocateReport,
-    MountStatus, NextDisk, Observer, Offline, OfflineReport, Online, OnlineReport, PathChange,
-    Progress, Rebuild, RebuildReport, Remove, RemoveReport, Replace, ReplaceReport, Reshape,
-    ReshapeReport, Scrub, ScrubReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport,
-    StatusReport, StoreSpace, StripePart, Traffic, Upgrade, UpgradeReport, Verdict,
+    Add, AddReport, Advice, Balance, BalanceReport, Change, Clear, ClearReport, CodeChoice,
+    Compact, CompactReport, CreateSnapshot, Diff, DiffReport, DiskIo, DiskState, DiskStatus,
+    DiskTraffic, Extract, ExtractReport, Heal, Health, Init, InitReport, IoReport, KeyReport,
+    LastScrub, ListedSnapshot, Locate, LocateReport, MountStatus, NextDisk, Observer, Offline,
+    OfflineReport, Online, OnlineReport, PathChange, Progress, Rebuild, RebuildReport, Remove,
+    RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport,
+    SettingsChangeReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport, SnapshotSchedule,
+    Status, StatusReport, StoreSpace, StripePart, TestAlertReport, Traffic, Upgrade, UpgradeReport,
+    Verdict,
 };
-pub use pool::Fit;
+pub use pool::{Durability, FailureModel, Fit};
 pub use shards::{RepairCount, Repairs};

@@ -41,6 +41,8 @@ macro_rules! ranks {
 ranks! {
     /// Held while the filesystem is being unmounted.
     Unmount,
+    /// Held while changed settings are written to `lrcfs.toml` and put into effect.
+    Settings,
     /// Held while answering an `lseek` request, which has to wait for other FUSE requests and so
     /// cannot hold the `Request` lock.
     Seek,

@@ -153,7 +153,7 @@ pub(super) struct ControlConnection {
 impl ControlConnection {
     /// Connects to the store's control socket and reads the handshake. Returns `None` if no process
     /// is listening.
-    fn open(store: &Path, observer: &mut dyn Observer) -> Result<Option<Self>> {
+    pub fn open(store: &Path, observer: &mut dyn Observer) -> Result<Option<Self>> {
         let deadline = Instant::now() + MESSAGE_TIMEOUT;
         let mut connect = || {
             let mut channel = Channel::new(socket::connect(store)?, protocol::MAX_REPLY_LEN)?;

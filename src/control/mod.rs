@@ -5,7 +5,7 @@
 //! that folder, and other processes send their commands there. A store that is locked but does not
 //! answer is being opened or closed, so commands wait for it.
 //!
-//! - `store` and `snapshots` define [`Store`], the public API for running commands.
+//! - `store`, `settings` and `snapshots` define [`Store`], the public API for running commands.
 //! - `tree` defines [`Tree`], the public API for reading files without a mount.
 //! - `client` and `server` are the two ends of the control socket, `protocol` has their messages,
 //!   and `socket` creates the socket and checks who connects.
@@ -15,6 +15,7 @@ mod client;
 pub(crate) mod mounts;
 pub(crate) mod protocol;
 mod server;
+mod settings;
 mod snapshots;
 mod socket;
 mod store;
@@ -24,5 +25,6 @@ mod tree;
 
 pub(crate) use client::{lock_store, lock_store_cancellably};
 pub(crate) use server::ControlServer;
-pub use store::{Store, UnmountReport};
+pub use settings::StoreSettings;
+pub use store::{ImportReport, Store, UnmountReport};
 pub use tree::{FileKind, Metadata, Tree, TreeFile};

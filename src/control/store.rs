@@ -11,16 +11,21 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::client::{StoreConnector, StoreLockOrConnection};
+use super::settings::settings_of_running_store;
 use super::{ControlServer, Tree, protocol};
+use crate::coding::Compression;
 use crate::crypt::{Passphrase, measure_speed_of_software_cipher};
 use crate::error::{Error, ErrorKind, Result};
+use crate::logging::log_event;
 use crate::maintain::{
-    Add, AddReport, BackgroundThreads, Balance, BalanceReport, Change, ChangePassphrase, Command,
-    Compact, CompactReport, Extract, ExtractReport, Health, Init, InitReport, KeyReport, Locate,
-    LocateReport, Observer, Offline, OfflineReport, Online, OnlineReport, OpenStore, Rebuild,
-    RebuildReport, Remove, RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub,
-    ScrubReport, StatusReport, StatusRequest, Upgrade, UpgradeReport, text,
+    Add, AddReport, BackgroundThreads, Balance, BalanceReport, Change, ChangePassphrase, Clear,
+    ClearReport, Command, Compact, CompactReport, Extract, ExtractReport, Health, Init, InitReport,
+    IoReport, KeyReport, Locate, LocateReport, Observer, Offline, OfflineReport, Online,
+    OnlineReport, OpenStore, ReadIoTotals, Rebuild, RebuildReport, Remove, RemoveReport, Replace,
+    ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status, StatusReport, Upgrade,
+    UpgradeReport, deliver_queued_events, text,
 };
+use crate::settings::Assignment;
 use crate::store_dir::StoreDir;
 use crate::volume::{StoreAccessMode, Volume};
 
@@ -45,7 +50,7 @@ use crate::volume::{StoreAccessMode, Volume};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Store {
-    store_dir: StoreDir,
+    pub(super) store_dir: StoreDir,
     passphrase: Passphrase,
 }
 
@@ -68,6 +73,18 @@ pub struct UnmountReport {
     pub daemon_was_gone: bool,
 }
 
+/// The result of recreating a store's folder from its disks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ImportReport {
+    /// The status of the store.
+    #[serde(flatten)]
+    pub status: StatusReport,
+    /// For each alert command that was saved on the disks, the shell command that sets it again.
+    /// Anyone who could write to the disks could have chosen it, so read it before running it.
+    pub unrestored_commands: Vec<String>,
+}
+
 impl Store {
     /// Creates a store at `path`.
     ///
@@ -76,10 +93,14 @@ impl Store {
     /// Existing files are never overwritten.
     pub fn init(path: impl AsRef<Path>, request: &Init) -> Result<InitReport> {
         let promised_distance = request.create_store(path.as_ref())?;
+        let store =
+            Self::open(path)?.with_passphrase(request.encryption.clone().unwrap_or_default());
+        if request.compression != Compression::default() {
+            // Reloading copies the settings to the disks.
+            store.reload(&mut ())?;
+        }
         Ok(InitReport {
-            status: Self::open(path)?
-                .with_passphrase(request.encryption.clone().unwrap_or_default())
-                .status(&mut ())?,
+            status: store.status(&mut ())?,
             promised_distance,
             software_encryption_speed: request
                 .encryption
@@ -92,9 +113,17 @@ impl Store {
     /// store's folder or its mount point.
     ///
     /// # Errors
-    /// Fails if there is no store at `path`, or its `lrcfs.toml` is invalid.
+    /// Fails if there is no store at `path`, or if its `lrcfs.toml` is invalid and the store is not
+    /// mounted.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let store_dir = StoreDir::open(&super::mounts::resolve_store_folder(path.as_ref())?)?;
+        let folder = super::mounts::resolve_store_folder(path.as_ref())?;
+        let store_dir = StoreDir::open(&folder).or_else(|problem| {
+            let running = folder.canonicalize().ok().and_then(|folder| {
+                let settings = settings_of_running_store(&folder).ok()??;
+                Some(StoreDir::with_settings(folder, settings))
+            });
+            running.ok_or(problem)
+        })?;
         let passphrase = Passphrase::default();
         Ok(Self {
             store_dir,
@@ -115,7 +144,7 @@ impl Store {
     /// # Errors
     /// Fails with [`ErrorKind::Lost`] if not even the store's metadata can be read.
     pub fn status(&self, observer: &mut dyn Observer) -> Result<StatusReport> {
-        self.run_command(&StatusRequest::default(), observer)
+        self.status_with(&Status::default(), observer)
     }
 
     /// A cheaper form of [`status`](Self::status), for frequent calls. If the store is mounted, it
@@ -125,7 +154,47 @@ impl Store {
     /// # Errors
     /// Fails with [`ErrorKind::Lost`] if not even the store's metadata can be read.
     pub fn quick_status(&self, observer: &mut dyn Observer) -> Result<StatusReport> {
-        self.run_command(&StatusRequest { is_quick: true }, observer)
+        self.status_with(
+            &Status {
+                is_quick: true,
+                ..Status::default()
+            },
+            observer,
+        )
+    }
+
+    /// Like [`status`](Self::status), with options that make it cheaper.
+    ///
+    /// # Errors
+    /// Fails with [`ErrorKind::Lost`] if not even the store's metadata can be read.
+    pub fn status_with(
+        &self,
+        request: &Status,
+        observer: &mut dyn Observer,
+    ) -> Result<StatusReport> {
+        let mut report = self.run_command(request, observer)?;
+        // A daemon of an older release names every lost file, and does not count them.
+        if report.verdict.lost_file_count == 0 {
+            report.verdict.lost_file_count = report.verdict.lost_files.len() as u64;
+        }
+        Ok(report)
+    }
+
+    /// Returns the totals of the I/O of the mount and of each disk since the store was opened. It
+    /// answers at once, even while disks hang.
+    ///
+    /// # Errors
+    /// Fails if the store is not mounted and cannot be opened.
+    pub fn io_totals(&self, observer: &mut dyn Observer) -> Result<IoReport> {
+        self.run_command(&ReadIoTotals {}, observer)
+    }
+
+    /// Resets the counts of read, write and checksum errors.
+    ///
+    /// # Errors
+    /// Fails if there is no such shard, or the store cannot be written.
+    pub fn clear(&self, request: &Clear, observer: &mut dyn Observer) -> Result<ClearReport> {
+        self.run_command(request, observer)
     }
 
     /// Reads and verifies all data, parity and metadata, and repairs whatever it can.
@@ -156,6 +225,7 @@ impl Store {
     pub fn replace(&self, request: &Replace, observer: &mut dyn Observer) -> Result<ReplaceReport> {
         let mut request = request.clone();
         request.folder = self.absolute_disk_path(&request.folder)?;
+        self.confirm_if_on_system_filesystem(&request.folder, observer)?;
         self.run_command(&request, observer)
     }
 
@@ -168,6 +238,7 @@ impl Store {
     pub fn add(&self, request: &Add, observer: &mut dyn Observer) -> Result<AddReport> {
         let mut request = request.clone();
         request.folder = self.absolute_disk_path(&request.folder)?;
+        self.confirm_if_on_system_filesystem(&request.folder, observer)?;
         self.run_command(&request, observer)
     }
 
@@ -226,12 +297,38 @@ impl Store {
     /// Also fails if the folder is obviously unsuitable. Checking that here avoids opening the
     /// store for nothing, which would itself write to the disks.
     fn absolute_disk_path(&self, folder: &Path) -> Result<PathBuf> {
-        let place = StoreDir::open(self.store_dir.path())?.check_new_disk(folder, None)?;
+        let place = self.store_dir.reread().check_new_disk(folder, None)?;
         Ok(place
             .location
             .resolved_against_store_dir(self.store_dir.path())
             .as_path_or_url()
             .to_owned())
+    }
+
+    /// Asks `observer` whether to go on, if a new disk in `folder` would be on the system's
+    /// filesystem although the store's other disks are not.
+    fn confirm_if_on_system_filesystem(
+        &self,
+        folder: &Path,
+        observer: &mut dyn Observer,
+    ) -> Result<()> {
+        if !self
+            .store_dir
+            .reread()
+            .is_misplaced_on_system_filesystem(folder)
+        {
+            return Ok(());
+        }
+        let warning = format!(
+            "{} is on the system's filesystem, unlike the store's other disks. Check the path, \
+             and that its drive is mounted.",
+            text::shell_quote(folder)
+        );
+        if observer.confirm(&warning) {
+            Ok(())
+        } else {
+            Err(Error::refused("nothing was changed"))
+        }
     }
 
     /// Changes the store's erasure code, possibly adding or removing one disk, and rewrites all
@@ -243,14 +340,21 @@ impl Store {
     /// [`Change::Resume`] finishes the work.
     pub fn reshape(&self, request: &Reshape, observer: &mut dyn Observer) -> Result<ReshapeReport> {
         let mut request = request.clone();
-        if let Change::Grow { disk: Some(disk) } = &mut request.change {
-            *disk = self.absolute_disk_path(disk)?;
+        if let Change::Grow { disk } = &mut request.change {
+            if let Some(disk) = disk {
+                *disk = self.absolute_disk_path(disk)?;
+            }
+            self.confirm_if_on_system_filesystem(
+                disk.as_deref().unwrap_or(self.store_dir.path()),
+                observer,
+            )?;
         }
         self.run_command(&request, observer)
     }
 
     /// Recreates a lost store folder at `path` from the store's `disks`, which may be given in any
-    /// order. Writes nothing to the disks.
+    /// order. It gets the settings that are saved on the disks, except for commands. Writes nothing to
+    /// the disks.
     ///
     /// # Errors
     /// Fails if `path` already holds a store, one of the folders holds no shard, or the disks
@@ -268,10 +372,30 @@ impl Store {
         disks: &[PathBuf],
         passphrase: Passphrase,
     ) -> Result<StatusReport> {
-        StoreDir::create_for_existing_disks(path.as_ref(), disks, &passphrase)?;
-        Self::open(path)?
-            .with_passphrase(passphrase)
-            .status(&mut ())
+        Self::import_with_report(path, disks, passphrase).map(|report| report.status)
+    }
+
+    /// Like [`import_with`](Self::import_with), but also returns the commands that were saved on the
+    /// disks and have not been restored.
+    ///
+    /// # Errors
+    /// Fails in the same cases as [`import_with`](Self::import_with).
+    pub fn import_with_report(
+        path: impl AsRef<Path>,
+        disks: &[PathBuf],
+        passphrase: Passphrase,
+    ) -> Result<ImportReport> {
+        let commands = StoreDir::create_for_existing_disks(path.as_ref(), disks, &passphrase)?;
+        let store = Self::open(path)?.with_passphrase(passphrase);
+        let command_line = |setting: &Assignment| {
+            let words =
+                [store.store_dir.path(), Path::new(&setting.to_string())].map(text::shell_quote);
+            format!("lrcfs-admin set {}", words.join(" "))
+        };
+        Ok(ImportReport {
+            status: store.status(&mut ())?,
+            unrestored_commands: commands.iter().map(command_line).collect(),
+        })
     }
 
     /// Changes the passphrase of an encrypted store to `new`, without rewriting any data. If the
@@ -399,6 +523,18 @@ impl Store {
                 break;
             }
         }
+        if let Some(problem) = self
+            .store_dir
+            .reread()
+            .settings_file_problem()
+            .filter(|_| mount_point.is_some())
+        {
+            log_event!(
+                Warn,
+                "correct lrcfs.toml before the next mount: {}",
+                problem
+            );
+        }
         let stale_mount = super::mounts::remove_stale_mount(self.store_dir.path())?;
         Ok(UnmountReport {
             daemon_was_gone: mount_point.is_none() && stale_mount.is_some(),
@@ -463,7 +599,7 @@ impl Store {
             }
             other => other?,
         };
-        let outcome = self.run_on_volume(&volume, command, observer);
+        let outcome = Self::run_on_volume(&volume, store_dir, command, observer);
         let closed = volume.close();
         outcome.and_then(|report| closed.map(|()| report))
     }
@@ -471,17 +607,18 @@ impl Store {
     /// Runs `command` on an open volume, with the background threads that it needs. During a long
     /// command, also serves the control socket so that `status` works.
     fn run_on_volume<C: Command>(
-        &self,
         volume: &Arc<Volume>,
+        store_dir: StoreDir,
         command: &C,
         observer: &mut dyn Observer,
     ) -> Result<C::Report> {
-        let store = OpenStore::without_mount(Arc::clone(volume), self.store_dir.path().to_owned())?;
+        let store = OpenStore::without_mount(Arc::clone(volume), store_dir)?;
         let background = BackgroundThreads::start_commit_and_repair_threads(store)?;
         let _server = C::KIND
             .is_long
             .then(|| ControlServer::start_without_mount(Arc::clone(&background)));
         let outcome = background.store().run_command(command, observer);
+        deliver_queued_events(background.store());
         background.stop();
         outcome
     }

@@ -46,7 +46,7 @@ impl TempStore {
                 .unwrap();
         let fs = Arc::new(Fs::new(Arc::clone(&volume)).unwrap());
         let background =
-            BackgroundThreads::start_for_mount(Arc::clone(&volume), fs, store_dir, Heal::Off)
+            BackgroundThreads::start_for_mount(Arc::clone(&volume), fs, store_dir, Some(Heal::Off))
                 .unwrap();
         create_file(
             background.store(),

@@ -87,11 +87,10 @@ impl Tree {
         let lock = super::lock_store(&StoreDir::open(store)?)?;
         // Read the settings again: the previous holder of the lock may have changed the list of
         // disks.
-        let volume = Volume::open(
-            StoreDir::open(store)?.volume_options(StoreAccessMode::ReadOnly, passphrase),
-        )?;
+        let store_dir = StoreDir::open(store)?;
+        let volume = Volume::open(store_dir.volume_options(StoreAccessMode::ReadOnly, passphrase))?;
         let background = BackgroundThreads::start_commit_and_repair_threads(
-            OpenStore::without_mount(volume, store.to_owned())?,
+            OpenStore::without_mount(volume, store_dir)?,
         )?;
         Ok(Self {
             _server: ControlServer::start_without_mount(Arc::clone(&background)),

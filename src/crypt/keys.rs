@@ -136,8 +136,16 @@ impl EncryptionKeys {
     }
 
     /// Decrypts the master key in `wrapped`, and derives the other keys from it. Returns `None` if
-    /// the passphrase is wrong.
+    /// the passphrase is wrong, in every encoding in which it may have been set.
     pub fn unwrap_with_passphrase(wrapped: &WrappedKey, passphrase: &[u8]) -> Result<Option<Self>> {
+        let forms = super::spelling::forms_to_try(passphrase);
+        let mut attempts = forms
+            .iter()
+            .map(|form| Self::unwrap_with_exact_bytes(wrapped, form));
+        attempts.find_map(Result::transpose).transpose()
+    }
+
+    fn unwrap_with_exact_bytes(wrapped: &WrappedKey, passphrase: &[u8]) -> Result<Option<Self>> {
         let mut buffer = Zeroizing::new(wrapped.sealed.to_vec());
         let mut master = SecretKey::default();
         let decrypted =

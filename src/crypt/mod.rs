@@ -13,9 +13,11 @@ mod cipher;
 mod keys;
 mod passphrase;
 mod speed;
+mod spelling;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use self::spelling::plain_form;
 pub(crate) use cipher::{AUTH_TAG_BYTES, Cipher, random_byte_array};
 #[cfg(any(test, fuzzing))]
 pub(crate) use keys::TEST_ARGON2_COST;

@@ -123,7 +123,7 @@ impl Passphrase {
             }
         };
         let secret = self.read_without_prompting()?.map_or_else(typed, Ok)?;
-        if secret.is_empty() {
+        if super::plain_form(&secret).is_empty() {
             Err(Error::refused("the passphrase is empty; choose a long one"))
         } else {
             Ok(secret)

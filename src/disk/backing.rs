@@ -78,6 +78,14 @@ impl BackingStorage {
         }
     }
 
+    /// Returns what this storage is mounted from according to `mounts`, such as `/dev/sdb1`.
+    pub fn mount_source(self, mounts: &[MountTableEntry]) -> Option<&Path> {
+        let mount = mounts
+            .iter()
+            .find(|mount| Self::of_mount(mount).space_id == self.space_id)?;
+        Some(&mount.source)
+    }
+
     /// Returns an identifying name for each drive that holds part of this storage. Reads only
     /// sysfs, and so wakes no drive.
     fn physical_drive_names(self) -> BTreeSet<PathBuf> {
@@ -114,6 +122,24 @@ fn collect_underlying_drives(entry: &Path, drives: &mut BTreeSet<PathBuf>) {
     drives.extend(entry.join("device").canonicalize());
     // For a loop device, the image file counts as the drive, wherever that file is stored.
     drives.extend(fs::read_to_string(entry.join("loop/backing_file")).map(PathBuf::from));
+}
+
+/// Returns those of `disks` that are on the system's own filesystem, if at least as many are
+/// elsewhere. Such a disk probably has a mistyped path, or a drive that is not mounted.
+pub(crate) fn find_disks_misplaced_on_system_filesystem<T>(
+    disks: Vec<(T, BackingStorage)>,
+) -> Vec<T> {
+    let system = ["/", "/tmp"].map(|folder| {
+        let backing = BackingStorage::of_folder(&File::open(folder).ok()?).ok()?;
+        Some(backing.space_id)
+    });
+    let (mut on_system, elsewhere): (Vec<_>, Vec<_>) = disks
+        .into_iter()
+        .partition(|(_, backing)| system.contains(&Some(backing.space_id)));
+    if on_system.len() > elsewhere.len() {
+        on_system.clear();
+    }
+    on_system.into_iter().map(|(disk, _)| disk).collect()
 }
 
 /// Returns the groups of two or more `disks` that share a physical drive, directly or through other

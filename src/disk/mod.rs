@@ -47,7 +47,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use self::backing::{BackingStorage, group_by_shared_drives};
+pub(crate) use self::backing::{
+    BackingStorage, find_disks_misplaced_on_system_filesystem, group_by_shared_drives,
+};
 pub use self::bucket::BucketTraffic;
 pub(crate) use self::bucket::is_server_unavailable_error;
 pub(crate) use self::description::{DiskKindProperties, RemoteDiskConnectionStatus};

@@ -37,6 +37,9 @@ features! {
     /// A disk may be a bucket in object storage, on which a writer must take a lease before
     /// changing it.
     Buckets = "buckets",
+    /// The settings are kept on the disks too, and `lrcfs.toml` may have keys that the releases
+    /// without this feature refuse.
+    Settings = "settings",
 }
 
 /// A set of format features. It is stored as a list of their names, in the order of

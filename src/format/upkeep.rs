@@ -1,7 +1,8 @@
-//! The metadata key and values that record the progress of scrubs. A scrub reads and verifies all
-//! the data in a store.
+//! The metadata keys and values that concern running a store: the copy of its settings, and the
+//! progress and findings of scrubs. A scrub reads and verifies all the data in a store.
 
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use super::ids::SegmentId;
 use super::key::key;
@@ -10,6 +11,27 @@ use super::tree::Time;
 key! {
     /// Holds the store's single record of its scrubs.
     0x20, ScrubKey {} => SavedScrubState
+}
+key! {
+    /// Holds one part of the value of a setting that differs from its default, as `lrcfs-admin set`
+    /// takes it. Long values are split into parts, numbered from 0.
+    0x21, SavedSettingKey { name: Vec<u8>, part: u64 } => ByteBuf
+}
+key! {
+    /// Holds what the latest scrubs found, the oldest first. There are at most two: the last
+    /// complete one, and an unfinished one.
+    0x22, ScrubFindingsKey {} => Vec<ScrubFindings>
+}
+
+/// What one scrub found, over all the runs that it took.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ScrubFindings {
+    /// When the scrub started, as in [`SavedScrubState`]. An older release scrubs without updating
+    /// the findings, so they count only for the scrub that has the same start.
+    pub started: Time,
+    pub damaged_bytes: u64,
+    pub repaired_bytes: u64,
+    pub found_lost_data: bool,
 }
 
 /// What a store remembers about its scrubs.

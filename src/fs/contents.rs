@@ -20,6 +20,7 @@ use super::{Fs, FsResult, InMemoryInode, xattr};
 use crate::format::feature::Feature;
 use crate::format::ids::Ino;
 use crate::format::tree::Time;
+use crate::io_stats::IoKind;
 use crate::metadata::{MetadataLookup, Txn};
 use crate::volume::KindOfSpaceNeeded;
 
@@ -69,6 +70,7 @@ impl Fs {
             // inode still exists.
             self.stat(ino)?;
         }
+        self.volume.request_counters.add_bytes(IoKind::Read, len);
         Ok(len)
     }
 
@@ -106,6 +108,9 @@ impl Fs {
                         origin,
                     )
                 })?;
+            self.volume
+                .request_counters
+                .add_bytes(IoKind::Write, part.len());
         }
         Ok(())
     }

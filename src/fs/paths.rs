@@ -30,7 +30,8 @@ pub(crate) fn paths_of_inodes(volume: &Volume, inodes: &BTreeSet<Ino>) -> Result
         let snapshot = view
             .get(&SnapshotKey { generation })?
             .and_then(|snapshot| snapshot.name);
-        let top = snapshot.map(|name| [b"", volume.snapshot_folder_name(), &name].join(&b'/'));
+        let top =
+            snapshot.map(|name| [&b""[..], &volume.snapshot_folder_name(), &name].join(&b'/'));
         for key in view.directory_entries_for_inode(ino)? {
             let path = path_of_directory_entry(&view, key.clone())?.unwrap_or(key.name);
             paths.push([top.clone().unwrap_or_default(), path].concat());

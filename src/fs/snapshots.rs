@@ -21,7 +21,7 @@ use crate::format::ids::Ino;
 use crate::format::segment::ExtentKey;
 use crate::format::tree::{EntryKey, InodeKey, NAME_MAX, OrphanKey, is_valid_entry_name};
 use crate::metadata::{MetadataLookup, SnapshotReader, Txn};
-use crate::volume::KindOfSpaceNeeded;
+use crate::volume::{KindOfSpaceNeeded, VolumeSettings};
 
 /// How many extents one transaction removes, when a file whose data is unrecoverable is deleted
 /// from a snapshot.
@@ -33,6 +33,26 @@ pub(super) fn require_outside_snapshots(ino: Ino) -> FsResult<()> {
 }
 
 impl Fs {
+    /// Returns whether `key` is the entry of the root under which the snapshots appear.
+    pub fn is_name_of_snapshot_folder(&self, key: &EntryKey) -> bool {
+        key.directory == Ino::ROOT && *key.name == *self.volume.snapshot_folder_name()
+    }
+
+    /// Puts `settings` into effect. If they rename the snapshot folder, the kernel forgets what it
+    /// has cached under the old and the new name.
+    pub fn apply_settings(&self, settings: VolumeSettings) {
+        let names = [
+            self.volume.snapshot_folder_name(),
+            settings.snapshot_folder.clone(),
+        ];
+        self.volume.apply_settings(settings);
+        if names[0] != names[1] {
+            for name in names {
+                self.notify_kernel_cache(KernelCacheAction::ForgetName(Ino::ROOT, name.to_vec()));
+            }
+        }
+    }
+
     /// Returns the inode that a directory entry leads to, treating the virtual `.snapshots` folder
     /// as an entry of the root. A real entry with the same name as that folder takes precedence.
     pub(super) fn resolve_entry_or_snapshot_folder(
@@ -40,10 +60,10 @@ impl Fs {
         tree: &impl MetadataLookup,
         key: &EntryKey,
     ) -> Result<Option<Ino>> {
-        let is_folder =
-            key.directory == Ino::ROOT && key.name == self.volume.snapshot_folder_name();
         Ok(match tree.get(key)? {
-            None if is_folder && tree.has_snapshots()? => Some(Ino::SNAPSHOTS_DIRECTORY),
+            None if self.is_name_of_snapshot_folder(key) && tree.has_snapshots()? => {
+                Some(Ino::SNAPSHOTS_DIRECTORY)
+            }
             entry => entry.map(|entry| entry.ino),
         })
     }
@@ -82,9 +102,8 @@ impl Fs {
         key: &EntryKey,
     ) -> FsResult<()> {
         require_outside_snapshots(key.directory)?;
-        let is_folder = key.name == self.volume.snapshot_folder_name();
         require(
-            !is_folder
+            !self.is_name_of_snapshot_folder(key)
                 || self.resolve_entry_or_snapshot_folder(tree, key)?
                     != Some(Ino::SNAPSHOTS_DIRECTORY),
             Errno::ROFS,

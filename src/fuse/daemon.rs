@@ -43,7 +43,7 @@ impl MountedStore {
         store_dir: &StoreDir,
         passphrase: &Passphrase,
         read_only: bool,
-        heal: Heal,
+        heal: Option<Heal>,
         earlier: Option<&Fs>,
     ) -> Result<Self> {
         let access = if read_only {
@@ -105,8 +105,8 @@ pub(super) struct Daemon<'a> {
     mount_point: &'a Path,
     options: &'a Options,
     stop: &'a Stop,
-    /// The policy for repairing damage automatically (the option `heal`). A remount can change it.
-    heal: Heal,
+    /// The mount's option `heal`, which overrides the setting. A remount can change it.
+    heal: Option<Heal>,
     /// The mount's `ro` and `sync` flags as last read from the kernel. The daemon acts only when
     /// they differ from these, so a switch that failed is not retried until a remount asks for it
     /// again.
@@ -140,7 +140,7 @@ impl<'a> Daemon<'a> {
             mount_point: point,
             options,
             stop,
-            heal: options.heal.unwrap_or(store_dir.settings().heal),
+            heal: options.heal,
             last_flags: RemountFlags {
                 read_only: options.read_only,
                 sync: options.sync,
@@ -283,16 +283,16 @@ impl<'a> Daemon<'a> {
             return Ok(());
         };
         let is_read_only = session.request_gate().is_read_only();
-        if let Some(heal) = remount_request
-            .and_then(|request| request.heal)
-            .filter(|&heal| heal != self.heal)
-        {
-            if !is_read_only {
+        if let Some(heal) = remount_request.and_then(|request| request.heal) {
+            let in_effect = || self.heal.unwrap_or(self.store_dir.reread().settings().heal);
+            if !is_read_only && heal != in_effect() {
                 return Err(remount::unchangeable_option_error(
                     "heal on a read-write mount",
                 ));
             }
-            self.heal = heal;
+            if is_read_only {
+                self.heal = Some(heal);
+            }
         }
         session.set_sync_mount_option(flags.sync);
         if flags.read_only == is_read_only {
@@ -306,7 +306,6 @@ impl<'a> Daemon<'a> {
     /// opened for writing. If it could not be reopened safely at all, `self.mounted_store` is
     /// `None`.
     fn reopen_store(&mut self, session: &Session, read_only: bool) -> Result<()> {
-        let store_dir = StoreDir::open(self.store_dir.path())?;
         if let Some(mounted_store) = self.mounted_store.as_ref().filter(|_| read_only) {
             if mounted_store.volume.is_in_disk_outage(Duration::ZERO) {
                 let message = "too few disks respond; remount it once they do";
@@ -323,7 +322,7 @@ impl<'a> Daemon<'a> {
         old.background.stop();
         // Read the configuration again, since an admin command that has just been stopped may have
         // changed the list of disks.
-        let store_dir = StoreDir::open(store_dir.path()).unwrap_or(store_dir);
+        let store_dir = self.store_dir.reread();
 
         let mut served = session.request_gate().pause_requests();
         *served = None;

@@ -67,7 +67,7 @@ impl RequestGate {
         self.run_and_log_failure(&fs, operation, work)
     }
 
-    /// Runs `work`, treats a panic as an I/O error, and logs any failure of the store.
+    /// Runs and counts `work`, treats a panic as an I/O error, and logs any failure of the store.
     fn run_and_log_failure<T>(
         &self,
         fs: &Fs,
@@ -75,7 +75,9 @@ impl RequestGate {
         work: impl FnOnce(&Fs) -> FsResult<T>,
     ) -> Result<T, Errno> {
         // A transaction that panics is rolled back, so the filesystem stays consistent and usable.
-        let result = catch_unwind(AssertUnwindSafe(|| work(fs)));
+        let result = fs.volume().request_counters.time(operation.io_kind(), || {
+            catch_unwind(AssertUnwindSafe(|| work(fs)))
+        });
         let result = result.unwrap_or_else(|panic| Err(panic_to_error(&*panic).into()));
         result.map_err(|failure| {
             let errno = failure.errno().raw_os_error();
@@ -130,12 +132,12 @@ mod tests {
             disk: Arc::new(SimDisk::new(at)),
         };
         let setup = VolumeOptions {
-            compression: Default::default(),
+            settings: (&crate::settings::Settings::default()).into(),
             passphrase: Default::default(),
             holder: Default::default(),
-            outage_timeout: Default::default(),
+
             offline: Vec::new(),
-            snapshot_folder: crate::settings::DEFAULT_SNAPSHOT_FOLDER.to_owned(),
+
             listed_disks: (0..12).map(place).collect(),
             store: None,
             index: None,

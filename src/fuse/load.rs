@@ -25,7 +25,7 @@ pub(super) struct ProcessorLoad {
 
 impl ProcessorLoad {
     pub fn of_this_machine() -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = crate::machine::core_count();
         Self::new(cores, File::open("/proc/loadavg").ok())
     }
 

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 
 use fuser::INodeNo;
 
+use crate::io_stats::IoKind;
 use crate::logging::log_line;
 use crate::logging::{LogLine, NameLoggingPolicy};
 
@@ -31,6 +32,16 @@ impl<'a> RequestLogContext<'a> {
     pub fn on_directory_entry(call: &'static str, INodeNo(ino): INodeNo, name: &'a OsStr) -> Self {
         let name = Some(name);
         Self { call, ino, name }
+    }
+
+    /// Returns the kind of call under which `iostat` counts the request.
+    pub fn io_kind(self) -> IoKind {
+        match self.call {
+            "read" => IoKind::Read,
+            "write" => IoKind::Write,
+            "fsync" => IoKind::Sync,
+            _ => IoKind::Other,
+        }
     }
 
     /// Returns the text for the log. It leaves out the entry's name if `privacy` hides names.

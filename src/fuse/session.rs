@@ -322,7 +322,7 @@ fn warn_if_kernel_does_not_forward_syncfs(kernel_mount: &KernelMount, server: &R
 /// Returns how many threads may run requests that change the store at once. That is more than the
 /// number of cores, because a thread that waits for a disk or a commit serves nobody else.
 fn max_threads_for_blocking_requests() -> usize {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let cores = crate::machine::core_count();
     (cores * 2).clamp(8, 16)
 }
 

@@ -14,7 +14,7 @@ use crate::control::protocol::{Channel, Handshake, Reply, Request, VERSION};
 use crate::disk::DiskDirKind;
 use crate::error::Error;
 use crate::maintain::HasJobKind;
-use crate::maintain::{Command, Compact, OpenStore, Progress, Rebuild, Scrub, StatusRequest};
+use crate::maintain::{Command, Compact, OpenStore, Progress, Rebuild, Scrub, Status};
 use crate::volume::StoreAccessMode;
 
 /// How many bytes of a fuzz input are used. It is less than a socket's buffer holds, so sending
@@ -33,7 +33,7 @@ pub fn run(input: &[u8]) {
     let bytes = &rest[..rest.len().min(MAX_INPUT_BYTES)];
     receive_messages_through_socket::<Handshake>(bytes);
     match mode % 4 {
-        0 => decode_requests_and_replies::<StatusRequest>(bytes),
+        0 => decode_requests_and_replies::<Status>(bytes),
         1 => decode_requests_and_replies::<Scrub>(bytes),
         2 => decode_requests_and_replies::<Rebuild>(bytes),
         _ => decode_requests_and_replies::<Compact>(bytes),
@@ -87,7 +87,7 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
         input_with_mode_byte(0, &handshake),
         input_with_mode_byte(0, &replies),
     ];
-    seeds.extend(request_and_reply_seeds(0, &StatusRequest::default()));
+    seeds.extend(request_and_reply_seeds(0, &Status::default()));
     seeds.extend(request_and_reply_seeds(1, &Scrub::default()));
     seeds.extend(request_and_reply_seeds(2, &Rebuild::default()));
     seeds.extend(request_and_reply_seeds(3, &Compact::default()));
@@ -100,7 +100,7 @@ fn request_and_reply_seeds<C: Command>(mode: u8, options: &C) -> [Vec<u8>; 2] {
     let mut sample = SAMPLE_STORE.clone();
     sample.disks[0].retain(|file, _| file.dir != DiskDirKind::Data);
     let volume = sample.open(StoreAccessMode::ReadWrite).unwrap();
-    let store = OpenStore::without_mount(volume, "store".into()).unwrap();
+    let store = OpenStore::simulated(volume, "store".into()).unwrap();
     let report = store.run_command(options, &mut ());
     let command = C::KIND.name.to_owned();
     let reply = json_line(&report.map_or_else(Reply::Failed, Reply::Done));

@@ -9,7 +9,7 @@ use super::specimen::SampleStore;
 use crate::error::Error;
 use crate::format::ids::Ino;
 use crate::fs::{Fs, InMemoryInode, SeekTarget, paths_of_inodes};
-use crate::maintain::{Diff, OpenStore, StatusRequest};
+use crate::maintain::{Diff, OpenStore, Status};
 use crate::settings::DEFAULT_SNAPSHOT_FOLDER;
 use crate::volume::{SegmentRepairMode, StoreAccessMode, Volume};
 
@@ -54,12 +54,12 @@ pub(super) fn read_store_and_maybe_open_writable(sample: &SampleStore, input: &[
 /// reached, in the current tree and in snapshots. Returns those inodes.
 fn read_all_reachable_inodes(volume: &Arc<Volume>) -> BTreeSet<Ino> {
     let mut seen = BTreeSet::new();
-    let Ok(store) = OpenStore::without_mount(volume.clone(), "store".into()) else {
+    let Ok(store) = OpenStore::simulated(volume.clone(), "store".into()) else {
         return seen;
     };
     let fs = &store.fs;
     let _ = fs.usage();
-    let _ = store.run_command(&StatusRequest::default(), &mut ());
+    let _ = store.run_command(&Status::default(), &mut ());
     let mut to_visit: Vec<InMemoryInode> = fs.stat(Ino::ROOT).into_iter().collect();
     to_visit.extend(
         fs.lookup(Ino::ROOT, DEFAULT_SNAPSHOT_FOLDER.as_bytes())

@@ -376,6 +376,13 @@ impl Index {
         Ok(())
     }
 
+    /// Resizes the cache of the tree's pages after the memory target has changed.
+    pub fn fit_cache_to_memory_target(&self) {
+        if let Some(stored) = &self.stored {
+            stored.fit_cache_to_memory_target();
+        }
+    }
+
     /// Closes the index, so that every later lookup fails. Its files keep what was last saved, for
     /// the next time that the store is opened.
     pub fn close(&mut self) {

@@ -341,6 +341,10 @@ impl FileBackedIndex {
         }
     }
 
+    pub fn fit_cache_to_memory_target(&self) {
+        self.tree.read().pages.fit_cache_to_memory_target();
+    }
+
     /// Closes the files for writing, after waiting for any batch that is being written.
     pub fn close(&self) {
         *self.writer.lock() = None;

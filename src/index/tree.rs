@@ -21,6 +21,10 @@ use crate::memory::{self, ScaledSize};
 
 const PAGE_CACHE_BYTES: ScaledSize = ScaledSize(32 << 20);
 
+fn max_cached_pages() -> usize {
+    (PAGE_CACHE_BYTES.len() + memory::spare_bytes() as usize) / PAGE_BYTES
+}
+
 /// The file that holds the tree's pages, with a cache of the pages that were read recently.
 pub(super) struct BTreePageFile {
     pub file: File,
@@ -31,9 +35,13 @@ pub(super) struct BTreePageFile {
 
 impl BTreePageFile {
     pub fn new(file: File, keys: Option<Arc<EncryptionKeys>>) -> Arc<Self> {
-        let cache_bytes = PAGE_CACHE_BYTES.len() + memory::spare_bytes() as usize;
-        let cache = Cache::new(cache_bytes / PAGE_BYTES);
+        let cache = Cache::new(max_cached_pages());
         Arc::new(Self { file, cache, keys })
+    }
+
+    /// Resizes the cache after the memory target has changed.
+    pub fn fit_cache_to_memory_target(&self) {
+        self.cache.set_capacity(max_cached_pages() as u64);
     }
 
     /// Returns the page that `link` refers to, from the cache if it is there.

@@ -1,6 +1,9 @@
 //! Measures what a code costs and which losses it survives, and lists the shapes worth comparing.
 //! This helps a user to choose a shape.
 
+use rand::SeedableRng;
+use rand::seq::index::sample;
+use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
 use super::patterns::{LossPatternTester, binomial};
@@ -9,6 +12,10 @@ use super::{Code, Error, Shape, ShardSet};
 /// The most field operations spent on counting how many ways of losing a given number of shards a
 /// code survives. This takes a fraction of a second.
 const MAX_FIELD_OPS_TO_COUNT_LOSS_PATTERNS: u64 = 1 << 28;
+/// The most field operations spent on counting such losses for an estimate, which can sample instead.
+const MAX_FIELD_OPS_TO_COUNT_FOR_ESTIMATE: u64 = 1 << 24;
+/// How many random losses are tried when there are too many to count.
+const SAMPLED_LOSS_PATTERNS: u32 = 4000;
 /// The maximum number of parity shards in the codes that [`Shape::worth_choosing`] suggests to the
 /// user.
 const MAX_SUGGESTED_PARITY_SHARDS: usize = 8;
@@ -76,6 +83,30 @@ impl Code {
                 .collect(),
             repair_reads: (0..n).map(reads).max().unwrap_or(k),
         }
+    }
+
+    /// Returns the share of the ways to lose `losses` shards that lose data. If there are too many
+    /// ways to count, it is estimated from a sample, and is never zero.
+    pub(crate) fn fatal_share(&self, losses: usize) -> f64 {
+        let n = self.n();
+        if losses < self.distance() {
+            return 0.0;
+        }
+        if losses > n - self.k() {
+            return 1.0;
+        }
+        let patterns = LossPatternTester::from_generator(self.generator_matrix());
+        if patterns.max_search_field_ops(losses) <= MAX_FIELD_OPS_TO_COUNT_FOR_ESTIMATE {
+            let all = binomial(n, losses);
+            return (all - patterns.count_decodable_losses(losses).result) as f64 / all as f64;
+        }
+        let mut rng = ChaCha8Rng::seed_from_u64(1);
+        let samples =
+            (0..SAMPLED_LOSS_PATTERNS).map(|_| sample(&mut rng, n, losses).into_iter().collect());
+        let fatal = samples
+            .filter(|&lost| !patterns.can_decode_without(lost))
+            .count();
+        (fatal + 1) as f64 / f64::from(SAMPLED_LOSS_PATTERNS + 1)
     }
 }
 

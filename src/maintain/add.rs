@@ -11,7 +11,7 @@ use super::status::shards_sharing_devices;
 use super::{Command, MaintenanceJob, StoreSpace, Verdict, repair};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::feature::Feature;
-use crate::store_dir::StoreDir;
+
 use crate::volume::{ConfiguredDisk, PersistentDiskList, RepairTotals, StoreAccessMode};
 
 /// The longest allowed name, in bytes, of a failure domain (a set of disks that can fail together).
@@ -61,7 +61,7 @@ impl Command for Add {
     }
 
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<AddReport> {
-        let mut store_dir = StoreDir::open(&job.store.path)?;
+        let mut store_dir = job.store.reread_store_dir();
         let new_disk = store_dir.check_new_disk(&self.folder, job.store.mounted_on())?;
         self.add_disk(job, &new_disk, &mut store_dir)
     }

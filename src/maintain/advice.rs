@@ -443,7 +443,7 @@ impl<'a> RecoveryAdviceBuilder<'a> {
             self.format_shards_in_condition(|condition| *condition == DiskCondition::Full)
         {
             let reason = format!("The disk of {shards} is full. Free some space on it, then");
-            match self.store.heal {
+            match self.store.settings.heal() {
                 Some(Heal::Auto) => self.suggest_admin_command(
                     format!("{reason} check that it has come back"),
                     "status",
@@ -484,7 +484,9 @@ impl<'a> RecoveryAdviceBuilder<'a> {
         } else if self.advice.len() == advice_count_before
             || self.format_shards_in_condition(can_rebuild).is_some()
         {
-            if self.store.heal == Some(Heal::Auto) && disk_health_allows_writes(self.survey) {
+            if self.store.settings.heal() == Some(Heal::Auto)
+                && disk_health_allows_writes(self.survey)
+            {
                 self.suggest_admin_command(
                     "The store is repairing itself. To watch its progress, run",
                     "status",

@@ -6,8 +6,8 @@
 //! | `watch` | notices disks that disappear or return | in a mount |
 //! | `heal` | repairs missing and damaged data | in a writable mount |
 //! | `flush` | stores buffered writes; there can be several | in a writable mount |
-//! | `snapshots` | takes and deletes scheduled snapshots | in a writable mount, if configured |
-//! | `health` | runs the `on_health_change` command | in a mount, if configured |
+//! | `snapshots` | takes and deletes scheduled snapshots | in a writable mount |
+//! | `alerts` | watches for events, and runs the user's commands for them | in a mount |
 //!
 //! Each thread runs a [`BackgroundTaskLoop`] loop, which calls one step function repeatedly and
 //! sleeps between calls until a timeout or a wakeup.
@@ -16,14 +16,17 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use super::alerts::{AlertMonitor, deliver_queued_events};
 use super::healer::{self, BackgroundRepairer};
+use super::settings::{HealingChoice, SettingsInEffect};
 use super::watcher::{self, DiskWatcher, disk_rejoin_policy_for_heal_option};
-use super::{Heal, OpenStore, hook, repair, timetable};
+use super::{Heal, OpenStore, repair, timetable};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::lock::Mutex;
 use crate::logging::log_event;
-use crate::settings::SnapshotRetention;
+use crate::machine::core_count;
+
 use crate::store_dir::StoreDir;
 use crate::volume::Volume;
 use crate::worker::{BackgroundTaskLoop, BackgroundTaskName, WakeupSignal};
@@ -39,51 +42,44 @@ pub(crate) struct BackgroundThreads {
     threads: Mutex<Vec<JoinHandle<()>>>,
     /// Callbacks that `stop` runs before it stops the threads.
     stop_callbacks: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
-    /// The signals that interrupt the sleep of the snapshot and health threads, so that `stop` can
-    /// end them promptly. The other threads sleep on signals that the volume owns.
-    stop_wakeups: Mutex<Vec<Arc<WakeupSignal>>>,
 }
 
 impl BackgroundThreads {
     /// Starts all the background threads that a mount needs. Unless the mount is read-only, it
-    /// first resumes using any disks that have returned. `heal` is the mount option that says when
-    /// to repair damage automatically.
+    /// first resumes using any disks that have returned. `heal_option` is the mount's option `heal`,
+    /// if it has one.
     pub fn start_for_mount(
         volume: Arc<Volume>,
         fs: Arc<Fs>,
         store_dir: StoreDir,
-        heal: Heal,
+        heal_option: Option<Heal>,
     ) -> Result<Arc<Self>> {
-        let heal = (!volume.is_read_only()).then_some(heal);
-        let mut store = OpenStore::new(volume, fs, store_dir.path().to_owned(), heal);
-        store.heal_rate = store_dir.settings().rate;
+        let is_writable = !volume.is_read_only();
+        let healing = match heal_option {
+            _ if !is_writable => HealingChoice::Never,
+            Some(heal) => HealingChoice::MountOption(heal),
+            None => HealingChoice::Setting,
+        };
+        if let Err(error) = store_dir.trusted_alert_commands() {
+            log_event!(
+                Error,
+                "on_health_change and on_event will not be run: {}",
+                error
+            );
+        }
+        let path = store_dir.path().to_owned();
+        let store = OpenStore::new(volume, fs, path, SettingsInEffect::new(store_dir, healing));
         let background = Self::start_commit_and_repair_threads(store)?;
         background.spawn("watch", run_disk_watcher)?;
-        if heal.is_some() {
-            let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            (0..cores.min(MAX_FLUSH_THREADS))
-                .try_for_each(|_| background.spawn("flush", run_write_buffer_flush_loop))?;
-        }
-        let retention = store_dir.settings().snapshots;
-        if heal.is_some() && retention != SnapshotRetention::default() {
-            background.spawn_with_shutdown_wakeup("snapshots", move |store, stop| {
-                let task_name = "keeping the schedule of snapshots";
-                run_worker_loop(store, task_name, stop, |_| {
-                    timetable::run_scheduled_snapshot_job(store, retention)
-                });
-            })?;
-        }
-        match store_dir.health_change_command_if_trusted() {
-            Ok(None) => {}
-            Ok(Some(command)) => {
-                background.spawn_with_shutdown_wakeup("health", move |store, stop| {
-                    let mut hook = hook::HealthChangeHook::new(command);
-                    run_worker_loop(store, "monitoring the health", stop, |_| {
-                        hook.run_command_if_health_changed(store)
-                    });
-                })?;
+        background.spawn("alerts", run_alert_loop)?;
+        if is_writable {
+            for _ in 0..core_count().min(MAX_FLUSH_THREADS) {
+                background.spawn("flush", run_write_buffer_flush_loop)?;
             }
-            Err(error) => log_event!(Error, "on_health_change will not be run: {}", error),
+            background.spawn("snapshots", run_snapshot_schedule)?;
+            if let Err(error) = background.store.save_settings_on_disks() {
+                log_event!(Warn, "the settings were not copied to the disks: {}", error);
+            }
         }
         Ok(background)
     }
@@ -92,7 +88,7 @@ impl BackgroundThreads {
     /// `store` is a writable mount, also resumes using any disks that have returned, and starts the
     /// background repair thread.
     pub fn start_commit_and_repair_threads(store: OpenStore) -> Result<Arc<Self>> {
-        if let Some(heal) = store.heal
+        if let Some(heal) = store.settings.heal()
             && let Err(error) =
                 repair::return_disks_to_service(&store, disk_rejoin_policy_for_heal_option(heal))
         {
@@ -106,10 +102,9 @@ impl BackgroundThreads {
             store: Arc::new(store),
             threads: Mutex::default(),
             stop_callbacks: Mutex::default(),
-            stop_wakeups: Mutex::default(),
         });
         background.spawn("background", run_commit_and_compaction_loop)?;
-        if let Some(mode) = background.store.heal {
+        if let Some(mode) = background.store.settings.heal() {
             background.spawn("heal", move |store| run_background_repair_loop(store, mode))?;
         }
         Ok(background)
@@ -123,19 +118,6 @@ impl BackgroundThreads {
         let thread = thread.map_err(|cause| Error::thread_spawn_failed("a thread", &cause))?;
         self.threads.lock().push(thread);
         Ok(())
-    }
-
-    /// Starts a thread called `name` that runs `body`, and passes `body` a signal to sleep on.
-    /// [`stop`](Self::stop) notifies that signal, so that the thread ends promptly.
-    fn spawn_with_shutdown_wakeup(
-        &self,
-        name: &str,
-        body: impl FnOnce(&OpenStore, &WakeupSignal) + Send + 'static,
-    ) -> Result<()> {
-        let stop = Arc::new(WakeupSignal::default());
-        let thread_stop = Arc::clone(&stop);
-        self.stop_wakeups.lock().push(stop);
-        self.spawn(name, move |store| body(store, &thread_stop))
     }
 
     pub fn store(&self) -> &OpenStore {
@@ -159,8 +141,8 @@ impl BackgroundThreads {
         self.store.volume.background_work_wakeup().notify();
         self.store.volume.auto_repair_thread_wakeup().notify();
         self.store.volume.write_buffer_flush_wakeup().notify();
-        let wakeups = std::mem::take(&mut *self.stop_wakeups.lock());
-        wakeups.iter().for_each(|wakeup| wakeup.notify());
+        self.store.settings.schedule_wakeup.notify();
+        self.store.events.wakeup.notify();
         let threads = std::mem::take(&mut *self.threads.lock());
         for thread in threads {
             // `join` fails only if the thread panicked, and each worker catches its own panics.
@@ -221,6 +203,7 @@ fn run_background_repair_loop(store: &OpenStore, mode: Heal) {
         healer::TASK_NAME,
         store.volume.auto_repair_thread_wakeup(),
         |was_notified| {
+            healer.mode = store.settings.heal().unwrap_or(mode);
             Ok(Some(healer.repair_if_due_and_get_sleep_time(
                 store,
                 was_notified,
@@ -231,12 +214,13 @@ fn run_background_repair_loop(store: &OpenStore, mode: Heal) {
 }
 
 fn run_disk_watcher(store: &OpenStore) {
-    let mut watcher = DiskWatcher::new(store.heal, Instant::now());
+    let mut watcher = DiskWatcher::new(store.settings.heal(), Instant::now());
     run_worker_loop(
         store,
         watcher::TASK_NAME,
         store.volume.disk_monitor_thread_wakeup(),
         |was_notified| {
+            watcher.mode = store.settings.heal();
             Ok(Some(watcher.check_disks_and_get_sleep_time(
                 store,
                 was_notified,
@@ -244,4 +228,19 @@ fn run_disk_watcher(store: &OpenStore) {
             )))
         },
     );
+}
+
+fn run_snapshot_schedule(store: &OpenStore) {
+    let task_name = "keeping the schedule of snapshots";
+    run_worker_loop(store, task_name, &store.settings.schedule_wakeup, |_| {
+        timetable::run_scheduled_snapshot_job(store, store.settings.get().snapshots)
+    });
+}
+
+fn run_alert_loop(store: &OpenStore) {
+    let mut monitor = AlertMonitor::default();
+    run_worker_loop(store, "watching for events", &store.events.wakeup, |_| {
+        monitor.check_and_alert(store)
+    });
+    deliver_queued_events(store);
 }

@@ -5,9 +5,10 @@
 //! socket then serves it.
 
 use super::{
-    Add, Balance, ChangePassphrase, Command, Compact, CreateSnapshot, DeleteSnapshot, Diff,
-    Extract, ListSnapshots, Locate, Offline, Online, Rebuild, Remove, Replace, Reshape,
-    RollBackToSnapshot, Scrub, StatusRequest, Upgrade,
+    Add, Balance, ChangePassphrase, ChangeSettings, Clear, Command, Compact, CreateSnapshot,
+    DeleteSnapshot, Diff, Extract, GetSettings, ListSnapshots, Locate, Offline, Online,
+    ReadIoTotals, Rebuild, Remove, Replace, Reshape, RollBackToSnapshot, Scrub, SendTestAlert,
+    Status, Upgrade,
 };
 
 /// Describes a command or a background task: its name, and what may run at the same time.
@@ -41,7 +42,6 @@ impl JobKind {
     pub const BACKGROUND_REPAIR: Self = Self::background_task("heal");
     pub const WATCH_DISKS: Self = Self::background_task("watch");
     pub const SCHEDULED_SNAPSHOTS: Self = Self::background_task("schedule");
-    pub const HEALTH_CHANGE_CHECK: Self = Self::background_task("health");
 
     /// Describes the background task called `name`. Such a task counts as long-running, and two of
     /// the same name never write at the same time.
@@ -105,29 +105,35 @@ macro_rules! commands {
 }
 
 commands! {
-    StatusRequest,         "status",            SHORT_RUNNING, Unrestricted;
-    Locate,         "locate",            SHORT_RUNNING, Unrestricted;
-    Extract,        "extract",           LONG_RUNNING,  OneOfItsKind;
+    Status,             "status",            SHORT_RUNNING, Unrestricted;
+    ReadIoTotals,       "iostat",            SHORT_RUNNING, Unrestricted;
+    Locate,             "locate",            SHORT_RUNNING, Unrestricted;
+    Extract,            "extract",           LONG_RUNNING,  OneOfItsKind;
 
-    Scrub,          "scrub",             LONG_RUNNING,  OneOfItsKind;
-    Rebuild,        "rebuild",           LONG_RUNNING,  OneOfItsKind;
-    Compact,        "compact",           LONG_RUNNING,  OneOfItsKind;
-    Upgrade,        "upgrade",           LONG_RUNNING,  OneOfItsKind;
-    ChangePassphrase,      "key change",        LONG_RUNNING,  OneOfItsKind;
+    GetSettings,        "get",               SHORT_RUNNING, Unrestricted;
+    ChangeSettings,     "set",               SHORT_RUNNING, Unrestricted;
+    SendTestAlert,      "test-alert",        SHORT_RUNNING, Unrestricted;
+    Clear,              "clear",             SHORT_RUNNING, Unrestricted;
 
-    Offline,        "offline",           SHORT_RUNNING, Unrestricted;
-    Online,         "online",            LONG_RUNNING,  Unrestricted;
-    Add,            "add",               LONG_RUNNING,  OneDiskChangeAtATime;
-    Remove,         "remove",            LONG_RUNNING,  OneDiskChangeAtATime;
-    Replace,        "replace",           LONG_RUNNING,  OneDiskChangeAtATime;
-    Balance,        "balance",           LONG_RUNNING,  OneDiskChangeAtATime;
-    Reshape,        "reshape",           LONG_RUNNING,  OneDiskChangeAtATime;
+    Scrub,              "scrub",             LONG_RUNNING,  OneOfItsKind;
+    Rebuild,            "rebuild",           LONG_RUNNING,  OneOfItsKind;
+    Compact,            "compact",           LONG_RUNNING,  OneOfItsKind;
+    Upgrade,            "upgrade",           LONG_RUNNING,  OneOfItsKind;
+    ChangePassphrase,   "key change",        LONG_RUNNING,  OneOfItsKind;
 
-    CreateSnapshot, "snapshot create",   LONG_RUNNING,  Unrestricted;
-    DeleteSnapshot, "snapshot delete",   LONG_RUNNING,  Unrestricted;
-    ListSnapshots,  "snapshot list",     SHORT_RUNNING, Unrestricted;
-    Diff,           "snapshot diff",     SHORT_RUNNING, Unrestricted;
-    RollBackToSnapshot,       "snapshot rollback", LONG_RUNNING,  OneOfItsKind;
+    Offline,            "offline",           SHORT_RUNNING, Unrestricted;
+    Online,             "online",            LONG_RUNNING,  Unrestricted;
+    Add,                "add",               LONG_RUNNING,  OneDiskChangeAtATime;
+    Remove,             "remove",            LONG_RUNNING,  OneDiskChangeAtATime;
+    Replace,            "replace",           LONG_RUNNING,  OneDiskChangeAtATime;
+    Balance,            "balance",           LONG_RUNNING,  OneDiskChangeAtATime;
+    Reshape,            "reshape",           LONG_RUNNING,  OneDiskChangeAtATime;
+
+    CreateSnapshot,     "snapshot create",   LONG_RUNNING,  Unrestricted;
+    DeleteSnapshot,     "snapshot delete",   LONG_RUNNING,  Unrestricted;
+    ListSnapshots,      "snapshot list",     SHORT_RUNNING, Unrestricted;
+    Diff,               "snapshot diff",     SHORT_RUNNING, Unrestricted;
+    RollBackToSnapshot, "snapshot rollback", LONG_RUNNING,  OneOfItsKind;
 }
 
 #[cfg(test)]

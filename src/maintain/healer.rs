@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use super::HasJobKind;
 use super::JobKind;
-use super::{Balance, Heal, MaintenanceJob, OpenStore, repair, verdict};
+use super::{Balance, Heal, MaintenanceJob, OpenStore, alerts, repair, verdict};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::{SegmentId, Shard};
 use crate::logging::{log_event, log_line};
@@ -43,7 +43,7 @@ const MAX_BAD_BLOCK_REWRITE_RETRY_DELAY: Duration = Duration::from_secs(24 * 360
 
 /// Decides which degraded segments to repair in the background and when, and repairs them.
 pub(super) struct BackgroundRepairer {
-    mode: Heal,
+    pub mode: Heal,
     /// Whether to look for damage and repair it at the next opportunity, because of a notification,
     /// a disk that returned, or repairs that are left over.
     is_round_due: bool,
@@ -108,7 +108,8 @@ impl BackgroundRepairer {
         });
         self.is_round_due |= self.postponed_disks.len() < postponed_before;
         if clock() >= self.round_backoff.next_attempt_at {
-            let outcome = store.run_job(JobKind::BACKGROUND_REPAIR, true, &mut (), |job| {
+            let mut observer = store.rebuild_claims.stop_on_restart();
+            let outcome = store.run_job(JobKind::BACKGROUND_REPAIR, true, &mut observer, |job| {
                 self.run_repair_round_if_due(job, &clock)
             });
             match outcome {
@@ -184,8 +185,10 @@ impl BackgroundRepairer {
         clock: &impl Fn() -> Instant,
     ) -> Result<bool> {
         let volume = &job.store.volume;
-        job.set_rate_limit(job.store.heal_rate);
+        job.set_rate_limit(job.store.settings.heal_rate());
         let mut survey = volume.check_health()?;
+        let complete_disks = alerts::disks_not_known_to_lack_data(&survey);
+        let unclaimed = leave_out_claimed_disks(job.store, &mut survey);
         if !verdict::disk_health_allows_writes(&survey) {
             volume
                 .background_task_failures()
@@ -201,25 +204,38 @@ impl BackgroundRepairer {
         let mut repair_totals = RepairTotals::default();
         if !tried.is_empty() {
             let serving = volume.disks_in_service();
-            let repaired = volume.rebuild_segments(job, &chosen, None);
+            let repaired = match &unclaimed {
+                None => volume.rebuild_segments(job, &chosen, None),
+                Some(shards) => rebuild_one_disk_at_a_time(job, &chosen, shards),
+            };
             let mut failed = volume.failed_disks();
             failed.retain(|shard| serving.contains(shard));
             self.postpone_repairs_on_failed_disks(&failed, &chosen, clock());
             repair_totals = repaired?;
             volume.commit()?;
             survey = volume.check_health()?;
+            leave_out_claimed_disks(job.store, &mut survey);
         }
         if repair::may_have_damaged_metadata(&survey, None) {
             repair_totals.merge(repair::verify_metadata(job, true)?);
         }
         repair::log_repairs("healing", &repair_totals);
-        if self.mode == Heal::Auto && volume.needs_spreading_over_failure_domains(&survey) {
+        job.store
+            .events
+            .note_repairs(&repair_totals, &complete_disks);
+        job.hide_progress();
+        if self.mode == Heal::Auto
+            && unclaimed.is_none()
+            && volume.needs_spreading_over_failure_domains(&survey)
+        {
             // Run as a `balance` job, so that this cannot overlap with a command that adds or
             // removes disks.
-            job.store.run_job(Balance::KIND, true, &mut (), |job| {
-                job.set_rate_limit(job.store.heal_rate);
-                volume.spread_segments_over_failure_domains(&survey, job)
-            })?;
+            let mut observer = job.store.rebuild_claims.stop_on_restart();
+            job.store
+                .run_job(Balance::KIND, true, &mut observer, |job| {
+                    job.set_rate_limit(job.store.settings.heal_rate());
+                    volume.spread_segments_over_failure_domains(&survey, job)
+                })?;
         }
         let still_degraded = self.postpone_still_degraded_segments(
             volume.background_task_failures(),
@@ -227,6 +243,9 @@ impl BackgroundRepairer {
             &tried,
             clock(),
         );
+        if !tried.is_empty() && unclaimed.is_none() && verdict::is_store_fully_healthy(&survey) {
+            log_event!(Info, "the store is healthy again");
+        }
         Ok(still_degraded < tried.len())
     }
 
@@ -303,9 +322,44 @@ impl BackgroundRepairer {
             .degraded
             .iter()
             .any(|segment| self.should_repair(segment));
-        if !tried.is_empty() && verdict::is_store_fully_healthy(survey) {
-            log_event!(Info, "the store is healthy again");
-        }
         failed.len()
     }
+}
+
+/// Takes out of `survey` the work on disks that a command is rebuilding, and returns the disks that
+/// are left for the healer. Returns `None`, and changes nothing, if no disk is claimed.
+fn leave_out_claimed_disks(
+    store: &OpenStore,
+    survey: &mut StoreHealthReport,
+) -> Option<Vec<Shard>> {
+    let claims = &store.rebuild_claims;
+    if claims.is_empty() {
+        return None;
+    }
+    let mut unclaimed = store.volume.disks_in_service();
+    unclaimed.retain(|&shard| !claims.is_claimed(shard));
+    survey.disks.retain(|disk| unclaimed.contains(&disk.shard));
+    survey.degraded.retain_mut(|segment| {
+        segment.shards.retain(|shard| unclaimed.contains(shard));
+        !segment.shards.is_empty()
+    });
+    Some(unclaimed)
+}
+
+/// Rebuilds what `shards` lack of `segments`, and nothing of any other disk.
+fn rebuild_one_disk_at_a_time(
+    job: &mut MaintenanceJob<'_>,
+    segments: &[&DegradedSegment],
+    shards: &[Shard],
+) -> Result<RepairTotals> {
+    let volume = &job.store.volume;
+    let mut totals = RepairTotals::default();
+    for &shard in shards {
+        let lacking = segments
+            .iter()
+            .copied()
+            .filter(|segment| segment.shards.contains(&shard));
+        totals.merge(volume.rebuild_segments(job, &Vec::from_iter(lacking), Some(shard))?);
+    }
+    Ok(totals)
 }

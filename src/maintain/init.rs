@@ -11,14 +11,14 @@ use serde::{Deserialize, Serialize};
 use super::StatusReport;
 use super::add::validate_failure_domain_name;
 use crate::coding::Compression;
-use crate::crypt::{DEFAULT_ARGON2_COST, EncryptionKeys, Passphrase};
+use crate::crypt::{DEFAULT_ARGON2_COST, EncryptionKeys, Passphrase, plain_form};
 use crate::disk::FilesystemSpace;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::location::DiskLocation;
 use crate::lrc::{Code, CodeFile, MAX_SHARDS, Shape};
 use crate::pool::{
-    FailureDomainId, choose_default_code_shape, failure_domain_ids_from_names,
-    require_survives_domain_loss,
+    FailureDomainId, Fit, choose_code_shape_for_parity, choose_default_code_shape,
+    failure_domain_ids_from_names, require_survives_domain_loss,
 };
 use crate::store_dir::StoreDir;
 use crate::volume::NewStoreSpec;
@@ -64,6 +64,16 @@ pub enum CodeChoice {
         /// The seed for the random choices made while building the code.
         seed: u64,
     },
+    /// Build the erasure code that holds the most on the [disks](Init::disks), and survives the
+    /// loss of any `parity` of them.
+    Parity {
+        /// How many disks may fail.
+        parity: usize,
+        /// How many disks each stripe spans. `None` chooses that too.
+        n: Option<usize>,
+        /// The seed for the random choices made while building the code.
+        seed: u64,
+    },
 }
 
 impl Default for CodeChoice {
@@ -104,13 +114,17 @@ impl Init {
             CodeChoice::ForDisks { seed } => {
                 Code::build(self.choose_code_parameters_for_disks(&domains)?, *seed)
             }
+            CodeChoice::Parity { parity, n, seed } => Code::build(
+                self.choose_code_parameters_for_parity(&domains, *parity, *n)?,
+                *seed,
+            ),
         };
         let code = code?;
         if domains.len() >= code.n() {
             require_survives_domain_loss(&code, &domains)?;
         }
         let generate_keys = |passphrase: &Passphrase| {
-            let secret = passphrase.read_new_passphrase()?;
+            let secret = plain_form(&passphrase.read_new_passphrase()?);
             let keys = Arc::new(EncryptionKeys::generate());
             passphrase.cache_keys(&keys);
             keys.wrap_with_passphrase(&secret, DEFAULT_ARGON2_COST)
@@ -135,7 +149,11 @@ impl Init {
             .iter()
             .flatten()
             .try_for_each(|name| validate_failure_domain_name(name))?;
-        let has_too_few_disks = given == 1 && matches!(self.code, CodeChoice::ForDisks { .. });
+        let has_too_few_disks = given == 1
+            && matches!(
+                self.code,
+                CodeChoice::ForDisks { .. } | CodeChoice::Parity { .. }
+            );
         let message = if given > MAX_SHARDS || has_too_few_disks {
             format!(
                 "a store takes 2 to {MAX_SHARDS} disks, but the number given is {given}; \
@@ -155,35 +173,66 @@ impl Init {
         Err(Error::new(ErrorKind::Usage, message))
     }
 
+    /// Returns the filesystem of each disk. One whose free space cannot be read counts as having
+    /// none here. Creating the store rejects it later, with a proper error.
+    fn disk_filesystems(&self) -> Vec<FilesystemSpace> {
+        let measure = |disk: &PathBuf| FilesystemSpace::of_folder(disk).unwrap_or_default();
+        self.disks.iter().map(measure).collect()
+    }
+
     /// Chooses the parameters of the erasure code from the disks' free space and failure domains.
     fn choose_code_parameters_for_disks(&self, domains: &[FailureDomainId]) -> Result<Shape> {
         if self.disks.is_empty() {
             return Ok(Shape::DEFAULT);
         }
-        // A folder whose free space cannot be read counts as having none here. Creating the store
-        // rejects it later, with a proper error.
-        let spaces: Vec<FilesystemSpace> = self
-            .disks
-            .iter()
-            .map(|disk| FilesystemSpace::of_folder(disk).unwrap_or_default())
-            .collect();
-        let folders_sharing = |space: &FilesystemSpace| {
-            spaces
-                .iter()
-                .filter(|other| other.shares_free_space_with(space))
-                .count()
-        };
+        let spaces = self.disk_filesystems();
         // Folders that share a device have no meaningful sizes of their own. So if there are as
         // many as the default erasure code has shards, and no failure domains were given, use the
         // default code.
         let fits_default_shape =
             domains.len() == Shape::DEFAULT.n && self.domains.iter().all(Option::is_none);
-        if fits_default_shape && spaces.iter().any(|space| folders_sharing(space) > 1) {
+        if fits_default_shape && spaces.iter().any(|space| count_sharing(space, &spaces) > 1) {
             return Ok(Shape::DEFAULT);
         }
-        let sizes = spaces
-            .iter()
-            .map(|space| space.free / folders_sharing(space) as u64);
-        choose_default_code_shape(&Vec::from_iter(domains.iter().copied().zip(sizes)))
+        choose_default_code_shape(&domains_and_free_bytes(domains, &spaces))
     }
+
+    /// Chooses the parameters of an erasure code that survives the loss of any `parity` disks.
+    fn choose_code_parameters_for_parity(
+        &self,
+        domains: &[FailureDomainId],
+        parity: usize,
+        n: Option<usize>,
+    ) -> Result<Shape> {
+        if self.disks.is_empty() {
+            // The shards will be folders of equal size inside the store's own.
+            let n = n.unwrap_or(Shape::DEFAULT.n);
+            let sizes = vec![0; n.min(MAX_SHARDS)];
+            return Ok(Fit::for_parity(&sizes, parity, Some(n))?.shape);
+        }
+        choose_code_shape_for_parity(
+            &domains_and_free_bytes(domains, &self.disk_filesystems()),
+            parity,
+            n,
+        )
+    }
+}
+
+/// Returns how many of `spaces` share their free space with `space`, which is one of them.
+fn count_sharing(space: &FilesystemSpace, spaces: &[FilesystemSpace]) -> u64 {
+    spaces
+        .iter()
+        .filter(|other| other.shares_free_space_with(space))
+        .count() as u64
+}
+
+/// Pairs each disk's failure domain with its share of its filesystem's free bytes.
+fn domains_and_free_bytes(
+    domains: &[FailureDomainId],
+    spaces: &[FilesystemSpace],
+) -> Vec<(FailureDomainId, u64)> {
+    let shares = spaces
+        .iter()
+        .map(|space| space.free / count_sharing(space, spaces));
+    domains.iter().copied().zip(shares).collect()
 }

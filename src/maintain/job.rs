@@ -48,6 +48,12 @@ pub trait Observer {
     /// Called once if the command has to wait for another process to open or close the store.
     fn waiting(&mut self) {}
 
+    /// Called before a command does something that is probably a mistake, with a sentence that says
+    /// why. If this returns `false`, the command changes nothing and fails. The default goes on.
+    fn confirm(&mut self, _warning: &str) -> bool {
+        true
+    }
+
     /// Called frequently to ask whether to cancel the command. If this returns `true`, the command
     /// keeps the work done so far and fails with [`ErrorKind::Interrupted`].
     fn should_stop(&mut self) -> bool {
@@ -101,6 +107,13 @@ impl<'a> MaintenanceJob<'a> {
     pub fn set_rate_limit(&mut self, rate: Option<NonZeroU64>) {
         let resume_at = Instant::now();
         self.rate_limiter = rate.map(|rate| RateLimiter { rate, resume_at });
+    }
+
+    /// Takes this job out of `status`, once it has done the work that it announced.
+    pub fn hide_progress(&mut self) {
+        self.total_bytes = 0;
+        self.done_bytes = 0;
+        self.store.record_job_progress(self.id, None);
     }
 
     /// Reads part of a file into `out`, within the job's rate limit, and adds `progress_bytes` to
@@ -181,7 +194,8 @@ impl<'a> MaintenanceJob<'a> {
             total_bytes: self.total_bytes,
             seconds_left: (done_bytes > 0).then(left),
         };
-        self.store.record_job_progress(self.id, &progress);
+        self.store
+            .record_job_progress(self.id, Some(progress.clone()));
         self.observer.progress(&progress);
     }
 }

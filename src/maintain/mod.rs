@@ -11,6 +11,8 @@
 //!   reports its progress.
 //! - `commands` is the table of all commands, and says which may run at the same time.
 //! - `verdict` works out the store's health for a report, and `advice` suggests what to do next.
+//! - `lost` counts the lost files, and `warnings` finds the other problems that `status` shows.
+//! - `settings` holds the settings that are in effect, and has the commands that change them.
 //! - `repair` has the steps that several commands share.
 //! - `naming` resolves the shard numbers and paths that users give, and `text` escapes names for
 //!   output.
@@ -19,23 +21,28 @@
 //!
 //! - `background` starts and stops the threads.
 //! - `watcher` notices disks that disappear or return, and `healer` repairs degraded data.
-//! - `timetable` takes scheduled snapshots, and `hook` runs the `on_health_change` command.
+//! - `claims` keeps the healer away from a disk that a command is rebuilding.
+//! - `timetable` takes scheduled snapshots, and `alerts` runs the user's commands for events.
 //!
 //! Each other file implements the command that it is named after.
 
 mod add;
 mod advice;
+mod alerts;
 mod background;
 mod balance;
+mod claims;
+mod clear;
 mod commands;
 mod compact;
 mod extract;
 mod healer;
-mod hook;
 mod init;
+mod iostat;
 mod job;
 mod key;
 mod locate;
+mod lost;
 mod naming;
 mod offline;
 mod open_store;
@@ -45,6 +52,7 @@ mod repair;
 mod replace;
 mod reshape;
 mod scrub;
+mod settings;
 mod snapshot;
 mod status;
 #[cfg(test)]
@@ -53,6 +61,7 @@ pub(crate) mod text;
 mod timetable;
 mod upgrade;
 mod verdict;
+mod warnings;
 mod watcher;
 
 use serde::Serialize;
@@ -60,12 +69,17 @@ use serde::de::DeserializeOwned;
 
 pub use add::{Add, AddReport};
 pub use advice::Advice;
+pub use alerts::TestAlertReport;
+pub(crate) use alerts::{SendTestAlert, deliver_queued_events};
 pub(crate) use background::BackgroundThreads;
 pub use balance::{Balance, BalanceReport};
+pub use clear::{Clear, ClearReport};
 pub(crate) use commands::{CommandTypeVisitor, HasJobKind, JobKind, with_command_named};
 pub use compact::{Compact, CompactReport};
 pub use extract::{Extract, ExtractReport, Shortfall};
 pub use init::{CodeChoice, Init, InitReport};
+pub(crate) use iostat::ReadIoTotals;
+pub use iostat::{DiskIo, IoReport};
 pub(crate) use job::MaintenanceJob;
 pub use job::{Observer, Progress};
 pub(crate) use key::ChangePassphrase;
@@ -79,13 +93,15 @@ pub use repair::{DiskTraffic, Traffic};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
 pub use scrub::{Scrub, ScrubReport};
+pub use settings::SettingsChangeReport;
+pub(crate) use settings::{ChangeSettings, GetSettings};
 pub use snapshot::{
     CreateSnapshot, Diff, DiffReport, ListedSnapshot, PathChange, SnapshotList, SnapshotReport,
 };
 pub(crate) use snapshot::{DeleteSnapshot, ListSnapshots, RollBackToSnapshot};
-pub(crate) use status::StatusRequest;
 pub use status::{
-    DiskState, DiskStatus, LastScrub, MountStatus, NextDisk, StatusReport, StoreSpace,
+    DiskState, DiskStatus, LastScrub, MountStatus, NextDisk, SnapshotSchedule, Status,
+    StatusReport, StoreSpace,
 };
 pub use upgrade::{Upgrade, UpgradeReport};
 pub use verdict::{Health, Verdict};

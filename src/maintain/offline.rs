@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::HasJobKind;
 use super::{Command, MaintenanceJob, Traffic, Verdict, repair};
 use crate::error::Result;
-use crate::store_dir::StoreDir;
+
 use crate::volume::{DisksToPutBackInService, RepairTotals, StoreAccessMode};
 
 /// A request to close every file on one disk, and to stop using the disk until an [`Online`]
@@ -102,7 +102,7 @@ impl Command for Offline {
         let volume = &job.store.volume;
         let path = volume.take_offline(
             store.validate_shard_number(self.shard)?,
-            &mut StoreDir::open(&store.path)?,
+            &mut store.reread_store_dir(),
         )?;
         Ok(OfflineReport {
             verdict: Verdict::assess_health(
@@ -127,7 +127,8 @@ impl Command for Online {
         let store = job.store;
         let volume = &job.store.volume;
         let shard = store.validate_shard_number(self.shard)?;
-        let mut store_dir = StoreDir::open(&store.path)?;
+        let mut store_dir = store.reread_store_dir();
+        let _claim = store.claim_rebuild(Some(shard));
         let moved_disk = self
             .folder
             .as_ref()

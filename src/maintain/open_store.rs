@@ -6,16 +6,21 @@
 //! so the volume may be closed.
 
 use std::collections::BTreeMap;
-use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use super::JobKind;
-use super::{Command, Heal, MaintenanceJob, Observer, Progress};
+use super::alerts::EventQueue;
+use super::claims::RebuildClaims;
+use super::settings::{HealingChoice, SettingsInEffect};
+use super::{Add, HasJobKind, Online};
+use super::{Command, MaintenanceJob, Observer, Progress};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Fs;
 use crate::lock::{Condvar, Mutex};
+use crate::store_dir::StoreDir;
 use crate::volume::Volume;
 
 /// A store that is open in this process, with everything that a command needs to run on it.
@@ -24,11 +29,12 @@ pub(crate) struct OpenStore {
     pub fs: Arc<Fs>,
     /// The store's own folder, which holds `lrcfs.toml` and the control socket.
     pub path: PathBuf,
-    /// The mount's `heal` option, which says when to repair damage in the background. `None` if the
-    /// store is read-only or not mounted, in which case there is no background repair.
-    pub heal: Option<Heal>,
-    /// Limit on the bytes that background repair reads per second. `None` means no limit.
-    pub heal_rate: Option<NonZeroU64>,
+    pub(super) settings: SettingsInEffect,
+    /// The events that wait to be sent to the user's alert commands.
+    pub(super) events: EventQueue,
+    pub(super) rebuild_claims: RebuildClaims,
+    /// When the store was opened.
+    pub(super) opened_at: Instant,
     /// Where the store is mounted. Unset if it is not mounted.
     pub mount_point: OnceLock<PathBuf>,
     closing: AtomicBool,
@@ -53,13 +59,20 @@ struct RunningJob {
 }
 
 impl OpenStore {
-    pub fn new(volume: Arc<Volume>, fs: Arc<Fs>, path: PathBuf, heal: Option<Heal>) -> Self {
+    pub(super) fn new(
+        volume: Arc<Volume>,
+        fs: Arc<Fs>,
+        path: PathBuf,
+        settings: SettingsInEffect,
+    ) -> Self {
         Self {
             volume,
             fs,
             path,
-            heal,
-            heal_rate: None,
+            settings,
+            events: EventQueue::default(),
+            rebuild_claims: RebuildClaims::default(),
+            opened_at: Instant::now(),
             mount_point: OnceLock::new(),
             closing: AtomicBool::new(false),
             jobs: Mutex::default(),
@@ -67,11 +80,24 @@ impl OpenStore {
         }
     }
 
-    /// Prepares an open `volume` (the storage layer) for running commands without a mount. `path`
-    /// is the store's own folder. Such a store does no background repair.
-    pub fn without_mount(volume: Arc<Volume>, path: PathBuf) -> Result<Self> {
+    /// Prepares an open `volume` (the storage layer) for running commands without a mount. Such a
+    /// store does no background repair.
+    pub fn without_mount(volume: Arc<Volume>, store_dir: StoreDir) -> Result<Self> {
         let fs = Arc::new(Fs::new(Arc::clone(&volume))?);
-        Ok(Self::new(volume, fs, path, None))
+        let path = store_dir.path().to_owned();
+        Ok(Self::new(
+            volume,
+            fs,
+            path,
+            SettingsInEffect::new(store_dir, HealingChoice::Never),
+        ))
+    }
+
+    /// Like [`Self::without_mount`], for a store on simulated disks. It has the default settings,
+    /// and `path` appears only in messages.
+    #[cfg(any(test, fuzzing))]
+    pub fn simulated(volume: Arc<Volume>, path: PathBuf) -> Result<Self> {
+        Self::without_mount(volume, StoreDir::with_settings(path, Default::default()))
     }
 
     /// Runs `command` on this store, and returns its report. Fails if the store is closing or a
@@ -147,9 +173,9 @@ impl OpenStore {
     }
 
     /// Records the latest progress of the job with id `job`, for `status` to show.
-    pub(super) fn record_job_progress(&self, job: u64, progress: &Progress) {
+    pub(super) fn record_job_progress(&self, job: u64, progress: Option<Progress>) {
         if let Some(running) = self.jobs.lock().running.get_mut(&job) {
-            running.progress = Some(progress.clone());
+            running.progress = progress;
         }
     }
 
@@ -158,6 +184,13 @@ impl OpenStore {
         let jobs = self.jobs.lock();
         let all = jobs.running.values();
         all.filter_map(|job| job.progress.clone()).collect()
+    }
+
+    /// Returns whether a command that may change the list of disks is running.
+    pub(super) fn is_changing_disks(&self) -> bool {
+        let changes_disks =
+            |job: &RunningJob| job.kind.conflicts_with(Add::KIND) || job.kind == Online::KIND;
+        self.jobs.lock().running.values().any(changes_disks)
     }
 
     pub fn is_closing(&self) -> bool {

@@ -10,8 +10,9 @@ use std::num::NonZeroU64;
 use serde::{Deserialize, Serialize};
 
 use super::HasJobKind;
+use super::alerts;
 use super::repair::{self, DiskStateBeforeRepair};
-use super::{Command, MaintenanceJob, OpenStore, Traffic, Verdict, text, verdict};
+use super::{Command, MaintenanceJob, OpenStore, Traffic, Verdict, lost, text};
 use crate::error::{Error, Result};
 use crate::format::ids::Shard;
 use crate::logging::log_event;
@@ -92,6 +93,7 @@ impl Rebuild {
             .map(|number| store.validate_shard_number(number))
             .transpose()?;
         job.set_rate_limit(self.rate);
+        let _claim = store.claim_rebuild(only_shard);
         let mut prepared = repair::prepare_disks_for_repair(store, only_shard)?;
         // Deleting files needs a writable store. With too many disks missing, a store is writable
         // only if `rebuild --accept-loss` opened it itself, so a mounted store is not.
@@ -117,7 +119,9 @@ impl Rebuild {
         let mut survey = prepared.survey;
         let mut repair_totals = RepairTotals::default();
         if prepared.obstacle.is_none() {
+            let complete_disks = alerts::disks_not_known_to_lack_data(&survey);
             (survey, repair_totals) = rebuild_degraded_segments(job, &survey, only_shard)?;
+            store.events.note_repairs(&repair_totals, &complete_disks);
             // The rebuild's reads may have found corruption that makes more files unreadable.
             if may_remove && !repair_totals.lost.is_empty() {
                 prepared.obstacle = self.refusal_message_if_disk_may_return(store, &survey);
@@ -219,7 +223,7 @@ fn delete_lost_files(
 ) -> Result<()> {
     let suspect = [&survey.lost[..], &damage_found.lost[..]].concat();
     let inodes = store.volume.inodes_with_unreadable_data(&suspect)?;
-    for path in verdict::file_paths(store, &inodes)? {
+    for path in lost::file_paths(store, &inodes)? {
         match store
             .volume
             .file_name_privacy_in_logs()

@@ -10,7 +10,7 @@ use super::HasJobKind;
 use super::{Command, MaintenanceJob, Traffic, Verdict, repair};
 use crate::error::Result;
 use crate::format::feature::Feature;
-use crate::store_dir::StoreDir;
+
 use crate::volume::SegmentFileMoveTotals;
 use crate::volume::{PersistentDiskList, StoreAccessMode};
 
@@ -62,7 +62,7 @@ impl Command for Remove {
     }
 
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<RemoveReport> {
-        self.remove_disk(job, &mut StoreDir::open(&job.store.path)?)
+        self.remove_disk(job, &mut job.store.reread_store_dir())
     }
 }
 

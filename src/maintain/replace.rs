@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::HasJobKind;
 use super::{Command, MaintenanceJob, Traffic, Verdict, repair};
 use crate::error::{ErrorKind, Result};
-use crate::store_dir::StoreDir;
+
 use crate::volume::DiskReplacementOutcome;
 use crate::volume::{ConfiguredDisk, DisksToPutBackInService, PersistentDiskList, StoreAccessMode};
 
@@ -27,6 +27,9 @@ pub struct Replace {
     pub folder: PathBuf,
     /// Limit on the bytes read per second, summed over all disks. `None` means no limit.
     pub rate: Option<NonZeroU64>,
+    /// If set, makes every check and reports how much would be written, but writes nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
 }
 
 /// The result of replacing a disk.
@@ -39,11 +42,17 @@ pub struct ReplaceReport {
     /// How many bytes the command read from and wrote to each disk.
     #[serde(flatten)]
     pub traffic: Traffic,
+    /// Whether this was a dry run, which writes nothing.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// The bytes of data and parity that belong on the new disk.
+    #[serde(default)]
+    pub shard_bytes: u64,
     /// The shard number given in the request.
     pub shard: u16,
     /// The new disk's folder as an absolute path, or its address if it is a bucket.
     pub folder: String,
-    /// Whether this command moved the shard. False if the replacement could not be done, or if an
+    /// Whether this command moved the shard. False in a dry run, if the replacement could not be done, or if an
     /// earlier `replace` had already moved the shard to this folder.
     pub moved: bool,
     /// The old folders that were removed from the list of disks in `lrcfs.toml`. The files in them
@@ -57,11 +66,15 @@ impl Command for Replace {
     type Report = ReplaceReport;
 
     fn required_store_access(&self) -> StoreAccessMode {
-        StoreAccessMode::Refill
+        if self.dry_run {
+            StoreAccessMode::ReadOnly
+        } else {
+            StoreAccessMode::Refill
+        }
     }
 
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<ReplaceReport> {
-        let mut store_dir = StoreDir::open(&job.store.path)?;
+        let mut store_dir = job.store.reread_store_dir();
         let new_disk = store_dir.check_new_disk(&self.folder, job.store.mounted_on())?;
         self.replace_disk(job, &new_disk, &mut store_dir)
     }
@@ -74,6 +87,7 @@ impl Replace {
             shard,
             folder: folder.into(),
             rate: None,
+            dry_run: false,
         }
     }
 
@@ -89,10 +103,21 @@ impl Replace {
         let volume = &job.store.volume;
         let shard = store.validate_shard_number(self.shard)?;
         job.set_rate_limit(self.rate);
-        repair::return_disks_to_service(store, DisksToPutBackInService::Returned)?;
+        let _claim = (!self.dry_run).then(|| store.claim_rebuild(Some(shard)));
+        let replacement = if self.dry_run {
+            volume
+                .require_can_replace_disk(shard, new_disk)
+                .map(|()| None)
+        } else {
+            repair::return_disks_to_service(store, DisksToPutBackInService::Returned)?;
+            volume
+                .begin_disk_replacement(shard, new_disk, saved_disk_list)
+                .map(Some)
+        };
         let mut obstacle = None;
-        let replaced = match volume.begin_disk_replacement(shard, new_disk, saved_disk_list) {
-            Ok(replacement) => replacement.finish(saved_disk_list, job)?,
+        let replaced = match replacement {
+            Ok(Some(replacement)) => replacement.finish(saved_disk_list, job)?,
+            Ok(None) => DiskReplacementOutcome::default(),
             Err(error) => match error.kind() {
                 ErrorKind::Lost | ErrorKind::NoMajority | ErrorKind::ReadOnly => {
                     let found = repair::reason_store_is_unwritable(store, &volume.check_health()?)?;
@@ -111,6 +136,12 @@ impl Replace {
         Ok(ReplaceReport {
             verdict: Verdict::assess_health(store, &volume.check_health()?, &repair_totals)?,
             traffic: Traffic::from_totals(&repair_totals),
+            dry_run: self.dry_run,
+            shard_bytes: volume
+                .segment_bytes_per_shard()
+                .get(&shard)
+                .copied()
+                .unwrap_or(0),
             shard: self.shard,
             folder: store.format_disk_location(&new_disk.location),
             moved,

@@ -10,11 +10,13 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::{Command, MaintenanceJob, OpenStore, Verdict, repair, text};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::feature::Feature;
 use crate::format::ids::Shard;
 use crate::format::names::LABEL_FILE;
 use crate::lrc::{Code, CodeFile, Shape};
-use crate::store_dir::{StoreDir, shard_folder_name};
+use crate::pool::choose_code_shape_for_parity;
+use crate::store_dir::shard_folder_name;
 use crate::volume::{
     ConfiguredDisk, ErasureCodeChangeTarget, PersistentDiskList, RepairTotals, StoreAccessMode,
     StoreHealthReport,
@@ -52,6 +54,12 @@ pub enum Change {
         /// members without reading any other group.
         delta: Option<usize>,
     },
+    /// Switch to the code that holds the most on the same disks, and survives the loss of any
+    /// `parity` of them.
+    Parity {
+        /// How many disks may fail.
+        parity: usize,
+    },
 }
 
 /// A request to change the store's erasure code, and to rewrite all data under the new code.
@@ -61,6 +69,10 @@ pub enum Change {
 pub struct Reshape {
     /// The change to make to the code.
     pub change: Change,
+    /// With [`Change::Code`] or [`Change::Parity`], how many of the disks each stripe spans. If no
+    /// other parameter is given, the store survives as many failures as before.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub n: Option<usize>,
     /// If set, makes every check and reports what would change, but writes nothing.
     pub dry_run: bool,
     /// Limit on the bytes read per second, summed over all disks. `None` means no limit.
@@ -100,7 +112,7 @@ impl Command for Reshape {
 
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<ReshapeReport> {
         let store = job.store;
-        let mut store_dir = StoreDir::open(&store.path)?;
+        let mut store_dir = store.reread_store_dir();
         let mut disk_to_add = None;
         if let Change::Grow { disk } = &self.change {
             let folder = |shard: &Shard| store.path.join(shard_folder_name(shard.0.into()));
@@ -192,7 +204,13 @@ impl Reshape {
         let mut leaving = None;
         let old = &pool.current_layout().code;
         let mut shards = pool.shards_a_user_can_name().to_vec();
-        let Shape { n, k, r, delta } = old.shape();
+        let Shape { n, k, .. } = old.shape();
+        if self.n.is_some() && !matches!(self.change, Change::Code { .. } | Change::Parity { .. }) {
+            return Err(Error::new(
+                ErrorKind::Usage,
+                "only a change of the code or the parity takes n",
+            ));
+        }
         let code = match self.change {
             Change::Resume => return Ok(None),
             Change::Grow { .. } => {
@@ -207,22 +225,11 @@ impl Reshape {
                 old.puncture(position % n)
                     .or_else(|_| build_code_with_no_less_fault_tolerance(old, n - 1, k - 1))?
             }
-            Change::Code {
-                k: new_k,
-                r: new_r,
-                delta: new_delta,
-            } => {
-                // A code with r >= k has no local repair groups, and so is plain Reed-Solomon. Keep
-                // it so when `k` changes, unless the request gives `r`.
-                let was_reed_solomon = r >= k;
-                let k = new_k.unwrap_or(k);
-                let r = new_r.unwrap_or(if was_reed_solomon { k } else { r });
-                let delta = new_delta.unwrap_or(delta);
-                let shape = Shape { n, k, r, delta };
-                if shape == old.shape() {
-                    return Ok(None);
-                }
-                Code::build(shape, 1)?
+            Change::Code { k, r, delta } => {
+                return Self::on_same_disks(store, self.shape_with(store, k, r, delta)?);
+            }
+            Change::Parity { parity } => {
+                return Self::on_same_disks(store, self.shape_for_parity(store, parity)?);
             }
         };
         Ok(Some(ErasureCodeChangeTarget {
@@ -230,6 +237,69 @@ impl Reshape {
             code,
             leaving,
             joining: disk_to_add.map(|(_, new_disk)| new_disk),
+        }))
+    }
+
+    /// Returns the store's code parameters, with those that the request gives changed.
+    fn shape_with(
+        &self,
+        store: &OpenStore,
+        k: Option<usize>,
+        r: Option<usize>,
+        delta: Option<usize>,
+    ) -> Result<Shape> {
+        let (code, _) = store.volume.erasure_code_and_shards();
+        let old = code.shape();
+        let n = self.n.unwrap_or(old.n);
+        if n != old.n && k.or(r).or(delta).is_none() {
+            return self.shape_for_parity(store, code.distance() - 1);
+        }
+        let k = k.unwrap_or(n.saturating_sub(old.n - old.k));
+        // A code with r >= k has no local repair groups, and so is plain Reed-Solomon. Keep it so
+        // when `k` changes, unless the request gives `r`.
+        let r = r.unwrap_or(if old.r >= old.k { k } else { old.r });
+        let delta = delta.unwrap_or(old.delta);
+        Ok(Shape { n, k, r, delta })
+    }
+
+    /// Returns the code parameters that hold the most on the store's disks, and survive the loss of
+    /// any `parity` of them.
+    fn shape_for_parity(&self, store: &OpenStore, parity: usize) -> Result<Shape> {
+        let disks = store.volume.disk_domains_and_sizes_if_empty();
+        let must_use_every_disk = !store.volume.format_features().has(Feature::Pool);
+        choose_code_shape_for_parity(
+            &disks,
+            parity,
+            self.n.or(must_use_every_disk.then_some(disks.len())),
+        )
+    }
+
+    /// Returns the change to a code of `shape` with no disk joining or leaving, or `None` if the
+    /// store's code has that shape already.
+    fn on_same_disks(store: &OpenStore, shape: Shape) -> Result<Option<ErasureCodeChangeTarget>> {
+        let pool = store.volume.disk_pool();
+        if shape == pool.current_layout().code.shape() {
+            return Ok(None);
+        }
+        let shards = pool.shards_a_user_can_name();
+        let Some(unused) = shards.len().checked_sub(shape.n) else {
+            return Err(Error::refused(format!(
+                "the layout needs {} disks, but the store has only {}; `lrcfs-admin add` adds one",
+                shape.n,
+                shards.len()
+            )));
+        };
+        if unused > 0 {
+            store.volume.require_format_feature(
+                Feature::Pool,
+                "a stripe that spans only some of the disks",
+            )?;
+        }
+        Ok(Some(ErasureCodeChangeTarget {
+            code: Code::build(shape, 1)?,
+            shards: shards[unused..].to_vec(),
+            leaving: None,
+            joining: None,
         }))
     }
 }

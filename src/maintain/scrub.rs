@@ -10,16 +10,20 @@ use std::ffi::OsString;
 use std::num::NonZeroU64;
 use std::ops::ControlFlow;
 
+use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use super::HasJobKind;
+use super::alerts::{self, EventKind};
 use super::repair::{self, DiskStateBeforeRepair};
 use super::{Command, MaintenanceJob, Traffic, Verdict};
 use crate::error::{Error, Result};
 use crate::format::history::SnapshotStateKey;
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::tree::{EntryKey, Time};
-use crate::format::upkeep::{SavedScrubState, ScrubCursor, ScrubKey, ScrubStartAndEnd};
+use crate::format::upkeep::{
+    SavedScrubState, ScrubCursor, ScrubFindings, ScrubFindingsKey, ScrubKey, ScrubStartAndEnd,
+};
 use crate::logging::LogLine;
 use crate::logging::log_event;
 use crate::metadata::MetadataLookup;
@@ -109,7 +113,11 @@ impl Command for Scrub {
         };
         let mut outcome = ScrubOutcome::default();
         if prepared.obstacle.is_none() {
+            let complete_disks = alerts::disks_not_known_to_lack_data(&prepared.survey);
             outcome = self.verify_segments(job, &prepared.survey, subtree)?;
+            store
+                .events
+                .note_repairs(&outcome.repair_totals, &complete_disks);
             prepared.survey = volume.check_health()?;
         }
         let verdict = Verdict::assess_health(store, &prepared.survey, &outcome.repair_totals)?;
@@ -120,16 +128,42 @@ impl Command for Scrub {
             outcome.segments,
             LogLine::assume_safe_to_log(verdict.health)
         );
+        let traffic = Traffic::from_totals(&outcome.repair_totals);
+        match &prepared.obstacle {
+            None => store
+                .events
+                .push(EventKind::Scrubbed, describe_result(&traffic, &verdict)),
+            Some(obstacle) => store.events.push(
+                EventKind::Failed,
+                format!("A scrub could not run: {obstacle}."),
+            ),
+        }
         Ok(ScrubReport {
             verdict,
-            traffic: Traffic::from_totals(&outcome.repair_totals),
-            damaged_files: super::verdict::file_paths(store, &outcome.repair_totals.corrupt_files)?,
+            traffic,
+            damaged_files: super::lost::file_paths(store, &outcome.repair_totals.corrupt_files)?,
             dry_run: self.dry_run,
             resumed: outcome.resumed,
             segments: outcome.segments,
             readmitted: prepared.readmitted,
             obstacle: prepared.obstacle,
         })
+    }
+}
+
+/// Describes a finished scrub in one sentence, for the event `scrubbed`.
+fn describe_result(traffic: &Traffic, verdict: &Verdict) -> String {
+    let findings = match traffic.damaged_bytes {
+        0 => "found no damage".to_owned(),
+        bytes => format!(
+            "found {} damaged and repaired {}",
+            ByteSize(bytes),
+            ByteSize(traffic.repaired_bytes)
+        ),
+    };
+    match verdict.lost_file_count {
+        0 => format!("A scrub {findings}, and the store is {}.", verdict.health),
+        count => format!("A scrub {findings}, and {count} of the files cannot be read."),
     }
 }
 
@@ -193,10 +227,16 @@ impl Scrub {
             .chain(remaining.iter().map(|(&id, &bytes)| (id, bytes)));
         job.announce_expected_read_bytes(order.clone().map(|(_, bytes)| bytes).sum());
         let mut repair_totals = repair::verify_metadata(job, repair)?;
+        if let Some(bookmark) = &bookmark {
+            bookmark.record_findings(&repair_totals)?;
+        }
         for (id, bytes) in order {
             let found = job.run_rate_limited_step(bytes, |pace| {
                 volume.repair_segment(id, SegmentRepairMode::Scrub { repair }, pace)
             })?;
+            if let Some(bookmark) = &bookmark {
+                bookmark.record_findings(&found)?;
+            }
             if let Some(bookmark) = bookmark.as_ref().filter(|_| remaining.contains_key(&id)) {
                 bookmark.record_verified_through(id)?;
             }
@@ -252,6 +292,41 @@ impl<'a> SavedScrubProgress<'a> {
         self.update_saved_record(|record| {
             record.unfinished = Some(ScrubCursor { started, through })
         })
+    }
+
+    /// Adds what a step of the scrub has found to its saved findings, which `status` shows once the
+    /// scrub is complete. Also drops the findings of scrubs that no longer matter.
+    fn record_findings(&self, found: &RepairTotals) -> Result<()> {
+        self.volume
+            .update_metadata(KindOfSpaceNeeded::Nothing, |txn| {
+                let last_full = txn.get(&ScrubKey {})?.unwrap_or_default().last_full;
+                let before = txn.get(&ScrubFindingsKey {})?.unwrap_or_default();
+                let of_scrub = |started| {
+                    before
+                        .iter()
+                        .copied()
+                        .find(|findings| findings.started == started)
+                };
+                let mut own = of_scrub(self.started).unwrap_or(ScrubFindings {
+                    started: self.started,
+                    ..ScrubFindings::default()
+                });
+                own.damaged_bytes = own
+                    .damaged_bytes
+                    .saturating_add(found.damaged.values().sum());
+                own.repaired_bytes = own
+                    .repaired_bytes
+                    .saturating_add(found.repaired.values().sum());
+                own.found_lost_data |= !found.lost.is_empty();
+                let earlier = last_full
+                    .filter(|span| span.started != self.started)
+                    .and_then(|span| of_scrub(span.started));
+                let after = Vec::from_iter(earlier.into_iter().chain([own]));
+                if after != before {
+                    txn.put(&ScrubFindingsKey {}, &after);
+                }
+                Ok(())
+            })
     }
 
     /// Records that the scrub is complete, and clears its saved progress.

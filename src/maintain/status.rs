@@ -8,25 +8,34 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Command, Heal, Health, MaintenanceJob, OpenStore, Progress, Verdict, text};
+use super::{
+    Command, Heal, Health, JobKind, MaintenanceJob, OpenStore, Progress, Verdict, text, warnings,
+};
 use crate::disk::BucketTraffic;
 use crate::disk::group_by_shared_drives;
+use crate::disk::mount_table::read_mounts;
 use crate::error::Result;
 use crate::format::roster::StoreTopology;
-use crate::format::upkeep::ScrubKey;
+use crate::format::upkeep::{ScrubFindings, ScrubFindingsKey, ScrubKey, ScrubStartAndEnd};
 use crate::lrc::CodeFile;
 use crate::metadata::MetadataLookup;
 use crate::pool::BytesPerShard;
 use crate::shards::Repairs;
-use crate::store_dir::StoreDir;
 use crate::volume::{DiskCondition, DiskHealthReport, RepairTotals, StoreAccessMode, Volume};
 
 /// A request for the status of the store and its disks.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct StatusRequest {
-    /// If set, reuses the last listing of each disk's data files instead of listing them again.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// If set, a mounted store reuses the last listing of each disk's data files instead of listing
+    /// them again. See [`Store::quick_status`](crate::Store::quick_status).
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_quick: bool,
+    /// If given, the report names at most this many of the lost files, each by one path. That is
+    /// much quicker than finding every path when many files are lost.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_lost_files: Option<usize>,
 }
 
 /// The status of a store and its disks.
@@ -48,8 +57,8 @@ pub struct StatusReport {
     pub mount: Option<MountStatus>,
     /// Why a mounted store has stopped accepting writes. `None` if it has not.
     pub failure: Option<String>,
-    /// Problems that need attention although no data is at risk: a background task that keeps
-    /// failing, or too little free space for the metadata index.
+    /// Problems that need attention although they do not affect the health, such as a background
+    /// task that keeps failing or a mistake in `lrcfs.toml`.
     #[serde(default)]
     pub warnings: Vec<String>,
     /// The shard numbers in each local repair group of the erasure code. Empty if the store is a
@@ -69,6 +78,15 @@ pub struct StatusReport {
     /// The number of snapshots.
     #[serde(default)]
     pub snapshots: usize,
+    /// How many scheduled snapshots of each kind are kept.
+    #[serde(default)]
+    pub schedule: SnapshotSchedule,
+    /// The command that is set to run for every event, if any.
+    #[serde(default)]
+    pub on_event: Option<String>,
+    /// The command that is set to run when the health changes, if any.
+    #[serde(default)]
+    pub on_health_change: Option<String>,
     /// The compression applied to new data: `off`, `zstd`, or `zstd` with a level, as in `zstd-9`.
     #[serde(default)]
     pub compression: String,
@@ -101,6 +119,17 @@ pub struct StatusReport {
     pub code: CodeFile,
 }
 
+/// How many hourly, daily, weekly and monthly snapshots a mounted store takes and keeps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub struct SnapshotSchedule {
+    pub hourly: u32,
+    pub daily: u32,
+    pub weekly: u32,
+    pub monthly: u32,
+}
+
 /// Where and how a store is mounted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -120,6 +149,13 @@ pub struct DiskStatus {
     pub shard: u16,
     /// The disk's folder as written in `lrcfs.toml`. `None` if it is not known.
     pub path: Option<String>,
+    /// What the filesystem that holds the disk's folder is mounted from, such as `/dev/sdb1`. `None`
+    /// for a bucket, and for a disk that is absent.
+    #[serde(default)]
+    pub device: Option<String>,
+    /// Whether a command or background repair is restoring what the disk lacks.
+    #[serde(default)]
+    pub rebuilding: bool,
     /// The disk's failure domain, if it has one: a name shared by disks that can fail together.
     #[serde(default)]
     pub domain: Option<String>,
@@ -254,8 +290,8 @@ impl StoreSpace {
     }
 }
 
-/// When the last complete scrub started and ended, in seconds since 1970. It may have been
-/// interrupted and resumed in between.
+/// When the last complete scrub started and ended, in seconds since 1970, and what it found. It may
+/// have been interrupted and resumed in between.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LastScrub {
@@ -263,9 +299,18 @@ pub struct LastScrub {
     pub started: i64,
     /// When the scrub finished.
     pub ended: i64,
+    /// The bytes that the scrub found missing or corrupt. `None` if an older release ran it.
+    #[serde(default)]
+    pub damaged_bytes: Option<u64>,
+    /// The bytes that the scrub repaired. `None` if an older release ran it.
+    #[serde(default)]
+    pub repaired_bytes: Option<u64>,
+    /// Whether the scrub found data that it could not repair.
+    #[serde(default)]
+    pub found_lost_data: bool,
 }
 
-impl Command for StatusRequest {
+impl Command for Status {
     type Report = StatusReport;
 
     fn required_store_access(&self) -> StoreAccessMode {
@@ -280,7 +325,12 @@ impl Command for StatusRequest {
         } else {
             volume.check_health()?
         };
-        let verdict = Verdict::assess_health(store, &survey, &RepairTotals::default())?;
+        let verdict = Verdict::assess_health_naming_at_most(
+            store,
+            &survey,
+            &RepairTotals::default(),
+            self.max_lost_files,
+        )?;
         if verdict.health != Health::Healthy {
             volume.disk_monitor_thread_wakeup().notify();
             // A quick status exists to avoid listing every disk's files, so it does not wake the
@@ -302,7 +352,27 @@ impl Command for StatusRequest {
             .groups()
             .iter()
             .filter(|_| !pool.chooses_disks_per_segment());
-        let disk_status = |disk| DiskStatus::from_survey(disk, &pool.roster, &bytes_per_shard);
+        let work = store.running_jobs_progress();
+        let is_healing = work
+            .iter()
+            .any(|progress| progress.work == JobKind::BACKGROUND_REPAIR.name);
+        let mounts = read_mounts();
+        let disk_status = |disk: &DiskHealthReport| DiskStatus {
+            device: (disk.space.filter(|_| disk.condition.is_present()))
+                .and_then(|space| space.backing.mount_source(&mounts))
+                .map(text::path_to_escaped_string),
+            rebuilding: matches!(
+                disk.condition,
+                DiskCondition::Stale | DiskCondition::Damaged
+            ) && (is_healing || store.rebuild_claims.is_claimed(disk.shard)),
+            ..DiskStatus::from_survey(disk, &pool.roster, &bytes_per_shard)
+        };
+        let settings = store.settings.get();
+        let [hourly, daily, weekly, monthly] = settings.snapshots.0;
+        let findings = volume
+            .metadata_view()
+            .get(&ScrubFindingsKey {})?
+            .unwrap_or_default();
         let [uncompressed_bytes, saved] = volume
             .metadata_view()
             .logical_bytes_and_compression_savings()?;
@@ -318,18 +388,23 @@ impl Command for StatusRequest {
             encrypted: volume.is_encrypted(),
             mount: MountStatus::from_store(store),
             failure: survey.failure.as_ref().map(ToString::to_string),
-            warnings: collect_status_warnings(store),
+            warnings: warnings::for_status(store, &survey.disks),
             groups: groups.map(shard_numbers).collect(),
             disks: survey.disks.iter().map(disk_status).collect(),
             shared_devices: shards_sharing_devices(&survey.disks),
             space: StoreSpace::from_volume(volume),
             snapshots: volume.snapshots()?.len(),
             weak_segments: survey.degraded.len(),
-            work: store.running_jobs_progress(),
-            last_scrub: scrubs.last_full.map(|span| LastScrub {
-                started: span.started.seconds,
-                ended: span.ended.seconds,
-            }),
+            work,
+            schedule: SnapshotSchedule {
+                hourly,
+                daily,
+                weekly,
+                monthly,
+            },
+            on_event: settings.alerts.on_event,
+            on_health_change: settings.alerts.on_health_change,
+            last_scrub: scrubs.last_full.map(|span| LastScrub::new(span, &findings)),
             reshape_unfinished: volume.is_changing_erasure_code(),
             scrub_unfinished: scrubs.unfinished.is_some(),
             repairs: volume.stripe_repair_counts(),
@@ -338,24 +413,27 @@ impl Command for StatusRequest {
     }
 }
 
-/// Returns messages about problems that need attention but do not affect the store's health.
-fn collect_status_warnings(store: &OpenStore) -> Vec<String> {
-    let mut warnings = store.volume.background_task_warnings();
-    if let Some(folder) = StoreDir::index_folder_if_out_of_space(&store.path) {
-        warnings.push(format!(
-            "the filesystem of {} is too full for the index. Mounts are slow, and a mounted \
-             store will soon refuse new files. Free some space there",
-            text::shell_quote(&folder)
-        ));
+impl LastScrub {
+    /// Describes the scrub that ran during `span`. `findings` may hold what it found.
+    fn new(span: ScrubStartAndEnd, findings: &[ScrubFindings]) -> Self {
+        let findings = findings
+            .iter()
+            .find(|findings| findings.started == span.started);
+        Self {
+            started: span.started.seconds,
+            ended: span.ended.seconds,
+            damaged_bytes: findings.map(|findings| findings.damaged_bytes),
+            repaired_bytes: findings.map(|findings| findings.repaired_bytes),
+            found_lost_data: findings.is_some_and(|findings| findings.found_lost_data),
+        }
     }
-    warnings
 }
 
 impl MountStatus {
     /// Describes the store's mount, or returns `None` if it is not mounted.
     fn from_store(store: &OpenStore) -> Option<Self> {
         let point = text::path_to_escaped_string(store.mount_point.get()?);
-        let heal = store.heal;
+        let heal = store.settings.heal();
         Some(Self { point, heal })
     }
 }
@@ -391,6 +469,8 @@ impl DiskStatus {
                 .location
                 .as_ref()
                 .map(|location| text::path_to_escaped_string(location.as_path_or_url())),
+            device: None,
+            rebuilding: false,
             domain: roster.failure_domain(disk.shard),
             leaving: roster.shards_being_removed().contains(&disk.shard),
             used_bytes: bytes_per_shard.get(&disk.shard).copied().unwrap_or(0),

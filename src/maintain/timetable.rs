@@ -126,6 +126,10 @@ pub(super) fn run_scheduled_snapshot_job(
     store: &OpenStore,
     retention: SnapshotRetention,
 ) -> Result<Option<Duration>> {
+    // With no schedule, the snapshots that an earlier one took are left alone.
+    if retention == SnapshotRetention::default() {
+        return Ok(None);
+    }
     store.run_job(JobKind::SCHEDULED_SNAPSHOTS, true, &mut (), |_| {
         take_and_expire_scheduled_snapshots(store, retention)
     })?;

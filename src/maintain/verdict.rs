@@ -3,15 +3,15 @@
 //! The inputs are a survey of the disks, and any damage that the command found while reading. A
 //! store is healthy only if neither shows any problem at all.
 
-use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
 use super::advice::suggest_recovery_commands;
-use super::{Advice, OpenStore, text};
+use super::lost::LostFiles;
+use super::{Advice, OpenStore};
 use crate::error::Result;
-use crate::format::ids::{Ino, Shard};
+use crate::format::ids::Shard;
 use crate::volume::{DiskCondition, RepairTotals, StoreHealthReport};
 
 /// The overall health of a store, ordered from best to worst. No variants will ever be added.
@@ -60,6 +60,10 @@ pub struct Verdict {
     /// relative to the root of the store's filesystem. A byte that is not valid UTF-8 is written as
     /// `\xNN`.
     pub lost_files: Vec<String>,
+    /// How many files cannot be read in full. A file counts once, however many names it has and
+    /// however many snapshots hold it.
+    #[serde(default)]
+    pub lost_file_count: u64,
     /// The suggested next steps, best first. Empty for a healthy store.
     pub advice: Vec<Advice>,
 }
@@ -72,7 +76,19 @@ impl Verdict {
         survey: &StoreHealthReport,
         damage_found: &RepairTotals,
     ) -> Result<Self> {
-        let mut verdict = Self::assess_health_without_advice(store, survey, damage_found)?;
+        Self::assess_health_naming_at_most(store, survey, damage_found, None)
+    }
+
+    /// Like [`assess_health`](Self::assess_health), but names at most `max_lost_files` of the lost
+    /// files if that is given.
+    pub(super) fn assess_health_naming_at_most(
+        store: &OpenStore,
+        survey: &StoreHealthReport,
+        damage_found: &RepairTotals,
+        max_lost_files: Option<usize>,
+    ) -> Result<Self> {
+        let mut verdict =
+            Self::assess_health_without_advice(store, survey, damage_found, max_lost_files)?;
         if verdict.health != Health::Healthy {
             let survey = store.volume.search_for_disks_at_other_paths(survey.clone());
             verdict.advice =
@@ -88,11 +104,11 @@ impl Verdict {
         store: &OpenStore,
         survey: &StoreHealthReport,
         damage_found: &RepairTotals,
+        max_lost_files: Option<usize>,
     ) -> Result<Self> {
         let ranges = [&survey.lost[..], &damage_found.lost[..]].concat();
-        let lost = store.volume.inodes_with_data_in_segment_ranges(&ranges)?;
-        let lost_files = file_paths(store, &lost)?;
-        let health = if !survey.decodes || !lost_files.is_empty() {
+        let lost = LostFiles::find(store, &ranges, max_lost_files)?;
+        let health = if !survey.decodes || lost.count > 0 {
             Health::Lost
         } else if has_lost_data_or_unrepaired_damage(damage_found)
             || !is_store_fully_healthy(survey)
@@ -105,7 +121,8 @@ impl Verdict {
         Ok(Self {
             health,
             failure_margin: survey.margin.filter(|_| health != Health::Lost),
-            lost_files,
+            lost_files: lost.paths,
+            lost_file_count: lost.count,
             advice: Vec::new(),
         })
     }
@@ -141,13 +158,4 @@ pub(super) fn is_store_fully_healthy(survey: &StoreHealthReport) -> bool {
 /// majority, and no failure has stopped writes.
 pub(super) fn disk_health_allows_writes(survey: &StoreHealthReport) -> bool {
     survey.decodes && survey.has_majority && survey.failure.is_none()
-}
-
-/// Returns the paths of the files `inodes`, as text for a report.
-pub(super) fn file_paths(store: &OpenStore, inodes: &BTreeSet<Ino>) -> Result<Vec<String>> {
-    let paths = crate::fs::paths_of_inodes(&store.volume, inodes)?;
-    Ok(paths
-        .iter()
-        .map(|path| text::escape_invalid_utf8(path))
-        .collect())
 }

@@ -51,7 +51,7 @@ pub(super) fn disk_rejoin_policy_for_heal_option(mode: Heal) -> DisksToPutBackIn
 pub(super) struct DiskWatcher {
     /// The mount's `heal` option, which decides whether missing folders are recreated. `None` if
     /// the store is read-only.
-    mode: Option<Heal>,
+    pub mode: Option<Heal>,
     /// When to check next that no disk has been unplugged, unmounted or deleted.
     next_disk_check: Instant,
     /// Whether to search the disks' folders for disks that have returned, because a disk is absent

@@ -42,7 +42,7 @@ mod txn;
 mod uses;
 mod waste;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -238,6 +238,46 @@ impl MetadataStore {
             );
         }
         Ok(files)
+    }
+
+    /// Returns one inode for each file that has a name and whose data lies in any of `ranges`: the
+    /// live inode if that qualifies, and otherwise the one in some snapshot.
+    pub fn one_inode_per_file_using_ranges(
+        &self,
+        ranges: &[(SegmentId, Range<u64>)],
+    ) -> Result<BTreeSet<Ino>> {
+        let mut chosen = HashMap::<Ino, Ino>::new();
+        for (segment, range) in ranges {
+            let mut users = Vec::new();
+            scan_extents_by_address(&self.view(), *segment, range.clone(), |user, _| {
+                users.push(user);
+                ControlFlow::Continue(())
+            })?;
+            for user in users {
+                let (file, _) = user.ino.split_inode_and_snapshot();
+                let is_live = user.ino.is_in_live_filesystem();
+                if chosen
+                    .get(&file)
+                    .is_some_and(|&ino| ino == file || !is_live)
+                {
+                    continue;
+                }
+                let view = self.view();
+                let has_name =
+                    |ino| Ok::<_, Error>(!view.directory_entries_for_inode(ino)?.is_empty());
+                if is_live && has_name(file)? {
+                    chosen.insert(file, file);
+                    continue;
+                }
+                for ino in files_containing_extent(view.index(), &user)? {
+                    if has_name(ino)? {
+                        chosen.insert(file, ino);
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(chosen.into_values().collect())
     }
 
     /// Finds the extents whose stored bytes overlap the address `range` of a segment. For each,

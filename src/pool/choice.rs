@@ -4,8 +4,11 @@
 //! A wide code spends less on parity, but needs equal space on more disks. On disks of unequal
 //! sizes it therefore *strands* space: leaves it free but unusable. [`choose_default_code_shape`]
 //! weighs the two, among the shapes that survive the loss of any one failure domain.
+//! [`choose_code_shape_for_parity`] does the same for a user who says how many disks may fail.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
@@ -27,6 +30,10 @@ const TWO_PLUS_TWO_MIN_EXTRA_CAPACITY_DIVISOR: u64 = 4;
 /// The most disks per stripe in the Reed-Solomon code that is chosen when there are too few failure
 /// domains for any of the default codes to survive losing one.
 const MAX_STRIPE_WIDTH_WITH_FEW_FAILURE_DOMAINS: usize = 16;
+
+/// With these numbers of disks the default code is Reed-Solomon that survives two failures. A
+/// comparison then also lists the locally repairable codes, and any narrow ones that hold more.
+const DISK_COUNTS_WITH_ALTERNATIVES: RangeInclusive<usize> = 5..=11;
 
 /// The capacity and protection that an erasure code with given parameters (a [`Shape`]) provides on
 /// a set of disks.
@@ -52,27 +59,78 @@ pub struct Fit {
 impl Fit {
     /// Returns the capacity and protection that each erasure code in `shapes` would give on disks
     /// with the given `sizes` in bytes. If `shapes` is empty, compares the codes that a new store's
-    /// default is chosen from, the widest stripe first.
+    /// default is chosen from and a few alternatives, the widest stripe first.
     ///
     /// # Errors
     /// [`ErrorKind::Usage`] unless there are 2 to 64 disks, or if a shape has no code or needs more
     /// disks than there are.
     pub fn compare(sizes: &[u64], shapes: &[Shape]) -> Result<Vec<Self>> {
-        let disks: Vec<_> = (0..)
-            .map(FailureDomainId)
-            .zip(sizes.iter().copied())
-            .collect();
+        let disks = in_separate_domains(sizes.iter().copied());
         let best = choose_default_code_shape(&disks)?;
-        let usual: Vec<_> = candidate_default_code_shapes(disks.len())
-            .chain(two_data_two_parity_fallback_shape(disks.len()))
-            .collect();
         let fit = |&shape: &Shape| {
             let chosen = shape == best;
             let (fit, _) = Self::evaluate_code_on_disks(shape, &disks)?;
             Ok(Self { chosen, ..fit })
         };
-        let shapes = if shapes.is_empty() { &usual } else { shapes };
+        if !shapes.is_empty() {
+            return shapes.iter().map(fit).collect();
+        }
+        let mut shapes: Vec<_> = candidate_default_code_shapes(disks.len())
+            .chain(two_data_two_parity_fallback_shape(disks.len()))
+            .collect();
+        if DISK_COUNTS_WITH_ALTERNATIVES.contains(&disks.len()) {
+            let local = Shape::worth_choosing(disks.len())?.into_iter();
+            shapes.extend(local.filter(|shape| shape.r < shape.k));
+            let default_room = fit(&best)?.room_bytes;
+            let narrow = (2..5).filter_map(|n| Shape::surviving(n, 1));
+            shapes.extend(
+                narrow.filter(|shape| {
+                    fit(shape).is_ok_and(|fit: Self| fit.room_bytes > default_room)
+                }),
+            );
+            shapes.sort_by_key(|shape| Reverse((shape.n, shape.k)));
+        }
         shapes.iter().map(fit).collect()
+    }
+
+    /// Returns the code that holds the most on disks with the given `sizes` in bytes, and survives
+    /// the loss of any `parity` of them. If `n` is given, each stripe spans that many disks.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Usage`] unless there are 2 to 64 disks, and enough for `parity` and `n`.
+    pub fn for_parity(sizes: &[u64], parity: usize, n: Option<usize>) -> Result<Self> {
+        let disks = in_separate_domains(sizes.iter().copied());
+        let shape = choose_code_shape_for_parity(&disks, parity, n)?;
+        let (fit, _) = Self::evaluate_code_on_disks(shape, &disks)?;
+        Ok(Self {
+            chosen: true,
+            ..fit
+        })
+    }
+
+    /// Returns `other` if it holds more than this code by over 1/`divisor`, and otherwise this one.
+    fn unless_outdone_by(self, other: Self, divisor: u64) -> Self {
+        let gain = other.room_bytes.saturating_sub(self.room_bytes);
+        if gain > self.room_bytes / divisor {
+            other
+        } else {
+            self
+        }
+    }
+
+    /// Returns the first of `fits`, which go from wide to narrow, unless a later one holds clearly
+    /// more.
+    fn widest_unless_outdone(fits: impl IntoIterator<Item = Self>) -> Option<Self> {
+        fits.into_iter().reduce(|best, next| {
+            best.unless_outdone_by(next, NARROWER_CODE_MIN_EXTRA_CAPACITY_DIVISOR)
+        })
+    }
+
+    /// Returns what a code of `shape` gives on `disks`, if it is sure to survive the loss of any one
+    /// failure domain.
+    fn if_safe(shape: Shape, disks: &[(FailureDomainId, u64)]) -> Option<Self> {
+        let (fit, survives_domain_loss) = Self::evaluate_code_on_disks(shape, disks).ok()?;
+        survives_domain_loss.then_some(fit)
     }
 
     /// Returns the capacity and protection that a code of `shape` gives on `disks`, each a failure
@@ -135,6 +193,62 @@ fn two_data_two_parity_fallback_shape(disks: usize) -> Option<Shape> {
     (5..16).contains(&disks).then_some(shape)
 }
 
+/// Gives each disk a failure domain of its own.
+fn in_separate_domains(sizes: impl Iterator<Item = u64>) -> Vec<(FailureDomainId, u64)> {
+    (0..).map(FailureDomainId).zip(sizes).collect()
+}
+
+/// Returns `disks` with the failure domains that the choice of a code has to respect. Fails unless a
+/// store can have that many disks.
+fn with_domains_to_survive(
+    disks: &[(FailureDomainId, u64)],
+) -> Result<Vec<(FailureDomainId, u64)>> {
+    let given = disks.len();
+    if !(2..=MAX_SHARDS).contains(&given) {
+        let message =
+            format!("a store takes 2 to {MAX_SHARDS} disks, but the number given is {given}");
+        return Err(Error::new(ErrorKind::Usage, message));
+    }
+    // If all the disks are in one failure domain, no code survives its loss.
+    if disks.iter().all(|&(domain, _)| domain == disks[0].0) {
+        return Ok(in_separate_domains(disks.iter().map(|&(_, size)| size)));
+    }
+    Ok(disks.to_vec())
+}
+
+/// Chooses the erasure code that holds the most on `disks`, each a failure domain and a size in
+/// bytes, and survives the loss of any `parity` disks. It gets more parity than that if it could not
+/// otherwise survive the loss of a domain. If `width` is given, each stripe spans that many disks.
+pub(crate) fn choose_code_shape_for_parity(
+    disks: &[(FailureDomainId, u64)],
+    parity: usize,
+    width: Option<usize>,
+) -> Result<Shape> {
+    let disks = with_domains_to_survive(disks)?;
+    let widest = width.unwrap_or(disks.len());
+    let message = if widest > disks.len() {
+        format!(
+            "the layout needs {widest} disks, but there are only {} disks",
+            disks.len()
+        )
+    } else if parity == 0 {
+        "the parity must be at least 1".to_owned()
+    } else if parity >= widest {
+        format!(
+            "a stripe on {widest} disks cannot survive the loss of {parity}; ask for less parity, or use more disks"
+        )
+    } else {
+        let with_least_parity =
+            |n| (parity..n).find_map(|losses| Fit::if_safe(Shape::surviving(n, losses)?, &disks));
+        let widths = (width.unwrap_or(parity + 1)..=widest).rev();
+        match Fit::widest_unless_outdone(widths.filter_map(with_least_parity)) {
+            Some(fit) => return Ok(fit.shape),
+            None => "no such layout survives the loss of a failure domain".to_owned(),
+        }
+    };
+    Err(Error::new(ErrorKind::Usage, message))
+}
+
 /// Chooses the default erasure code for a new store on `disks`, each a failure domain and a size in
 /// bytes.
 ///
@@ -144,23 +258,8 @@ fn two_data_two_parity_fallback_shape(disks: usize) -> Option<Shape> {
 /// more.
 pub(crate) fn choose_default_code_shape(disks: &[(FailureDomainId, u64)]) -> Result<Shape> {
     let given = disks.len();
-    if !(2..=MAX_SHARDS).contains(&given) {
-        let message =
-            format!("a store takes 2 to {MAX_SHARDS} disks, but the number given is {given}");
-        return Err(Error::new(ErrorKind::Usage, message));
-    }
-    let mut disks = disks.to_vec();
-    // If all the disks are in one failure domain, no code survives its loss. So treat each disk as
-    // a domain of its own.
-    if disks.iter().all(|&(domain, _)| domain == disks[0].0) {
-        for (at, (domain, _)) in disks.iter_mut().enumerate() {
-            *domain = FailureDomainId(at);
-        }
-    }
-    let safe = |shape| {
-        let (fit, survives_domain_loss) = Fit::evaluate_code_on_disks(shape, &disks).ok()?;
-        survives_domain_loss.then_some(fit)
-    };
+    let disks = with_domains_to_survive(disks)?;
+    let safe = |shape| Fit::if_safe(shape, &disks);
     let mut fits: Vec<Fit> = candidate_default_code_shapes(given)
         .filter_map(safe)
         .collect();
@@ -190,22 +289,11 @@ pub(crate) fn choose_default_code_shape(disks: &[(FailureDomainId, u64)]) -> Res
                 .filter_map(with_least_parity),
         );
     }
-    let better = |best: Fit, next: Fit, divisor: u64| {
-        let gain = next.room_bytes.saturating_sub(best.room_bytes);
-        if gain > best.room_bytes / divisor {
-            next
-        } else {
-            best
-        }
-    };
-    let best = fits
-        .into_iter()
-        .reduce(|a, b| better(a, b, NARROWER_CODE_MIN_EXTRA_CAPACITY_DIVISOR));
-    let best = best.expect("a mirror outlasts one of two domains");
+    let best = Fit::widest_unless_outdone(fits).expect("a mirror outlasts one of two domains");
     let last = two_data_two_parity_fallback_shape(given).and_then(safe);
     Ok(last
         .map_or(best, |fit| {
-            better(best, fit, TWO_PLUS_TWO_MIN_EXTRA_CAPACITY_DIVISOR)
+            best.unless_outdone_by(fit, TWO_PLUS_TWO_MIN_EXTRA_CAPACITY_DIVISOR)
         })
         .shape)
 }

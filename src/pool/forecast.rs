@@ -92,6 +92,22 @@ impl DiskPool {
         }
     }
 
+    /// Returns the failure domain of each disk that may take new data, and how much it could hold if
+    /// it were empty. A disk that is not in `disk_spaces` counts as large as the largest.
+    pub fn domains_and_sizes_if_empty(
+        &self,
+        (budget, disk_spaces): (&SpaceBudget, &[DiskSpace]),
+        bytes_per_shard: &BytesPerShard,
+    ) -> Vec<(FailureDomainId, u64)> {
+        let size = |disk: &DiskSpace| usable_space_if_empty(disk, budget, bytes_per_shard);
+        let largest = disk_spaces.iter().map(size).max().unwrap_or(0);
+        let describe = |&shard| {
+            let disk = disk_spaces.iter().find(|disk| disk.shard == shard);
+            (self.failure_domain_of(shard), disk.map_or(largest, size))
+        };
+        self.disks_for_new_data().iter().map(describe).collect()
+    }
+
     /// Checks that a pool can change its erasure code to `code`. Fails if `live` bytes of data
     /// would not fit, or if the pool survives the loss of a failure domain now and no longer would.
     /// `joining` is the size in bytes of a disk that is added with the change.

@@ -18,13 +18,15 @@
 //!   and what balancing or one more disk would gain.
 //! - `place` picks the disks of a new segment, and `arrange` gives each its position in the code.
 //! - `moves` plans the moves of pieces between disks.
-//! - `choice` picks the shape of the code for a new store.
+//! - `choice` picks the shape of the code for a new store, and `durability` estimates how likely
+//!   a code is to lose data.
 
 mod arrange;
 mod budget;
 mod choice;
 mod disk_space;
 mod domains;
+mod durability;
 mod forecast;
 mod layout;
 mod moves;
@@ -41,9 +43,12 @@ pub(crate) use self::budget::{
     SpaceBudget, StoreSpaceUsage, UserVisibleCapacity,
 };
 pub use self::choice::Fit;
-pub(crate) use self::choice::{choose_default_code_shape, require_survives_domain_loss};
+pub(crate) use self::choice::{
+    choose_code_shape_for_parity, choose_default_code_shape, require_survives_domain_loss,
+};
 pub(crate) use self::disk_space::{BytesPerShard, DiskSpace};
 pub(crate) use self::domains::{FailureDomainId, failure_domain_ids_from_names};
+pub use self::durability::{Durability, FailureModel};
 pub(crate) use self::forecast::PotentialExtraCapacity;
 pub(crate) use self::layout::StripeLayout;
 pub(crate) use self::moves::{PlannedSegmentFileMove, SegmentPlacement};

@@ -27,6 +27,7 @@ use crate::disk::{
 };
 use crate::error::{Error, Result};
 use crate::format::location::DiskLocation;
+use crate::io_stats::IoTotals;
 
 /// The I/O queues of a disk. Each has its own threads, so a job never waits for a job in another
 /// queue. Every queue except `Read` runs its jobs one at a time, in order.
@@ -405,6 +406,22 @@ impl DiskDriver {
         let stalls =
             IoQueueKind::ALL.map(|io_queue| self.stall_time_relative_to_other_disks(io_queue));
         stalls.into_iter().fold(Duration::ZERO, Duration::max)
+    }
+
+    /// Returns how long the disk's oldest running job has taken so far, even if it is making
+    /// progress.
+    pub fn age_of_oldest_job(&self) -> Duration {
+        let starts = IoQueueKind::ALL
+            .into_iter()
+            .flat_map(|io_queue| self.start_times_of_running_jobs(io_queue));
+        let oldest = starts.map(|(wall, _)| wall).min();
+        let millis = oldest.map_or(0, |start| clock_millis().saturating_sub(start));
+        Duration::from_millis(millis) / crate::timeouts::timeout_divisor_for_tests()
+    }
+
+    /// Returns the totals of the reads, writes and syncs that the disk has finished.
+    pub fn io_totals(&self) -> IoTotals {
+        self.disk.counters.totals()
     }
 
     /// Returns whether a job in one of the writing queues has stalled for long enough that the disk

@@ -9,7 +9,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::StateSharedByAllDisks;
 use super::driver::clock_millis;
@@ -19,6 +19,7 @@ use crate::disk::{
     is_server_unavailable_error,
 };
 use crate::format::ids::HostFilesystemId;
+use crate::io_stats::{IoCounters, IoKind};
 use crate::lock::{Mutex, rank};
 
 /// How many times a call is retried during a shortage of descriptors or memory. The pauses between
@@ -46,6 +47,7 @@ pub(super) struct RetryingDisk {
     last_activity_at: AtomicU64,
     /// How many reads have failed to reach the disk, plus how many jobs have timed out.
     pub unanswered_calls: AtomicU64,
+    pub counters: IoCounters,
 }
 
 /// A guard that keeps a disk's folder open for one job. Dropping it closes the folder, unless
@@ -73,6 +75,7 @@ impl RetryingDisk {
             open_users: Mutex::new(0),
             last_activity_at: AtomicU64::new(clock_millis()),
             unanswered_calls: AtomicU64::new(0),
+            counters: IoCounters::default(),
         }
     }
 
@@ -134,6 +137,15 @@ impl RetryingDisk {
             // Wait until the folder has been reopened. The thread that reopens it holds this lock.
             drop(self.open_users.lock());
         }
+    }
+
+    /// Runs `call`, a write of `bytes` bytes, with retries, and counts it.
+    fn count_write(&self, bytes: usize, call: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+        self.counters.time(IoKind::Write, || {
+            self.retry(is_out_of_descriptors_or_memory, call)
+        })?;
+        self.counters.add_bytes(IoKind::Write, bytes);
+        Ok(())
     }
 
     /// Runs `call`, and retries it a limited number of times while `is_retryable` accepts its
@@ -200,8 +212,11 @@ impl Disk for RetryingDisk {
         offset: u64,
         buffers: &mut [&mut [u8]],
     ) -> io::Result<usize> {
-        let read =
-            self.retry_read_if_disk_was_reopened(|| self.disk.read_vectored(file, offset, buffers));
+        let read = self.counters.time(IoKind::Read, || {
+            self.retry_read_if_disk_was_reopened(|| self.disk.read_vectored(file, offset, buffers))
+        });
+        self.counters
+            .add_bytes(IoKind::Read, *read.as_ref().unwrap_or(&0));
         if read.as_ref().is_err_and(is_server_unavailable_error) {
             self.unanswered_calls.fetch_add(1, SeqCst);
         }
@@ -211,12 +226,19 @@ impl Disk for RetryingDisk {
         read
     }
 
+    fn write(&self, file: &DiskFileName, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.count_write(bytes.len(), || self.disk.write(file, offset, bytes))
+    }
+
+    fn write_vectored(&self, file: &DiskFileName, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let bytes = parts.iter().map(|part| part.len()).sum();
+        self.count_write(bytes, || self.disk.write_vectored(file, offset, parts))
+    }
+
     retried! { is_out_of_descriptors_or_memory:
         filesystem_id() -> HostFilesystemId;
         space() -> FilesystemSpace;
         create(file: &DiskFileName) -> ();
-        write(file: &DiskFileName, offset: u64, bytes: &[u8]) -> ();
-        write_vectored(file: &DiskFileName, offset: u64, parts: &[&[u8]]) -> ();
         allocate(file: &DiskFileName, offset: u64, len: u64) -> ();
         truncate(file: &DiskFileName, len: u64) -> ();
         rename(from: &DiskFileName, to: &DiskFileName) -> ();
@@ -226,7 +248,9 @@ impl Disk for RetryingDisk {
     // A retried sync can succeed although the data was lost. So retry only for lack of descriptors,
     // which means that the file was never opened.
     fn sync(&self, file: &DiskFileName) -> io::Result<()> {
-        let synced = self.retry(is_out_of_descriptors, || self.disk.sync(file));
+        let synced = self.counters.time(IoKind::Sync, || {
+            self.retry(is_out_of_descriptors, || self.disk.sync(file))
+        });
         self.last_activity_at.store(clock_millis(), SeqCst);
         synced
     }
@@ -288,7 +312,13 @@ impl Disk for RetryingDisk {
     }
 
     fn read_cached(&self, file: &DiskFileName, offset: u64, buffer: &mut [u8]) -> bool {
-        self.disk.read_cached(file, offset, buffer)
+        let started = Instant::now();
+        let is_filled = self.disk.read_cached(file, offset, buffer);
+        if is_filled {
+            self.counters.add_call(IoKind::Read, started.elapsed());
+            self.counters.add_bytes(IoKind::Read, buffer.len());
+        }
+        is_filled
     }
 
     fn evict_from_cache(&self, file: &DiskFileName) {

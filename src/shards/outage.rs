@@ -17,18 +17,19 @@ use super::shared::SLOW_DISK_CALL_THRESHOLD;
 use super::{ActiveDisk, StoreDisks};
 use crate::disk::is_server_unavailable_error;
 use crate::format::ids::Shard;
+use crate::lock::Mutex;
 
 /// The limit on how long a store waits for unresponsive disks that it cannot do without.
 #[derive(Debug, Default)]
 pub(crate) struct DiskOutageTimeout {
-    timeout: Duration,
+    timeout: Mutex<Duration>,
     has_given_up_on_unresponsive_disks: AtomicBool,
 }
 
 impl DiskOutageTimeout {
     pub fn new(timeout: Duration) -> Self {
         Self {
-            timeout,
+            timeout: Mutex::new(timeout),
             has_given_up_on_unresponsive_disks: false.into(),
         }
     }
@@ -39,8 +40,12 @@ impl DiskOutageTimeout {
         if self.has_given_up_on_unresponsive_disks() {
             Duration::ZERO
         } else {
-            self.timeout
+            *self.timeout.lock()
         }
+    }
+
+    pub fn set_timeout(&self, timeout: Duration) {
+        *self.timeout.lock() = timeout;
     }
 
     /// Stops giving extra time to unresponsive disks that the store cannot do without. From now on,

@@ -217,7 +217,7 @@ impl Machine {
                 opened = self.store.open(access);
             }
         }
-        OpenStore::without_mount(opened?, "store".into())
+        OpenStore::simulated(opened?, "store".into())
     }
 
     /// Lets simulated time pass, running background work as it falls due, until none is left.

@@ -104,7 +104,7 @@ impl SampleStoreBuilder {
             .sim
             .open_with_disks(self.disks_listed_in_settings(), access)
             .unwrap();
-        OpenStore::without_mount(volume, "store".into()).unwrap()
+        OpenStore::simulated(volume, "store".into()).unwrap()
     }
 
     /// Runs the `replace` command to move `shard` onto the simulated disk number `new_disk`, and

@@ -43,7 +43,7 @@ fn open_store_as_second_machine(machine: &Machine, access: StoreAccessMode) -> R
             .store
             .volume_options(machine.store.listed_disks(), access)
     };
-    OpenStore::without_mount(Volume::open(setup)?, "elsewhere".into())
+    OpenStore::simulated(Volume::open(setup)?, "elsewhere".into())
 }
 
 fn read_tree(store: &OpenStore) -> FilesystemContents {

@@ -3,9 +3,6 @@
 //! Users edit that file too, so an edit here keeps their comments, layout and other settings. The
 //! file is replaced atomically and durably.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 use toml_edit::{Array, DocumentMut, RawString, Value};
@@ -13,17 +10,15 @@ use toml_edit::{Array, DocumentMut, RawString, Value};
 use super::checks::{
     check_disk_location_is_allowed, check_disks_are_separate, first_unexpected_entry,
 };
-use super::made::sync_parent;
+use crate::disk::{FilesystemSpace, find_disks_misplaced_on_system_filesystem};
+
 use super::paths::{self, location_to_save_in_settings};
-use super::{
-    LABEL_FILE, SETTINGS_FILE_NAME, StoreDir, disk_handles_for_locations, read_small_file,
-    unreadable_error,
-};
-use crate::encoding::decode_text;
+use super::{LABEL_FILE, SETTINGS_FILE_NAME, StoreDir, disk_handles_for_locations};
+
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::location::DiskLocation;
 use crate::format::names::{DATA_DIR, META_DIR, UNFINISHED_FILE_SUFFIX};
-use crate::settings::{Settings, disk_location_as_utf8, spelling_of_disks_setting};
+use crate::settings::{disk_location_as_utf8, spelling_of_key};
 use crate::volume::{ConfiguredDisk, PersistentDiskList};
 
 impl PersistentDiskList for StoreDir {
@@ -97,35 +92,43 @@ impl StoreDir {
         Ok(disk_handles_for_locations(&self.path, &[for_settings]).remove(0))
     }
 
+    /// Returns whether `folder` is on the system's own filesystem although most of the store's
+    /// disks are not.
+    pub fn is_misplaced_on_system_filesystem(&self, folder: &Path) -> bool {
+        let Some(new) = DiskLocation::parse(folder)
+            .ok()
+            .and_then(|disk| FilesystemSpace::of_folder(disk.as_folder()?).ok())
+        else {
+            return false;
+        };
+        let present = paths::ask_each_location_with_timeout(&self.disk_locations(), |disk| {
+            let folder = disk
+                .as_folder()
+                .filter(|folder| folder.join(LABEL_FILE).exists())?;
+            FilesystemSpace::of_folder(folder).ok()
+        });
+        let others = present
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|space| (false, space.backing));
+        let disks = others.chain([(true, new.backing)]).collect();
+        find_disks_misplaced_on_system_filesystem(disks).contains(&true)
+    }
+
     /// Applies `edit` to the array of disks in `lrcfs.toml`. The file is read again first, because
     /// the user may have changed it since the store was opened.
     fn edit_disk_list_in_settings(
         &mut self,
         edit: impl FnOnce(&mut Array, &[DiskLocation]),
     ) -> Result<()> {
-        let file = paths::canonicalize_existing_prefix(&self.path.join(SETTINGS_FILE_NAME));
-        let bytes = match read_small_file(&file) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => self.settings.render()?.into(),
-            read => read.map_err(|cause| unreadable_error(&file, &cause))?,
-        };
-        let before = Settings::parse(&bytes, &file)?;
-        let text = decode_text(&bytes).expect("it was just parsed");
-        let mut document: DocumentMut = text.parse().expect("it was just parsed");
-        let key = spelling_of_disks_setting(&document).to_owned();
-        let disks = document[&key].as_array_mut().expect("it lists disks");
-        edit(disks, &before.disks);
-        let text = document.to_string();
-        let after = Settings::parse(text.as_bytes(), &file)?;
-        let written = if after == before {
-            // Nothing changed, but sync the folder anyway: an earlier attempt may have replaced the
-            // file and stopped before its sync.
-            sync_parent(&file)
-        } else {
-            replace_file_atomically(&file, &text)
-        };
-        written.map_err(|cause| Error::io(format_args!("write {file:?}"), &cause))?;
-        self.settings = after;
-        Ok(())
+        self.edit_settings_file(|text, before| {
+            let mut document: DocumentMut = text.parse().expect("the settings were parsed before");
+            let key = spelling_of_key(document.as_table(), "disks");
+            let disks = document[&key].as_array_mut().expect("it lists disks");
+            edit(disks, &before.disks);
+            document.to_string()
+        })
     }
 }
 
@@ -151,26 +154,6 @@ fn check_folder_can_become_disk(disk: &Path) -> Result<()> {
             "cannot write to {existing:?}: {cause}; check its owner, and how it is mounted"
         ))
     })
-}
-
-/// Atomically and durably replaces the contents of `file`, keeping its owner and permissions.
-pub(super) fn replace_file_atomically(file: &Path, text: &str) -> io::Result<()> {
-    let mut draft = file.as_os_str().to_owned();
-    draft.push(UNFINISHED_FILE_SUFFIX);
-    // Remove any temporary file that an earlier attempt left. If that fails, creating the new one
-    // reports it.
-    let _ = fs::remove_file(&draft);
-    let mut out = File::create_new(&draft)?;
-    if let Ok(old) = fs::metadata(file) {
-        // A failure to restore the owner is ignored. The call works for root, and only a file that
-        // root had created would lock the owner out.
-        let _ = fchown(&out, Some(old.uid()), Some(old.gid()));
-        out.set_permissions(old.permissions())?;
-    }
-    out.write_all(text.as_bytes())?;
-    out.sync_all()?;
-    fs::rename(&draft, file)?;
-    sync_parent(file)
 }
 
 fn raw_toml_text_or_empty(raw: Option<&RawString>) -> String {
@@ -220,6 +203,8 @@ fn remove_disk_from_toml_array(disks: &mut Array, at: usize) {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     /// Returns what an `lrcfs.toml` with these bytes holds after the disk "new" is added and the

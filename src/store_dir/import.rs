@@ -14,9 +14,10 @@ use super::checks::{
 use super::made::CreatedPaths;
 use super::parse_locations;
 use super::paths::{self, location_to_save_in_settings};
+use super::settings_file::INVALID_SETTINGS_FILE_NAME;
 use super::{
     CONTROL_SOCKET_NAME, INDEX_FOLDER, LOG, OFFLINE_DISKS_FILE_NAME, OLDER_LOG, SETTINGS_FILE_NAME,
-    StoreDir, StoreLock, TEMPORARY_SETTINGS_FILE_NAME, disk_handles_for_locations,
+    StoreDir, StoreLock, TEMPORARY_SETTINGS_FILE_NAME, disk_handles_for_locations, is_shard_folder,
     unreadable_error,
 };
 use crate::crypt::Passphrase;
@@ -25,19 +26,22 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::StoreId;
 use crate::format::label::DiskLabel;
 use crate::format::location::DiskLocation;
-use crate::settings::Settings;
+use crate::settings::{Assignment, Settings};
 use crate::shards::FoundAtDiskPath;
-use crate::volume::Volume;
+use crate::volume::{StoreAccessMode, Volume};
 
 impl StoreDir {
     /// Creates a new store folder for `disks` that already hold a store's data, as after the old
     /// folder was lost. Its `lrcfs.toml` lists exactly those disks, in the order of their shard
-    /// numbers.
+    /// numbers, and has the settings that are saved on them.
+    ///
+    /// Anyone who could write to the disks could have chosen those settings, so their commands are
+    /// returned instead, for the user to check.
     pub fn create_for_existing_disks(
         store: &Path,
         disks: &[PathBuf],
         passphrase: &Passphrase,
-    ) -> Result<()> {
+    ) -> Result<Vec<Assignment>> {
         let is_empty = |path: &Path| path.as_os_str().is_empty();
         if is_empty(store) || disks.is_empty() || disks.iter().any(|disk| is_empty(disk)) {
             let message = "import needs the store's path, and the path of at least one disk";
@@ -45,7 +49,10 @@ impl StoreDir {
         }
         let store = paths::canonicalize_existing_prefix(store);
         fail_if_store_exists(&store)?;
-        let (id, disks) = read_store_id_and_disks_in_shard_order(&store, &parse_locations(disks)?)?;
+        let (id, disks) = read_store_id_and_disks_in_shard_order(
+            &store,
+            &find_shards_one_level_down(parse_locations(disks)?),
+        )?;
         let is_expected = |entry: &Path| {
             let holds = |disk: &DiskLocation| {
                 disk.resolved_against_store_dir(&store)
@@ -54,6 +61,7 @@ impl StoreDir {
             };
             let leftovers = [
                 INDEX_FOLDER,
+                INVALID_SETTINGS_FILE_NAME,
                 TEMPORARY_SETTINGS_FILE_NAME,
                 OFFLINE_DISKS_FILE_NAME,
                 CONTROL_SOCKET_NAME,
@@ -74,8 +82,12 @@ impl StoreDir {
             ..Settings::default()
         };
         let mut created = CreatedPaths::default();
-        create_store_folder(&store, &settings.render()?, &mut created)
-            .inspect_err(|_| created.remove_all())
+        create_store_folder(
+            &Self::with_settings(store, settings),
+            passphrase,
+            &mut created,
+        )
+        .inspect_err(|_| created.remove_all())
     }
 
     /// Returns the resolved path of a folder into which files are to be extracted. Fails if it is
@@ -99,14 +111,68 @@ impl StoreDir {
     }
 }
 
-fn create_store_folder(store: &Path, settings: &str, created: &mut CreatedPaths) -> Result<()> {
+/// Creates the folder and the settings file of `store_dir`, with the settings that are saved on its
+/// disks. Returns the saved commands, which it leaves out of the file.
+fn create_store_folder(
+    store_dir: &StoreDir,
+    passphrase: &Passphrase,
+    created: &mut CreatedPaths,
+) -> Result<Vec<Assignment>> {
+    let store = store_dir.path();
+    let text = store_dir.settings().render()?;
     created.create_folder(store, 0o700)?;
     created.lock = Some(StoreLock::acquire(store)?);
     fail_if_store_exists(store)?;
     // An earlier import that was interrupted may have left its temporary settings file behind.
     let _ = fs::remove_file(store.join(TEMPORARY_SETTINGS_FILE_NAME));
     created.create_folder(&store.join(INDEX_FOLDER), 0o700)?;
-    created.write_settings_file(store, settings)
+    let (commands, others): (Vec<_>, Vec<_>) = read_saved_settings(store_dir, passphrase)?
+        .into_iter()
+        .partition(|setting| setting.key.is_command);
+    let text = others
+        .iter()
+        .fold(text, |text, setting| setting.apply_to(&text));
+    created.write_settings_file(store, &text)?;
+    Ok(commands)
+}
+
+/// Opens the store, and returns the settings that are saved on its disks. Leaves out any that this
+/// release does not accept.
+fn read_saved_settings(store_dir: &StoreDir, passphrase: &Passphrase) -> Result<Vec<Assignment>> {
+    let volume = match Volume::open(store_dir.volume_options(StoreAccessMode::ReadOnly, passphrase))
+    {
+        // The folder is still useful, since the user can add the missing disks to its list.
+        Err(error) if error.kind() == ErrorKind::Lost => return Ok(Vec::new()),
+        opened => opened?,
+    };
+    let saved = volume.saved_settings();
+    volume.close()?;
+    let assignment = |(name, value): (Vec<u8>, Vec<u8>)| {
+        Assignment::new(str::from_utf8(&name).ok()?, str::from_utf8(&value).ok()?).ok()
+    };
+    Ok(saved?.into_iter().filter_map(assignment).collect())
+}
+
+/// Replaces each folder that is not a shard with the shards directly inside it, if it has any. So a
+/// user can name a drive's mount point without knowing what the shard's folder is called.
+fn find_shards_one_level_down(disks: Vec<DiskLocation>) -> Vec<DiskLocation> {
+    let found = paths::ask_each_location_with_timeout(&disks, |disk| {
+        let folder = disk.as_folder().filter(|folder| !is_shard_folder(folder))?;
+        let entries = fs::read_dir(folder)
+            .ok()?
+            .flatten()
+            .map(|entry| entry.path());
+        let shards = Vec::from_iter(
+            entries
+                .filter(|entry| is_shard_folder(entry))
+                .map(DiskLocation::folder),
+        );
+        (!shards.is_empty()).then_some(shards)
+    });
+    let pairs = found.into_iter().zip(disks);
+    pairs
+        .flat_map(|(found, disk)| found.flatten().unwrap_or(vec![disk]))
+        .collect()
 }
 
 fn fail_if_store_exists(store: &Path) -> Result<()> {

@@ -15,25 +15,28 @@
 //! | `checks.rs` | refusing folders that are unfit for a store or a disk |
 //! | `disks.rs`, `offline.rs` | editing the list of disks, and the list of those that are offline |
 //! | `paths.rs` | resolving paths so that they can be compared |
-//! | `hook.rs` | deciding whether the command in `on_health_change` is safe to run |
+//! | `settings_file.rs` | reading and editing `lrcfs.toml`, and deciding whether to trust it |
 //! | `holder.rs` | identifying this STORE folder to other writers of its buckets |
 
 mod checks;
 mod disks;
 mod holder;
-mod hook;
+
 mod import;
 mod init;
 mod made;
 mod offline;
 mod paths;
+mod settings_file;
 #[cfg(test)]
 mod tests;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use self::settings_file::SettingsFileState;
 use crate::crypt::Passphrase;
 use crate::disk;
 use crate::env::RuntimeEnvironment;
@@ -44,8 +47,8 @@ use crate::format::names::{LABEL_FILE, META_DIR};
 use crate::logging::{LogLine, log_event};
 use crate::lrc::MAX_SHARDS;
 use crate::memory::set_memory_target;
+use crate::settings::Settings;
 use crate::settings::{self, SETTINGS_FILE_NAME};
-use crate::settings::{DEFAULT_SNAPSHOT_FOLDER, Settings};
 use crate::volume::{ConfiguredDisk, StoreAccessMode, Volume, VolumeOptions};
 
 /// The temporary name of `lrcfs.toml` while it is being written.
@@ -72,6 +75,7 @@ const MAX_CONFIG_FILE_BYTES: u64 = 1 << 20;
 pub(crate) struct StoreDir {
     path: PathBuf,
     settings: Settings,
+    file: SettingsFileState,
 }
 
 /// An exclusive lock on a store's folder. It keeps other processes out until it is dropped.
@@ -114,8 +118,7 @@ impl StoreDir {
                 .any(|name| holds_shard(&name))
     }
 
-    /// Reads the settings of the store in the folder `store`, and sets the memory target of this
-    /// process from them. Takes no lock, and writes nothing.
+    /// Reads the settings of the store in the folder `store`. Takes no lock, and writes nothing.
     pub fn open(store: &Path) -> Result<Self> {
         let path = store.canonicalize().map_err(|cause| match cause.kind() {
             io::ErrorKind::NotFound => not_a_store_error(store, "it does not exist"),
@@ -124,16 +127,21 @@ impl StoreDir {
         if !path.is_dir() {
             return Err(not_a_store_error(store, "it is not a folder"));
         }
-        let file = path.join(SETTINGS_FILE_NAME);
-        let settings = match read_small_file(&file) {
-            Ok(bytes) => Settings::parse(&bytes, &file)?,
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                infer_settings_from_shard_folders(&path)?
-            }
-            Err(cause) => return Err(unreadable_error(&file, &cause)),
-        };
-        set_memory_target(settings.memory);
-        Ok(Self { path, settings })
+        let mut store_dir = Self::with_settings(path, Settings::default());
+        if !store_dir.load_settings_file()? {
+            store_dir.settings = infer_settings_from_shard_folders(&store_dir.path)?;
+        }
+        Ok(store_dir)
+    }
+
+    /// Describes the store at `path`, which must be canonical, without reading its settings file.
+    pub fn with_settings(path: PathBuf, settings: Settings) -> Self {
+        let file = SettingsFileState::default();
+        Self {
+            path,
+            settings,
+            file,
+        }
     }
 
     /// Locks the store against other processes. Fails with `InUse` instead of waiting.
@@ -203,12 +211,14 @@ impl StoreDir {
     }
 
     /// Returns the options for opening this store: its disks, its index folder and its settings,
-    /// with the given access and passphrase.
+    /// with the given access and passphrase. Also sets the memory target of this process, from which
+    /// the store's caches take their sizes.
     pub fn volume_options(
         &self,
         access: StoreAccessMode,
         passphrase: &Passphrase,
     ) -> VolumeOptions {
+        set_memory_target(self.settings.memory);
         let mut disks = self.settings.disks.clone();
         if !self.path.join(SETTINGS_FILE_NAME).exists() {
             disks.extend(self.shard_folders_missing_from_settings());
@@ -216,15 +226,10 @@ impl StoreDir {
         VolumeOptions {
             listed_disks: disk_handles_for_locations(&self.path, &disks),
             offline: self.offline_disks(),
-            snapshot_folder: self
-                .settings
-                .snapshot_folder
-                .clone()
-                .unwrap_or(DEFAULT_SNAPSHOT_FOLDER.to_owned()),
-            compression: self.settings.compression,
+            settings: (&self.settings).into(),
             passphrase: passphrase.clone(),
             holder: holder::bucket_lease_identity_of_store(&self.path),
-            outage_timeout: self.settings.outage_timeout(),
+
             store: self.settings.store,
             index: Some(self.path.join(INDEX_FOLDER)),
             access,
@@ -265,6 +270,11 @@ pub(crate) fn shard_folder_name(number: usize) -> PathBuf {
     format!("shard-{number:02}").into()
 }
 
+/// Returns whether `folder` looks like one disk of some store.
+fn is_shard_folder(folder: &Path) -> bool {
+    folder.join(LABEL_FILE).is_file() && folder.join(META_DIR).is_dir()
+}
+
 /// Pairs each location with a handle for its disk. Relative paths are resolved against `store`.
 fn disk_handles_for_locations(store: &Path, disks: &[DiskLocation]) -> Vec<ConfiguredDisk> {
     let listed_disk = |location: &DiskLocation| ConfiguredDisk {
@@ -279,23 +289,28 @@ fn parse_locations(disks: &[PathBuf]) -> Result<Vec<DiskLocation>> {
     disks.iter().map(|disk| DiskLocation::parse(disk)).collect()
 }
 
-/// Reads a whole file. Fails unless it is a regular file of at most [`MAX_CONFIG_FILE_BYTES`].
-fn read_small_file(file: &Path) -> io::Result<Vec<u8>> {
-    let metadata = fs::metadata(file)?;
+/// Reads a whole file, and returns its bytes with its owner and mode. Fails unless it is a regular
+/// file of at most [`MAX_CONFIG_FILE_BYTES`].
+fn read_small_file(path: &Path) -> io::Result<(Vec<u8>, fs::Metadata)> {
+    // The owner and the bytes are read through one descriptor, so that the file cannot be swapped in
+    // between. Without `O_NONBLOCK`, opening a named pipe would wait for a writer.
+    let file = File::options()
+        .read(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(path)?;
+    let metadata = file.metadata()?;
     if !metadata.is_file() || metadata.len() > MAX_CONFIG_FILE_BYTES {
         return Err(io::Error::other("it is not a small text file"));
     }
     let mut bytes = Vec::new();
-    File::open(file)?
-        .take(MAX_CONFIG_FILE_BYTES)
-        .read_to_end(&mut bytes)?;
-    Ok(bytes)
+    file.take(MAX_CONFIG_FILE_BYTES).read_to_end(&mut bytes)?;
+    Ok((bytes, metadata))
 }
 
 /// Makes up default settings for a store that has lost its `lrcfs.toml`, from the shard folders
 /// inside it. Fails if `store` has none, or is itself a shard's folder.
 fn infer_settings_from_shard_folders(store: &Path) -> Result<Settings> {
-    if store.join(LABEL_FILE).is_file() && store.join(META_DIR).is_dir() {
+    if is_shard_folder(store) {
         return Err(Error::refused(format!(
             "{store:?} is one disk of a store; name the folder that holds its {SETTINGS_FILE_NAME} instead"
         )));

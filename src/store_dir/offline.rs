@@ -3,8 +3,8 @@
 
 use std::io;
 
-use super::disks::replace_file_atomically;
 use super::made::sync_parent;
+use super::settings_file::replace_file_atomically;
 use super::{OFFLINE_DISKS_FILE_NAME, StoreDir, read_small_file};
 use crate::error::{Error, Result};
 use crate::format::location::DiskLocation;
@@ -16,7 +16,8 @@ impl StoreDir {
     /// again.
     pub(super) fn offline_disks(&self) -> Vec<DiskLocation> {
         let file = self.path.join(OFFLINE_DISKS_FILE_NAME);
-        let listed = read_small_file(&file).and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
+        let listed =
+            read_small_file(&file).and_then(|(bytes, _)| Ok(serde_json::from_slice(&bytes)?));
         let listed: Vec<String> = listed.unwrap_or_else(|cause| {
             if cause.kind() != io::ErrorKind::NotFound {
                 log_event!(
@@ -53,7 +54,7 @@ impl StoreDir {
         } else {
             serde_json::to_string(&disks)
                 .map_err(io::Error::from)
-                .and_then(|text| replace_file_atomically(&file, &text))
+                .and_then(|text| replace_file_atomically(&file, text.as_bytes()))
         };
         written.map_err(|cause| Error::io(format_args!("write {file:?}"), &cause))
     }

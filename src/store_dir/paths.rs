@@ -36,21 +36,34 @@ pub(super) fn canonicalize_location(location: &DiskLocation) -> DiskLocation {
 /// block the caller. A location that is not resolved within [`PATH_RESOLUTION_TIMEOUT`] is returned
 /// unchanged.
 pub(super) fn canonicalize_locations_with_timeout(
-    mut locations: Vec<DiskLocation>,
+    locations: Vec<DiskLocation>,
 ) -> Vec<DiskLocation> {
-    let (answer, answers) = mpsc::channel();
+    let resolved = ask_each_location_with_timeout(&locations, canonicalize_location);
+    let pairs = resolved.into_iter().zip(locations);
+    pairs
+        .map(|(resolved, location)| resolved.unwrap_or(location))
+        .collect()
+}
+
+/// Calls `ask` for each location on a thread of its own, and returns the answers in order. An answer
+/// that does not come within [`PATH_RESOLUTION_TIMEOUT`] is `None`.
+pub(super) fn ask_each_location_with_timeout<T: Send + 'static>(
+    locations: &[DiskLocation],
+    ask: fn(&DiskLocation) -> T,
+) -> Vec<Option<T>> {
+    let (sender, receiver) = mpsc::channel();
     for (at, location) in locations.iter().cloned().enumerate() {
-        let answer = answer.clone();
-        let _ = std::thread::Builder::new()
-            .spawn(move || answer.send((at, canonicalize_location(&location))));
+        let sender = sender.clone();
+        let _ = std::thread::Builder::new().spawn(move || drop(sender.send((at, ask(&location)))));
     }
-    drop(answer);
+    drop(sender);
     let deadline = Instant::now() + PATH_RESOLUTION_TIMEOUT;
     let time_left = || deadline.saturating_duration_since(Instant::now());
-    while let Ok((at, resolved)) = answers.recv_timeout(time_left()) {
-        locations[at] = resolved;
+    let mut answers = Vec::from_iter(locations.iter().map(|_| None));
+    while let Ok((at, answer)) = receiver.recv_timeout(time_left()) {
+        answers[at] = Some(answer);
     }
-    locations
+    answers
 }
 
 /// Returns a disk's location in the form in which `lrcfs.toml` lists it.

@@ -19,11 +19,14 @@
 //! | `membership` | Adds, removes, replaces and readmits disks. | `DiskMembershipManager` |
 //! | `maintenance` | Repairs, compacts, defragments and moves stored data. | `Compactor` |
 //! | `snapshots` | Takes and deletes snapshots, and rolls back to them. | |
+//! | `settings` | Applies changed settings, and keeps a copy of them on the disks. | |
+//! | `activity` | Reports the I/O of the mount and of each disk, and clears error counts. | |
 //! | `permit` | Says whether the store may be written now. | |
 //! | `schedule` | Says when timed commits and idle work are due. | |
 //! | `waiting` | Retries a request while the disks it needs are unresponsive. | |
 //! | `simulated` | Builds a store on simulated disks, for tests. | |
 
+mod activity;
 mod maintenance;
 mod membership;
 mod open;
@@ -32,6 +35,7 @@ mod panic_tests;
 mod permit;
 mod read;
 mod schedule;
+mod settings;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod simulated;
@@ -45,8 +49,8 @@ mod write;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
+pub(crate) use self::activity::DiskActivity;
 pub(crate) use self::maintenance::JobSupervisor;
 use self::maintenance::compact::Compactor;
 use self::maintenance::defragment::SmallWriteCounts;
@@ -64,6 +68,7 @@ pub(crate) use self::permit::StoreAccessMode;
 use self::permit::StoreWriteGate;
 use self::read::ahead::ReadAhead;
 use self::schedule::BackgroundWorkSchedule;
+pub(crate) use self::settings::VolumeSettings;
 use self::space::ledger::SpaceLedger;
 use self::survey::HealthChecker;
 pub(crate) use self::survey::{
@@ -72,7 +77,7 @@ pub(crate) use self::survey::{
 pub(crate) use self::waiting::CancellableFsRequest;
 use self::write::checkpoint::Checkpointer;
 use self::write::commit::Committer;
-use crate::coding::{Compression, FileDataCodec};
+use crate::coding::FileDataCodec;
 use crate::crypt::Passphrase;
 use crate::disk::Disk;
 use crate::env::RuntimeEnvironment;
@@ -81,6 +86,7 @@ use crate::format::feature::{Feature, Features};
 use crate::format::ids::{SegmentId, Shard, StoreId};
 use crate::format::location::DiskLocation;
 use crate::format::object::LeaseHolder;
+use crate::io_stats::IoCounters;
 use crate::journal::Journal;
 use crate::lock::Mutex;
 use crate::logging::NameLoggingPolicy;
@@ -113,14 +119,10 @@ pub(crate) struct VolumeOptions {
     /// The folder in which the index is saved. `None` keeps the index in memory.
     pub index: Option<PathBuf>,
     pub access: StoreAccessMode,
-    /// The name of the folder in the root directory through which snapshots are read.
-    pub snapshot_folder: String,
-    pub compression: Compression,
+    pub settings: VolumeSettings,
     pub passphrase: Passphrase,
     /// Identifies this writer in the leases that keep other machines from writing to the buckets.
     pub holder: LeaseHolder,
-    /// How long to wait for unresponsive disks that the store cannot do without.
-    pub outage_timeout: Duration,
     pub env: RuntimeEnvironment,
 }
 
@@ -136,9 +138,7 @@ pub(crate) struct SharedVolumeState {
     tail: Arc<InMemorySegmentTails>,
     /// Compresses and encrypts file data, and decodes it again.
     coder: FileDataCodec,
-    /// The compression that the settings ask for.
-    compression: Compression,
-    snapshot_folder: Vec<u8>,
+    settings: Mutex<VolumeSettings>,
     urgent_waiters: ThreadsBlockedByRateLimitedJobs,
     task_failures: Arc<BackgroundTaskFailures>,
     permit: StoreWriteGate,
@@ -158,6 +158,8 @@ pub(crate) struct Volume {
     read_ahead: ReadAhead,
     small_writes: Mutex<SmallWriteCounts>,
     repair_locks: SegmentRepairLocks,
+    /// The totals of the requests that the mount has served.
+    pub request_counters: IoCounters,
 }
 
 /// References to a volume's internal components, for tests in other modules that drive them step by
@@ -196,6 +198,7 @@ impl Volume {
             read_ahead: ReadAhead::default(),
             small_writes: Mutex::default(),
             repair_locks: SegmentRepairLocks::default(),
+            request_counters: IoCounters::default(),
         }
     }
 

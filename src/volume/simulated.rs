@@ -159,11 +159,13 @@ impl<D: Disk + 'static> SimStore<D> {
         VolumeOptions {
             listed_disks,
             offline: Vec::new(),
-            snapshot_folder: crate::settings::DEFAULT_SNAPSHOT_FOLDER.to_owned(),
-            compression: self.compression,
+            settings: super::VolumeSettings {
+                compression: self.compression,
+                outage_timeout: Default::default(),
+                ..(&crate::settings::Settings::default()).into()
+            },
             passphrase: self.passphrase.map(Passphrase::given).unwrap_or_default(),
             holder: self.holder.clone(),
-            outage_timeout: Default::default(),
             store: None,
             index: self.index.clone(),
             access,

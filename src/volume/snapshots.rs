@@ -7,6 +7,7 @@
 //! [`crate::metadata`]. This module reserves the space for it and orders the steps.
 
 use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
 
 use super::space::ledger::DiskSpaceReservation;
 use crate::error::{Error, ErrorKind, Result};
@@ -36,8 +37,8 @@ fn find_by_name(index: &Index, name: &[u8]) -> Result<Option<(SnapshotGeneration
 
 impl Volume {
     /// Returns the name of the folder in the root directory through which snapshots are read.
-    pub fn snapshot_folder_name(&self) -> &[u8] {
-        &self.core.snapshot_folder
+    pub fn snapshot_folder_name(&self) -> Arc<[u8]> {
+        self.core.settings.lock().snapshot_folder.clone()
     }
 
     /// Returns the bytes that deleting `snapshot` would free or, given `None`, deleting all
@@ -120,9 +121,8 @@ impl Volume {
                 return Err(privacy.error_quoting_name(ErrorKind::Refused, &folder.name, |folder| {
                     format!(
                         "the root has a {folder:?} of its own, which is never hidden. Rename it, \
-                         or set snapshot_folder in lrcfs.toml to another name and mount the store \
-                         again"
-                    )
+                         or choose another name with `lrcfs-admin set STORE snapshot_folder=NAME`"
+)
                 }));
             }
             if find_by_name(txn.index(), name)?.is_some() {

@@ -13,29 +13,21 @@ pub fn advice_for_usage_error(mistake: &UsageError) -> Option<String> {
     } = *mistake;
     // Only the top level has the subcommand `code`. So if `command` has it, the user's command was
     // not recognised at all.
-    if let Some(code) = command.find_subcommand("code") {
-        let mut later_words = mistake
-            .words
-            .iter()
-            .skip_while(|&word| word != rejected_word)
-            .skip(1);
-        return match advice_for_command_synonym(rejected_word) {
-            Some(advice) => Some(advice.to_owned()),
-            None if code.find_subcommand(rejected_word).is_some() => Some(format!(
-                "that is a subcommand of `code`: lrcfs-admin code {rejected_word}"
-            )),
-            None => later_words
-                .find(|word| command.find_subcommand(word).is_some())
-                .map(|name| format!("the command comes first: lrcfs-admin {name} STORE")),
-        };
+    let code = command.find_subcommand("code")?;
+    let mut later_words = mistake
+        .words
+        .iter()
+        .skip_while(|&word| word != rejected_word)
+        .skip(1);
+    match advice_for_command_synonym(rejected_word) {
+        Some(advice) => Some(advice.to_owned()),
+        None if code.find_subcommand(rejected_word).is_some() => Some(format!(
+            "that is a subcommand of `code`: lrcfs-admin code {rejected_word}"
+        )),
+        None => later_words
+            .find(|word| command.find_subcommand(word).is_some())
+            .map(|name| format!("the command comes first: lrcfs-admin {name} STORE")),
     }
-    let advice = match command.get_name() {
-        "reshape" if matches!(rejected_word, "--n" | "-n") => {
-            "`grow` and `shrink` change n with the number of disks, one at a time"
-        }
-        _ => return None,
-    };
-    Some(advice.to_owned())
 }
 
 /// Returns the command to use instead, if `word` is what another tool calls one of our commands.
@@ -51,6 +43,7 @@ fn advice_for_command_synonym(word: &str) -> Option<&'static str> {
             "lrcfs-admin rebuild STORE restores missing disks, and scrub also repairs corruption"
         }
         "snap" | "snapshots" | "rollback" | "diff" => "see lrcfs-admin snapshot --help",
+        "config" | "settings" => "see lrcfs-admin get STORE, and lrcfs-admin set STORE KEY=VALUE",
         "rebalance" => "to even out the disks: lrcfs-admin balance STORE",
         "drain" | "evacuate" => "to empty and remove a disk: lrcfs-admin remove STORE --shard I",
         _ => return None,

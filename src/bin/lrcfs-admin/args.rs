@@ -2,7 +2,7 @@
 //!
 //! The doc comments on the clap types here are the program's help text, and their field names are
 //! the names of its options. Notes for programmers therefore use plain `//` comments. The arguments
-//! of `init`, `code`, `key`, `snapshot` and `add` are defined in other files.
+//! of a command that has a file of its own are defined there.
 
 use std::ffi::OsString;
 use std::num::NonZeroU64;
@@ -10,13 +10,16 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use lrcfs::lrc::Shape;
-use lrcfs::{Change, Compact, Extract, Locate, Online, Rebuild, Replace, Scrub};
+use lrcfs::{Change, Clear, Compact, Extract, Locate, Online, Rebuild, Replace, Scrub};
 
 use crate::code_args::ErasureCodeCommand;
 use crate::init_args::InitArgs;
+use crate::iostat::IostatArgs;
 use crate::key::{EncryptionKeyCommand, KeyFileArg};
 use crate::pool::AddDiskArgs;
+use crate::settings::{GetArgs, SetArgs};
 use crate::snapshot::SnapshotCommand;
+use crate::status::StatusArgs;
 
 /// Creates, checks and repairs lrcfs stores, mounted or not.
 #[derive(Parser)]
@@ -53,7 +56,7 @@ pub enum AdminCommand {
     /// Create a store on empty disks
     #[command(override_usage = "lrcfs-admin init [OPTIONS] <STORE> [--disk <DIR>...]")]
     #[command(after_help = "\
-An existing store is never overwritten. Unless you give --n, --k, --r or --delta, the amount of parity is
+An existing store is never overwritten. Unless you give --parity or a layout, the amount of parity is
 chosen to suit the disks: one disk's worth for 2 to 4 disks, two for 5 to 8, and more beyond that.
 
 Here and in every other command, a DIR may be an S3 bucket. Its keys come from $AWS_ACCESS_KEY_ID and
@@ -62,7 +65,7 @@ $AWS_SECRET_ACCESS_KEY, or from a profile in ~/.aws/credentials:
 
 Examples:
   lrcfs-admin init /srv/store
-  lrcfs-admin init /srv/store --disk /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e
+  lrcfs-admin init /srv/store --parity 2 --disk /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e
   lrcfs-admin init /srv/store --domain ash --disk /mnt/a /mnt/b --domain elm --disk /mnt/c /mnt/d
   lrcfs-admin init /srv/store --encrypt --key-file /root/key
   lrcfs-admin init /srv/store --n 4 --k 2 --disk /mnt/a /mnt/b /mnt/c /mnt/d")]
@@ -74,9 +77,49 @@ This changes nothing, and is safe to run at any time.
 
 Example:
   lrcfs-admin status /srv/store")]
-    Status(StoreAndKeyFileArgs),
+    Status(StatusArgs),
 
-    /// Print health, space and error counts for Prometheus
+    /// Show the throughput, requests and latency of the mount and each disk
+    #[command(after_help = "\
+`oldest call` is how long a disk's oldest unfinished call has taken, which shows a disk that hangs.
+With --json, each report is one line.
+
+Example:
+  lrcfs-admin iostat /srv/store 5")]
+    Iostat(IostatArgs),
+
+    /// Print the settings that are in effect
+    #[command(
+        after_help = "Examples:\n  lrcfs-admin get /srv/store\n  lrcfs-admin get /srv/store compression"
+    )]
+    Get(GetArgs),
+
+    /// Change settings, with no remount
+    #[command(after_help = "\
+The values are checked first, and the comments in STORE/lrcfs.toml are kept. `get` lists the keys.
+
+Examples:
+  lrcfs-admin set /srv/store compression=zstd snapshots.daily=7
+  lrcfs-admin set /srv/store 'on_event=echo \"$LRCFS_MESSAGE\" | mail -s lrcfs root'")]
+    Set(SetArgs),
+
+    /// Apply the changes that were made to lrcfs.toml by hand
+    #[command(after_help = "Example:\n  lrcfs-admin reload /srv/store")]
+    Reload(StoreAndKeyFileArgs),
+
+    /// Run the alert command once, to see that it works
+    #[command(after_help = "\
+This sends the event `test` to the command in the setting on_event, and fails if the command does.
+
+Example:
+  lrcfs-admin test-alert /srv/store")]
+    TestAlert(StoreAndKeyFileArgs),
+
+    /// Reset the disks' counts of errors
+    #[command(after_help = "Example:\n  lrcfs-admin clear /srv/store --shard 3")]
+    Clear(ClearArgs),
+
+    /// Print health, space, errors and I/O for Prometheus
     #[command(after_help = "\
 This exits 0 whatever the health.
 
@@ -88,8 +131,8 @@ Example:
     #[command(
         subcommand,
         after_help = "\
-To take snapshots on a schedule, add a table [snapshots] at the end of STORE/lrcfs.toml, with lines such
-as `daily = 7` for how many hourly, daily, weekly and monthly ones to keep. Then mount the store again.
+To take snapshots on a schedule, say how many hourly, daily, weekly or monthly ones to keep, as in
+`lrcfs-admin set STORE snapshots.daily=7`.
 
 Example:
   lrcfs-admin snapshot create /srv/store"
@@ -179,15 +222,16 @@ Example:
 
     /// Change the amount of parity, or finish an interrupted change
     #[command(after_help = "\
-This rewrites all data. With no option, it continues an interrupted grow, shrink or reshape.
+This rewrites all data, once. With no option, it continues an interrupted grow, shrink or reshape.
 
-Example:
+Examples:
+  lrcfs-admin reshape /srv/store --parity 2
   lrcfs-admin reshape /srv/store --k 6 --r 3")]
     Reshape(ReshapeArgs),
 
     /// Recreate STORE from existing disks, as on a new machine
     #[command(after_help = "\
-Nothing is written to the disks.
+Nothing is written to the disks. The settings come back too, except for alert commands, which are printed.
 
 Example:
   lrcfs-admin import /srv/store --disk /mnt/a --disk /mnt/b")]
@@ -257,6 +301,24 @@ pub struct RateLimitArg {
 }
 
 #[derive(Args)]
+pub struct ClearArgs {
+    #[command(flatten)]
+    pub at: StoreAndKeyFileArgs,
+
+    /// Reset only the counts of the disk with this shard number
+    #[arg(long, value_name = "I")]
+    shard: Option<u16>,
+}
+
+impl ClearArgs {
+    pub fn to_request(&self) -> Clear {
+        let mut request = Clear::default();
+        request.shard = self.shard;
+        request
+    }
+}
+
+#[derive(Args)]
 pub struct CompactArgs {
     #[command(flatten)]
     pub at: StoreAndKeyFileArgs,
@@ -283,7 +345,7 @@ impl CompactArgs {
 pub struct CodeParameterArgs {
     /// The number of disks that each stripe spans, data and parity together [default: 12]
     #[arg(long)]
-    n: Option<usize>,
+    pub n: Option<usize>,
 
     /// How many of those disks hold data; the rest hold parity [default: 8]
     #[arg(long)]
@@ -396,11 +458,16 @@ pub struct ReplaceDiskArgs {
 
     #[command(flatten)]
     pub pace: RateLimitArg,
+
+    /// Make every check and say what would change, but write nothing
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 impl ReplaceDiskArgs {
     pub fn to_request(&self) -> Replace {
         let mut request = Replace::new(self.shard, &self.folder);
+        request.dry_run = self.dry_run;
         request.rate = self.pace.rate;
         request
     }
@@ -479,6 +546,14 @@ pub struct ReshapeArgs {
     #[command(flatten)]
     pub common: DataMovingCommandArgs,
 
+    /// Pick the layout that holds the most and survives the loss of any N disks
+    #[arg(long, value_name = "N", conflicts_with_all = ["k", "r", "delta"])]
+    pub parity: Option<usize>,
+
+    /// The number of disks that each stripe spans, which may be fewer than the store has
+    #[arg(long)]
+    pub n: Option<usize>,
+
     /// How many disks of each stripe hold data; the rest hold parity
     #[arg(long)]
     pub k: Option<usize>,
@@ -496,9 +571,18 @@ impl ReshapeArgs {
     /// Returns the change of code that the options ask for. With no option, the request is to
     /// resume an interrupted change.
     pub fn requested_erasure_code_change(&self) -> Change {
-        match (self.k, self.r, self.delta) {
-            (None, None, None) => Change::Resume,
-            (k, r, delta) => Change::Code { k, r, delta },
+        let Self {
+            parity,
+            n,
+            k,
+            r,
+            delta,
+            ..
+        } = *self;
+        match parity {
+            Some(parity) => Change::Parity { parity },
+            None if n.or(k).or(r).or(delta).is_none() => Change::Resume,
+            None => Change::Code { k, r, delta },
         }
     }
 }
@@ -561,7 +645,7 @@ impl LocateFileDataArgs {
 }
 
 /// Parses the value of `--rate`, such as "20MiB" or "1.5 GiB/s", into bytes per second.
-fn parse_rate(text: &str) -> Result<NonZeroU64, &'static str> {
+pub fn parse_rate(text: &str) -> Result<NonZeroU64, &'static str> {
     let text = text.trim();
     let size = text.strip_suffix("/s").unwrap_or(text).parse();
     let size: bytesize::ByteSize = size.map_err(|_| "write a size such as 20MiB, 20M or 20 MB")?;

@@ -6,33 +6,21 @@ use clap::Subcommand;
 use lrcfs::lrc::Method;
 
 use crate::args::CodeParameterArgs;
-use crate::sizes::parse_disk_size;
+use crate::plan::PlanArgs;
 
 #[derive(Subcommand)]
 pub enum ErasureCodeCommand {
     /// Compare the parity layouts for N disks or for disks of given sizes, or describe one
     #[command(after_help = "\
+The time to rebuild and the chance of losing data come from a model: the store is full, disks fail
+independently, and each is replaced at once. Use them to compare layouts.
+
 Examples:
   lrcfs-admin code plan --n 12
+  lrcfs-admin code plan --n 6 --parity 2 --failure-rate 5%
   lrcfs-admin code plan --sizes 4TB,4TB,4TB,8TB,8TB,12TB
   lrcfs-admin code plan --n 14 --k 8 --r 5 --delta 3")]
-    Plan {
-        /// The number of disks that each stripe spans, data and parity together
-        #[arg(long, required_unless_present = "sizes")]
-        n: Option<usize>,
-        /// The size of each disk, to compare the usable space of the layouts
-        #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_disk_size)]
-        sizes: Vec<u64>,
-        /// How many of those disks hold data; the rest hold parity
-        #[arg(long, requires = "n")]
-        k: Option<usize>,
-        /// Rebuild a disk by reading at most R others; R=K gives plain Reed-Solomon
-        #[arg(long, requires = "k")]
-        r: Option<usize>,
-        /// Let each local group of disks repair DELTA-1 failures by itself [default: 2]
-        #[arg(long, requires = "r")]
-        delta: Option<usize>,
-    },
+    Plan(PlanArgs),
 
     /// Build a verified code; with --json, print its code file
     #[command(after_help = "Example:\n  lrcfs-admin code new --n 16 --k 12 --r 7 --delta 2 --json")]

@@ -8,12 +8,14 @@ use clap::{Command, Subcommand};
 use crate::args::AdminCommand;
 
 /// The groups of commands in `--help`, in order: each group's heading and its commands' names.
-const COMMAND_GROUPS: [(&str, &[&str]); 6] = [
+const COMMAND_GROUPS: [(&str, &[&str]); 8] = [
     ("Set up", &["init", "import", "upgrade", "key"]),
+    ("Use", &["snapshot", "compact", "unmount"]),
     (
-        "Use and watch",
-        &["status", "metrics", "snapshot", "compact", "unmount"],
+        "Watch",
+        &["status", "iostat", "metrics", "test-alert", "clear"],
     ),
+    ("Change settings", &["get", "set", "reload"]),
     (
         "Check and repair",
         &["scrub", "rebuild", "locate", "extract"],

@@ -27,6 +27,10 @@ pub struct InitArgs {
     #[command(flatten)]
     pub folders: StoreAndDiskArgs,
 
+    /// Pick the layout that holds the most and survives the loss of any N disks
+    #[arg(long, value_name = "N", conflicts_with_all = ["k", "r", "delta", "code"])]
+    parity: Option<usize>,
+
     #[command(flatten)]
     shape: CodeParameterArgs,
 
@@ -63,10 +67,15 @@ impl InitArgs {
         let passphrase = KeyFileArg { key_file }.passphrase_source();
         request.compression = self.compression;
         request.encryption = self.encrypt.then_some(passphrase);
-        request.code = match &self.code {
-            Some(path) => CodeChoice::File(code::read_erasure_code_file(path)?),
-            None if self.shape.is_any_given() => CodeChoice::Build { shape, seed },
-            None => CodeChoice::ForDisks { seed },
+        request.code = match (&self.code, self.parity) {
+            (Some(path), _) => CodeChoice::File(code::read_erasure_code_file(path)?),
+            (None, Some(parity)) => CodeChoice::Parity {
+                parity,
+                n: self.shape.n,
+                seed,
+            },
+            (None, None) if self.shape.is_any_given() => CodeChoice::Build { shape, seed },
+            (None, None) => CodeChoice::ForDisks { seed },
         };
         Ok(request)
     }

@@ -5,10 +5,9 @@
 //!
 //! - `args.rs`, `init_args.rs` and `code_args.rs` define the command line, `help.rs` lays out the
 //!   top-level help, and `advice.rs` has tips for common mistakes.
-//! - `reports.rs` formats the reports of most commands, from the parts in `print.rs` and
-//!   `picture.rs`. `terminal.rs` handles colour, the progress bar and Ctrl-C.
-//! - `code.rs`, `sizes.rs`, `key.rs`, `metrics.rs`, `pool.rs` and `snapshot.rs` each cover one
-//!   command or a family of commands.
+//! - `reports.rs` formats the reports of most commands, from the parts in `print.rs`, `picture.rs`
+//!   and `table.rs`. `terminal.rs` handles colour, the progress bar, questions and Ctrl-C.
+//! - Each other file covers one command or a family of commands.
 
 mod advice;
 mod args;
@@ -18,17 +17,20 @@ mod code_args;
 mod common;
 mod help;
 mod init_args;
+mod iostat;
 mod key;
 mod metrics;
 mod picture;
+mod plan;
 mod pool;
 mod print;
 mod reports;
-mod sizes;
+mod settings;
 mod snapshot;
+mod status;
+mod table;
 mod terminal;
 
-use crate::reports::ImportStoreReport;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -42,9 +44,11 @@ use args::{
 use common::CommandLineAction;
 use metrics::Metrics;
 use print::{Report, ReportText, describe_erasure_code};
+use status::StatusScreen;
 use terminal::{TerminalProgressObserver, TextColourer, print_to_stderr};
 
 /// The result of a command: the text for standard output, and the program's exit status.
+#[derive(Default)]
 struct CommandOutput {
     text: String,
     exit_code: u8,
@@ -52,11 +56,11 @@ struct CommandOutput {
 
 fn main() -> ExitCode {
     // Hide most of the library's warnings, because the report gives the same information. Keep
-    // those that no report repeats, about a key file that others can read or an insecure bucket.
-    env_logger::init_from_env(
-        env_logger::Env::new()
-            .default_filter_or("error,lrcfs::crypt=warn,lrcfs::disk::bucket=warn"),
-    );
+    // those that no report repeats: about a key file that others can read, an insecure bucket, or a
+    // mistake in lrcfs.toml at an unmount.
+    env_logger::init_from_env(env_logger::Env::new().default_filter_or(
+        "error,lrcfs::crypt=warn,lrcfs::disk::bucket=warn,lrcfs::control::store=warn",
+    ));
     common::raise_open_file_limit();
     let output = match common::parse_command_line(advice::advice_for_usage_error) {
         Ok(CommandLineAction::Run(Cli { json, command })) => {
@@ -85,14 +89,29 @@ fn run_command(command: AdminCommand, json: bool) -> Result<CommandOutput> {
             json,
         ),
         AdminCommand::Import(args) => render_report(
-            &ImportStoreReport(Store::import_with(
+            &Store::import_with_report(
                 args.at.store,
                 &args.disks,
                 args.at.key.passphrase_source(),
-            )?),
+            )?,
             json,
         ),
-        AdminCommand::Status(at) => run_on_store(&at, json, Store::status),
+        AdminCommand::Status(args) => run_on_store(&args.at, json, |store, observer| {
+            StatusScreen::collect(store, args.all || json, observer)
+        }),
+        AdminCommand::Iostat(args) => {
+            args.print_reports(&open_store(&args.at)?, json)?;
+            Ok(CommandOutput::default())
+        }
+        AdminCommand::Get(args) => render_report(&args.run(&open_store(&args.at)?)?, json),
+        AdminCommand::Set(args) => {
+            run_on_store(&args.at, json, |store, observer| args.run(store, observer))
+        }
+        AdminCommand::Reload(at) => run_on_store(&at, json, Store::reload),
+        AdminCommand::TestAlert(at) => run_on_store(&at, json, Store::test_alert),
+        AdminCommand::Clear(args) => {
+            run_request_on_store(&args.at, json, Store::clear, &args.to_request())
+        }
         AdminCommand::Metrics(at) => run_on_store(&at, json, Metrics::collect),
         AdminCommand::Unmount { at, force: false } => run_on_store(&at, json, Store::unmount),
         AdminCommand::Unmount { at, force: true } => run_on_store(&at, json, Store::force_unmount),
@@ -139,15 +158,22 @@ fn run_command(command: AdminCommand, json: bool) -> Result<CommandOutput> {
             run_request_on_store(&at, json, Store::upgrade, &Upgrade::default())
         }
         AdminCommand::Grow(GrowArgs { common, disk }) => {
-            run_erasure_code_change(&common, json, Change::Grow { disk })
+            run_erasure_code_change(&common, json, Change::Grow { disk }, None)
         }
         AdminCommand::Shrink(DiskRemovalArgs { common, shard }) => {
-            run_erasure_code_change(&common, json, Change::Shrink { shard })
+            run_erasure_code_change(&common, json, Change::Shrink { shard }, None)
         }
-        AdminCommand::Reshape(args) => {
-            run_erasure_code_change(&args.common, json, args.requested_erasure_code_change())
-        }
+        AdminCommand::Reshape(args) => run_erasure_code_change(
+            &args.common,
+            json,
+            args.requested_erasure_code_change(),
+            args.n,
+        ),
     }
+}
+
+fn open_store(store_arg: &StoreAndKeyFileArgs) -> lrcfs::Result<Store> {
+    Ok(Store::open(&store_arg.store)?.with_passphrase(store_arg.key.passphrase_source()))
 }
 
 /// Opens the store that `store_arg` names, runs `work` on it, and formats the report that `work`
@@ -161,8 +187,8 @@ fn run_on_store<R: Report>(
     json: bool,
     work: impl FnOnce(&Store, &mut dyn Observer) -> lrcfs::Result<R>,
 ) -> Result<CommandOutput> {
-    let store = Store::open(&store_arg.store)?.with_passphrase(store_arg.key.passphrase_source());
-    let mut observer = TerminalProgressObserver::new().context("cannot handle signals")?;
+    let store = open_store(store_arg)?;
+    let mut observer = TerminalProgressObserver::new(json).context("cannot handle signals")?;
     render_report(&work(&store, &mut observer)?, json)
 }
 
@@ -185,9 +211,11 @@ fn run_erasure_code_change(
     args: &DataMovingCommandArgs,
     json: bool,
     change: Change,
+    n: Option<usize>,
 ) -> Result<CommandOutput> {
     let mut request = Reshape::default();
     request.change = change;
+    request.n = n;
     request.rate = args.pace.rate;
     run_on_store(&args.at, json, |store, observer| {
         if !args.dry_run && !json {

@@ -7,10 +7,16 @@
 use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
-use lrcfs::{DiskState, DiskStatus, ErrorKind, Health, Observer, StatusReport, Store};
+use lrcfs::{
+    CallTotals, DiskState, DiskStatus, ErrorKind, Health, IoReport, IoTotals, Observer, Status,
+    StatusReport, Store,
+};
 use serde::Serialize;
+use serde_json::Value;
 
 use crate::print::{Report, ReportText};
+
+const IO_SECONDS_HELP: &str = "How long each call took, since the mount.";
 
 /// The report of `lrcfs-admin metrics`.
 #[derive(Serialize)]
@@ -23,7 +29,7 @@ pub struct Metrics {
 /// All the samples of one Prometheus metric, with its type and help text.
 #[derive(Serialize)]
 struct MetricFamily {
-    /// The Prometheus type: "counter" or "gauge".
+    /// The Prometheus type: "counter", "gauge" or "histogram".
     #[serde(rename = "type")]
     kind: &'static str,
     help: &'static str,
@@ -33,18 +39,52 @@ struct MetricFamily {
 /// One value of a Prometheus metric, with the labels that tell it from the metric's other values.
 #[derive(Serialize)]
 struct MetricSample {
+    /// What follows the name of a histogram: `_bucket`, `_sum` or `_count`. Empty for other types.
+    #[serde(skip_serializing_if = "str::is_empty")]
+    suffix: &'static str,
     labels: BTreeMap<&'static str, String>,
-    /// The value, in a type wide enough for both `u64` counts and -1.
-    value: i128,
+    value: Value,
 }
+
+type Labels<'a> = [(&'static str, &'a str)];
 
 impl MetricFamily {
     /// Adds a sample to this metric. `labels` holds pairs of a label's name and its value.
-    fn add_sample(&mut self, labels: &[(&'static str, &str)], value: impl Into<i128>) {
-        let labels = labels.iter().map(|&(name, text)| (name, text.to_owned()));
-        let labels = labels.collect();
-        let value = value.into();
-        self.samples.push(MetricSample { labels, value });
+    fn add_sample(&mut self, labels: &Labels<'_>, value: impl Into<Value>) {
+        self.add_sample_with_suffix("", labels, value.into());
+    }
+
+    fn add_sample_with_suffix(&mut self, suffix: &'static str, labels: &Labels<'_>, value: Value) {
+        let labels = labels
+            .iter()
+            .map(|&(name, text)| (name, text.to_owned()))
+            .collect();
+        let value = value
+            .as_bool()
+            .map_or(value, |is_set| u8::from(is_set).into());
+        self.samples.push(MetricSample {
+            suffix,
+            labels,
+            value,
+        });
+    }
+
+    /// Adds the samples of one histogram, of the time that `calls` took.
+    fn add_latency_histogram(&mut self, labels: &Labels<'_>, calls: &CallTotals) {
+        self.kind = "histogram";
+        let buckets = calls
+            .requests_within_seconds
+            .iter()
+            .map(|&(limit, count)| (limit.to_string(), count));
+        for (limit, count) in buckets.chain([("+Inf".to_owned(), calls.requests)]) {
+            self.add_sample_with_suffix(
+                "_bucket",
+                &[labels, &[("le", &limit)]].concat(),
+                count.into(),
+            );
+        }
+        self.add_sample_with_suffix("_sum", labels, calls.seconds.into());
+        self.add_sample_with_suffix("_count", labels, calls.requests.into());
     }
 }
 
@@ -53,7 +93,10 @@ impl Metrics {
     /// returns only the health and the number of disks that may still fail, so that monitoring can
     /// alert on them.
     pub fn collect(store: &Store, observer: &mut dyn Observer) -> lrcfs::Result<Self> {
-        let status = match store.quick_status(observer) {
+        let mut request = Status::default();
+        request.is_quick = true;
+        request.max_lost_files = Some(0);
+        let status = match store.status_with(&request, observer) {
             Err(error) if error.kind() == ErrorKind::Lost => {
                 return Ok(Self::new(Health::Lost, None));
             }
@@ -66,6 +109,12 @@ impl Metrics {
             .disks
             .iter()
             .for_each(|disk| metrics.add_disk_metrics(disk));
+        // A daemon of an older release has no such totals, and the other metrics are still of use.
+        if status.mount.is_some()
+            && let Ok(io) = store.io_totals(observer)
+        {
+            metrics.add_io_metrics(&io);
+        }
         Ok(metrics)
     }
 
@@ -110,7 +159,7 @@ impl Metrics {
         self.get_or_create_family("mounted", "1 if the store is mounted.")
             .add_sample(&[], status.mount.is_some());
         self.get_or_create_family("lost_files", "Files that cannot be read.")
-            .add_sample(&[], status.verdict.lost_files.len() as u64);
+            .add_sample(&[], status.verdict.lost_file_count);
         self.get_or_create_family(
             "weak_segments",
             "Segments of data that lack some of their redundancy.",
@@ -118,7 +167,7 @@ impl Metrics {
         .add_sample(&[], status.weak_segments as u64);
         self.get_or_create_family(
             "warnings",
-            "Warnings in status about background work and the index.",
+            "Warnings in status, such as about background work or the settings.",
         )
         .add_sample(&[], status.warnings.len() as u64);
         self.get_or_create_family("size_bytes", "The store's capacity for files.")
@@ -173,6 +222,45 @@ impl Metrics {
         }
     }
 
+    /// Adds the figures that `iostat` shows, for the mount and for each disk.
+    fn add_io_metrics(&mut self, io: &IoReport) {
+        if let Some(mount) = &io.mount {
+            self.add_io_totals("mount", &[], mount);
+            self.get_or_create_family("mount_io_seconds", IO_SECONDS_HELP)
+                .add_latency_histogram(&[("kind", "other")], &mount.other);
+        }
+        for disk in &io.disks {
+            let shard = disk.shard.to_string();
+            let labels = [("shard", shard.as_str())];
+            self.add_io_totals("disk", &labels, &disk.totals);
+            self.get_or_create_family(
+                "disk_oldest_call_seconds",
+                "How long the disk's oldest unfinished call has taken.",
+            )
+            .add_sample(&labels, disk.oldest_call_seconds);
+        }
+    }
+
+    /// Adds the reads, writes and syncs of `subject`, which is "mount" or "disk".
+    fn add_io_totals(&mut self, subject: &str, labels: &Labels<'_>, totals: &IoTotals) {
+        for (kind, calls) in [
+            ("read", &totals.read),
+            ("write", &totals.write),
+            ("sync", &totals.sync),
+        ] {
+            let labels = [labels, &[("kind", kind)]].concat();
+            self.get_or_create_family(&format!("{subject}_io_seconds"), IO_SECONDS_HELP)
+                .add_latency_histogram(&labels, calls);
+            if kind != "sync" {
+                self.get_or_create_family(
+                    &format!("{subject}_io_bytes_total"),
+                    "Bytes transferred since the mount.",
+                )
+                .add_sample(&labels, calls.bytes);
+            }
+        }
+    }
+
     /// Adds the metrics of one disk, each labelled with the disk's shard number.
     fn add_disk_metrics(&mut self, disk: &DiskStatus) {
         let number = disk.shard.to_string();
@@ -206,8 +294,10 @@ impl Metrics {
             )
             .add_sample(&[shard], free);
         }
-        let errors =
-            self.get_or_create_family("disk_errors_total", "Errors since the disk joined.");
+        let errors = self.get_or_create_family(
+            "disk_errors_total",
+            "Errors since the disk joined, or since `clear`.",
+        );
         errors.add_sample(&[shard, ("kind", "read")], disk.read_errors);
         errors.add_sample(&[shard, ("kind", "write")], disk.write_errors);
         errors.add_sample(&[shard, ("kind", "checksum")], disk.checksum_errors);
@@ -233,10 +323,15 @@ impl Report for Metrics {
         for (name, family) in &self.metrics {
             out.append_line(format!("# HELP {name} {}", family.help));
             out.append_line(format!("# TYPE {name} {}", family.kind));
-            for MetricSample { labels, value } in &family.samples {
+            for MetricSample {
+                suffix,
+                labels,
+                value,
+            } in &family.samples
+            {
                 // Append to the text directly, not with `out.append_line`, which would escape the
                 // labels a second time.
-                out.text += &format!("{name}{} {value}\n", format_labels(labels));
+                out.text += &format!("{name}{suffix}{} {value}\n", format_labels(labels));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The tree of disks that `status` and `init` print, and their summary of failure domains.
+//! The table of disks that `status` and `init` print, and their summary of failure domains.
 //!
 //! If every stripe spans all the disks, the disks are listed by the erasure code's local groups. In
 //! a pool, each segment chooses its own disks and groups, so the disks are listed by failure domain
@@ -11,6 +11,7 @@ use clap::builder::styling::AnsiColor;
 use lrcfs::{DiskState, DiskStatus, StatusReport};
 
 use crate::print::ReportText;
+use crate::table::{Align, pad_cells, row_of};
 
 /// Groups the disks for display, and returns each group with its heading. Groups by the erasure
 /// code's local repair groups if the store has several fixed ones, and otherwise by failure domain.
@@ -36,41 +37,95 @@ fn group_disks_for_display(status: &StatusReport) -> Vec<(String, Vec<&DiskStatu
     domains.into_iter().collect()
 }
 
+/// The most disks that `status` lists in full, so that it fits on a screen.
+const MAX_DISKS_TO_LIST: usize = 24;
+
+/// Returns whether a disk is in order, and has had no errors.
+fn is_unremarkable(disk: &DiskStatus) -> bool {
+    disk.state == DiskState::Ok && !disk.leaving && error_count(disk) == 0
+}
+
+fn error_count(disk: &DiskStatus) -> u64 {
+    disk.read_errors + disk.write_errors + disk.checksum_errors
+}
+
+/// Returns the colour of a disk's state, and the cells of its row. The second cell is the state.
+fn disk_row(disk: &DiskStatus, is_last_in_group: bool) -> (AnsiColor, Vec<String>) {
+    let branch = if is_last_in_group { "└─" } else { "├─" };
+    let (colour, sign) = match disk.state {
+        DiskState::Ok => (AnsiColor::Green, '●'),
+        DiskState::Stale | DiskState::Damaged | DiskState::Full => (AnsiColor::Yellow, '◐'),
+        _ => (AnsiColor::Red, '✗'),
+    };
+    let size = |bytes: Option<u64>| {
+        bytes.map_or("-".to_owned(), |bytes| {
+            ByteSize(bytes).display().iec_short().to_string()
+        })
+    };
+    let cells = vec![
+        format!("  {branch} shard {}", disk.shard),
+        if disk.rebuilding {
+            format!("{sign} rebuilding")
+        } else {
+            format!("{sign} {}", disk.state)
+        },
+        size(disk.total_bytes),
+        size(Some(disk.used_bytes)),
+        size(disk.free_bytes),
+        error_count(disk).to_string(),
+        disk.device.as_deref().unwrap_or("-").to_owned(),
+        disk.path.as_deref().unwrap_or("-").to_owned(),
+        format_disk_status_remarks(disk),
+    ];
+    (colour, cells)
+}
+
 impl ReportText {
-    /// Writes the tree of disks, with a line for each disk's shard number, state, path and remarks.
-    pub fn write_disk_tree(&mut self, status: &StatusReport) {
-        let width = |text: fn(&DiskStatus) -> String| {
-            let widths = status.disks.iter().map(|disk| text(disk).chars().count());
-            widths.max().unwrap_or(0)
+    /// Writes a row for each disk, under the heading of its group. Unless `is_complete` is set, a
+    /// store with many disks gets rows only for those that need attention.
+    pub fn write_disk_table(&mut self, status: &StatusReport, is_complete: bool) {
+        use Align::{Left, Right};
+        let is_shown = |disk: &DiskStatus| {
+            is_complete || status.disks.len() <= MAX_DISKS_TO_LIST || !is_unremarkable(disk)
         };
-        let state_width = width(|disk| disk.state.to_string());
-        let path_width = width(|disk| disk.path.clone().unwrap_or_default());
-        for (heading, disks) in group_disks_for_display(status) {
-            self.append_line(heading);
-            for (index, disk) in disks.iter().enumerate() {
-                let branch = if index + 1 == disks.len() {
-                    "└─"
-                } else {
-                    "├─"
-                };
-                let (colour, sign) = match disk.state {
-                    DiskState::Ok => (AnsiColor::Green, '●'),
-                    DiskState::Stale | DiskState::Damaged | DiskState::Full => {
-                        (AnsiColor::Yellow, '◐')
-                    }
-                    _ => (AnsiColor::Red, '✗'),
-                };
-                let path = disk.path.as_deref().unwrap_or_default();
-                self.append_highlighted_line(
-                    &format!("  {branch} shard {:<2}  ", disk.shard),
-                    Some(colour),
-                    &format!("{sign} {:state_width$}", disk.state),
-                    &format!(
-                        "  {path:path_width$}  {}",
-                        format_disk_status_remarks(disk, status.groups.is_empty())
-                    ),
-                );
+        let mut rows = Vec::new();
+        let mut colours = Vec::new();
+        for (heading, mut disks) in group_disks_for_display(status) {
+            disks.retain(|disk| is_shown(disk));
+            if disks.is_empty() {
+                continue;
             }
+            let mut titles = vec![heading];
+            if rows.is_empty() {
+                titles.extend(row_of(&[
+                    "state", "size", "used", "free", "errors", "device", "path",
+                ]));
+            }
+            rows.push(titles);
+            colours.push(None);
+            for (index, disk) in disks.iter().enumerate() {
+                let (colour, cells) = disk_row(disk, index + 1 == disks.len());
+                rows.push(cells);
+                colours.push(Some(colour));
+            }
+        }
+        let aligns = [Left, Left, Right, Right, Right, Right, Left, Left, Left];
+        for (cells, colour) in pad_cells(&rows, &aligns).into_iter().zip(colours) {
+            match &cells[..] {
+                [shard, state, rest @ ..] => self.append_highlighted_line(
+                    &format!("{shard}  "),
+                    colour,
+                    state,
+                    &format!("  {}", rest.join("  ")),
+                ),
+                heading => self.append_line(heading.concat()),
+            }
+        }
+        let hidden = status.disks.iter().filter(|disk| !is_shown(disk)).count();
+        if hidden > 0 {
+            self.append_line(format!(
+                "Disks that are ok and have had no errors: {hidden}. `lrcfs-admin status --all` lists them."
+            ));
         }
     }
 
@@ -103,21 +158,10 @@ impl ReportText {
     }
 }
 
-/// Returns the remarks that end a disk's line in `status`, such as its missing data and its error
-/// counts. `is_pool` says that the disks can hold different amounts of data, and adds the disk's
-/// used and free space.
-fn format_disk_status_remarks(disk: &DiskStatus, is_pool: bool) -> String {
+/// Returns the remarks that end a disk's row, such as how much data it lacks and which kinds of
+/// errors it has had.
+fn format_disk_status_remarks(disk: &DiskStatus) -> String {
     let mut remarks = Vec::new();
-    if is_pool {
-        let free = disk
-            .free_bytes
-            .map(|bytes| format!(", {} free", ByteSize(bytes)));
-        remarks.push(format!(
-            "holds {}{}",
-            ByteSize(disk.used_bytes),
-            free.unwrap_or_default()
-        ));
-    }
     if let Some(traffic) = disk.bucket {
         remarks.push(format!(
             "{} requests, {} sent, {} received",

@@ -4,21 +4,21 @@
 //! reports share, such as the health or the free space. File names and other text can contain
 //! control characters, so each line is escaped with [`printable`] before colour is added.
 
-use std::time::{Duration, SystemTime};
-
 use bytesize::ByteSize;
 use clap::builder::styling::AnsiColor;
-use indicatif::HumanDuration;
 use lrcfs::lrc::CodeFile;
 use lrcfs::{DiskTraffic, Health, StatusReport, StoreSpace, Traffic, Verdict, printable};
 use serde::Serialize;
 
-use crate::terminal::{TextColourer, format_time_left};
+use crate::terminal::TextColourer;
 
 /// A store counts as nearly full when its free space is at most its capacity divided by this (2%).
 /// Free space that is unusable because the disks are unevenly filled is reported once it exceeds
 /// the same fraction.
 const CAPACITY_TO_FREE_RATIO_WHEN_NEARLY_FULL: u64 = 50;
+
+/// How many lost files a report names, unless the user asks for all of them.
+pub const MAX_LOST_FILES_TO_NAME: usize = 5;
 
 /// The result of a command, which can be printed as text for people or serialized as JSON.
 pub trait Report: Serialize {
@@ -69,24 +69,62 @@ impl ReportText {
     }
 
     /// Writes one line with the store's health, its `cause` if that is known, and how many more
-    /// disks the store can lose. `subject` names the store at the start of the sentence.
+    /// disks the store can lose. `subject` names the store at the start of a sentence. The line
+    /// starts with a word in capitals unless the store is healthy.
     pub fn write_health(&mut self, subject: &str, verdict: &Verdict, cause: Option<String>) {
         let redundancy = match verdict.failure_margin {
-            None => "Too much is missing to read every file".to_owned(),
-            Some(0) => "No redundancy is left: one more failed disk can lose data".to_owned(),
+            None => "lacks too much to read every file".to_owned(),
+            Some(0) => "has no redundancy left: one more failed disk can lose data".to_owned(),
             Some(count) if verdict.health == Health::Healthy => {
-                format!("It can lose any {}", format_disk_count(count))
+                format!("can lose any {}", format_disk_count(count))
             }
-            Some(count) => format!("It can still lose any {}", format_disk_count(count)),
+            Some(count) => format!("can still lose any {}", format_disk_count(count)),
         };
-        let (colour, link, word) = match verdict.health {
-            Health::Healthy => (AnsiColor::Green, "is", "healthy"),
-            Health::Degraded => (AnsiColor::Yellow, "is", "degraded"),
-            Health::Lost => (AnsiColor::Red, "has", "lost data"),
+        let (colour, alarm) = match verdict.health {
+            Health::Healthy => {
+                let before = format!("{subject} is ");
+                let after = format!(". It {redundancy}.");
+                return self.append_highlighted_line(
+                    &before,
+                    Some(AnsiColor::Green),
+                    "healthy",
+                    &after,
+                );
+            }
+            Health::Degraded => (AnsiColor::Yellow, "DEGRADED"),
+            Health::Lost => (AnsiColor::Red, "DATA LOST"),
         };
-        let cause = cause.map(|cause| format!(": {cause}")).unwrap_or_default();
-        let after = format!("{cause}. {redundancy}.");
-        self.append_highlighted_line(&format!("{subject} {link} "), Some(colour), word, &after);
+        let cause = cause.map(|cause| format!("{cause}. ")).unwrap_or_default();
+        self.append_highlighted_line(
+            "",
+            Some(colour),
+            alarm,
+            &format!(": {cause}{subject} {redundancy}."),
+        );
+    }
+
+    /// Writes how many files are lost and the first `max_paths` of their paths, or nothing if no
+    /// file is lost.
+    pub fn write_lost_files(&mut self, verdict: &Verdict, max_paths: usize) {
+        let paths = &verdict.lost_files;
+        if paths.is_empty() {
+            return;
+        }
+        // A daemon of an older release does not count the files.
+        let count = Some(verdict.lost_file_count as usize)
+            .filter(|&count| count > 0)
+            .unwrap_or(paths.len());
+        self.append_line("");
+        self.append_line(format!("Lost files ({count}):"));
+        for path in paths.iter().take(max_paths) {
+            self.append_line(format!("  {path}"));
+        }
+        if count.max(paths.len()) > max_paths {
+            self.append_line(
+                "  ... and more. `lrcfs-admin status --all` lists every path, in snapshots too.",
+            );
+        }
+        self.append_line("");
     }
 
     /// Writes a list of files under `title`, or nothing if `paths` is empty.
@@ -112,7 +150,7 @@ impl ReportText {
     /// Writes the usual end of a report: the lost files if there are any, the store's health, and
     /// what to do next.
     pub fn write_lost_files_health_and_advice(&mut self, verdict: &Verdict) {
-        self.write_file_list("Lost files", &verdict.lost_files);
+        self.write_lost_files(verdict, MAX_LOST_FILES_TO_NAME);
         self.write_health("The store", verdict, None);
         self.write_advice(verdict);
     }
@@ -169,38 +207,6 @@ impl ReportText {
         for folder in folders {
             self.append_line(format!(
                 "{folder} is no longer part of the store, and may be removed."
-            ));
-        }
-    }
-
-    /// Writes where the store is mounted, when it was last scrubbed, how many snapshots it has, and
-    /// the progress of any work that is running.
-    pub fn write_store_activity_status(&mut self, status: &StatusReport) {
-        self.append_line(match &status.mount {
-            None => "Mount:  none".to_owned(),
-            Some(mount) => match mount.heal {
-                Some(heal) => format!("Mount:  {}, heal={heal}", mount.point),
-                None => format!("Mount:  {}, read-only", mount.point),
-            },
-        });
-        let mut scrub = match status.last_scrub {
-            Some(scrub) => format!("last completed {} ago", time_since(scrub.ended)),
-            None => "no full scrub yet".to_owned(),
-        };
-        if status.scrub_unfinished && !status.work.iter().any(|progress| progress.work == "scrub") {
-            scrub += "; the next scrub continues an interrupted one";
-        }
-        self.append_line(format!("Scrub:  {scrub}"));
-        if status.snapshots > 0 {
-            self.append_line(format!("Snapshots: {}", status.snapshots));
-        }
-        for work in &status.work {
-            self.append_line(format!(
-                "Work:   {}, {} of {}{}",
-                work.work,
-                ByteSize(work.done_bytes),
-                ByteSize(work.total_bytes),
-                format_time_left(work)
             ));
         }
     }
@@ -299,15 +305,8 @@ pub fn describe_erasure_code(code: &CodeFile) -> String {
 }
 
 /// Formats a list of shard numbers, such as "shard 3" or "shards 1, 4".
-fn format_shard_numbers(numbers: impl Iterator<Item = u16>) -> String {
+pub fn format_shard_numbers(numbers: impl Iterator<Item = u16>) -> String {
     let numbers: Vec<_> = numbers.map(|number| number.to_string()).collect();
     let plural = if numbers.len() == 1 { "" } else { "s" };
     format!("shard{plural} {}", numbers.join(", "))
-}
-
-/// Returns how long ago a Unix timestamp was, or zero if it is in the future.
-fn time_since(seconds_since_1970: i64) -> HumanDuration {
-    let then = Duration::from_secs(seconds_since_1970.try_into().unwrap_or(0));
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    HumanDuration(now.saturating_sub(then))
 }

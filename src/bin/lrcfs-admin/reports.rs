@@ -7,112 +7,14 @@
 use bytesize::ByteSize;
 use lrcfs::lrc::CodeFile;
 use lrcfs::{
-    CompactReport, DiskState, ExtractReport, InitReport, LocateReport, OfflineReport, OnlineReport,
-    RebuildReport, ReplaceReport, ReshapeReport, ScrubReport, StatusReport, UnmountReport,
+    ClearReport, CompactReport, ExtractReport, InitReport, LocateReport, OfflineReport,
+    OnlineReport, RebuildReport, ReplaceReport, ReshapeReport, ScrubReport, UnmountReport,
     UpgradeReport, Verdict,
 };
 
-use crate::print::{Report, ReportText, describe_erasure_code, format_disk_count};
-
-impl Report for StatusReport {
-    fn write_text(&self, out: &mut ReportText) {
-        out.write_health(&self.store, &self.verdict, summarise_unhealthy_disks(self));
-        out.append_line("");
-        out.write_disk_tree(self);
-        out.append_line("");
-        out.write_erasure_code_and_space(self);
-        if self.compression != "off" || self.compressed_bytes < self.uncompressed_bytes {
-            let ratio = self.uncompressed_bytes.max(1) as f64 / self.compressed_bytes.max(1) as f64;
-            out.append_line(format!(
-                "Compression: {}, ratio {ratio:.2}",
-                self.compression
-            ));
-        }
-        out.append_line(if self.features.is_empty() {
-            "Format: 1, with no features".to_owned()
-        } else {
-            format!("Format: features {}", self.features.join(", "))
-        });
-        out.write_failure_domain_summary(self);
-        out.write_store_activity_status(self);
-        out.warn_of_disks_sharing_any_device(self);
-        out.warn_if_nearly_full(self);
-        let is_running = |work: &str| self.work.iter().any(|progress| progress.work == work);
-        if self.reshape_unfinished && !is_running("reshape") {
-            out.append_warning(
-                "a change of layout is unfinished; `lrcfs-admin reshape` continues it.",
-            );
-        }
-        let is_busy = self.reshape_unfinished || is_running("remove");
-        for disk in self.disks.iter().filter(|disk| disk.leaving && !is_busy) {
-            out.append_warning(&format!(
-                "shard {} is half removed; `lrcfs-admin remove` continues, and `add` cancels the removal.",
-                disk.shard
-            ));
-        }
-        for warning in &self.warnings {
-            out.append_warning(&format!("{warning}."));
-        }
-        if let Some(failure) = &self.failure {
-            out.append_warning(&format!("the store cannot be written: {failure}"));
-        }
-        out.write_file_list("Lost files", &self.verdict.lost_files);
-        if self.verdict.lost_files.is_empty() && !self.verdict.advice.is_empty() {
-            out.append_line("");
-        }
-        out.write_advice(&self.verdict);
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
-    }
-}
-
-/// Summarises the disks that are not `ok` by their state, as in "1 disk is missing, 2 disks are
-/// stale". Returns `None` if all the disks are `ok`.
-fn summarise_unhealthy_disks(status: &StatusReport) -> Option<String> {
-    let mut states: Vec<DiskState> = Vec::new();
-    for disk in &status.disks {
-        if disk.state != DiskState::Ok && !states.contains(&disk.state) {
-            states.push(disk.state);
-        }
-    }
-    let clause = |&state: &DiskState| {
-        let count = status
-            .disks
-            .iter()
-            .filter(|disk| disk.state == state)
-            .count();
-        let link = match (state, count) {
-            (DiskState::Failed, 1) => "has",
-            (DiskState::Failed, _) => "have",
-            (_, 1) => "is",
-            _ => "are",
-        };
-        format!("{} {link} {state}", format_disk_count(count))
-    };
-    let clauses: Vec<_> = states.iter().map(clause).collect();
-    (!clauses.is_empty()).then(|| clauses.join(", "))
-}
-
-/// The report of `lrcfs-admin import`: the status of the store whose folder has just been
-/// recreated. As text, it ends with a reminder that the settings were not restored.
-#[derive(serde::Serialize)]
-pub struct ImportStoreReport(pub StatusReport);
-
-impl Report for ImportStoreReport {
-    fn write_text(&self, out: &mut ReportText) {
-        self.0.write_text(out);
-        out.append_line(
-            "Settings are not stored on the disks. If you had set compression, on_health_change or a \
-             schedule of snapshots, put them in lrcfs.toml again.",
-        );
-    }
-
-    fn exit_code(&self) -> u8 {
-        self.0.exit_code()
-    }
-}
+use crate::print::{
+    Report, ReportText, describe_erasure_code, format_disk_count, format_shard_numbers,
+};
 
 impl Report for InitReport {
     fn write_text(&self, out: &mut ReportText) {
@@ -120,7 +22,7 @@ impl Report for InitReport {
         let distance = status.code.distance;
         out.append_line(format!("Created {}.", status.store));
         out.append_line("");
-        out.write_disk_tree(status);
+        out.write_disk_table(status, true);
         out.append_line("");
         out.write_erasure_code_and_space(status);
         if status.encrypted {
@@ -155,7 +57,7 @@ impl Report for InitReport {
     }
 
     fn exit_code(&self) -> u8 {
-        self.status.exit_code()
+        self.status.verdict.health.exit_code()
     }
 }
 
@@ -199,7 +101,10 @@ impl Report for ScrubReport {
         }
         out.write_disk_activity_summary(&self.readmitted, &self.traffic);
         out.write_file_list("Files that had a bad block", &self.damaged_files);
-        out.write_lost_files_health_and_advice(&self.verdict);
+        // A scrub takes long and may be a dry run, so it names every lost file that it found.
+        out.write_file_list("Lost files", &self.verdict.lost_files);
+        out.write_health("The store", &self.verdict, None);
+        out.write_advice(&self.verdict);
     }
 
     fn exit_code(&self) -> u8 {
@@ -232,6 +137,10 @@ impl Report for ReplaceReport {
         let Self { shard, folder, .. } = self;
         out.append_line(match &self.obstacle {
             Some(obstacle) => format!("Nothing was replaced: {obstacle}."),
+            None if self.dry_run => format!(
+                "Would write up to {} to {folder}, and use it for shard {shard}.",
+                ByteSize(self.shard_bytes)
+            ),
             None if self.moved => format!("Shard {shard} is now in {folder}."),
             None => format!("Shard {shard} was already in {folder}."),
         });
@@ -437,6 +346,18 @@ impl Report for CompactReport {
 
     fn exit_code(&self) -> u8 {
         exit_code_for_health_or_failure(&self.verdict, &self.obstacle)
+    }
+}
+
+impl Report for ClearReport {
+    fn write_text(&self, out: &mut ReportText) {
+        let shards = format_shard_numbers(self.shards.iter().copied());
+        out.append_line(format!("Reset the counts of errors of {shards}."));
+        out.write_lost_files_health_and_advice(&self.verdict);
+    }
+
+    fn exit_code(&self) -> u8 {
+        self.verdict.health.exit_code()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The interactive parts of `lrcfs-admin`: colour, the progress bar, Ctrl-C, and messages on
+//! The interactive parts of `lrcfs-admin`: colour, the progress bar, questions, Ctrl-C, and messages on
 //! standard error.
 
 use std::fmt::Display;
@@ -10,6 +10,8 @@ use std::time::Duration;
 use clap::builder::styling::{AnsiColor, Style};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 use lrcfs::{Observer, Progress};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// Colours text for standard output, or leaves it plain where colour is not wanted.
@@ -46,19 +48,49 @@ pub struct TerminalProgressObserver {
     bar: Option<ProgressBar>,
     /// Whether SIGINT or SIGTERM has arrived.
     signalled: Arc<AtomicBool>,
+    /// Whether a person is there to answer a question.
+    can_ask: bool,
+    /// The warning that the user has already been given, so that a dry run and the real run that
+    /// follows it do not both give it.
+    accepted_warning: Option<String>,
 }
 
 impl TerminalProgressObserver {
     /// Creates the observer and installs its signal handlers. From then on, the first SIGINT or
     /// SIGTERM asks the command to stop, and a second one ends the process at once.
-    pub fn new() -> io::Result<Self> {
+    pub fn new(json: bool) -> io::Result<Self> {
         let signalled = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register_conditional_default(signal, Arc::clone(&signalled))?;
             signal_hook::flag::register(signal, Arc::clone(&signalled))?;
         }
-        let bar = None;
-        Ok(Self { bar, signalled })
+        Ok(Self {
+            bar: None,
+            signalled,
+            can_ask: !json && io::stdin().is_terminal() && io::stderr().is_terminal(),
+            accepted_warning: None,
+        })
+    }
+
+    /// Asks whether to go on. Any answer but yes, and Ctrl-C, count as no.
+    fn ask_to_continue(&self) -> bool {
+        let _ = write!(io::stderr(), "Continue? [y/N] ");
+        // A read would be restarted after a signal, so wait for the answer in short steps.
+        let step = Timespec {
+            tv_sec: 0,
+            tv_nsec: 100_000_000,
+        };
+        let stdin = io::stdin();
+        while let Ok(0) | Err(Errno::INTR) =
+            poll(&mut [PollFd::new(&stdin, PollFlags::IN)], Some(&step))
+        {
+            if self.signalled.load(Ordering::Relaxed) {
+                return false;
+            }
+        }
+        let mut answer = String::new();
+        stdin.read_line(&mut answer).is_ok()
+            && matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")
     }
 }
 
@@ -78,6 +110,17 @@ impl Observer for TerminalProgressObserver {
 
     fn waiting(&mut self) {
         print_to_stderr("waiting for another process to open or close the store");
+    }
+
+    fn confirm(&mut self, warning: &str) -> bool {
+        if self.accepted_warning.as_deref() != Some(warning) {
+            print_to_stderr(&format!("warning: {warning}"));
+            if self.can_ask && !self.ask_to_continue() {
+                return false;
+            }
+            self.accepted_warning = Some(warning.to_owned());
+        }
+        true
     }
 
     fn should_stop(&mut self) -> bool {

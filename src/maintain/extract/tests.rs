@@ -86,7 +86,7 @@ impl ExtractFixture {
     /// Opens the store for writing, runs `body` on it, and closes it.
     fn modify_store(&self, body: impl FnOnce(&OpenStore)) {
         let volume = self.store.open(StoreAccessMode::ReadWrite).unwrap();
-        let store = OpenStore::without_mount(volume, "store".into()).unwrap();
+        let store = OpenStore::simulated(volume, "store".into()).unwrap();
         body(&store);
         store.volume.close().unwrap();
     }
@@ -97,7 +97,7 @@ impl ExtractFixture {
 
     fn extract_to(&self, out: &Path, observer: &mut dyn Observer) -> Result<ExtractReport> {
         let store =
-            OpenStore::without_mount(self.store.open(StoreAccessMode::ReadOnly)?, "store".into())?;
+            OpenStore::simulated(self.store.open(StoreAccessMode::ReadOnly)?, "store".into())?;
         store.run_command(&Extract::new(out), observer)
     }
 
@@ -345,7 +345,7 @@ fn an_extract_goes_on_only_with_its_own_tree_and_not_past_a_rollback_unread() {
             .unwrap();
     });
     fixture.stop_during_large_file(StopKind::Interrupt);
-    let store = OpenStore::without_mount(
+    let store = OpenStore::simulated(
         fixture.store.open(StoreAccessMode::ReadOnly).unwrap(),
         "store".into(),
     );

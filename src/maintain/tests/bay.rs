@@ -111,7 +111,7 @@ impl SpareDiskFixture {
     pub fn open(&self, access: StoreAccessMode) -> OpenStore {
         let place = |path: &PathBuf| self.listed_disk(path.to_str().unwrap().parse().unwrap());
         let volume = self.open_with_disks(self.listed_disks.iter().map(place).collect(), access);
-        OpenStore::without_mount(volume.unwrap(), "/store".into()).unwrap()
+        OpenStore::simulated(volume.unwrap(), "/store".into()).unwrap()
     }
 
     /// Runs `replace` on the open `store`, to move `shard` to the disk with index `disk`.

@@ -256,9 +256,7 @@ fn a_running_scrub_shows_in_status_and_keeps_out_a_second() {
     StoreFixture::new().with_open_store(StoreAccessMode::ReadWrite, |store| {
         let mut seen = 0;
         let mut observer = OnProgress(|progress: &Progress| {
-            let status = store
-                .run_command(&StatusRequest::default(), &mut ())
-                .unwrap();
+            let status = store.run_command(&Status::default(), &mut ()).unwrap();
             assert_eq!(status.work, std::slice::from_ref(progress));
             let second = store.run_command(&Scrub::default(), &mut ());
             assert_eq!(second.unwrap_err().kind(), ErrorKind::InUse);

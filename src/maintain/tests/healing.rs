@@ -50,9 +50,7 @@ impl HealingSimulator {
     }
 
     fn status(&self) -> StatusReport {
-        self.store
-            .run_command(&StatusRequest::default(), &mut ())
-            .unwrap()
+        self.store.run_command(&Status::default(), &mut ()).unwrap()
     }
 }
 

@@ -18,7 +18,7 @@ use std::ops::Deref;
 
 use rand::{Rng, SeedableRng};
 
-use super::{Command, Health, Observer, OpenStore, Progress, StatusReport, StatusRequest};
+use super::{Command, Health, Observer, OpenStore, Progress, Status, StatusReport};
 use crate::disk::simulated::SimDisk;
 use crate::disk::{Disk, DiskDirKind};
 use crate::error::Result;
@@ -58,7 +58,7 @@ impl StoreFixture {
     }
 
     pub fn open(&self, access: StoreAccessMode) -> OpenStore {
-        OpenStore::without_mount(self.store.open(access).unwrap(), "/my store".into()).unwrap()
+        OpenStore::simulated(self.store.open(access).unwrap(), "/my store".into()).unwrap()
     }
 
     /// Opens the store, runs `body` on it, and closes it.
@@ -82,7 +82,7 @@ impl StoreFixture {
     }
 
     pub fn status(&self) -> StatusReport {
-        self.run(&StatusRequest::default()).unwrap()
+        self.run(&Status::default()).unwrap()
     }
 
     /// Deletes everything on the disks of `shards`.
@@ -154,7 +154,7 @@ fn read(store: &OpenStore, name: &str, len: usize) -> Result<Vec<u8>> {
 
 fn health(store: &OpenStore) -> Health {
     store
-        .run_command(&StatusRequest::default(), &mut ())
+        .run_command(&Status::default(), &mut ())
         .unwrap()
         .verdict
         .health

@@ -98,7 +98,7 @@ fn a_dead_disk_is_rebuilt_in_free_space_and_its_number_is_not_used_again() {
     fixture.set_disks_present(&[6], false);
     fixture.with_open_store(|fixture, store| {
         let advice = store
-            .run_command(&StatusRequest::default(), &mut ())
+            .run_command(&Status::default(), &mut ())
             .unwrap()
             .verdict
             .advice;

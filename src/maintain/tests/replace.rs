@@ -61,7 +61,7 @@ fn a_corrupt_disk_is_replaced_with_intact_data_and_left_untouched() {
     fixture.listed_disks[5] = disk_path(2);
     let status = fixture
         .open(StoreAccessMode::ReadOnly)
-        .run_command(&StatusRequest::default(), &mut ())
+        .run_command(&Status::default(), &mut ())
         .unwrap();
     assert!(
         status.disks[2]

@@ -50,9 +50,7 @@ fn fixture_with_disk_sizes(
 }
 
 fn status(store: &OpenStore) -> StatusReport {
-    store
-        .run_command(&StatusRequest::default(), &mut ())
-        .unwrap()
+    store.run_command(&Status::default(), &mut ()).unwrap()
 }
 
 /// Runs `compact`, and then checks the store's space accounting against a recount.
@@ -575,7 +573,13 @@ fn a_quick_status_lists_no_pieces_and_remembers_what_was_missing() {
     let store = fixture.open(StoreAccessMode::ReadWrite);
     let quick = || {
         store
-            .run_command(&StatusRequest { is_quick: true }, &mut ())
+            .run_command(
+                &Status {
+                    is_quick: true,
+                    ..Status::default()
+                },
+                &mut (),
+            )
             .unwrap()
     };
     let disk: &SimDisk = fixture.disks[0].borrow();

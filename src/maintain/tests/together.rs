@@ -71,7 +71,7 @@ fn what_was_written_while_a_domain_was_away_is_degraded_until_it_is_spread() {
             .put_disks_back_in_service(DisksToPutBackInService::Returned)
             .unwrap();
         let verdict = store
-            .run_command(&StatusRequest::default(), &mut ())
+            .run_command(&Status::default(), &mut ())
             .unwrap()
             .verdict;
         assert!(
@@ -115,7 +115,7 @@ fn a_member_is_moved_to_another_domain_by_adding_it_again() {
     assert_eq!(add(None).unwrap_err().kind(), ErrorKind::Refused);
     assert_eq!(add(Some("y")).unwrap().shard, Some(0));
     let disks = store
-        .run_command(&StatusRequest::default(), &mut ())
+        .run_command(&Status::default(), &mut ())
         .unwrap()
         .disks;
     assert_eq!((disks.len(), disks[0].domain.as_deref()), (9, Some("y")));

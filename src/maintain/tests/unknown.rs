@@ -237,9 +237,7 @@ fn a_disk_that_returns_from_a_newer_release_is_left_alone() {
             store.run_command(&Rebuild::default(), &mut ()).unwrap();
             store.run_command(&Scrub::default(), &mut ()).unwrap();
             fixture.run_replace(&store, 5, 5, &mut ()).unwrap_err();
-            let status = store
-                .run_command(&StatusRequest::default(), &mut ())
-                .unwrap();
+            let status = store.run_command(&Status::default(), &mut ()).unwrap();
             assert!(
                 status.disks[5]
                     .detail

@@ -98,7 +98,7 @@ fn a_new_store_has_every_feature_and_an_upgrade_adds_none() {
         [RecordedFeatures::everywhere(ALL_FEATURES); 6]
     );
     assert_eq!(
-        fixture.run(&StatusRequest::default()).features,
+        fixture.run(&Status::default()).features,
         Vec::from(ALL_FEATURES)
     );
     let report = fixture.run(&Upgrade::default());

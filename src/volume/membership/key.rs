@@ -1,8 +1,9 @@
 //! Changes the passphrase of an encrypted store, by encrypting its master key again.
 
 use super::DiskMembershipManager;
-use crate::crypt::{Argon2Cost, EncryptionKeys, wrong_passphrase_error};
+use crate::crypt::{Argon2Cost, EncryptionKeys, plain_form, wrong_passphrase_error};
 use crate::error::{Error, Result};
+use crate::format::feature::Feature;
 
 impl DiskMembershipManager {
     /// Encrypts the master key under the passphrase `new`, after checking `old` if it is given.
@@ -22,7 +23,10 @@ impl DiskMembershipManager {
             EncryptionKeys::unwrap_with_passphrase(&wrapped, old)?
                 .ok_or_else(wrong_passphrase_error)?;
         }
-        let wrapped = keys.wrap_with_passphrase(new, cost)?;
+        // Older releases try only the exact bytes, so keep those in a store that they can still open.
+        let plain = plain_form(new);
+        let is_upgraded = self.core.journal.summary().features.has(Feature::Settings);
+        let wrapped = keys.wrap_with_passphrase(if is_upgraded { &plain } else { new }, cost)?;
         let _membership = self.lock.lock();
         self.core
             .permit

@@ -90,6 +90,15 @@ impl Volume {
         self.membership.add_disk(listed_disk, domain, list)
     }
 
+    /// Fails if `listed_disk` could not replace the disk of `shard`. Writes nothing.
+    pub fn require_can_replace_disk(
+        &self,
+        shard: Shard,
+        listed_disk: &ConfiguredDisk,
+    ) -> Result<()> {
+        self.membership.require_can_replace_disk(shard, listed_disk)
+    }
+
     /// Records that `listed_disk` will replace the disk of `shard`. All checks that can refuse the
     /// replacement happen here, before any change.
     pub fn begin_disk_replacement(

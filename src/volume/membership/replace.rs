@@ -132,6 +132,29 @@ impl DiskMembershipManager {
         }))
     }
 
+    /// Makes the checks of [`Self::begin_disk_replacement`], even in a read-only store, and changes
+    /// nothing.
+    pub fn require_can_replace_disk(
+        &self,
+        shard: Shard,
+        listed_disk: &ConfiguredDisk,
+    ) -> Result<()> {
+        let _membership = self.lock.lock();
+        let probed = self.surveyor.inspect_disks(DiskLabelReadMode::Identify)?;
+        let member = self.surveyor.disk_record_for_shard(shard)?;
+        probed.pool.require_majority(&probed.present_shards())?;
+        self.fail_if_absent_disk_may_hold_lost_data(&probed)?;
+        self.require_no_other_shard_at_location(shard, &listed_disk.location, &probed)?;
+        let old_disk = state_of_disk_being_replaced(&probed, shard);
+        let is_already_there = old_disk.condition.is_present()
+            && (old_disk.folder.as_ref())
+                .is_some_and(|(driver, _)| driver.location.is_same(&listed_disk.location));
+        if !is_already_there {
+            self.require_suitable_replacement_disk(&member, listed_disk)?;
+        }
+        Ok(())
+    }
+
     /// Removes from the store the folders that `shard` has moved out of, and returns their
     /// locations. Does nothing while the shard's replacement is unfinished.
     pub fn forget_replaced_disk_locations(
@@ -183,6 +206,10 @@ impl DiskMembershipManager {
         self.core
             .permit
             .require_open_with_enough_disks_to_commit()?;
+        self.fail_if_absent_disk_may_hold_lost_data(probed)
+    }
+
+    fn fail_if_absent_disk_may_hold_lost_data(&self, probed: &InspectedDisks) -> Result<()> {
         self.surveyor
             .require_enough_segment_files_to_decode(probed)?;
         if probed

@@ -17,6 +17,7 @@ use crate::format::ids::{HostFilesystemId, SegmentId, Shard};
 use crate::format::location::DiskLocation;
 use crate::format::roster::{StoredLayout, StripeLayoutId};
 use crate::lrc::Code;
+use crate::pool::DiskPool;
 use crate::shards::DiskLabelReadMode;
 use crate::stripe::PacingCallback;
 use crate::volume::{ConfiguredDisk, DisksToPutBackInService, PersistentDiskList};
@@ -32,6 +33,15 @@ pub(crate) struct ErasureCodeChangeTarget {
     pub joining: Option<ConfiguredDisk>,
     /// The shard that leaves the store, if one does.
     pub leaving: Option<Shard>,
+}
+
+impl ErasureCodeChangeTarget {
+    /// Returns whether each segment must choose its own disks after the change: the store is a pool
+    /// already, or it keeps more disks than the new code spans.
+    fn needs_pool(&self, pool: &DiskPool) -> bool {
+        pool.chooses_disks_per_segment()
+            || (self.leaving.is_none() && self.code.n() < pool.disks_for_new_data().len())
+    }
 }
 
 impl DiskMembershipManager {
@@ -67,7 +77,7 @@ impl DiskMembershipManager {
         }
         let (budget, mut disk_spaces) = self.ledger.measure_free_space_per_disk(&pool);
         let live = self.ledger.data_bytes_if_fully_compacted()?;
-        let needed = if pool.chooses_disks_per_segment() {
+        let needed = if goal.needs_pool(&pool) {
             budget.space_needed_on_new_disk()
         } else {
             budget.require_space_for_erasure_code_change(goal.code.k(), live)?
@@ -78,7 +88,7 @@ impl DiskMembershipManager {
             self.require_disk_can_be_added(shard, listed_disk, needed, &probed)
         });
         let (home, joining_free) = joining.transpose()?.unzip();
-        if pool.chooses_disks_per_segment() {
+        if goal.needs_pool(&pool) {
             disk_spaces.retain(|disk| Some(disk.shard) != goal.leaving);
             let disks = (
                 &budget,
@@ -123,10 +133,11 @@ impl DiskMembershipManager {
                 .0
                 .wrapping_add(1),
         );
+        let needs_pool = goal.needs_pool(&self.core.shards.pool());
         self.core.journal.commit_store_topology_change(|roster| {
             roster.members.extend(joining);
             roster.planned = Some(StoredLayout::new(id, &goal.code, goal.shards.clone()));
-            if roster.pooling.is_some() {
+            if needs_pool {
                 roster
                     .enable_per_segment_disk_placement()
                     .leaving

@@ -32,6 +32,7 @@ use crate::format::ids::{DiskId, Shard};
 use crate::format::roster::{ErrorCountsKey, StoreTopology};
 use crate::format::segment::{PlacementKey, SegmentKey, StagedKey};
 use crate::journal::Journal;
+use crate::lock::Mutex;
 use crate::logging::log_event;
 use crate::metadata::{MetadataLookup, MetadataStore, open_index};
 use crate::pool::DiskPool;
@@ -49,7 +50,7 @@ impl Volume {
 
     /// Makes one attempt to open the store.
     fn attempt_open(options: &VolumeOptions) -> Result<Arc<Self>> {
-        let shared_state = Arc::new(StateSharedByAllDisks::new(options.outage_timeout));
+        let shared_state = Arc::new(StateSharedByAllDisks::new(options.settings.outage_timeout));
         let mut attached =
             CloseDisksOnDrop::new(&options.listed_disks, &shared_state, &options.env)?;
         let drivers = attached.0.clone();
@@ -120,8 +121,7 @@ impl Volume {
             ),
             coder: FileDataCodec::new(journal.encryption_keys().cloned()),
             journal,
-            snapshot_folder: options.snapshot_folder.clone().into_bytes(),
-            compression: options.compression,
+            settings: Mutex::new(options.settings.clone()),
             urgent_waiters: Default::default(),
             task_failures: Default::default(),
             env: options.env.clone(),

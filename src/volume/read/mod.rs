@@ -164,6 +164,15 @@ impl Volume {
         self.core.metadata.files_using_ranges(ranges)
     }
 
+    /// Returns one inode for each file that has a name, and has data in any of these segment ranges.
+    /// The files of the live tree come first, and then those that are only in snapshots.
+    pub fn one_inode_per_file_in_segment_ranges(
+        &self,
+        ranges: &[(SegmentId, Range<u64>)],
+    ) -> Result<BTreeSet<Ino>> {
+        self.core.metadata.one_inode_per_file_using_ranges(ranges)
+    }
+
     /// Returns how many stripes have been decoded from parity since the store was opened, whether
     /// for a read or for a repair.
     pub fn stripe_repair_counts(&self) -> Repairs {

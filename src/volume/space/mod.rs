@@ -7,6 +7,7 @@ pub(super) mod ledger;
 pub(super) mod reclaim;
 
 use super::Volume;
+use crate::pool::FailureDomainId;
 use crate::pool::{BytesPerShard, PotentialExtraCapacity, UserVisibleCapacity};
 
 impl Volume {
@@ -19,6 +20,14 @@ impl Volume {
     /// more disk.
     pub fn capacity_forecast(&self) -> PotentialExtraCapacity {
         self.ledger.capacity_forecast()
+    }
+
+    /// Returns the failure domain of each disk that may take new data, and how many bytes of segment
+    /// files it could hold in all.
+    pub fn disk_domains_and_sizes_if_empty(&self) -> Vec<(FailureDomainId, u64)> {
+        let pool = self.disk_pool();
+        let (budget, disk_spaces) = self.ledger.measure_free_space_per_disk(&pool);
+        pool.domains_and_sizes_if_empty((&budget, &disk_spaces), &self.segment_bytes_per_shard())
     }
 
     /// Returns how many bytes of segment files each disk should hold.

@@ -1,6 +1,7 @@
 //! Tests that data keeps its full redundancy when a disk fails while the data is being moved.
 
 use super::*;
+use crate::coding::Compression;
 
 /// The disks that fail in these tests.
 const FAILING: [usize; 2] = [0, 7];

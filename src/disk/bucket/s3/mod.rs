@@ -53,7 +53,7 @@ fn shared_tokio_runtime() -> RequestResult<&'static Runtime> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
     let start = || {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = crate::machine::core_count();
         builder
             .worker_threads(cores.min(8))
             .thread_name("bucket-io");

@@ -61,7 +61,7 @@ pub(super) fn write_sample_store(folder: &Path) {
         let volume = sim
             .open_with_disks(places(), StoreAccessMode::ReadWrite)
             .unwrap();
-        OpenStore::without_mount(volume, "store".into()).unwrap()
+        OpenStore::simulated(volume, "store".into()).unwrap()
     };
 
     let store = open();

@@ -151,7 +151,7 @@ impl Committer {
             .features
             .has(Feature::Compression)
         {
-            self.core.compression
+            self.core.settings.lock().compression
         } else {
             Compression::OFF
         }
