@@ -45,12 +45,13 @@ set_up_mounting() {
     fi
 }
 
-# Samba's server is only unpacked, since installing it would start it for the whole network.
-unpack_samba() (
-    [[ ! -x target/samba/usr/sbin/smbd ]] || return 0
-    mkdir -p target/samba
-    cd target/samba
-    apt-get download -qq samba samba-vfs-modules
+# Unpacks packages into target/FOLDER, unless FILE is there. Installing a server would start it for
+# the whole network. The arguments are FOLDER FILE PACKAGE...
+unpack() (
+    [[ ! -e target/$1/$2 ]] || return 0
+    mkdir -p "target/$1"
+    cd "target/$1"
+    apt-get download -qq "${@:3}"
     for package in *.deb; do dpkg-deb --extract "$package" .; done
 )
 
@@ -72,9 +73,11 @@ fi
 need unshare=util-linux script=bsdutils fincore=util-linux-extra setfacl=acl setfattr=attr \
     setcap=libcap2-bin bindfs=bindfs /sbin/mkfs.xfs=xfsprogs /sbin/mkfs.ext4=e2fsprogs \
     smbclient=smbclient systemd-escape=systemd openssl=openssl curl=curl rsync=rsync git=git \
-    sqlite3=sqlite3 /usr/include/sys/acl.h=libacl1-dev
+    sqlite3=sqlite3 snapraid=snapraid mergerfs=mergerfs /usr/include/sys/acl.h=libacl1-dev
 scripts/s3.sh >/dev/null
-unpack_samba
+unpack samba usr/sbin/smbd samba samba-vfs-modules
+# After Debian 12, promtool has a package of its own.
+unpack prometheus usr/bin/promtool "$(apt-cache pkgnames promtool | grep -x promtool || echo prometheus)"
 
 if (($# > 0)); then
     run_tests "$@"

@@ -82,15 +82,15 @@ pub use fs::ChangeKind;
 pub use io_stats::{CallTotals, IoTotals};
 pub use maintain::text::printable;
 pub use maintain::{
-    Add, AddReport, Advice, Balance, BalanceReport, Change, Clear, ClearReport, CodeChoice,
-    Compact, CompactReport, CreateSnapshot, Diff, DiffReport, DiskIo, DiskState, DiskStatus,
-    DiskTraffic, Extract, ExtractReport, Heal, Health, Init, InitReport, IoReport, KeyReport,
-    LastScrub, ListedSnapshot, Locate, LocateReport, MountStatus, NextDisk, Observer, Offline,
-    OfflineReport, Online, OnlineReport, PathChange, Progress, Rebuild, RebuildReport, Remove,
-    RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport,
-    SettingsChangeReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport, SnapshotSchedule,
-    Status, StatusReport, StoreSpace, StripePart, TestAlertReport, Traffic, Upgrade, UpgradeReport,
-    Verdict,
+    Add, AddReport, Adopt, AdoptReport, Advice, Balance, BalanceReport, Change, Clear, ClearReport,
+    CodeChoice, Compact, CompactReport, CreateSnapshot, Diff, DiffReport, DiskIo, DiskState,
+    DiskStatus, DiskTraffic, Extract, ExtractReport, Heal, Health, Init, InitReport, IoReport,
+    KeyReport, LastScrub, ListedSnapshot, Locate, LocateReport, MountStatus, NextDisk, Observer,
+    Offline, OfflineReport, Online, OnlineReport, PathChange, Progress, Rebuild, RebuildReport,
+    Remove, RemoveReport, RenamedFile, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub,
+    ScrubReport, SettingsChangeReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport,
+    SnapshotSchedule, Status, StatusReport, StoreSpace, StripePart, TestAlertReport, Traffic,
+    Upgrade, UpgradeReport, Verdict,
 };
 pub use pool::{Durability, FailureModel, Fit};
 pub use shards::{RepairCount, Repairs};

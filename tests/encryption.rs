@@ -196,3 +196,19 @@ fn a_typed_passphrase_is_asked_for_twice_when_new_and_never_shown() {
     store.admin("unmount", &[]).exits(0);
     shell(&store, "lrcfs-admin status store --key-file <(echo $S)").exits(0);
 }
+
+#[test]
+fn the_passphrase_opens_the_store_however_an_editor_saved_it() {
+    let store = Store::uninitialized();
+    write_key_file(&store, "key", "cr\u{e8}me\n");
+    store.admin_line("init --encrypt --key-file key").exits(0);
+    for (bytes, status) in [
+        (&b"\xef\xbb\xbfcr\xc3\xa8me"[..], 0),
+        (b"\xff\xfec\0r\0\xe8\0m\0e\0\r\0\n\0", 0),
+        (b"cre\xcc\x80me", 0),
+        (b"creme", 1),
+    ] {
+        fs::write(store.scratch_path("key"), bytes).unwrap();
+        store.admin_line("status --key-file key").exits(status);
+    }
+}

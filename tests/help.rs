@@ -116,7 +116,11 @@ fn bash_completes_commands_and_options_but_no_hidden_one() {
             "lrcfs --",
             "--foreground --create --generate --help --version\n",
         ),
-        (ADMIN, "lrcfs-admin re", "rebuild remove replace reshape\n"),
+        (
+            ADMIN,
+            "lrcfs-admin re",
+            "reload rebuild remove replace reshape\n",
+        ),
         (ADMIN, "lrcfs-admin scrub --d", "--dry-run\n"),
         (ADMIN, "lrcfs-admin code odds --f", "--field-bits\n"),
     ] {
@@ -152,7 +156,8 @@ fn a_mistake_on_the_command_line_gets_advice() {
         ("lrcfs-admin shrink store -shard 3", 2, "dashes: --shard"),
         ("lrcfs-admin shrink store --shard shard-03", 2, "--shard 3"),
         ("lrcfs-admin replace store 3 new", 2, "--shard 3 /mnt/new"),
-        ("lrcfs-admin reshape store --n 13", 2, "`grow` and `shrink`"),
+        ("lrcfs-admin reshape store --n 13", 2, "only 12 disks"),
+        ("lrcfs-admin set store heal off", 2, "KEY=VALUE"),
         ("lrcfs-admin code plan 12", 2, "code plan --n 12"),
         ("lrcfs-admin code verify nothing", 1, "code new --json"),
     ] {

@@ -139,7 +139,17 @@ fn run_code_commands(manual: &mut JsonManual, store: &Store) {
 
 fn run_on_a_mount(manual: &mut JsonManual, store: &mut Store) {
     store.mount("");
-    manual.run(store, "metrics", "store");
+    manual.run(
+        store,
+        "set",
+        "store on_event=true on_health_change=true rate=1GB memory=1GB",
+    );
+    for subcommand in ["metrics", "iostat", "get", "reload", "test-alert", "clear"] {
+        manual.run(store, subcommand, "store");
+    }
+    store.shell("mkdir -p old/lost+found; echo other > old/large; touch old/busy");
+    let _writer = fs::File::create(store.scratch_path("old/busy")).unwrap();
+    manual.run(store, "adopt", "store old");
     manual.run(store, "locate", "store /large");
     manual.run(store, "snapshot create", "store old");
     fs::create_dir(store.mnt.join("new")).unwrap();

@@ -176,9 +176,14 @@ fn the_manual_lists_just_the_series_that_are_printed_and_the_alerts_use_no_other
             .map(str::to_owned);
         names.collect::<std::collections::BTreeSet<_>>()
     };
-    let rig = crate::buckets::rig::S3Fixture::with_store(&[]);
+    let mut rig = crate::buckets::rig::S3Fixture::with_store(&[]);
     rig.store.admin("scrub", &[]).exits(0);
-    let printed = series(&rig.store.admin("metrics", &[]).out);
+    rig.store.mount("");
+    let metrics = rig.store.admin("metrics", &[]).out;
+    rig.store.unmount();
+    let printed = series(&String::from_iter(
+        metrics.lines().filter(|line| line.starts_with("# TYPE")),
+    ));
     assert_eq!(printed, series(include_str!("../docs/monitoring.md")));
     assert!(printed.is_superset(&series(include_str!("../packaging/alerts.yml"))));
 }

@@ -124,7 +124,7 @@ fn more_space() {
 fn fewer_disks_and_more_protection() {
     let example = ExampleStore::new();
     example.follow("I want fewer disks, or more protection");
-    example.assert_healthy_with_code(11, 6);
+    example.assert_healthy_with_code(12, 8);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! An lrcfs mount is recognized by its filesystem type. Its source in the table is the store's
 //! folder, which lets a user name a store by its mount point.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -14,6 +15,7 @@ use crate::disk::mount_table;
 pub(crate) use crate::disk::mount_table::{MOUNT_TABLE_PATH, MountTableEntry};
 use crate::error::{Error, Result};
 use crate::maintain::text::shell_quote;
+use crate::settings::SETTINGS_FILE_NAME;
 use crate::store_dir::StoreDir;
 
 /// The filesystem type of an ordinary lrcfs mount in the mount table.
@@ -80,10 +82,21 @@ pub(super) fn resolve_store_folder(path: &Path) -> Result<PathBuf> {
         if source.is_absolute() && StoreDir::exists(&source) {
             return Ok(source);
         }
+        let denied = |cause: io::Error| cause.kind() == io::ErrorKind::PermissionDenied;
+        if source.is_absolute()
+            && source
+                .join(SETTINGS_FILE_NAME)
+                .metadata()
+                .is_err_and(denied)
+        {
+            return Err(Error::refused(format!(
+                "{named} belongs to another user; run this as that user or as root"
+            )));
+        }
         return Err(Error::refused(format!(
-            "{named} is mounted from {}, where there is no store that you can read; name the \
-             store's own folder (fsname= hides it), or run this as its owner or as root. If that \
-             folder was deleted, run `umount {named}` and then `lrcfs-admin import`",
+            "{named} is mounted from {}, where there is no store; name the store's own folder \
+             (fsname= hides it). If that folder was deleted, run `umount {named}` and then \
+             `lrcfs-admin import`",
             shell_quote(&source)
         )));
     }

@@ -18,12 +18,12 @@ use crate::crypt::{Passphrase, measure_speed_of_software_cipher};
 use crate::error::{Error, ErrorKind, Result};
 use crate::logging::log_event;
 use crate::maintain::{
-    Add, AddReport, BackgroundThreads, Balance, BalanceReport, Change, ChangePassphrase, Clear,
-    ClearReport, Command, Compact, CompactReport, Extract, ExtractReport, Health, Init, InitReport,
-    IoReport, KeyReport, Locate, LocateReport, Observer, Offline, OfflineReport, Online,
-    OnlineReport, OpenStore, ReadIoTotals, Rebuild, RebuildReport, Remove, RemoveReport, Replace,
-    ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status, StatusReport, Upgrade,
-    UpgradeReport, deliver_queued_events, text,
+    Add, AddReport, Adopt, AdoptReport, BackgroundThreads, Balance, BalanceReport, Change,
+    ChangePassphrase, Clear, ClearReport, Command, Compact, CompactReport, Extract, ExtractReport,
+    Health, Init, InitReport, IoReport, KeyReport, Locate, LocateReport, Observer, Offline,
+    OfflineReport, Online, OnlineReport, OpenStore, ReadIoTotals, Rebuild, RebuildReport, Remove,
+    RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status,
+    StatusReport, Upgrade, UpgradeReport, deliver_queued_events, text,
 };
 use crate::settings::Assignment;
 use crate::store_dir::StoreDir;
@@ -441,6 +441,17 @@ impl Store {
             .resolve_extract_folder_outside_store(request.destination.as_ref())?
             .into();
         self.run_command(&request, observer)
+    }
+
+    /// Moves the files of some folders into the store, as one tree. The folders may be on the
+    /// store's own disks. A file is deleted from its folder only after its copy has been verified,
+    /// and the report lists any that were left.
+    ///
+    /// # Errors
+    /// Fails without changing anything if a folder is unsuitable, or with [`ErrorKind::NoSpace`] if
+    /// the files would not fit. After an interruption or a crash, repeat the request to continue.
+    pub fn adopt(&self, request: &Adopt, observer: &mut dyn Observer) -> Result<AdoptReport> {
+        self.run_command(&request.with_absolute_folders()?, observer)
     }
 
     /// Opens the store's files for reading, without mounting the store.

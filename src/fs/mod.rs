@@ -18,6 +18,7 @@
 //! - `inode`, `xattr` and `acl` handle attributes, extended attributes and ACLs.
 //! - `orphans` deletes an inode once it has no name and is no longer in use.
 //! - `snapshots` shows snapshots as a folder, and `diff` compares them.
+//! - `install` creates exact copies of files from another filesystem.
 //! - `paths` converts between paths and inodes, for commands.
 //! - `error` has the error type, and `model` a reference implementation for tests.
 
@@ -27,6 +28,7 @@ mod diff;
 mod directory;
 mod error;
 mod inode;
+mod install;
 #[cfg(test)]
 pub(crate) mod model;
 mod orphans;
@@ -48,9 +50,12 @@ pub(crate) use error::{FsError, FsResult};
 pub(crate) use inode::{
     AttributeChange, InMemoryInode, Owner, PERMISSION_BITS, TimestampUpdate, to_system_time,
 };
+pub(crate) use install::FileDescription;
 pub(crate) use paths::paths_of_inodes;
 pub(crate) use rename::RenameOptions;
-pub(crate) use xattr::{CAPABILITIES_XATTR, SetXattrOptions};
+pub(crate) use xattr::{
+    CAPABILITIES_XATTR, SetXattrOptions, require_valid_name as require_valid_xattr_name,
+};
 
 use crate::error::Result;
 use crate::format::codec::malformed_metadata_error;

@@ -95,13 +95,7 @@ impl Fs {
                 require(!options.must_exist, Errno::NODATA)?;
                 require(name_fits_in_listxattr(txn, &node, name)?, Errno::NOSPC)?;
             }
-            match name {
-                acl::ACCESS_ACL_XATTR => {
-                    acl::set_access_acl(txn, &mut node, value, options.may_set_gid)?
-                }
-                acl::DEFAULT_ACL_XATTR => acl::set_default_acl(txn, &mut node, value)?,
-                _ => put(txn, &mut node, name, value)?,
-            }
+            put_attribute_or_acl(txn, &mut node, name, value, options.may_set_gid)?;
             node.inode.changed = self.now();
             node.save(txn);
             Ok(())
@@ -148,6 +142,22 @@ pub(super) fn get(
         },
     )?;
     Ok(value)
+}
+
+/// Sets the attribute `name`. If that is an ACL, checks it and applies it to the mode. The caller
+/// must save the inode.
+pub(super) fn put_attribute_or_acl(
+    txn: &mut Txn,
+    node: &mut InMemoryInode,
+    name: &[u8],
+    value: &[u8],
+    may_set_gid: &dyn Fn(u32) -> bool,
+) -> FsResult<()> {
+    match name {
+        acl::ACCESS_ACL_XATTR => acl::set_access_acl(txn, node, value, may_set_gid),
+        acl::DEFAULT_ACL_XATTR => acl::set_default_acl(txn, node, value),
+        _ => Ok(put(txn, node, name, value)?),
+    }
 }
 
 /// Sets the attribute `name`, replacing any old value. The caller must save the inode.
@@ -251,7 +261,7 @@ fn is_acl(name: &[u8]) -> bool {
 }
 
 /// Fails unless `name` is a well-formed attribute name in a supported namespace.
-fn require_valid_name(name: &[u8]) -> FsResult<()> {
+pub(crate) fn require_valid_name(name: &[u8]) -> FsResult<()> {
     require((1..=MAX_NAME_BYTES).contains(&name.len()), Errno::RANGE)?;
     require(
         !name.contains(&0) && !NAMESPACES.contains(&name),

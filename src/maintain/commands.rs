@@ -5,7 +5,7 @@
 //! socket then serves it.
 
 use super::{
-    Add, Balance, ChangePassphrase, ChangeSettings, Clear, Command, Compact, CreateSnapshot,
+    Add, Adopt, Balance, ChangePassphrase, ChangeSettings, Clear, Command, Compact, CreateSnapshot,
     DeleteSnapshot, Diff, Extract, GetSettings, ListSnapshots, Locate, Offline, Online,
     ReadIoTotals, Rebuild, Remove, Replace, Reshape, RollBackToSnapshot, Scrub, SendTestAlert,
     Status, Upgrade,
@@ -33,8 +33,8 @@ enum JobConcurrencyRule {
     /// Any job may run at the same time, except another of the same kind. Two scrubs, for example,
     /// would repeat each other's work.
     OneOfItsKind,
-    /// Only one job with this rule (`add`, `remove`, `replace`, `balance` or `reshape`) may run at
-    /// a time, because each needs the set of disks to stay as it found it.
+    /// Only one job with this rule (`add`, `remove`, `replace`, `balance`, `reshape` or `adopt`) may
+    /// run at a time, because each needs the set of disks to stay as it found it.
     OneDiskChangeAtATime,
 }
 
@@ -123,6 +123,7 @@ commands! {
 
     Offline,            "offline",           SHORT_RUNNING, Unrestricted;
     Online,             "online",            LONG_RUNNING,  Unrestricted;
+    Adopt,              "adopt",             LONG_RUNNING,  OneDiskChangeAtATime;
     Add,                "add",               LONG_RUNNING,  OneDiskChangeAtATime;
     Remove,             "remove",            LONG_RUNNING,  OneDiskChangeAtATime;
     Replace,            "replace",           LONG_RUNNING,  OneDiskChangeAtATime;

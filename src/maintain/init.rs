@@ -194,7 +194,7 @@ impl Init {
         if fits_default_shape && spaces.iter().any(|space| count_sharing(space, &spaces) > 1) {
             return Ok(Shape::DEFAULT);
         }
-        choose_default_code_shape(&domains_and_free_bytes(domains, &spaces))
+        choose_default_code_shape(&domains_and_sizes(domains, &spaces, |space| space.free))
     }
 
     /// Chooses the parameters of an erasure code that survives the loss of any `parity` disks.
@@ -210,11 +210,9 @@ impl Init {
             let sizes = vec![0; n.min(MAX_SHARDS)];
             return Ok(Fit::for_parity(&sizes, parity, Some(n))?.shape);
         }
-        choose_code_shape_for_parity(
-            &domains_and_free_bytes(domains, &self.disk_filesystems()),
-            parity,
-            n,
-        )
+        // Go by the whole sizes, because the files that fill a disk now may be about to be adopted.
+        let disks = domains_and_sizes(domains, &self.disk_filesystems(), |space| space.total);
+        choose_code_shape_for_parity(&disks, parity, n)
     }
 }
 
@@ -226,13 +224,14 @@ fn count_sharing(space: &FilesystemSpace, spaces: &[FilesystemSpace]) -> u64 {
         .count() as u64
 }
 
-/// Pairs each disk's failure domain with its share of its filesystem's free bytes.
-fn domains_and_free_bytes(
+/// Pairs each disk's failure domain with its share of the `bytes` of its filesystem.
+fn domains_and_sizes(
     domains: &[FailureDomainId],
     spaces: &[FilesystemSpace],
+    bytes: fn(&FilesystemSpace) -> u64,
 ) -> Vec<(FailureDomainId, u64)> {
     let shares = spaces
         .iter()
-        .map(|space| space.free / count_sharing(space, spaces));
+        .map(|space| bytes(space) / count_sharing(space, spaces));
     domains.iter().copied().zip(shares).collect()
 }

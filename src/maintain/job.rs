@@ -136,6 +136,13 @@ impl<'a> MaintenanceJob<'a> {
         })
     }
 
+    /// Counts one write of `bytes` that the job has made to a file, against its rate limit and in
+    /// its progress. Like the job's own reads, it causes no pause for users.
+    pub fn count_own_write(&mut self, bytes: u64) -> Result<()> {
+        self.yielding.transfers += 1;
+        self.run_rate_limited_step(bytes, |pace| pace(bytes))
+    }
+
     /// Counts `bytes` that were just read against the rate limit, and sleeps for as long as is
     /// needed to keep to that limit and to leave the disks to users. Fails if the job should stop.
     fn throttle_after_read(&mut self, bytes: u64) -> Result<()> {

@@ -13,7 +13,8 @@
 //! - `verdict` works out the store's health for a report, and `advice` suggests what to do next.
 //! - `lost` counts the lost files, and `warnings` finds the other problems that `status` shows.
 //! - `settings` holds the settings that are in effect, and has the commands that change them.
-//! - `repair` has the steps that several commands share.
+//! - `repair` has the steps that several commands share, and `host_files` opens files outside the
+//!   store.
 //! - `naming` resolves the shard numbers and paths that users give, and `text` escapes names for
 //!   output.
 //!
@@ -24,9 +25,10 @@
 //! - `claims` keeps the healer away from a disk that a command is rebuilding.
 //! - `timetable` takes scheduled snapshots, and `alerts` runs the user's commands for events.
 //!
-//! Each other file implements the command that it is named after.
+//! Each other file or folder implements the command that it is named after.
 
 mod add;
+mod adopt;
 mod advice;
 mod alerts;
 mod background;
@@ -37,6 +39,7 @@ mod commands;
 mod compact;
 mod extract;
 mod healer;
+mod host_files;
 mod init;
 mod iostat;
 mod job;
@@ -68,6 +71,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use add::{Add, AddReport};
+pub use adopt::{Adopt, AdoptReport, RenamedFile};
 pub use advice::Advice;
 pub use alerts::TestAlertReport;
 pub(crate) use alerts::{SendTestAlert, deliver_queued_events};

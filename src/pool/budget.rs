@@ -161,7 +161,7 @@ impl DiskPool {
 
 /// Returns the bytes that each disk needs, checksums included, when `bytes` of user data are
 /// striped over `k` data disks.
-fn bytes_per_disk_for_user_data(bytes: u64, k: u64) -> u64 {
+pub(super) fn bytes_per_disk_for_user_data(bytes: u64, k: u64) -> u64 {
     bytes.div_ceil(k * BLOCK_PAYLOAD_BYTES as u64) * DISK_BLOCK_BYTES as u64
 }
 

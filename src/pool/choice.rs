@@ -6,7 +6,6 @@
 //! weighs the two, among the shapes that survive the loss of any one failure domain.
 //! [`choose_code_shape_for_parity`] does the same for a user who says how many disks may fail.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
@@ -59,7 +58,7 @@ pub struct Fit {
 impl Fit {
     /// Returns the capacity and protection that each erasure code in `shapes` would give on disks
     /// with the given `sizes` in bytes. If `shapes` is empty, compares the codes that a new store's
-    /// default is chosen from and a few alternatives, the widest stripe first.
+    /// default is chosen from, the widest stripe first, and then a few alternatives.
     ///
     /// # Errors
     /// [`ErrorKind::Usage`] unless there are 2 to 64 disks, or if a shape has no code or needs more
@@ -88,7 +87,6 @@ impl Fit {
                     fit(shape).is_ok_and(|fit: Self| fit.room_bytes > default_room)
                 }),
             );
-            shapes.sort_by_key(|shape| Reverse((shape.n, shape.k)));
         }
         shapes.iter().map(fit).collect()
     }

@@ -200,10 +200,7 @@ mod tests {
         let placements: Vec<_> = (0..count)
             .map(|_| sample(rng, disks, n).into_vec())
             .collect();
-        let years_per_disk_read = DISK_BYTES as f64 * n as f64
-            / disks as f64
-            / model.speed.get() as f64
-            / SECONDS_PER_YEAR;
+        let years_per_disk_read = DISK_BYTES as f64 / model.speed.get() as f64 / SECONDS_PER_YEAR;
         let mut failed = Vec::new();
         let mut years = 0.0;
         loop {

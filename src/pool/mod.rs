@@ -15,7 +15,7 @@
 //! - `layout` and `domains` define layouts and failure domains (disks that fail together).
 //! - `quorum` says which sets of disks are enough.
 //! - `disk_space`, `budget` and `forecast` work out what the disks can hold, whether a change fits,
-//!   and what balancing or one more disk would gain.
+//!   and what balancing or one more disk would gain. `intake` predicts the space during `adopt`.
 //! - `place` picks the disks of a new segment, and `arrange` gives each its position in the code.
 //! - `moves` plans the moves of pieces between disks.
 //! - `choice` picks the shape of the code for a new store, and `durability` estimates how likely
@@ -28,6 +28,7 @@ mod disk_space;
 mod domains;
 mod durability;
 mod forecast;
+mod intake;
 mod layout;
 mod moves;
 mod place;
@@ -50,6 +51,7 @@ pub(crate) use self::disk_space::{BytesPerShard, DiskSpace};
 pub(crate) use self::domains::{FailureDomainId, failure_domain_ids_from_names};
 pub use self::durability::{Durability, FailureModel};
 pub(crate) use self::forecast::PotentialExtraCapacity;
+pub(crate) use self::intake::SpaceModel;
 pub(crate) use self::layout::StripeLayout;
 pub(crate) use self::moves::{PlannedSegmentFileMove, SegmentPlacement};
 pub(crate) use self::place::NewSegmentPlacement;

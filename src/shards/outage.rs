@@ -10,28 +10,27 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::shared::SLOW_DISK_CALL_THRESHOLD;
 use super::{ActiveDisk, StoreDisks};
 use crate::disk::is_server_unavailable_error;
 use crate::format::ids::Shard;
-use crate::lock::Mutex;
 
 /// The limit on how long a store waits for unresponsive disks that it cannot do without.
 #[derive(Debug, Default)]
 pub(crate) struct DiskOutageTimeout {
-    timeout: Mutex<Duration>,
+    /// In nanoseconds. The largest value is over 500 years, and so stands for no limit.
+    timeout: AtomicU64,
     has_given_up_on_unresponsive_disks: AtomicBool,
 }
 
 impl DiskOutageTimeout {
     pub fn new(timeout: Duration) -> Self {
-        Self {
-            timeout: Mutex::new(timeout),
-            has_given_up_on_unresponsive_disks: false.into(),
-        }
+        let limit = Self::default();
+        limit.set_timeout(timeout);
+        limit
     }
 
     /// Returns how long to wait for unresponsive disks that the store cannot do without. It is zero
@@ -40,12 +39,13 @@ impl DiskOutageTimeout {
         if self.has_given_up_on_unresponsive_disks() {
             Duration::ZERO
         } else {
-            *self.timeout.lock()
+            Duration::from_nanos(self.timeout.load(Ordering::SeqCst))
         }
     }
 
     pub fn set_timeout(&self, timeout: Duration) {
-        *self.timeout.lock() = timeout;
+        let nanoseconds = timeout.as_nanos().try_into().unwrap_or(u64::MAX);
+        self.timeout.store(nanoseconds, Ordering::SeqCst);
     }
 
     /// Stops giving extra time to unresponsive disks that the store cannot do without. From now on,

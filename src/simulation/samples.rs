@@ -246,7 +246,7 @@ fn a_sample_with_every_feature_can_be_made() {
     add_snapshots_and_reflinked_file(&store);
     change_files(&store);
     assert!(is_leaving() && store.volume.is_encrypted());
-    assert_eq!(Vec::<String>::from(store.volume.format_features()).len(), 5);
+    assert_eq!(Vec::<String>::from(store.volume.format_features()).len(), 6);
     sample.export_as_archive(&store, "features");
 }
 

@@ -56,7 +56,7 @@ const TEMPORARY_SETTINGS_FILE_NAME: &str = "lrcfs.toml.new";
 /// The file that lists the disks which have been taken offline. The list is not in `lrcfs.toml`,
 /// because version 1 of the store's format has no setting for it.
 const OFFLINE_DISKS_FILE_NAME: &str = "offline.json";
-const INDEX_FOLDER: &str = "index";
+pub(crate) const INDEX_FOLDER: &str = "index";
 /// The name of the socket, in the store's folder, through which commands reach the process that has
 /// the store open.
 pub(crate) const CONTROL_SOCKET_NAME: &str = "control.sock";

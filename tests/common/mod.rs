@@ -306,6 +306,18 @@ impl Store {
         self.run(ADMIN, [subcommand, "store"].iter().chain(options))
     }
 
+    /// Runs `lrcfs-admin SUBCOMMAND store OPTIONS...` with `line` split at its spaces.
+    pub fn admin_line(&self, line: &str) -> ProgramOutput {
+        let words: Vec<_> = line.split(' ').collect();
+        self.admin(words[0], &words[1..])
+    }
+
+    /// Runs a shell script in the scratch folder, and returns its output. It must succeed.
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> String {
+        self.run("bash", ["-euc", script]).exits(0).out
+    }
+
     /// Returns the JSON report of `lrcfs-admin status`, whatever its exit status.
     pub fn status(&self) -> Value {
         self.admin("status", &["--json"]).json()

@@ -1,4 +1,4 @@
-//! Tests in which all disks pause together, for longer than the write timeout of a single disk.
+//! Tests in which disks pause, for longer than the write timeout of a single disk.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -12,6 +12,12 @@ impl Drop for ThawOnDrop<'_> {
     fn drop(&mut self) {
         self.0.run_as_root(&["fsfreeze", "-u", "shelf"]);
     }
+}
+
+fn freeze_shelf(store: &Store) -> ThawOnDrop<'_> {
+    assert!(is_mounted(&store.scratch_path("shelf")));
+    store.run_as_root(&["fsfreeze", "-f", "shelf"]);
+    ThawOnDrop(store)
 }
 
 /// Creates and mounts a default store that has all its disks on one filesystem, mounted at `shelf`.
@@ -32,9 +38,7 @@ fn a_pause_that_all_disks_share_costs_no_write_and_no_disk() {
     write_file(&store.mnt, "a", MIB);
     sync(&store.mnt);
 
-    assert!(is_mounted(&store.scratch_path("shelf")));
-    store.run_as_root(&["fsfreeze", "-f", "shelf"]);
-    let frozen = ThawOnDrop(&store);
+    let frozen = freeze_shelf(&store);
     let began = Instant::now();
     let mut writer = Command::new("dd");
     writer.args([
@@ -71,10 +75,8 @@ fn changes_that_wait_for_the_disks_leave_threads_for_reads() {
         std::io::Write::write_all(&mut file, b"bytes").map(|()| file)
     }));
     let store_mnt = store.mnt.clone();
-    assert!(is_mounted(&store.scratch_path("shelf")));
-    store.run_as_root(&["fsfreeze", "-f", "shelf"]);
     std::thread::scope(|scope| {
-        let _frozen = ThawOnDrop(&store);
+        let _frozen = freeze_shelf(&store);
         let (started, threads) = std::sync::mpsc::channel();
         for file in &files {
             let started = started.clone();
@@ -94,5 +96,38 @@ fn changes_that_wait_for_the_disks_leave_threads_for_reads() {
         wait_until("the lookup is answered", || lookup.is_finished());
     });
     drop(files);
+    store.unmount();
+}
+
+#[test]
+fn a_disk_that_hangs_alone_shows_in_iostat_and_is_an_event() {
+    let mut store = Store::uninitialized();
+    store.mount_new_image("ext4", "128M", "shelf");
+    store
+        .admin_line("init --n 4 --k 3 --disk a b shelf/c d")
+        .exits(0);
+    store
+        .admin(
+            "set",
+            &["on_event=echo $LRCFS_EVENT $LRCFS_MESSAGE >> ../heard"],
+        )
+        .exits(0);
+    store.shorten_timeouts();
+    store.mount("");
+    let frozen = freeze_shelf(&store);
+    write_file(&store.mnt, "a", MIB);
+    sync(&store.mnt);
+    wait_until("iostat shows the frozen disk alone", || {
+        let report = store.admin_line("iostat --json").exits(0).json();
+        let hangs = |disk: usize| report["disks"][disk]["oldest_call_seconds"].as_f64() > Some(2.0);
+        [0, 1, 2, 3].map(hangs) == [false, false, true, false]
+    });
+    wait_until("the event is sent", || {
+        let heard = fs::read_to_string(store.scratch_path("heard")).unwrap_or_default();
+        heard
+            .lines()
+            .any(|line| line.starts_with("slow ") && line.contains("shard 2"))
+    });
+    drop(frozen);
     store.unmount();
 }

@@ -94,6 +94,12 @@ fn table_rows(page: &str) -> impl Iterator<Item = (&str, &str, &str)> {
     })
 }
 
+/// Returns whether `now` is the `released` item, perhaps with more sections of JSON fields.
+fn is_kept(released: &str, now: &str) -> bool {
+    now.strip_prefix(released)
+        .is_some_and(|added| added.is_empty() || added.starts_with(", ["))
+}
+
 #[test]
 fn nothing_that_was_released_is_gone_or_changed() {
     let mut store = Store::empty();
@@ -118,7 +124,7 @@ fn nothing_that_was_released_is_gone_or_changed() {
     }
     let gone: Vec<_> = RELEASED
         .lines()
-        .filter(|item| !found.contains(*item))
+        .filter(|item| !found.iter().any(|now| is_kept(item, now)))
         .collect();
     assert!(gone.is_empty(), "these were released: {gone:#?}");
     found.retain(|item| !RELEASED.lines().any(|line| line == item));

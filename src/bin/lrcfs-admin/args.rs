@@ -12,6 +12,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 use lrcfs::lrc::Shape;
 use lrcfs::{Change, Clear, Compact, Extract, Locate, Online, Rebuild, Replace, Scrub};
 
+use crate::adopt::AdoptArgs;
 use crate::code_args::ErasureCodeCommand;
 use crate::init_args::InitArgs;
 use crate::iostat::IostatArgs;
@@ -71,6 +72,16 @@ Examples:
   lrcfs-admin init /srv/store --n 4 --k 2 --disk /mnt/a /mnt/b /mnt/c /mnt/d")]
     Init(InitArgs),
 
+    /// Move existing files into the store, even from its own disks
+    #[command(after_help = "\
+The folders are merged into one tree. Each file is deleted from its folder once its copy is verified, which
+makes room for the next. Nothing is moved unless everything will fit. After an interruption or a crash,
+run the same command again.
+
+Example:
+  lrcfs-admin adopt /srv/store /mnt/a/files /mnt/b/files /mnt/c/files --dry-run")]
+    Adopt(AdoptArgs),
+
     /// Show the store's health, its disks, and what to do next
     #[command(after_help = "\
 This changes nothing, and is safe to run at any time.
@@ -100,7 +111,7 @@ The values are checked first, and the comments in STORE/lrcfs.toml are kept. `ge
 
 Examples:
   lrcfs-admin set /srv/store compression=zstd snapshots.daily=7
-  lrcfs-admin set /srv/store 'on_event=echo \"$LRCFS_MESSAGE\" | mail -s lrcfs root'")]
+  lrcfs-admin set /srv/store on_event=/etc/lrcfs/alert")]
     Set(SetArgs),
 
     /// Apply the changes that were made to lrcfs.toml by hand
@@ -506,8 +517,8 @@ impl BringDiskOnlineArgs {
     }
 }
 
-// The arguments shared by the commands that move or rewrite data: `balance`, `remove`, `grow`,
-// `shrink` and `reshape`.
+// The arguments shared by the commands that move or rewrite data: `adopt`, `balance`, `remove`,
+// `grow`, `shrink` and `reshape`.
 #[derive(Args)]
 pub struct DataMovingCommandArgs {
     #[command(flatten)]

@@ -9,7 +9,7 @@ use crate::args::AdminCommand;
 
 /// The groups of commands in `--help`, in order: each group's heading and its commands' names.
 const COMMAND_GROUPS: [(&str, &[&str]); 8] = [
-    ("Set up", &["init", "import", "upgrade", "key"]),
+    ("Set up", &["init", "adopt", "import", "upgrade", "key"]),
     ("Use", &["snapshot", "compact", "unmount"]),
     (
         "Watch",

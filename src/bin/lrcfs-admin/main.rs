@@ -9,6 +9,7 @@
 //!   and `table.rs`. `terminal.rs` handles colour, the progress bar, questions and Ctrl-C.
 //! - Each other file covers one command or a family of commands.
 
+mod adopt;
 mod advice;
 mod args;
 mod code;
@@ -96,6 +97,9 @@ fn run_command(command: AdminCommand, json: bool) -> Result<CommandOutput> {
             )?,
             json,
         ),
+        AdminCommand::Adopt(args) => run_on_store(&args.common.at, json, |store, observer| {
+            args.run(store, json, observer)
+        }),
         AdminCommand::Status(args) => run_on_store(&args.at, json, |store, observer| {
             StatusScreen::collect(store, args.all || json, observer)
         }),

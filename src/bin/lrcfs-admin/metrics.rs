@@ -12,7 +12,6 @@ use lrcfs::{
     StatusReport, Store,
 };
 use serde::Serialize;
-use serde_json::Value;
 
 use crate::print::{Report, ReportText};
 
@@ -43,30 +42,41 @@ struct MetricSample {
     #[serde(skip_serializing_if = "str::is_empty")]
     suffix: &'static str,
     labels: BTreeMap<&'static str, String>,
-    value: Value,
+    /// The value, rounded down. Programs that read the JSON rely on its being an integer.
+    value: i128,
+    /// The value with its fraction, if it is a time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    exact_value: Option<f64>,
+}
+
+impl MetricSample {
+    fn new(suffix: &'static str, labels: &Labels<'_>, value: impl Into<i128>) -> Self {
+        let labels = labels
+            .iter()
+            .map(|&(name, text)| (name, text.to_owned()))
+            .collect();
+        Self {
+            suffix,
+            labels,
+            value: value.into(),
+            exact_value: None,
+        }
+    }
+
+    fn of_seconds(suffix: &'static str, labels: &Labels<'_>, seconds: f64) -> Self {
+        Self {
+            exact_value: Some(seconds),
+            ..Self::new(suffix, labels, seconds as i128)
+        }
+    }
 }
 
 type Labels<'a> = [(&'static str, &'a str)];
 
 impl MetricFamily {
     /// Adds a sample to this metric. `labels` holds pairs of a label's name and its value.
-    fn add_sample(&mut self, labels: &Labels<'_>, value: impl Into<Value>) {
-        self.add_sample_with_suffix("", labels, value.into());
-    }
-
-    fn add_sample_with_suffix(&mut self, suffix: &'static str, labels: &Labels<'_>, value: Value) {
-        let labels = labels
-            .iter()
-            .map(|&(name, text)| (name, text.to_owned()))
-            .collect();
-        let value = value
-            .as_bool()
-            .map_or(value, |is_set| u8::from(is_set).into());
-        self.samples.push(MetricSample {
-            suffix,
-            labels,
-            value,
-        });
+    fn add_sample(&mut self, labels: &Labels<'_>, value: impl Into<i128>) {
+        self.samples.push(MetricSample::new("", labels, value));
     }
 
     /// Adds the samples of one histogram, of the time that `calls` took.
@@ -77,14 +87,16 @@ impl MetricFamily {
             .iter()
             .map(|&(limit, count)| (limit.to_string(), count));
         for (limit, count) in buckets.chain([("+Inf".to_owned(), calls.requests)]) {
-            self.add_sample_with_suffix(
+            self.samples.push(MetricSample::new(
                 "_bucket",
                 &[labels, &[("le", &limit)]].concat(),
-                count.into(),
-            );
+                count,
+            ));
         }
-        self.add_sample_with_suffix("_sum", labels, calls.seconds.into());
-        self.add_sample_with_suffix("_count", labels, calls.requests.into());
+        self.samples
+            .push(MetricSample::of_seconds("_sum", labels, calls.seconds));
+        self.samples
+            .push(MetricSample::new("_count", labels, calls.requests));
     }
 }
 
@@ -237,7 +249,12 @@ impl Metrics {
                 "disk_oldest_call_seconds",
                 "How long the disk's oldest unfinished call has taken.",
             )
-            .add_sample(&labels, disk.oldest_call_seconds);
+            .samples
+            .push(MetricSample::of_seconds(
+                "",
+                &labels,
+                disk.oldest_call_seconds,
+            ));
         }
     }
 
@@ -327,8 +344,10 @@ impl Report for Metrics {
                 suffix,
                 labels,
                 value,
+                exact_value,
             } in &family.samples
             {
+                let value = exact_value.map_or(value.to_string(), |exact| exact.to_string());
                 // Append to the text directly, not with `out.append_line`, which would escape the
                 // labels a second time.
                 out.text += &format!("{name}{suffix}{} {value}\n", format_labels(labels));

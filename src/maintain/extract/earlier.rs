@@ -9,11 +9,12 @@ use std::os::unix::fs::FileExt;
 
 use rustix::fs::FileType;
 
-use super::{COPY_BUFFER_LEN, ExtractError, MaintenanceJob, target};
+use super::{COPY_BUFFER_LEN, ExtractError, MaintenanceJob};
 use crate::format::history::SnapshotStateKey;
 use crate::format::ids::SnapshotGeneration;
 use crate::format::tree::Time;
 use crate::fs::InMemoryInode;
+use crate::maintain::host_files::proc_fd_path;
 use crate::metadata::MetadataLookup;
 
 /// How many seconds a copy's modification time may differ from the original's and still match. The
@@ -72,7 +73,7 @@ fn copy_has_same_contents(
     existing_copy: &OwnedFd,
     node: &InMemoryInode,
 ) -> Result<bool, ExtractError> {
-    let file = File::open(target::proc_fd_path(existing_copy))?;
+    let file = File::open(proc_fd_path(existing_copy))?;
     let size = node.inode.size;
     let buffer_len = size.min(COPY_BUFFER_LEN as u64) as usize;
     let mut stored = vec![0; buffer_len];

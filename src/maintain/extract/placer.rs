@@ -9,9 +9,10 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 use super::ExtractReport;
-use super::target::{self, DirectoryId};
+use super::target;
 use super::work::{ExtractTempFolder, TempFileName};
 use crate::fs::{Fs, InMemoryInode};
+use crate::maintain::host_files::FileId;
 use crate::shards::is_disk_full;
 
 /// How many renames and changes of directory may be queued before they must be carried out. This
@@ -21,10 +22,7 @@ const MAX_QUEUED_RENAME_STEPS: usize = 8192;
 /// One queued action in moving finished temporary files to their final paths.
 pub(super) enum QueuedRenameOrChdir {
     /// Go down into the subdirectory `name`, which has already been created.
-    Enter {
-        name: Vec<u8>,
-        identity: DirectoryId,
-    },
+    Enter { name: Vec<u8>, identity: FileId },
     /// Give a finished copy its final path: rename `temp_name` to `name` in the current directory.
     /// `bytes` is its amount of data, for the report's total.
     Place {
@@ -36,7 +34,7 @@ pub(super) enum QueuedRenameOrChdir {
     /// store. Then go up to its parent, whose device and inode numbers must be `parent_id`.
     Leave {
         node: InMemoryInode,
-        parent_id: DirectoryId,
+        parent_id: FileId,
     },
 }
 

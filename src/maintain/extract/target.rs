@@ -5,7 +5,7 @@
 
 use std::fs::DirBuilder;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
@@ -16,15 +16,13 @@ use rustix::fs::{
 use super::ExtractError;
 use crate::format::tree::Time;
 use crate::fs::{Fs, InMemoryInode};
+use crate::maintain::host_files::{FileId, open_path_fd, proc_fd_path};
 
 /// The mode (0600) that an extracted file has until it is complete.
 pub(super) const TEMP_FILE_MODE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 /// The extended attributes in which Linux stores POSIX access control lists.
 const ACL_XATTR_NAMES: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
-
-/// A directory's device and inode numbers, which identify it even if it is renamed.
-pub(super) type DirectoryId = (u64, u64);
 
 /// Opens the destination folder, creating it if necessary, and returns it with whether it was
 /// created. `path` must already have its symbolic links resolved. Fails if `path` is inside the
@@ -60,7 +58,7 @@ pub(super) fn open_directory(
     Ok(rustix::fs::openat(parent, name, flags, Mode::empty())?)
 }
 
-pub(super) fn directory_id(directory: &OwnedFd) -> io::Result<DirectoryId> {
+pub(super) fn directory_id(directory: &OwnedFd) -> io::Result<FileId> {
     let found = rustix::fs::fstat(directory)?;
     Ok((found.st_dev, found.st_ino))
 }
@@ -70,7 +68,7 @@ pub(super) fn directory_id(directory: &OwnedFd) -> io::Result<DirectoryId> {
 pub(super) fn reopen_directory(
     parent: &OwnedFd,
     name: &[u8],
-    expected: DirectoryId,
+    expected: FileId,
 ) -> io::Result<OwnedFd> {
     let directory = open_directory(parent, name)?;
     if directory_id(&directory)? != expected {
@@ -79,25 +77,12 @@ pub(super) fn reopen_directory(
     Ok(directory)
 }
 
-/// Opens `name` in the directory `parent` with `O_PATH`, which works for any type of file. A
-/// symbolic link is opened itself, not followed.
-pub(super) fn open_path_fd(parent: &OwnedFd, name: impl rustix::path::Arg) -> io::Result<OwnedFd> {
-    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    Ok(rustix::fs::openat(parent, name, flags, Mode::empty())?)
-}
-
 /// Like [`open_path_fd`], but returns `None` if `name` does not exist.
 pub(super) fn open_path_fd_if_exists(parent: &OwnedFd, name: &[u8]) -> io::Result<Option<OwnedFd>> {
     match open_path_fd(parent, name) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
         opened => opened.map(Some),
     }
-}
-
-/// Returns the `/proc/self/fd` path of a descriptor, for system calls that reject `O_PATH`
-/// descriptors. That path refers to the opened inode itself, even if it is a symbolic link.
-pub(super) fn proc_fd_path(fd: &OwnedFd) -> String {
-    format!("/proc/self/fd/{}", fd.as_raw_fd())
 }
 
 /// Gives the owner read, write and search permission on a directory, so that a resumed extract can

@@ -19,13 +19,14 @@ use rustix::fs::{FileType, Mode};
 use rustix::io::Errno;
 
 use super::placer::{QueuedRenameOrChdir, TempFileRenamer};
-use super::target::{self, DirectoryId};
+use super::target;
 use super::work::{ExtractTempFolder, TempFileName};
 use super::{COPY_BUFFER_LEN, ExtractError, ExtractReport, MaintenanceJob, earlier, text};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::format::tree::EntryKey;
 use crate::fs::InMemoryInode;
+use crate::maintain::host_files::{FileId, open_path_fd};
 use crate::metadata::MetadataLookup;
 use crate::shards::is_disk_full;
 use crate::volume::JobSupervisor;
@@ -37,7 +38,7 @@ pub(super) const SAVE_PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 /// A directory whose entries are still being copied: one frame of the traversal's stack.
 struct DirectoryStackFrame {
     node: InMemoryInode,
-    identity: DirectoryId,
+    identity: FileId,
     /// Where to continue listing the directory. All entries that sort before this name are done.
     next_name: Vec<u8>,
     /// The length in bytes of this directory's path. The traversal's shared path buffer is
@@ -234,7 +235,7 @@ impl<'a, 'job> TreeCopier<'a, 'job> {
         }
         match rustix::fs::mkdirat(&self.current_dir, &name, Mode::RWXU) {
             Err(Errno::EXIST) if self.work.is_resumed => {
-                let found = target::open_path_fd(&self.current_dir, &name)?;
+                let found = open_path_fd(&self.current_dir, &name)?;
                 let mode = rustix::fs::fstat(&found)?.st_mode;
                 if FileType::from_raw_mode(mode) != FileType::Directory {
                     return Err(name_conflict_error());

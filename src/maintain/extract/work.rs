@@ -25,6 +25,7 @@ use super::target::{self, TEMP_FILE_MODE};
 use crate::format::ids::{Ino, SnapshotGeneration, StoreId};
 use crate::format::tree::Time;
 use crate::fs::InMemoryInode;
+use crate::maintain::host_files::{open_path_fd, proc_fd_path};
 
 /// The prefix of the name of the hidden folder, inside the destination, that holds an extract's
 /// temporary files.
@@ -253,15 +254,13 @@ impl ExtractTempFolder {
     /// Opens a partly copied file for writing, and truncates it to `offset`, the length that was
     /// last synced. Fails if it is shorter than that, has other links, or is not a regular file.
     fn reopen_partial_copy(&self, part: &TempFileName, offset: u64) -> io::Result<File> {
-        let held = target::open_path_fd(&self.folder, &part.0)?;
+        let held = open_path_fd(&self.folder, &part.0)?;
         let found = rustix::fs::fstat(&held)?;
         let is_file = FileType::from_raw_mode(found.st_mode) == FileType::RegularFile;
         if !is_file || found.st_nlink != 1 || (found.st_size as u64) < offset {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        let file = File::options()
-            .write(true)
-            .open(target::proc_fd_path(&held))?;
+        let file = File::options().write(true).open(proc_fd_path(&held))?;
         file.set_len(offset)?;
         Ok(file)
     }
@@ -321,7 +320,7 @@ impl ExtractTempFolder {
                 device,
             )?,
         }
-        let made = target::open_path_fd(&self.folder, &temp_name.0)?;
+        let made = open_path_fd(&self.folder, &temp_name.0)?;
         Ok((temp_name, made))
     }
 
@@ -354,7 +353,7 @@ impl ExtractTempFolder {
         copy: &OwnedFd,
     ) -> io::Result<()> {
         if !self.has_hard_link_source(ino) {
-            let path = target::proc_fd_path(copy);
+            let path = proc_fd_path(copy);
             let flags = AtFlags::SYMLINK_FOLLOW;
             rustix::fs::linkat(
                 CWD,

@@ -3,6 +3,7 @@
 //! This file has the fixture and helpers that the tests share. `bay` has a second fixture with
 //! spare disks and simulated power cuts, and each other file tests one topic.
 
+mod adopt;
 mod bay;
 mod commands;
 mod healing;

@@ -7,8 +7,9 @@ pub(super) mod ledger;
 pub(super) mod reclaim;
 
 use super::Volume;
-use crate::pool::FailureDomainId;
+use crate::error::Result;
 use crate::pool::{BytesPerShard, PotentialExtraCapacity, UserVisibleCapacity};
+use crate::pool::{FailureDomainId, SpaceModel};
 
 impl Volume {
     /// Returns the store's total, used and free space, from a fresh measurement of the disks.
@@ -28,6 +29,11 @@ impl Volume {
         let pool = self.disk_pool();
         let (budget, disk_spaces) = self.ledger.measure_free_space_per_disk(&pool);
         pool.domains_and_sizes_if_empty((&budget, &disk_spaces), &self.segment_bytes_per_shard())
+    }
+
+    /// Measures the disks, and returns a model in which further changes can be played through.
+    pub fn measure_space_model(&self) -> Result<SpaceModel> {
+        self.ledger.measure_space_model()
     }
 
     /// Returns how many bytes of segment files each disk should hold.

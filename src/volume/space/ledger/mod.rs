@@ -26,6 +26,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::{SegmentId, Shard};
 use crate::lock::Mutex;
 use crate::metadata::{MetadataLookup, SpaceReservation};
+use crate::pool::SpaceModel;
 use crate::pool::{
     BytesPerShard, DiskPool, DiskSpace, KindOfSpaceNeeded, NewSegmentPlacement,
     PotentialExtraCapacity, SpaceBudget, StoreSpaceUsage, UserVisibleCapacity,
@@ -209,6 +210,34 @@ impl SpaceLedger {
         (budget, disk_spaces)
     }
 
+    /// Returns how much the store holds. `metadata` is the size in bytes of the checkpoint and
+    /// journal.
+    fn usage(&self, metadata: u64) -> StoreSpaceUsage {
+        let uncommitted_metadata_bytes = self.core.metadata.unjournalled_bytes();
+        self.core.segments.with_totals(|totals| StoreSpaceUsage {
+            metadata,
+            uncommitted_metadata_bytes,
+            largest_piece: totals.largest_segment_file_bytes(),
+            segment_bytes: totals.size,
+            segment_file_bytes: totals.bytes_per_shard(|_| true).values().sum(),
+        })
+    }
+
+    /// Measures the disks, and returns a model in which further changes can be played through.
+    pub fn measure_space_model(&self) -> Result<SpaceModel> {
+        let pool = self.core.shards.pool();
+        let (_, disk_spaces) = self.measure_free_space_per_disk(&pool);
+        let usage = self.usage(self.core.journal.checkpoint_and_journal_bytes());
+        let live = self.data_bytes_if_fully_compacted()?;
+        Ok(SpaceModel::new(
+            pool,
+            disk_spaces,
+            &self.segment_bytes_per_shard(),
+            usage,
+            live,
+        ))
+    }
+
     /// Computes how much more can be written to disks that have the free space in `disk_spaces`.
     /// `metadata` is the size in bytes of the checkpoint and journal.
     fn compute_space_budget_for_disks(
@@ -217,23 +246,14 @@ impl SpaceLedger {
         disk_spaces: &[DiskSpace],
         metadata: u64,
     ) -> SpaceBudget {
-        let unjournalled = self.core.metadata.unjournalled_bytes();
         let is_old = |layout| layout != pool.current_layout().id;
-        let (usage, old_live, old_pieces) = self.core.segments.with_totals(|totals| {
-            let usage = StoreSpaceUsage {
-                metadata,
-                uncommitted_metadata_bytes: unjournalled,
-                largest_piece: totals.largest_segment_file_bytes(),
-                segment_bytes: totals.size,
-                segment_file_bytes: totals.bytes_per_shard(|_| true).values().sum(),
-            };
+        let (old_live, old_pieces) = self.core.segments.with_totals(|totals| {
             (
-                usage,
                 totals.live_bytes_in_layouts(is_old),
                 totals.bytes_per_shard(is_old),
             )
         });
-        let mut budget = pool.compute_space_budget(disk_spaces, usage);
+        let mut budget = pool.compute_space_budget(disk_spaces, self.usage(metadata));
         if old_live > 0 {
             pool.reserve_space_for_erasure_code_change(
                 &mut budget,
