@@ -50,6 +50,8 @@ impl Command for ReadIoTotals {
 
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<IoReport> {
         let store = job.store;
+        // A store that was opened only for this command has done no I/O but that of opening it.
+        let is_in_use = store.mounted_on().is_some() || !store.running_jobs_progress().is_empty();
         let disks = store
             .volume
             .disk_activity()
@@ -58,7 +60,11 @@ impl Command for ReadIoTotals {
                 shard: shard.0,
                 path: (activity.location)
                     .map(|location| text::path_to_escaped_string(location.as_path_or_url())),
-                totals: activity.totals,
+                totals: if is_in_use {
+                    activity.totals
+                } else {
+                    IoTotals::default()
+                },
                 oldest_call_seconds: activity.oldest_call.as_secs_f64(),
             });
         Ok(IoReport {

@@ -81,7 +81,7 @@ impl Fit {
             let local = Shape::worth_choosing(disks.len())?.into_iter();
             shapes.extend(local.filter(|shape| shape.r < shape.k));
             let default_room = fit(&best)?.room_bytes;
-            let narrow = (2..5).filter_map(|n| Shape::surviving(n, 1));
+            let narrow = (2..5).rev().filter_map(|n| Shape::surviving(n, 1));
             shapes.extend(
                 narrow.filter(|shape| {
                     fit(shape).is_ok_and(|fit: Self| fit.room_bytes > default_room)
