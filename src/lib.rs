@@ -14,12 +14,11 @@
 mod encoding;
 mod error;
 mod io_stats;
-
 mod lock;
 mod logging;
 mod machine;
-
 mod memory;
+mod needed_files;
 mod throttle;
 mod timeouts;
 mod worker;

@@ -262,7 +262,7 @@ fn a_folder_that_shows_the_store_itself_loses_nothing() {
     store
         .admin_line("adopt view")
         .exits(1)
-        .assert_stderr_has("has been put back");
+        .assert_stdout_has("has been put back");
     detach(&store.scratch_path("view"));
     assert_eq!(store.shell("cat mnt/a mnt/b"), "1\n2\n");
 }
@@ -274,4 +274,81 @@ fn nothing_is_moved_into_a_degraded_store() {
     store.take_away(&[3]);
     let output = store.admin_line("adopt old").exits(3);
     assert!(output.out.contains("not healthy") && store.scratch_path("old/file").exists());
+}
+
+#[test]
+fn the_key_file_and_links_on_the_way_to_a_disk_are_left_alone() {
+    for is_mounted in [false, true] {
+        let mut store = Store::uninitialized();
+        store.shell("mkdir -p old/real; ln -s real old/step; ln -s step old/link; echo data > old/file; umask 77; echo secret > old/real/key");
+        store
+            .admin_line(
+                "init --n 2 --k 1 --encrypt --key-file old/link/key --disk old/link/a old/link/b",
+            )
+            .exits(0);
+        let option = format!("key_file={}", store.scratch_path("old/link/key").display());
+        if is_mounted {
+            store.mount(&option);
+            store.admin_line("adopt old").exits(0);
+            store.unmount();
+        } else {
+            store
+                .admin_line("adopt old --key-file old/link/key")
+                .exits(0);
+        }
+        store.mount(&option);
+        assert_eq!(store.shell("cd mnt; find . ! -type d"), "./file\n");
+        store.unmount();
+    }
+}
+
+#[test]
+fn files_that_several_disks_have_take_space_only_once() {
+    let (mut store, adopt) = store_beside_films("--parity 1", &[(64, 46), (64, 0), (64, 0)]);
+    store.shell("cp -a d0/files d1; cp -a d0/files d2");
+    let wanted = read_sources(&store, 3);
+    store.admin_line(&adopt).exits(0);
+    store.assert_holds(&wanted);
+}
+
+#[test]
+fn the_check_of_the_space_knows_of_clones_attributes_and_flags() {
+    as_root(|| {
+        let store = Store::uninitialized();
+        store
+            .shell("truncate -s 320M image; mkfs.xfs -q image; mkdir xfs; mount -o loop image xfs");
+        store
+            .admin_line("init --n 3 --k 2 --disk xfs/a xfs/b xfs/c")
+            .exits(0);
+        let plan = |script: &str| {
+            store.shell(&format!(
+                "cd xfs; rm -rf old; mkdir old; cd old; {script}; sync -f ."
+            ));
+            store.admin_line("adopt xfs/old --dry-run")
+        };
+        let films = "for film in $(seq 24); do head -c 4M /dev/urandom > $film; done";
+        plan(films).exits(0);
+        plan(&format!(
+            "{films}; for film in *; do cp --reflink $film $film.copy; done"
+        ))
+        .exits(1)
+        .assert_stderr_has("would not fit");
+        plan("fallocate -l 170M unwritten").exits(0);
+        plan("seq 800 | xargs touch; setfattr -n user.a -v $(printf %060000d 1) *")
+            .exits(1)
+            .assert_stderr_has("would not fit");
+        plan("touch fixed; chattr +i fixed")
+            .exits(1)
+            .assert_stdout_has("chattr");
+    });
+}
+
+#[test]
+fn identical_files_do_not_join_their_other_hard_links() {
+    let mut store = Store::empty();
+    store.shell("mkdir a b; echo same | tee a/f b/f; ln a/f a/x; ln b/f b/y");
+    store.admin_line("adopt a b").exits(0);
+    store.mount("ro");
+    store.shell("cd mnt; test f -ef x; test ! x -ef y; cmp x y");
+    store.unmount();
 }

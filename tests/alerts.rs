@@ -111,3 +111,35 @@ fn test_alert_says_why_the_command_cannot_run() {
         "test: This is a test of the store's alerts.\n"
     );
 }
+
+#[test]
+fn commands_that_change_the_margin_are_events_with_or_without_a_mount() {
+    let mut store = Store::uninitialized();
+    store.admin_line("init --n 5 --parity 2").exits(0);
+    store
+        .admin(
+            "set",
+            &["on_event=echo $LRCFS_EVENT $LRCFS_FAILURE_MARGIN >> ../heard"],
+        )
+        .exits(0);
+    store.admin_line("offline --shard 1").exits(3);
+    store.admin_line("online --shard 1").exits(0);
+    store.mount("");
+    store.admin("test-alert", &[]).exits(0);
+    store.admin_line("reshape --parity 1").exits(0);
+    wait_to_hear(&store, "health 1\nhealth 2\ntest 2\nhealth 1\n");
+    store.unmount();
+}
+
+#[test]
+fn the_command_may_ask_for_the_status_of_a_store_that_is_not_mounted() {
+    let store = Store::empty();
+    store
+        .admin("set", &[&format!("on_event={ADMIN} status . > ../heard")])
+        .exits(0);
+    store.admin("test-alert", &[]).exits(0);
+    assert!(heard(&store).contains("is healthy"));
+    fs::remove_file(store.scratch_path("heard")).unwrap();
+    store.admin_line("offline --shard 1").exits(3);
+    assert!(heard(&store).contains("DEGRADED"));
+}

@@ -131,3 +131,27 @@ fn the_plan_for_a_few_disks_lists_local_groups_and_narrow_stripes_that_hold_more
     );
     assert!(layouts("1TB,1TB,1TB,12TB,12TB,12TB").contains(&[3, 2, 2]));
 }
+
+#[test]
+fn a_pool_of_unequal_disks_finishes_any_change_that_its_check_has_accepted() {
+    let mut store = Store::uninitialized();
+    let mut init = "init --parity 1 --n 3 --disk".to_owned();
+    for (disk, size) in [60, 60, 120, 40, 80, 40, 40, 40].into_iter().enumerate() {
+        store.mount_tmpfs(&format!("d{disk}"), &format!("size={size}m"));
+        init += &format!(" d{disk}");
+    }
+    store.admin_line(&init).exits(0);
+    store.mount("");
+    let film = random_bytes(1, 2 * MIB);
+    let path = |number: usize| store.mnt.join(number.to_string());
+    let count = (0..)
+        .take_while(|&number| std::fs::write(path(number), &film).is_ok())
+        .count();
+    // Delete files from all over the segments, until there is just enough space.
+    let mut doomed = (0..=count).flat_map(|start| (start..=count).step_by(4));
+    while store.admin_line("reshape --parity 2 --dry-run").status == Some(1) {
+        std::fs::remove_file(path(doomed.next().unwrap())).unwrap();
+    }
+    store.admin_line("reshape --parity 2").exits(0);
+    store.unmount();
+}

@@ -16,6 +16,7 @@ pub(crate) use crate::disk::mount_table::{MOUNT_TABLE_PATH, MountTableEntry};
 use crate::error::{Error, Result};
 use crate::maintain::text::shell_quote;
 use crate::settings::SETTINGS_FILE_NAME;
+use crate::store_dir::CONTROL_SOCKET_NAME;
 use crate::store_dir::StoreDir;
 
 /// The filesystem type of an ordinary lrcfs mount in the mount table.
@@ -79,7 +80,9 @@ pub(super) fn resolve_store_folder(path: &Path) -> Result<PathBuf> {
         return Ok(path.to_owned());
     };
     if point == resolved {
-        if source.is_absolute() && StoreDir::exists(&source) {
+        if source.is_absolute()
+            && (StoreDir::exists(&source) || source.join(CONTROL_SOCKET_NAME).exists())
+        {
             return Ok(source);
         }
         let denied = |cause: io::Error| cause.kind() == io::ErrorKind::PermissionDenied;

@@ -16,6 +16,7 @@ use super::{ControlServer, Tree, protocol};
 use crate::coding::Compression;
 use crate::crypt::{Passphrase, measure_speed_of_software_cipher};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::feature::Features;
 use crate::logging::log_event;
 use crate::maintain::{
     Add, AddReport, Adopt, AdoptReport, BackgroundThreads, Balance, BalanceReport, Change,
@@ -23,8 +24,9 @@ use crate::maintain::{
     Health, Init, InitReport, IoReport, KeyReport, Locate, LocateReport, Observer, Offline,
     OfflineReport, Online, OnlineReport, OpenStore, ReadIoTotals, Rebuild, RebuildReport, Remove,
     RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status,
-    StatusReport, Upgrade, UpgradeReport, deliver_queued_events, text,
+    StatusReport, Upgrade, UpgradeReport, run_and_alert, text,
 };
+use crate::needed_files;
 use crate::settings::Assignment;
 use crate::store_dir::StoreDir;
 use crate::volume::{StoreAccessMode, Volume};
@@ -117,6 +119,7 @@ impl Store {
     /// mounted.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let folder = super::mounts::resolve_store_folder(path.as_ref())?;
+        needed_files::note(&folder);
         let store_dir = StoreDir::open(&folder).or_else(|problem| {
             let running = folder.canonicalize().ok().and_then(|folder| {
                 let settings = settings_of_running_store(&folder).ok()??;
@@ -176,6 +179,14 @@ impl Store {
         // A daemon of an older release names every lost file, and does not count them.
         if report.verdict.lost_file_count == 0 {
             report.verdict.lost_file_count = report.verdict.lost_files.len() as u64;
+        }
+        // Nor does it report its settings, or answer when asked for them.
+        let listed = self.store_dir.settings();
+        if report.mount.is_some()
+            && !report.shows_settings(listed)
+            && settings_of_running_store(self.store_dir.path()).is_err()
+        {
+            report.set_settings(listed);
         }
         Ok(report)
     }
@@ -451,7 +462,15 @@ impl Store {
     /// Fails without changing anything if a folder is unsuitable, or with [`ErrorKind::NoSpace`] if
     /// the files would not fit. After an interruption or a crash, repeat the request to continue.
     pub fn adopt(&self, request: &Adopt, observer: &mut dyn Observer) -> Result<AdoptReport> {
-        self.run_command(&request.with_absolute_folders()?, observer)
+        let mut request = request.with_absolute_folders()?;
+        let needed = needed_files::all()
+            .into_iter()
+            .chain(self.passphrase.key_file());
+        request.needed_files = needed
+            .flat_map(std::path::absolute)
+            .map(Into::into)
+            .collect();
+        self.run_command(&request, observer)
     }
 
     /// Opens the store's files for reading, without mounting the store.
@@ -487,7 +506,18 @@ impl Store {
     /// Fails if the store is mounted read-only, a disk is full, or too many disks fail during the
     /// upgrade. Repeat the request afterwards to finish it.
     pub fn upgrade(&self, request: &Upgrade, observer: &mut dyn Observer) -> Result<UpgradeReport> {
-        self.run_command(request, observer)
+        let report = self.run_command(request, observer)?;
+        let known = Vec::<String>::from(Features::ALL_EXCEPT_ENCRYPTION);
+        if report.obstacle.is_none()
+            && !known
+                .iter()
+                .all(|feature| report.features.contains(feature))
+        {
+            return Err(Error::refused(
+                "the daemon is from an older release, which lacks some features; unmount the store, and run this again",
+            ));
+        }
+        Ok(report)
     }
 
     /// Unmounts the store, if it is mounted. Returns once all changes are on disk and the store is
@@ -623,13 +653,16 @@ impl Store {
         command: &C,
         observer: &mut dyn Observer,
     ) -> Result<C::Report> {
+        let has_alerts = !store_dir.settings().alerts.is_empty();
         let store = OpenStore::without_mount(Arc::clone(volume), store_dir)?;
         let background = BackgroundThreads::start_commit_and_repair_threads(store)?;
-        let _server = C::KIND
-            .is_long
+        // An alert command may well run `status`.
+        let _server = (C::KIND.is_long || (has_alerts && command.may_change_health()))
             .then(|| ControlServer::start_without_mount(Arc::clone(&background)));
-        let outcome = background.store().run_command(command, observer);
-        deliver_queued_events(background.store());
+        let store = background.store();
+        let outcome = run_and_alert(store, command.may_change_health(), || {
+            store.run_command(command, observer)
+        });
         background.stop();
         outcome
     }

@@ -17,6 +17,7 @@ use super::keys::{EncryptionKeys, wrong_passphrase_error};
 use crate::error::{Error, Result};
 use crate::format::record::WrappedKey;
 use crate::lock::Mutex;
+use crate::needed_files;
 
 /// The environment variable that names the default file to read the passphrase from.
 const KEY_FILE_ENV_VAR: &str = "LRCFS_KEY_FILE";
@@ -100,14 +101,20 @@ impl Passphrase {
     pub(crate) fn read_without_prompting(&self) -> Result<Option<PassphraseBytes>> {
         let disabled_dumps = set_dumpable_behavior(DumpableBehavior::NotDumpable);
         disabled_dumps.map_err(|errno| Error::io("keep keys out of core dumps", &errno.into()))?;
-        let key_file = std::env::var_os(KEY_FILE_ENV_VAR).filter(|path| !path.is_empty());
         match &self.source {
-            PassphraseSource::Environment => key_file
-                .map(|path| read_key_file(path.as_ref()))
-                .transpose(),
-            PassphraseSource::Terminal => Ok(None),
-            PassphraseSource::File(path) => read_key_file(path).map(Some),
             PassphraseSource::Given(secret) => Ok(Some(secret.clone())),
+            _ => self.key_file().as_deref().map(read_key_file).transpose(),
+        }
+    }
+
+    /// Returns the file from which the passphrase is read, if it is read from a file.
+    pub(crate) fn key_file(&self) -> Option<PathBuf> {
+        match &self.source {
+            PassphraseSource::Environment => std::env::var_os(KEY_FILE_ENV_VAR)
+                .filter(|path| !path.is_empty())
+                .map(PathBuf::from),
+            PassphraseSource::File(path) => Some(path.clone()),
+            PassphraseSource::Terminal | PassphraseSource::Given(_) => None,
         }
     }
 
@@ -185,6 +192,7 @@ fn prompt_on_terminal(prompt: &str) -> Result<PassphraseBytes> {
 /// Reads a passphrase from a file, without one final LF or CR LF. Warns if other users can read the
 /// file.
 fn read_key_file(path: &Path) -> Result<PassphraseBytes> {
+    needed_files::note(path);
     // Allocate the largest size up front, because growing the buffer would leave an unwiped copy of
     // the secret in memory.
     let mut secret = Zeroizing::new(vec![0; MAX_KEY_FILE_BYTES + 1]);

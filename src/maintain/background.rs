@@ -231,7 +231,7 @@ fn run_disk_watcher(store: &OpenStore) {
 }
 
 fn run_snapshot_schedule(store: &OpenStore) {
-    let task_name = "keeping the schedule of snapshots";
+    let task_name = "the schedule of snapshots";
     run_worker_loop(store, task_name, &store.settings.schedule_wakeup, |_| {
         timetable::run_scheduled_snapshot_job(store, store.settings.get().snapshots)
     });

@@ -112,7 +112,7 @@ commands! {
 
     GetSettings,        "get",               SHORT_RUNNING, Unrestricted;
     ChangeSettings,     "set",               SHORT_RUNNING, Unrestricted;
-    SendTestAlert,      "test-alert",        SHORT_RUNNING, Unrestricted;
+    SendTestAlert,      "test-alert",        LONG_RUNNING,  Unrestricted;
     Clear,              "clear",             SHORT_RUNNING, Unrestricted;
 
     Scrub,              "scrub",             LONG_RUNNING,  OneOfItsKind;

@@ -74,7 +74,7 @@ pub use add::{Add, AddReport};
 pub use adopt::{Adopt, AdoptReport, RenamedFile};
 pub use advice::Advice;
 pub use alerts::TestAlertReport;
-pub(crate) use alerts::{SendTestAlert, deliver_queued_events};
+pub(crate) use alerts::{SendTestAlert, run_and_alert};
 pub(crate) use background::BackgroundThreads;
 pub use balance::{Balance, BalanceReport};
 pub use clear::{Clear, ClearReport};
@@ -131,5 +131,10 @@ pub(crate) trait Command: HasJobKind + Serialize + DeserializeOwned {
     /// Returns whether the command may write to the store.
     fn may_write(&self) -> bool {
         !matches!(self.required_store_access(), StoreAccessMode::ReadOnly)
+    }
+
+    /// Returns whether the command may change the store's health or its failure margin.
+    fn may_change_health(&self) -> bool {
+        self.may_write()
     }
 }

@@ -97,6 +97,10 @@ impl Command for Offline {
         StoreAccessMode::ReadOnly
     }
 
+    fn may_change_health(&self) -> bool {
+        true
+    }
+
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<OfflineReport> {
         let store = job.store;
         let volume = &job.store.volume;

@@ -110,6 +110,11 @@ impl OpenStore {
         let outcome = self.run_job(C::KIND, command.may_write(), observer, |job| {
             command.run(job)
         });
+        // A change of the disks or the layout can change the failure margin, and this wakes the
+        // threads that look at the health.
+        if C::KIND.conflicts_with(Add::KIND) && command.may_write() {
+            self.volume.auto_repair_thread_wakeup().notify();
+        }
         // An error may contain the name of a file or snapshot, which must stay out of the log if
         // the store is encrypted.
         outcome.map_err(|error| {

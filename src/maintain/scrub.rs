@@ -130,9 +130,10 @@ impl Command for Scrub {
         );
         let traffic = Traffic::from_totals(&outcome.repair_totals);
         match &prepared.obstacle {
-            None => store
-                .events
-                .push(EventKind::Scrubbed, describe_result(&traffic, &verdict)),
+            None => store.events.push(
+                EventKind::Scrubbed,
+                self.describe_result(&traffic, &verdict),
+            ),
             Some(obstacle) => store.events.push(
                 EventKind::Failed,
                 format!("A scrub could not run: {obstacle}."),
@@ -151,23 +152,28 @@ impl Command for Scrub {
     }
 }
 
-/// Describes a finished scrub in one sentence, for the event `scrubbed`.
-fn describe_result(traffic: &Traffic, verdict: &Verdict) -> String {
-    let findings = match traffic.damaged_bytes {
-        0 => "found no damage".to_owned(),
-        bytes => format!(
-            "found {} damaged and repaired {}",
-            ByteSize(bytes),
-            ByteSize(traffic.repaired_bytes)
-        ),
-    };
-    match verdict.lost_file_count {
-        0 => format!("A scrub {findings}, and the store is {}.", verdict.health),
-        count => format!("A scrub {findings}, and {count} of the files cannot be read."),
-    }
-}
-
 impl Scrub {
+    /// Describes a finished scrub in one sentence, for the event `scrubbed`.
+    fn describe_result(&self, traffic: &Traffic, verdict: &Verdict) -> String {
+        let subject = if self.path.is_some() {
+            "A scrub of one path"
+        } else {
+            "A scrub"
+        };
+        let findings = match traffic.damaged_bytes {
+            0 => "found no damage".to_owned(),
+            bytes => format!(
+                "found {} damaged and repaired {}",
+                ByteSize(bytes),
+                ByteSize(traffic.repaired_bytes)
+            ),
+        };
+        match verdict.lost_file_count {
+            0 => format!("{subject} {findings}, and the store is {}.", verdict.health),
+            count => format!("{subject} {findings}, and {count} of the files cannot be read."),
+        }
+    }
+
     /// Returns the error for a scrub of a path that has no data on the disks to verify. `is_empty`
     /// says that the path has no data at all, as opposed to data that has not been written out yet.
     fn nothing_to_verify_error(&self, is_empty: bool) -> Error {

@@ -204,6 +204,8 @@ impl Command for ChangeSettings {
         // setting because of that outage.
         let saved = if volume.is_in_disk_outage(Duration::ZERO) {
             Err("too few disks respond".to_owned())
+        } else if volume.is_read_only() {
+            Err("the store is read-only".to_owned())
         } else {
             let saved = store
                 .save_settings_on_disks()

@@ -20,6 +20,7 @@ use crate::format::upkeep::{ScrubFindings, ScrubFindingsKey, ScrubKey, ScrubStar
 use crate::lrc::CodeFile;
 use crate::metadata::MetadataLookup;
 use crate::pool::BytesPerShard;
+use crate::settings::Settings;
 use crate::shards::Repairs;
 use crate::volume::{DiskCondition, DiskHealthReport, RepairTotals, StoreAccessMode, Volume};
 
@@ -368,7 +369,6 @@ impl Command for Status {
             ..DiskStatus::from_survey(disk, &pool.roster, &bytes_per_shard)
         };
         let settings = store.settings.get();
-        let [hourly, daily, weekly, monthly] = settings.snapshots.0;
         let findings = volume
             .metadata_view()
             .get(&ScrubFindingsKey {})?
@@ -396,12 +396,7 @@ impl Command for Status {
             snapshots: volume.snapshots()?.len(),
             weak_segments: survey.degraded.len(),
             work,
-            schedule: SnapshotSchedule {
-                hourly,
-                daily,
-                weekly,
-                monthly,
-            },
+            schedule: SnapshotSchedule::from_settings(&settings),
             on_event: settings.alerts.on_event,
             on_health_change: settings.alerts.on_health_change,
             last_scrub: scrubs.last_full.map(|span| LastScrub::new(span, &findings)),
@@ -410,6 +405,33 @@ impl Command for Status {
             repairs: volume.stripe_repair_counts(),
             code: code.to_file(),
         })
+    }
+}
+
+impl StatusReport {
+    /// Returns whether the report has the schedule and `on_health_change` of `settings`.
+    pub(crate) fn shows_settings(&self, settings: &Settings) -> bool {
+        self.schedule == SnapshotSchedule::from_settings(settings)
+            && self.on_health_change == settings.alerts.on_health_change
+    }
+
+    /// Gives the report the schedule and `on_health_change` of `settings`.
+    pub(crate) fn set_settings(&mut self, settings: &Settings) {
+        self.schedule = SnapshotSchedule::from_settings(settings);
+        self.on_health_change
+            .clone_from(&settings.alerts.on_health_change);
+    }
+}
+
+impl SnapshotSchedule {
+    fn from_settings(settings: &Settings) -> Self {
+        let [hourly, daily, weekly, monthly] = settings.snapshots.0;
+        Self {
+            hourly,
+            daily,
+            weekly,
+            monthly,
+        }
     }
 }
 

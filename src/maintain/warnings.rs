@@ -3,6 +3,9 @@
 
 use super::{OpenStore, text};
 use crate::disk::find_disks_misplaced_on_system_filesystem;
+use crate::format::ids::Ino;
+use crate::format::tree::EntryKey;
+use crate::metadata::MetadataLookup;
 use crate::store_dir::StoreDir;
 use crate::volume::DiskHealthReport;
 
@@ -64,6 +67,19 @@ pub(super) fn about_settings(store: &OpenStore) -> Vec<String> {
             store.format_disk_location(unused)
         ));
     }
+    let snapshot_folder = EntryKey {
+        directory: Ino::ROOT,
+        name: store.volume.snapshot_folder_name().to_vec(),
+    };
+    let view = store.volume.metadata_view();
+    if view.has_snapshots() == Ok(true)
+        && view
+            .get(&snapshot_folder)
+            .is_ok_and(|entry| entry.is_some())
+    {
+        warnings.push("the snapshots are hidden, because something in the root has the name in snapshot_folder".to_owned());
+    }
+    drop(view);
     if let Some(copy) = current.invalid_settings_file_copy() {
         warnings.push(format!(
             "lrcfs.toml had a mistake, so a command replaced it with its last valid version. Take \

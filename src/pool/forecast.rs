@@ -148,6 +148,8 @@ impl DiskPool {
             space.usable_bytes_per_stripe_column(),
             code.k() as u64,
         );
+        // Allow for padding in the rewritten data, as the space that is kept from writers does.
+        let capacity = capacity - capacity / 64;
         if live <= capacity {
             return Ok(());
         }

@@ -84,25 +84,26 @@ impl DiskPool {
     /// Chooses the disks for a new segment in a pool, preferring those with the most free space.
     /// `in_use` gives the disks of each existing segment that uses the current code. One of those
     /// sets is reused if it is nearly as good, since each distinct set is one more way to lose
-    /// data.
+    /// data. `being_rewritten` is what each disk holds under an old code, and so will soon free.
     pub fn choose_disks_for_segment<'a>(
         &self,
         segment: SegmentId,
         (budget, disk_spaces): (&SpaceBudget, &[DiskSpace]),
-        bytes_per_shard: &BytesPerShard,
+        (bytes_per_shard, being_rewritten): (&BytesPerShard, &BytesPerShard),
         in_use: impl Iterator<Item = &'a [Shard]>,
     ) -> NewSegmentPlacement {
         let code = &self.current_layout().code;
         let seed = u64::from(segment.epoch) << 32 | u64::from(segment.serial);
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let space = self.space_by_domain(disk_spaces, |disk| {
-            budget.free_above_headroom(disk.space.free)
-        });
+        // Going by today's free space alone would fill the disks that hold little old data, and leave
+        // too few disks for the last segments of a reshape.
+        let eventually_free = |disk: &DiskSpace| match budget.free_above_headroom(disk.space.free) {
+            0 => 0,
+            free => free + being_rewritten.get(&disk.shard).copied().unwrap_or(0),
+        };
+        let space = self.space_by_domain(disk_spaces, eventually_free);
         let priority = |disk: &DiskSpace| {
-            space.disk_priority_for_new_segments(
-                disk.domain,
-                budget.free_above_headroom(disk.space.free),
-            )
+            space.disk_priority_for_new_segments(disk.domain, eventually_free(disk))
         };
         let priorities: BTreeMap<_, _> = disk_spaces
             .iter()
@@ -195,7 +196,7 @@ impl DiskPool {
         let placement = self.choose_disks_for_segment(
             SegmentId::default(),
             measured,
-            &BytesPerShard::new(),
+            (&BytesPerShard::new(), &BytesPerShard::new()),
             std::iter::empty(),
         );
         placement.shards

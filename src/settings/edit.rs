@@ -26,10 +26,17 @@ impl Assignment {
             .apply_to("")
             .parse()
             .expect("edits give valid TOML");
+        let mut settings = Settings::default();
         for (key, item) in document.iter() {
-            Settings::default()
+            settings
                 .read_item(key, None, item)
                 .map_err(|error| Error::new(ErrorKind::Usage, error.message))?;
+        }
+        if settings.rate.is_some_and(|rate| rate.get() < 1000) {
+            return Err(Error::new(
+                ErrorKind::Usage,
+                "give the rate a unit, as in rate=20MiB",
+            ));
         }
         Ok(assignment)
     }

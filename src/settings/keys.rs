@@ -113,6 +113,9 @@ impl SettingKey {
         let message = match keyword.as_str() {
             "store" => "a store's id cannot be changed".to_owned(),
             "disks" => "change the disks with `add`, `remove`, `replace` or `online`".to_owned(),
+            period @ ("hourly" | "daily" | "weekly" | "monthly") => {
+                format!("write it as snapshots.{period}")
+            }
             _ => unknown_key_message(name, &Vec::from_iter(Self::ALL.iter().map(|key| key.name))),
         };
         Err(Error::new(ErrorKind::Usage, message))

@@ -135,6 +135,8 @@ impl StoreDir {
             (Err(problem), Some(text)) => {
                 let (bytes, _) = read_small_file(&path).map_err(|_| problem)?;
                 let copy = self.path.join(INVALID_SETTINGS_FILE_NAME);
+                // An earlier copy may have edits that the user has not taken from it yet.
+                let bytes = [fs::read(&copy).unwrap_or_default(), bytes].concat();
                 replace_file_atomically(&copy, &bytes).map_err(write_error)?;
                 (text, false)
             }

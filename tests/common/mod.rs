@@ -75,6 +75,13 @@ impl ProgramOutput {
         self
     }
 
+    /// Asserts that the program's standard output contains `wanted`.
+    #[track_caller]
+    pub fn assert_stdout_has(self, wanted: &str) -> Self {
+        assert!(self.out.contains(wanted), "no {wanted:?} in: {}", self.out);
+        self
+    }
+
     /// Parses the program's standard output as JSON.
     #[track_caller]
     pub fn json(&self) -> Value {

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueHint};
-use lrcfs::{Adopt, AdoptReport, ErrorKind, Observer, Store};
+use lrcfs::{Adopt, AdoptReport, ErrorKind, Health, Observer, Store};
 
 use crate::args::DataMovingCommandArgs;
 use crate::print::{Report, ReportText};
@@ -41,7 +41,7 @@ impl AdoptArgs {
         if !self.common.dry_run && !json {
             request.dry_run = true;
             match store.adopt(&request, observer) {
-                Ok(plan) if plan.obstacle.is_none() => {
+                Ok(plan) if plan.obstacle.is_none() && plan.verdict.health == Health::Healthy => {
                     print_to_stderr(&format!(
                         "everything fits; moving {}",
                         describe_files(&plan)
@@ -79,7 +79,12 @@ impl Report for AdoptReport {
             ));
         }
         for file in &self.left {
-            out.append_line(format!("Not moved: {}: {}", file.path, file.why));
+            let label = if self.dry_run {
+                "Cannot move"
+            } else {
+                "Not moved"
+            };
+            out.append_line(format!("{label}: {}: {}", file.path, file.why));
         }
         let files = describe_files(self);
         let free = ByteSize(self.free_bytes);
@@ -92,7 +97,7 @@ impl Report for AdoptReport {
         }
         if let Some(obstacle) = &self.obstacle {
             out.append_line(format!("Not done: {obstacle}."));
-        } else if !self.left.is_empty() {
+        } else if !self.left.is_empty() && !self.dry_run {
             out.append_line(
                 "What was not moved is still in its folder. The same command tries it again.",
             );

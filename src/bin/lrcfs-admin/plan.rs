@@ -49,7 +49,7 @@ pub struct PlanArgs {
     #[arg(long, value_name = "PERCENT", value_parser = parse_failure_rate)]
     failure_rate: Option<f64>,
     /// How much a rebuild reads per second from all disks together [default: 150MB]
-    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    #[arg(long, value_name = "SIZE", value_parser = parse_speed)]
     speed: Option<NonZeroU64>,
 }
 
@@ -58,6 +58,11 @@ fn parse_disk_size(text: &str) -> Result<u64, &'static str> {
     let size = text.trim().parse().map(|size: ByteSize| size.as_u64()).ok();
     size.filter(|bytes| (1 << 20..=MAX_DISK_SIZE_ARG_BYTES).contains(bytes))
         .ok_or("write sizes such as 4TB,500GB,1TiB, each from 1 MiB to 64 PiB")
+}
+
+fn parse_speed(text: &str) -> Result<NonZeroU64, &'static str> {
+    let speed = parse_rate(text).ok().filter(|speed| speed.get() >= 1000);
+    speed.ok_or("write a size with its unit, such as 150MB")
 }
 
 /// Parses a percentage, such as "2%", into a fraction. The sign is required, because "0.5" could

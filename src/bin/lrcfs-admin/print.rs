@@ -158,7 +158,15 @@ impl ReportText {
     /// Writes how many data and parity disks the store's erasure code has, and then the store's
     /// used and free space.
     pub fn write_erasure_code_and_space(&mut self, status: &StatusReport) {
-        self.append_line(format!("Layout: {}", describe_erasure_code(&status.code)));
+        let so_far = if status.reshape_unfinished {
+            ", for part of the data so far"
+        } else {
+            ""
+        };
+        self.append_line(format!(
+            "Layout: {}{so_far}",
+            describe_erasure_code(&status.code)
+        ));
         self.write_space_usage(&status.space);
     }
 
@@ -229,7 +237,7 @@ impl ReportText {
         self.append_warning(&format!("{who} are on one device, and will fail together."));
     }
 
-    /// Warns if the store is nearly full, and names the disks with the least free space. Metadata
+    /// Warns if the store is nearly full, and names the disk with the least free space. Metadata
     /// is written to every disk, so the fullest disk alone can stop all writing.
     pub fn warn_if_nearly_full(&mut self, status: &StatusReport) {
         let least_free = status.disks.iter().filter_map(|disk| disk.free_bytes).min();
@@ -252,7 +260,7 @@ impl ReportText {
             self.append_warning(&format!(
                 "the store is nearly full. The fullest disk is {}, with {} free; free some space \
                  there,{add} or `replace` it with a larger one.",
-                format_shard_numbers(fullest.map(|disk| disk.shard)),
+                format_shard_numbers(fullest.map(|disk| disk.shard).take(1)),
                 ByteSize(least_free)
             ));
             if status.snapshots > 0 {

@@ -89,7 +89,7 @@ impl SetArgs {
 impl Report for SettingsChangeReport {
     fn write_text(&self, out: &mut ReportText) {
         if self.changed.is_empty() {
-            out.append_line("The settings are as lrcfs.toml has them.");
+            out.append_line("No setting in effect has changed.");
         }
         for setting in &self.changed {
             out.append_line(format!("Set {setting}"));

@@ -18,7 +18,7 @@ use super::contents::{copy_data, has_same_attributes, has_same_data};
 use super::names::{Destination, HeldFile, Place};
 use super::scan::{Inventory, ListedFile};
 use super::source::{FileStat, SourceFile};
-use super::{Failure, Findings};
+use super::{Failure, Findings, NOT_HEALTHY};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::fs::FileDescription;
@@ -26,12 +26,6 @@ use crate::maintain::verdict::is_store_fully_healthy;
 use crate::maintain::{MaintenanceJob, text};
 use crate::metadata::MetadataLookup;
 use crate::volume::{JobSupervisor, SegmentRepairMode};
-
-/// Why no more files can be moved.
-pub(super) enum Stop {
-    Full,
-    NotHealthy,
-}
 
 /// A file whose data is in the store.
 struct Copied<'a> {
@@ -51,28 +45,20 @@ pub(super) struct BatchMover<'a, 'job, 'store> {
 }
 
 impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
-    /// Moves the files of the inventory with these indexes. Returns the reason if it had to stop.
-    pub fn move_files(&mut self, mut batch: &[usize]) -> Result<Option<Stop>> {
-        while !batch.is_empty() {
-            let (copies, handled) = self.copy_until_full(batch)?;
-            if handled == 0 {
-                return Ok(Some(Stop::Full));
-            }
-            batch = &batch[handled..];
-            self.verify_on_disks(copies.iter().map(|copied| copied.copy.ino))?;
-            let named = self.for_each(copies, Self::compare_and_name)?;
-            self.verify_other_occupants(&named)?;
-            let volume = &self.job.store.volume;
-            volume.commit_with_all_data_in_stripes()?;
-            if !is_store_fully_healthy(&volume.check_health_from_cached_dir_listings()?) {
-                return Ok(Some(Stop::NotHealthy));
-            }
-            for moved in self.for_each(named, Self::delete_original)? {
-                self.findings.files += 1;
-                self.findings.bytes += moved.file.data_bytes;
-            }
+    /// Moves files from the start of `batch`, which has their indexes in the inventory, until the
+    /// store is full. Returns how many it has either moved or left, which is at least one.
+    pub fn move_some_files(&mut self, batch: &[usize]) -> Result<usize> {
+        let (copies, handled) = self.copy_until_full(batch)?;
+        self.verify_on_disks(copies.iter().map(|copied| copied.copy.ino))?;
+        let named = self.for_each(copies, Self::compare_and_name)?;
+        self.verify_other_occupants(&named)?;
+        let volume = &self.job.store.volume;
+        volume.commit_with_all_data_in_stripes()?;
+        if !is_store_fully_healthy(&volume.check_health_from_cached_dir_listings()?) {
+            return Err(Error::refused(NOT_HEALTHY));
         }
-        Ok(None)
+        self.for_each(named, Self::delete_original)?;
+        Ok(handled)
     }
 
     /// Runs one step for each file, and returns those for which it succeeded.
@@ -103,7 +89,7 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
                 continue;
             }
             match self.copy(file) {
-                Err(Failure::Store(error)) if error.kind() == ErrorKind::NoSpace => {
+                Err(Failure::Store(error)) if error.kind() == ErrorKind::NoSpace && handled > 0 => {
                     return Ok((copies, handled));
                 }
                 outcome => copies.extend(
@@ -170,7 +156,8 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
             .collect()
     }
 
-    /// Returns a file in the store that is identical to `source`, and has one of its names.
+    /// Returns a file in the store that is identical to `source`, and can stand for it: either it has
+    /// no names but those of `source`, or none of them remains to be linked.
     fn find_identical(
         &mut self,
         file: &ListedFile,
@@ -179,7 +166,17 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
         verified: Option<Ino>,
     ) -> Result<Option<HeldFile<'a>>, Failure> {
         let places = self.find_places(file, source, description, verified)?;
-        Ok(places.into_iter().find_map(|place| place.occupant))
+        let has_every_name = places.iter().all(|place| place.occupant.is_some());
+        let mut occupants = Vec::from_iter(places.into_iter().filter_map(|place| place.occupant));
+        let Some(first) = occupants.first().map(|occupant| occupant.ino) else {
+            return Ok(None);
+        };
+        let own_names = occupants
+            .iter()
+            .filter(|occupant| occupant.ino == first)
+            .count();
+        let has_no_other_names = self.job.store.fs.stat(first)?.inode.links as usize == own_names;
+        Ok((has_every_name || has_no_other_names).then(|| occupants.swap_remove(0)))
     }
 
     /// Commits, and then reads every segment that holds data of `files` from all of its disks. Repairs
@@ -321,6 +318,9 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
         delete().map_err(|failure| match failure {
             Failure::File(why) => Failure::File(format!("it was copied, but not deleted: {why}")),
             other => other,
-        })
+        })?;
+        self.findings.files += 1;
+        self.findings.bytes += copied.file.data_bytes;
+        Ok(())
     }
 }

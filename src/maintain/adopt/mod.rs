@@ -9,6 +9,7 @@
 //! and only deletes the original.
 //!
 //! - `source` reads and deletes the sources' files, and `scan` lists them as one tree.
+//! - `protected` finds what must stay where it is, and `shared_extents` what a delete does not free.
 //! - `order` chooses the batches, and predicts whether they fit.
 //! - `names` finds the place of each file and directory in the store.
 //! - `batch` moves one batch, and `contents` copies and compares the data of one file.
@@ -17,13 +18,16 @@ mod batch;
 mod contents;
 mod names;
 mod order;
+mod protected;
 mod scan;
+mod shared_extents;
 mod source;
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::io;
 use std::num::NonZeroU64;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
@@ -58,6 +62,8 @@ pub struct Adopt {
     pub dry_run: bool,
     /// Limit on the bytes read per second, summed over all disks. `None` means no limit.
     pub rate: Option<NonZeroU64>,
+    /// The files that the program which sends the request needs in order to open the store.
+    pub(crate) needed_files: Vec<OsString>,
 }
 
 /// The result of moving files into the store, or in a dry run, what the result would be.
@@ -151,7 +157,7 @@ impl Findings {
     fn unless_left<T>(
         &mut self,
         outcome: Result<T, Failure>,
-        path: impl FnOnce() -> std::path::PathBuf,
+        path: impl FnOnce() -> PathBuf,
     ) -> Result<Option<T>> {
         match outcome {
             Ok(value) => return Ok(Some(value)),
@@ -204,13 +210,18 @@ impl Adopt {
         job.set_rate_limit(self.rate);
         volume.fail_if_changing_erasure_code()?;
         let (survey, obstacle) = repair::prepare_disks_for_writing(store, self.dry_run)?;
-        let mut obstacle =
-            obstacle.or_else(|| (!is_store_fully_healthy(&survey)).then(|| NOT_HEALTHY.to_owned()));
+        // A dry run cannot bring the disks up to date after a crash, as a real run has just done.
+        let is_fit = is_store_fully_healthy(&survey)
+            || (self.dry_run && survey.disks.iter().all(|disk| disk.condition.is_present()));
+        let mut obstacle = obstacle.or_else(|| (!is_fit).then(|| NOT_HEALTHY.to_owned()));
         let mut findings = Findings::default();
         let mut predicted_free_bytes = None;
         if obstacle.is_none() {
-            let mut inventory = Inventory::scan(job, &self.folders, &mut findings)?;
+            let mut inventory = Inventory::scan(job, self, &mut findings)?;
             let mut destination = Destination::find(store, self.into.as_deref(), &mut inventory)?;
+            if !self.dry_run {
+                volume.release_all_unused_space()?;
+            }
             let free_bytes = order::predict_free_bytes_afterwards(
                 &inventory,
                 volume.measure_space_model()?,
@@ -222,9 +233,27 @@ impl Adopt {
                 predicted_free_bytes = Some(free_bytes);
             } else {
                 destination.create_directories(job, &inventory, &mut findings)?;
-                obstacle = move_files(job, &inventory, &destination, limit, &mut findings)?;
+                // From here on an error goes into the report, which also says what has been moved.
+                obstacle = match move_files(job, &inventory, &destination, limit, &mut findings) {
+                    Ok(()) => self.note_new_files(job, &mut findings).map(|()| None)?,
+                    Err(error) if error.kind() == ErrorKind::Interrupted => return Err(error),
+                    Err(error) if error.kind() == ErrorKind::NoSpace => Some(format!(
+                        "the store is full, with {} left to move. Free some space or add a disk, and \
+                         run the same command again",
+                        ByteSize(inventory.data_bytes().saturating_sub(findings.bytes))
+                    )),
+                    Err(error) => Some(error.to_string()),
+                };
             }
         }
+        findings
+            .renamed
+            .sort_by(|one, other| one.from.cmp(&other.from));
+        findings.renamed.dedup();
+        findings
+            .left
+            .sort_by(|one, other| one.path.cmp(&other.path));
+        findings.left.dedup_by(|one, other| one.path == other.path);
         Ok(AdoptReport {
             verdict: Verdict::assess_health(
                 store,
@@ -241,53 +270,73 @@ impl Adopt {
             obstacle,
         })
     }
+
+    /// Lists the folders again, and records as left any files that programs have added meanwhile.
+    fn note_new_files(&self, job: &mut MaintenanceJob<'_>, findings: &mut Findings) -> Result<()> {
+        let known: HashSet<_> = findings
+            .left
+            .iter()
+            .map(|left| PathBuf::from(&left.path))
+            .collect();
+        let mut scanned = Findings::default();
+        let inventory = Inventory::scan(job, self, &mut scanned)?;
+        let new_files = inventory.files.iter().map(|file| {
+            shortfall(
+                &inventory.path_of(&file.names[0]),
+                "it appeared during the move",
+            )
+        });
+        let is_new = |left: &Shortfall| {
+            !Path::new(&left.path)
+                .ancestors()
+                .any(|path| known.contains(path))
+        };
+        findings
+            .left
+            .extend(new_files.chain(scanned.left).filter(is_new));
+        Ok(())
+    }
 }
 
-/// Moves every file, and then removes the directories that are empty. Returns the reason if it had
-/// to stop early.
+/// Moves every file, and then removes the directories that are empty.
 fn move_files(
     job: &mut MaintenanceJob<'_>,
     inventory: &Inventory,
     destination: &Destination<'_>,
     limit: BatchLimit,
     findings: &mut Findings,
-) -> Result<Option<String>> {
+) -> Result<()> {
     let volume = &job.store.volume;
     job.announce_expected_read_bytes(inventory.data_bytes());
     let mut chooser = BatchChooser::new(inventory, limit);
-    while !chooser.is_done() {
-        let mut batch = chooser.next_batch(&volume.measure_space_model()?);
+    let mut batch = Vec::new();
+    let mut has_made_room = false;
+    while !batch.is_empty() || !chooser.is_done() {
         if batch.is_empty() {
-            // Some filesystems free the space of deleted files only when they next commit.
-            inventory
-                .sources
-                .iter()
-                .for_each(source::SourceFolder::sync);
-            if volume.measure_space_model()?.balance() {
-                volume.balance_disks(job)?;
-            }
-            batch = chooser.next_batch(&volume.measure_space_model()?);
+            batch = chooser.next_batch(&volume.measure_space_model()?).files;
         }
-        let mut mover = BatchMover {
-            job,
-            inventory,
-            destination,
-            findings,
-        };
         let outcome = if batch.is_empty() {
-            Ok(Some(batch::Stop::Full))
+            Err(Error::new(
+                ErrorKind::NoSpace,
+                "none of the remaining files fits",
+            ))
         } else {
-            mover.move_files(&batch)
+            BatchMover {
+                job,
+                inventory,
+                destination,
+                findings,
+            }
+            .move_some_files(&batch)
         };
-        match outcome? {
-            None => {}
-            Some(batch::Stop::NotHealthy) => return Ok(Some(NOT_HEALTHY.to_owned())),
-            Some(batch::Stop::Full) => {
-                return Ok(Some(format!(
-                    "the store is full, with {} left to move. Free some space or add a disk, and \
-                     run the same command again",
-                    ByteSize(inventory.data_bytes().saturating_sub(findings.bytes))
-                )));
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::NoSpace && !has_made_room => {
+                make_room(job, inventory)?;
+                has_made_room = true;
+            }
+            handled => {
+                batch.drain(..handled?);
+                has_made_room = false;
             }
         }
     }
@@ -297,5 +346,20 @@ fn move_files(
             inventory.remove_directory_if_empty(directory);
         }
     }
-    Ok(None)
+    Ok(())
+}
+
+/// Makes as much of the disks' space usable as it can.
+fn make_room(job: &mut MaintenanceJob<'_>, inventory: &Inventory) -> Result<()> {
+    let volume = &job.store.volume;
+    // Some filesystems free the space of deleted files only when they next commit.
+    inventory
+        .sources
+        .iter()
+        .for_each(source::SourceFolder::sync);
+    volume.release_all_unused_space()?;
+    if volume.disk_pool().chooses_disks_per_segment() {
+        volume.balance_disks(job)?;
+    }
+    Ok(())
 }

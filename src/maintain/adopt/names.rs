@@ -86,7 +86,7 @@ impl<'a> Destination<'a> {
         let root = destination.find_or_create_root(None)?;
         destination.directories.push(root);
         for directory in &inventory.directories[1..] {
-            let place = destination.place_for(directory.parent, &directory.name, |node| {
+            let place = destination.place_for(directory.parent, &directory.name, false, |node| {
                 Ok(node.is_directory())
             });
             destination
@@ -104,7 +104,12 @@ impl<'a> Destination<'a> {
         let is_alike = |node: &InMemoryInode| {
             Ok((node.inode.size, node.inode.modified) == (file.size, file.modified))
         };
-        let place = unless_file_failed(self.place_for(first.directory, &first.name, is_alike))?;
+        let place = unless_file_failed(self.place_for(
+            first.directory,
+            &first.name,
+            first.is_claimed,
+            is_alike,
+        ))?;
         Ok(place.is_some_and(|place| place.occupant.is_some()))
     }
 
@@ -175,7 +180,7 @@ impl<'a> Destination<'a> {
         index: usize,
     ) -> Result<(Ino, Place<'a>), Failure> {
         let directory = &inventory.directories[index];
-        let place = self.place_for(directory.parent, &directory.name, |node| {
+        let place = self.place_for(directory.parent, &directory.name, false, |node| {
             Ok(node.is_directory())
         })?;
         let ino = match &place.occupant {
@@ -193,18 +198,23 @@ impl<'a> Destination<'a> {
         self.directories[directory].is_some()
     }
 
-    /// Returns the first name for `name` in a directory of the inventory that is either free, or has
-    /// a file for which `is_same` returns true.
+    /// Returns the first name for `original_name` in a directory of the inventory that is either free, or has
+    /// a file for which `is_same` returns true. With `is_claimed`, the original name never
+    /// counts as free.
     fn place_for(
         &self,
         directory: usize,
-        name: &[u8],
+        original_name: &[u8],
+        is_claimed: bool,
         mut is_same: impl FnMut(&InMemoryInode) -> Result<bool, Failure>,
     ) -> Result<Place<'a>, Failure> {
         let directory = self.directories[directory]
             .ok_or_else(|| Failure::File("its directory was left".to_owned()))?;
-        for name in candidate_names(name).filter(|name| !self.is_snapshot_folder(directory, name)) {
+        for name in
+            candidate_names(original_name).filter(|name| !self.is_snapshot_folder(directory, name))
+        {
             let occupant = match self.look_up(directory, &name)? {
+                None if is_claimed && name == original_name => continue,
                 None => None,
                 Some((node, held)) if is_same(&node)? => Some(held),
                 Some(_) => continue,
@@ -224,7 +234,9 @@ impl<'a> Destination<'a> {
         name: &SourceName,
         mut is_same: impl FnMut(Ino) -> Result<bool, Failure>,
     ) -> Result<Place<'a>, Failure> {
-        self.place_for(name.directory, &name.name, |node| is_same(node.ino))
+        self.place_for(name.directory, &name.name, name.is_claimed, |node| {
+            is_same(node.ino)
+        })
     }
 
     fn is_snapshot_folder(&self, directory: Ino, name: &[u8]) -> bool {

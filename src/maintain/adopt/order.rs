@@ -5,7 +5,7 @@
 //! free nothing for it, and come last. A file that is too large for now waits until it fits.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, VecDeque};
+use std::collections::{BTreeMap, BinaryHeap, HashSet, VecDeque};
 
 use bytesize::ByteSize;
 
@@ -36,19 +36,25 @@ fn metadata_bytes_of_name(name: &[u8]) -> u64 {
     METADATA_BYTES_PER_NAME + 2 * name.len() as u64
 }
 
-/// Returns the bytes of data and of metadata that moving a file adds to the store.
-fn added_bytes(file: &ListedFile) -> (u64, u64) {
-    if file.seems_copied {
-        return (0, 0);
-    }
+/// Returns the bytes of data and of metadata that a copy of a file takes in the store.
+fn bytes_of_copy(file: &ListedFile) -> (u64, u64) {
     let names = file
         .names
         .iter()
         .map(|name| metadata_bytes_of_name(&name.name));
     (
         file.data_bytes,
-        METADATA_BYTES_PER_INODE + names.sum::<u64>(),
+        METADATA_BYTES_PER_INODE + file.attribute_bytes + names.sum::<u64>(),
     )
+}
+
+/// Some files to move together.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub files: Vec<usize>,
+    /// The data and the metadata that they add to the store.
+    data_bytes: u64,
+    metadata_bytes: u64,
 }
 
 /// The files on one filesystem that have not been moved yet.
@@ -78,8 +84,9 @@ pub(super) struct BatchChooser<'a> {
     limit: BatchLimit,
     /// The queue of each filesystem, by its `space_id`.
     queues: BTreeMap<u64, Queue>,
-    is_taken: Vec<bool>,
-    files_left: usize,
+    /// For each file, whether it or a twin of it was in an earlier batch. Only that of a
+    /// `first_twin` is kept.
+    is_stored: Vec<bool>,
 }
 
 impl<'a> BatchChooser<'a> {
@@ -92,88 +99,97 @@ impl<'a> BatchChooser<'a> {
                 .untried
                 .push_back(index);
         }
-        let files_left = inventory.files.len();
+        let is_stored = vec![false; inventory.files.len()];
         Self {
             inventory,
             limit,
             queues,
-            is_taken: vec![false; files_left],
-            files_left,
+            is_stored,
         }
     }
 
     pub fn is_done(&self) -> bool {
-        self.files_left == 0
+        self.files_left().next().is_none()
+    }
+
+    fn files_left(&self) -> impl Iterator<Item = &ListedFile> + Clone {
+        let files = self.queues.values().flat_map(|queue| {
+            let too_large = queue.too_large.iter().map(|Reverse((_, file))| file);
+            queue.untried.iter().chain(too_large)
+        });
+        files.map(|&file| &self.inventory.files[file])
     }
 
     /// Returns the files to move next. The batch is empty if none of the remaining files fits.
-    pub fn next_batch(&mut self, space: &SpaceModel) -> Vec<usize> {
+    pub fn next_batch(&mut self, space: &SpaceModel) -> Batch {
+        let batch = self.fill_batch(space);
+        if !batch.files.is_empty() {
+            return batch;
+        }
+        // A file needs no space any more if its twin has been moved since it was found too large.
+        for queue in self.queues.values_mut() {
+            queue
+                .untried
+                .extend(queue.too_large.drain().map(|Reverse((_, file))| file));
+        }
+        self.fill_batch(space)
+    }
+
+    fn fill_batch(&mut self, space: &SpaceModel) -> Batch {
         let free_bytes = space.free_bytes();
         // A batch frees nothing until it is complete, so leave half of the space for the estimates'
         // errors and for other programs.
         let max_bytes = self.limit.bytes.min(free_bytes / 2);
         let free_on = |&id| (id, space.free_bytes_on(id).unwrap_or(u64::MAX));
         let mut free_by_filesystem: BTreeMap<u64, u64> = self.queues.keys().map(free_on).collect();
-        let mut batch = Vec::new();
+        let mut batch = Batch::default();
         let mut batch_cost = 0_u64;
-        while batch.len() < self.limit.files
-            && let Some((&id, _)) = free_by_filesystem.iter().min_by_key(|&(_, free)| free)
+        let mut copied_twins = HashSet::new();
+        while batch.files.len() < self.limit.files
+            && let Some((&id, free)) = free_by_filesystem.iter_mut().min_by_key(|(_, free)| **free)
         {
             let queue = self
                 .queues
                 .get_mut(&id)
                 .expect("each filesystem has a queue");
-            let Some(next) = queue.pop(free_bytes) else {
+            let Some(index) = queue.pop(free_bytes) else {
                 free_by_filesystem.remove(&id);
                 continue;
             };
-            let files = with_earlier_rivals(self.inventory, &self.is_taken, next);
-            let costs = files
-                .iter()
-                .map(|&file| added_bytes(&self.inventory.files[file]));
-            let cost = costs.fold(0_u64, |sum, (data, metadata)| {
-                sum.saturating_add(space.cost(data, metadata))
-            });
+            let file = &self.inventory.files[index];
+            let is_stored = file.seems_copied || self.is_stored[file.first_twin];
+            let (data_bytes, metadata_bytes) = if is_stored {
+                (0, 0)
+            } else {
+                bytes_of_copy(file)
+            };
+            let cost = space.cost(data_bytes, metadata_bytes);
             if cost > free_bytes {
-                queue.too_large.push(Reverse((cost, next)));
+                queue.too_large.push(Reverse((cost, index)));
                 continue;
             }
-            if !batch.is_empty() && batch_cost + cost > max_bytes {
-                queue.untried.push_front(next);
+            if !batch.files.is_empty() && batch_cost + cost > max_bytes {
+                queue.untried.push_front(index);
                 break;
             }
             batch_cost += cost;
-            for index in files {
-                let file = &self.inventory.files[index];
-                if let Some(free) = free_by_filesystem.get_mut(&space_id(self.inventory, file)) {
-                    *free = free.saturating_add(file.freed_bytes());
-                }
-                self.is_taken[index] = true;
-                batch.push(index);
+            *free = free.saturating_add(file.freed_bytes());
+            batch.files.push(index);
+            // Twins in one batch are all copied, but only one copy is kept.
+            if copied_twins.insert(file.first_twin) {
+                batch.data_bytes += data_bytes;
+                batch.metadata_bytes += metadata_bytes;
             }
         }
-        self.files_left -= batch.len();
+        copied_twins
+            .into_iter()
+            .for_each(|twin| self.is_stored[twin] = true);
         batch
     }
 }
 
 fn space_id(inventory: &Inventory, file: &ListedFile) -> u64 {
     inventory.sources[file.names[0].source].space_id
-}
-
-/// Returns `file`, after the files of earlier sources that have one of its paths. They must move
-/// first, so that they keep their names. Files that have been taken are left out.
-fn with_earlier_rivals(inventory: &Inventory, is_taken: &[bool], file: usize) -> Vec<usize> {
-    let mut files = Vec::new();
-    let mut pending = vec![file];
-    while let Some(file) = pending.pop() {
-        if !is_taken[file] && !files.contains(&file) {
-            files.push(file);
-            pending.extend(inventory.rivals.get(&file).into_iter().flatten());
-        }
-    }
-    files.sort_by_key(|&file| inventory.files[file].names[0].source);
-    files
 }
 
 /// Plays all the moves through in `space`, and returns how many bytes would then be free. Fails with
@@ -193,27 +209,22 @@ pub(super) fn predict_free_bytes_afterwards(
     let mut chooser = BatchChooser::new(inventory, limit);
     while !chooser.is_done() {
         let mut batch = chooser.next_batch(&space);
-        if batch.is_empty() && space.balance() {
+        if batch.files.is_empty() && space.balance() {
             batch = chooser.next_batch(&space);
         }
-        if batch.is_empty() {
+        if batch.files.is_empty() {
             return Err(would_not_fit_error(&chooser, &space));
         }
-        let files = || batch.iter().map(|&file| &inventory.files[file]);
-        space.store(
-            files().map(|file| added_bytes(file).0).sum(),
-            files().map(|file| added_bytes(file).1).sum(),
-        );
-        files().for_each(|file| space.release(space_id(inventory, file), file.freed_bytes()));
+        space.store(batch.data_bytes, batch.metadata_bytes);
+        for file in batch.files.iter().map(|&file| &inventory.files[file]) {
+            space.release(space_id(inventory, file), file.freed_bytes());
+        }
     }
     Ok(space.free_bytes())
 }
 
 fn would_not_fit_error(chooser: &BatchChooser<'_>, space: &SpaceModel) -> Error {
-    let files = chooser.inventory.files.iter().zip(&chooser.is_taken);
-    let left = files
-        .filter(|(_, is_taken)| !**is_taken)
-        .map(|(file, _)| file.data_bytes);
+    let left = chooser.files_left().map(|file| file.data_bytes);
     let message = format!(
         "the files would not fit, so nothing was moved. They hold {}. The store would have only {} \
          free while {} were still to move, in {} of the files, of which the smallest holds {}. Add a \
@@ -221,7 +232,7 @@ fn would_not_fit_error(chooser: &BatchChooser<'_>, space: &SpaceModel) -> Error 
         ByteSize(chooser.inventory.data_bytes()),
         ByteSize(space.free_bytes()),
         ByteSize(left.clone().sum()),
-        chooser.files_left,
+        left.clone().count(),
         ByteSize(left.min().unwrap_or(0)),
     );
     Error::new(ErrorKind::NoSpace, message)

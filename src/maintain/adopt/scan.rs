@@ -3,26 +3,24 @@
 //! Directories with the same path are merged. The whole list is kept in memory, because the order of
 //! the moves and the hard links have to be known before the first file is moved.
 
-use std::collections::{BTreeMap, HashMap};
-use std::ffi::{OsStr, OsString};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ffi::OsStr;
 use std::io;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::AtFlags;
 
+use super::protected::{self, holds_store_files, id_of};
 use super::source::{FileStat, SourceFile, SourceFolder, changed_error, list_directory};
-use super::{Findings, shortfall};
+use super::{Adopt, Findings, shortfall};
 use crate::disk::mount_table::read_mounts;
 use crate::error::{Error, Result};
-use crate::format::names::{LABEL_FILE, META_DIR, STATE_FILE};
 use crate::format::tree::Time;
 use crate::maintain::host_files::FileId;
 use crate::maintain::{MaintenanceJob, OpenStore, text};
-use crate::settings::SETTINGS_FILE_NAME;
-use crate::store_dir::INDEX_FOLDER;
 use crate::volume::JobSupervisor;
 
 /// Everything in the sources. Its parts refer to each other by their indexes in these lists.
@@ -31,8 +29,6 @@ pub(super) struct Inventory {
     /// The root comes first, and each directory comes after its parent.
     pub directories: Vec<Directory>,
     pub files: Vec<ListedFile>,
-    /// For a file whose path also exists in an earlier source, the files that have it there.
-    pub rivals: HashMap<usize, Vec<usize>>,
 }
 
 /// A directory of the merged tree.
@@ -56,7 +52,13 @@ pub(super) struct ListedFile {
     pub data_bytes: u64,
     /// Whether the store seems to have it already, from a run that was interrupted.
     pub seems_copied: bool,
+    /// The bytes of its extended attributes, and of its target if it is a symbolic link.
+    pub attribute_bytes: u64,
+    /// The first file that has the same path in some source and seems to be identical. That may be
+    /// this one.
+    pub first_twin: usize,
     links: u32,
+    /// The space that it takes, without what a later file or something outside the sources shares.
     allocated_bytes: u64,
 }
 
@@ -65,6 +67,8 @@ pub(super) struct SourceName {
     pub source: usize,
     pub directory: usize,
     pub name: Box<[u8]>,
+    /// Whether an earlier source has a different file at this path, which is to keep the name.
+    pub is_claimed: bool,
 }
 
 impl ListedFile {
@@ -80,17 +84,17 @@ impl ListedFile {
 }
 
 impl Inventory {
-    /// Lists `folders`, and records in `findings` what it leaves out. Fails if a folder is
+    /// Lists the folders of `request`, and records in `findings` what it leaves out. Fails if a folder is
     /// unsuitable.
     pub fn scan(
         job: &mut MaintenanceJob<'_>,
-        folders: &[OsString],
+        request: &Adopt,
         findings: &mut Findings,
     ) -> Result<Self> {
-        let own_folders = ids_of_own_folders(job.store);
+        let protected = protected::find(job.store, &request.needed_files);
         let mut sources: Vec<SourceFolder> = Vec::new();
-        for folder in folders {
-            let source = open_source(job.store, Path::new(folder), &own_folders)?;
+        for folder in &request.folders {
+            let source = open_source(job.store, Path::new(folder), &protected)?;
             if sources.iter().all(|other| other.stat.id != source.stat.id) {
                 sources.push(source);
             }
@@ -109,12 +113,12 @@ impl Inventory {
             sources,
             directories: vec![root],
             files: Vec::new(),
-            rivals: HashMap::new(),
         };
         let mut scanner = Scanner {
             inventory,
-            own_folders,
+            protected,
             hard_links: HashMap::new(),
+            shared_extents: HashMap::new(),
             findings,
         };
         let mut unlisted = vec![0];
@@ -123,6 +127,13 @@ impl Inventory {
             let known = scanner.inventory.directories.len();
             scanner.list(directory)?;
             unlisted.extend((known..scanner.inventory.directories.len()).rev());
+        }
+        // What several listed files share is freed with the last of them. What only one has is shared
+        // with something else, such as a snapshot.
+        for ((_, extent), last_sharer) in scanner.shared_extents {
+            if let Some(file) = last_sharer {
+                scanner.inventory.files[file].allocated_bytes += extent.end - extent.start;
+            }
         }
         Ok(scanner.inventory)
     }
@@ -185,32 +196,17 @@ impl Inventory {
     }
 }
 
-fn id_of(path: &Path) -> Option<FileId> {
-    path.metadata().ok().map(|found| (found.dev(), found.ino()))
-}
-
-/// Returns the ids of the store's own folder and of its disks' folders.
-fn ids_of_own_folders(store: &OpenStore) -> Vec<FileId> {
-    let disks = store.volume.listed_disk_locations().into_iter();
-    let disks =
-        disks.filter_map(|disk| id_of(disk.resolved_against_store_dir(&store.path).as_folder()?));
-    disks.chain(id_of(&store.path)).collect()
-}
-
-/// Returns whether a folder is a shard or the STORE of any store, this one or another.
-fn holds_store_files(exists: impl Fn(&Path) -> bool) -> bool {
-    let is_shard =
-        || exists(Path::new(LABEL_FILE)) && exists(&Path::new(META_DIR).join(STATE_FILE));
-    is_shard() || (exists(Path::new(SETTINGS_FILE_NAME)) && exists(Path::new(INDEX_FOLDER)))
-}
-
 /// Opens a source, and fails if moving its files would harm a store or could not work.
-fn open_source(store: &OpenStore, path: &Path, own_folders: &[FileId]) -> Result<SourceFolder> {
+fn open_source(
+    store: &OpenStore,
+    path: &Path,
+    protected: &HashSet<FileId>,
+) -> Result<SourceFolder> {
     let quoted = text::shell_quote(path);
     let source = SourceFolder::open(path)
         .map_err(|cause| Error::io(format_args!("adopt {quoted}"), &cause))?;
     let belongs_to_store = |folder: &Path| {
-        id_of(folder).is_some_and(|id| own_folders.contains(&id))
+        id_of(folder).is_some_and(|id| protected.contains(&id))
             || holds_store_files(|name| folder.join(name).exists())
     };
     let mount_device = store.mounted_on().and_then(id_of).map(|(device, _)| device);
@@ -235,9 +231,11 @@ fn open_source(store: &OpenStore, path: &Path, own_folders: &[FileId]) -> Result
 
 struct Scanner<'a> {
     inventory: Inventory,
-    own_folders: Vec<FileId>,
+    protected: HashSet<FileId>,
     /// The index of each file that has several hard links.
     hard_links: HashMap<FileId, usize>,
+    /// Each shared range of a device, with the last listed file that has it if there are several.
+    shared_extents: HashMap<(u64, Range<u64>), Option<usize>>,
     findings: &'a mut Findings,
 }
 
@@ -245,7 +243,7 @@ struct Scanner<'a> {
 #[derive(Default)]
 struct EarlierEntries {
     directory: Option<usize>,
-    file: Option<usize>,
+    files: Vec<usize>,
 }
 
 impl Scanner<'_> {
@@ -270,6 +268,7 @@ impl Scanner<'_> {
                     source,
                     directory,
                     name: name[..].into(),
+                    is_claimed: false,
                 };
                 self.add_entry(&parent, place, entries.entry(name).or_default())?;
             }
@@ -300,7 +299,10 @@ impl Scanner<'_> {
         } else if stat.kind().is_dir() {
             self.add_directory(place, &stat, earlier)?;
         } else {
-            self.add_file(parent, place, &stat, earlier);
+            let path = self.inventory.path_of(&place);
+            if let Err(cause) = self.add_file(parent, place, &stat, earlier) {
+                self.findings.left.push(shortfall(&path, cause));
+            }
         }
         Ok(())
     }
@@ -317,8 +319,10 @@ impl Scanner<'_> {
         if self.inventory.sources[place.source].is_elsewhere(stat) {
             Some("it is another filesystem")
         } else if !stat.kind().is_dir() {
-            None
-        } else if self.own_folders.contains(&stat.id) || holds_store_files(exists_inside) {
+            self.protected
+                .contains(&stat.id)
+                .then_some("the store depends on it")
+        } else if self.protected.contains(&stat.id) || holds_store_files(exists_inside) {
             Some("it holds a store's own files")
         } else if place.directory == 0 && *place.name == *b"lost+found" {
             Some("it belongs to the filesystem")
@@ -363,37 +367,72 @@ impl Scanner<'_> {
     fn add_file(
         &mut self,
         parent: &OwnedFd,
-        place: SourceName,
+        mut place: SourceName,
         stat: &FileStat,
         earlier: &mut EarlierEntries,
-    ) {
-        let files = &mut self.inventory.files;
-        let index = match stat.links {
-            ..2 => files.len(),
-            _ => *self.hard_links.entry(stat.id).or_insert(files.len()),
+    ) -> io::Result<()> {
+        if stat.is_undeletable {
+            return Err(io::Error::other(
+                "it cannot be deleted until `chattr -ia` is run on it",
+            ));
+        }
+        let opened = SourceFile::open(parent, &place.name)?;
+        let index = match self.hard_links.get(&stat.id) {
+            Some(&index) => index,
+            None => self.add_new_file(&opened)?,
         };
-        if index == files.len() {
-            let size = if stat.kind().is_file() { stat.size } else { 0 };
-            // A file that takes less space than its size has holes, or is compressed.
-            let measure = || SourceFile::open(parent, &place.name)?.data_bytes();
-            files.push(ListedFile {
-                names: Vec::with_capacity(1),
-                id: stat.id,
-                size,
-                modified: stat.modified,
-                data_bytes: if stat.allocated_bytes < size {
-                    measure().unwrap_or(stat.allocated_bytes)
-                } else {
-                    size
-                },
-                seems_copied: false,
-                links: stat.links,
-                allocated_bytes: stat.allocated_bytes,
-            });
+        let inventory = &mut self.inventory;
+        let is_twin = |&&other: &&usize| {
+            let other = &inventory.files[other];
+            let fingerprints = || {
+                Ok::<_, io::Error>([
+                    opened.fingerprint()?,
+                    inventory.open_file(other)?.fingerprint()?,
+                ])
+            };
+            other.size == inventory.files[index].size
+                && fingerprints().is_ok_and(|[own, its]| own == its)
+        };
+        let twin = earlier.files.iter().find(is_twin).copied();
+        if let Some(twin) = twin {
+            inventory.files[index].first_twin = inventory.files[twin].first_twin;
         }
-        files[index].names.push(place);
-        if let Some(rival) = earlier.file.replace(index) {
-            self.inventory.rivals.entry(index).or_default().push(rival);
+        place.is_claimed = earlier
+            .files
+            .first()
+            .is_some_and(|&first| twin != Some(first));
+        inventory.files[index].names.push(place);
+        earlier.files.push(index);
+        Ok(())
+    }
+
+    /// Adds a file with no names yet, and returns its index.
+    fn add_new_file(&mut self, opened: &SourceFile) -> io::Result<usize> {
+        let stat = &opened.stat;
+        let index = self.inventory.files.len();
+        let mut file = ListedFile {
+            names: Vec::with_capacity(1),
+            id: stat.id,
+            size: if stat.kind().is_file() { stat.size } else { 0 },
+            modified: stat.modified,
+            data_bytes: opened.data_bytes()?,
+            seems_copied: false,
+            attribute_bytes: opened.attribute_bytes()?,
+            first_twin: index,
+            links: stat.links,
+            allocated_bytes: stat.allocated_bytes,
+        };
+        for extent in opened.shared_extents() {
+            file.allocated_bytes = file
+                .allocated_bytes
+                .saturating_sub(extent.end - extent.start);
+            let sharers = self.shared_extents.entry((stat.id.0, extent));
+            sharers.and_modify(|last| *last = Some(index)).or_default();
         }
+        if stat.links > 1 {
+            self.hard_links.insert(stat.id, index);
+        }
+        self.inventory.files.push(file);
+        Ok(index)
     }
 }

@@ -11,9 +11,13 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, SeekFrom, StatxFlags, StatxTimestamp};
+use rustix::fs::{
+    AtFlags, CWD, Dir, FileType, Mode, OFlags, SeekFrom, StatxAttributes, StatxFlags,
+    StatxTimestamp,
+};
 use rustix::io::Errno;
 
+use super::shared_extents;
 use crate::disk::FilesystemSpace;
 use crate::format::tree::Time;
 use crate::fs::{FileDescription, Owner, require_valid_xattr_name};
@@ -22,6 +26,8 @@ use crate::maintain::text::escape_invalid_utf8;
 
 /// Linux's limit on the length of an extended attribute's value, and of a file's list of them.
 const MAX_XATTR_BYTES: usize = 1 << 16;
+/// How many bytes at each end of a file are read to guess whether it is identical to another.
+const FINGERPRINT_BYTES: u64 = 64 << 10;
 /// The `fcntl` command that chooses the signal for a broken lease. The `libc` crate lacks it.
 const F_SETSIG: libc::c_int = 10;
 
@@ -35,6 +41,8 @@ pub(super) struct FileStat {
     /// The space that the file takes on its filesystem.
     pub allocated_bytes: u64,
     pub modified: Time,
+    /// Whether `chattr` has made it immutable or append-only, so that it cannot be deleted.
+    pub is_undeletable: bool,
     accessed: Time,
     changed: Time,
     mode: u32,
@@ -66,6 +74,9 @@ impl FileStat {
             size: stat.stx_size,
             allocated_bytes: stat.stx_blocks.saturating_mul(512),
             modified: time(stat.stx_mtime),
+            is_undeletable: stat
+                .stx_attributes
+                .intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND),
             accessed: time(stat.stx_atime),
             changed: time(stat.stx_ctime),
             mode: stat.stx_mode.into(),
@@ -253,6 +264,44 @@ impl SourceFile {
                 .into_bytes(),
             xattrs: self.read_xattrs()?,
         })
+    }
+
+    /// Returns the bytes of the file's extended attributes, and of its target if it is a symbolic
+    /// link. Fails as [`Self::describe`] does, but leaves a link's access time alone.
+    pub fn attribute_bytes(&self) -> io::Result<u64> {
+        let xattrs = self.read_xattrs()?;
+        let xattr_bytes: usize = xattrs
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum();
+        Ok(xattr_bytes as u64
+            + if self.stat.kind().is_symlink() {
+                self.stat.size
+            } else {
+                0
+            })
+    }
+
+    /// Returns the ranges of the device that the file shares with clones or snapshots.
+    pub fn shared_extents(&self) -> Vec<Range<u64>> {
+        self.contents
+            .as_ref()
+            .map(shared_extents::find)
+            .unwrap_or_default()
+    }
+
+    /// Returns a checksum of the start and the end of the file. Files of one size that agree in it are
+    /// very likely identical.
+    pub fn fingerprint(&self) -> io::Result<u64> {
+        if self.contents.is_none() {
+            return Ok(self.stat.size);
+        }
+        let len = FINGERPRINT_BYTES.min(self.stat.size);
+        let mut ends = vec![0; 2 * len as usize];
+        let (start, end) = ends.split_at_mut(len as usize);
+        self.read(0, start)?;
+        self.read(self.stat.size - len, end)?;
+        Ok(crc_fast::crc64_nvme(&ends))
     }
 
     fn read_xattrs(&self) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {

@@ -72,6 +72,32 @@ impl HealthSummary {
         }
     }
 
+    /// Sends the event `health`, unless the health and the failure margin are as they were before.
+    pub fn alert_if_differs_from(
+        &self,
+        (previous_health, previous_margin): (Health, Option<usize>),
+        store: &OpenStore,
+        commands: &AlertCommands,
+    ) {
+        if (previous_health, previous_margin) == (self.health, self.failure_margin) {
+            return;
+        }
+        let event = &Event {
+            kind: EventKind::Health,
+            message: self.describe(),
+        };
+        let alert = Alert {
+            store,
+            event,
+            summary: self,
+            previous_health,
+        };
+        if self.health != previous_health || self.failure_margin < previous_margin {
+            alert.send("on_health_change", &commands.on_health_change);
+        }
+        alert.send("on_event", &commands.on_event);
+    }
+
     fn describe(&self) -> String {
         let problems = if self.shards.is_empty() {
             String::new()
@@ -157,23 +183,6 @@ impl HealthWatch {
             .reported
             .replace(current)
             .unwrap_or((Health::Healthy, summary.failure_margin));
-        if previous == current {
-            return;
-        }
-        let (previous_health, previous_margin) = previous;
-        let event = &Event {
-            kind: EventKind::Health,
-            message: summary.describe(),
-        };
-        let alert = Alert {
-            store,
-            event,
-            summary,
-            previous_health,
-        };
-        if summary.health != previous_health || summary.failure_margin < previous_margin {
-            alert.send("on_health_change", &commands.on_health_change);
-        }
-        alert.send("on_event", &commands.on_event);
+        summary.alert_if_differs_from(previous, store, commands);
     }
 }

@@ -142,7 +142,7 @@ pub(super) fn disks_not_known_to_lack_data(survey: &StoreHealthReport) -> Vec<Sh
 }
 
 /// Runs `on_event` for every event that is queued. Call this before the store is closed.
-pub(crate) fn deliver_queued_events(store: &OpenStore) {
+pub(super) fn deliver_queued_events(store: &OpenStore) {
     let events = Vec::from_iter(
         store
             .events
@@ -151,6 +151,28 @@ pub(crate) fn deliver_queued_events(store: &OpenStore) {
             .chain(store.events.take_events()),
     );
     deliver(store, &events);
+}
+
+/// Runs `work` on a store that is not mounted, and then sends the events that it has caused.
+/// `may_change_health` says whether to compare the health before and after it.
+pub(crate) fn run_and_alert<T>(
+    store: &OpenStore,
+    may_change_health: bool,
+    work: impl FnOnce() -> T,
+) -> T {
+    let commands = store.settings.trusted_alert_commands().unwrap_or_default();
+    let measure = || HealthSummary::measure(store).ok();
+    let before = (may_change_health && !commands.is_empty())
+        .then(measure)
+        .flatten();
+    let outcome = work();
+    deliver_queued_events(store);
+    if let Some(before) = before
+        && let Some(after) = measure()
+    {
+        after.alert_if_differs_from((before.health, before.failure_margin), store, &commands);
+    }
+    outcome
 }
 
 /// Runs `on_event` for each of `events`, if that command is set and can be trusted.
@@ -255,7 +277,12 @@ impl Command for SendTestAlert {
 
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<TestAlertReport> {
         let store = job.store;
-        let commands = store.settings.trusted_alert_commands()?;
+        let commands = store
+            .settings
+            .trusted_alert_commands()
+            .map_err(|distrust| {
+                Error::refused(format!("{distrust}, and then run `lrcfs-admin reload`"))
+            })?;
         let (setting, script) = match (commands.on_event, commands.on_health_change) {
             (Some(script), _) => ("on_event", script),
             (None, Some(script)) => ("on_health_change", script),

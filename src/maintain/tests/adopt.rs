@@ -263,8 +263,12 @@ fn nothing_is_deleted_if_the_disks_do_not_keep_what_is_written() {
         }
         false
     });
-    let error = sources.adopt(&store, &mut corrupt).unwrap_err();
-    assert!(error.to_string().contains("did not keep"), "{error}");
+    let obstacle = sources
+        .adopt(&store, &mut corrupt)
+        .unwrap()
+        .obstacle
+        .unwrap();
+    assert!(obstacle.contains("did not keep"), "{obstacle}");
     assert!(
         SOURCE_FILES
             .iter()
@@ -300,4 +304,19 @@ fn the_move_stops_when_a_disk_fails_and_continues_after_its_repair() {
         .unwrap();
     sources.adopt(&store, &mut ()).unwrap();
     sources.assert_all_moved(&store);
+}
+
+#[test]
+fn a_file_that_appears_during_the_move_is_reported() {
+    let fixture = SpareDiskFixture::new(1);
+    let sources = Sources::new();
+    let store = fixture.open(StoreAccessMode::ReadWrite);
+    let add_file = || fs::write(sources.path("0/dir/late"), "text").is_err();
+    let report = adopt_with_action_at(&sources, &store, 20, add_file)
+        .unwrap()
+        .unwrap();
+    assert!(
+        matches!(&report.left[..], [left] if left.path.ends_with("0/dir/late")),
+        "{report:?}"
+    );
 }

@@ -116,7 +116,7 @@ impl SimulatedPool {
             } = self.pool.choose_disks_for_segment(
                 id,
                 (&budget, &disk_spaces),
-                &self.bytes_per_shard,
+                (&self.bytes_per_shard, &BytesPerShard::new()),
                 known,
             );
             let piece = u64::from(rows) * DISK_BLOCK_BYTES as u64;

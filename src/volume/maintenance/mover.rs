@@ -44,12 +44,20 @@ impl Volume {
     /// failure domains and to even out the disks' free space.
     pub fn balance_disks(&self, job: &mut impl JobSupervisor) -> Result<SegmentFileMoveTotals> {
         self.membership.fail_if_changing_erasure_code()?;
+        self.balance_segments_of_any_layout(job)
+    }
+
+    /// Like [`balance_disks`](Self::balance_disks), but also works during a change of the erasure
+    /// code, provided that no disk is leaving.
+    pub(in crate::volume) fn balance_segments_of_any_layout(
+        &self,
+        job: &mut impl JobSupervisor,
+    ) -> Result<SegmentFileMoveTotals> {
         let mut moved = SegmentFileMoveTotals::default();
         // Plan repeatedly. Within one plan no disk both gives and receives data, so the next plan
         // may find more to move.
         for _ in 0..MAX_BALANCE_ROUNDS {
-            self.commits.close_segments_and_commit()?;
-            self.commits.wait_for_segment_file_deletions();
+            self.release_all_unused_space()?;
             let before = moved.pieces;
             parallel_moves::move_segment_files_between_disks(
                 self,

@@ -9,6 +9,7 @@ use super::{DisksToPutBackInService, ErasureCodeChangeTarget, PersistentDiskList
 use crate::crypt::Argon2Cost;
 use crate::error::{ErrorKind, Result};
 use crate::format::feature::Features;
+use crate::format::ids::SegmentId;
 use crate::format::ids::Shard;
 use crate::format::location::DiskLocation;
 use crate::stripe::RepairTotals;
@@ -218,8 +219,9 @@ impl Volume {
     /// finishes an interrupted change of code. Returns the bytes rewritten, and the locations of
     /// the disks that left the store.
     ///
-    /// The segments with the least redundancy left, according to `survey`, go first. A segment that
-    /// cannot be read stays under the old code.
+    /// The segments with the least redundancy left, according to `survey`, go first. The emptiest
+    /// follow, since they free the most space for the others. A segment that cannot be read stays
+    /// under the old code.
     pub fn change_erasure_code(
         &self,
         goal: Option<&ErasureCodeChangeTarget>,
@@ -233,15 +235,17 @@ impl Volume {
         self.membership.switch_to_planned_erasure_code(list)?;
         let mut old = self.membership.segments_under_old_erasure_code();
         let rank = |id| survey.degraded.iter().position(|segment| segment.id == id);
-        old.sort_by_cached_key(|&(id, _)| rank(id).unwrap_or(usize::MAX));
+        let percent_live = |id, live| {
+            self.segment(id)
+                .map_or(0, |segment| 100 * live / segment.payload_bytes().max(1))
+        };
+        old.sort_by_cached_key(|&(id, live)| {
+            (rank(id).unwrap_or(usize::MAX), percent_live(id, live))
+        });
         job.announce_expected_read_bytes(old.iter().map(|&(_, live)| live).sum());
         let mut rewritten = 0;
         for (id, live) in old {
-            match self.retry_after_freeing_space(|| {
-                job.run_rate_limited_step(live, |pace| {
-                    self.membership.reencode_segment_with_current_code(id, pace)
-                })
-            }) {
+            match self.rewrite_under_current_code(id, live, job) {
                 Ok(()) => rewritten += live,
                 Err(error) if error.kind() == ErrorKind::Lost => {}
                 Err(error) => return Err(error),
@@ -251,6 +255,33 @@ impl Volume {
             rewritten,
             self.membership.retire_old_erasure_code_if_unused(list)?,
         ))
+    }
+
+    /// Rewrites one segment, which has `live` bytes in use. A pool that is short of space is balanced
+    /// first, because its free space may be on fewer disks than the new code spans.
+    fn rewrite_under_current_code(
+        &self,
+        id: SegmentId,
+        live: u64,
+        job: &mut impl JobSupervisor,
+    ) -> Result<()> {
+        loop {
+            let outcome = self.retry_after_freeing_space(|| {
+                job.run_rate_limited_step(live, |pace| {
+                    self.membership.reencode_segment_with_current_code(id, pace)
+                })
+            });
+            let pool = self.disk_pool();
+            let may_balance = pool.chooses_disks_per_segment()
+                && pool.roster.shards_being_removed().is_empty()
+                && self.core.shards.all_in_service();
+            let is_full = outcome
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::NoSpace);
+            if !(is_full && may_balance) || self.balance_segments_of_any_layout(job)?.pieces == 0 {
+                return outcome;
+            }
+        }
     }
 }
 

@@ -31,6 +31,14 @@ impl Volume {
         pool.domains_and_sizes_if_empty((&budget, &disk_spaces), &self.segment_bytes_per_shard())
     }
 
+    /// Gives back to the disks the space that is preallocated, and that of segments which are no
+    /// longer used.
+    pub fn release_all_unused_space(&self) -> Result<()> {
+        self.commits.close_segments_and_commit()?;
+        self.commits.wait_for_segment_file_deletions();
+        Ok(())
+    }
+
     /// Measures the disks, and returns a model in which further changes can be played through.
     pub fn measure_space_model(&self) -> Result<SpaceModel> {
         self.ledger.measure_space_model()

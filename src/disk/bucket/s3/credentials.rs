@@ -57,6 +57,7 @@ fn from_profile(profile: &str) -> Result<AwsCredential, String> {
             .map(PathBuf::from)
             .or_else(default_path)
             .unwrap_or_default();
+        crate::needed_files::note(&file);
         let bytes = std::fs::read(&file)
             .map_err(|cause| format!("the credentials in {file:?} cannot be read: {cause}"))?;
         parse_profile(&bytes, section)

@@ -303,10 +303,15 @@ impl SpaceLedger {
             .segments
             .with_totals(|totals| totals.distinct_disk_lists(pool.current_layout().id));
         let in_use = in_use.iter().map(|shards| &shards[..]);
+        let is_old = |layout| layout != pool.current_layout().id;
+        let being_rewritten = self
+            .core
+            .segments
+            .with_totals(|totals| totals.bytes_per_shard(is_old));
         pool.choose_disks_for_segment(
             segment,
             (&budget, &disk_spaces),
-            &self.segment_bytes_per_shard(),
+            (&self.segment_bytes_per_shard(), &being_rewritten),
             in_use,
         )
     }
