@@ -34,6 +34,11 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "Under a tenth is free. Delete files or snapshots, or add a disk."}
+      - alert: LrcfsFolderNearQuota
+        expr: lrcfs_folder_used_bytes > 0.9 * lrcfs_folder_quota_bytes
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "The folder {{ $labels.path }} has used nine tenths of its quota."}
       - alert: LrcfsRoomStranded
         expr: lrcfs_stranded_bytes > lrcfs_free_bytes and lrcfs_free_bytes < 0.2 * lrcfs_size_bytes
         for: 1d

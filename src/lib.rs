@@ -82,14 +82,15 @@ pub use io_stats::{CallTotals, IoTotals};
 pub use maintain::text::printable;
 pub use maintain::{
     Add, AddReport, Adopt, AdoptReport, Advice, Balance, BalanceReport, Change, Clear, ClearReport,
-    CodeChoice, Compact, CompactReport, CreateSnapshot, Diff, DiffReport, DiskIo, DiskState,
-    DiskStatus, DiskTraffic, Extract, ExtractReport, Heal, Health, Init, InitReport, IoReport,
-    KeyReport, LastScrub, ListedSnapshot, Locate, LocateReport, MountStatus, NextDisk, Observer,
-    Offline, OfflineReport, Online, OnlineReport, PathChange, Progress, Rebuild, RebuildReport,
-    Remove, RemoveReport, RenamedFile, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub,
-    ScrubReport, SettingsChangeReport, ShardFolder, Shortfall, SnapshotList, SnapshotReport,
-    SnapshotSchedule, Status, StatusReport, StoreSpace, StripePart, TestAlertReport, Traffic,
-    Upgrade, UpgradeReport, Verdict,
+    CodeChoice, Compact, CompactReport, CreateSnapshot, DeleteSnapshots, DeleteSnapshotsReport,
+    Diff, DiffReport, DiskIo, DiskState, DiskStatus, DiskTraffic, Extract, ExtractReport,
+    FolderList, FolderPolicy, Heal, Health, Init, InitReport, IoReport, KeyReport, LastScrub,
+    ListedSnapshot, Locate, LocateReport, MountStatus, NextDisk, Observer, Offline, OfflineReport,
+    Online, OnlineReport, PathChange, Progress, Quota, Rebuild, RebuildReport, Remove,
+    RemoveReport, RenamedFile, Replace, ReplaceReport, Reshape, ReshapeReport, Restore,
+    RestoreReport, Scrub, ScrubReport, SetPolicy, SettingsChangeReport, ShardFolder, Shortfall,
+    SnapshotList, SnapshotReport, SnapshotSchedule, Status, StatusReport, StoreSpace, StripePart,
+    TestAlertReport, Traffic, UnsetPolicyReport, Upgrade, UpgradeReport, Verdict,
 };
 pub use pool::{Durability, FailureModel, Fit};
 pub use shards::{RepairCount, Repairs};

@@ -48,6 +48,8 @@ ranks! {
     Seek,
     /// Held in shared mode while a FUSE request from the kernel runs.
     Request,
+    /// Held while `fallocate` checks that a range fits and then reserves it.
+    Fallocate,
     /// Held while a segment is repaired, or its file on one disk is moved to another disk.
     Repair,
     /// Held while changing which disks are members of the store, or which of them are online.

@@ -56,6 +56,15 @@ tests:
         exp_samples: [{labels: '{alertname="LrcfsNearlyFull"}', value: 1}]
   - interval: 4m
     input_series:
+      - {series: 'lrcfs_folder_used_bytes{path="/a"}', values: 95x99}
+      - {series: 'lrcfs_folder_quota_bytes{path="/a"}', values: 100x99}
+      - {series: 'lrcfs_folder_used_bytes{path="/b"}', values: 500x99}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 2h
+        exp_samples: [{labels: '{alertname="LrcfsFolderNearQuota"}', value: 1}]
+  - interval: 4m
+    input_series:
       - {series: 'lrcfs_free_bytes', values: 15x400}
       - {series: 'lrcfs_size_bytes', values: 100x400}
       - {series: 'lrcfs_stranded_bytes', values: 30x400}

@@ -153,8 +153,19 @@ fn run_on_a_mount(manual: &mut JsonManual, store: &mut Store) {
     manual.run(store, "locate", "store /large");
     manual.run(store, "snapshot create", "store old");
     fs::create_dir(store.mnt.join("new")).unwrap();
+    manual.run(
+        store,
+        "folder set",
+        "store /new --quota 1GB --compression off",
+    );
+    manual.run(store, "folder list", "store");
+    manual.run(store, "status", "store");
+    manual.run(store, "folder unset", "store /new");
+    manual.run(store, "snapshot hold", "store old");
+    manual.run(store, "snapshot release", "store old");
     manual.run(store, "snapshot list", "store");
     manual.run(store, "snapshot diff", "store old");
+    manual.run(store, "snapshot restore", "store old /");
     manual.run(store, "scrub", "store");
     let mut slow = Command::new(ADMIN);
     slow.arg("scrub").arg(&store.path).args(["--rate", "1KiB"]);

@@ -179,6 +179,9 @@ fn the_manual_lists_just_the_series_that_are_printed_and_the_alerts_use_no_other
     let mut rig = crate::buckets::rig::S3Fixture::with_store(&[]);
     rig.store.admin("scrub", &[]).exits(0);
     rig.store.mount("");
+    rig.store
+        .run(ADMIN, ["folder", "set", "store", "/", "--quota=1GB"])
+        .exits(0);
     let metrics = rig.store.admin("metrics", &[]).out;
     rig.store.unmount();
     let printed = series(&String::from_iter(

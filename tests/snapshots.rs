@@ -2,9 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::net::TcpStream;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::process::{Child, Command, Stdio};
 
 use serde_json::{Value, json};
 
@@ -255,90 +253,40 @@ fn a_snapshot_shows_no_one_what_permissions_hid() {
     });
 }
 
-/// A Samba server, whose whole process group is killed when this is dropped.
-struct SambaServer(Child);
-
-impl Drop for SambaServer {
-    fn drop(&mut self) {
-        let group = rustix::process::Pid::from_child(&self.0);
-        let _ = rustix::process::kill_process_group(group, rustix::process::Signal::KILL);
-        let _ = self.0.wait();
-    }
-}
-
 #[test]
-fn samba_set_up_as_the_manual_says_lists_previous_versions() {
+fn the_settings_list_the_folder_and_close_it_to_other_users_at_once() {
     as_root(|| {
         let mut store = Store::empty();
         fs::set_permissions(store.scratch_path(""), fs::Permissions::from_mode(0o755)).unwrap();
         store.mount("allow_other");
-        let file = store.mnt.join("report");
-        fs::write(&file, "first").unwrap();
-        let taken = snapshot(&store, "create", &["--json"]).exits(0).json();
-        let name = taken["name"].as_str().unwrap();
-        fs::write(&file, "second draft").unwrap();
-
-        let page = include_str!("../docs/snapshots.md");
-        let share = page
-            .split("```ini\n")
-            .nth(1)
-            .unwrap()
-            .split("```")
-            .next()
-            .unwrap();
-        let share = share.replace("/srv/files", store.mnt.to_str().unwrap());
-        let port = reserve_port();
-        let home = store.scratch_path("samba");
-        let mut settings = String::from("[global]\n");
-        fs::create_dir(&home).unwrap();
-        for folder in [
-            "lock directory",
-            "state directory",
-            "cache directory",
-            "pid directory",
-            "private dir",
-            "ncalrpc dir",
-        ] {
-            settings += &format!("{folder} = {}\n", home.display());
-        }
-        settings += &format!(
-            "log file = {}/log\ninterfaces = 127.0.0.1\nbind interfaces only = yes\nsmb ports = {port}\n\
-             disable netbios = yes\nload printers = no\nmap to guest = bad user\n{share}guest ok = yes\n",
-            home.display()
-        );
-        fs::write(store.scratch_path("smb.conf"), settings).unwrap();
-        // `scripts/test.sh` unpacks Samba into this folder. Samba loads modules only from the
-        // system's library folder, so the script overlays its own modules there.
-        let samba = concat!(env!("CARGO_MANIFEST_DIR"), "/target/samba");
-        let script = r#"for own in "$0"/usr/lib/*/samba; do
-                mount -t overlay -o "lowerdir=$own:${own#"$0"}" overlay "${own#"$0"}"
-            done
-            exec "$0/usr/sbin/smbd" --foreground -s "$1""#;
-        let mut smbd = Command::new("unshare");
-        smbd.args(["--mount", "sh", "-ec", script, samba])
-            .arg(store.scratch_path("smb.conf"));
-        let server = SambaServer(smbd.stdin(Stdio::null()).spawn().unwrap());
-        wait_until("Samba listens", || {
-            TcpStream::connect(("127.0.0.1", port)).is_ok()
-        });
-
-        let orders = format!("allinfo report; get {name}/report previous");
-        let words = [
-            "-s",
-            "smb.conf",
-            "-N",
-            "-p",
-            &port.to_string(),
-            "//127.0.0.1/files",
-            "-c",
-            &orders,
-        ];
-        let output = store.run("smbclient", words).exits(0);
-        assert!(output.out.contains(name), "{output:?}");
-        assert_eq!(fs::read(store.scratch_path("previous")).unwrap(), b"first");
-        drop(server);
-        wait_until("the mount is free", || {
-            store.admin("unmount", &[]).status == Some(0)
-        });
+        store.shell("echo x >mnt/file");
+        snapshot(&store, "create", &["then"]).exits(0);
+        let seen_by_another_user = || {
+            let script = "ls -A mnt; cat mnt/.snapshots/then/file";
+            store
+                .run(
+                    "setpriv",
+                    [
+                        "--reuid=65534",
+                        "--regid=65534",
+                        "--clear-groups",
+                        "sh",
+                        "-c",
+                        script,
+                    ],
+                )
+                .out
+        };
+        assert_eq!(seen_by_another_user(), "file\nx\n");
+        store
+            .admin_line("set snapshot_access=owner snapshot_folder_listed=true")
+            .exits(0);
+        assert_eq!(seen_by_another_user(), ".snapshots\nfile\n");
+        store.shell("cat mnt/.snapshots/then/file");
+        store
+            .admin_line("set snapshot_access= snapshot_folder_listed=")
+            .exits(0);
+        assert_eq!(seen_by_another_user(), "file\nx\n");
+        store.unmount();
     });
 }

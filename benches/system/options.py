@@ -14,6 +14,7 @@ SUITES = {
     "hard-disks": ("hard-disks",),
     "pool": ("pool",),
     "snapshots": ("snapshots",),
+    "folders": ("quotas", "policies"),
     "packing": ("large", "small", "headers"),
     "buckets": ("buckets",),
     "maintenance": ("maintenance",),
@@ -37,6 +38,9 @@ suites, and the parts that can be run alone:
   hard-disks    a store on twelve model hard disks, beside the limit that they set
   pool          a dead disk among 24 of those, rebuilt onto a new one and into spare room
   snapshots     what they and clones cost, and the live tree beside a thousand of them
+  folders       quotas and restores
+    quotas        the work of peers in a folder under three of 1,000 quotas
+    policies      setting and listing policies, and restoring, among few files and many
   packing       compression and encryption
     large         what they cost on a file that does not compress, and gocryptfs
     small         the same for small files and random I/O

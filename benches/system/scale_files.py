@@ -91,6 +91,21 @@ def _visit(mnt: Path, folders: Iterable[int], action: Action) -> None:
             path.rmdir()
 
 
+def create_files(mnt: Path, folders: int) -> None:
+    """Creates that many folders of files, and syncs them."""
+    _visit(mnt, range(folders), _create)
+    flush(mnt)
+
+
+def change_files(mnt: Path, folders: int, count: int) -> None:
+    """Overwrites one file in each of `count` folders, spread evenly from the first on."""
+    for number in range(count):
+        path = _folder(mnt, number * folders // count) / NAMES[0].decode()
+        with path.open("r+b") as file:
+            file.write(os.urandom(len(CONTENTS)))
+    flush(mnt)
+
+
 def _own_seconds() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_utime
 
@@ -125,8 +140,7 @@ def _fill(store: Store, folders: int, table: Table, column: str) -> None:
     files = folders * len(NAMES)
     with store.mounted() as mnt:
         start = time.monotonic()
-        _visit(mnt, range(folders), _create)
-        flush(mnt)
+        create_files(mnt, folders)
         table.add(FILL, column, (time.monotonic() - start) * 1e6 / files)
     table.add(FILL_PEAK, column, store.peak_mib)
     for row, folder in (("index", store.path / "index"), ("meta", store.shard(0) / "meta")):

@@ -50,6 +50,14 @@ impl Compression {
         }
     }
 
+    /// Converts from the form in which a folder's policy is stored: the level, or 0 for off.
+    pub(crate) fn from_policy_level(level: u8) -> Self {
+        match level {
+            0 => Self::OFF,
+            _ => Self::at_level(level),
+        }
+    }
+
     /// Returns the zstd level, or `None` if compression is off.
     pub(crate) fn level(self) -> Option<u8> {
         self.0

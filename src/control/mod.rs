@@ -12,6 +12,7 @@
 //! - `mounts` finds stores in the kernel's mount table.
 
 mod client;
+mod folders;
 pub(crate) mod mounts;
 pub(crate) mod protocol;
 mod server;

@@ -419,6 +419,8 @@ mod tests {
             work: "scrub".to_owned(),
             done_bytes: 0,
             total_bytes: 1,
+            done_files: 0,
+            total_files: 0,
             seconds_left: None,
         };
         (0..100_000).for_each(|_| observer.progress(&progress));

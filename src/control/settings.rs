@@ -38,6 +38,7 @@ impl StoreSettings {
                     SettingValue::Unset => (key.name, Value::Null),
                     SettingValue::Text(text) => (key.name, text.into()),
                     SettingValue::Number(number) => (key.name, number.into()),
+                    SettingValue::Boolean(value) => (key.name, value.into()),
                 }),
         );
         Self(values)

@@ -1,11 +1,12 @@
-//! The methods of [`Store`] that take, list, compare, delete and roll back to snapshots.
+//! The methods of [`Store`] that take, list, compare, hold, delete and restore snapshots.
 
 use std::ffi::OsStr;
 
 use super::Store;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::maintain::{
-    CreateSnapshot, DeleteSnapshot, Diff, DiffReport, ListSnapshots, Observer, RollBackToSnapshot,
+    CreateSnapshot, DeleteSnapshot, DeleteSnapshots, DeleteSnapshotsReport, Diff, DiffReport,
+    HoldSnapshot, ListSnapshots, Observer, Restore, RestoreReport, RollBackToSnapshot,
     SnapshotList, SnapshotReport,
 };
 
@@ -45,13 +46,86 @@ impl Store {
     /// snapshot's space is freed afterwards, in the background.
     ///
     /// # Errors
-    /// Fails if there is no such snapshot, or the store cannot be written.
+    /// Fails if there is no such snapshot, it is held, or the store cannot be written.
     pub fn delete_snapshot(
         &self,
         name: &OsStr,
         observer: &mut dyn Observer,
     ) -> Result<SnapshotReport> {
         self.run_command(&DeleteSnapshot(name.to_owned()), observer)
+    }
+
+    /// Deletes several snapshots at once, or with a dry run only measures what that would free.
+    ///
+    /// # Errors
+    /// Fails, and deletes none, if one of them does not exist or is held.
+    pub fn delete_snapshots(
+        &self,
+        request: &DeleteSnapshots,
+        observer: &mut dyn Observer,
+    ) -> Result<DeleteSnapshotsReport> {
+        match (self.run_command(request, observer), &request.names[..]) {
+            // The daemon of an older release can delete only one snapshot at a time.
+            (Err(error), [name]) if error.kind() == ErrorKind::Unsupported && !request.dry_run => {
+                let listed = self.snapshots(observer)?.snapshots;
+                let deleted = self.delete_snapshot(name, observer)?;
+                let listed = listed.iter().find(|listed| listed.snapshot == deleted);
+                Ok(DeleteSnapshotsReport {
+                    freed_bytes: listed.map_or(0, |listed| listed.unique_bytes),
+                    snapshots: vec![deleted],
+                    dry_run: false,
+                })
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// Holds a snapshot, so that neither a command nor the schedule can delete it.
+    ///
+    /// # Errors
+    /// Fails if there is no such snapshot, or the store cannot be written or needs an upgrade.
+    pub fn hold_snapshot(
+        &self,
+        name: &OsStr,
+        observer: &mut dyn Observer,
+    ) -> Result<SnapshotReport> {
+        let name = name.to_owned();
+        self.run_command(
+            &HoldSnapshot {
+                name,
+                is_held: true,
+            },
+            observer,
+        )
+    }
+
+    /// Lets a held snapshot be deleted again.
+    ///
+    /// # Errors
+    /// Fails if there is no such snapshot, or the store cannot be written or needs an upgrade.
+    pub fn release_snapshot(
+        &self,
+        name: &OsStr,
+        observer: &mut dyn Observer,
+    ) -> Result<SnapshotReport> {
+        let name = name.to_owned();
+        self.run_command(
+            &HoldSnapshot {
+                name,
+                is_held: false,
+            },
+            observer,
+        )
+    }
+
+    /// Makes one file or folder what it was in a snapshot, even while the store is mounted. First takes
+    /// a snapshot of what it replaces.
+    ///
+    /// # Errors
+    /// Fails if the snapshot lacks the path, or if the result would not fit in a quota or on the
+    /// disks. If it is interrupted, the same request finishes it.
+    pub fn restore(&self, request: &Restore, observer: &mut dyn Observer) -> Result<RestoreReport> {
+        self.run_command(request, observer)
     }
 
     /// Restores all files to their state in the snapshot `name`. Every snapshot is kept, but

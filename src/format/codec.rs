@@ -41,3 +41,56 @@ pub(crate) fn malformed_metadata_error(what: impl std::fmt::Display) -> Error {
     let message = format!("the store's metadata is malformed: cannot decode {what}");
     Error::new(ErrorKind::Damaged, message)
 }
+
+/// Encodes a last field that a format feature has added to a value. Use it with `#[serde(with)]`.
+///
+/// A field that has its default value takes no bytes, so the value stays as it was before the
+/// feature existed. Any other is the byte 1, followed by the field.
+pub(super) mod optional_last_field {
+    use std::marker::PhantomData;
+
+    use serde::de::{Error, SeqAccess, Visitor};
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    const PRESENT: u8 = 1;
+
+    pub fn serialize<T, S>(field: &T, serializer: S) -> Result<S::Ok, S::Error>
+    where
+        T: Serialize + Default + PartialEq,
+        S: Serializer,
+    {
+        if *field == T::default() {
+            serializer.serialize_unit()
+        } else {
+            (PRESENT, field).serialize(serializer)
+        }
+    }
+
+    pub fn deserialize<'de, T, D>(deserializer: D) -> Result<T, D::Error>
+    where
+        T: Deserialize<'de> + Default,
+        D: Deserializer<'de>,
+    {
+        deserializer.deserialize_tuple(2, FieldVisitor(PhantomData))
+    }
+
+    struct FieldVisitor<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de> + Default> Visitor<'de> for FieldVisitor<T> {
+        type Value = T;
+
+        fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            out.write_str("an optional last field")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<T, A::Error> {
+            let unknown = || A::Error::custom("a field that this lrcfs lacks");
+            // Reading one byte can fail only because the value has ended.
+            match parts.next_element::<u8>() {
+                Err(_) | Ok(None) => Ok(T::default()),
+                Ok(Some(PRESENT)) => parts.next_element()?.ok_or_else(unknown),
+                Ok(Some(_)) => Err(unknown()),
+            }
+        }
+    }
+}

@@ -40,6 +40,14 @@ features! {
     /// The settings are kept on the disks too, and `lrcfs.toml` may have keys that the releases
     /// without this feature refuse.
     Settings = "settings",
+    /// A folder may have a policy: a quota, its own compression, or no snapshots.
+    Policies = "policies",
+    /// `fallocate` reserves space for the holes of a file.
+    Reservations = "reservations",
+    /// An inode may be immutable or append-only.
+    Flags = "flags",
+    /// A snapshot may be held, and records how much had been written when it was taken.
+    Holds = "holds",
 }
 
 /// A set of format features. It is stored as a list of their names, in the order of

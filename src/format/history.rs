@@ -11,6 +11,7 @@ use serde_bytes::ByteBuf;
 
 use super::ids::{Ino, SnapshotGeneration};
 use super::key::{Key, KeyField, key};
+use super::policy::{LeftOutKey, PolicyKey};
 use super::segment::ExtentKey;
 use super::tree::{AttributeKey, EntryKey, InodeKey, OrphanKey, SymlinkTargetKey, Time};
 
@@ -18,6 +19,16 @@ key! {
     /// The key of the single record of the store's overall snapshot state. Several extents may
     /// refer to the same stored bytes only in a store that has this key.
     0x07, SnapshotStateKey {} => StoreWideSnapshotState
+}
+key! {
+    /// Holds the number of bytes that have been written to files, apart from those that snapshots
+    /// leave out, since the store got the feature `holds`.
+    0x0d, WrittenBytesKey {} => u64
+}
+key! {
+    /// Exists while the unfinished rollback is one that restores file by file, so as to keep the
+    /// folders' policies, instead of key by key.
+    0x0e, FileByFileRollbackKey {} => ()
 }
 key! {
     /// Maps a snapshot's generation number to its description.
@@ -70,17 +81,39 @@ pub(crate) struct Snapshot {
     pub next_ino: Ino,
     /// Whether the snapshot was taken by the automatic schedule, and not by a user.
     pub is_scheduled: bool,
+    #[serde(with = "super::codec::optional_last_field")]
+    pub extras: SnapshotExtras,
+}
+
+impl Snapshot {
+    /// Returns the snapshot's name, which is empty once it is deleted.
+    pub fn name_bytes(&self) -> &[u8] {
+        self.name.as_ref().map_or(&[], |name| name)
+    }
+}
+
+/// The fields of a snapshot that need a format feature.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SnapshotExtras {
+    /// Whether the snapshot is protected from being deleted.
+    pub is_held: bool,
+    /// Whether any folder had snapshots off. If not, the snapshot has no [`LeftOutKey`].
+    pub leaves_out_files: bool,
+    /// The value of [`WrittenBytesKey`] when the snapshot was taken, if the store counted that.
+    pub written_bytes: Option<u64>,
 }
 
 /// The first bytes (tags) of the kinds of metadata key whose old values are kept for snapshots. In
 /// each kind, the first field is the inode that the key belongs to.
-pub(crate) const SNAPSHOTTED_KEY_TYPE_TAGS: [u8; 6] = [
+pub(crate) const SNAPSHOTTED_KEY_TYPE_TAGS: [u8; 8] = [
     InodeKey::TAG,
     EntryKey::TAG,
     SymlinkTargetKey::TAG,
     AttributeKey::TAG,
     OrphanKey::TAG,
     ExtentKey::TAG,
+    PolicyKey::TAG,
+    LeftOutKey::TAG,
 ];
 
 /// Splits an encoded metadata key into the inode that it belongs to and the bytes that follow.

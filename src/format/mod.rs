@@ -24,6 +24,7 @@ pub(crate) mod label;
 pub(crate) mod location;
 pub(crate) mod names;
 pub(crate) mod object;
+pub(crate) mod policy;
 pub(crate) mod record;
 pub(crate) mod roster;
 pub(crate) mod segment;

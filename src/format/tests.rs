@@ -14,6 +14,7 @@ use super::ids::*;
 use super::key::Key;
 use super::label::{DiskLabel, DiskStateFile};
 use super::names::{MetadataFileName, SegmentFileName};
+use super::policy::*;
 use super::record::{CHECKPOINT_END_RECORD, JournalHeader, KeyValueChangesEncoder};
 use super::roster::*;
 use super::segment::*;
@@ -240,9 +241,75 @@ fn an_inode_keeps_its_bytes() {
         parent: Ino(11),
         next_cookie: 12,
         attributes: 13,
+        extras: InodeExtras::default(),
     };
     let bytes = "fba481 fa fbfb00 02 fd0000000001000000 fc00000100 0103 0405 0607 0809 0a 0b 0c 0d";
-    assert_encoding(InodeKey { ino: Ino(258) }, "02 020102", inode, bytes);
+    let key = InodeKey { ino: Ino(258) };
+    assert_encoding(key.clone(), "02 020102", inode.clone(), bytes);
+    let extras = InodeExtras {
+        policy: Some(Ino(14)),
+        reserved: 15,
+        flags: ProtectionFlags {
+            is_immutable: true,
+            is_append_only: false,
+        },
+    };
+    assert_encoding(
+        key,
+        "02 020102",
+        Inode { extras, ..inode },
+        &format!("{bytes}  01 010e 0f 01 00"),
+    );
+}
+
+#[test]
+fn the_keys_of_policies_and_reservations_keep_their_bytes() {
+    let folder = Ino(5);
+    let policy = Policy {
+        quota: Some(300),
+        compression: Some(9),
+        has_snapshots_off: true,
+    };
+    assert_encoding(
+        PolicyKey { folder },
+        "08 0105",
+        policy,
+        "01 fb2c01 01 09 01",
+    );
+    assert_encoding(
+        PolicyKey { folder },
+        "08 0105",
+        Policy::default(),
+        "00 00 00",
+    );
+    for (mark, bytes) in [
+        (LeftOut::Inode, "00"),
+        (LeftOut::Entries, "01"),
+        (LeftOut::SomeNames, "02"),
+    ] {
+        assert_encoding(LeftOutKey { ino: folder }, "09 0105", mark, bytes);
+    }
+    assert_encoding(
+        PolicyChangeKey {},
+        "0a",
+        PolicyChange {
+            folder,
+            is_removal: true,
+        },
+        "05 01",
+    );
+    assert_encoding(PolicyWalkKey { directory: folder }, "0b 0105", 7, "07");
+    assert_encoding(
+        ReservationKey {
+            ino: Ino(6),
+            end: 300,
+        },
+        "0c 0106 02012c",
+        200,
+        "c8",
+    );
+    assert_encoding(WrittenBytesKey {}, "0d", 300, "fb2c01");
+    assert_encoding(FileByFileRollbackKey {}, "0e", (), "");
 }
 
 #[test]
@@ -388,12 +455,24 @@ fn assert_snapshot_encodings() {
         taken: Time::default(),
         next_ino: Ino(9),
         is_scheduled: true,
+        extras: SnapshotExtras::default(),
     };
     assert_encoding(
         SnapshotKey { generation },
         "30 02012c",
-        snapshot,
+        snapshot.clone(),
         "01 0161 0000 09 01",
+    );
+    let extras = SnapshotExtras {
+        is_held: true,
+        leaves_out_files: false,
+        written_bytes: Some(8),
+    };
+    assert_encoding(
+        SnapshotKey { generation },
+        "30 02012c",
+        Snapshot { extras, ..snapshot },
+        "01 0161 0000 09 01  01 01 00 0108",
     );
     let key = InodeKey { ino: Ino(9) }.encode();
     let saved = SnapshotOldValueKey { key, generation };

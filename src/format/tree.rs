@@ -51,6 +51,16 @@ key! {
     0x06, OrphanKey { ino: Ino } => ()
 }
 key! {
+    /// Holds the length of a range of a file's holes that `fallocate` has reserved. The key has the
+    /// range's end, so that a program which fills the range in order keeps changing the same key.
+    0x0c, ReservationKey { ino: Ino, end: u64 } => u64
+}
+key! {
+    /// Holds the total of all files' reserved bytes, unless that is zero. The index derives it from
+    /// the inodes.
+    0x8c, ReservedBytesKey {} => u64
+}
+key! {
     /// Lists a directory's entries in the order in which they were created, which is that of their
     /// `readdir` cookies. The index computes one from each [`EntryKey`].
     0x80, ListingKey { directory: Ino, cookie: u64 } => ReaddirEntry
@@ -107,6 +117,40 @@ pub(crate) struct Inode {
     pub next_cookie: u64,
     /// The number of extended attributes that the inode has.
     pub attributes: u32,
+    #[serde(with = "super::codec::optional_last_field")]
+    pub extras: InodeExtras,
+}
+
+/// The fields of an inode that need a format feature. Most inodes have none of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct InodeExtras {
+    /// The nearest folder above the inode that has a policy. A folder's own policy does not count
+    /// here.
+    pub policy: Option<Ino>,
+    /// How many bytes of the file's holes `fallocate` has reserved. Snapshots ignore this.
+    pub reserved: u64,
+    pub flags: ProtectionFlags,
+}
+
+/// The flags with which `chattr` protects an inode from changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ProtectionFlags {
+    /// `chattr +i`: nothing about the inode may change.
+    pub is_immutable: bool,
+    /// `chattr +a`: a file may only be appended to, and a directory may only gain entries.
+    pub is_append_only: bool,
+}
+
+impl Inode {
+    pub fn is_directory(&self) -> bool {
+        self.mode & libc::S_IFMT == libc::S_IFDIR
+    }
+
+    /// Returns the bytes that a quota and `du` count: the file's data before compression, and the
+    /// space that is reserved for it.
+    pub fn counted_bytes(&self) -> u64 {
+        self.filled.saturating_add(self.extras.reserved)
+    }
 }
 
 /// A directory entry: what a name in a directory refers to.
@@ -131,6 +175,10 @@ pub(crate) struct ReaddirEntry {
 }
 
 impl DirectoryEntry {
+    pub fn is_directory(&self) -> bool {
+        u32::from(self.kind) << 12 == libc::S_IFDIR
+    }
+
     /// Returns the reverse-lookup key that leads from this entry's inode back to the entry, which
     /// is in `directory`.
     pub fn inode_to_entry_lookup_key(&self, directory: Ino) -> NameKey {

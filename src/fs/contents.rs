@@ -1,4 +1,4 @@
-//! The contents of regular files: reading, writing, cloning, `fallocate`, seeking and truncating.
+//! The contents of regular files: reading, writing, cloning, seeking and truncating.
 //!
 //! The volume stores the bytes, and maps each range of a file to its bytes with an *extent*. A
 //! range that has neither an extent nor buffered bytes is a hole. This module checks each call, and
@@ -15,6 +15,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::error::require;
+use super::policies::require_within_quotas;
 use super::snapshots::require_outside_snapshots;
 use super::{Fs, FsResult, InMemoryInode, xattr};
 use crate::format::feature::Feature;
@@ -40,16 +41,6 @@ pub(crate) enum WriteOrigin {
     Mapping,
 }
 
-/// What a call to `fallocate` should do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct FallocateMode {
-    /// If true, the range becomes a hole. If false, the range is only checked against the free
-    /// space: every write goes to a new place on the disks, so there is nothing to preallocate.
-    pub punch_hole: bool,
-    /// If true, a file that ends before the end of the range grows to that size.
-    pub extend_size: bool,
-}
-
 /// What `lseek` searches for: `SEEK_DATA` or `SEEK_HOLE`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum SeekTarget {
@@ -64,6 +55,7 @@ impl Fs {
         let len = self.volume.read_up_to_file_size(ino, offset, out, |view| {
             load_regular_file(view, ino).map(|node| node.inode.size)
         })?;
+        self.note_read(ino);
         if self.has_discarded_files.load(Ordering::SeqCst) {
             // Files whose data is unrecoverable have been deleted by force. If that happened to
             // this file during the read, its missing extents were read as zeros. So fail unless the
@@ -100,13 +92,10 @@ impl Fs {
         {
             self.volume
                 .write(ino, start, part, |txn: &mut Txn, filled: u64| {
-                    self.update_inode_after_write(
-                        txn,
-                        ino,
-                        start + part.len() as u64,
-                        filled as i64,
-                        origin,
-                    )
+                    let node = load_regular_file(txn, ino)?;
+                    node.require_flags_allow_write(start >= node.inode.size)?;
+                    let range = start..start + part.len() as u64;
+                    self.update_inode_after_write(txn, node, range, filled as i64, origin)
                 })?;
             self.volume
                 .request_counters
@@ -133,15 +122,21 @@ impl Fs {
         let overlap =
             source_ino == target_ino && source.start < target.end && target.start < source.end;
         require(!overlap, Errno::INVAL)?;
+        // A clone adds no data, so where `fallocate` has promised the space it works on a full store.
+        let need = match self
+            .volume
+            .kind_of_space_for_write(target_ino, target.start..target.start + 1)?
+        {
+            KindOfSpaceNeeded::ReservedData => KindOfSpaceNeeded::Metadata,
+            need => need,
+        };
         let mut done = 0;
         while done < len {
             let from = (source_ino, source_offset + done);
             let to = (target_ino, target_offset + done);
             let share = |txn: &mut Txn| self.clone_range_up_to_txn_limit(txn, from, to, len - done);
-            let step = match self.volume.update_metadata(KindOfSpaceNeeded::Data, share) {
-                Ok(None) => self
-                    .volume
-                    .flush_writes_and_update_metadata(KindOfSpaceNeeded::Data, share),
+            let step = match self.volume.update_metadata(need, share) {
+                Ok(None) => self.volume.flush_writes_and_update_metadata(need, share),
                 step => step,
             };
             match step {
@@ -173,15 +168,12 @@ impl Fs {
         if txn.has_buffered_bytes_in(source_ino, &(source_offset..source_offset + len)) {
             return Ok(None);
         }
+        let node = load_regular_file(txn, target_ino)?;
+        node.require_unprotected()?;
         let (step, filled) =
             txn.clone_extents(from, target_ino, target_offset..target_offset + len)?;
-        self.update_inode_after_write(
-            txn,
-            target_ino,
-            target_offset + step,
-            filled,
-            WriteOrigin::Syscall,
-        )?;
+        let range = target_offset..target_offset + step;
+        self.update_inode_after_write(txn, node, range, filled, WriteOrigin::Syscall)?;
         Ok(Some(step))
     }
 
@@ -191,20 +183,20 @@ impl Fs {
         self.volume.note_file_closed(ino);
     }
 
-    /// Updates a file's size and times after a write that ended at `end_offset`, and adds
-    /// `non_hole_delta` to its count of bytes that are not holes. A write by a system call also
-    /// removes the file's `security.capability` attribute.
+    /// Updates a file's size and times after a write to `range`, spends the range's reservations, and
+    /// adds `non_hole_delta` to its count of bytes that are not holes. A write by a system call also
+    /// removes the file's `security.capability` attribute. Fails if the write exceeds a quota.
     fn update_inode_after_write(
         &self,
         txn: &mut Txn,
-        ino: Ino,
-        end_offset: u64,
+        mut node: InMemoryInode,
+        range: Range<u64>,
         non_hole_delta: i64,
         origin: WriteOrigin,
     ) -> FsResult<()> {
-        let mut node = load_regular_file(txn, ino)?;
         let before = node.inode.clone();
-        node.inode.size = node.inode.size.max(end_offset);
+        while !txn.release_reservations(node.ino, &mut node.inode, range.clone())? {}
+        node.inode.size = node.inode.size.max(range.end);
         node.inode.filled = node.inode.filled.saturating_add_signed(non_hole_delta);
         node.mark_modified(self.now());
         if origin == WriteOrigin::Syscall {
@@ -213,41 +205,7 @@ impl Fs {
         if node.inode != before {
             node.save(txn);
         }
-        Ok(())
-    }
-
-    /// Implements `fallocate`. A hole is punched from the end of the range downwards, in several
-    /// transactions if the range has many extents.
-    pub fn fallocate(&self, ino: Ino, offset: u64, len: u64, mode: FallocateMode) -> FsResult<()> {
-        require_outside_snapshots(ino)?;
-        require(len > 0, Errno::INVAL)?;
-        let range = range_within_max_file_size(offset, len)?;
-        let stored = load_regular_file(&self.volume.metadata_view(), ino)?
-            .inode
-            .filled;
-        let fits = || len.saturating_sub(stored) <= self.volume.capacity_and_usage().free;
-        require(mode.punch_hole || fits(), Errno::NOSPC)?;
-
-        let mut rest = Some(range.end);
-        while let Some(end) = rest {
-            rest =
-                self.volume
-                    .update_metadata(KindOfSpaceNeeded::Metadata, |txn| -> FsResult<_> {
-                        let mut node = load_regular_file(txn, ino)?;
-                        let rest = if mode.punch_hole {
-                            punch_hole_up_to_txn_limit(txn, &mut node, offset..end)?
-                        } else {
-                            None
-                        };
-                        if mode.extend_size {
-                            node.inode.size = node.inode.size.max(range.end);
-                        }
-                        node.mark_modified(self.now());
-                        node.save(txn);
-                        Ok(rest)
-                    })?;
-        }
-        Ok(())
+        require_within_quotas(txn)
     }
 
     /// Implements `SEEK_DATA` and `SEEK_HOLE`: returns the first offset at or after `offset` that
@@ -306,6 +264,10 @@ pub(super) fn resize_up_to_txn_limit(
     require_regular_file(node)?;
     require(size <= MAX_FILE_SIZE, Errno::FBIG)?;
     let old = node.inode.size;
+    // As on ext4, any truncate that does not grow the file releases the reservations past its end.
+    if size <= old && !txn.release_reservations(node.ino, &mut node.inode, size..u64::MAX)? {
+        return Ok(false);
+    }
     let rest = if size < old {
         punch_hole_up_to_txn_limit(txn, node, size..old)?
     } else {
@@ -320,24 +282,27 @@ pub(super) fn resize_up_to_txn_limit(
 
 /// Punches a hole in as much of `range` as one transaction allows, working down from its end.
 /// Returns the end offset of the part that remains to be punched, or `None` if it is done.
-fn punch_hole_up_to_txn_limit(
+pub(super) fn punch_hole_up_to_txn_limit(
     txn: &mut Txn,
     node: &mut InMemoryInode,
     range: Range<u64>,
 ) -> FsResult<Option<u64>> {
+    if !txn.release_reservations(node.ino, &mut node.inode, range.clone())? {
+        return Ok(Some(range.end));
+    }
     let punched = txn.punch_hole(node.ino, range)?;
     node.inode.filled = node.inode.filled.saturating_sub(punched.removed_bytes);
     Ok(punched.unfinished_end)
 }
 
 /// Returns the range of `len` bytes at `offset`, or `EFBIG` if it ends past the maximum file size.
-fn range_within_max_file_size(offset: u64, len: u64) -> FsResult<Range<u64>> {
+pub(super) fn range_within_max_file_size(offset: u64, len: u64) -> FsResult<Range<u64>> {
     let end = offset.checked_add(len).filter(|&end| end <= MAX_FILE_SIZE);
     Ok(offset..end.ok_or(Errno::FBIG)?)
 }
 
 /// Loads an inode, and fails unless it is a regular file.
-fn load_regular_file(tree: &impl MetadataLookup, ino: Ino) -> FsResult<InMemoryInode> {
+pub(super) fn load_regular_file(tree: &impl MetadataLookup, ino: Ino) -> FsResult<InMemoryInode> {
     let node = InMemoryInode::load(tree, ino)?;
     require_regular_file(&node)?;
     Ok(node)

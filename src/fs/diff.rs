@@ -20,6 +20,7 @@ use crate::format::codec;
 use crate::format::history::split_inode_from_key;
 use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
+use crate::format::policy::{LeftOut, LeftOutKey, PolicyKey};
 use crate::format::tree::{DirectoryEntry, EntryKey, Inode, InodeKey, OrphanKey, Time};
 use crate::index::Index;
 use crate::metadata::{MetadataLookup, SnapshotReader};
@@ -31,7 +32,7 @@ use crate::metadata::{MetadataLookup, SnapshotReader};
 pub enum ChangeKind {
     /// The path is new.
     Added,
-    /// The file's contents, mode, owner, modification time or extended attributes changed. Adding
+    /// The file's contents, mode, owner, modification time, flags or extended attributes changed. Adding
     /// or removing entries does not count as modifying a directory.
     Modified,
     /// The path no longer exists.
@@ -75,6 +76,18 @@ fn open_compared_snapshots<'a>(
     Ok([open(generations[0])?, open(generations[1])?])
 }
 
+/// Returns whether either of the compared trees leaves out the inode `ino` because of a policy, or with
+/// `only_entries` at least its entries. A diff cannot tell what changed there, so it says nothing.
+fn is_left_out_on_either_side(
+    sides: [SnapshotReader; 2],
+    ino: Ino,
+    only_entries: bool,
+) -> Result<bool> {
+    let marks = [sides[0].left_out(ino)?, sides[1].left_out(ino)?];
+    Ok(marks.contains(&Some(LeftOut::Inode))
+        || (only_entries && marks.contains(&Some(LeftOut::Entries))))
+}
+
 impl ChangedInodes {
     /// Compares one metadata key's value in the earlier and the later tree (`sides`). If it
     /// differs, records the added or removed directory entry, or that the key's inode was modified.
@@ -86,6 +99,11 @@ impl ChangedInodes {
         let Some((owner, _)) = split_inode_from_key(key) else {
             return Ok(());
         };
+        if key[0] == LeftOutKey::TAG
+            || is_left_out_on_either_side(sides, owner, key[0] == EntryKey::TAG)?
+        {
+            return Ok(());
+        }
         let value = |side: SnapshotReader| {
             if side.has_inode(owner)? {
                 side.value_of_key(key)
@@ -98,7 +116,7 @@ impl ChangedInodes {
             return Ok(());
         }
         match (key[0], values) {
-            (OrphanKey::TAG, _) => {}
+            (OrphanKey::TAG | PolicyKey::TAG, _) => {}
             (EntryKey::TAG, [before, after]) => {
                 let decode = |value: Option<Vec<u8>>| {
                     value
@@ -137,9 +155,12 @@ impl ChangedInodes {
         key: EntryKey,
         entry: DirectoryEntry,
     ) -> Result<()> {
-        let is_directory = u32::from(entry.kind) << 12 == libc::S_IFDIR;
         let is_first_visit = self.entry_changes.entry(entry.ino).or_default()[side].insert(key);
-        if is_first_visit && is_directory && !sides[1 - side].has_inode(entry.ino)? {
+        if is_first_visit
+            && entry.is_directory()
+            && !sides[1 - side].has_inode(entry.ino)?
+            && !sides[side].hides_entries_of(entry.ino)?
+        {
             self.unlisted_directories.push((side, entry.ino));
         }
         Ok(())
@@ -153,12 +174,14 @@ fn sort_key(difference: &PathChange) -> impl Ord {
 }
 
 /// Clears the fields of an inode that do not count as a modification in a diff: the access time,
-/// and whatever changes when the inode or its entries are linked, unlinked or renamed.
+/// the policy, reserved space, and whatever changes when the inode or its entries are linked, unlinked or renamed.
 fn clear_fields_ignored_by_diff(mut inode: Inode) -> Inode {
     inode.links = 0;
+    inode.extras.policy = None;
+    inode.extras.reserved = 0;
     inode.accessed = Time::default();
     inode.changed = Time::default();
-    if inode.mode & libc::S_IFMT == libc::S_IFDIR {
+    if inode.is_directory() {
         inode.size = 0;
         inode.next_cookie = 0;
         inode.modified = Time::default();

@@ -10,13 +10,14 @@
 
 use std::ops::ControlFlow;
 
-use libc::{S_IFCHR, S_IFDIR, S_IFMT, S_ISGID};
+use libc::{S_IFCHR, S_IFMT, S_ISGID};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
 use super::error::require;
 use super::inode::PERMISSION_BITS;
+use super::policies::require_within_quotas;
 use super::snapshots::require_outside_snapshots;
 use super::{Fs, FsResult, InMemoryInode, Owner, acl, load_inode_counters};
 use crate::format::ids::Ino;
@@ -77,7 +78,8 @@ impl Fs {
             }
             return Ok(None);
         };
-        let node = InMemoryInode::load(&view, ino)?;
+        let node = self.load_as_shown(&view, ino)?;
+        self.note_read(directory);
         self.inode_refs.increment(node.ino);
         Ok(Some(node))
     }
@@ -100,7 +102,7 @@ impl Fs {
         tree: &impl MetadataLookup,
         ino: Ino,
     ) -> FsResult<InMemoryInode> {
-        let node = InMemoryInode::load(tree, ino)?;
+        let node = self.load_as_shown(tree, ino)?;
         require(node.inode.links > 0, Errno::STALE)?;
         self.inode_refs.increment(ino);
         Ok(node)
@@ -113,8 +115,9 @@ impl Fs {
             .volume
             .metadata_view()
             .get(&entry_key(directory, name)?)?;
-        let is_directory = |entry: &DirectoryEntry| u32::from(entry.kind) << 12 == S_IFDIR;
-        Ok(entry.filter(is_directory).map(|entry| entry.ino))
+        Ok(entry
+            .filter(DirectoryEntry::is_directory)
+            .map(|entry| entry.ino))
     }
 
     /// Lists a directory, calling `accept` with each entry's cookie (its `readdir` offset), name
@@ -132,6 +135,7 @@ impl Fs {
     ) -> FsResult<()> {
         let view = self.volume.metadata_view();
         let this = load_directory(&view, directory)?;
+        self.note_read(directory);
         if after_cookie < 1 && !accept(1, b".", &this) {
             return Ok(());
         }
@@ -173,6 +177,7 @@ impl Fs {
             let mut parent = self.load_parent_dir_unless_in_snapshot(txn, &key)?;
             let now = self.now();
             require(txn.get(&key)?.is_none(), Errno::EXIST)?;
+            parent.require_mutable()?;
             let mut node = new_inode(txn, &parent, new, now)?;
             add_entry(txn, &mut parent, key, &mut node, None, now)?;
             node.save(txn);
@@ -183,7 +188,7 @@ impl Fs {
     }
 
     /// Creates a file with no name, as `O_TMPFILE` does, and takes a reference to it. The file
-    /// inherits its group and ACL from `directory` as a named file would.
+    /// inherits its group, ACL and policy from `directory` as a named file would.
     pub fn create_unnamed_file(
         &self,
         directory: Ino,
@@ -194,7 +199,9 @@ impl Fs {
         require_outside_snapshots(directory)?;
         self.volume.update_metadata(KindOfSpaceNeeded::Data, |txn| {
             let parent = load_directory(txn, directory)?;
-            let node = new_inode(txn, &parent, new, self.now())?;
+            parent.require_mutable()?;
+            let mut node = new_inode(txn, &parent, new, self.now())?;
+            node.inode.extras.policy = txn.scope_inside(directory)?.policy;
             node.save(txn);
             self.inode_refs.increment(node.ino);
             self.record_orphan_in_metadata(txn, node.ino);
@@ -212,33 +219,48 @@ impl Fs {
             let mut node = InMemoryInode::load(txn, ino)?;
             require(txn.get(&key)?.is_none(), Errno::EXIST)?;
             require(!node.is_directory(), Errno::PERM)?;
+            parent.require_mutable()?;
+            node.require_unprotected()?;
             if node.inode.links == 0 {
                 txn.delete(&OrphanKey { ino });
+            } else if txn.has_policies() {
+                // A file counts towards only one policy, so a link must not take it into another.
+                let is_in_scope = txn.has_name_in_scope(ino, txn.scope_inside(directory)?)?;
+                require(is_in_scope, Errno::XDEV)?;
             }
             add_entry(txn, &mut parent, key, &mut node, None, self.now())?;
             node.save(txn);
             parent.save(txn);
+            require_within_quotas(txn)?;
             self.inode_refs.increment(ino);
             Ok(node)
         })
     }
 
     pub fn unlink(&self, directory: Ino, name: &[u8]) -> FsResult<()> {
-        self.unlink_if(&entry_key(directory, name)?, |node| {
+        self.unlink_if(&entry_key(directory, name)?, |parent, node| {
+            parent
+                .require_unprotected()
+                .and(node.require_unprotected())?;
             require(!node.is_directory(), Errno::ISDIR)
         })
     }
 
     pub fn remove_directory(&self, directory: Ino, name: &[u8]) -> FsResult<()> {
-        self.unlink_if(&entry_key(directory, name)?, require_empty_directory)
+        self.unlink_if(&entry_key(directory, name)?, |parent, node| {
+            parent
+                .require_unprotected()
+                .and(node.require_unprotected())?;
+            require_empty_directory(node)
+        })
     }
 
-    /// Removes a directory entry, unless `check` returns an error for its inode. Deletes the inode
-    /// too if that leaves it with no name and no reference.
+    /// Removes a directory entry, unless `check` returns an error for its directory and its inode.
+    /// Deletes the inode too if that leaves it with no name and no reference.
     pub(super) fn unlink_if(
         &self,
         key: &EntryKey,
-        check: impl FnOnce(&InMemoryInode) -> FsResult<()>,
+        check: impl FnOnce(&InMemoryInode, &InMemoryInode) -> FsResult<()>,
     ) -> FsResult<()> {
         let orphan =
             self.volume
@@ -246,10 +268,10 @@ impl Fs {
                     let mut parent = self.load_parent_dir_unless_in_snapshot(txn, key)?;
                     let entry = txn.get(key)?.ok_or(Errno::NOENT)?;
                     let mut node = InMemoryInode::load(txn, entry.ino)?;
-                    check(&node)?;
+                    check(&parent, &node)?;
                     remove_entry(txn, &mut parent, key, &entry, &mut node, self.now());
                     parent.save(txn);
-                    Ok(self.save_inode_after_unlink(txn, &node))
+                    Ok(self.save_inode_after_unlink(txn, node, key.directory)?)
                 })?;
         self.try_delete_orphan(orphan);
         Ok(())
@@ -330,8 +352,21 @@ pub(super) fn new_inode(
     Ok(node)
 }
 
-/// Adds an entry for `node` to the directory `parent`, and updates the link counts and times. The
-/// caller must save both inodes.
+/// Like [`new_inode`], for a copy of a file, which takes nothing from its directory.
+pub(super) fn new_inode_inheriting_nothing(
+    txn: &mut Txn,
+    new: &NewInodeSpec,
+    now: Time,
+) -> FsResult<InMemoryInode> {
+    let parent = InMemoryInode {
+        ino: Ino::ROOT,
+        inode: Inode::default(),
+    };
+    new_inode(txn, &parent, new, now)
+}
+
+/// Adds an entry for `node` to the directory `parent`, updates the link counts and times, and
+/// puts the inode under the directory's policy. The caller must save both inodes.
 ///
 /// The entry goes at the end of the listing, unless `reused_cookie` gives the position of an entry
 /// that was just removed from the same directory.
@@ -370,6 +405,10 @@ pub(super) fn add_entry(
     parent.inode.size = parent.inode.size.saturating_add(1);
     parent.mark_modified(now);
     node.inode.changed = now;
+    if txn.has_policies() {
+        let scope = txn.scope_inside(parent.ino)?;
+        txn.inherit_policy(node.ino, &mut node.inode, scope)?;
+    }
     Ok(())
 }
 

@@ -30,6 +30,11 @@ impl FsError {
         }
     }
 
+    /// Returns whether the failure is that an inode no longer exists.
+    pub fn is_stale(&self) -> bool {
+        *self == Self::Posix(Errno::STALE)
+    }
+
     /// Converts to the library's error type, for callers that use the filesystem without a mount. A
     /// POSIX error gets the message "cannot `action`", followed by its cause.
     pub fn into_error(self, action: &str) -> Error {

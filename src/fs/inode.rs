@@ -55,7 +55,7 @@ pub(crate) struct AttributeChange {
     pub accessed: Option<TimestampUpdate>,
     pub modified: Option<TimestampUpdate>,
     /// Whether to clear the setuid and setgid bits even if the owner does not change. A change of
-    /// owner always clears them.
+    /// owner always clears them. If `mode` is given too, it must only serve to clear them.
     pub clear_set_ids: bool,
 }
 
@@ -91,9 +91,9 @@ impl InMemoryInode {
         self.kind() == FileType::Directory
     }
 
-    /// Returns `st_blocks`: the number of the file's bytes that are not holes, in units of 512.
+    /// Returns `st_blocks`: the file's bytes that are not holes or are reserved, in units of 512.
     pub fn st_blocks(&self) -> u64 {
-        self.inode.filled.div_ceil(512)
+        self.inode.counted_bytes().div_ceil(512)
     }
 
     /// Sets the modification and change times, after a change to the contents.
@@ -149,7 +149,7 @@ impl InMemoryInode {
 
 impl Fs {
     pub fn stat(&self, ino: Ino) -> FsResult<InMemoryInode> {
-        InMemoryInode::load(&self.volume.metadata_view(), ino)
+        self.load_as_shown(&self.volume.metadata_view(), ino)
     }
 
     pub fn read_link(&self, ino: Ino) -> FsResult<Vec<u8>> {
@@ -178,6 +178,7 @@ impl Fs {
         loop {
             let finished = self.volume.update_metadata(need, |txn| -> FsResult<_> {
                 let mut node = InMemoryInode::load(txn, ino)?;
+                node.require_flags_allow_change(change)?;
                 let now = self.now();
                 let finished = match change.size {
                     Some(size) => contents::resize_up_to_txn_limit(txn, &mut node, size, now)?,

@@ -8,11 +8,12 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::directory::{add_entry, entry_key, new_inode};
+use super::directory::{add_entry, entry_key, new_inode_inheriting_nothing};
 use super::error::require;
+use super::policies::require_within_quotas;
 use super::{Fs, FsResult, InMemoryInode, KernelCacheAction, NewInodeSpec, Owner, xattr};
 use crate::format::ids::Ino;
-use crate::format::tree::{EntryKey, Inode, OrphanKey, Time};
+use crate::format::tree::{EntryKey, OrphanKey, Time};
 use crate::metadata::{MetadataLookup, Txn};
 use crate::volume::KindOfSpaceNeeded;
 
@@ -118,13 +119,7 @@ impl Fs {
     pub fn describe(&self, ino: Ino) -> FsResult<FileDescription> {
         let node = self.stat(ino)?;
         let inode = &node.inode;
-        let names = self.xattr_names(ino, true)?;
-        let names = names
-            .split(|&byte| byte == 0)
-            .filter(|name| !name.is_empty());
-        let xattrs = names.map(|name| Ok((name.to_vec(), self.get_xattr(ino, name)?)));
-        let mut xattrs = xattrs.collect::<FsResult<Vec<_>>>()?;
-        xattrs.sort();
+        let xattrs = xattr::get_all(&self.volume.metadata_view(), &node)?;
         Ok(FileDescription {
             mode: inode.mode,
             owner: Owner {
@@ -150,17 +145,13 @@ impl Fs {
         txn: &mut Txn,
         description: &FileDescription,
     ) -> FsResult<InMemoryInode> {
-        let nothing_to_inherit = InMemoryInode {
-            ino: Ino::ROOT,
-            inode: Inode::default(),
-        };
         let spec = NewInodeSpec {
             mode: description.mode,
             device: description.device,
             target: &description.link_target,
             ..NewInodeSpec::default()
         };
-        let mut node = new_inode(txn, &nothing_to_inherit, &spec, self.now())?;
+        let mut node = new_inode_inheriting_nothing(txn, &spec, self.now())?;
         if node.kind().is_file() {
             node.inode.size = description.size;
         }
@@ -178,13 +169,14 @@ impl Fs {
         let ino = self.volume.update_metadata(need, |txn| -> FsResult<_> {
             let mut parent = self.load_parent_dir_unless_in_snapshot(txn, &key)?;
             require(txn.get(&key)?.is_none(), Errno::EXIST)?;
+            parent.require_mutable()?;
             let mut node = load(txn)?;
             let modified = parent.inode.modified;
             add_entry(txn, &mut parent, key.clone(), &mut node, None, self.now())?;
             parent.inode.modified = modified;
             node.save(txn);
             parent.save(txn);
-            Ok(node.ino)
+            require_within_quotas(txn).map(|()| node.ino)
         })?;
         self.notify_kernel_cache(KernelCacheAction::ForgetName(key.directory, key.name));
         Ok(ino)

@@ -15,11 +15,14 @@
 //!
 //! - `directory` and `rename` look up, list, create, remove and move entries.
 //! - `contents` reads, writes, clones and truncates regular files.
-//! - `inode`, `xattr` and `acl` handle attributes, extended attributes and ACLs.
+//! - `fallocate` reserves space and punches holes.
+//! - `inode`, `xattr`, `acl` and `flags` handle attributes, extended attributes, ACLs and `chattr`.
+//! - `policies` sets the folders' policies, and enforces their quotas.
 //! - `orphans` deletes an inode once it has no name and is no longer in use.
-//! - `snapshots` shows snapshots as a folder, and `diff` compares them.
+//! - `snapshots` shows snapshots as a folder, `readers` notes which are being read, `diff` compares
+//!   them, and `restore` brings files back from one.
 //! - `install` creates exact copies of files from another filesystem.
-//! - `paths` converts between paths and inodes, for commands.
+//! - `paths` converts between paths and inodes, and `walk` visits a folder's tree, for commands.
 //! - `error` has the error type, and `model` a reference implementation for tests.
 
 mod acl;
@@ -27,31 +30,39 @@ mod contents;
 mod diff;
 mod directory;
 mod error;
+mod fallocate;
+mod flags;
 mod inode;
 mod install;
 #[cfg(test)]
 pub(crate) mod model;
 mod orphans;
 mod paths;
+mod policies;
+mod readers;
 mod rename;
+mod restore;
 mod snapshots;
 #[cfg(test)]
 mod tests;
+mod walk;
 mod xattr;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 pub(crate) use crate::format::tree::NAME_MAX;
-pub(crate) use contents::{FallocateMode, SeekTarget, WriteOrigin};
+pub(crate) use contents::{SeekTarget, WriteOrigin};
 pub use diff::ChangeKind;
 pub(crate) use directory::NewInodeSpec;
 pub(crate) use error::{FsError, FsResult};
+pub(crate) use fallocate::FallocateMode;
 pub(crate) use inode::{
     AttributeChange, InMemoryInode, Owner, PERMISSION_BITS, TimestampUpdate, to_system_time,
 };
 pub(crate) use install::FileDescription;
 pub(crate) use paths::paths_of_inodes;
+pub(crate) use policies::PolicyEdit;
 pub(crate) use rename::RenameOptions;
 pub(crate) use xattr::{
     CAPABILITIES_XATTR, SetXattrOptions, require_valid_name as require_valid_xattr_name,
@@ -96,6 +107,9 @@ pub(crate) struct Fs {
     /// How many references to each inode the callers (on a mount, the kernel) hold. An unlinked
     /// inode is not deleted while it has any.
     inode_refs: Arc<orphans::InodeRefCounts>,
+    snapshot_readers: Arc<readers::SnapshotReaders>,
+    /// When an inode last lost its last name, on the clock of the environment.
+    last_orphaned_at: Mutex<Option<std::time::Duration>>,
     /// Set once any file has been deleted by force because its data is unrecoverable. From then on
     /// an inode can vanish even though a caller holds a reference to it, so reads must check for
     /// that.
@@ -115,10 +129,10 @@ pub(crate) struct FsUsage {
 }
 
 impl Fs {
-    /// Opens the filesystem in `volume`. If the volume is writable, first deletes the files that a
-    /// crash left unlinked but still open.
+    /// Opens the filesystem in `volume`. If the volume is writable, first finishes any rollback, and
+    /// deletes the files that a crash left unlinked but still open.
     pub fn new(volume: Arc<Volume>) -> Result<Self> {
-        Self::open_with_inode_ref_counts(volume, Arc::default())
+        Self::open(volume, Arc::default(), Arc::default())
     }
 
     /// Returns the record of which background tasks have failed. A mount's helper threads report
@@ -134,20 +148,28 @@ impl Fs {
     /// Opens the filesystem in `volume`, which is the same store opened again for a remount. The
     /// references that callers hold to inodes carry over to the new filesystem.
     pub fn reopen_keeping_inode_ref_counts(&self, volume: Arc<Volume>) -> Result<Self> {
-        Self::open_with_inode_ref_counts(volume, Arc::clone(&self.inode_refs))
+        Self::open(
+            volume,
+            Arc::clone(&self.inode_refs),
+            Arc::clone(&self.snapshot_readers),
+        )
     }
 
-    fn open_with_inode_ref_counts(
+    fn open(
         volume: Arc<Volume>,
         inode_refs: Arc<orphans::InodeRefCounts>,
+        snapshot_readers: Arc<readers::SnapshotReaders>,
     ) -> Result<Self> {
         let fs = Self {
             volume,
             inode_refs,
+            snapshot_readers,
+            last_orphaned_at: Mutex::new(None),
             has_discarded_files: AtomicBool::new(false),
             cache_callback: Mutex::new(None),
         };
         fs.delete_unreferenced_orphans()?;
+        fs.finish_interrupted_rollback()?;
         Ok(fs)
     }
 
@@ -164,7 +186,7 @@ impl Fs {
         Ok(self.volume.commit()?)
     }
 
-    /// Returns the figures for `statfs`.
+    /// Returns the figures for `statfs` on the whole store.
     pub fn usage(&self) -> FsResult<FsUsage> {
         let inodes = load_inode_counters(&self.volume.metadata_view())?.inodes;
         let space = self.volume.capacity_and_usage();

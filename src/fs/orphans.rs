@@ -12,12 +12,14 @@
 //! entry. So the transaction that removes the last name sees every reference, and no lookup can add
 //! one afterwards.
 
+use rustix::io::Errno;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::ControlFlow;
+use std::time::Duration;
 
-use super::{Fs, InMemoryInode, load_inode_counters, xattr};
+use super::{Fs, FsResult, InMemoryInode, load_inode_counters, xattr};
 use crate::error::{ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::format::tree::{CountersKey, InodeKey, OrphanKey, SymlinkTargetKey};
@@ -30,6 +32,9 @@ use crate::volume::KindOfSpaceNeeded;
 /// a mount these are FUSE's lookup counts.
 #[derive(Default)]
 pub(super) struct InodeRefCounts(Mutex<HashMap<Ino, InodeRefCount>>);
+
+/// How long the kernel may take to release a deleted file that no program has open.
+const MAX_DELAY_OF_RELEASE: Duration = Duration::from_millis(250);
 
 /// One inode's in-memory reference count, and whether it was unlinked while referenced.
 #[derive(Default)]
@@ -99,18 +104,10 @@ impl Fs {
         if self.volume.is_read_only() {
             return Ok(());
         }
-        let mut from = OrphanKey::default();
-        loop {
-            let mut next = None;
-            self.volume
-                .metadata_view()
-                .scan_all_of_key_type(&from, |key, ()| {
-                    next = Some(key);
-                    ControlFlow::Break(())
-                })?;
-            let Some(key) = next else { return Ok(()) };
-            if !self.inode_refs.mark_orphaned(key.ino) {
-                match self.delete_if_orphan(key.ino) {
+        let mut from = Ino::default();
+        while let Some(ino) = self.first_orphan_from(from)? {
+            if !self.inode_refs.mark_orphaned(ino) {
+                match self.delete_if_orphan(ino) {
                     // Deleting this inode would first have to copy its metadata for a snapshot that
                     // contains it, and the store is too full for that. Give up for now: this
                     // function runs again when a snapshot is deleted.
@@ -118,11 +115,17 @@ impl Fs {
                     other => other?,
                 }
             }
-            let Some(after) = key.ino.0.checked_add(1) else {
+            let Some(after) = ino.0.checked_add(1) else {
                 return Ok(());
             };
-            from = OrphanKey { ino: Ino(after) };
+            from = Ino(after);
         }
+        Ok(())
+    }
+
+    /// Returns whether a caller holds a reference to the inode, so that the kernel may have it cached.
+    pub(super) fn is_referenced(&self, ino: Ino) -> bool {
+        ino == Ino::ROOT || self.inode_refs.0.lock().contains_key(&ino)
     }
 
     /// Returns the inodes to which a caller holds a reference.
@@ -151,22 +154,70 @@ impl Fs {
     /// Returns whether a caller still holds a reference to the inode.
     pub(super) fn record_orphan_in_metadata(&self, txn: &mut Txn, ino: Ino) -> bool {
         txn.put(&OrphanKey { ino }, &());
+        *self.last_orphaned_at.lock() = Some(self.volume.env().elapsed());
         self.inode_refs.mark_orphaned(ino)
     }
 
-    /// Saves an inode that has just lost a name. If it now has no name and no reference, returns
-    /// its number, and the caller should delete it once the transaction has ended.
+    /// Runs `change`, and repeats it for a moment if it lacks space while a file is being deleted. The
+    /// kernel releases a file only after `unlink` has returned, so a program's next write can come first.
+    pub fn retry_while_a_deletion_is_pending<T>(
+        &self,
+        mut change: impl FnMut() -> FsResult<T>,
+    ) -> FsResult<T> {
+        let lacks_space = |outcome: &FsResult<T>| {
+            outcome
+                .as_ref()
+                .is_err_and(|error| [Errno::DQUOT, Errno::NOSPC].contains(&error.errno()))
+        };
+        let mut outcome = change();
+        if !lacks_space(&outcome) {
+            return outcome;
+        }
+        let deadline = self
+            .last_orphaned_at
+            .lock()
+            .map(|at| at + MAX_DELAY_OF_RELEASE);
+        while lacks_space(&outcome) && Some(self.volume.env().elapsed()) < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+            let is_pending = self.first_orphan_from(Ino::default())?.is_some();
+            outcome = change();
+            if !is_pending {
+                break;
+            }
+        }
+        outcome
+    }
+
+    fn first_orphan_from(&self, ino: Ino) -> Result<Option<Ino>> {
+        let mut first = None;
+        self.volume
+            .metadata_view()
+            .scan_all_of_key_type(&OrphanKey { ino }, |key, ()| {
+                first = Some(key.ino);
+                ControlFlow::Break(())
+            })?;
+        Ok(first)
+    }
+
+    /// Saves an inode that has just lost a name in `directory`. If it now has no name and no
+    /// reference, returns its number, and the caller should delete it once the transaction has ended.
     pub(super) fn save_inode_after_unlink(
         &self,
         txn: &mut Txn,
-        node: &InMemoryInode,
-    ) -> Option<Ino> {
-        node.save(txn);
+        mut node: InMemoryInode,
+        directory: Ino,
+    ) -> Result<Option<Ino>> {
         if node.inode.links > 0 {
-            return None;
+            txn.inherit_policy_from_remaining_names(node.ino, &mut node.inode, directory)?;
+            node.save(txn);
+            return Ok(None);
         }
+        node.save(txn);
         let is_referenced = self.record_orphan_in_metadata(txn, node.ino);
-        (!is_referenced).then_some(node.ino)
+        if node.is_directory() {
+            txn.delete_policy_of_removed_directory(node.ino)?;
+        }
+        Ok((!is_referenced).then_some(node.ino))
     }
 
     /// Deletes the inode `orphan`, which has no name and no reference left, if one is given. A
@@ -204,7 +255,11 @@ fn delete_orphan_up_to_txn_limit(txn: &mut Txn, ino: Ino) -> Result<bool> {
     }
     // Delete the inode before its extents, so that nobody can read zeros from a half-deleted file.
     if let Some(inode) = txn.get(&InodeKey { ino })? {
-        let node = InMemoryInode { ino, inode };
+        let mut node = InMemoryInode { ino, inode };
+        if !txn.release_reservations(ino, &mut node.inode, 0..u64::MAX)? {
+            node.save(txn);
+            return Ok(false);
+        }
         xattr::remove_all(txn, &node)?;
         if node.kind().is_symlink() {
             txn.delete(&SymlinkTargetKey { ino });
@@ -217,6 +272,7 @@ fn delete_orphan_up_to_txn_limit(txn: &mut Txn, ino: Ino) -> Result<bool> {
     let finished = txn.punch_hole(ino, 0..u64::MAX)?.unfinished_end.is_none();
     if finished {
         txn.delete(&OrphanKey { ino });
+        txn.delete_mark_of_deleted_inode(ino)?;
     }
     Ok(finished)
 }

@@ -60,32 +60,62 @@ pub(super) fn path_of_directory_entry(
 }
 
 impl Fs {
+    /// Returns the path of a live directory from the root of the store. It is empty if the directory
+    /// has been removed.
+    pub fn path_of_directory(&self, directory: Ino) -> Result<Vec<u8>> {
+        if directory == Ino::ROOT {
+            return Ok(b"/".to_vec());
+        }
+        let paths = paths_of_inodes(&self.volume, &BTreeSet::from([directory]))?;
+        Ok(paths.into_iter().next().unwrap_or_default())
+    }
+
     /// Returns the inode at `path`, which starts at the root of the store. Follows no symbolic
     /// links, and takes no reference to the inode.
     pub fn resolve_path(&self, path: &[u8]) -> Result<Ino> {
+        self.resolve_path_from(Ino::ROOT, path)
+    }
+
+    /// Like [`Self::resolve_path`], in the live tree or the snapshot whose root is `root`.
+    pub fn resolve_path_from(&self, root: Ino, path: &[u8]) -> Result<Ino> {
+        Ok(self
+            .entries_along_path(root, path)?
+            .last()
+            .map_or(root, |&(_, ino)| ino))
+    }
+
+    /// Returns the entries that lead from `root` to `path`, each with its inode.
+    pub(super) fn entries_along_path(
+        &self,
+        root: Ino,
+        path: &[u8],
+    ) -> Result<Vec<(EntryKey, Ino)>> {
         let view = self.volume.metadata_view();
+        let tree = if root == Ino::ROOT {
+            "store"
+        } else {
+            "snapshot"
+        };
         let absent = || {
             self.file_name_privacy_in_logs()
                 .error_quoting_name(ErrorKind::NotFound, path, |path| {
-                    format!("the store holds no {path:?}; give a path from the root of the mount")
+                    format!("the {tree} holds no {path:?}; give a path from the root of the mount")
                 })
         };
         let mut trail = Vec::new();
-        let last = |trail: &[Ino]| trail.last().copied().unwrap_or(Ino::ROOT);
         for name in path.split(|&byte| byte == b'/') {
             match name {
                 b"" | b"." => {}
                 b".." => drop(trail.pop()),
                 _ => {
-                    let key = entry_key(last(&trail), name).map_err(|_| absent())?;
-                    trail.push(
-                        self.resolve_entry_or_snapshot_folder(&view, &key)?
-                            .ok_or_else(absent)?,
-                    );
+                    let directory = trail.last().map_or(root, |&(_, ino)| ino);
+                    let key = entry_key(directory, name).map_err(|_| absent())?;
+                    let ino = self.resolve_entry_or_snapshot_folder(&view, &key)?;
+                    trail.push((key, ino.ok_or_else(absent)?));
                 }
             }
         }
-        Ok(last(&trail))
+        Ok(trail)
     }
 
     /// Removes all names and data of `files`, even if they are open or in a snapshot. This is for
@@ -110,7 +140,7 @@ impl Fs {
         loop {
             let entries = entries_linking_to(&self.volume, &remaining)?;
             for (key, ino) in &entries {
-                match self.unlink_if(key, |node| {
+                match self.unlink_if(key, |_, node| {
                     require(node.ino == *ino, Errno::NOENT)?;
                     require(!node.is_directory(), Errno::ISDIR)
                 }) {

@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use super::directory::{add_entry, entry_key, new_inode, remove_entry, require_empty_directory};
 use super::error::require;
 use super::paths::ancestors;
+use super::policies::require_within_quotas;
 use super::{Fs, FsResult, InMemoryInode, NewInodeSpec, Owner};
 use crate::format::ids::Ino;
 use crate::format::tree::{DirectoryEntry, EntryKey, Time};
@@ -67,7 +68,7 @@ impl Fs {
         to: EntryKey,
         options: RenameOptions,
     ) -> FsResult<Option<Ino>> {
-        self.load_parent_dir_unless_in_snapshot(txn, &to)?;
+        let new_parent = self.load_parent_dir_unless_in_snapshot(txn, &to)?;
         self.require_entry_outside_snapshots(txn, &from)?;
         let mut source = ExistingDirectoryEntry::find(txn, from)?.ok_or(Errno::NOENT)?;
         let mut target = ExistingDirectoryEntry::find(txn, to.clone())?;
@@ -78,6 +79,11 @@ impl Fs {
             Some(_) => {}
         }
         source.require_not_ancestor_of(txn, to.directory)?;
+        source.require_flags_allow_removal(txn)?;
+        match &target {
+            Some(target) => target.require_flags_allow_removal(txn)?,
+            None => new_parent.require_mutable()?,
+        }
         match &target {
             Some(target) if options.exchange => {
                 target.require_not_ancestor_of(txn, source.key.directory)?
@@ -85,6 +91,10 @@ impl Fs {
             Some(target) if source.node.is_directory() => require_empty_directory(&target.node)?,
             Some(target) => require(!target.node.is_directory(), Errno::ISDIR)?,
             None => {}
+        }
+        source.require_movable_to(txn, to.directory)?;
+        if let Some(target) = target.as_ref().filter(|_| options.exchange) {
+            target.require_movable_to(txn, source.key.directory)?;
         }
 
         let now = self.now();
@@ -110,14 +120,15 @@ impl Fs {
                 new_inode(txn, &parent, &NewInodeSpec::overlayfs_whiteout(owner), now)?;
             add_entry_and_save_inodes(txn, source.key.clone(), &mut whiteout, old_cookie, now)?;
         }
-        match target {
+        let orphan = match target {
             Some(mut target) if options.exchange => {
-                add_entry_and_save_inodes(txn, source.key, &mut target.node, old_cookie, now)
-                    .map(|()| None)
+                add_entry_and_save_inodes(txn, source.key, &mut target.node, old_cookie, now)?;
+                None
             }
-            Some(target) => Ok(self.save_inode_after_unlink(txn, &target.node)),
-            None => Ok(None),
-        }
+            Some(target) => self.save_inode_after_unlink(txn, target.node, target.key.directory)?,
+            None => None,
+        };
+        require_within_quotas(txn).map(|()| orphan)
     }
 }
 
@@ -138,6 +149,22 @@ impl ExistingDirectoryEntry {
         }
         let inside = ancestors(txn, destination)?.contains(&self.node.ino);
         require(!inside, Errno::INVAL)
+    }
+
+    /// Fails with `EPERM` if the inode or its directory is immutable or append-only.
+    fn require_flags_allow_removal(&self, txn: &Txn) -> FsResult<()> {
+        InMemoryInode::load(txn, self.key.directory)?.require_unprotected()?;
+        self.node.require_unprotected()
+    }
+
+    /// Fails with `EXDEV` if `destination` is under another policy, unless this is a file with a single
+    /// name. Moving a directory would change the policy of all files in it, which one transaction
+    /// cannot do, and a file's other names would stay behind. `mv` then copies instead.
+    fn require_movable_to(&self, txn: &Txn, destination: Ino) -> FsResult<()> {
+        let is_movable = destination == self.key.directory
+            || (!self.node.is_directory() && self.node.inode.links == 1)
+            || txn.scope_inside(destination)? == txn.scope_inside(self.key.directory)?;
+        require(is_movable, Errno::XDEV)
     }
 
     /// Removes this entry from its directory. The directory is loaded and saved afresh, because the

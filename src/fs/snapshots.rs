@@ -1,8 +1,8 @@
-//! Takes, deletes and rolls back snapshots, and shows them in the tree.
+//! Takes and deletes snapshots, and shows them in the tree.
 //!
 //! While the store has snapshots, the root has a read-only *snapshot folder* (`.snapshots` by
-//! default) with one directory for each. The folder can be looked up by name, but is left out of
-//! the root's listing. The tree outside that folder is called the *live* tree.
+//! default) with one directory for each. The folder can be looked up by name, but is normally left
+//! out of the root's listing. The tree outside that folder is called the *live* tree.
 //!
 //! Each snapshot has a number, its *generation*. An inode in a snapshot has the generation in the
 //! top bits of its inode number, so the kernel caches it apart from the live inode.
@@ -17,11 +17,12 @@ use super::{Fs, FsResult, InMemoryInode, KernelCacheAction};
 use crate::error::{ErrorKind, Result};
 use crate::format::feature::Feature;
 use crate::format::history::Snapshot;
-use crate::format::ids::Ino;
+use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::segment::ExtentKey;
 use crate::format::tree::{EntryKey, InodeKey, NAME_MAX, OrphanKey, is_valid_entry_name};
 use crate::metadata::{MetadataLookup, SnapshotReader, Txn};
-use crate::volume::{KindOfSpaceNeeded, VolumeSettings};
+use crate::settings::SnapshotAccess;
+use crate::volume::{KindOfSpaceNeeded, SnapshotName, VolumeSettings};
 
 /// How many extents one transaction removes, when a file whose data is unrecoverable is deleted
 /// from a snapshot.
@@ -38,19 +39,38 @@ impl Fs {
         key.directory == Ino::ROOT && *key.name == *self.volume.snapshot_folder_name()
     }
 
-    /// Puts `settings` into effect. If they rename the snapshot folder, the kernel forgets what it
-    /// has cached under the old and the new name.
+    /// Puts `settings` into effect. If they change the snapshot folder, the kernel forgets what it has
+    /// cached of it.
     pub fn apply_settings(&self, settings: VolumeSettings) {
-        let names = [
-            self.volume.snapshot_folder_name(),
-            settings.snapshot_folder.clone(),
-        ];
-        self.volume.apply_settings(settings);
-        if names[0] != names[1] {
-            for name in names {
+        let old = self.volume.settings();
+        self.volume.apply_settings(settings.clone());
+        if old.snapshot_folder != settings.snapshot_folder
+            || old.is_snapshot_folder_listed != settings.is_snapshot_folder_listed
+        {
+            for name in [old.snapshot_folder, settings.snapshot_folder] {
                 self.notify_kernel_cache(KernelCacheAction::ForgetName(Ino::ROOT, name.to_vec()));
             }
         }
+        if old.snapshot_access != settings.snapshot_access {
+            self.notify_kernel_cache(KernelCacheAction::ForgetInode(Ino::SNAPSHOTS_DIRECTORY));
+        }
+    }
+
+    /// Loads an inode as programs are to see it. That differs only for the snapshot folder, whose owner
+    /// and mode depend on the setting `snapshot_access`.
+    pub(super) fn load_as_shown(
+        &self,
+        tree: &impl MetadataLookup,
+        ino: Ino,
+    ) -> FsResult<InMemoryInode> {
+        let mut node = InMemoryInode::load(tree, ino)?;
+        if ino == Ino::SNAPSHOTS_DIRECTORY
+            && self.volume.settings().snapshot_access == SnapshotAccess::Owner
+        {
+            node.inode.uid = rustix::process::geteuid().as_raw();
+            node.inode.mode = libc::S_IFDIR | 0o700;
+        }
+        Ok(node)
     }
 
     /// Returns the inode that a directory entry leads to, treating the virtual `.snapshots` folder
@@ -86,7 +106,7 @@ impl Fs {
         let is_taken = exists
             && accept(
                 &key.name,
-                &InMemoryInode::load(&view, Ino::SNAPSHOTS_DIRECTORY)?,
+                &self.load_as_shown(&view, Ino::SNAPSHOTS_DIRECTORY)?,
             );
         if is_taken && add_refs {
             self.inode_refs.increment(Ino::SNAPSHOTS_DIRECTORY);
@@ -121,14 +141,28 @@ impl Fs {
         load_directory(tree, key.directory)
     }
 
-    /// Takes a snapshot of all files, including what programs have written through `mmap`.
-    /// `is_scheduled` marks it as taken by the snapshot schedule and not by hand. The caller must
-    /// commit to make it durable.
+    /// Like [`Self::take_snapshot_named`], for a snapshot called `name`.
+    #[cfg(any(test, fuzzing))]
     pub fn take_snapshot(&self, name: &[u8], is_scheduled: bool) -> Result<()> {
+        self.take_snapshot_named(SnapshotName::Given(name), is_scheduled)
+            .map(drop)
+    }
+
+    /// Takes a snapshot of all files, including what programs have written through `mmap`, and returns
+    /// it. `is_scheduled` marks it as taken by the snapshot schedule and not by hand. The caller must
+    /// commit to make it durable.
+    pub fn take_snapshot_named(
+        &self,
+        name: SnapshotName<'_>,
+        is_scheduled: bool,
+    ) -> Result<(SnapshotGeneration, Snapshot)> {
         self.volume
             .require_format_feature(Feature::Snapshots, "a snapshot")?;
-        if !is_valid_entry_name(name) {
-            return Err(self.file_name_privacy_in_logs().error_quoting_name(ErrorKind::Refused, name, |name| {
+        if let SnapshotName::Given(name) = name
+            && !is_valid_entry_name(name)
+        {
+            let privacy = self.file_name_privacy_in_logs();
+            return Err(privacy.error_quoting_name(ErrorKind::Refused, name, |name| {
                 format!(
                     "{name:?} cannot name a snapshot: it must have 1 to {NAME_MAX} bytes and no \
                      slash, and not be . or .."
@@ -137,57 +171,36 @@ impl Fs {
         }
         self.volume.require_writable()?;
         self.notify_kernel_cache(KernelCacheAction::WriteBack);
-        self.with_snapshot_dentry_invalidation(name, || {
-            self.volume.take_snapshot(name, is_scheduled)
-        })
+        let had_snapshots = self.volume.metadata_view().has_snapshots()?;
+        let (generation, snapshot) = self.volume.take_snapshot(name, is_scheduled)?;
+        self.forget_snapshot_names(&[snapshot.name_bytes()], had_snapshots)?;
+        Ok((generation, snapshot))
     }
 
-    /// Deletes the snapshot `name`, and returns its record. The caller must commit to make the
-    /// deletion durable.
-    pub fn delete_snapshot(&self, name: &[u8]) -> Result<Snapshot> {
+    /// Deletes all the snapshots called `names` or none, and returns their records. The caller must
+    /// commit to make the deletion durable.
+    pub fn delete_snapshots(&self, names: &[&[u8]]) -> Result<Vec<Snapshot>> {
         self.volume
             .require_format_feature(Feature::Snapshots, "a snapshot")?;
-        let deleted =
-            self.with_snapshot_dentry_invalidation(name, || self.volume.delete_snapshot(name))?;
+        let deleted = self.volume.delete_snapshots(names)?;
+        self.forget_snapshot_names(names, true)?;
         self.delete_unreferenced_orphans().map(|()| deleted)
     }
 
-    /// Runs `change`, which adds or deletes the snapshot `name`, and then has the kernel drop that
-    /// name from its cache of the `.snapshots` folder. The kernel also drops the folder itself if
-    /// that has just appeared or disappeared.
-    fn with_snapshot_dentry_invalidation<T>(
-        &self,
-        name: &[u8],
-        change: impl FnOnce() -> Result<T>,
-    ) -> Result<T> {
-        let existed = self.volume.metadata_view().has_snapshots()?;
-        let value = change()?;
-        self.notify_kernel_cache(KernelCacheAction::ForgetName(
-            Ino::SNAPSHOTS_DIRECTORY,
-            name.to_vec(),
-        ));
-        if !existed || !self.volume.metadata_view().has_snapshots()? {
+    /// Has the kernel drop `names`, snapshots that were just added or deleted, from its cache of the
+    /// `.snapshots` folder. It also drops the folder itself if that has just appeared or disappeared.
+    fn forget_snapshot_names(&self, names: &[&[u8]], had_snapshots: bool) -> Result<()> {
+        for name in names {
             self.notify_kernel_cache(KernelCacheAction::ForgetName(
-                Ino::ROOT,
-                self.volume.snapshot_folder_name().to_vec(),
+                Ino::SNAPSHOTS_DIRECTORY,
+                name.to_vec(),
             ));
         }
-        Ok(value)
-    }
-
-    /// Restores the live tree to its state in the snapshot `name`. The filesystem must not be
-    /// mounted, since the kernel's cache would go stale. The caller must commit afterwards.
-    /// `check_cancelled` is called between steps, and its error interrupts the rollback.
-    pub fn roll_back(
-        &self,
-        name: &[u8],
-        check_cancelled: &mut dyn FnMut() -> Result<()>,
-    ) -> Result<()> {
-        self.volume
-            .require_format_feature(Feature::Snapshots, "a snapshot")?;
-        self.release_all_inode_refs()?;
-        self.volume.roll_back(name, check_cancelled)?;
-        self.delete_unreferenced_orphans()
+        if !had_snapshots || !self.volume.metadata_view().has_snapshots()? {
+            let folder = self.volume.snapshot_folder_name().to_vec();
+            self.notify_kernel_cache(KernelCacheAction::ForgetName(Ino::ROOT, folder));
+        }
+        Ok(())
     }
 
     /// Deletes a file from a snapshot, because the file's data is unrecoverable. `snapshot_ino` is

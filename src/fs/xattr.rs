@@ -86,6 +86,7 @@ impl Fs {
         require(value.len() <= MAX_VALUE_BYTES, Errno::TOOBIG)?;
         self.volume.update_metadata(KindOfSpaceNeeded::Data, |txn| {
             let mut node = InMemoryInode::load(txn, ino)?;
+            node.require_unprotected()?;
             if txn
                 .get(&metadata_key_for_xattr_fragment(ino, name, 0))?
                 .is_some()
@@ -108,6 +109,8 @@ impl Fs {
         self.volume
             .update_metadata(KindOfSpaceNeeded::Nothing, |txn| {
                 let mut node = InMemoryInode::load(txn, ino)?;
+                // The kernel removes a file's capabilities before it appends to the file.
+                node.require_flags_allow_write(name == CAPABILITIES_XATTR)?;
                 if !remove(txn, &mut node, name)? {
                     // As on other filesystems, removing an ACL succeeds even if none is stored: the
                     // file's mode counts as a minimal ACL.
@@ -198,12 +201,24 @@ pub(super) fn remove(txn: &mut Txn, node: &mut InMemoryInode, name: &[u8]) -> Re
     Ok(existed)
 }
 
-/// Removes all extended attributes of an inode that is being deleted.
+/// Removes all extended attributes of an inode, without updating its count of them.
 pub(super) fn remove_all(txn: &mut Txn, node: &InMemoryInode) -> Result<()> {
     for key in metadata_keys_of_all_xattrs(txn, node)? {
         txn.delete(&key);
     }
     Ok(())
+}
+
+/// Returns the names and values of all of an inode's extended attributes, in order of name.
+pub(super) fn get_all(
+    tree: &impl MetadataLookup,
+    node: &InMemoryInode,
+) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    let with_value = |name: Vec<u8>| {
+        let value = get(tree, node, &name)?.unwrap_or_default();
+        Ok((name, value))
+    };
+    names(tree, node)?.into_iter().map(with_value).collect()
 }
 
 /// Removes the file's `security.capability` attribute. Linux requires this when a file's contents

@@ -1,5 +1,6 @@
 //! Finds out the privileges of the program behind a request, for the checks that the kernel leaves
-//! to the filesystem: when setuid and setgid bits are cleared, and who sees `trusted.` attributes.
+//! to the filesystem: when setuid and setgid bits are cleared, who sees `trusted.` attributes, and
+//! who may change the flags of `chattr`.
 //!
 //! A FUSE request carries only a thread id, a uid and a primary gid. That is not enough, since root
 //! can lack a capability and another user can have one. So the capabilities and supplementary
@@ -96,6 +97,12 @@ impl CallerCredentials {
         self.has_capability(CapabilitySet::SYS_ADMIN)
     }
 
+    /// Returns whether this caller may make `node` immutable or append-only, or undo that.
+    pub fn may_change_flags_of(&self, node: &InMemoryInode) -> bool {
+        self.has_capability(CapabilitySet::LINUX_IMMUTABLE)
+            && (self.uid == Some(node.inode.uid) || self.has_capability(CapabilitySet::FOWNER))
+    }
+
     /// Returns whether a file with the group `gid` keeps its setgid bit when this caller changes
     /// the file's mode.
     pub fn may_keep_setgid_bit(&self, gid: u32) -> bool {
@@ -160,6 +167,7 @@ pub(super) fn chmod_to_clear_setid_before_write(
     let may_keep = !must_clear && caller.has_capability(CapabilitySet::FSETID);
     (!may_keep && mode != node.inode.mode).then(|| AttributeChange {
         mode: Some(mode),
+        clear_set_ids: true,
         ..AttributeChange::default()
     })
 }
@@ -200,6 +208,7 @@ pub(super) fn add_setid_clearing_to_setattr(
         caller.uid == Some(node.inode.uid) || caller.has_capability(CapabilitySet::FOWNER);
     if may_chmod || change.size.is_some() {
         change.mode = Some(mode);
+        change.clear_set_ids = true;
     } else if !is_empty || !files.is_open_for_writing(node.ino) {
         return Err(Errno::PERM.into());
     }

@@ -126,18 +126,19 @@ pub(super) fn to_write_origin(flags: WriteFlags) -> WriteOrigin {
     }
 }
 
-/// Converts the mode of `fallocate`. Zeroing a range punches a hole. Fails with `EOPNOTSUPP` for
-/// modes such as collapsing or inserting a range.
+/// Converts the mode of `fallocate`. Zeroing a range punches a hole, and then reserves it. Fails with
+/// `EOPNOTSUPP` for modes such as collapsing or inserting a range.
 pub(super) fn to_fallocate_mode(mode: i32) -> Result<FallocateMode, Errno> {
-    let punch = match mode & !FALLOC_FL_KEEP_SIZE {
-        0 => false,
-        FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE => true,
+    let (punch_hole, reserve) = match mode & !FALLOC_FL_KEEP_SIZE {
+        0 => (false, true),
+        FALLOC_FL_PUNCH_HOLE => (true, false),
+        FALLOC_FL_ZERO_RANGE => (true, true),
         _ => return Err(Errno::EOPNOTSUPP),
     };
-    let extend = mode & FALLOC_FL_KEEP_SIZE == 0;
     Ok(FallocateMode {
-        punch_hole: punch,
-        extend_size: extend,
+        punch_hole,
+        reserve,
+        extend_size: mode & FALLOC_FL_KEEP_SIZE == 0,
     })
 }
 

@@ -2,13 +2,16 @@
 //!
 //! To open a directory by its file handle, as an NFS server does, the kernel must work out the
 //! directory's path. It looks up `..`, and then searches the parent's listing for the directory's
-//! inode number. The snapshot folder (`.snapshots`) is left out of the root's listing, so that
-//! search would fail. A client whose working directory is in a snapshot would then get `ESTALE`
+//! inode number. The snapshot folder (`.snapshots`) is normally left out of the root's listing, so
+//! that search would fail. A client whose working directory is in a snapshot would then get `ESTALE`
 //! once the server had evicted the path from its cache.
 //!
 //! So after a thread looks up `..` in the snapshot folder, its next listing of the root starts with
 //! that folder. No program sees the extra entry: only the kernel's search looks up `..`, it stops
 //! at the first match, and the kernel caches a listing only if it was read to the end.
+//!
+//! With the setting `snapshot_folder_listed`, the folder is instead the last entry of every listing of
+//! the root, which also suits NFS servers that search for it by themselves.
 
 use super::cache::KernelCache;
 use crate::format::ids::Ino;
@@ -18,6 +21,10 @@ use crate::lock::Mutex;
 /// The `readdir` offset of the normally hidden `.snapshots` folder, when it is shown as the root's
 /// first entry. A listing that resumes from this offset starts over with the root's real entries.
 const SNAPSHOT_FOLDER_READDIR_OFFSET: u64 = 1 << 62;
+
+/// The lowest `readdir` offset of the `.snapshots` folder, when it is listed as the root's last entry.
+/// It is the highest that a 32-bit program can handle.
+const LISTED_SNAPSHOT_FOLDER_READDIR_OFFSET: u64 = i32::MAX as u64;
 
 /// The id of the thread that sent a request. It is 0 for a thread outside the daemon's PID
 /// namespace.
@@ -88,7 +95,11 @@ impl DirectoryLister {
             self.cache.drop_directory_listing(directory);
             return fs.list_directory(directory, 0, takes_references, accept);
         }
-        if self.take_reveal_snapshot_folder_flag(request) {
+        let is_searching = self.take_reveal_snapshot_folder_flag(request);
+        if directory == Ino::ROOT && fs.volume().settings().is_snapshot_folder_listed {
+            return list_root_with_snapshot_folder(fs, request, accept);
+        }
+        if is_searching {
             let take_folder = |name: &[u8], node: &InMemoryInode| {
                 accept(SNAPSHOT_FOLDER_READDIR_OFFSET, name, node)
             };
@@ -113,4 +124,30 @@ impl DirectoryLister {
         searching.swap_remove(index);
         true
     }
+}
+
+/// Serves a listing of the root that ends with the `.snapshots` folder, if that exists.
+fn list_root_with_snapshot_folder(
+    fs: &Fs,
+    request: &ReaddirRequest,
+    mut accept: impl FnMut(u64, &[u8], &InMemoryInode) -> bool,
+) -> FsResult<()> {
+    let mut has_entries = false;
+    fs.list_directory(
+        Ino::ROOT,
+        request.after,
+        request.takes_references,
+        |cookie, name, node| {
+            has_entries = true;
+            accept(cookie, name, node)
+        },
+    )?;
+    // The folder gets a reply of its own, once a request has found no other entry left.
+    let offset = LISTED_SNAPSHOT_FOLDER_READDIR_OFFSET.max(fs.stat(Ino::ROOT)?.inode.next_cookie);
+    if !has_entries && request.after < offset {
+        fs.emit_dir_entry_for_snapshot_folder(request.takes_references, |name, node| {
+            accept(offset, name, node)
+        })?;
+    }
+    Ok(())
 }

@@ -10,11 +10,12 @@
 //! the poller decides how the thread waits for the next one.
 //!
 //! This file has only the methods of `fuser`'s [`Filesystem`] trait. `dispatch` queues their work,
-//! `server` has the state and the helpers that they share, and `contents` has the requests on the
-//! contents of regular files.
+//! `server` has the state and the helpers that they share, `contents` has the requests on the
+//! contents of regular files, and `flags` has those of `chattr`.
 
 mod contents;
 mod dispatch;
+mod flags;
 mod server;
 
 use std::ffi::OsStr;
@@ -35,7 +36,6 @@ use fuser::{
 use self::contents::{ReadArgs, WriteArgs};
 pub(super) use self::server::RequestServer;
 use self::server::reply_entry;
-use super::cache::WHOLE_FILE;
 use super::caller::{CallerCredentials, CallerIds};
 use super::convert::{self, STAT_BLOCK_BYTES, nfs_inode_generation, to_file_attr};
 use super::listing::ReaddirRequest;
@@ -181,22 +181,13 @@ impl Filesystem for FuseRequestHandler {
         };
         // Writing back a shared mapping updates the modification time, which would overwrite the
         // time that is set here. So have the kernel write back any dirty pages first.
-        if mtime.is_some() && size.is_none() && self.server.files.may_have_writable_mapping(ino) {
-            let server = Arc::clone(&self.server);
-            let pending = self.register_in_flight_request(request);
-            return self
-                .server
-                .cache
-                .queue_on_page_invalidation_thread(move || {
-                    server.wait_for_pending_read_write_remount();
-                    drop(server.cache.write_back_dirty_pages(ino, WHOLE_FILE));
-                    pending
-                        .run_abortably(|| server.set_attributes(ino, change, request_ids, reply));
-                });
+        let work =
+            move |server: &RequestServer| server.set_attributes(ino, change, request_ids, reply);
+        if mtime.is_some() && size.is_none() {
+            self.run_modification_after_write_back(request, ino, work);
+        } else {
+            self.run_or_queue_modification(request, work);
         }
-        self.run_or_queue_modification(request, move |server| {
-            server.set_attributes(ino, change, request_ids, reply)
-        });
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -393,7 +384,8 @@ impl Filesystem for FuseRequestHandler {
                 |fs| {
                     let from = (Ino(parent.0), name.as_bytes());
                     let to = (Ino(new_parent.0), new_name.as_bytes());
-                    fs.rename(from, to, convert::to_rename_options(flags, whiteout))?;
+                    let options = convert::to_rename_options(flags, whiteout);
+                    fs.retry_while_a_deletion_is_pending(|| fs.rename(from, to, options))?;
                     if parent != new_parent {
                         server.drop_cached_listing_if_directory(
                             fs,
@@ -711,12 +703,12 @@ impl Filesystem for FuseRequestHandler {
     fn ioctl(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
         command: u32,
         argument: &[u8],
-        _: u32,
+        reply_len: u32,
         reply: ReplyIoctl,
     ) {
         let _serving = self.begin_request(request);
@@ -725,14 +717,18 @@ impl Filesystem for FuseRequestHandler {
             remount::REMOUNT_IOCTL => {
                 remount::handle_ioctl(argument, &self.server.notice_sender, reply)
             }
-            _ => reply.error(Errno::ENOSYS),
+            _ => self.flags_ioctl(request, ino, command, argument, reply_len, reply),
         }
     }
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let _serving = self.begin_request(request);
         let operation = RequestLogContext::on_inode("statfs", ino);
-        let usage = match self.server.gate.run_request(operation, Fs::usage) {
+        let usage = match self
+            .server
+            .gate
+            .run_request(operation, |fs| fs.usage_at(Ino(ino.0)))
+        {
             Ok(usage) => usage,
             Err(errno) => return reply.error(errno),
         };

@@ -78,6 +78,8 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
         work: Scrub::KIND.name.to_owned(),
         done_bytes: 1,
         total_bytes: 2,
+        done_files: 0,
+        total_files: 0,
         seconds_left: Some(3),
     };
     let failed = Reply::<()>::Failed(Error::refused("no"));

@@ -6,9 +6,9 @@
 
 use super::{
     Add, Adopt, Balance, ChangePassphrase, ChangeSettings, Clear, Command, Compact, CreateSnapshot,
-    DeleteSnapshot, Diff, Extract, GetSettings, ListSnapshots, Locate, Offline, Online,
-    ReadIoTotals, Rebuild, Remove, Replace, Reshape, RollBackToSnapshot, Scrub, SendTestAlert,
-    Status, Upgrade,
+    DeleteSnapshot, DeleteSnapshots, Diff, Extract, GetSettings, HoldSnapshot, ListFolders,
+    ListSnapshots, Locate, Offline, Online, ReadIoTotals, Rebuild, Remove, Replace, Reshape,
+    Restore, RollBackToSnapshot, Scrub, SendTestAlert, SetPolicy, Status, UnsetPolicy, Upgrade,
 };
 
 /// Describes a command or a background task: its name, and what may run at the same time.
@@ -132,9 +132,16 @@ commands! {
 
     CreateSnapshot,     "snapshot create",   LONG_RUNNING,  Unrestricted;
     DeleteSnapshot,     "snapshot delete",   LONG_RUNNING,  Unrestricted;
+    DeleteSnapshots,    "delete snapshots",  LONG_RUNNING,  Unrestricted;
+    HoldSnapshot,       "snapshot hold",     LONG_RUNNING,  Unrestricted;
+    Restore,            "snapshot restore",  LONG_RUNNING,  OneOfItsKind;
     ListSnapshots,      "snapshot list",     SHORT_RUNNING, Unrestricted;
     Diff,               "snapshot diff",     SHORT_RUNNING, Unrestricted;
     RollBackToSnapshot, "snapshot rollback", LONG_RUNNING,  OneOfItsKind;
+
+    SetPolicy,          "folder set",        LONG_RUNNING,  Unrestricted;
+    UnsetPolicy,        "folder unset",      LONG_RUNNING,  Unrestricted;
+    ListFolders,        "folder list",       SHORT_RUNNING, Unrestricted;
 }
 
 #[cfg(test)]

@@ -18,7 +18,7 @@ use crate::volume::{RepairTotals, StoreAccessMode};
 pub struct Compact {
     /// Limit on the bytes read per second, summed over all disks. `None` means no limit.
     pub rate: Option<NonZeroU64>,
-    /// If set, existing data is first rewritten with the store's current compression setting.
+    /// If set, existing data is first rewritten with the compression that new data would get.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub recompress: bool,
 }

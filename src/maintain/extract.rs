@@ -12,9 +12,11 @@
 //! - `placer` syncs temporary files in batches, and renames them to their final paths.
 //! - `work` manages the hidden folder of temporary files.
 //! - `target` opens directories in the destination, and sets owners, modes and other attributes.
+//! - `flags` makes files immutable or append-only, once all else is done.
 //! - `earlier` checks whether a file left by an earlier run matches the store's file.
 
 mod earlier;
+mod flags;
 mod placer;
 mod target;
 #[cfg(test)]
@@ -31,6 +33,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use serde::{Deserialize, Serialize};
 
+use self::flags::PendingFlags;
 use self::walk::TreeCopier;
 use self::work::{ExtractResumeInfo, ExtractTempFolder};
 use super::{Command, MaintenanceJob, text};
@@ -87,7 +90,8 @@ pub struct ExtractReport {
     /// The paths that could not be created, each with the reason. If one is a directory, nothing
     /// below it was extracted either.
     pub failed: Vec<Shortfall>,
-    /// The paths that were extracted, but without their mode, their times or an extended attribute.
+    /// The paths that were extracted, but without their mode, their times, their flags or an extended
+    /// attribute.
     pub incomplete: Vec<Shortfall>,
     /// The number of files whose original owner could not be set. Such files also lose their setuid
     /// and setgid bits.
@@ -167,6 +171,7 @@ impl Command for Extract {
             .as_ref()
             .map_or(Ok(SnapshotGeneration::LIVE_FILESYSTEM), find)?;
         let root = Ino::ROOT.as_seen_in_snapshot(generation);
+        let _in_use = store.fs.keep_snapshot_in_use(generation);
         let refusal = |why: io::Error| {
             Error::refused(format!(
                 "cannot extract to {:?}: {why}; choose a new or empty folder elsewhere",
@@ -197,8 +202,9 @@ impl Command for Extract {
         job.set_rate_limit(self.rate);
         job.announce_expected_read_bytes(store.volume.capacity_and_usage().live);
         let walked = TreeCopier::copy_all_to_destination(job, root, &mut work, &destination);
-        let outcome =
-            walked.and_then(|report| finish_extract(&store.fs, root, &work, &destination, report));
+        let outcome = walked.and_then(|(report, flags)| {
+            finish_extract(&store.fs, root, &work, &destination, report, flags)
+        });
         outcome.map_err(|failure| {
             // Ignore a failure to clean up: the next extract into this folder removes any leftover
             // temporary files, and the original error matters more.
@@ -239,18 +245,24 @@ fn finish_extract(
     work: &ExtractTempFolder,
     destination: &OwnedFd,
     mut report: ExtractReport,
+    flags: PendingFlags,
 ) -> Result<ExtractReport, ExtractError> {
-    if report.lost_files.is_empty() && report.failed.is_empty() {
+    let is_complete = report.lost_files.is_empty() && report.failed.is_empty();
+    work.delete_all_but_partly_copied_files()?;
+    flags.apply(destination, is_complete, &mut report);
+    if is_complete {
         // Sync before removing the folder of temporary files, whose absence marks the extract as
         // finished. Otherwise a power cut could undo a file's rename but keep the removal.
         work.sync_destination_filesystem()?;
         work.remove()?;
-    } else {
-        work.delete_all_but_partly_copied_files()?;
     }
     // A destination folder that existed before the extract keeps its own owner and mode.
     if work.origin.made_destination {
-        report.copy_attributes_and_record_failures(fs, destination, &fs.stat(root)?, b"/");
+        let root = fs.stat(root)?;
+        report.copy_attributes_and_record_failures(fs, destination, &root, b"/");
+        let mut flags = PendingFlags::default();
+        flags.add(b"/", &root);
+        flags.apply(destination, is_complete, &mut report);
     }
     work.sync_destination_filesystem()?;
     Ok(report)

@@ -15,8 +15,7 @@ use super::open_store::{OpenStore, store_closed_error};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::stripe::PacingCallback;
-use crate::volume::BackgroundWorkThrottle;
-use crate::volume::JobSupervisor;
+use crate::volume::{BackgroundWorkThrottle, FileProgress, JobSupervisor};
 
 /// How often a job reports its progress, and how often a sleeping job checks whether it should
 /// stop.
@@ -36,6 +35,12 @@ pub struct Progress {
     pub done_bytes: u64,
     /// An estimate of the total bytes that the work will read, summed over all disks.
     pub total_bytes: u64,
+    /// For work that goes file by file and reads no data, how many files it has dealt with.
+    #[serde(default)]
+    pub done_files: u64,
+    /// An estimate of how many files such work will deal with. It is 0 for other work.
+    #[serde(default)]
+    pub total_files: u64,
     /// The estimated time left, at the average speed so far. `None` until some work is done.
     pub seconds_left: Option<u64>,
 }
@@ -79,6 +84,7 @@ pub(crate) struct MaintenanceJob<'a> {
     last_reported: Instant,
     done_bytes: u64,
     total_bytes: u64,
+    files: FileProgress,
 }
 
 impl<'a> MaintenanceJob<'a> {
@@ -100,6 +106,7 @@ impl<'a> MaintenanceJob<'a> {
             last_reported: now,
             done_bytes: 0,
             total_bytes: 0,
+            files: FileProgress::default(),
         }
     }
 
@@ -114,6 +121,24 @@ impl<'a> MaintenanceJob<'a> {
         self.total_bytes = 0;
         self.done_bytes = 0;
         self.store.record_job_progress(self.id, None);
+    }
+
+    /// Updates the progress of work that goes file by file. Fails if the job should stop.
+    pub fn report_files(&mut self, progress: FileProgress) -> Result<()> {
+        let has_begun = self.files.total == 0 && progress.total > 0;
+        if has_begun {
+            self.started = Instant::now();
+        }
+        if progress.total > 0 {
+            self.files = progress;
+        }
+        if has_begun || self.last_reported.elapsed() >= PROGRESS_REPORT_INTERVAL {
+            self.last_reported = Instant::now();
+            if self.files.total > 0 {
+                self.report_progress();
+            }
+        }
+        self.fail_if_stop_requested()
     }
 
     /// Reads part of a file into `out`, within the job's rate limit, and adds `progress_bytes` to
@@ -192,14 +217,18 @@ impl<'a> MaintenanceJob<'a> {
     fn report_progress(&mut self) {
         self.last_reported = Instant::now();
         let done_bytes = self.done_bytes.min(self.total_bytes);
+        let done_files = self.files.done.min(self.files.total);
+        let done = done_bytes + done_files;
+        let total = self.total_bytes + self.files.total;
         let seconds = self.started.elapsed().as_secs_f64();
-        let left =
-            || (seconds * (self.total_bytes - done_bytes) as f64 / done_bytes as f64).ceil() as u64;
+        let left = || (seconds * (total - done) as f64 / done as f64).ceil() as u64;
         let progress = Progress {
             work: self.name.to_owned(),
             done_bytes,
             total_bytes: self.total_bytes,
-            seconds_left: (done_bytes > 0).then(left),
+            done_files,
+            total_files: self.files.total,
+            seconds_left: (done > 0).then(left),
         };
         self.store
             .record_job_progress(self.id, Some(progress.clone()));

@@ -38,6 +38,7 @@ mod clear;
 mod commands;
 mod compact;
 mod extract;
+mod folder;
 mod healer;
 mod host_files;
 mod init;
@@ -54,6 +55,7 @@ mod remove;
 mod repair;
 mod replace;
 mod reshape;
+mod restore;
 mod scrub;
 mod settings;
 mod snapshot;
@@ -81,6 +83,8 @@ pub use clear::{Clear, ClearReport};
 pub(crate) use commands::{CommandTypeVisitor, HasJobKind, JobKind, with_command_named};
 pub use compact::{Compact, CompactReport};
 pub use extract::{Extract, ExtractReport, Shortfall};
+pub use folder::{FolderList, FolderPolicy, Quota, SetPolicy, UnsetPolicyReport};
+pub(crate) use folder::{ListFolders, UnsetPolicy};
 pub use init::{CodeChoice, Init, InitReport};
 pub(crate) use iostat::ReadIoTotals;
 pub use iostat::{DiskIo, IoReport};
@@ -96,13 +100,15 @@ pub use remove::{Remove, RemoveReport};
 pub use repair::{DiskTraffic, Traffic};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
+pub use restore::{Restore, RestoreReport};
 pub use scrub::{Scrub, ScrubReport};
 pub use settings::SettingsChangeReport;
 pub(crate) use settings::{ChangeSettings, GetSettings};
 pub use snapshot::{
-    CreateSnapshot, Diff, DiffReport, ListedSnapshot, PathChange, SnapshotList, SnapshotReport,
+    CreateSnapshot, DeleteSnapshots, DeleteSnapshotsReport, Diff, DiffReport, ListedSnapshot,
+    PathChange, SnapshotList, SnapshotReport,
 };
-pub(crate) use snapshot::{DeleteSnapshot, ListSnapshots, RollBackToSnapshot};
+pub(crate) use snapshot::{DeleteSnapshot, HoldSnapshot, ListSnapshots, RollBackToSnapshot};
 pub use status::{
     DiskState, DiskStatus, LastScrub, MountStatus, NextDisk, SnapshotSchedule, Status,
     StatusReport, StoreSpace,

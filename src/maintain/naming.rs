@@ -32,13 +32,30 @@ impl OpenStore {
     /// the root of the store's filesystem. If that fails and it starts with the mount point, it is
     /// looked up again without that prefix.
     pub(super) fn resolve_user_path(&self, path: &Path) -> Result<Ino> {
+        self.resolve_user_path_from(Ino::ROOT, path)
+            .map(|(_, ino)| ino)
+    }
+
+    /// Like [`Self::resolve_user_path`], in the tree whose root is `root`. Also returns the path from
+    /// that root.
+    pub(super) fn resolve_user_path_from<'a>(
+        &self,
+        root: Ino,
+        path: &'a Path,
+    ) -> Result<(&'a Path, Ino)> {
         if path.as_os_str().is_empty() {
             return Err(Error::refused("the path is empty; give `/` for everything"));
         }
         let inside = self
             .mounted_on()
             .and_then(|mount_point| path.strip_prefix(mount_point).ok());
-        let find = |path: &Path| self.fs.resolve_path(path.as_os_str().as_bytes());
+        let find = |path: &'a Path| {
+            Ok((
+                path,
+                self.fs
+                    .resolve_path_from(root, path.as_os_str().as_bytes())?,
+            ))
+        };
         find(path).or_else(|error| inside.map_or(Err(error), find))
     }
 

@@ -92,6 +92,9 @@ impl Remove {
         if obstacle.is_none() && !survey.lost.is_empty() {
             obstacle = Some("some data cannot be read".to_owned());
         }
+        if obstacle.is_none() {
+            volume.require_space_for_reservations_without(shard)?;
+        }
         let mut moved = SegmentFileMoveTotals::default();
         let mut former_folders = Vec::new();
         if obstacle.is_none() && self.dry_run {

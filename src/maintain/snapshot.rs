@@ -1,4 +1,4 @@
-//! The `snapshot` commands: `create`, `list`, `diff`, `delete` and `rollback`.
+//! The `snapshot` commands: `create`, `list`, `diff`, `hold`, `release`, `delete` and `rollback`.
 //!
 //! A snapshot is a read-only view of all files as they were at one moment. The filesystem and the
 //! volume do the work. This file defines the requests and reports, and commits each change.
@@ -8,14 +8,13 @@ use std::os::unix::ffi::OsStrExt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Command, MaintenanceJob, repair, text, timetable};
+use super::{Command, MaintenanceJob, repair, text};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::feature::Feature;
 use crate::format::history::Snapshot;
 use crate::format::ids::SnapshotGeneration;
 use crate::fs::ChangeKind;
-use crate::volume::JobSupervisor;
-use crate::volume::StoreAccessMode;
+use crate::volume::{JobSupervisor, SnapshotName, StoreAccessMode};
 
 /// A request to take a snapshot of all files.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +22,7 @@ use crate::volume::StoreAccessMode;
 #[non_exhaustive]
 pub struct CreateSnapshot {
     /// The snapshot's name. `None` names it after the time in UTC, as in
-    /// `@GMT-2026.12.24-06.00.00`.
+    /// `@GMT-2026.12.24-06.00.00`, or after the next second whose name is free.
     pub name: Option<OsString>,
 }
 
@@ -54,7 +53,47 @@ impl Diff {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ListSnapshots {}
 
-/// A request to delete the snapshot with this name.
+/// A request to delete snapshots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct DeleteSnapshots {
+    /// The names of the snapshots. If any of them cannot be deleted, none is.
+    pub names: Vec<OsString>,
+    /// If set, only reports how much deleting them would free.
+    pub dry_run: bool,
+}
+
+impl DeleteSnapshots {
+    /// Returns a request to delete the snapshots called `names`.
+    pub fn new(names: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        Self {
+            names: names.into_iter().map(Into::into).collect(),
+            dry_run: false,
+        }
+    }
+}
+
+/// The result of deleting snapshots, or in a dry run, what the result would be.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeleteSnapshotsReport {
+    /// The snapshots, in the order in which they were named.
+    pub snapshots: Vec<SnapshotReport>,
+    /// The bytes that only those snapshots used. A mounted store frees them in the background.
+    pub freed_bytes: u64,
+    /// Whether this was a dry run, which deletes nothing.
+    pub dry_run: bool,
+}
+
+/// A request to hold a snapshot, so that it cannot be deleted, or to release it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct HoldSnapshot {
+    pub name: OsString,
+    pub is_held: bool,
+}
+
+/// A request to delete the snapshot with this name, without measuring what that frees.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct DeleteSnapshot(pub OsString);
 
@@ -73,6 +112,9 @@ pub struct SnapshotReport {
     /// Whether the daemon took the snapshot on its schedule, and so will also delete it
     /// automatically.
     pub scheduled: bool,
+    /// Whether the snapshot is held, so that neither a command nor the schedule can delete it.
+    #[serde(default)]
+    pub held: bool,
 }
 
 /// One entry in a list of snapshots: a snapshot, and the space that only it uses.
@@ -84,6 +126,14 @@ pub struct ListedSnapshot {
     pub snapshot: SnapshotReport,
     /// The bytes that deleting only this snapshot would free.
     pub unique_bytes: u64,
+    /// The bytes that deleting this snapshot and all older ones would free. `None` if the store is
+    /// mounted by an older release.
+    #[serde(default)]
+    pub with_older_bytes: Option<u64>,
+    /// The bytes that were written to files between the snapshot before and this one, including any
+    /// that were overwritten or deleted again. `None` if the store did not count them yet.
+    #[serde(default)]
+    pub written_bytes: Option<u64>,
 }
 
 /// The list of a store's snapshots.
@@ -118,11 +168,12 @@ pub struct PathChange {
 }
 
 impl SnapshotReport {
-    fn from_snapshot(snapshot: &Snapshot) -> Self {
+    pub(super) fn from_snapshot(snapshot: &Snapshot) -> Self {
         Self {
-            name: text::escape_invalid_utf8(snapshot.name.as_ref().map_or(&[], |name| &name[..])),
+            name: text::escape_invalid_utf8(snapshot.name_bytes()),
             taken: snapshot.taken.seconds,
             scheduled: snapshot.is_scheduled,
+            held: snapshot.extras.is_held,
         }
     }
 }
@@ -140,11 +191,12 @@ impl Command for CreateSnapshot {
         repair::require_writable(store)?;
         let name = self
             .name
-            .clone()
-            .unwrap_or_else(|| timetable::default_snapshot_name(volume.env().now()).into());
-        store.fs.take_snapshot(name.as_bytes(), false)?;
+            .as_ref()
+            .map(|name| SnapshotName::Given(name.as_bytes()));
+        let (_, snapshot) = store
+            .fs
+            .take_snapshot_named(name.unwrap_or(SnapshotName::AfterTime), false)?;
         volume.commit()?;
-        let (_, snapshot) = volume.find_snapshot(name.as_bytes())?;
         Ok(SnapshotReport::from_snapshot(&snapshot))
     }
 }
@@ -159,20 +211,22 @@ impl Command for ListSnapshots {
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<SnapshotList> {
         let volume = &job.store.volume;
         volume.require_format_feature(Feature::Snapshots, "a snapshot")?;
-        let listed = |(generation, snapshot)| {
-            job.fail_if_stop_requested()?;
-            Ok(ListedSnapshot {
+        let snapshots = volume.snapshots()?;
+        let space = volume.snapshot_space()?;
+        let mut written_before = Some(0);
+        let listed = |(generation, snapshot): (SnapshotGeneration, Snapshot)| {
+            let written = snapshot.extras.written_bytes;
+            let since = written.zip(std::mem::replace(&mut written_before, written));
+            ListedSnapshot {
                 snapshot: SnapshotReport::from_snapshot(&snapshot),
-                unique_bytes: volume.bytes_held_by_snapshot(Some(generation))?,
-            })
+                unique_bytes: space.used_only_by(generation),
+                with_older_bytes: Some(space.used_only_up_to(generation)),
+                written_bytes: since.map(|(now, before)| now.saturating_sub(before)),
+            }
         };
         Ok(SnapshotList {
-            snapshots: volume
-                .snapshots()?
-                .into_iter()
-                .map(listed)
-                .collect::<Result<_>>()?,
-            held_bytes: volume.bytes_held_by_snapshot(None)?,
+            snapshots: snapshots.into_iter().map(listed).collect(),
+            held_bytes: space.total(),
         })
     }
 }
@@ -221,22 +275,74 @@ impl Command for DeleteSnapshot {
     }
 
     fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<SnapshotReport> {
-        let store = job.store;
+        let deleted = delete_snapshots(job, &[self.0.as_bytes()])?;
+        Ok(SnapshotReport::from_snapshot(&deleted[0]))
+    }
+}
+
+impl Command for DeleteSnapshots {
+    type Report = DeleteSnapshotsReport;
+
+    fn required_store_access(&self) -> StoreAccessMode {
+        StoreAccessMode::read_write_unless_dry_run(self.dry_run)
+    }
+
+    fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<DeleteSnapshotsReport> {
         let volume = &job.store.volume;
-        repair::require_writable(store)?;
-        let deleted = store.fs.delete_snapshot(self.0.as_bytes())?;
-        volume.commit()?;
-        // Without a mount there is no daemon to free the snapshot's space in the background, so
-        // free it now. If this is interrupted, it continues when the store is next opened.
-        if store.mounted_on().is_none() {
-            volume
-                .purge_deleted_snapshots(&mut || job.fail_if_stop_requested())
-                .or_else(|error| match error.kind() {
-                    ErrorKind::Interrupted => Ok(true),
-                    _ => Err(error),
-                })?;
+        volume.require_format_feature(Feature::Snapshots, "a snapshot")?;
+        let names = Vec::from_iter(self.names.iter().map(|name| name.as_bytes()));
+        let chosen = volume.find_deletable_snapshots(&volume.metadata_view(), &names)?;
+        let generations = chosen.iter().map(|&(generation, _)| generation).collect();
+        let freed_bytes = volume.bytes_freed_by_deleting(&generations)?;
+        if !self.dry_run {
+            job.fail_if_stop_requested()?;
+            delete_snapshots(job, &names)?;
         }
-        Ok(SnapshotReport::from_snapshot(&deleted))
+        let snapshots = chosen
+            .iter()
+            .map(|(_, snapshot)| SnapshotReport::from_snapshot(snapshot));
+        Ok(DeleteSnapshotsReport {
+            snapshots: snapshots.collect(),
+            freed_bytes,
+            dry_run: self.dry_run,
+        })
+    }
+}
+
+/// Deletes the snapshots called `names` and commits. Returns their records.
+fn delete_snapshots(job: &mut MaintenanceJob<'_>, names: &[&[u8]]) -> Result<Vec<Snapshot>> {
+    let store = job.store;
+    repair::require_writable(store)?;
+    let deleted = store.fs.delete_snapshots(names)?;
+    store.volume.commit()?;
+    // Without a mount there is no daemon to free the snapshots' space in the background, so free it
+    // now. If this is interrupted, it continues when the store is next opened.
+    if store.mounted_on().is_none() {
+        match store
+            .volume
+            .purge_deleted_snapshots(&mut || job.fail_if_stop_requested())
+        {
+            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(deleted)
+}
+
+impl Command for HoldSnapshot {
+    type Report = SnapshotReport;
+
+    fn required_store_access(&self) -> StoreAccessMode {
+        StoreAccessMode::ReadWrite
+    }
+
+    fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<SnapshotReport> {
+        let volume = &job.store.volume;
+        repair::require_writable(job.store)?;
+        let snapshot = volume.set_snapshot_hold(self.name.as_bytes(), self.is_held)?;
+        volume
+            .commit()
+            .map(|()| SnapshotReport::from_snapshot(&snapshot))
     }
 }
 
@@ -260,7 +366,7 @@ impl Command for RollBackToSnapshot {
         repair::require_writable(store)?;
         store
             .fs
-            .roll_back(name, &mut || job.fail_if_stop_requested())?;
+            .roll_back(name, &mut |progress| job.report_files(progress))?;
         volume.commit_with_all_data_in_stripes()?;
         let (_, snapshot) = volume.find_snapshot(name)?;
         Ok(SnapshotReport::from_snapshot(&snapshot))

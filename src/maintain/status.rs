@@ -9,7 +9,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Command, Heal, Health, JobKind, MaintenanceJob, OpenStore, Progress, Verdict, text, warnings,
+    Command, FolderPolicy, Heal, Health, JobKind, MaintenanceJob, OpenStore, Progress, Verdict,
+    text, warnings,
 };
 use crate::disk::BucketTraffic;
 use crate::disk::group_by_shared_drives;
@@ -79,6 +80,9 @@ pub struct StatusReport {
     /// The number of snapshots.
     #[serde(default)]
     pub snapshots: usize,
+    /// The folders that have a policy, sorted by path.
+    #[serde(default)]
+    pub folders: Vec<FolderPolicy>,
     /// How many scheduled snapshots of each kind are kept.
     #[serde(default)]
     pub schedule: SnapshotSchedule,
@@ -238,6 +242,13 @@ pub struct StoreSpace {
     pub total_bytes: u64,
     /// The bytes that files and snapshots use now. Data that several of them share counts once.
     pub live_bytes: u64,
+    /// The part of `live_bytes` that only snapshots use, which deleting all of them would free.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
+    /// The bytes that programs have reserved with `fallocate`, and not written yet. They are in neither
+    /// `live_bytes` nor `free_bytes`.
+    #[serde(default)]
+    pub reserved_bytes: u64,
     /// The bytes of deleted or overwritten data that are still on the disks, until compaction frees
     /// them.
     pub reclaimable_bytes: u64,
@@ -277,6 +288,9 @@ impl StoreSpace {
         Self {
             total_bytes: space.total,
             live_bytes: space.live,
+            // The other figures are still of use if the index cannot be read.
+            snapshot_bytes: volume.recent_snapshot_bytes().unwrap_or(0),
+            reserved_bytes: space.reserved,
             reclaimable_bytes: space.reclaimable,
             free_bytes: space.free,
             stranded_bytes: space.stranded,
@@ -394,6 +408,7 @@ impl Command for Status {
             shared_devices: shards_sharing_devices(&survey.disks),
             space: StoreSpace::from_volume(volume),
             snapshots: volume.snapshots()?.len(),
+            folders: FolderPolicy::all_in(store)?,
             weak_segments: survey.degraded.len(),
             work,
             schedule: SnapshotSchedule::from_settings(&settings),

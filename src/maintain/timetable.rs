@@ -16,20 +16,13 @@ use jiff::tz::TimeZone;
 use super::JobKind;
 use super::OpenStore;
 use crate::error::Result;
-use crate::format::tree::Time;
 use crate::settings::SnapshotRetention;
+use crate::volume::SnapshotName;
 
 /// How often the daemon checks whether a scheduled snapshot is due.
 const SNAPSHOT_DUE_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 const HOUR_SECONDS: i64 = 3600;
 const DAY_SECONDS: i64 = 24 * HOUR_SECONDS;
-
-/// Returns the default name of a snapshot taken at `time`. Samba recognizes this format, and shows
-/// such snapshots to Windows clients as previous versions.
-pub(super) fn default_snapshot_name(time: Time) -> String {
-    let time = Timestamp::from_second(time.seconds).unwrap_or_default();
-    time.strftime("@GMT-%Y.%m.%d-%H.%M.%S").to_string()
-}
 
 /// Returns numbers that identify the hour, day, week and month that contain the time `seconds`
 /// since 1970. Periods are in UTC, and weeks start on Monday.
@@ -79,40 +72,45 @@ fn snapshots_to_keep(retention: SnapshotRetention, taken: &[i64]) -> Vec<bool> {
 }
 
 /// Takes a snapshot if one is due and the files have changed since the last one. Then deletes the
-/// scheduled snapshots that `retention` no longer keeps.
+/// scheduled snapshots that `retention` no longer keeps, unless they are held or in use.
 pub(super) fn take_and_expire_scheduled_snapshots(
     store: &OpenStore,
     retention: SnapshotRetention,
 ) -> Result<()> {
     let volume = &store.volume;
     let now = store.volume.env().now();
-    let scheduled_names_and_times = || -> Result<(Vec<_>, Vec<_>)> {
-        let snapshots = volume.snapshots()?.into_iter();
-        Ok(snapshots
-            .filter(|(_, snapshot)| snapshot.is_scheduled)
-            .map(|(_, snapshot)| (snapshot.name.unwrap_or_default(), snapshot.taken.seconds))
-            .unzip())
+    let scheduled_snapshots = || -> Result<(Vec<_>, Vec<_>)> {
+        let mut snapshots = volume.snapshots()?;
+        snapshots.retain(|(_, snapshot)| snapshot.is_scheduled);
+        let times = snapshots
+            .iter()
+            .map(|(_, snapshot)| snapshot.taken.seconds)
+            .collect();
+        Ok((snapshots, times))
     };
-    let (_, times) = scheduled_names_and_times()?;
+    let (_, times) = scheduled_snapshots()?;
     let is_wanted = is_snapshot_due(retention, &times, now.seconds)
         && volume.has_changed_since_newest_snapshot()?;
     // If taking the snapshot fails, still delete the old ones before returning the error.
     let taken = if is_wanted {
         store
             .fs
-            .take_snapshot(default_snapshot_name(now).as_bytes(), true)
+            .take_snapshot_named(SnapshotName::AfterTime, true)
             .map(drop)
     } else {
         Ok(())
     };
-    let (names, times) = scheduled_names_and_times()?;
-    let surplus = names
-        .iter()
-        .zip(snapshots_to_keep(retention, &times))
-        .filter(|(_, stays)| !stays);
-    let surplus: Vec<_> = surplus.map(|(name, _)| name).collect();
-    for name in &surplus {
-        store.fs.delete_snapshot(name)?;
+    let (snapshots, times) = scheduled_snapshots()?;
+    let mut surplus = Vec::new();
+    for ((generation, snapshot), is_kept) in
+        snapshots.iter().zip(snapshots_to_keep(retention, &times))
+    {
+        if !is_kept && !snapshot.extras.is_held && !store.fs.is_snapshot_in_use(*generation) {
+            surplus.push(snapshot.name_bytes());
+        }
+    }
+    if !surplus.is_empty() {
+        store.fs.delete_snapshots(&surplus)?;
     }
     if is_wanted || !surplus.is_empty() {
         volume.commit()?;
@@ -172,14 +170,6 @@ mod tests {
     #[test]
     fn it_keeps_the_first_of_each_recent_period() {
         let taken = snapshots_after_two_years();
-        let seconds = MONDAY;
-        assert_eq!(
-            default_snapshot_name(Time {
-                seconds,
-                nanoseconds: 0
-            }),
-            "@GMT-2026.12.21-00.00.00"
-        );
         let hours = (1..=24).map(|hours| MONDAY - hours * HOUR_SECONDS);
         let days = (1..=7).map(|days| MONDAY - days * DAY_SECONDS);
         let weeks = (1..=4).map(|weeks| MONDAY - weeks * 7 * DAY_SECONDS);

@@ -19,7 +19,8 @@ use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
 use crate::format::segment::{Extent, ExtentKey};
 use crate::format::tree::{
-    DirectoryEntry, EntryKey, FIRST_READDIR_COOKIE, Inode, InodeKey, ListingKey, ReaddirEntry,
+    DirectoryEntry, EntryKey, FIRST_READDIR_COOKIE, Inode, InodeExtras, InodeKey, ListingKey,
+    ReaddirEntry,
 };
 use crate::index::{EntryVisitor, Index};
 
@@ -122,10 +123,11 @@ impl<'a> SnapshotInodeReader<'a> {
         let Some(reader) = SnapshotReader::for_generation(self.index, self.generation)? else {
             return Ok(None);
         };
-        if key[0] == InodeKey::TAG && !reader.has_inode(self.ino)? {
-            return Ok(None);
-        }
-        let value = reader.value_of_key(&self.key_as_stored_in_index(key))?;
+        let value = match key[0] {
+            InodeKey::TAG => reader.inode(self.ino)?.map(|inode| codec::encode(&inode)),
+            EntryKey::TAG if reader.hides_entries_of(self.ino)? => None,
+            _ => reader.value_of_key(&self.key_as_stored_in_index(key))?,
+        };
         value
             .map(|value| self.value_with_kernel_visible_inos(key[0], value))
             .transpose()
@@ -152,7 +154,11 @@ impl<'a> SnapshotInodeReader<'a> {
         }
         let family = encode_key_for_inode(tag, self.ino, &[]);
         let end = end.map(|key| self.key_as_stored_in_index(key));
-        self.snapshot_reader()?.scan(
+        let reader = self.snapshot_reader()?;
+        if tag == EntryKey::TAG && reader.hides_entries_of(self.ino)? {
+            return Ok(());
+        }
+        reader.scan(
             &family,
             &self.key_as_stored_in_index(from),
             end.as_deref(),
@@ -217,13 +223,14 @@ impl<'a> SnapshotInodeReader<'a> {
             return Ok(());
         }
         let directory = self.ino;
-        self.snapshot_reader()?.scan_directory(
-            &ListingKey { directory, cookie },
-            &mut |cookie, listed| {
-                let ino = self.kernel_visible_ino(listed.ino);
-                visit(cookie, ReaddirEntry { ino, ..listed })
-            },
-        )
+        let reader = self.snapshot_reader()?;
+        if reader.hides_entries_of(directory)? {
+            return Ok(());
+        }
+        reader.scan_directory(&ListingKey { directory, cookie }, &mut |cookie, listed| {
+            let ino = self.kernel_visible_ino(listed.ino);
+            visit(cookie, ReaddirEntry { ino, ..listed })
+        })
     }
 
     /// Returns the keys of the directory entries that refer to the inode within its snapshot.
@@ -289,6 +296,7 @@ fn synthesize_snapshots_folder_metadata(index: &Index) -> Result<BTreeMap<Vec<u8
         modified: snapshot.taken,
         changed: snapshot.taken,
         attributes: 0,
+        extras: InodeExtras::default(),
         ..root
     });
     let inode_key = InodeKey {

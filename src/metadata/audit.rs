@@ -22,15 +22,15 @@ use crate::format::segment::{
 use crate::index::Index;
 
 /// How many keys are checked in one hold of the index's lock, during which writers wait.
-const KEYS_PER_LOCK_HOLD: usize = 1024;
+pub(super) const KEYS_PER_LOCK_HOLD: usize = 1024;
 
 /// Fails with a `Damaged` error unless `holds` is true. `problem` describes what is wrong.
-fn fail_audit_unless(holds: bool, problem: impl FnOnce() -> String) -> Result<()> {
+pub(super) fn fail_audit_unless(holds: bool, problem: impl FnOnce() -> String) -> Result<()> {
     if holds {
         return Ok(());
     }
     let message = format!(
-        "the count of references is wrong: {}. Unmount the store, delete its index folder and \
+        "the accounting of space is wrong: {}. Unmount the store, delete its index folder and \
          scrub again; if that does not help, please report it",
         problem()
     );
@@ -62,6 +62,7 @@ impl MetadataStore {
         for segment in segments {
             self.audit_segment_space_accounting(segment, between_steps)?;
         }
+        self.audit_policy_usage(between_steps)?;
         let view = self.view();
         let is_summed = view.live_bytes(SegmentId::default())? == self.segments.live_bytes();
         fail_audit_unless(is_summed, || "the segments do not add up".to_owned())

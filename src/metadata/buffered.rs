@@ -11,6 +11,7 @@ use super::SpaceReservation;
 use super::extents::extents_within;
 use super::{MetadataLookup, MetadataStore, MetadataView, Txn};
 use crate::error::{Error, Result};
+use crate::format::history::WrittenBytesKey;
 use crate::format::ids::Ino;
 use crate::format::segment::Extent;
 use crate::write_buffer::{BufferSlice, FlushBatch, IncomingWrite};
@@ -58,14 +59,22 @@ impl MetadataStore {
     /// overwritten or discarded since the flush began.
     ///
     /// For each of the batch's file ranges, `extents` must list the extents that store all of it,
-    /// in order.
+    /// in order. `newly_written_bytes` is added to the store's count of written bytes.
     pub fn replace_flushed_data_with_extents(
         &self,
         reservation: &dyn SpaceReservation,
         batch: &FlushBatch,
         extents: &[Vec<Extent>],
+        newly_written_bytes: u64,
     ) -> Result<()> {
         let change = |txn: &mut Txn| {
+            if newly_written_bytes > 0 {
+                let before = txn.get(&WrittenBytesKey {})?.unwrap_or(0);
+                txn.put(
+                    &WrittenBytesKey {},
+                    &before.saturating_add(newly_written_bytes),
+                );
+            }
             for (part, extents) in batch.parts.iter().zip(extents) {
                 let surviving = self.buffer.ranges_unchanged_during_flush(batch, part);
                 let mut start = part.range.start;
@@ -197,9 +206,9 @@ fn holes_and_extent_count(
     Ok((holes, count))
 }
 
-/// Returns the parts of `range` that are not in `covered`, whose ranges must lie inside `range` in
-/// ascending order.
-fn uncovered_ranges(
+/// Returns the parts of `range` that are not in `covered`, whose ranges must lie inside `range` and
+/// be sorted by their starts.
+pub(super) fn uncovered_ranges(
     range: &Range<u64>,
     covered: impl IntoIterator<Item = Range<u64>>,
 ) -> Vec<Range<u64>> {
@@ -212,7 +221,7 @@ fn uncovered_ranges(
         if start < part.start {
             uncovered.push(start..part.start);
         }
-        start = part.end;
+        start = start.max(part.end);
     }
     uncovered
 }

@@ -56,12 +56,7 @@ pub(crate) fn extent_for_reverse_mapping_key(
 ) -> Result<Option<Extent>> {
     let (ino, generation) = user.ino.split_inode_and_snapshot();
     let offset = user.offset;
-    SnapshotReader {
-        index: metadata.index(),
-        generation,
-        next_ino: Ino::FIRST_SNAPSHOT_INO,
-    }
-    .get(&ExtentKey { ino, offset })
+    SnapshotReader::for_any_inode(metadata.index(), generation).get(&ExtentKey { ino, offset })
 }
 
 impl Txn<'_> {

@@ -25,6 +25,9 @@
 //! | `saving.rs` | saving old values for snapshots |
 //! | `past.rs`, `alias.rs` | reading a snapshot, and showing it in the file tree |
 //! | `snapshots.rs` | taking, deleting and rolling back to snapshots |
+//! | `held.rs` | measuring the space that only snapshots use |
+//! | `policies/` | folder policies, and the usage that quotas limit |
+//! | `reservations.rs` | the ranges of files that `fallocate` has reserved |
 //! | `reindex.rs` | updating or rebuilding the index when the store is opened |
 //! | `audit.rs` | checking the counts during a scrub |
 
@@ -33,9 +36,12 @@ mod audit;
 mod buffered;
 mod derive;
 mod extents;
+mod held;
 mod past;
+mod policies;
 mod reindex;
 mod repoint;
+mod reservations;
 mod saving;
 mod snapshots;
 mod txn;
@@ -49,12 +55,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use self::buffered::ExtentsAndBufferedData;
 pub(crate) use self::extents::{extent_for_reverse_mapping_key, extents_within};
+pub(crate) use self::held::SnapshotSpace;
 pub(crate) use self::past::{SnapshotReader, snapshots_in};
+pub(crate) use self::policies::{PolicyEditOutcome, PolicyTable, PolicyUsage};
 pub(crate) use self::reindex::open_index;
 pub(crate) use self::repoint::DataRelocation;
+pub(crate) use self::reservations::reserved_bytes_within;
 use self::saving::SnapshotGenerationRange;
 pub(crate) use self::saving::space_held_by_snapshots_error;
-pub(crate) use self::snapshots::RollbackStage;
+pub(crate) use self::snapshots::{RollbackMethod, RollbackStage};
 pub(crate) use self::txn::{MetadataLookup, MetadataView, Txn};
 pub(crate) use self::uses::{
     is_range_used_by_any_extent, max_extent_ref_count, scan_extents_by_address,
@@ -93,6 +102,9 @@ pub(crate) struct MetadataStore {
     /// while the index rebuilds itself.
     index: RwLock<Index, rank::Index>,
     pub buffer: WriteBuffer,
+    /// The policies and their usage. They change only under the index's write lock. Never call the
+    /// index while holding this.
+    pub policies: Mutex<PolicyTable>,
     /// The snapshot to show in place of the live tree. It is set if the store is read-only and a
     /// rollback to that snapshot is unfinished.
     substitute: Option<SnapshotGeneration>,
@@ -130,11 +142,12 @@ impl MetadataStore {
         segments: Arc<SegmentTable>,
         on_change: ChangeCallback,
         is_read_only: bool,
-    ) -> Self {
+    ) -> Result<Self> {
         let snapshot_state = MetadataLookup::get(&index, &SnapshotStateKey {})
             .ok()
             .flatten();
-        Self {
+        Ok(Self {
+            policies: Mutex::new(PolicyTable::load(&index)?),
             substitute: snapshot_state
                 .and_then(|snapshot_state| snapshot_state.rollback_target)
                 .filter(|_| is_read_only),
@@ -149,7 +162,7 @@ impl MetadataStore {
             committing_record_bytes: 0.into(),
             keys_changed_since_checkpoint: keys_changed.into(),
             possibly_empty: Mutex::default(),
-        }
+        })
     }
 
     /// Returns a consistent, read-only view of the metadata. The view holds the index's read lock,
@@ -158,6 +171,7 @@ impl MetadataStore {
         MetadataView {
             index: self.index.read(),
             buffer: &self.buffer,
+            policies: &self.policies,
             substitute: self.substitute,
         }
     }
@@ -179,7 +193,7 @@ impl MetadataStore {
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
         then: impl FnOnce(T) -> U,
     ) -> Result<U, E> {
-        let mut txn = Txn::begin(self.index.write(), &self.buffer, &self.env, reservation)?;
+        let mut txn = Txn::begin(self, reservation)?;
         let value = change(&mut txn)?;
         let occupancies = txn.finish()?;
         self.segments.set_space_usage_of_segments(&occupancies);

@@ -12,7 +12,7 @@ use std::ops::{ControlFlow, Range};
 
 use serde_bytes::ByteBuf;
 
-use super::txn::TypedIndexReader;
+use super::txn::{TypedIndexReader, scan_and_decode_entries};
 use crate::error::Result;
 use crate::format::codec;
 use crate::format::history::{
@@ -21,8 +21,11 @@ use crate::format::history::{
 };
 use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
+use crate::format::policy::{LeftOut, LeftOutKey, Policy, PolicyKey};
 use crate::format::segment::{Extent, ExtentKey};
-use crate::format::tree::{DirectoryEntry, EntryKey, ListingKey, OrphanKey, ReaddirEntry};
+use crate::format::tree::{
+    DirectoryEntry, EntryKey, Inode, InodeKey, ListingKey, OrphanKey, ReaddirEntry,
+};
 use crate::index::{EntryVisitor, Index};
 
 /// How many current keys, and how many old values kept for snapshots, a scan of a snapshot reads at
@@ -40,6 +43,32 @@ pub(crate) struct SnapshotReader<'a> {
     /// The number that the next new inode would have got when the snapshot was taken. The snapshot
     /// has only inodes with lower numbers.
     pub next_ino: Ino,
+    /// Whether a policy may keep any inodes out of the snapshot.
+    leaves_out_files: bool,
+}
+
+/// The groups of an inode's keys that a snapshot has or lacks together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum InodePart {
+    /// The mark that says how much of the inode snapshots leave out.
+    LeftOutMark,
+    /// The mark that says that the inode has no name.
+    OrphanMark,
+    /// The entries of a directory.
+    Entries,
+    /// All other keys.
+    Body,
+}
+
+impl InodePart {
+    pub fn of_key(key: &[u8]) -> Self {
+        match key[0] {
+            LeftOutKey::TAG => Self::LeftOutMark,
+            OrphanKey::TAG => Self::OrphanMark,
+            EntryKey::TAG => Self::Entries,
+            _ => Self::Body,
+        }
+    }
 }
 
 /// Returns up to `max_values` old values of `key` that are kept for the snapshot numbered `from` or
@@ -92,30 +121,120 @@ pub(crate) fn snapshots_in(
 }
 
 impl<'a> SnapshotReader<'a> {
+    /// Returns a reader for the snapshot that has the record `snapshot`, even if it is deleted.
+    pub fn new(index: &'a Index, generation: SnapshotGeneration, snapshot: &Snapshot) -> Self {
+        Self {
+            index,
+            generation,
+            next_ino: snapshot.next_ino,
+            leaves_out_files: snapshot.extras.leaves_out_files,
+        }
+    }
+
+    /// Returns a reader for the values that `generation` sees, whether or not a snapshot has that
+    /// number.
+    pub fn for_any_inode(index: &'a Index, generation: SnapshotGeneration) -> Self {
+        Self {
+            index,
+            generation,
+            next_ino: Ino::FIRST_SNAPSHOT_INO,
+            leaves_out_files: true,
+        }
+    }
+
     /// Returns a reader for a snapshot, or `None` if it does not exist or is deleted. For
-    /// [`SnapshotGeneration::LIVE_FILESYSTEM`], returns a reader for the live tree.
+    /// [`SnapshotGeneration::LIVE_FILESYSTEM`], returns a reader for what a snapshot would have now.
     pub fn for_generation(
         index: &'a Index,
         generation: SnapshotGeneration,
     ) -> Result<Option<Self>> {
-        let next_ino = match generation {
-            SnapshotGeneration::LIVE_FILESYSTEM => Some(Ino::FIRST_SNAPSHOT_INO),
-            _ => TypedIndexReader(index)
-                .get(&SnapshotKey { generation })?
-                .and_then(|snapshot| snapshot.name.map(|_| snapshot.next_ino)),
-        };
-        Ok(next_ino.map(|next_ino| Self {
-            index,
-            generation,
-            next_ino,
-        }))
+        if generation == SnapshotGeneration::LIVE_FILESYSTEM {
+            return Ok(Some(Self::for_any_inode(index, generation)));
+        }
+        let snapshot = TypedIndexReader(index).get(&SnapshotKey { generation })?;
+        let snapshot = snapshot.filter(|snapshot| snapshot.name.is_some());
+        Ok(snapshot.map(|snapshot| Self::new(index, generation, &snapshot)))
     }
 
-    /// Returns whether an inode is part of the snapshot. It is not if it was created later, or if
-    /// it was already unlinked and only held open at the time. No old values are kept for such an
-    /// inode.
+    /// Returns how much of an inode the snapshot leaves out because of a policy.
+    pub fn left_out(&self, ino: Ino) -> Result<Option<LeftOut>> {
+        if !self.leaves_out_files {
+            return Ok(None);
+        }
+        self.get(&LeftOutKey { ino })
+    }
+
+    /// Returns whether the snapshot shows a directory as empty, because it had snapshots off.
+    pub fn hides_entries_of(&self, directory: Ino) -> Result<bool> {
+        Ok(self.left_out(directory)? == Some(LeftOut::Entries))
+    }
+
+    /// Returns whether an inode is part of the snapshot. It is not if it was created later, if it was
+    /// already unlinked and only held open at the time, or if a policy left it out. No old values are
+    /// kept for such an inode.
     pub fn has_inode(&self, ino: Ino) -> Result<bool> {
-        Ok(ino < self.next_ino && self.value_of_key(&OrphanKey { ino }.encode())?.is_none())
+        self.has_part(ino, InodePart::Body)
+    }
+
+    /// Returns whether the entries of a directory are part of the snapshot.
+    pub fn has_entries_of(&self, directory: Ino) -> Result<bool> {
+        self.has_part(directory, InodePart::Entries)
+    }
+
+    /// Returns whether the snapshot has a value for the encoded `key`, which may be that the key did
+    /// not exist.
+    pub fn covers_key(&self, key: &[u8]) -> Result<bool> {
+        split_inode_from_key(key).map_or(Ok(false), |(ino, _)| {
+            self.has_part(ino, InodePart::of_key(key))
+        })
+    }
+
+    fn has_part(&self, ino: Ino, part: InodePart) -> Result<bool> {
+        if ino >= self.next_ino || part == InodePart::LeftOutMark {
+            return Ok(ino < self.next_ino);
+        }
+        Ok(match (self.left_out(ino)?, part) {
+            (Some(LeftOut::Inode), _) | (Some(LeftOut::Entries), InodePart::Entries) => false,
+            (_, InodePart::OrphanMark) => true,
+            _ => self.value_of_key(&OrphanKey { ino }.encode())?.is_none(),
+        })
+    }
+
+    /// Returns an inode as the snapshot shows it: with no reserved space, and with counts of entries
+    /// and links that omit what the snapshot leaves out.
+    pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        if !self.has_inode(ino)? {
+            return Ok(None);
+        }
+        let Some(mut inode) = self.get(&InodeKey { ino })? else {
+            return Ok(None);
+        };
+        inode.extras.reserved = 0;
+        match self.left_out(ino)? {
+            Some(LeftOut::Entries) => (inode.size, inode.links) = (0, 2),
+            Some(LeftOut::SomeNames) => {
+                inode.links = self.directory_entries_for_inode(ino)?.len() as u32
+            }
+            Some(LeftOut::Inode) | None => {}
+        }
+        Ok(Some(inode))
+    }
+
+    /// Returns the policies that the snapshot has, by folder.
+    pub fn policies(&self) -> Result<BTreeMap<Ino, Policy>> {
+        let mut found = Vec::new();
+        let scan = |visit: &mut EntryVisitor<'_>| self.scan(&[PolicyKey::TAG], &[], None, visit);
+        scan_and_decode_entries(scan, |key: PolicyKey, policy| {
+            found.push((key.folder, policy));
+            ControlFlow::Continue(())
+        })?;
+        let mut policies = BTreeMap::new();
+        for (folder, policy) in found {
+            if self.has_inode(folder)? {
+                policies.insert(folder, policy);
+            }
+        }
+        Ok(policies)
     }
 
     /// Returns the encoded value that an encoded key had when the snapshot was taken.
@@ -327,7 +446,7 @@ impl<'a> SnapshotReader<'a> {
             let refers_to_inode = self
                 .get(&key)?
                 .is_some_and(|entry: DirectoryEntry| entry.ino == ino);
-            if refers_to_inode && self.has_inode(key.directory)? {
+            if refers_to_inode && self.has_entries_of(key.directory)? {
                 found.push(key);
             }
         }

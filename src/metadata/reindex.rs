@@ -14,6 +14,7 @@ use std::sync::Arc;
 use super::derive::{
     decode_extent, emit_encoded_entry, emit_secondary_index_keys, has_secondary_index_keys,
 };
+use super::policies::UsageTotals;
 use super::uses::{AddressRefCounter, DataRefCountChanges};
 use super::waste::CompressedChunkDeadBytesCounter;
 use crate::crypt::EncryptionKeys;
@@ -26,6 +27,7 @@ use crate::format::segment::{
     ChunkWasteKey, CompressionTotalsKey, Extent, ExtentKey, OccupancyKey, SegmentSpaceUsage,
     SharedRangeKey,
 };
+use crate::format::tree::InodeKey;
 use crate::index::{Changes, EntrySink, Index, IndexSource};
 use crate::journal::Journal;
 use crate::lock::RwLock;
@@ -120,7 +122,8 @@ fn apply_journal_changes(index: &mut Index, mut changes: Changes) -> Result<()> 
         }
     }
     use_changes.find_and_mark_previously_unused_spans(index)?;
-    [changes, deleted, new]
+    let usage = UsageTotals::keys_after_replay(index, &changes)?;
+    [changes, deleted, new, usage]
         .into_iter()
         .for_each(|part| index.insert_outside_transaction(part));
     use_changes.write_all_to_index(index)?;
@@ -227,6 +230,7 @@ impl IndexSource for JournalIndexSource {
         sink: &mut EntrySink<'_>,
     ) -> Result<JournalPosition> {
         let mut totals = SegmentUsageTotals::default();
+        let mut usage = UsageTotals::default();
         // The file and offset at which the previous extent ended. Extents arrive in order, so one
         // that starts before this overlaps it, and is rejected as malformed.
         let mut extents_end = ExtentKey::default();
@@ -234,6 +238,7 @@ impl IndexSource for JournalIndexSource {
             match key[0] {
                 _ if is_derived_from_other_keys(key) => return Ok(()),
                 SnapshotStateKey::TAG => totals.census = Some(AddressRefCounter::default()),
+                InodeKey::TAG => usage.add_encoded_inode(value),
                 ExtentKey::TAG => {
                     let (key, extent) = decode_extent(key, value)?;
                     if key < extents_end {
@@ -255,6 +260,9 @@ impl IndexSource for JournalIndexSource {
             .run_and_fail_if_fds_or_memory_ran_out(|| {
                 self.journal.visit_all_entries_as_of(at, &mut visit)
             })?;
+        for (key, value) in usage.to_keys() {
+            value.map_or(Ok(()), |value| sink(&key, &value))?;
+        }
         totals.emit_as_index_entries(sink).map(|()| at)
     }
 }

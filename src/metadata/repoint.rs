@@ -259,12 +259,7 @@ impl Txn<'_> {
             };
             return Ok((generations, TypedIndexReader(index).get(&key)?));
         }
-        let extent = SnapshotReader {
-            index,
-            generation,
-            next_ino: Ino::FIRST_SNAPSHOT_INO,
-        }
-        .get(&key)?;
+        let extent = SnapshotReader::for_any_inode(index, generation).get(&key)?;
         Ok((
             SnapshotGenerationRange::sharing_value_of_key(index, &key.encode(), generation)?,
             extent,

@@ -11,14 +11,13 @@
 
 use serde_bytes::ByteBuf;
 
-use super::past::{EncodedValueOrAbsent, SnapshotReader, old_values_since_snapshot};
+use super::past::{EncodedValueOrAbsent, InodePart, SnapshotReader, old_values_since_snapshot};
 use super::txn::{Txn, TypedIndexReader, decode_entry};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec;
 use crate::format::history::{Snapshot, SnapshotKey, SnapshotOldValueKey, split_inode_from_key};
 use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
-use crate::format::tree::OrphanKey;
 use crate::index::Index;
 
 /// The range of generations (snapshot numbers) that all see the same value of a key. It starts just
@@ -63,7 +62,7 @@ pub(super) fn snapshot_record_before(
 }
 
 /// Returns the newest snapshot, numbered below `generation` and not deleted, that needs a value for
-/// `key` because it contains the inode that the key belongs to.
+/// `key` because it contains the part of the inode that the key belongs to.
 pub(super) fn newest_snapshot_needing_key(
     index: &Index,
     key: &[u8],
@@ -74,12 +73,9 @@ pub(super) fn newest_snapshot_needing_key(
         && owner < snapshot.next_ino
     {
         generation = earlier;
-        let reader = SnapshotReader {
-            index,
-            generation,
-            next_ino: snapshot.next_ino,
-        };
-        if snapshot.name.is_some() && (key[0] == OrphanKey::TAG || reader.has_inode(owner)?) {
+        if snapshot.name.is_some()
+            && SnapshotReader::new(index, generation, &snapshot).covers_key(key)?
+        {
             return Ok(Some(generation));
         }
     }
@@ -130,22 +126,14 @@ impl Txn<'_> {
         {
             return Ok(());
         }
-        let cached = self.save_target_cache.filter(|&(ino, _)| ino == owner);
-        let target = match cached {
-            _ if key[0] == OrphanKey::TAG => {
+        let part = (owner, InodePart::of_key(key));
+        let target = match self.save_target_cache {
+            Some((cached, target)) if cached == part => target,
+            _ => {
                 newest_snapshot_needing_key(&self.index, key, SnapshotGeneration::LIVE_FILESYSTEM)?
             }
-            Some((_, target)) => target,
-            None => {
-                let target = newest_snapshot_needing_key(
-                    &self.index,
-                    key,
-                    SnapshotGeneration::LIVE_FILESYSTEM,
-                )?;
-                self.save_target_cache = Some((owner, target));
-                target
-            }
         };
+        self.save_target_cache = Some((part, target));
         let Some(target) = target else { return Ok(()) };
         let saved_key = SnapshotOldValueKey {
             key: key.to_vec(),

@@ -10,23 +10,20 @@
 use std::ops::{ControlFlow, Range};
 
 use super::MetadataStore;
-use super::derive::decode_extent;
 use super::past::{
     EncodedValueOrAbsent, SnapshotReader, continue_if, old_values_since_snapshot, snapshots_in,
 };
 use super::saving::{older_snapshot_sharing_value, snapshot_record_before};
 use super::txn::{MetadataLookup, Txn, TypedIndexReader};
-use super::uses::DataRefCountChanges;
 use crate::error::{Error, Result};
-use crate::format::codec::malformed_metadata_error;
+use crate::format::codec::{self, malformed_metadata_error};
 use crate::format::history::{
-    OldValueBySnapshotKey, SNAPSHOTTED_KEY_TYPE_TAGS, Snapshot, SnapshotKey, SnapshotOldValueKey,
-    encode_key_for_inode, split_inode_from_key,
+    FileByFileRollbackKey, OldValueBySnapshotKey, SNAPSHOTTED_KEY_TYPE_TAGS, Snapshot,
+    SnapshotExtras, SnapshotKey, SnapshotOldValueKey, encode_key_for_inode,
 };
 use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
-use crate::format::segment::ExtentKey;
-use crate::format::tree::{CountersKey, InodeKey, OrphanKey, Time};
+use crate::format::tree::{CountersKey, Inode, InodeKey, Time};
 use crate::index::Index;
 
 /// How many keys are processed in one hold of the index's lock, during which writers wait.
@@ -103,51 +100,60 @@ impl MetadataStore {
 
     /// Visits the keys that have old values kept for the snapshots whose numbers are in
     /// `generations`. The lock is released between batches of keys, so writers can run meanwhile.
+    ///
+    /// The newest snapshot comes first. A purge hands values only to older snapshots, so in this order
+    /// it can cause a key to be visited twice, but never to be missed.
     pub fn for_each_key_saved_for_snapshots(
         &self,
         generations: Range<SnapshotGeneration>,
         mut visit: impl FnMut(&Index, SnapshotOldValueKey) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut cursor = OldValueBySnapshotKey::scan_start_for_snapshot(generations.start);
-        loop {
-            let view = self.view();
-            let keys = next_keys_saved_for_snapshots(view.index(), &mut cursor, generations.end)?;
-            if keys.is_empty() {
-                return Ok(());
-            }
-            for saved in keys {
-                if visit(view.index(), saved)?.is_break() {
-                    return Ok(());
+        let mut end = generations.end;
+        while end > generations.start {
+            let record = snapshot_record_before(self.view().index(), end)?;
+            let Some((generation, _)) = record.filter(|(found, _)| generations.contains(found))
+            else {
+                break;
+            };
+            let mut cursor = OldValueBySnapshotKey::scan_start_for_snapshot(generation);
+            loop {
+                let view = self.view();
+                let keys = next_keys_saved_for_snapshots(view.index(), &mut cursor, end)?;
+                if keys.is_empty() {
+                    break;
+                }
+                for saved in keys {
+                    if visit(view.index(), saved)?.is_break() {
+                        return Ok(());
+                    }
                 }
             }
+            end = generation;
         }
+        Ok(())
     }
+}
 
-    /// Returns how many stored bytes would be freed by deleting the snapshot `only`, or by deleting
-    /// all snapshots if that is `None`.
-    pub fn bytes_freed_by_deleting_snapshots(
-        &self,
-        only: Option<SnapshotGeneration>,
-    ) -> Result<u64> {
-        let all = SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM;
-        let mut use_changes = DataRefCountChanges::default();
-        self.for_each_key_saved_for_snapshots(
-            only.map_or(all, |generation| {
-                generation..SnapshotGeneration(generation.0 + 1)
-            }),
-            |index, saved| {
-                if saved.key[0] == ExtentKey::TAG
-                    && let Some(value) = read_value_saved_for_snapshot(index, &saved)?
-                    && (only.is_none() || older_snapshot_sharing_value(index, &saved)?.is_none())
-                {
-                    let (_, extent) = decode_extent(&saved.key, &value)?;
-                    use_changes.remove_extent(extent);
-                }
-                Ok(ControlFlow::Continue(()))
-            },
-        )?;
-        use_changes.bytes_freed_if_applied(|| self.view())
+/// Returns an encoded inode with its count of reserved bytes cleared, because snapshots keep no
+/// reservations.
+fn without_reserved_space(value: Vec<u8>) -> Vec<u8> {
+    match codec::decode::<Inode>(&value) {
+        Ok(mut inode) if inode.extras.reserved > 0 => {
+            inode.extras.reserved = 0;
+            codec::encode(&inode)
+        }
+        _ => value,
     }
+}
+
+/// How a rollback returns the tree to a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RollbackMethod {
+    /// Every key gets its old value back, in the steps of a [`RollbackStage`].
+    KeyByKey,
+    /// The filesystem restores the files that differ. This keeps the folders' policies, and leaves
+    /// alone the folders that have snapshots off.
+    FileByFile,
 }
 
 /// How far a rollback has come.
@@ -171,13 +177,19 @@ impl RollbackStage {
 }
 
 impl Txn<'_> {
-    /// Takes a snapshot of the current file tree, and returns the snapshot's number.
+    /// Takes a snapshot of the current file tree, and returns it with its number. No change of
+    /// policy may be unfinished. `written_bytes` is the store's count of those, if it has one.
     pub fn take_snapshot(
         &mut self,
         name: &[u8],
         taken: Time,
         is_scheduled: bool,
-    ) -> Result<SnapshotGeneration> {
+        written_bytes: Option<u64>,
+    ) -> Result<(SnapshotGeneration, Snapshot)> {
+        assert!(
+            !self.is_changing_a_policy(),
+            "a snapshot has every inode under its policy"
+        );
         let generation = SnapshotGeneration(
             self.snapshot_state
                 .unwrap_or_default()
@@ -197,29 +209,30 @@ impl Txn<'_> {
             taken,
             next_ino,
             is_scheduled,
+            extras: SnapshotExtras {
+                is_held: false,
+                leaves_out_files: self.policies.lock().has_snapshots_off_anywhere(),
+                written_bytes,
+            },
         };
         self.put(&SnapshotKey { generation }, &snapshot);
         self.update_snapshot_state(|snapshot_state| {
             snapshot_state.last_generation = generation;
             snapshot_state.newest = Some((generation, next_ino));
         });
-        Ok(generation)
+        Ok((generation, snapshot))
     }
 
-    /// Marks a snapshot as deleted, so that it disappears at once.
-    /// [`Self::purge_deleted_snapshot`] then frees the values that it held.
-    pub fn delete_snapshot(
-        &mut self,
-        generation: SnapshotGeneration,
-        snapshot: Snapshot,
-    ) -> Result<()> {
-        self.put(
-            &SnapshotKey { generation },
-            &Snapshot {
+    /// Marks snapshots as deleted, so that they disappear at once. [`Self::purge_deleted_snapshot`]
+    /// then frees the values that they held.
+    pub fn delete_snapshots(&mut self, snapshots: &[(SnapshotGeneration, Snapshot)]) -> Result<()> {
+        for &(generation, ref snapshot) in snapshots {
+            let deleted = Snapshot {
                 name: None,
-                ..snapshot
-            },
-        );
+                ..snapshot.clone()
+            };
+            self.put(&SnapshotKey { generation }, &deleted);
+        }
         let newest = snapshots_in(
             &self.index,
             SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
@@ -260,10 +273,22 @@ impl Txn<'_> {
     /// Records the start of a rollback to a snapshot. From then on the rollback holds even after a
     /// crash: a read-only open shows the snapshot's contents, and a writable open finishes the
     /// work.
-    pub fn begin_rollback(&mut self, generation: SnapshotGeneration) {
+    pub fn begin_rollback(&mut self, generation: SnapshotGeneration, method: RollbackMethod) {
         self.update_snapshot_state(|snapshot_state| {
             snapshot_state.rollback_target = Some(generation)
         });
+        if method == RollbackMethod::FileByFile {
+            self.put(&FileByFileRollbackKey {}, &());
+        }
+    }
+
+    /// Records that the rollback is complete.
+    pub fn end_rollback(&mut self) -> Result<()> {
+        self.update_snapshot_state(|snapshot_state| snapshot_state.rollback_target = None);
+        if self.get(&FileByFileRollbackKey {})?.is_some() {
+            self.delete(&FileByFileRollbackKey {});
+        }
+        Ok(())
     }
 
     /// Does one step of the rollback that has begun. Returns the stage at which to continue, or
@@ -297,19 +322,17 @@ impl Txn<'_> {
                 }
             }
             RollbackStage::RemovingChangedKeys(mut cursor) => {
-                if self.roll_back_next_batch_of_keys(generation, next_ino, &mut cursor, false)? {
+                if self.roll_back_next_batch_of_keys(generation, &target, &mut cursor, false)? {
                     Some(RollbackStage::RemovingChangedKeys(cursor))
                 } else {
                     Some(RollbackStage::RestoringOldValues(start))
                 }
             }
             RollbackStage::RestoringOldValues(mut cursor) => {
-                if self.roll_back_next_batch_of_keys(generation, next_ino, &mut cursor, true)? {
+                if self.roll_back_next_batch_of_keys(generation, &target, &mut cursor, true)? {
                     Some(RollbackStage::RestoringOldValues(cursor))
                 } else {
-                    self.update_snapshot_state(|snapshot_state| {
-                        snapshot_state.rollback_target = None
-                    });
+                    self.end_rollback()?;
                     None
                 }
             }
@@ -341,7 +364,7 @@ impl Txn<'_> {
     fn roll_back_next_batch_of_keys(
         &mut self,
         generation: SnapshotGeneration,
-        next_ino: Ino,
+        target: &Snapshot,
         cursor: &mut OldValueBySnapshotKey,
         restores_values: bool,
     ) -> Result<bool> {
@@ -352,19 +375,17 @@ impl Txn<'_> {
         )?;
         let had_any = !keys.is_empty();
         for SnapshotOldValueKey { key, .. } in keys {
-            let snapshot = SnapshotReader {
-                index: &self.index,
-                generation,
-                next_ino,
-            };
+            let snapshot = SnapshotReader::new(&self.index, generation, target);
             // An inode that was unlinked but still open when the snapshot was taken is not
             // restored. It only gets back its mark as an orphan, which causes it to be deleted
             // later.
-            let owner = split_inode_from_key(&key).map_or(Ino::FIRST_SNAPSHOT_INO, |(ino, _)| ino);
-            if key[0] != OrphanKey::TAG && !snapshot.has_inode(owner)? {
+            if !snapshot.covers_key(&key)? {
                 continue;
             }
-            let wanted = snapshot.value_of_key(&key)?;
+            let mut wanted = snapshot.value_of_key(&key)?;
+            if key[0] == InodeKey::TAG {
+                wanted = wanted.map(without_reserved_space);
+            }
             let live = self.index.get(&key, <[u8]>::to_vec)?;
             if wanted != live && (restores_values || live.is_some()) {
                 self.set_key_during_rollback(key, wanted.filter(|_| restores_values))?;

@@ -11,11 +11,12 @@
 use std::ops::{ControlFlow, Range};
 use std::time::Duration;
 
-use super::SpaceReservation;
 use super::alias::SnapshotInodeReader;
 use super::derive::emit_secondary_index_keys;
-use super::past::{EncodedValueOrAbsent, continue_if};
+use super::past::{EncodedValueOrAbsent, InodePart, continue_if};
+use super::policies::{PolicyScope, PolicyTable, UsageChanges, scope_inside};
 use super::uses::DataRefCountChanges;
+use super::{MetadataStore, SpaceReservation};
 use crate::env::RuntimeEnvironment;
 use crate::error::{Error, Result};
 use crate::format::codec;
@@ -28,7 +29,7 @@ use crate::format::segment::{
 };
 use crate::format::tree::{EntryKey, ListingKey, NameKey, ReaddirEntry};
 use crate::index::{EntryVisitor, Index};
-use crate::lock::{ReadGuard, WriteGuard, rank};
+use crate::lock::{Mutex, ReadGuard, WriteGuard, rank};
 use crate::write_buffer::WriteBuffer;
 
 /// Long work, such as moving extents or purging a snapshot, is split into short transactions so
@@ -300,8 +301,16 @@ pub(super) fn scan_and_decode_entries<K: Key>(
 pub(crate) struct MetadataView<'a> {
     pub(super) index: ReadGuard<'a, Index, rank::Index>,
     pub(super) buffer: &'a WriteBuffer,
+    pub(super) policies: &'a Mutex<PolicyTable>,
     /// The snapshot to show in place of the live tree, during an unfinished rollback.
     pub(super) substitute: Option<SnapshotGeneration>,
+}
+
+impl MetadataView<'_> {
+    /// Returns what the policies say about the entries of a live directory.
+    pub fn scope_inside(&self, directory: Ino) -> Result<PolicyScope> {
+        scope_inside(&self.index, self.policies, directory)
+    }
 }
 
 impl MetadataLookup for MetadataView<'_> {
@@ -319,6 +328,9 @@ impl MetadataLookup for MetadataView<'_> {
 pub(crate) struct Txn<'a> {
     pub(super) index: WriteGuard<'a, Index, rank::Index>,
     pub(super) buffer: &'a WriteBuffer,
+    /// The policies as they were when the transaction began.
+    pub(super) policies: &'a Mutex<PolicyTable>,
+    pub(super) usage_changes: UsageChanges,
     /// The ranges of files to drop from the write buffer if the transaction succeeds.
     pub(super) discarded_ranges: Vec<(Ino, Range<u64>)>,
     /// How many keys the transaction has put or deleted.
@@ -329,9 +341,9 @@ pub(crate) struct Txn<'a> {
     /// The store's record of its snapshots and of any rollback, or `None` if it has never had a
     /// snapshot or shared any bytes between extents.
     pub(super) snapshot_state: Option<StoreWideSnapshotState>,
-    /// The inode that was changed most recently, and the snapshot for which its old values must be
-    /// kept, if any. This cache avoids searching the snapshots again for each key of that inode.
-    pub(super) save_target_cache: Option<(Ino, Option<SnapshotGeneration>)>,
+    /// The part of an inode that was changed most recently, and the snapshot for which its old values
+    /// must be kept, if any. This cache avoids searching the snapshots again for each of its keys.
+    pub(super) save_target_cache: Option<((Ino, InodePart), Option<SnapshotGeneration>)>,
     /// Whether there is free space to keep the old values that snapshots need. If not, a change
     /// that would have to keep one fails.
     pub(super) may_save_old_values: bool,
@@ -350,17 +362,19 @@ impl MetadataLookup for Txn<'_> {
 
 impl<'a> Txn<'a> {
     pub(super) fn begin(
-        index: WriteGuard<'a, Index, rank::Index>,
-        buffer: &'a WriteBuffer,
-        env: &'a RuntimeEnvironment,
+        store: &'a MetadataStore,
         reservation: &dyn SpaceReservation,
     ) -> Result<Self> {
+        let index = store.index.write();
+        let env = &store.env;
         Ok(Self {
             snapshot_state: index
                 .get(&SnapshotStateKey {}.encode(), codec::decode)?
                 .transpose()?,
             index,
-            buffer,
+            buffer: &store.buffer,
+            policies: &store.policies,
+            usage_changes: UsageChanges::default(),
             discarded_ranges: Vec::new(),
             keys_changed: 0,
             use_changes: DataRefCountChanges::default(),
@@ -386,6 +400,7 @@ impl<'a> Txn<'a> {
             return Err(error);
         }
         let occupancies = self.use_changes.write_all_to_index(&mut self.index)?;
+        self.usage_changes.apply(&mut self.index, self.policies)?;
         self.index.keep_transaction_changes();
         for (ino, range) in self.discarded_ranges.drain(..) {
             self.buffer.discard(ino, &range);
@@ -406,11 +421,19 @@ impl<'a> Txn<'a> {
     }
 
     fn set_key(&mut self, key: Vec<u8>, value: EncodedValueOrAbsent) {
-        if let Err(error) = self.save_old_value_for_snapshots(&key, &value) {
+        let saved = self.save_old_value_for_snapshots(&key, &value);
+        if let Err(error) = saved.and(self.set_and_count_usage(key, value)) {
             self.failure.get_or_insert(error);
         }
+    }
+
+    /// Sets or deletes a key in the index, and notes what that changes about the policies' usage.
+    fn set_and_count_usage(&mut self, key: Vec<u8>, value: EncodedValueOrAbsent) -> Result<()> {
+        self.usage_changes
+            .note_change(&self.index, self.policies, &key, value.as_deref())?;
         self.keys_changed += 1;
         self.index.set(key, value);
+        Ok(())
     }
 
     /// Sets or deletes a key, and updates the lookup keys that are computed from it and the counts
@@ -448,9 +471,7 @@ impl<'a> Txn<'a> {
                 None => {}
             }
         }
-        self.keys_changed += 1;
-        self.index.set(key, value);
-        Ok(())
+        self.set_and_count_usage(key, value)
     }
 
     /// Applies `change` to the store's [`StoreWideSnapshotState`], creating that key if it does not

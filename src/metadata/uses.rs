@@ -164,7 +164,7 @@ fn shared_ranges_overlapping_or_adjacent(
 
 /// Splits the address `range` of a segment into parts by how many extents refer to them. The index
 /// stores a count only where it is 2 or more, so all other addresses are given `unshared_count`.
-fn extent_ref_counts(
+pub(super) fn extent_ref_counts(
     metadata: &impl MetadataLookup,
     segment: SegmentId,
     range: Range<u64>,
@@ -413,24 +413,6 @@ impl DataRefCountChanges {
             mark_unused(at, range.end);
         }
         Ok(())
-    }
-
-    /// Returns how many stored bytes would be left with no extent referring to them after these
-    /// changes, without applying them. `view` is called again for each span, so that no lock is
-    /// held for long.
-    pub fn bytes_freed_if_applied<L: MetadataLookup>(
-        mut self,
-        view: impl Fn() -> L,
-    ) -> Result<u64> {
-        let mut freed = 0;
-        for SpanRefCountChange { span, by, .. } in self.net_changes_by_span() {
-            let runs = extent_ref_counts(&view(), span.segment, span.byte_range(), 1)?.into_iter();
-            let unused = runs.filter(|(_, count)| count.saturating_add_signed(by) == 0);
-            freed += unused
-                .map(|(range, _)| range.end - range.start)
-                .sum::<u64>();
-        }
-        Ok(freed)
     }
 
     /// Writes the changes so far to the index's reference counts, which say how many extents share

@@ -15,6 +15,8 @@
 //!
 //! Every disk holds all the metadata, so even the fullest disk must have the first two layers. A
 //! pool needs the third only on the disks that its next segment would use.
+//!
+//! Above the headroom, space is also kept for the ranges of files that `fallocate` has reserved.
 
 use super::{BytesPerShard, DiskPool, DiskSpace};
 use crate::disk::FilesystemSpace;
@@ -49,12 +51,19 @@ pub(crate) const MIN_JOURNAL_FILE_LIMIT_BYTES: u64 = 256 << 10;
 /// segment's file, journal files, and the temporary files from which those are renamed.
 const MIN_FREE_INODES_PER_DISK: u64 = 8;
 
+/// The bytes that each disk needs for the metadata of one extent, including the space that is kept
+/// free for a checkpoint. The second figure is for an encrypted store.
+const METADATA_BYTES_PER_EXTENT: [u64; 2] = [48, 112];
+
 /// The kind of disk space that a change needs, which decides how full the store may be for the
 /// change to be accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum KindOfSpaceNeeded {
     /// The change adds data or files. It is refused when the store is full.
     Data,
+    /// The change writes into a range that `fallocate` has reserved, so it may use the space that is
+    /// kept for such ranges.
+    ReservedData,
     /// The change may enlarge existing metadata, as a rename does. It is refused only when the
     /// space is needed for deletes and checkpoints.
     Metadata,
@@ -78,6 +87,11 @@ pub(crate) struct StoreSpaceUsage {
     pub segment_bytes: u64,
     /// The total size of the segments' files on all disks, including what is not synced yet.
     pub segment_file_bytes: u64,
+    /// The part of `segment_bytes` that compaction could free even on full disks.
+    pub surely_reclaimable_bytes: u64,
+    /// The bytes of files that `fallocate` has reserved.
+    pub reserved_bytes: u64,
+    pub is_encrypted: bool,
 }
 
 impl DiskPool {
@@ -112,6 +126,11 @@ impl DiskPool {
             uncommitted_metadata_bytes: usage.uncommitted_metadata_bytes,
             largest_piece: usage.largest_piece,
             segment_bytes: usage.segment_bytes,
+            surely_reclaimable_bytes: usage.surely_reclaimable_bytes,
+            reserved_bytes: usage.reserved_bytes,
+            metadata_per_reserved_block: METADATA_BYTES_PER_EXTENT[usize::from(usage.is_encrypted)]
+                * disks.max(code.n() as u64)
+                / code.n() as u64,
             ..SpaceBudget::default()
         };
         let spare = self.space_by_domain(disk_spaces, |disk| {
@@ -220,9 +239,51 @@ pub(crate) struct SpaceBudget {
     /// The bytes of data in all segments, summed over the disks. Includes data that was deleted or
     /// overwritten since, but not parity or checksums.
     pub segment_bytes: u64,
+    /// The part of `segment_bytes` that compaction could free even on full disks.
+    surely_reclaimable_bytes: u64,
+    /// The bytes of files that `fallocate` has reserved, summed over the disks.
+    pub reserved_bytes: u64,
+    /// The bytes that each column of the stripes gives up to the metadata of one reserved 4 KiB block,
+    /// if that block is written by itself.
+    metadata_per_reserved_block: u64,
 }
 
 impl SpaceBudget {
+    /// Returns the bytes that each column of the stripes must keep free, so that all reserved ranges
+    /// of files can be written, in any order, in writes of 4 KiB or more.
+    fn bytes_per_column_kept_for_reservations(&self) -> u64 {
+        if self.reserved_bytes == 0 {
+            return 0;
+        }
+        // Allow 1/64 extra for encryption and padding.
+        let reserved = self.reserved_bytes.min(u64::MAX >> 8);
+        let data = bytes_per_disk_for_user_data(reserved + reserved / 64, self.k.max(1));
+        // In a very wide stripe the worst case is out of all proportion, so limit it.
+        let metadata =
+            (reserved / DISK_BLOCK_BYTES as u64 * self.metadata_per_reserved_block).min(data / 4);
+        // The headroom grows if the new data makes a larger piece than any so far.
+        let largest_piece = u64::from(self.max_blocks_per_segment_file()) * DISK_BLOCK_BYTES as u64;
+        data + metadata + data.min(largest_piece).saturating_sub(self.largest_piece)
+    }
+
+    /// Returns whether all reserved ranges of files could still be written if each column of the
+    /// stripes had `change` more bytes free, which may be negative.
+    fn reservations_fit_after(&self, change: i64) -> bool {
+        let reclaimable = self.surely_reclaimable_bytes / self.k.max(1);
+        let free = self.free_per_column.saturating_add(reclaimable);
+        let free = free.min(self.left_after_reshape.unwrap_or(u64::MAX));
+        self.reserved_bytes == 0
+            || free.saturating_add_signed(change) >= self.bytes_per_column_kept_for_reservations()
+    }
+
+    /// Returns whether `bytes` of user data fit for a reserved range, if they may use the headroom's
+    /// space for compaction. That is the last resort for keeping the promise that `fallocate` made.
+    pub fn reserved_data_fits_using_headroom(&self, bytes: u64) -> bool {
+        let kept =
+            self.bytes_needed_for_next_checkpoint() + self.bytes_kept_for_journal_growth() / 4 * 3;
+        self.metadata_can_grow_on_all_disks() && self.free > kept + bytes / self.k
+    }
+
     /// Returns the bytes kept free on each disk for the journal between two checkpoints. This grows
     /// with the metadata, so that large checkpoints stay rare.
     fn bytes_kept_for_journal_growth(&self) -> u64 {
@@ -261,13 +322,24 @@ impl SpaceBudget {
         free.saturating_sub(self.headroom_bytes())
     }
 
-    /// Returns whether `bytes` of new user data fit, without using the space that is kept for
-    /// deletes, compaction and checkpoints, or for an unfinished change of erasure code.
+    /// Returns whether `bytes` of new user data fit, without using the space that is kept for deletes,
+    /// compaction and checkpoints, for an unfinished change of erasure code, or for reserved ranges.
     pub fn has_space_for_data(&self, bytes: u64) -> bool {
-        let needed = 2 * self.uncommitted_metadata_bytes + bytes / self.k;
+        self.has_space_for_reserved_data(bytes)
+            && self.reservations_fit_after(-(self.bytes_per_column_for_write(bytes) as i64))
+    }
+
+    /// Like [`Self::has_space_for_data`], for data that may use the space kept for reserved ranges.
+    pub fn has_space_for_reserved_data(&self, bytes: u64) -> bool {
+        let needed = self.bytes_per_column_for_write(bytes);
         self.metadata_can_grow_on_all_disks()
             && self.free > self.headroom_bytes() + needed
             && self.left_after_reshape.is_none_or(|left| left > needed)
+    }
+
+    /// Returns the bytes that each disk needs for `bytes` of user data and the uncommitted changes.
+    fn bytes_per_column_for_write(&self, bytes: u64) -> u64 {
+        2 * self.uncommitted_metadata_bytes + bytes / self.k
     }
 
     /// Returns whether every disk has enough free space for the metadata to grow.
@@ -315,6 +387,14 @@ impl SpaceBudget {
     pub fn has_space_for(&self, need: KindOfSpaceNeeded) -> bool {
         let (files, bytes) = match need {
             KindOfSpaceNeeded::Data => return self.has_space_for_data(0),
+            KindOfSpaceNeeded::ReservedData => return self.has_space_for_reserved_data(0),
+            // Such changes may take a little of the space that is kept for reserved ranges, whose
+            // writes can make up for it from the headroom.
+            KindOfSpaceNeeded::Metadata
+                if !self.reservations_fit_after(BYTES_KEPT_FOR_CHANGES_IN_PROGRESS as i64) =>
+            {
+                return false;
+            }
             KindOfSpaceNeeded::Metadata => (
                 MIN_FREE_INODES_PER_DISK / 2,
                 (BYTES_KEPT_FOR_CHANGES_IN_PROGRESS + self.bytes_kept_for_journal_growth()) / 2,
@@ -368,6 +448,7 @@ impl SpaceBudget {
     pub fn deduct_written_data(&mut self, bytes: u64) {
         self.free = self.free.saturating_sub(bytes.div_ceil(self.k));
         self.min_free = self.min_free.min(self.free);
+        self.free_per_column = self.free_per_column.saturating_sub(bytes.div_ceil(self.k));
         if let Some(left) = &mut self.left_after_reshape {
             *left = left.saturating_sub(bytes.div_ceil(self.k));
         }
@@ -379,6 +460,7 @@ impl SpaceBudget {
         let growth = metadata.saturating_sub(self.metadata);
         self.free = self.free.saturating_sub(growth);
         self.min_free = self.min_free.saturating_sub(growth);
+        self.free_per_column = self.free_per_column.saturating_sub(2 * growth);
         self.metadata = metadata;
         self.uncommitted_metadata_bytes = uncommitted;
     }
@@ -400,9 +482,16 @@ impl SpaceBudget {
             .map(|left| user_data_capacity_of_data_disks(left, self.k));
         let free = (unused - blocked).saturating_add(reclaimable);
         let free = free.min(reshape_limit.unwrap_or(u64::MAX));
+        // A reservation counts as used. What is kept beyond its own size is taken from the total.
+        let reserved = self.reserved_bytes;
+        let kept =
+            user_data_capacity_of_data_disks(self.bytes_per_column_kept_for_reservations(), self.k);
+        let free = free.saturating_sub(kept);
+        let total = total.saturating_sub(kept.saturating_sub(reserved));
         UserVisibleCapacity {
-            total: total.max(free.saturating_add(live)),
+            total: total.max(free.saturating_add(live).saturating_add(reserved)),
             free,
+            reserved,
             live,
             reclaimable,
             stranded: stranded.saturating_add(blocked),
@@ -479,6 +568,8 @@ pub(crate) struct UserVisibleCapacity {
     pub free: u64,
     /// The bytes that files and snapshots use.
     pub live: u64,
+    /// The bytes that `fallocate` has reserved. They are in neither `free` nor `live`.
+    pub reserved: u64,
     /// The bytes of deleted or overwritten data in segments, which compaction can free.
     pub reclaimable: u64,
     /// Space that is free on some disks but cannot be used, because other disks are full.

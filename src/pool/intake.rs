@@ -42,6 +42,7 @@ impl SpaceModel {
         let held = disks.iter_mut().map(compact).collect();
         let usage = StoreSpaceUsage {
             segment_bytes: 0,
+            surely_reclaimable_bytes: 0,
             ..usage
         };
         Self {

@@ -4,6 +4,7 @@ use std::fmt;
 
 use toml_edit::{Document, DocumentMut, Item, Table, TableLike, Value};
 
+use super::parse::parse_boolean_word;
 use super::{SettingKey, SettingValue, Settings};
 use crate::error::{Error, ErrorKind, Result};
 
@@ -67,7 +68,8 @@ impl Assignment {
         document.to_string()
     }
 
-    /// Returns the value as a TOML number if the setting takes numbers, and otherwise as a string.
+    /// Returns the value as a TOML number or boolean if the setting takes those, and otherwise as a
+    /// string.
     fn toml_value(&self) -> Value {
         match (
             self.key.value_in(&Settings::default()),
@@ -75,6 +77,9 @@ impl Assignment {
         ) {
             (SettingValue::Number(default), _) if self.value.is_empty() => (default as i64).into(),
             (SettingValue::Number(_), Ok(number)) => number.into(),
+            (SettingValue::Boolean(_), _) => {
+                parse_boolean_word(&self.value).map_or(self.value.as_str().into(), Value::from)
+            }
             _ => self.value.as_str().into(),
         }
     }

@@ -34,6 +34,7 @@ pub(crate) enum SettingValue {
     Unset,
     Text(String),
     Number(u64),
+    Boolean(bool),
 }
 
 impl SettingKey {
@@ -67,6 +68,14 @@ impl SettingKey {
         Self::new("snapshot_folder", Some(Feature::Snapshots), |settings| {
             SettingValue::Text(settings.snapshot_folder().to_owned())
         }),
+        Self::new("snapshot_access", Some(Feature::Settings), |settings| {
+            SettingValue::Text(settings.snapshot_access.keyword().to_owned())
+        }),
+        Self::new(
+            "snapshot_folder_listed",
+            Some(Feature::Settings),
+            |settings| SettingValue::Boolean(settings.is_snapshot_folder_listed),
+        ),
         Self::snapshot_count::<0>("snapshots.hourly"),
         Self::snapshot_count::<1>("snapshots.daily"),
         Self::snapshot_count::<2>("snapshots.weekly"),
@@ -166,6 +175,7 @@ impl fmt::Display for SettingValue {
             Self::Unset => Ok(()),
             Self::Text(text) => f.write_str(text),
             Self::Number(number) => write!(f, "{number}"),
+            Self::Boolean(value) => write!(f, "{value}"),
         }
     }
 }

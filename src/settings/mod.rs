@@ -82,6 +82,26 @@ impl FromStr for Heal {
     }
 }
 
+/// Who may enter the folder of snapshots.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum SnapshotAccess {
+    /// Everyone who may enter the mount's root.
+    #[default]
+    All,
+    /// Only root and the user who runs the daemon.
+    Owner,
+}
+
+impl SnapshotAccess {
+    /// Returns the word that stands for this value in `lrcfs.toml`.
+    fn keyword(self) -> &'static str {
+        match self {
+            Self::All => "all",
+            Self::Owner => "owner",
+        }
+    }
+}
+
 /// The shell commands that tell the user when something happens to the store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct AlertCommands {
@@ -118,6 +138,9 @@ pub(crate) struct Settings {
     pub memory: Option<u64>,
     /// The name of the directory that shows the snapshots, or `None` for the default.
     pub snapshot_folder: Option<String>,
+    pub snapshot_access: SnapshotAccess,
+    /// Whether the root directory's listing shows the folder of snapshots.
+    pub is_snapshot_folder_listed: bool,
     /// How many scheduled snapshots to keep.
     pub snapshots: SnapshotRetention,
 }

@@ -11,7 +11,10 @@ use std::time::Duration;
 
 use toml_edit::{Document, Item};
 
-use super::{SNAPSHOT_RETENTION_KEYS, SettingKey, Settings, SnapshotRetention, spelling_of_key};
+use super::{
+    SNAPSHOT_RETENTION_KEYS, SettingKey, Settings, SnapshotAccess, SnapshotRetention,
+    spelling_of_key,
+};
 use crate::encoding::decode_text;
 use crate::error::{Error, Result};
 use crate::format::ids::StoreId;
@@ -122,6 +125,21 @@ impl Settings {
             }
             "memory" => self.memory = Some(parse_memory_target(item)?),
             "snapshot_folder" => self.snapshot_folder = Some(parse_snapshot_folder(item)?),
+            "snapshot_access" => {
+                let message = r#"snapshot_access must be "all" or "owner""#;
+                self.snapshot_access = parse_string(item, message, |word| {
+                    let mut choices = [SnapshotAccess::All, SnapshotAccess::Owner].into_iter();
+                    choices.find(|choice| choice.keyword().eq_ignore_ascii_case(word.trim()))
+                })?;
+            }
+            "snapshot_folder_listed" => {
+                let value = item
+                    .as_bool()
+                    .or_else(|| parse_boolean_word(item.as_str()?));
+                let message = "snapshot_folder_listed must be true or false";
+                self.is_snapshot_folder_listed =
+                    value.ok_or_else(|| settings_error_at(item.span(), message))?;
+            }
             "snapshots" => self.snapshots = parse_snapshot_retention(item)?,
             _ if SNAPSHOT_RETENTION_KEYS.contains(&keyword.as_str()) => {
                 let message = format!("{keyword} belongs under a line [snapshots]");
@@ -231,6 +249,11 @@ fn parse_string<T>(
         .as_str()
         .ok_or_else(|| settings_error_at(item.span(), format!("{message}, in quotes")))?;
     parse(text).ok_or_else(|| settings_error_at(item.span(), message))
+}
+
+/// Parses "true" or "false", in any case.
+pub(super) fn parse_boolean_word(word: &str) -> Option<bool> {
+    word.trim().to_ascii_lowercase().parse().ok()
 }
 
 fn parse_auto_repair_rate_limit(item: &Item) -> Result<NonZeroU64, SettingsError> {

@@ -17,6 +17,8 @@ fn sample() -> Settings {
         compression: Compression::OFF,
         memory: Some(100_000_001),
         snapshot_folder: Some("7".to_owned()),
+        snapshot_access: SnapshotAccess::Owner,
+        is_snapshot_folder_listed: true,
         snapshots: SnapshotRetention([24, 0, 4, 0]),
     }
 }
@@ -58,7 +60,8 @@ fn only_the_disks_are_needed_and_their_paths_are_tidied() {
 #[test]
 fn keywords_are_read_in_any_case_and_paths_and_commands_keep_theirs() {
     let text = b"DISKS = ['Bay']\nHeal = 'OFF'\nRate = '2MIB/S'\nOn_Health_Change = 'Ring'\n\
-                 Outage_Timeout = 'Forever'\nMemory = '128mib'\nSnapshot_Folder = 'Past'\n[Snapshots]\nDAILY = 7\nmonthly = '2'";
+                 Outage_Timeout = 'Forever'\nMemory = '128mib'\nSnapshot_Folder = 'Past'\n\
+                 Snapshot_Access = 'Owner'\nSnapshot_Folder_Listed = 'True'\n[Snapshots]\nDAILY = 7\nmonthly = '2'";
     let wanted = Settings {
         memory: Some(128 << 20),
         store: None,
@@ -72,6 +75,8 @@ fn keywords_are_read_in_any_case_and_paths_and_commands_keep_theirs() {
         outage_timeout: Some(Duration::MAX),
         compression: Compression::ZSTD,
         snapshot_folder: Some("Past".to_owned()),
+        snapshot_access: SnapshotAccess::Owner,
+        is_snapshot_folder_listed: true,
         snapshots: SnapshotRetention([0, 7, 0, 2]),
     };
     assert_eq!(parse(text), Ok(wanted));
@@ -79,7 +84,15 @@ fn keywords_are_read_in_any_case_and_paths_and_commands_keep_theirs() {
 
 #[test]
 fn a_mistake_names_its_line_and_the_remedy() {
-    let cases: [(&[u8], &str); 21] = [
+    let cases: [(&[u8], &str); 23] = [
+        (
+            b"snapshot_access = 'root'",
+            "line 1: snapshot_access must be",
+        ),
+        (
+            b"snapshot_folder_listed = 1",
+            "line 1: snapshot_folder_listed must be",
+        ),
         (b"memory = '1MiB'", "line 1: memory must be"),
         (b"memory = 256", "line 1: memory must be"),
         (b"outage_timeout = -1", "line 1: outage_timeout must be"),

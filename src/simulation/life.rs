@@ -6,7 +6,7 @@
 //! must hold exactly one of those trees. The tree that the next mount finds is where the next run
 //! of steps starts.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rand::seq::SliceRandom;
@@ -18,7 +18,7 @@ use super::{refill, trace};
 use crate::error::{ErrorKind, Result};
 use crate::format::feature::{Feature, Features};
 use crate::format::tree::CountersKey;
-use crate::fs::model::{FilesystemContents, FsModel, FsOperation};
+use crate::fs::model::{FilesystemContents, FsModel, FsOperation, OperationMix, RestoreOperation};
 use crate::lrc::{Code, Shape};
 use crate::maintain::HasJobKind;
 use crate::maintain::{
@@ -38,8 +38,11 @@ pub(super) enum ScenarioStep {
     /// Overwrites one file three times, which leaves garbage for compaction to reclaim.
     Overwrite,
     Snapshot,
-    /// Rolls back to the first snapshot, if there is one.
+    /// Rolls back to the first snapshot, if there is one and that goes key by key.
     Rollback,
+    /// Restores a random path from a snapshot, or rolls back file by file. Commits now and then on the
+    /// way, so that a crash leaves it partly done.
+    Restore,
     Fsync,
     /// Lets a few seconds pass, in which the periodic commit may fall due.
     Wait,
@@ -84,6 +87,10 @@ pub(super) struct CrashScenario {
     /// Every state of the files that a crash may leave: the last one that the store reported as
     /// durable, and each one since.
     history: Vec<FsModel>,
+    /// The restore that has begun on the latest state in `history`, and is not yet durable.
+    unfinished_restore: Option<RestoreOperation>,
+    /// The operations to draw, if the store has the features for them.
+    mix: OperationMix,
     /// The on-disk format features that the store must have after a crash: those it was created
     /// with, or that a finished upgrade added.
     min_features: Features,
@@ -101,6 +108,12 @@ impl CrashScenario {
             shape: code.shape(),
             rng: ChaCha8Rng::seed_from_u64(!seed),
             history: vec![FsModel::new()],
+            unfinished_restore: None,
+            mix: if seed % 11 < 6 {
+                OperationMix::WithPolicies
+            } else {
+                OperationMix::WithSnapshots
+            },
         }
     }
 
@@ -113,11 +126,12 @@ impl CrashScenario {
             108..115 => ScenarioStep::Balance,
             115.. => ScenarioStep::Remove,
             0..22 => ScenarioStep::FileOps,
+            36..39 => ScenarioStep::Restore,
             22..25 => ScenarioStep::Snapshot,
             25..27 => ScenarioStep::Rollback,
             27..30 => ScenarioStep::Upgrade,
             30..36 => ScenarioStep::Overwrite,
-            36..54 => ScenarioStep::Fsync,
+            39..54 => ScenarioStep::Fsync,
             54..60 => ScenarioStep::Wait,
             60..64 => ScenarioStep::Idle,
             64..68 => ScenarioStep::Checkpoint,
@@ -156,9 +170,9 @@ impl CrashScenario {
             };
             let outcome = self.run_step(step, open);
             trace(format_args!("{step:?}: {outcome:?}"));
-            // A rollback that fails is finished when the store is next opened, so stop here.
+            // What a failed rollback or restore has done is known only at the next mount, so stop here.
             if self.tolerate_expected_error(step, outcome).is_none()
-                && step == ScenarioStep::Rollback
+                && matches!(step, ScenarioStep::Rollback | ScenarioStep::Restore)
             {
                 interrupted = Some(step);
                 break;
@@ -229,14 +243,14 @@ impl CrashScenario {
         drop(store);
         self.machine.restart_after_crash();
         self.machine.trace_metadata_file_sizes();
-        let history = &self.history;
+        let (history, restore) = (&self.history, self.unfinished_restore.as_ref());
         let min_features = self.min_features;
         let max_features = self.max_features;
         self.machine.with_max_tolerable_disks_missing(|machine| {
             let store = machine
                 .open_store(StoreAccessMode::ReadOnly)
                 .expect("the store opens");
-            find_model_matching_store(history, &store);
+            find_model_matching_store(history, restore, &store);
             let found = store.volume.format_features();
             assert!(
                 found.includes(min_features) && max_features.includes(found),
@@ -251,7 +265,25 @@ impl CrashScenario {
     fn mount(&mut self) -> Option<OpenStore> {
         let store = self.machine.open_store(StoreAccessMode::ReadWrite);
         let store = self.tolerate_expected_error(ScenarioStep::Remount, store)?;
-        self.history = vec![find_model_matching_store(&self.history, &store)];
+        let finished = store.volume.finish_policy_change(&mut |_| Ok(()));
+        self.tolerate_expected_error(ScenarioStep::Remount, finished)?;
+        let mut model =
+            find_model_matching_store(&self.history, self.unfinished_restore.as_ref(), &store);
+        let usage = store
+            .volume
+            .policy_usage()
+            .into_iter()
+            .map(|usage| (usage.folder, usage.used_bytes));
+        assert_eq!(BTreeMap::from_iter(usage), model.tree.usage);
+        if let Some(restore) = self.unfinished_restore.clone() {
+            // The same command must finish the work, whatever the crash has left of it.
+            self.history = vec![model];
+            let finished = restore.run_and_check(&store.fs, &self.history[0], &mut |_| Ok(()));
+            let finished = finished.and_then(|model| store.volume.commit().map(|()| model));
+            model = self.tolerate_expected_error(ScenarioStep::Restore, finished)?;
+            self.unfinished_restore = None;
+        }
+        self.history = vec![model];
         Some(store)
     }
 
@@ -322,19 +354,28 @@ impl CrashScenario {
             .cloned();
         match step {
             ScenarioStep::FileOps => (0..6).try_for_each(|_| {
-                let draw = if has_snapshots {
-                    FsOperation::random_including_snapshot_ops
+                let mix = if has_snapshots {
+                    self.mix
                 } else {
-                    FsOperation::random
+                    OperationMix::Basic
                 };
-                match draw(self.history.last().unwrap(), &mut self.rng) {
+                match FsOperation::random(mix, self.history.last().unwrap(), &mut self.rng) {
+                    // Zeroing a range takes two transactions, and a commit can fall between them.
+                    FsOperation::Allocate(.., mode) if mode.punch_hole && mode.reserve => Ok(()),
                     FsOperation::Rollback(_) => Ok(()),
                     op => self.run_op_on_store_and_model(&op, store),
                 }
             })?,
             ScenarioStep::Snapshot if has_snapshots => {
                 let name = b"Snapshot".to_vec();
-                if first_snapshot.as_ref() == Some(&name) {
+                if self
+                    .history
+                    .last()
+                    .unwrap()
+                    .tree
+                    .snapshots
+                    .contains_key(&name)
+                {
                     self.run_op_on_store_and_model(
                         &FsOperation::DeleteSnapshot(name.clone()),
                         store,
@@ -344,14 +385,16 @@ impl CrashScenario {
             }
             ScenarioStep::Snapshot => {}
             ScenarioStep::Rollback => {
-                if let Some(op) = first_snapshot.map(FsOperation::Rollback) {
-                    let mut model = self.history.last().unwrap().clone();
+                let mut model = self.history.last().unwrap().clone();
+                let target = first_snapshot.filter(|name| model.rolls_back_key_by_key(name));
+                if let Some(op) = target.map(FsOperation::Rollback) {
                     let expected = model.apply(&op);
                     self.history.push(model);
                     assert_eq!(op.run_with_errno_as_inner_result(&store.fs)?, expected);
                     volume.commit().map(|()| self.mark_latest_state_durable())?;
                 }
             }
+            ScenarioStep::Restore => self.restore(store)?,
             ScenarioStep::Overwrite => {
                 let mut items = self.history.last().unwrap().tree.items.iter();
                 let file = items.find(|(_, item)| item.file_type_bits() == libc::S_IFREG);
@@ -455,6 +498,28 @@ impl CrashScenario {
         Ok(())
     }
 
+    /// Runs a random restore, or a rollback that goes file by file, and makes it durable.
+    fn restore(&mut self, store: &OpenStore) -> Result<()> {
+        let volume = &store.volume;
+        volume.commit().map(|()| self.mark_latest_state_durable())?;
+        self.unfinished_restore = RestoreOperation::random(&self.history[0], &mut self.rng);
+        let Some(restore) = &self.unfinished_restore else {
+            return Ok(());
+        };
+        let commit_sometimes = &mut |_| {
+            if self.rng.random() {
+                volume.commit()
+            } else {
+                Ok(())
+            }
+        };
+        let model = restore.run_and_check(&store.fs, &self.history[0], commit_sometimes)?;
+        volume.commit()?;
+        self.history = vec![model];
+        self.unfinished_restore = None;
+        Ok(())
+    }
+
     /// Applies `change` to the store's erasure code. If the code grows, the machine's last disk
     /// takes the new shard.
     fn change_erasure_code(&self, store: &OpenStore, change: Change) -> Result<()> {
@@ -490,8 +555,13 @@ impl CrashScenario {
 }
 
 /// Reads the whole store, and returns the expected state of the files in `history` that it matches.
-/// Panics if there is none, or if the store's reference counts are wrong.
-fn find_model_matching_store(history: &[FsModel], store: &OpenStore) -> FsModel {
+/// If `restore` was interrupted, that may also be any part of its work. Panics if there is none, or if
+/// the store's reference counts are wrong.
+fn find_model_matching_store(
+    history: &[FsModel],
+    restore: Option<&RestoreOperation>,
+    store: &OpenStore,
+) -> FsModel {
     let found =
         FilesystemContents::read_from_fs(&store.fs, &BTreeSet::new()).expect("everything reads");
     let counters = store
@@ -515,6 +585,17 @@ fn find_model_matching_store(history: &[FsModel], store: &OpenStore) -> FsModel 
             return model;
         }
         difference.get_or_insert_with(|| found.describe_first_difference(&model.tree));
+    }
+    if let Some(restore) = restore {
+        let mut before = history.last().unwrap().clone();
+        before.remount();
+        // A store that is read-only shows an unfinished rollback as the snapshot itself.
+        if store.volume.unfinished_rollback().unwrap().is_some() {
+            assert!(found.items == *before.tree.snapshots[&restore.snapshot]);
+        } else {
+            restore.assert_partly_done(&before, &found.items);
+        }
+        return before.adopting(&store.fs);
     }
     let count = history.len();
     panic!("the tree is none of the {count} since the last acknowledgement: {difference:?}");

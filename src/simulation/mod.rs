@@ -182,6 +182,7 @@ fn random_faults_lose_nothing() {
         "Rebuild",
         "Remount",
         "Idle",
+        "Restore",
         "Rollback",
         "Scrub",
         "Upgrade",

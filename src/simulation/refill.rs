@@ -17,6 +17,7 @@ use super::calls::create_in_root;
 use super::machine::{LARGE_DISK_SIZE, Machine, MachineConfig, SMALL_DISK_SIZE};
 use super::upkeep;
 use crate::format::ids::Ino;
+use crate::format::tree::ProtectionFlags;
 use crate::fs::{Fs, FsResult, WriteOrigin};
 use crate::lrc::{Code, Shape};
 use crate::maintain::OpenStore;
@@ -73,7 +74,7 @@ fn open_store_and_delete_everything(machine: &Machine) -> OpenStore {
         .open_store(StoreAccessMode::ReadWrite)
         .expect("the store mounts");
     for (_, snapshot) in store.volume.snapshots().unwrap() {
-        let deleted = store.fs.delete_snapshot(&snapshot.name.unwrap());
+        let deleted = store.fs.delete_snapshots(&[snapshot.name_bytes()]);
         deleted.expect("a snapshot can always be deleted");
     }
     store
@@ -81,6 +82,17 @@ fn open_store_and_delete_everything(machine: &Machine) -> OpenStore {
         .purge_deleted_snapshots(&mut || Ok(()))
         .unwrap();
     delete_contents(&store.fs, Ino::ROOT);
+    if !store.volume.policy_usage().is_empty() {
+        store
+            .fs
+            .set_policy(Ino::ROOT, None, &mut |_| Ok(()))
+            .expect("the last policy can be removed");
+    }
+    assert_eq!(
+        store.volume.capacity_and_usage().reserved,
+        0,
+        "a reservation has leaked"
+    );
     assert_eq!(
         store.volume.capacity_and_usage().live,
         0,
@@ -119,6 +131,13 @@ fn assert_store_accepts_bytes(
 /// Deletes everything under `directory`. Syncs after each delete, which uses the most journal
 /// space.
 fn delete_contents(fs: &Fs, directory: Ino) {
+    let unprotect = |ino| {
+        if fs.stat(ino).unwrap().inode.extras.flags != ProtectionFlags::default() {
+            fs.set_flags(ino, ProtectionFlags::default())
+                .expect("flags can always be cleared");
+        }
+    };
+    unprotect(directory);
     let mut entries = Vec::new();
     let listed = fs.list_directory(directory, 0, false, |_, name, node| {
         if name != b"." && name != b".." {
@@ -132,6 +151,7 @@ fn delete_contents(fs: &Fs, directory: Ino) {
             delete_contents(fs, ino);
             fs.remove_directory(directory, &name)
         } else {
+            unprotect(ino);
             fs.unlink(directory, &name)
         };
         deleted.expect("emptying the store, a delete succeeds");

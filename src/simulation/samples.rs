@@ -185,7 +185,7 @@ fn add_snapshots_and_reflinked_file(store: &OpenStore) {
     write_pattern(fs, large, 100_000, 9, 3000);
     fs.unlink(Ino::ROOT, b"attributes").unwrap();
     fs.take_snapshot(b"@GMT-2023.11.14-22.13.20", true).unwrap();
-    fs.delete_snapshot(b"deleted").unwrap();
+    fs.delete_snapshots(&[b"deleted"]).unwrap();
 }
 
 #[test]
@@ -246,7 +246,10 @@ fn a_sample_with_every_feature_can_be_made() {
     add_snapshots_and_reflinked_file(&store);
     change_files(&store);
     assert!(is_leaving() && store.volume.is_encrypted());
-    assert_eq!(Vec::<String>::from(store.volume.format_features()).len(), 6);
+    assert_eq!(
+        Vec::<String>::from(store.volume.format_features()).len(),
+        10
+    );
     sample.export_as_archive(&store, "features");
 }
 
@@ -294,7 +297,7 @@ fn a_sample_store_with_damage_and_interrupted_operations_can_be_made() {
     let report = store.run_command(&Scrub::default(), &mut ()).unwrap();
     assert!(report.verdict.lost_files.contains(&"/lost".to_owned()));
     let mut steps = 0..2;
-    let mut interrupt_third_step = || {
+    let mut interrupt_third_step = |_| {
         steps
             .next()
             .map(drop)

@@ -19,7 +19,7 @@ use crate::error::{ErrorKind, Result};
 use crate::format::ids::Ino;
 use crate::format::object::LeaseHolder;
 use crate::fs::WriteOrigin;
-use crate::fs::model::{FilesystemContents, FsModel, FsOperation};
+use crate::fs::model::{FilesystemContents, FsModel, FsOperation, OperationMix};
 use crate::maintain::{Compact, Health, OpenStore, Scrub};
 use crate::volume::SegmentRepairMode;
 use crate::volume::{StoreAccessMode, Volume, VolumeOptions};
@@ -66,7 +66,7 @@ fn run_workload(
     for round in 0..6 {
         for _ in 0..6 {
             let mut model = history.lock().last().unwrap().clone();
-            let op = FsOperation::random(&model, &mut rng);
+            let op = FsOperation::random(OperationMix::Basic, &model, &mut rng);
             let _ = model.apply(&op);
             history.lock().push(model);
             let _ = op.run_with_errno_as_inner_result(&store.fs)?;

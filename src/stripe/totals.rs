@@ -67,6 +67,8 @@ pub(crate) struct CompactionCandidate {
     /// Whether compacting the segment would still free space on nearly full disks. There compaction
     /// commits more often, and each commit adds padding to the copy.
     pub frees_space_when_full: bool,
+    /// A lower bound on the bytes that compacting the segment frees, even on full disks.
+    least_gain: u64,
 }
 
 /// Running sums over all segments: their sizes, their live and dead bytes, and where they are.
@@ -78,6 +80,8 @@ pub(crate) struct TotalsOverAllSegments {
     pub dead: u64,
     /// The live bytes in all the segments that are worth compacting.
     pub candidate_live_bytes: u64,
+    /// A lower bound on the bytes that compaction could free, even on full disks.
+    pub surely_reclaimable: u64,
     /// The sizes of the segments' files on one disk, and how many segments have each size.
     piece_sizes: SumsByKey<u64>,
     /// The bytes of segment files for each erasure code (layout) and shard, including stripes that
@@ -102,13 +106,17 @@ impl Segment {
     /// candidate too and compaction would never end.
     fn compaction_candidate(&self, occupancy: SegmentSpaceUsage) -> Option<CompactionCandidate> {
         let dead = self.dead_bytes(occupancy);
-        let gains = |extents_per_commit: u64| {
+        let min_dead = |extents_per_commit: u64| {
             let padding = occupancy.extents / extents_per_commit
                 * data_bytes_for_blocks_per_disk(1, self.erasure_code().k());
-            occupancy.bytes == 0 || dead >= MIN_BYTES_FREED_TO_JUSTIFY_COMPACTION + padding
+            MIN_BYTES_FREED_TO_JUSTIFY_COMPACTION + padding
         };
+        let gains =
+            |extents_per_commit: u64| occupancy.bytes == 0 || dead >= min_dead(extents_per_commit);
         gains(EXTENTS_PER_COMPACTION_COMMIT).then(|| CompactionCandidate {
             frees_space_when_full: gains(EXTENTS_PER_COMPACTION_COMMIT_WHEN_DISKS_FULL),
+            least_gain: dead
+                .saturating_sub(min_dead(EXTENTS_PER_COMPACTION_COMMIT_WHEN_DISKS_FULL)),
             dead_share: (dead << 16) / self.payload_bytes().max(1),
             id: self.id,
             live: occupancy.bytes,
@@ -172,6 +180,7 @@ impl TotalsOverAllSegments {
             .add_or_remove_item(segment.layout.id, occupancy.bytes, sign);
         if let Some(candidate) = segment.compaction_candidate(occupancy) {
             add_signed(&mut self.candidate_live_bytes, candidate.live, sign);
+            add_signed(&mut self.surely_reclaimable, candidate.least_gain, sign);
             if sign > 0 {
                 self.compaction_candidates.insert(candidate);
             } else {

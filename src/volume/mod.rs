@@ -18,7 +18,9 @@
 //! | `survey` | Finds out the health of each disk and segment. | `HealthChecker` |
 //! | `membership` | Adds, removes, replaces and readmits disks. | `DiskMembershipManager` |
 //! | `maintenance` | Repairs, compacts, defragments and moves stored data. | `Compactor` |
-//! | `snapshots` | Takes and deletes snapshots, and rolls back to them. | |
+//! | `snapshots` | Takes, holds and deletes snapshots. | |
+//! | `rollback` | Rolls back to a snapshot. | |
+//! | `policies` | Sets the folders' policies, and reports their usage. | |
 //! | `settings` | Applies changed settings, and keeps a copy of them on the disks. | |
 //! | `activity` | Reports the I/O of the mount and of each disk, and clears error counts. | |
 //! | `permit` | Says whether the store may be written now. | |
@@ -33,7 +35,9 @@ mod open;
 #[cfg(test)]
 mod panic_tests;
 mod permit;
+mod policies;
 mod read;
+mod rollback;
 mod schedule;
 mod settings;
 #[cfg(any(test, fuzzing))]
@@ -49,6 +53,7 @@ mod write;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 pub(crate) use self::activity::DiskActivity;
 pub(crate) use self::maintenance::JobSupervisor;
@@ -66,9 +71,12 @@ pub(crate) use self::membership::{
 pub(crate) use self::open::create::NewStoreSpec;
 pub(crate) use self::permit::StoreAccessMode;
 use self::permit::StoreWriteGate;
+pub(crate) use self::policies::{FileProgress, FileProgressCallback};
 use self::read::ahead::ReadAhead;
 use self::schedule::BackgroundWorkSchedule;
 pub(crate) use self::settings::VolumeSettings;
+use self::snapshots::SnapshotBytesMeasurement;
+pub(crate) use self::snapshots::SnapshotName;
 use self::space::ledger::SpaceLedger;
 use self::survey::HealthChecker;
 pub(crate) use self::survey::{
@@ -88,7 +96,7 @@ use crate::format::location::DiskLocation;
 use crate::format::object::LeaseHolder;
 use crate::io_stats::IoCounters;
 use crate::journal::Journal;
-use crate::lock::Mutex;
+use crate::lock::{Mutex, rank};
 use crate::logging::NameLoggingPolicy;
 use crate::lrc::Code;
 use crate::metadata::MetadataStore;
@@ -158,6 +166,11 @@ pub(crate) struct Volume {
     read_ahead: ReadAhead,
     small_writes: Mutex<SmallWriteCounts>,
     repair_locks: SegmentRepairLocks,
+    /// Keeps two calls of `fallocate` from being promised the same space.
+    fallocate_lock: Mutex<(), rank::Fallocate>,
+    /// How many directory entries the walks for changes of policy have visited.
+    policy_walk_entries: AtomicU64,
+    snapshot_bytes: Mutex<Option<SnapshotBytesMeasurement>>,
     /// The totals of the requests that the mount has served.
     pub request_counters: IoCounters,
 }
@@ -198,6 +211,9 @@ impl Volume {
             read_ahead: ReadAhead::default(),
             small_writes: Mutex::default(),
             repair_locks: SegmentRepairLocks::default(),
+            fallocate_lock: Mutex::default(),
+            policy_walk_entries: AtomicU64::default(),
+            snapshot_bytes: Mutex::default(),
             request_counters: IoCounters::default(),
         }
     }

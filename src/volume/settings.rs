@@ -17,7 +17,7 @@ use crate::format::feature::Feature;
 use crate::format::upkeep::SavedSettingKey;
 use crate::metadata::MetadataLookup;
 use crate::pool::KindOfSpaceNeeded;
-use crate::settings::Settings;
+use crate::settings::{Settings, SnapshotAccess};
 
 /// The most bytes of a setting's value that are stored under one key, so that it fits in a page of
 /// the index.
@@ -29,6 +29,10 @@ pub(crate) struct VolumeSettings {
     pub compression: Compression,
     /// The name of the folder in the root directory through which snapshots are read.
     pub snapshot_folder: Arc<[u8]>,
+    /// Who may enter the folder of snapshots.
+    pub snapshot_access: SnapshotAccess,
+    /// Whether the root directory's listing shows the folder of snapshots.
+    pub is_snapshot_folder_listed: bool,
     /// How long to wait for unresponsive disks that the store cannot do without.
     pub outage_timeout: Duration,
 }
@@ -38,12 +42,18 @@ impl From<&Settings> for VolumeSettings {
         Self {
             compression: settings.compression,
             snapshot_folder: settings.snapshot_folder().as_bytes().into(),
+            snapshot_access: settings.snapshot_access,
+            is_snapshot_folder_listed: settings.is_snapshot_folder_listed,
             outage_timeout: settings.outage_timeout(),
         }
     }
 }
 
 impl Volume {
+    pub fn settings(&self) -> VolumeSettings {
+        self.core.settings.lock().clone()
+    }
+
     /// Puts `settings` into effect, and fits the index's cache to the process's memory target. The
     /// other caches and buffers follow that target by themselves.
     pub fn apply_settings(&self, settings: VolumeSettings) {

@@ -1,29 +1,64 @@
-//! Takes, deletes and rolls back to snapshots.
+//! Takes, holds and deletes snapshots.
 //!
 //! A snapshot is numbered by its generation. Taking one copies nothing: the first later change to a
 //! metadata key saves the key's old value under that generation. Deleting a snapshot only clears
 //! its name. Its saved values are then *purged* in small steps, which frees the data that only it
-//! used. A rollback also runs in steps, and resumes after a crash. The key-level work is in
-//! [`crate::metadata`]. This module reserves the space for it and orders the steps.
+//! used. The key-level work is in [`crate::metadata`]. This module reserves the space for it and
+//! orders the steps.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::space::ledger::DiskSpaceReservation;
+use jiff::Timestamp;
+
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::history::SnapshotOldValueKey;
-use crate::format::history::{Snapshot, SnapshotKey, SnapshotStateKey};
+use crate::format::feature::Feature;
+use crate::format::history::{
+    Snapshot, SnapshotKey, SnapshotOldValueKey, SnapshotStateKey, WrittenBytesKey,
+};
 use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
-use crate::format::tree::{EntryKey, OrphanKey};
+use crate::format::tree::{EntryKey, OrphanKey, Time};
 use crate::index::Index;
-use crate::metadata::{MetadataLookup, RollbackStage, Txn, snapshots_in};
+use crate::metadata::{MetadataLookup, SnapshotSpace, Txn, snapshots_in};
 use crate::pool::KindOfSpaceNeeded;
 use crate::volume::Volume;
 
-/// Roughly how many bytes of metadata it takes to preserve a key's old value for a snapshot, in
-/// addition to the key and the value themselves.
-const OVERHEAD_BYTES_PER_SNAPSHOT_OLD_VALUE: u64 = 16;
+/// If measuring the space that snapshots use takes longer than this, the result is reused for a
+/// while, even though the store changes.
+const MAX_TIME_TO_MEASURE_SNAPSHOTS_EACH_TIME: Duration = Duration::from_millis(100);
+/// A slow measurement is reused for this many times as long as it took. So a program that keeps
+/// asking for the status uses only a small share of a core.
+const MEASUREMENT_REUSE_FACTOR: u32 = 50;
+
+/// How to name a new snapshot.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum SnapshotName<'a> {
+    Given(&'a [u8]),
+    /// After the time, or after the next second whose name is free.
+    AfterTime,
+}
+
+/// The latest measurement of the bytes that only snapshots use.
+#[derive(Clone, Copy)]
+pub(super) struct SnapshotBytesMeasurement {
+    bytes: u64,
+    /// How many transactions there had been.
+    transactions: u64,
+    /// Until when the measurement is used even if there have been more.
+    reused_until: Duration,
+}
+
+/// Returns the default name of a snapshot taken `seconds` after 1970. Samba recognizes this format, and shows
+/// such snapshots to Windows clients as previous versions.
+fn default_snapshot_name(seconds: i64) -> Vec<u8> {
+    let time = Timestamp::from_second(seconds).unwrap_or_default();
+    time.strftime("@GMT-%Y.%m.%d-%H.%M.%S")
+        .to_string()
+        .into_bytes()
+}
 
 /// Returns the snapshot called `name`, with its generation (its serial number), if there is one.
 fn find_by_name(index: &Index, name: &[u8]) -> Result<Option<(SnapshotGeneration, Snapshot)>> {
@@ -41,12 +76,36 @@ impl Volume {
         self.core.settings.lock().snapshot_folder.clone()
     }
 
-    /// Returns the bytes that deleting `snapshot` would free or, given `None`, deleting all
-    /// snapshots.
-    pub fn bytes_held_by_snapshot(&self, snapshot: Option<SnapshotGeneration>) -> Result<u64> {
-        self.core
-            .metadata
-            .bytes_freed_by_deleting_snapshots(snapshot)
+    /// Returns the stored bytes that only snapshots use, and which snapshots use them.
+    pub fn snapshot_space(&self) -> Result<SnapshotSpace> {
+        self.core.metadata.snapshot_space()
+    }
+
+    /// Returns the stored bytes that deleting the snapshots in `chosen` would free.
+    pub fn bytes_freed_by_deleting(&self, chosen: &BTreeSet<SnapshotGeneration>) -> Result<u64> {
+        self.core.metadata.bytes_freed_by_deleting(chosen)
+    }
+
+    /// Returns the stored bytes that only snapshots use. If measuring those is slow, the figure may
+    /// be a little out of date.
+    pub fn recent_snapshot_bytes(&self) -> Result<u64> {
+        let transactions = self.core.metadata.transaction_count();
+        let began = self.core.env.elapsed();
+        let last = *self.snapshot_bytes.lock();
+        if let Some(last) =
+            last.filter(|last| last.transactions == transactions || began < last.reused_until)
+        {
+            return Ok(last.bytes);
+        }
+        let bytes = self.core.metadata.bytes_used_only_by_snapshots()?;
+        let took = self.core.env.elapsed() - began;
+        let is_slow = took > MAX_TIME_TO_MEASURE_SNAPSHOTS_EACH_TIME;
+        *self.snapshot_bytes.lock() = Some(SnapshotBytesMeasurement {
+            bytes,
+            transactions,
+            reused_until: began + took * if is_slow { MEASUREMENT_REUSE_FACTOR } else { 0 },
+        });
+        Ok(bytes)
     }
 
     /// Calls `visit` for each metadata key whose old value was preserved for a snapshot whose
@@ -84,67 +143,127 @@ impl Volume {
             })
     }
 
-    /// Runs `change` as one metadata transaction. If it succeeds, the store no longer counts as
-    /// idle.
-    fn transact<T>(
+    /// Takes a snapshot of the tree as it is now, including buffered writes, and returns it. Any change
+    /// of policy is finished first. The caller must commit to make the snapshot durable.
+    pub fn take_snapshot(
         &self,
-        reservation: &DiskSpaceReservation,
-        change: impl FnOnce(&mut Txn) -> Result<T>,
-    ) -> Result<T> {
-        let value = self.core.metadata.transact(reservation, change)?;
-        self.core.schedule.restart_write_idle_timer();
-        Ok(value)
+        name: SnapshotName<'_>,
+        is_scheduled: bool,
+    ) -> Result<(SnapshotGeneration, Snapshot)> {
+        let counts_written_bytes = self.format_features().has(Feature::Holds);
+        loop {
+            self.finish_policy_change(&mut |_| self.core.permit.fail_if_background_work_stopped())?;
+            let reservation = self.reserve_space(KindOfSpaceNeeded::Metadata)?;
+            let _drained = self.commits.flush_buffer_and_pause_writes()?;
+            let taken = self.transact(&reservation, |txn| -> Result<_> {
+                if txn.is_changing_a_policy() {
+                    return Ok(None);
+                }
+                let now = self.core.env.now();
+                let name = self.choose_snapshot_name(txn, name, now)?;
+                let written_bytes = txn.get(&WrittenBytesKey {})?.unwrap_or(0);
+                let written_bytes = counts_written_bytes.then_some(written_bytes);
+                txn.take_snapshot(&name, now, is_scheduled, written_bytes)
+                    .map(Some)
+            })?;
+            if let Some(taken) = taken {
+                return Ok(taken);
+            }
+        }
     }
 
-    /// Runs `change` as a transaction that is never refused for lack of space.
-    fn transact_even_if_full<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
-        self.transact(
-            &self
-                .checkpoints
-                .reserve_metadata_space(KindOfSpaceNeeded::Nothing)?,
-            change,
-        )
+    /// Returns the name for a snapshot that is taken at `now`. Fails if a given name is in use, or if
+    /// the folder of snapshots could not be shown.
+    fn choose_snapshot_name(
+        &self,
+        txn: &Txn,
+        name: SnapshotName<'_>,
+        now: Time,
+    ) -> Result<Vec<u8>> {
+        let folder = EntryKey {
+            directory: Ino::ROOT,
+            name: self.snapshot_folder_name().to_vec(),
+        };
+        let privacy = self.file_name_privacy_in_logs();
+        if txn.get(&folder)?.is_some() {
+            return Err(privacy.error_quoting_name(ErrorKind::Refused, &folder.name, |folder| {
+                format!(
+                    "the root has a {folder:?} of its own, which is never hidden. Rename it, or \
+                     choose another name with `lrcfs-admin set STORE snapshot_folder=NAME`"
+                )
+            }));
+        }
+        let all = snapshots_in(
+            txn.index(),
+            SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
+        )?;
+        let used = BTreeSet::from_iter(all.iter().map(|(_, snapshot)| snapshot.name_bytes()));
+        let name = match name {
+            SnapshotName::Given(name) => name.to_vec(),
+            SnapshotName::AfterTime => {
+                let last = now.seconds.saturating_add(used.len() as i64);
+                let mut names = (now.seconds..last).map(default_snapshot_name);
+                let free = names.find(|name| !used.contains(&name[..]));
+                free.unwrap_or_else(|| default_snapshot_name(last))
+            }
+        };
+        if used.contains(&name[..]) {
+            return Err(
+                privacy.error_quoting_name(ErrorKind::Refused, &name, |name| {
+                    format!("there is a snapshot {name:?} already; choose another name")
+                }),
+            );
+        }
+        Ok(name)
     }
 
-    /// Takes a snapshot of the tree as it is now, including buffered writes. The caller must commit
-    /// to make the snapshot durable.
-    pub fn take_snapshot(&self, name: &[u8], is_scheduled: bool) -> Result<()> {
-        let reservation = self.reserve_space(KindOfSpaceNeeded::Metadata)?;
-        let _drained = self.commits.flush_buffer_and_pause_writes()?;
-        self.transact(&reservation, |txn| {
-            let folder = EntryKey {
-                directory: Ino::ROOT,
-                name: self.snapshot_folder_name().to_vec(),
-            };
-            let privacy = self.file_name_privacy_in_logs();
-            if txn.get(&folder)?.is_some() {
-                return Err(privacy.error_quoting_name(ErrorKind::Refused, &folder.name, |folder| {
-                    format!(
-                        "the root has a {folder:?} of its own, which is never hidden. Rename it, \
-                         or choose another name with `lrcfs-admin set STORE snapshot_folder=NAME`"
-)
+    /// Returns the snapshots called `names`, each once. Fails if one does not exist or is held.
+    pub fn find_deletable_snapshots(
+        &self,
+        tree: &impl MetadataLookup,
+        names: &[&[u8]],
+    ) -> Result<Vec<(SnapshotGeneration, Snapshot)>> {
+        let all = snapshots_in(
+            tree.index(),
+            SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
+        )?;
+        let by_name = BTreeMap::from_iter(all.iter().map(|found| (found.1.name_bytes(), found)));
+        let mut seen = BTreeSet::new();
+        let mut chosen = Vec::new();
+        for &name in names.iter().filter(|&name| seen.insert(name)) {
+            let &found = by_name
+                .get(name)
+                .ok_or_else(|| self.no_such_snapshot_error(name))?;
+            if found.1.extras.is_held {
+                let privacy = self.file_name_privacy_in_logs();
+                return Err(privacy.error_quoting_name(ErrorKind::Refused, name, |name| {
+                    format!("the snapshot {name:?} is held; `lrcfs-admin snapshot release` lets it be deleted")
                 }));
             }
-            if find_by_name(txn.index(), name)?.is_some() {
-                return Err(
-                    privacy.error_quoting_name(ErrorKind::Refused, name, |name| {
-                        format!("there is a snapshot {name:?} already; choose another name")
-                    }),
-                );
-            }
-            txn.take_snapshot(name, self.core.env.now(), is_scheduled)
-                .map(drop)
+            chosen.push(found.clone());
+        }
+        Ok(chosen)
+    }
+
+    /// Deletes all the snapshots called `names` or none, even on a full store, and returns them. The
+    /// caller must commit. The space is freed later, by [`Self::purge_deleted_snapshot_one_step`].
+    pub fn delete_snapshots(&self, names: &[&[u8]]) -> Result<Vec<Snapshot>> {
+        self.update_metadata_even_if_full(|txn| {
+            let chosen = self.find_deletable_snapshots(txn, names)?;
+            txn.delete_snapshots(&chosen)?;
+            Ok(chosen.into_iter().map(|(_, snapshot)| snapshot).collect())
         })
     }
 
-    /// Deletes the snapshot called `name`, even on a full store, and returns it. The caller must
-    /// commit. The space is freed later, by [`Self::purge_deleted_snapshot_one_step`].
-    pub fn delete_snapshot(&self, name: &[u8]) -> Result<Snapshot> {
-        self.transact_even_if_full(|txn| {
-            let (generation, snapshot) = find_by_name(txn.index(), name)?
+    /// Holds or releases the snapshot called `name`, and returns it. The caller must commit.
+    pub fn set_snapshot_hold(&self, name: &[u8], is_held: bool) -> Result<Snapshot> {
+        self.require_format_feature(Feature::Holds, "holding a snapshot")?;
+        self.update_metadata_even_if_full(|txn| {
+            let (generation, mut snapshot) = find_by_name(txn.index(), name)?
                 .ok_or_else(|| self.no_such_snapshot_error(name))?;
-            txn.delete_snapshot(generation, snapshot.clone())
-                .map(|()| snapshot)
+            snapshot.extras.is_held = is_held;
+            txn.put(&SnapshotKey { generation }, &snapshot);
+            Ok(snapshot)
         })
     }
 
@@ -182,7 +301,9 @@ impl Volume {
             Self::next_deleted_snapshot_to_purge(txn)?
                 .map_or(Ok(()), |generation| txn.purge_deleted_snapshot(generation))
         };
-        self.transact_even_if_full(purge).map(|()| true)
+        self.update_metadata_even_if_full(purge)?;
+        *self.snapshot_bytes.lock() = None;
+        Ok(true)
     }
 
     /// Removes all the metadata that deleted snapshots preserved, which frees the data that only
@@ -220,85 +341,5 @@ impl Volume {
             },
         )?;
         Ok(has_changed)
-    }
-
-    /// Restores the tree to its state in the snapshot called `name`. Nothing else may use the tree
-    /// meanwhile.
-    ///
-    /// A rollback that has begun is always finished, if not by this call then when the store is
-    /// next opened for writing. So this first checks that all the metadata that it may add will
-    /// fit.
-    pub fn roll_back(
-        &self,
-        name: &[u8],
-        between_steps: &mut dyn FnMut() -> Result<()>,
-    ) -> Result<()> {
-        self.flush_write_buffer()?;
-        self.purge_deleted_snapshots(between_steps)?;
-        let cost = self.max_metadata_bytes_added_by_rollback(name)?;
-        self.retry_after_freeing_space(|| {
-            if self
-                .ledger
-                .measure_free_space()
-                .has_space_for_metadata(cost)
-            {
-                return Ok(());
-            }
-            between_steps()?;
-            let message = format!(
-                "the rollback may add {} of metadata, for which a disk has no space. Delete \
-                 files or other snapshots first",
-                bytesize::ByteSize(cost)
-            );
-            Err(Error::new(ErrorKind::NoSpace, message))
-        })?;
-        let (generation, _) = self.find_snapshot(name)?;
-        let _compaction = self.compactor.lock_compaction();
-        // Commit fully first, so that no later commit has to move data out of the journal or off
-        // failed disks. Such a move would change extents in the middle of the rollback.
-        self.commits.commit_with_all_data_in_stripes()?;
-        self.transact_even_if_full(|txn| {
-            txn.begin_rollback(generation);
-            Ok(())
-        })?;
-        self.finish_rollback(between_steps)
-    }
-
-    /// Runs the remaining steps of the rollback that is in progress, if there is one.
-    pub(super) fn finish_rollback(
-        &self,
-        between_steps: &mut dyn FnMut() -> Result<()>,
-    ) -> Result<()> {
-        let history = self.core.metadata.view().get(&SnapshotStateKey {})?;
-        let mut next = history
-            .and_then(|history| history.rollback_target)
-            .map(|_| RollbackStage::FIRST);
-        while let Some(stage) = next {
-            next = self.transact_even_if_full(|txn| txn.rollback_step(stage))?;
-            between_steps()?;
-        }
-        Ok(())
-    }
-
-    /// Returns an upper bound on the bytes of metadata that rolling back to the snapshot `name`
-    /// adds.
-    fn max_metadata_bytes_added_by_rollback(&self, name: &[u8]) -> Result<u64> {
-        let (generation, _) = self.find_snapshot(name)?;
-        let mut needed = 0;
-        self.core.metadata.for_each_key_saved_for_snapshots(
-            generation..SnapshotGeneration::LIVE_FILESYSTEM,
-            |index, saved| {
-                let value = index.get(&saved.encode(), <[u8]>::len)?.unwrap_or(0);
-                needed +=
-                    (2 * saved.key.len() + value) as u64 + OVERHEAD_BYTES_PER_SNAPSHOT_OLD_VALUE;
-                Ok(ControlFlow::Continue(()))
-            },
-        )?;
-        self.core
-            .metadata
-            .for_each_key_of_inodes_added_by_later_snapshots(generation, |key, len| {
-                needed += (2 * key.len() + len) as u64 + OVERHEAD_BYTES_PER_SNAPSHOT_OLD_VALUE
-            })?;
-        Ok(needed)
     }
 }

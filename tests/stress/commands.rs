@@ -1,6 +1,6 @@
 //! The table of admin commands, and the threads that run them at random.
 //!
-//! Each command belongs to one of five threads. Commands on different threads overlap, and commands
+//! Each command belongs to one of six threads. Commands on different threads overlap, and commands
 //! on the same thread run one after another. Commands that take a disk or the mount away are in
 //! [`super::faults`] instead, which limits how many disks are harmed at once.
 
@@ -30,10 +30,13 @@ pub enum CommandThread {
     /// Runs the commands that change the code or the number of disks. Only this thread does, so it
     /// always knows how many disks there are.
     Recode,
+    /// Runs `folder set` and `folder unset`.
+    Policy,
 }
 
 impl CommandThread {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
+        Self::Policy,
         Self::Monitor,
         Self::Check,
         Self::Copy,
@@ -49,6 +52,7 @@ impl CommandThread {
             Self::Copy => "verbs-copy",
             Self::Move => "verbs-move",
             Self::Recode => "verbs-recode",
+            Self::Policy => "verbs-policy",
         }
     }
 
@@ -56,7 +60,7 @@ impl CommandThread {
     fn mean_pause_millis(self) -> u64 {
         match self {
             Self::Monitor => 400,
-            Self::Check | Self::Copy | Self::Move => 2500,
+            Self::Check | Self::Copy | Self::Move | Self::Policy => 2500,
             Self::Recode => 4000,
         }
     }
@@ -96,6 +100,23 @@ const COMMANDS: &[CommandEntry] = &[
         name: "snapshot diff",
         thread: CommandThread::Copy,
         run: |worker, _| snapshot_diff(worker),
+    },
+    CommandEntry {
+        name: "folder set",
+        thread: CommandThread::Policy,
+        run: |worker, _| set_policy(worker),
+    },
+    CommandEntry {
+        name: "folder unset",
+        thread: CommandThread::Policy,
+        run: |worker, _| {
+            AdminCall::new(
+                "folder unset",
+                POLICY_FOLDERS.choose(&mut worker.rng).unwrap(),
+            )
+            .run(worker)
+            .map(drop)
+        },
     },
     CommandEntry {
         name: "compact",
@@ -281,6 +302,37 @@ fn snapshot_diff(worker: &mut StressWorker) -> Result<()> {
     Ok(())
 }
 
+/// The folders that get and lose policies.
+const POLICY_FOLDERS: [&str; 6] = [
+    "/",
+    "/writer-a",
+    "/writer-b",
+    "/crowd",
+    "/ballast",
+    "/prober",
+];
+
+/// Gives a random folder a policy, and may interrupt that. Its quota is never reached, and only the
+/// prober's folder is kept out of snapshots, so the other threads need not know about it.
+fn set_policy(worker: &mut StressWorker) -> Result<()> {
+    let folder = *POLICY_FOLDERS.choose(&mut worker.rng).unwrap();
+    let options = [
+        "--quota=1TiB",
+        "--compression=off",
+        "--compression=zstd",
+        "--snapshots=off",
+    ];
+    let option = options[..if folder == "/prober" { 4 } else { 3 }]
+        .choose(&mut worker.rng)
+        .unwrap();
+    let time_limit = Duration::from_millis(worker.rng.random_range(20..500));
+    AdminCall::new("folder set", folder)
+        .with(option)
+        .interrupted_after(time_limit)
+        .run(worker)
+        .map(drop)
+}
+
 /// Runs `extract` into a scratch folder, and verifies the ballast in the copy.
 fn extract(worker: &mut StressWorker) -> Result<()> {
     let root = &worker.world.root;
@@ -290,6 +342,8 @@ fn extract(worker: &mut StressWorker) -> Result<()> {
     {
         ballast::verify(worker, folder.path()).context("in what extract copied out")?;
     }
+    // A file may have been immutable while it was copied.
+    worker.make_mutable(folder.path())?;
     // The daemon may still be writing an interrupted copy. Whatever cannot be removed now is
     // removed at the end of the round.
     let _ = fs::remove_dir_all(folder.keep());

@@ -58,7 +58,13 @@ fn number_from_env(name: &str, default: u64) -> u64 {
 
 /// Returns the admin commands that have not yet succeeded in this run.
 fn untested_commands(event_counts: &EventCounts) -> Vec<&'static str> {
-    let others = ["offline", "online", "snapshot create", "snapshot rollback"];
+    let others = [
+        "offline",
+        "online",
+        "snapshot create",
+        "snapshot restore",
+        "snapshot rollback",
+    ];
     let all = commands::names().chain(others);
     all.filter(|name| !event_counts.contains(name)).collect()
 }

@@ -10,7 +10,7 @@ use rand::RngExt;
 
 use super::admin::{AdminAnswer, AdminCall};
 use super::faults;
-use super::model::FileState;
+use super::model::{FileContents, FileState};
 use super::world::{STEP_TIMEOUT, StressWorker};
 use super::writer::read_state;
 
@@ -54,6 +54,12 @@ impl WriterSnapshots {
         Ok(())
     }
 
+    /// Returns the name of a kept snapshot that has the file `name`, and what the file holds there.
+    pub fn find_file(&self, name: u32) -> Option<(String, FileContents)> {
+        let mut kept = self.kept.iter();
+        kept.find_map(|(snapshot, files)| Some((snapshot.clone(), files.get(&name)?.clone()?)))
+    }
+
     /// Checks that each kept snapshot still holds exactly the files that it was taken of.
     pub fn verify(&self, worker: &StressWorker) -> Result<()> {
         for (name, files) in &self.kept {
@@ -79,6 +85,21 @@ impl WriterSnapshots {
     }
 }
 
+/// Restores `path` from `snapshot`, and deletes the snapshot that this takes. Returns whether the
+/// restore ran to its end.
+pub fn restore(worker: &StressWorker, snapshot: &str, path: &str) -> Result<bool> {
+    let AdminAnswer::Done(report) = AdminCall::new("snapshot restore", snapshot)
+        .with(path)
+        .run(worker)?
+    else {
+        return Ok(false);
+    };
+    if let Some(taken) = report["safety_snapshot"].as_str() {
+        AdminCall::new("snapshot delete", taken).run(worker)?;
+    }
+    Ok(true)
+}
+
 /// Takes a snapshot, deletes the writers' folders, and restores them by rolling back.
 pub fn undo_a_deletion(worker: &mut StressWorker, folders: &[&str]) -> Result<()> {
     AdminCall::new("snapshot create", "last")
@@ -87,6 +108,8 @@ pub fn undo_a_deletion(worker: &mut StressWorker, folders: &[&str]) -> Result<()
     let world = &worker.world;
     for folder in folders {
         worker.begin_step(format!("deleting {folder}"), STEP_TIMEOUT);
+        // A kill may have left a file immutable.
+        worker.make_mutable(&world.mnt.join(folder))?;
         fs::remove_dir_all(world.mnt.join(folder))?;
     }
     world.restarts.during(|| {

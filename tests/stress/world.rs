@@ -293,6 +293,16 @@ impl StressWorker {
         }
     }
 
+    /// Clears the immutable flag of everything below `folder`, as far as that can be done.
+    pub fn make_mutable(&self, folder: &Path) -> Result<()> {
+        let mut chattr = Command::new("chattr");
+        self.world
+            .processes
+            .start(chattr.args(["-R", "-f", "-i"]).arg(folder))?
+            .wait();
+        Ok(())
+    }
+
     pub fn daemon(&self) -> Result<Arc<Process>> {
         self.world.daemon.lock().clone().context("no daemon runs")
     }

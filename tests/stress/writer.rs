@@ -14,17 +14,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
-use rustix::fs::{Advice, XattrFlags};
+use rustix::fs::{Advice, FallocateFlags, IFlags, XattrFlags};
 use rustix::io::Errno;
 
 use super::ballast::FreeSpaceRegulator;
 use super::model::{FileContents, FileHistory, FileState};
 use super::plan::WorkloadKind;
 use super::processes::unshare_file_descriptors;
-use super::snapshots::WriterSnapshots;
+use super::snapshots::{self, WriterSnapshots};
 use super::world::{NO_TIMEOUT, STEP_TIMEOUT, StressWorker};
 use crate::common::random_bytes;
 
@@ -47,6 +47,9 @@ const CHANGES: &[(&str, FileChange, [u32; 3])] = &[
     ("delete", FolderWriter::delete, [4, 1, 1]),
     ("clone", FolderWriter::clone_file, [1, 1, 1]),
     ("snapshot", FolderWriter::snapshot, [1, 1, 1]),
+    ("restore", FolderWriter::restore, [1, 1, 1]),
+    ("reserve", FolderWriter::reserve, [1, 1, 1]),
+    ("protect", FolderWriter::protect, [1, 1, 1]),
     ("read back", FolderWriter::read_back, [3, 3, 4]),
 ];
 
@@ -166,6 +169,10 @@ pub fn read_uncached(path: &Path) -> io::Result<Vec<u8>> {
 pub fn set_attribute(path: &Path, value: &[u8]) -> io::Result<()> {
     let flags = XattrFlags::empty();
     Ok(rustix::fs::setxattr(path, ATTRIBUTE, value, flags)?)
+}
+
+fn set_flags(path: &Path, flags: IFlags) -> io::Result<()> {
+    Ok(rustix::fs::ioctl_setflags(File::open(path)?, flags)?)
 }
 
 /// Reads a file's bytes and attribute from the daemon, or returns `None` if it does not exist.
@@ -412,6 +419,61 @@ impl FolderWriter {
             .take_and_rotate(worker, files.collect(), self.kills)
     }
 
+    /// Restores a file from one of the writer's snapshots, if any has it.
+    fn restore(&mut self, worker: &mut StressWorker, name: u32, _: FileContents) -> Result<()> {
+        let Some((snapshot, contents)) = self.snapshots.find_file(name) else {
+            return Ok(());
+        };
+        self.history(name).push_intended(Some(contents));
+        if !snapshots::restore(worker, &snapshot, &format!("/{}/{name}", worker.name))? {
+            let found = read_state(&self.path(name))?;
+            self.history(name)
+                .check_is_possible(&found)
+                .context("after a refused restore")?;
+            self.history(name).push_intended(found);
+        }
+        Ok(())
+    }
+
+    /// Reserves a random range of a file, and then writes somewhere, which may spend part of it.
+    fn reserve(
+        &mut self,
+        worker: &mut StressWorker,
+        name: u32,
+        contents: FileContents,
+    ) -> Result<()> {
+        let [offset, len] = [(); 2].map(|()| {
+            worker
+                .rng
+                .random_range(1..=self.profile.max_write_len as u64 / 2)
+        });
+        let file = File::options().write(true).open(self.path(name))?;
+        had_space(
+            rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset, len).map_err(Into::into),
+        )?;
+        self.write(worker, name, contents)
+    }
+
+    /// Makes a file immutable, checks that it cannot be deleted, and makes it mutable again. Only root
+    /// may do that, and anyone else must be refused.
+    fn protect(&mut self, _: &mut StressWorker, name: u32, _: FileContents) -> Result<()> {
+        let path = self.path(name);
+        let mut outcome = set_flags(&path, IFlags::IMMUTABLE);
+        if rustix::process::geteuid().is_root() {
+            if !had_space(outcome)? {
+                return Ok(());
+            }
+            outcome = fs::remove_file(&path);
+        }
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                Ok(set_flags(&path, IFlags::empty())?)
+            }
+            Err(error) => Err(error.into()),
+            Ok(()) => bail!("a forbidden change was allowed"),
+        }
+    }
+
     fn delete(&mut self, _: &mut StressWorker, name: u32, _: FileContents) -> Result<()> {
         self.history(name).push_intended(None);
         Ok(fs::remove_file(self.path(name))?)
@@ -438,6 +500,9 @@ impl FolderWriter {
                 .file_name()
                 .and_then(|name| name.to_str()?.parse().ok());
             let name = name.with_context(|| format!("nobody made {}", path.display()))?;
+            if self.kills != kills {
+                set_flags(&path, IFlags::empty()).context("clearing flags that a kill has left")?;
+            }
             found.insert(name, read_state(&path).context(step)?);
         }
         let was_killed = self.kills != kills;

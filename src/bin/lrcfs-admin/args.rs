@@ -14,6 +14,7 @@ use lrcfs::{Change, Clear, Compact, Extract, Locate, Online, Rebuild, Replace, S
 
 use crate::adopt::AdoptArgs;
 use crate::code_args::ErasureCodeCommand;
+use crate::folder::FolderCommand;
 use crate::init_args::InitArgs;
 use crate::iostat::IostatArgs;
 use crate::key::{EncryptionKeyCommand, KeyFileArg};
@@ -138,7 +139,7 @@ Example:
   lrcfs-admin metrics /srv/store")]
     Metrics(StoreAndKeyFileArgs),
 
-    /// Create, list, compare, delete or roll back to snapshots
+    /// Create, list, compare, hold, delete and restore snapshots
     #[command(
         subcommand,
         after_help = "\
@@ -149,6 +150,13 @@ Example:
   lrcfs-admin snapshot create /srv/store"
     )]
     Snapshot(SnapshotCommand),
+
+    /// Give folders a quota, their own compression, or no snapshots
+    #[command(
+        subcommand,
+        after_help = "Example:\n  lrcfs-admin folder set /srv/store /backups --quota 500GiB"
+    )]
+    Folder(FolderCommand),
 
     /// Change the passphrase of an encrypted store
     #[command(

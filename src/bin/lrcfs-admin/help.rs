@@ -10,7 +10,7 @@ use crate::args::AdminCommand;
 /// The groups of commands in `--help`, in order: each group's heading and its commands' names.
 const COMMAND_GROUPS: [(&str, &[&str]); 8] = [
     ("Set up", &["init", "adopt", "import", "upgrade", "key"]),
-    ("Use", &["snapshot", "compact", "unmount"]),
+    ("Use", &["snapshot", "folder", "compact", "unmount"]),
     (
         "Watch",
         &["status", "iostat", "metrics", "test-alert", "clear"],

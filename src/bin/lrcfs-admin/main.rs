@@ -16,6 +16,7 @@ mod code;
 mod code_args;
 #[path = "../common/mod.rs"]
 mod common;
+mod folder;
 mod help;
 mod init_args;
 mod iostat;
@@ -84,6 +85,7 @@ fn run_command(command: AdminCommand, json: bool) -> Result<CommandOutput> {
     match command {
         AdminCommand::Code(subcommand) => code::run_erasure_code_command(subcommand, json),
         AdminCommand::Snapshot(subcommand) => snapshot::run_snapshot_command(subcommand, json),
+        AdminCommand::Folder(subcommand) => folder::run_folder_command(subcommand, json),
         AdminCommand::Key(subcommand) => key::run_encryption_key_command(subcommand, json),
         AdminCommand::Init(args) => render_report(
             &Store::init(&args.folders.store, &args.to_request()?)?,

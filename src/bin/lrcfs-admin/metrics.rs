@@ -4,7 +4,7 @@
 //! As in Prometheus, a metric *family* has a name, a type and a help text, and holds one *sample*
 //! for each combination of labels, such as one for each disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::UNIX_EPOCH;
 
 use lrcfs::{
@@ -117,6 +117,7 @@ impl Metrics {
         let mut metrics = Self::new(status.verdict.health, status.verdict.failure_margin);
         metrics.add_store_metrics(&status);
         metrics.add_scrub_and_repair_metrics(&status);
+        metrics.add_folder_metrics(&status);
         status
             .disks
             .iter()
@@ -186,6 +187,13 @@ impl Metrics {
             .add_sample(&[], status.space.total_bytes);
         self.get_or_create_family("live_bytes", "The space that files use.")
             .add_sample(&[], status.space.live_bytes);
+        self.get_or_create_family("snapshot_bytes", "The space that only snapshots use.")
+            .add_sample(&[], status.space.snapshot_bytes);
+        self.get_or_create_family(
+            "reserved_bytes",
+            "The space that programs have reserved for files.",
+        )
+        .add_sample(&[], status.space.reserved_bytes);
         self.get_or_create_family("free_bytes", "The space left for files.")
             .add_sample(&[], status.space.free_bytes);
         self.get_or_create_family("reclaimable_bytes", "Deleted data still on the disks.")
@@ -209,6 +217,31 @@ impl Metrics {
             "How many more whole domains may fail; -1 if data is lost.",
         )
         .add_sample(&[], status.domain_margin.map_or(-1, |margin| margin as i64));
+    }
+
+    /// Adds the usage and the quota of each folder that has a policy.
+    fn add_folder_metrics(&mut self, status: &StatusReport) {
+        // Prometheus rejects a repeated series, and two odd names can be escaped to the same text.
+        let mut seen = BTreeSet::new();
+        for folder in status
+            .folders
+            .iter()
+            .filter(|folder| seen.insert(lrcfs::printable(&folder.path)))
+        {
+            let labels = [("path", folder.path.as_str())];
+            self.get_or_create_family(
+                "folder_used_bytes",
+                "What counts towards the folder's quota.",
+            )
+            .add_sample(&labels, folder.used_bytes);
+            if let Some(quota) = folder.quota_bytes {
+                self.get_or_create_family(
+                    "folder_quota_bytes",
+                    "The quota of each folder that has one.",
+                )
+                .add_sample(&labels, quota);
+            }
+        }
     }
 
     /// Adds the metrics for the time since the last scrub, and for the repairs made so far. Repairs

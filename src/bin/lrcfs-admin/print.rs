@@ -173,8 +173,12 @@ impl ReportText {
     /// Writes the store's used and free space. If some free space is unusable because the disks are
     /// unevenly filled, also writes how much, and what rebalancing or adding a disk would gain.
     pub fn write_space_usage(&mut self, space: &StoreSpace) {
+        let reserved = match space.reserved_bytes {
+            0 => String::new(),
+            bytes => format!(" {} reserved,", ByteSize(bytes)),
+        };
         let mut line = format!(
-            "Space:  {} used, {} free of {}",
+            "Space:  {} used,{reserved} {} free of {}",
             ByteSize(space.live_bytes),
             ByteSize(space.free_bytes),
             ByteSize(space.total_bytes)

@@ -1,16 +1,20 @@
 //! `lrcfs-admin snapshot`: the command line and the reports of the commands that create, list,
-//! compare, delete and roll back to snapshots.
+//! compare, hold, delete and restore snapshots.
 
 use std::ffi::OsString;
 
 use anyhow::Result;
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
-use lrcfs::{CreateSnapshot, Diff, DiffReport, SnapshotList, SnapshotReport, Store};
+use lrcfs::{
+    CreateSnapshot, DeleteSnapshots, DeleteSnapshotsReport, Diff, DiffReport, Restore,
+    RestoreReport, SnapshotList, SnapshotReport, Store,
+};
 use serde::Serialize;
 
 use crate::args::StoreAndKeyFileArgs;
 use crate::print::{Report, ReportText};
+use crate::table::{Align, row_of};
 use crate::{CommandOutput, run_on_store, run_request_on_store};
 
 #[derive(Subcommand)]
@@ -36,9 +40,39 @@ pub enum SnapshotCommand {
         /// Another snapshot [default: the current files]
         to: Option<OsString>,
     },
-    /// Delete a snapshot; works on a full store
-    #[command(after_help = "Example:\n  lrcfs-admin snapshot delete /srv/store monday")]
-    Delete(SnapshotNameArgs),
+    /// Delete snapshots; works on a full store
+    #[command(after_help = "\
+Examples:
+  lrcfs-admin snapshot delete /srv/store monday
+  lrcfs-admin snapshot delete /srv/store monday tuesday --dry-run")]
+    Delete {
+        #[command(flatten)]
+        at: StoreAndKeyFileArgs,
+        /// The snapshots
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<OsString>,
+        /// Only say how much deleting them would free
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Keep a snapshot from being deleted, by a command or by the schedule
+    #[command(after_help = "Example:\n  lrcfs-admin snapshot hold /srv/store before-upgrade")]
+    Hold(SnapshotNameArgs),
+    /// Let a held snapshot be deleted again
+    #[command(after_help = "Example:\n  lrcfs-admin snapshot release /srv/store before-upgrade")]
+    Release(SnapshotNameArgs),
+    /// Make one file or folder what it was in a snapshot; works while the store is mounted
+    #[command(after_help = "\
+This first takes a snapshot of what it replaces. After an interruption or a crash, run it again.
+
+Example:
+  lrcfs-admin snapshot restore /srv/store monday /photos/2026")]
+    Restore {
+        #[command(flatten)]
+        snapshot: SnapshotNameArgs,
+        /// The file or folder, as a path from the root of the mount
+        path: OsString,
+    },
     /// Return all files to a snapshot; needs the store unmounted, and keeps every snapshot
     #[command(after_help = "\
 What has changed since the newest snapshot is lost. To keep it, first create another.
@@ -48,7 +82,7 @@ Example:
     Rollback(SnapshotNameArgs),
 }
 
-// The arguments that name one snapshot of a store, for `delete` and `rollback`.
+// The arguments that name one snapshot of a store.
 #[derive(Args)]
 pub struct SnapshotNameArgs {
     #[command(flatten)]
@@ -74,12 +108,32 @@ pub fn run_snapshot_command(command: SnapshotCommand, json: bool) -> Result<Comm
             request.to = to;
             run_request_on_store(&at, json, Store::diff, &request)
         }
-        SnapshotCommand::Delete(SnapshotNameArgs { at, name }) => {
+        SnapshotCommand::Delete { at, names, dry_run } => {
+            run_on_store(&at, json, |store, observer| {
+                let mut request = DeleteSnapshots::new(names);
+                request.dry_run = dry_run;
+                let all = store.delete_snapshots(&request, observer)?;
+                let first = all.snapshots.first().cloned();
+                Ok(DeletionReport { first, all })
+            })
+        }
+        SnapshotCommand::Hold(SnapshotNameArgs { at, name }) => {
             run_on_store(&at, json, |store, observer| {
                 store
-                    .delete_snapshot(&name, observer)
-                    .map(report_as("Deleted"))
+                    .hold_snapshot(&name, observer)
+                    .map(report_as("Holding"))
             })
+        }
+        SnapshotCommand::Release(SnapshotNameArgs { at, name }) => {
+            run_on_store(&at, json, |store, observer| {
+                store
+                    .release_snapshot(&name, observer)
+                    .map(report_as("Released"))
+            })
+        }
+        SnapshotCommand::Restore { snapshot, path } => {
+            let request = Restore::new(snapshot.name, path);
+            run_request_on_store(&snapshot.at, json, Store::restore, &request)
         }
         SnapshotCommand::Rollback(SnapshotNameArgs { at, name }) => {
             run_on_store(&at, json, |store, observer| {
@@ -91,7 +145,7 @@ pub fn run_snapshot_command(command: SnapshotCommand, json: bool) -> Result<Comm
     }
 }
 
-/// The report of `snapshot create`, `delete` and `rollback`: what was done, and to which snapshot.
+/// The report of a command on one snapshot: what was done, and to which snapshot.
 #[derive(Serialize)]
 struct SnapshotActionReport {
     /// The words that start the text report, such as "Created". They are left out of the JSON.
@@ -114,27 +168,114 @@ impl Report for SnapshotActionReport {
     }
 }
 
+/// The report of `snapshot delete`.
+#[derive(Serialize)]
+struct DeletionReport {
+    /// The first snapshot, whose fields programs that delete a single one expect at the top level.
+    #[serde(flatten)]
+    first: Option<SnapshotReport>,
+    #[serde(flatten)]
+    all: DeleteSnapshotsReport,
+}
+
+impl Report for DeletionReport {
+    fn write_text(&self, out: &mut ReportText) {
+        let which = match &self.all.snapshots[..] {
+            [only] => format!("the snapshot {}", only.name),
+            several => format!("{} snapshots", several.len()),
+        };
+        let freed = ByteSize(self.all.freed_bytes);
+        out.append_line(if self.all.dry_run {
+            format!("Deleting {which} would free {freed}.")
+        } else {
+            format!("Deleted {which}. That frees {freed}.")
+        });
+    }
+
+    fn exit_code(&self) -> u8 {
+        0
+    }
+}
+
+impl Report for RestoreReport {
+    fn write_text(&self, out: &mut ReportText) {
+        let (path, name) = (&self.path, &self.snapshot.name);
+        match &self.safety_snapshot {
+            None => out.append_line(format!(
+                "Nothing in {path} needs restoring from the snapshot {name}."
+            )),
+            Some(safety) => {
+                out.append_line(format!(
+                    "Restored {path} from the snapshot {name}. Files and folders restored: {}, removed: {}.",
+                    self.restored_files, self.removed_files
+                ));
+                out.append_line(format!("The snapshot {safety} has what was there before."));
+            }
+        }
+        for folder in &self.left_alone {
+            out.append_line(format!(
+                "Left alone, because it has or had snapshots off: {folder}"
+            ));
+        }
+        for shortfall in &self.not_restored {
+            out.append_warning(&format!(
+                "{} was not restored: {}.",
+                shortfall.path, shortfall.why
+            ));
+        }
+        if !self.not_restored.is_empty() {
+            out.append_line(
+                "Stop the programs that write there, or move those paths away, and run this again.",
+            );
+        }
+    }
+
+    fn exit_code(&self) -> u8 {
+        u8::from(!self.not_restored.is_empty())
+    }
+}
+
 impl Report for SnapshotList {
     fn write_text(&self, out: &mut ReportText) {
+        use Align::{Left, Right};
         if self.snapshots.is_empty() {
             return out.append_line("There are no snapshots.");
         }
-        out.append_line("taken (UTC)          by         would free  name");
+        let size =
+            |bytes: Option<u64>| bytes.map_or("-".to_owned(), |bytes| ByteSize(bytes).to_string());
+        let mut rows = vec![row_of(&[
+            "taken (UTC)",
+            "by",
+            "written",
+            "would free",
+            "with older",
+            "name",
+        ])];
         for listed in &self.snapshots {
             let snapshot = &listed.snapshot;
-            let would_free = ByteSize(listed.unique_bytes).to_string();
             let taken = jiff::Timestamp::from_second(snapshot.taken).unwrap_or_default();
             let by = if snapshot.scheduled {
                 "schedule"
             } else {
                 "command"
             };
-            out.append_line(format!(
-                "{}  {by:9}  {would_free:>10}  {}",
-                taken.strftime("%F %T"),
-                snapshot.name
-            ));
+            rows.push(vec![
+                taken.strftime("%F %T").to_string(),
+                if snapshot.held {
+                    format!("{by}, held")
+                } else {
+                    by.to_owned()
+                },
+                size(listed.written_bytes),
+                size(Some(listed.unique_bytes)),
+                size(listed.with_older_bytes),
+                snapshot.name.clone(),
+            ]);
         }
+        out.write_table(&rows, &[Left, Left, Right, Right, Right, Left]);
+        out.append_line(
+            "`with older` is what deleting a snapshot together with all older ones would free.",
+        );
         out.append_line(format!(
             "Deleting all would free {}.",
             ByteSize(self.held_bytes)

@@ -12,6 +12,7 @@ use lrcfs::{DiskState, ImportReport, LastScrub, Observer, Status, StatusReport, 
 use serde::Serialize;
 
 use crate::args::StoreAndKeyFileArgs;
+use crate::folder::is_full;
 use crate::print::{MAX_LOST_FILES_TO_NAME, Report, ReportText, format_disk_count};
 use crate::terminal::format_time_left;
 
@@ -147,11 +148,26 @@ fn write_activity(status: &StatusReport, out: &mut ReportText) {
         scrub += "; the next scrub continues an interrupted one";
     }
     out.append_line(format!("Scrub:  {scrub}"));
+    let held = match status.space.snapshot_bytes {
+        0 => String::new(),
+        bytes => format!(", which alone use {}", ByteSize(bytes)),
+    };
     out.append_line(format!(
-        "Snapshots: {}; {}",
+        "Snapshots: {}{held}; {}",
         status.snapshots,
         describe_schedule(status)
     ));
+    if !status.folders.is_empty() {
+        out.append_line(format!(
+            "Folders: {} with a policy, {} at the quota; `lrcfs-admin folder list` shows them",
+            status.folders.len(),
+            status
+                .folders
+                .iter()
+                .filter(|folder| is_full(folder))
+                .count()
+        ));
+    }
     let commands = [
         ("on_event", &status.on_event),
         ("on_health_change", &status.on_health_change),
@@ -165,11 +181,17 @@ fn write_activity(status: &StatusReport, out: &mut ReportText) {
         out.append_line("Alerts: none; the setting on_event takes a command");
     }
     for work in &status.work {
+        let amounts = match work.total_files {
+            0 => format!(
+                "{} of {}",
+                ByteSize(work.done_bytes),
+                ByteSize(work.total_bytes)
+            ),
+            total => format!("{} of {total} files", work.done_files),
+        };
         out.append_line(format!(
-            "Work:   {}, {} of {}{}",
+            "Work:   {}, {amounts}{}",
             work.work,
-            ByteSize(work.done_bytes),
-            ByteSize(work.total_bytes),
             format_time_left(work)
         ));
     }

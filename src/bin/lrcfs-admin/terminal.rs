@@ -96,15 +96,27 @@ impl TerminalProgressObserver {
 
 impl Observer for TerminalProgressObserver {
     fn progress(&mut self, progress: &Progress) {
+        let (amounts, done, total) = match progress.total_files {
+            0 => (
+                "{binary_bytes} of {binary_total_bytes}",
+                progress.done_bytes,
+                progress.total_bytes,
+            ),
+            total => (
+                "{human_pos} of {human_len} files",
+                progress.done_files,
+                total,
+            ),
+        };
         let bar = self.bar.get_or_insert_with(|| {
-            let template = "{prefix} [{wide_bar}] {binary_bytes} of {binary_total_bytes}{msg}";
-            let style = ProgressStyle::with_template(template).expect("the template is valid");
-            ProgressBar::new(progress.total_bytes)
+            let template = format!("{{prefix}} [{{wide_bar}}] {amounts}{{msg}}");
+            let style = ProgressStyle::with_template(&template).expect("the template is valid");
+            ProgressBar::new(total)
                 .with_style(style.progress_chars("=> "))
                 .with_prefix(lrcfs::printable(&progress.work))
         });
-        bar.set_length(progress.total_bytes);
-        bar.set_position(progress.done_bytes);
+        bar.set_length(total);
+        bar.set_position(done);
         bar.set_message(format_time_left(progress));
     }
 

@@ -10,10 +10,11 @@ use rand_chacha::ChaCha8Rng;
 use super::operation::{CreateInodeArgs, DirAndName, XattrPrecondition};
 use super::tree::{InodeMap, ModelInode, SIMULATED_CLOCK_MIN_SECONDS, SharedBytes};
 use super::{FsModel, FsOperation, NameBytes};
+use crate::coding::Compression;
 use crate::format::ids::Ino;
-use crate::format::tree::Time;
+use crate::format::tree::{ProtectionFlags, Time};
 use crate::fs::{
-    AttributeChange, FallocateMode, Owner, RenameOptions, SeekTarget, TimestampUpdate,
+    AttributeChange, FallocateMode, Owner, PolicyEdit, RenameOptions, SeekTarget, TimestampUpdate,
 };
 
 /// The file names that the random test operations use. Some are prefixes of others, one is not
@@ -37,34 +38,35 @@ const MAX_SNAPSHOTS: usize = 4;
 /// The largest file offset, in bytes, at which a random operation starts.
 const MAX_FILE_OFFSET: usize = 600_000;
 
+/// Which operations a test draws. Each mix includes the ones before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum OperationMix {
+    /// The operations that need no format feature.
+    Basic,
+    /// Clones, and taking, deleting and rolling back to snapshots.
+    WithSnapshots,
+    /// Policies, reservations and flags.
+    WithPolicies,
+}
+
 impl FsOperation {
     /// Returns a random filesystem operation on the files that exist in `model`. Some of the
     /// operations are invalid on purpose, to test the errors.
-    pub fn random(model: &FsModel, rng: &mut ChaCha8Rng) -> Self {
+    pub fn random(mix: OperationMix, model: &FsModel, rng: &mut ChaCha8Rng) -> Self {
         let mut generator = OpGenerator { model, rng };
-        match generator.random_below(100) {
+        let mut op = None;
+        if mix >= OperationMix::WithPolicies {
+            op = generator.random_policy_op();
+        }
+        if mix >= OperationMix::WithSnapshots {
+            op = op.or_else(|| generator.random_snapshot_op());
+        }
+        op.unwrap_or_else(|| match generator.random_below(100) {
             0..40 => generator.random_directory_op(),
             40..78 => generator.random_file_contents_op(),
             78..96 => generator.random_attribute_op(),
             _ => Self::Sync,
-        }
-    }
-
-    /// Like [`random`](Self::random), but may also clone a range, or take, delete or roll back a
-    /// snapshot.
-    pub fn random_including_snapshot_ops(model: &FsModel, rng: &mut ChaCha8Rng) -> Self {
-        let mut generator = OpGenerator { model, rng };
-        let name = CANDIDATE_FILE_NAMES[generator.random_below(MAX_SNAPSHOTS)].to_vec();
-        let exists = model.tree.snapshots.contains_key(&name);
-        let op = match generator.random_below(100) {
-            0..8 => generator.random_clone_range_op(None),
-            8..12 if exists => generator.random_clone_range_op(Some(name)),
-            12..20 if !exists => Some(Self::Snapshot(name)),
-            12..15 => Some(Self::DeleteSnapshot(name)),
-            15 => Some(Self::Rollback(name)),
-            _ => None,
-        };
-        op.unwrap_or_else(|| Self::random(model, rng))
+        })
     }
 }
 
@@ -76,6 +78,92 @@ struct OpGenerator<'a> {
 }
 
 impl OpGenerator<'_> {
+    /// Sometimes returns a clone or an operation on snapshots.
+    fn random_snapshot_op(&mut self) -> Option<FsOperation> {
+        let name = CANDIDATE_FILE_NAMES[self.random_below(MAX_SNAPSHOTS)].to_vec();
+        let exists = self.model.tree.snapshots.contains_key(&name);
+        match self.random_below(100) {
+            0..8 => self.random_clone_range_op(None),
+            8..12 if exists => self.random_clone_range_op(Some(name)),
+            12..20 if !exists => Some(FsOperation::Snapshot(name)),
+            12..15 => Some(FsOperation::DeleteSnapshot(name)),
+            15 if self.model.rolls_back_key_by_key(&name) => Some(FsOperation::Rollback(name)),
+            _ => None,
+        }
+    }
+
+    /// Sometimes returns an operation on a policy, a reservation or flags. Also adds directories and
+    /// hard links, which make policies interesting.
+    fn random_policy_op(&mut self) -> Option<FsOperation> {
+        let is_live_directory = |item: &ModelInode| item.parent.is_some();
+        let is_file = |item: &ModelInode| item.file_type_bits() == S_IFREG;
+        let is_crowded = self.model.tree.items.len() >= MAX_INODES;
+        Some(match self.random_below(100) {
+            0..4 => {
+                let folder = self.pick_inode(is_live_directory);
+                FsOperation::SetPolicy(folder, Some(self.random_policy_edit(folder)))
+            }
+            4..7 => FsOperation::SetPolicy(self.pick_inode(|item| item.policy.is_some()), None),
+            7..12 => {
+                let ino = self.pick_inode(is_file);
+                let at = self.random_below(
+                    self.model.tree.items[&ino]
+                        .bytes
+                        .0
+                        .len()
+                        .min(MAX_FILE_OFFSET)
+                        + 5000,
+                );
+                let mode = FallocateMode {
+                    punch_hole: self.one_in(5),
+                    reserve: true,
+                    extend_size: self.one_in(2),
+                };
+                FsOperation::Allocate(ino, at, self.random_byte_count(), mode)
+            }
+            12 => {
+                let is_immutable = self.one_in(2);
+                let flags = ProtectionFlags {
+                    is_immutable,
+                    is_append_only: !is_immutable || self.one_in(4),
+                };
+                FsOperation::SetFlags(
+                    self.pick_inode(|item| is_file(item) || item.is_directory()),
+                    flags,
+                )
+            }
+            13..16 => {
+                let none = ProtectionFlags::default();
+                FsOperation::SetFlags(self.pick_inode(|item| item.flags != none), none)
+            }
+            16..20 => FsOperation::Link(self.pick_inode(is_file), self.random_dir_and_name()),
+            20..23 if !is_crowded => {
+                let mut new = self.random_create_args();
+                (new.mode, new.target) = (S_IFDIR | 0o777, SharedBytes::default());
+                FsOperation::Create(self.random_dir_and_name(), new)
+            }
+            _ => return None,
+        })
+    }
+
+    /// Picks a change to the policy of `folder`. A quota is near what the folder holds.
+    fn random_policy_edit(&mut self, folder: Ino) -> PolicyEdit {
+        let used = self.model.tree.usage.get(&folder).copied().unwrap_or(0);
+        let quota = (used + self.random_byte_count() as u64).saturating_sub(2000);
+        let compressions = [None, Some(Compression::OFF), Some(Compression::ZSTD)];
+        let has_snapshots_off = folder != Ino::ROOT || self.one_in(4);
+        let may_turn_on = !self.model.has_snapshots_off_above(folder);
+        PolicyEdit {
+            quota: [Some(quota), None].get(self.random_below(3)).copied(),
+            compression: compressions.get(self.random_below(8)).copied(),
+            has_snapshots_off: match self.random_below(6) {
+                0 if has_snapshots_off => Some(true),
+                1..3 if may_turn_on => Some(false),
+                _ => None,
+            },
+        }
+    }
+
     fn random_directory_op(&mut self) -> FsOperation {
         let is_crowded = self.model.tree.items.len() >= MAX_INODES;
         match self.random_below(20) {
@@ -127,17 +215,12 @@ impl OpGenerator<'_> {
             7 => FsOperation::Seek(ino, at, SeekTarget::Data),
             8 => FsOperation::Seek(ino, at, SeekTarget::Hole),
             9..11 => {
-                let punch = !self.one_in(4);
-                let extend = self.one_in(3);
-                FsOperation::Allocate(
-                    ino,
-                    at,
-                    len,
-                    FallocateMode {
-                        punch_hole: punch,
-                        extend_size: extend,
-                    },
-                )
+                let mode = FallocateMode {
+                    punch_hole: true,
+                    reserve: false,
+                    extend_size: self.one_in(3),
+                };
+                FsOperation::Allocate(ino, at, len, mode)
             }
             _ => {
                 let change = AttributeChange {

@@ -8,15 +8,20 @@
 //! separately, so that a test which injects faults can decide whether it was expected.
 //!
 //! `operation` defines the operations, `generate` picks them at random, `reference` is the model,
-//! and `tree` holds the state that is compared.
+//! and `tree` holds the state that is compared. `policies` is the model's part for policies, flags and
+//! reservations. `restore` checks a restore, whose new inode numbers the model does not predict.
 
 mod generate;
 mod operation;
+mod policies;
 mod reference;
+mod restore;
 mod tree;
 
+pub(crate) use generate::OperationMix;
 pub(crate) use operation::FsOperation;
 pub(crate) use reference::FsModel;
+pub(crate) use restore::RestoreOperation;
 pub(crate) use tree::FilesystemContents;
 
 /// The name of a file, an extended attribute or a snapshot.

@@ -8,9 +8,10 @@ use super::tree::{SharedBytes, read_file_bytes_from_fs};
 use super::{NameBytes, UMASK};
 use crate::error::Result;
 use crate::format::ids::Ino;
+use crate::format::tree::ProtectionFlags;
 use crate::fs::{
     AttributeChange, FallocateMode, Fs, FsError, FsResult, InMemoryInode, NewInodeSpec, Owner,
-    RenameOptions, SeekTarget, SetXattrOptions, WriteOrigin,
+    PolicyEdit, RenameOptions, SeekTarget, SetXattrOptions, WriteOrigin,
 };
 
 /// A directory's inode number and a file name in that directory.
@@ -66,8 +67,11 @@ pub(crate) enum FsOperation {
     Clone(Option<NameBytes>, (Ino, usize), (Ino, usize), usize),
     Snapshot(NameBytes),
     DeleteSnapshot(NameBytes),
-    /// Rolls back to the named snapshot. That takes many transactions, but is still atomic.
+    /// Rolls back to the named snapshot, key by key. That takes many transactions, but is still atomic.
     Rollback(NameBytes),
+    SetFlags(Ino, ProtectionFlags),
+    /// Changes a folder's policy, or with `None` takes it away.
+    SetPolicy(Ino, Option<PolicyEdit>),
     Sync,
 }
 
@@ -154,8 +158,10 @@ impl FsOperation {
                 fs.clone_range(from, (*ino, *at as u64), *len as u64)?;
             }
             Self::Snapshot(name) => fs.take_snapshot(name, false)?,
-            Self::DeleteSnapshot(name) => _ = fs.delete_snapshot(name)?,
-            Self::Rollback(name) => fs.roll_back(name, &mut || Ok(()))?,
+            Self::DeleteSnapshot(name) => _ = fs.delete_snapshots(&[name])?,
+            Self::Rollback(name) => fs.roll_back(name, &mut |_| Ok(()))?,
+            Self::SetFlags(ino, flags) => fs.set_flags(*ino, *flags)?,
+            Self::SetPolicy(folder, edit) => fs.set_policy(*folder, *edit, &mut |_| Ok(()))?,
             Self::Sync => fs.sync()?,
         }
         Ok(FsOperationOutput::Done)

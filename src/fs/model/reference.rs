@@ -17,7 +17,7 @@ use super::tree::{FilesystemContents, ModelInode, SharedBytes};
 use crate::format::ids::Ino;
 use crate::fs::{AttributeChange, FallocateMode, RenameOptions, SeekTarget, TimestampUpdate};
 
-type PosixResult<T = ()> = Result<T, Errno>;
+pub(super) type PosixResult<T = ()> = Result<T, Errno>;
 
 /// An in-memory filesystem that shows what the real one should do. Cloning it is cheap, because the
 /// clones share the contents of their files.
@@ -30,9 +30,11 @@ pub(crate) struct FsModel {
     /// The number of the next inode to be created. It only grows, so a real filesystem that reused
     /// a number would differ from the model.
     pub next_ino: u64,
+    /// The nearest policy above each inode that has one. An inode that has no name keeps its last.
+    pub(super) policy_of_inode: BTreeMap<Ino, Ino>,
 }
 
-fn fail_if(condition: bool, errno: Errno) -> PosixResult {
+pub(super) fn fail_if(condition: bool, errno: Errno) -> PosixResult {
     if condition { Err(errno) } else { Ok(()) }
 }
 
@@ -48,10 +50,12 @@ impl FsModel {
             tree: FilesystemContents {
                 items,
                 inodes: 1,
+                usage: BTreeMap::new(),
                 snapshots: BTreeMap::new(),
             },
             held: BTreeSet::new(),
             next_ino: Ino::ROOT.0 + 1,
+            policy_of_inode: BTreeMap::new(),
         };
         model.recompute_derived_fields();
         model
@@ -59,8 +63,15 @@ impl FsModel {
 
     /// Applies `op` to the model, and returns its result. An operation that fails changes nothing.
     pub fn apply(&mut self, op: &FsOperation) -> FsOperationResult {
-        let reply = self.apply_without_recomputing_derived_fields(op)?;
-        self.recompute_derived_fields();
+        let mut after = self.clone();
+        let reply = after.apply_without_recomputing_derived_fields(op)?;
+        // A file that a rename replaces still counts, because it is deleted only afterwards.
+        after.recount_usage();
+        if op.is_limited_by_quotas() {
+            after.require_within_quotas(&self.tree.usage, op)?;
+        }
+        after.recompute_derived_fields();
+        *self = after;
         Ok(reply)
     }
 
@@ -106,11 +117,29 @@ impl FsModel {
             FsOperation::RemoveDirectory(at) => self.remove(at, true)?,
             FsOperation::Rename(from, to, how) => self.rename(from, to, *how)?,
             FsOperation::Release(ino) => self.held.retain(|held| held != ino),
-            FsOperation::Write(ino, at, data) => self.regular_file_mut(*ino)?.write(*at, &data.0),
+            FsOperation::Write(ino, at, data) => {
+                let file = self.regular_file_mut(*ino)?;
+                file.require_flags_allow(*at >= file.bytes.0.len())?;
+                file.write(*at, &data.0);
+            }
             FsOperation::Allocate(ino, at, len, how) => {
-                self.regular_file_mut(*ino)?.fallocate(*at, at + len, *how)
+                let file = self.regular_file_mut(*ino)?;
+                file.require_flags_allow(!how.punch_hole)?;
+                file.fallocate(*at, at + len, *how);
+            }
+            FsOperation::SetFlags(ino, flags) => self.inode_mut(*ino)?.flags = *flags,
+            FsOperation::SetPolicy(folder, edit) => {
+                let policy = &mut self.inode_mut(*folder)?.policy;
+                *policy = edit.map(|edit| edit.applied_to(policy.unwrap_or_default()));
             }
             FsOperation::SetAttributes(ino, change) => {
+                let only_touches = [change.accessed, change.modified]
+                    .iter()
+                    .flatten()
+                    .all(|time| matches!(time, TimestampUpdate::Now))
+                    && change.size.is_none()
+                    && change.mode.or(change.uid).or(change.gid).is_none();
+                self.inode_mut(*ino)?.require_flags_allow(only_touches)?;
                 if let Some(size) = change.size {
                     self.regular_file_mut(*ino)?.truncate(size as usize);
                 }
@@ -120,6 +149,7 @@ impl FsModel {
                 self.inode_mut(*ino)?.set_xattr(name, value, *expect)?;
             }
             FsOperation::RemoveXattr(ino, name) => {
+                self.inode_mut(*ino)?.require_flags_allow(false)?;
                 self.inode_mut(*ino)?
                     .xattrs
                     .remove(name)
@@ -134,12 +164,13 @@ impl FsModel {
                 let bytes = items[source].bytes.0.iter().skip(*from).copied();
                 let data = Vec::from_iter(bytes.take(*len));
                 if !data.is_empty() {
-                    self.regular_file_mut(*ino)?.write(*at, &data);
+                    let file = self.regular_file_mut(*ino)?;
+                    file.require_flags_allow(false)?;
+                    file.write(*at, &data);
                 }
             }
             FsOperation::Snapshot(name) => {
-                let mut items = self.tree.items.clone();
-                items.retain(|_, item| item.links > 0);
+                let items = self.items_for_snapshot();
                 self.tree.snapshots.insert(name.clone(), items.into());
             }
             FsOperation::DeleteSnapshot(name) => _ = self.tree.snapshots.remove(name),
@@ -191,6 +222,7 @@ impl FsModel {
 
     fn create(&mut self, at: &DirAndName, new: &CreateInodeArgs) -> PosixResult<Ino> {
         fail_if(self.lookup(at)?.is_some(), Errno::EXIST)?;
+        self.inode_mut(at.0)?.require_flags_allow(true)?;
         let mut item = ModelInode {
             mode: new.mode & !UMASK,
             owner: new.owner,
@@ -225,11 +257,15 @@ impl FsModel {
         let is_directory = self.inode_mut(ino)?.is_directory();
         fail_if(taken, Errno::EXIST)?;
         fail_if(is_directory, Errno::PERM)?;
+        self.inode_mut(at.0)?.require_flags_allow(true)?;
+        self.inode_mut(ino)?.require_flags_allow(false)?;
+        self.require_linkable_into(ino, at.0)?;
         self.set_or_remove_directory_entry(at, Some(ino))
     }
 
     fn remove(&mut self, at: &DirAndName, as_directory: bool) -> PosixResult {
         let ino = self.lookup(at)?.ok_or(Errno::NOENT)?;
+        self.require_flags_allow_removal(at.0, ino)?;
         self.inode_mut(ino)?.require_removable(as_directory)?;
         self.set_or_remove_directory_entry(at, None)
     }
@@ -245,6 +281,11 @@ impl FsModel {
             return Ok(());
         }
         fail_if(self.subtree_contains(source, to.0), Errno::INVAL)?;
+        self.require_flags_allow_removal(from.0, source)?;
+        match target {
+            Some(target) => self.require_flags_allow_removal(to.0, target)?,
+            None => self.inode_mut(to.0)?.require_flags_allow(true)?,
+        }
         let is_directory = self.inode_mut(source)?.is_directory();
         match target {
             Some(target) if how.exchange => {
@@ -252,6 +293,10 @@ impl FsModel {
             }
             Some(target) => self.inode_mut(target)?.require_removable(is_directory)?,
             None => {}
+        }
+        self.require_movable(source, from.0, to.0)?;
+        if let Some(target) = target.filter(|_| how.exchange) {
+            self.require_movable(target, to.0, from.0)?;
         }
         self.set_or_remove_directory_entry(from, target.filter(|_| how.exchange))?;
         self.set_or_remove_directory_entry(to, Some(source))
@@ -265,7 +310,7 @@ impl FsModel {
 
     /// Recomputes every link count, size and parent from the directory entries, and deletes the
     /// inodes that have no name and no reference.
-    fn recompute_derived_fields(&mut self) {
+    pub(super) fn recompute_derived_fields(&mut self) {
         let items = &mut self.tree.items;
         // No directory entry leads to the root, but its own `..` counts as a link. So treat the
         // root as if it were listed in itself.
@@ -289,9 +334,11 @@ impl FsModel {
                     .filter(|child| directories.contains(child));
                 item.parent = parents.first().copied();
                 item.links = item.parent.map_or(0, |_| 2 + below.count() as u32);
+                item.policy = item.policy.filter(|_| item.parent.is_some());
             }
         }
         self.tree.inodes = items.len() as u64;
+        self.recount_usage();
     }
 }
 
@@ -312,6 +359,7 @@ impl ModelInode {
     }
 
     fn write(&mut self, offset: usize, data: &[u8]) {
+        self.release(offset..offset + data.len());
         self.edit_contents(|bytes| {
             bytes.resize(bytes.len().max(offset + data.len()), 0);
             bytes[offset..offset + data.len()].copy_from_slice(data);
@@ -328,9 +376,16 @@ impl ModelInode {
                 bytes.resize(len.max(end), 0);
             }
         });
+        self.release(start..end);
+        if how.reserve {
+            self.reserve_holes(start..end);
+        }
     }
 
     fn truncate(&mut self, size: usize) {
+        if size <= self.bytes.0.len() {
+            self.release(size..usize::MAX);
+        }
         if size != self.bytes.0.len() {
             self.edit_contents(|bytes| bytes.resize(size, 0));
         }
@@ -374,6 +429,7 @@ impl ModelInode {
         value: &SharedBytes,
         expect: XattrPrecondition,
     ) -> PosixResult {
+        self.require_flags_allow(false)?;
         let exists = self.xattrs.contains_key(name);
         fail_if(exists && expect == XattrPrecondition::Absent, Errno::EXIST)?;
         fail_if(

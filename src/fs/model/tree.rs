@@ -7,6 +7,7 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
@@ -14,8 +15,10 @@ use rustix::io::Errno;
 
 use super::NameBytes;
 use crate::format::ids::Ino;
-use crate::format::tree::Time;
+use crate::format::policy::{Policy, PolicyChange, PolicyKey};
+use crate::format::tree::{ProtectionFlags, ReservationKey, Time};
 use crate::fs::{Fs, FsResult, Owner};
+use crate::metadata::MetadataLookup;
 
 /// A time, in seconds since 1970, that is before every reading of the simulated clock and after
 /// every timestamp that a test sets with `utimensat`. Comparing with it tells the two kinds apart.
@@ -56,6 +59,11 @@ pub(crate) struct ModelInode {
     pub size: u64,
     /// The number of the file's bytes that are not holes.
     pub stored: u64,
+    /// The ranges that `fallocate` has reserved, in order. No two of them touch.
+    pub reserved: Vec<Range<usize>>,
+    pub flags: ProtectionFlags,
+    /// A directory's own policy.
+    pub policy: Option<Policy>,
     /// The access time, if it was set explicitly with `utimensat`. `None` stands for any time that
     /// came from the clock, which the tests do not compare.
     pub accessed: Option<Time>,
@@ -91,10 +99,21 @@ impl ModelInode {
             links: inode.links,
             size: inode.size,
             stored: inode.filled,
+            flags: inode.extras.flags,
             accessed: chosen(inode.accessed),
             modified: chosen(inode.modified),
             ..Self::default()
         };
+        if inode.extras.reserved > 0 {
+            item.reserved = read_reserved_ranges(fs, ino)?;
+        }
+        let removal = PolicyChange {
+            folder: ino,
+            is_removal: true,
+        };
+        if item.is_directory() && fs.volume.unfinished_policy_change() != Some(removal) {
+            item.policy = fs.volume.metadata_view().get(&PolicyKey { folder: ino })?;
+        }
         match item.file_type_bits() {
             S_IFREG => item.bytes = read_file_bytes_from_fs(fs, ino, 0, inode.size as usize + 1)?,
             S_IFLNK => item.bytes = fs.read_link(ino)?.into(),
@@ -138,6 +157,30 @@ impl ModelInode {
     }
 }
 
+fn read_reserved_ranges(fs: &Fs, ino: Ino) -> FsResult<Vec<Range<usize>>> {
+    let mut ranges = Vec::new();
+    fs.volume
+        .metadata_view()
+        .scan(&ReservationKey { ino, end: 0 }, |key, len| {
+            ranges.push((key.end - len) as usize..key.end as usize);
+            ControlFlow::Continue(())
+        })?;
+    Ok(join_ranges(ranges))
+}
+
+/// Sorts ranges that do not overlap, and joins those that touch.
+pub(super) fn join_ranges(mut ranges: Vec<Range<usize>>) -> Vec<Range<usize>> {
+    ranges.sort_by_key(|range| range.start);
+    ranges.dedup_by(|next, kept| {
+        let touches = kept.end == next.start;
+        if touches {
+            kept.end = next.end;
+        }
+        touches
+    });
+    ranges
+}
+
 /// Reads up to `len` bytes of a file from the real filesystem.
 pub(super) fn read_file_bytes_from_fs(
     fs: &Fs,
@@ -162,6 +205,8 @@ pub(crate) struct FilesystemContents {
     /// The number of inodes in use, as `df -i` shows it. It exceeds `items.len()` if the filesystem
     /// has leaked an inode.
     pub inodes: u64,
+    /// The bytes that count towards the quota of each folder that has a policy.
+    pub usage: BTreeMap<Ino, u64>,
     /// The contents of each snapshot, by name. Inodes have the numbers that they had in the live
     /// tree.
     pub snapshots: BTreeMap<NameBytes, Arc<InodeMap>>,
@@ -237,6 +282,12 @@ impl FilesystemContents {
         Ok(Self {
             items,
             inodes,
+            usage: fs
+                .volume
+                .policy_usage()
+                .iter()
+                .map(|usage| (usage.folder, usage.used_bytes))
+                .collect(),
             snapshots,
         })
     }
@@ -253,6 +304,12 @@ impl FilesystemContents {
             if let Some(difference) = first_difference(&found, &wanted) {
                 return Some(format!("in the snapshot {name:?}, {difference}"));
             }
+        }
+        if self.usage != expected.usage {
+            return Some(format!(
+                "the folders use {:?}, and not {:?}",
+                self.usage, expected.usage
+            ));
         }
         let found = self.inodes;
         let wanted = expected.inodes;

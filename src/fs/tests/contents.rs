@@ -9,6 +9,7 @@ use crate::volume::KindOfSpaceNeeded;
 
 const PUNCH: FallocateMode = FallocateMode {
     punch_hole: true,
+    reserve: false,
     extend_size: false,
 };
 
@@ -134,6 +135,7 @@ fn sizes_stop_at_the_limit_and_allocation_at_the_free_space() {
     let file = rig.create_file(ROOT, "f", b"");
     let extend = FallocateMode {
         punch_hole: false,
+        reserve: true,
         extend_size: true,
     };
     rig.fallocate(file, 10, 90, extend).unwrap();

@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 use tempfile::TempDir;
 
 use super::*;
-use crate::fs::model::{FilesystemContents, FsModel, FsOperation};
+use crate::fs::model::{FilesystemContents, FsModel, FsOperation, OperationMix};
 use crate::metadata::MetadataLookup;
 
 /// Opens a new simulated store that keeps its index in `scratch`.
@@ -83,7 +83,7 @@ fn crash_repeatedly(store: SimStore) {
     let mut model = FsModel::new();
     for _ in 0..30 {
         for _ in 0..60 {
-            let op = FsOperation::random_including_snapshot_ops(&model, rng);
+            let op = FsOperation::random(OperationMix::WithPolicies, &model, rng);
             assert_eq!(
                 op.run_with_errno_as_inner_result(&rig),
                 Ok(model.apply(&op)),

@@ -5,7 +5,9 @@ mod contents;
 mod index;
 mod names;
 mod packed;
+mod policies;
 mod random;
+mod restore;
 mod snapshots;
 
 use std::fmt::Debug;
@@ -17,6 +19,7 @@ use rustix::io::Errno;
 
 use super::*;
 use crate::disk::simulated::SimDisk;
+use crate::format::ids::SnapshotGeneration;
 use crate::volume::StoreAccessMode;
 use crate::volume::simulated::SimStore;
 
@@ -109,10 +112,50 @@ impl TestFs {
         listing.into_iter().map(|(_, name)| name).collect()
     }
 
+    fn snapshot(&self, name: &str) -> SnapshotGeneration {
+        self.take_snapshot(name.as_bytes(), false).unwrap();
+        self.volume.find_snapshot(name.as_bytes()).unwrap().0
+    }
+
+    fn ino_at(&self, path: &str) -> Ino {
+        self.resolve_path(path.as_bytes()).unwrap()
+    }
+
+    fn set_policy_of(&self, folder: Ino, edit: PolicyEdit) {
+        self.set_policy(folder, Some(edit), &mut |_| Ok(()))
+            .unwrap();
+    }
+
+    /// Returns the usage of each policy, in the order in which the folders were created.
+    fn policy_usage(&self) -> Vec<u64> {
+        self.volume
+            .verify_data_reference_counts(&mut || Ok(()))
+            .unwrap();
+        Vec::from_iter(
+            self.volume
+                .policy_usage()
+                .iter()
+                .map(|usage| usage.used_bytes),
+        )
+    }
+
     fn inode_count(&self) -> u64 {
         self.usage().unwrap().inodes
     }
 }
+
+fn quota(bytes: u64) -> PolicyEdit {
+    PolicyEdit {
+        quota: Some(Some(bytes)),
+        ..PolicyEdit::default()
+    }
+}
+
+const SNAPSHOTS_OFF: PolicyEdit = PolicyEdit {
+    quota: None,
+    compression: None,
+    has_snapshots_off: Some(true),
+};
 
 fn new_node(mode: u32) -> NewInodeSpec<'static> {
     NewInodeSpec {

@@ -15,7 +15,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::disk::{Disk, DiskDirKind};
 use crate::format::ids::SnapshotGeneration;
-use crate::fs::model::{FilesystemContents, FsModel, FsOperation};
+use crate::fs::model::{FilesystemContents, FsModel, FsOperation, OperationMix, RestoreOperation};
 use crate::metadata::MetadataLookup;
 use crate::volume::{DiskCondition, DisksToPutBackInService, SegmentRepairMode};
 
@@ -41,8 +41,7 @@ struct ModelRun {
     rig: TestFs,
     rng: ChaCha8Rng,
     model: FsModel,
-    /// Whether the operations of this run include clones and snapshots.
-    uses_snapshots: bool,
+    mix: OperationMix,
     listing: Option<PartialListing>,
     /// The disks that were wiped and are not repaired yet.
     lost: BTreeSet<usize>,
@@ -69,7 +68,12 @@ impl ModelRun {
             rig: TestFs::open(store, StoreAccessMode::ReadWrite),
             rng,
             model: FsModel::new(),
-            uses_snapshots: seed % 2 == 1,
+            mix: [
+                OperationMix::Basic,
+                OperationMix::WithSnapshots,
+                OperationMix::WithPolicies,
+                OperationMix::WithPolicies,
+            ][seed as usize % 4],
             listing: None,
             lost: BTreeSet::new(),
             events_seen: BTreeSet::new(),
@@ -90,7 +94,7 @@ impl ModelRun {
                 self.rig.volume.run_background_work_ignoring_errors();
             }
             30..70 => self.continue_listing(),
-            70 => self.check_space_freed_by_snapshot(),
+            70 => self.check_space_freed_by_snapshots(),
             71..76 => self.check_diff(),
             76..90 => {
                 let commits = &self.rig.volume.components_for_tests().commits;
@@ -98,6 +102,7 @@ impl ModelRun {
                     .finish_flushing_batch(commits.take_write_buffer_batch_to_flush())
                     .unwrap();
             }
+            90..100 if self.mix == OperationMix::WithPolicies => self.restore(),
             _ => self.run_random_op(),
         }
     }
@@ -105,12 +110,7 @@ impl ModelRun {
     /// Runs one random operation on both the filesystem and the model, and compares the results and
     /// each inode's link count, size and change time.
     fn run_random_op(&mut self) {
-        let draw = if self.uses_snapshots {
-            FsOperation::random_including_snapshot_ops
-        } else {
-            FsOperation::random
-        };
-        let op = draw(&self.model, &mut self.rng);
+        let op = FsOperation::random(self.mix, &self.model, &mut self.rng);
         let before = self.model.tree.clone();
         let old = self.nodes();
         let expected = self.model.apply(&op);
@@ -119,6 +119,17 @@ impl ModelRun {
             Ok(expected.clone()),
             "{op:?}"
         );
+        let usage = self.rig.volume.policy_usage().into_iter();
+        assert_eq!(
+            BTreeMap::from_iter(usage.map(|usage| (usage.folder, usage.used_bytes))),
+            self.model.tree.usage,
+            "{op:?}"
+        );
+        self.events_seen.extend(match expected {
+            Err(Errno::DQUOT) => Some("an exceeded quota"),
+            Err(Errno::XDEV) => Some("a move between policies"),
+            _ => None,
+        });
         if matches!(op, FsOperation::Rollback(_)) {
             self.events_seen.insert("a rollback");
             self.listing = None;
@@ -131,7 +142,7 @@ impl ModelRun {
             assert_eq!((inode.links, inode.size, inode.filled), counts, "{op:?}");
             let Some(old) = old.get(&ino) else { continue };
             assert!(expected.is_ok() || new == *old, "{op:?} changed {ino:?}");
-            let is_same = before.items[&ino] == *item;
+            let is_same = before.items[&ino] == *item || matches!(op, FsOperation::SetPolicy(..));
             let is_later = inode.changed > old.inode.changed;
             assert!(is_same || is_later, "{op:?} left the ctime of {ino:?}");
             if item.links == 0 && matches!(op, FsOperation::Write(to, ..) if to == ino) && !is_same
@@ -140,6 +151,41 @@ impl ModelRun {
             }
         }
         self.update_listing_expectations();
+    }
+
+    /// Restores a random path from a snapshot, or rolls back file by file. Then deletes the snapshot
+    /// that the restore took.
+    fn restore(&mut self) {
+        let Some(op) = RestoreOperation::random(&self.model, &mut self.rng) else {
+            return;
+        };
+        let after = op
+            .run_and_check(&self.rig, &self.model, &mut |_| Ok(()))
+            .unwrap();
+        if after.next_ino > self.model.next_ino {
+            self.events_seen
+                .insert(op.path.map_or("a rollback file by file", |_| "a restore"));
+        }
+        let before = std::mem::replace(&mut self.model, after).tree.snapshots;
+        self.listing = None;
+        self.assert_matches_model();
+        let taken = self
+            .model
+            .tree
+            .snapshots
+            .keys()
+            .find(|name| !before.contains_key(*name));
+        if let Some(name) = taken.cloned() {
+            self.delete_snapshot(name);
+        }
+    }
+
+    fn delete_snapshot(&mut self, name: Vec<u8>) {
+        let op = FsOperation::DeleteSnapshot(name);
+        assert_eq!(
+            op.run_with_errno_as_inner_result(&self.rig),
+            Ok(self.model.apply(&op))
+        );
     }
 
     /// Reads from the real filesystem each inode that the model has.
@@ -165,10 +211,11 @@ impl ModelRun {
         Some((name.clone(), self.rig.volume.find_snapshot(name).unwrap().0))
     }
 
-    /// Deletes a random snapshot, and checks that this frees exactly the bytes that the volume
-    /// reported the snapshot to hold.
-    fn check_space_freed_by_snapshot(&mut self) {
-        let Some((name, generation)) = self.pick_snapshot() else {
+    /// Deletes one random snapshot, or one and all older ones, or any two. Checks that this frees
+    /// exactly the bytes that the volume reported for them.
+    fn check_space_freed_by_snapshots(&mut self) {
+        let (Some((_, first)), Some((_, second))) = (self.pick_snapshot(), self.pick_snapshot())
+        else {
             return;
         };
         self.finish_background_work();
@@ -179,16 +226,30 @@ impl ModelRun {
                 .unwrap()
         };
         let before = in_use(&self.rig);
-        let promised = self
-            .rig
-            .volume
-            .bytes_held_by_snapshot(Some(generation))
+        let volume = &self.rig.volume;
+        let space = volume.snapshot_space().unwrap();
+        let mut chosen = volume.snapshots().unwrap();
+        let listed = match self.rng.random_range(0..3) {
+            0 => {
+                chosen.retain(|&(generation, _)| generation == first);
+                Some(space.used_only_by(first))
+            }
+            1 => {
+                chosen.retain(|&(generation, _)| generation <= first);
+                Some(space.used_only_up_to(first))
+            }
+            _ => {
+                chosen.retain(|(generation, _)| [first, second].contains(generation));
+                None
+            }
+        };
+        let promised = volume
+            .bytes_freed_by_deleting(&chosen.iter().map(|&(generation, _)| generation).collect())
             .unwrap();
-        let op = FsOperation::DeleteSnapshot(name);
-        assert_eq!(
-            op.run_with_errno_as_inner_result(&self.rig),
-            Ok(self.model.apply(&op))
-        );
+        assert_eq!(listed.unwrap_or(promised), promised);
+        for (_, snapshot) in chosen {
+            self.delete_snapshot(snapshot.name_bytes().to_vec());
+        }
         self.rig
             .volume
             .purge_deleted_snapshots(&mut || Ok(()))
@@ -215,6 +276,14 @@ impl ModelRun {
             })
         });
         let changes = self.rig.diff(from, to, &mut || Ok(())).unwrap();
+        // A diff says nothing about the folders that snapshots leave out.
+        if old
+            .values()
+            .chain(new.values())
+            .any(|item| item.has_snapshots_off())
+        {
+            return;
+        }
         let count = |wanted| {
             changes
                 .iter()
@@ -359,13 +428,16 @@ impl ModelRun {
             self.events_seen.insert("a checkpoint");
         }
         let stored: u64 = self.model.tree.items.values().map(|item| item.stored).sum();
-        let held = volume.bytes_held_by_snapshot(None).unwrap();
+        let held = volume.snapshot_space().unwrap().total();
         let live = volume.capacity_and_usage().live.saturating_sub(held);
         // In a compressed store the live bytes differ from the files' sizes, so only the audit in
         // `assert_matches_model` checks them.
-        let is_packed = self.rig.store.compression.level().is_some();
+        let is_packed =
+            self.rig.store.compression.level().is_some() || self.mix == OperationMix::WithPolicies;
         assert!(
-            is_packed || live == stored || (self.uses_snapshots && live < stored),
+            is_packed
+                || live == stored
+                || (self.mix == OperationMix::WithSnapshots && live < stored),
             "{live} live bytes of {stored}"
         );
         self.assert_matches_model();
@@ -454,7 +526,7 @@ fn random_operations_agree_with_the_model() {
     let seeds = std::env::var("LRCFS_MODEL_SEEDS").ok();
     let steps = std::env::var("LRCFS_MODEL_STEPS").ok();
     let is_default = seeds.is_none() && steps.is_none();
-    let range = seeds.as_deref().unwrap_or("0..6").split_once("..");
+    let range = seeds.as_deref().unwrap_or("0..12").split_once("..");
     let range = range.and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
     let seeds = range.filter(|seeds: &std::ops::Range<u64>| !seeds.is_empty());
     let seeds = seeds.expect("LRCFS_MODEL_SEEDS is FIRST..END, with FIRST below END");
@@ -471,6 +543,10 @@ fn random_operations_agree_with_the_model() {
         "a mount with lost shards",
         "a write to an unlinked file",
         "a rollback",
+        "a rollback file by file",
+        "a restore",
+        "an exceeded quota",
+        "a move between policies",
         "room that a snapshot held",
         "a modified file in a diff",
     ];

@@ -5,15 +5,6 @@ use crate::error::{Error, ErrorKind};
 use crate::format::ids::SnapshotGeneration;
 
 impl TestFs {
-    fn snapshot(&self, name: &str) -> SnapshotGeneration {
-        self.take_snapshot(name.as_bytes(), false).unwrap();
-        self.volume.find_snapshot(name.as_bytes()).unwrap().0
-    }
-
-    fn ino_at(&self, path: &str) -> Ino {
-        self.resolve_path(path.as_bytes()).unwrap()
-    }
-
     /// Releases all references to the file `name` in the root, and unlinks it.
     fn remove(&self, name: &str) -> FsResult<()> {
         self.release_inode_refs(self.ino_at(name), u64::MAX);
@@ -96,7 +87,7 @@ fn the_folder_is_unlisted_unchangeable_and_never_hides_a_users_own() {
     assert_fails(rig.clone_range((file, 0), (file, 9), 1), Errno::ROFS);
     assert!(rig.link(file, ROOT, b"new").is_err());
 
-    rig.delete_snapshot(b"one").unwrap();
+    rig.delete_snapshots(&[b"one"]).unwrap();
     assert_eq!(rig.lookup(ROOT, b".snapshots").unwrap(), None);
     assert_fails(rig.stat(file), Errno::STALE);
 }
@@ -165,7 +156,7 @@ fn a_diff_gives_no_false_path_when_what_it_reads_is_deleted_meanwhile() {
         let outcome = rig.diff(first, SnapshotGeneration::LIVE_FILESYSTEM, &mut || {
             count += 1;
             if count == calls && deletes_snapshot {
-                rig.delete_snapshot(b"first").unwrap();
+                rig.delete_snapshots(&[b"first"]).unwrap();
             } else if count == calls {
                 rig.unlink(folder, b"new").unwrap();
                 rig.remove_directory(top, b"folder").unwrap();
@@ -187,7 +178,7 @@ fn a_diff_knows_a_directory_that_was_removed_but_open_and_then_rolled_back() {
     rig.unlink(folder, b"file").unwrap();
     rig.remove_directory(ROOT, b"folder").unwrap();
     let second = rig.snapshot("second");
-    rig.roll_back(b"first", &mut || Ok(())).unwrap();
+    rig.roll_back(b"first", &mut |_| Ok(())).unwrap();
     let removed = ["Removed /folder", "Removed /folder/file"];
     assert_eq!(rig.diff_lines(first, second), removed);
     let added = ["Added /folder", "Added /folder/file"];
@@ -258,7 +249,7 @@ fn shared_bytes_are_stored_and_moved_once_and_go_with_their_last_user() {
     }
     rig.remove("copy").unwrap();
     assert_eq!(rig.live_bytes(), bytes.len() as u64);
-    rig.delete_snapshot(b"kept").unwrap();
+    rig.delete_snapshots(&[b"kept"]).unwrap();
     rig.volume.purge_deleted_snapshots(&mut || Ok(())).unwrap();
     assert_eq!(rig.live_bytes(), 0);
 }
@@ -277,7 +268,7 @@ fn a_rollback_that_is_cut_at_any_step_shows_whole_and_is_finished_by_the_next_mo
         (0..300).for_each(|nth| rig.remove(&format!("old{nth}")).unwrap());
         make("new");
         let mut left = steps;
-        let outcome = rig.roll_back(b"old", &mut || {
+        let outcome = rig.roll_back(b"old", &mut |_| {
             left -= 1;
             if left >= 0 {
                 Ok(())
@@ -360,7 +351,7 @@ fn a_store_filled_by_a_snapshot_says_so_and_deleting_it_frees_the_space() {
 
         let rig = rig.restart(StoreAccessMode::ReadWrite);
         assert!(rig.names(rig.ino_at(".snapshots/full")).len() >= fitted);
-        rig.delete_snapshot(b"full").unwrap();
+        rig.delete_snapshots(&[b"full"]).unwrap();
         rig.sync().unwrap();
         rig.names(ROOT)
             .iter()
@@ -368,4 +359,22 @@ fn a_store_filled_by_a_snapshot_says_so_and_deleting_it_frees_the_space() {
         rig.sync().unwrap();
         assert!(fill_store(&rig, 2, &bytes) > fitted * 3 / 4, "of {fitted}");
     }
+}
+
+#[test]
+fn snapshots_that_are_taken_in_one_second_get_different_names_that_samba_knows() {
+    let rig = TestFs::new();
+    let seconds = [(); 3].map(|()| {
+        let (_, snapshot) = rig
+            .take_snapshot_named(crate::volume::SnapshotName::AfterTime, false)
+            .unwrap();
+        let time = jiff::civil::DateTime::strptime("@GMT-%Y.%m.%d-%H.%M.%S", snapshot.name_bytes())
+            .unwrap();
+        jiff::tz::Offset::UTC
+            .to_timestamp(time)
+            .unwrap()
+            .as_second()
+            - snapshot.taken.seconds
+    });
+    assert_eq!(seconds, [0, 1, 2]);
 }

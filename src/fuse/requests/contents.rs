@@ -84,18 +84,26 @@ fn request_log_context(request_name: &'static str, ino: Ino) -> RequestLogContex
 }
 
 impl RequestServer {
-    /// Serves an `open`. A file in a snapshot can be opened only for reading.
+    /// Serves an `open`. A file in a snapshot can be opened only for reading, and one that is
+    /// append-only can be opened for writing only with `O_APPEND`.
     pub(super) fn open(&self, ino: Ino, flags: i32, reply: ReplyOpen) {
-        if !ino.is_in_live_filesystem() {
-            if is_for_writing(flags) {
-                return reply.error(Errno::EROFS);
-            }
-            // Check that the file still exists: its snapshot may have been deleted since the kernel
-            // cached its name.
-            if let Err(errno) = self
+        let is_in_snapshot = !ino.is_in_live_filesystem();
+        if is_in_snapshot && is_for_writing(flags) {
+            return reply.error(Errno::EROFS);
+        }
+        if is_in_snapshot || is_for_writing(flags) {
+            let checked = self
                 .gate
-                .run_request(request_log_context("open", ino), |fs| fs.stat(ino))
-            {
+                .run_request(request_log_context("open", ino), |fs| {
+                    // The file's snapshot may have been deleted since the kernel cached its name.
+                    let node = fs.stat(ino)?;
+                    if is_for_writing(flags) {
+                        node.require_flags_allow_write(flags & libc::O_APPEND != 0)?;
+                    }
+                    fs.note_opened_in_snapshot(ino);
+                    Ok(())
+                });
+            if let Err(errno) = checked {
                 return reply.error(errno);
             }
         }
@@ -153,15 +161,17 @@ impl RequestServer {
         }
     }
 
-    /// Closes a file handle, and tells the filesystem if the file now has no writers.
+    /// Closes a file handle, and tells the filesystem if the file now has no writers, or is in a
+    /// snapshot.
     pub(super) fn release_file_handle(&self, ino: Ino, handle: FileHandle) {
         self.cache.users.remove(ino);
-        if self.files.release_handle(ino, handle) {
+        if self.files.release_handle(ino, handle) || !ino.is_in_live_filesystem() {
             // The result is ignored, because the program's `close` does not wait for this request.
             let _ = self
                 .gate
                 .run_request(request_log_context("release", ino), |fs| {
                     fs.note_last_writer_closed(ino);
+                    fs.note_closed_in_snapshot(ino);
                     Ok(())
                 });
         }
@@ -273,7 +283,7 @@ impl RequestServer {
                         return Err(append_after_failed_truncate_error().into());
                     }
                 }
-                fs.write(ino, offset, data, write.origin)
+                fs.retry_while_a_deletion_is_pending(|| fs.write(ino, offset, data, write.origin))
             });
         if write.origin == WriteOrigin::Mapping {
             self.files.note_mapped_pages_written_back(ino);
@@ -338,7 +348,9 @@ impl RequestServer {
             .gate
             .run_request(request_log_context("copy_file_range", ino), |fs| {
                 self.prepare_inode_for_write(fs, ino, request_ids, false)?;
-                let done = fs.clone_range(from, to, len.min(MAX_CLONE_BYTES))?;
+                let done = fs.retry_while_a_deletion_is_pending(|| {
+                    fs.clone_range(from, to, len.min(MAX_CLONE_BYTES))
+                })?;
                 self.sync_options
                     .commit_inode_change_if_required(fs, ino)
                     .map(|()| done)
@@ -371,7 +383,7 @@ impl RequestServer {
             .gate
             .run_request(request_log_context("fallocate", ino), |fs| {
                 self.prepare_inode_for_write(fs, ino, request_ids, false)?;
-                fs.fallocate(ino, offset, len, how)?;
+                fs.retry_while_a_deletion_is_pending(|| fs.fallocate(ino, offset, len, how))?;
                 self.sync_options.commit_inode_change_if_required(fs, ino)
             });
         if how.punch_hole && outcome.is_err() {

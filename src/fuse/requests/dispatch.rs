@@ -2,7 +2,7 @@
 //!
 //! The [`BlockingRequestQueue`](crate::fuse::change_queue::BlockingRequestQueue) runs the work on
 //! the current thread if not too many threads are running changes already, and otherwise later. The
-//! three functions that queue work build on one another, each adding one step.
+//! functions that queue work build on one another, each adding one step.
 
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use fuser::{INodeNo, Request};
 
 use super::{FuseRequestHandler, RequestServer};
 use crate::format::ids::Ino;
+use crate::fuse::cache::WHOLE_FILE;
 use crate::fuse::operation::RequestLogContext;
 use crate::fuse::pending::{InFlightRequestGuard, InFlightRequestKind};
 use crate::fuse::polling::{RequestOrigin, ServingGuard};
@@ -66,6 +67,28 @@ impl FuseRequestHandler {
             server.wait_for_pending_read_write_remount();
             work(server);
         });
+    }
+
+    /// Like [`Self::run_or_queue_modification`], but first has the kernel write back any dirty pages of
+    /// the file `ino`. That waits for other requests, so `work` then runs on a helper thread.
+    pub(super) fn run_modification_after_write_back(
+        &self,
+        request: &Request,
+        ino: Ino,
+        work: impl FnOnce(&RequestServer) + Send + 'static,
+    ) {
+        if !self.server.files.may_have_writable_mapping(ino) {
+            return self.run_or_queue_modification(request, work);
+        }
+        let server = Arc::clone(&self.server);
+        let pending = self.register_in_flight_request(request);
+        self.server
+            .cache
+            .queue_on_page_invalidation_thread(move || {
+                server.wait_for_pending_read_write_remount();
+                drop(server.cache.write_back_dirty_pages(ino, WHOLE_FILE));
+                pending.run_abortably(|| work(&server));
+            });
     }
 
     /// Registers `request` as in progress, so that it can be aborted, until the guard is dropped.

@@ -18,6 +18,7 @@ use std::time::Duration;
 use rustix::fs::{FileType, Mode};
 use rustix::io::Errno;
 
+use super::flags::PendingFlags;
 use super::placer::{QueuedRenameOrChdir, TempFileRenamer};
 use super::target;
 use super::work::{ExtractTempFolder, TempFileName};
@@ -65,6 +66,7 @@ pub(super) struct TreeCopier<'a, 'job> {
     visited_directories: BTreeSet<Ino>,
     buffer: Vec<u8>,
     report: ExtractReport,
+    flags: PendingFlags,
 }
 
 impl<'a, 'job> TreeCopier<'a, 'job> {
@@ -75,7 +77,7 @@ impl<'a, 'job> TreeCopier<'a, 'job> {
         root: Ino,
         work: &'a mut ExtractTempFolder,
         destination: &OwnedFd,
-    ) -> Result<ExtractReport, ExtractError> {
+    ) -> Result<(ExtractReport, PendingFlags), ExtractError> {
         let mut copier = Self {
             placer: Some(TempFileRenamer::new(destination.try_clone()?)),
             last_saved: job.store.volume.env().elapsed(),
@@ -84,6 +86,7 @@ impl<'a, 'job> TreeCopier<'a, 'job> {
             visited_directories: BTreeSet::from([root]),
             buffer: vec![0; COPY_BUFFER_LEN],
             report: ExtractReport::default(),
+            flags: PendingFlags::default(),
             job,
             work,
         };
@@ -91,7 +94,7 @@ impl<'a, 'job> TreeCopier<'a, 'job> {
         let saved = copier.save_progress();
         walked?;
         saved?;
-        Ok(copier.report)
+        Ok((copier.report, copier.flags))
     }
 
     /// Visits and copies every entry below `root`, depth first.
@@ -198,20 +201,23 @@ impl<'a, 'job> TreeCopier<'a, 'job> {
         }
         let node = self.job.store.fs.stat(ino)?;
         if node.is_directory() {
-            return self.enter_directory(name, node).map(Some);
+            let frame = self.enter_directory(name, node)?;
+            self.flags.add(&self.path, &frame.node);
+            return Ok(Some(frame));
         }
         if self.work.is_resumed
             && let Some(found) = target::open_path_fd_if_exists(&self.current_dir, &name)?
         {
-            return self
-                .verify_already_extracted_file(&found, &node)
-                .map(|()| None);
+            self.verify_already_extracted_file(&found, &node)?;
+            self.flags.add(&self.path, &node);
+            return Ok(None);
         }
         let (temp_name, bytes) = if self.work.has_hard_link_source(ino) {
             (self.work.create_temp_hard_link(ino)?, 0)
         } else {
             (self.copy_to_temp_file(&node)?, node.inode.filled)
         };
+        self.flags.add(&self.path, &node);
         self.queue_rename_step(QueuedRenameOrChdir::Place {
             name,
             temp_name,

@@ -326,3 +326,56 @@ fn a_change_of_key_warns_of_a_disk_that_answers_but_is_out_of_service() {
             .is_some()
     );
 }
+
+#[test]
+fn the_schedule_spares_a_snapshot_that_is_held_open_or_recently_read() {
+    let hour = std::time::Duration::from_secs(3600);
+    let fixture = StoreFixture::new();
+    let store = fixture.open(StoreAccessMode::ReadWrite);
+    let mut hours = 0;
+    // Lets an hour pass, and returns the numbers of the snapshots that the schedule then keeps.
+    let mut next_hour = |in_last_minute: &dyn Fn()| {
+        hours += 1;
+        create_file(&store, &hours.to_string(), b"");
+        fixture.clock.advance(hour * 59 / 60);
+        in_last_minute();
+        fixture.clock.advance(hour / 60);
+        let retention = crate::settings::SnapshotRetention([1, 0, 0, 0]);
+        crate::maintain::timetable::take_and_expire_scheduled_snapshots(&store, retention).unwrap();
+        Vec::from_iter(
+            store
+                .volume
+                .snapshots()
+                .unwrap()
+                .iter()
+                .map(|(generation, _)| generation.0),
+        )
+    };
+    let newest = || store.volume.snapshots().unwrap().pop().unwrap();
+    let file_in_newest = || {
+        store
+            .fs
+            .resolve_path(b"a")
+            .unwrap()
+            .as_seen_in_snapshot(newest().0)
+    };
+    assert_eq!(next_hour(&|| ()), [1]);
+    let held = newest().1;
+    store
+        .volume
+        .set_snapshot_hold(held.name_bytes(), true)
+        .unwrap();
+    assert_eq!(next_hour(&|| ()), [1, 2]);
+    let open = file_in_newest();
+    store.fs.note_opened_in_snapshot(open);
+    assert_eq!(next_hour(&|| ()), [1, 2, 3]);
+    let read = || assert_eq!(store.fs.read(file_in_newest(), 0, &mut [0]).unwrap(), 1);
+    assert_eq!(next_hour(&read), [1, 2, 3, 4]);
+    assert_eq!(next_hour(&|| ()), [1, 2, 5]);
+    store.fs.note_closed_in_snapshot(open);
+    store
+        .volume
+        .set_snapshot_hold(held.name_bytes(), false)
+        .unwrap();
+    assert_eq!(next_hour(&|| ()), [6]);
+}

@@ -155,7 +155,7 @@ fn large_disks_with_no_free_block_commit_what_was_accepted_and_mount_and_delete(
     fixture.fill_disks_externally(0..6);
     fixture.with_open_store(StoreAccessMode::ReadWrite, |store| {
         assert_eq!(read(store, &long_name(7999), 1).unwrap(), b"y");
-        store.fs.delete_snapshot(b"then").unwrap();
+        store.fs.delete_snapshots(&[b"then"]).unwrap();
         delete(store, "large");
         assert_eq!(health(store), Health::Healthy);
     });
@@ -372,6 +372,7 @@ fn remove_frees_deleted_data_before_it_refuses_for_lack_of_space() {
     for at in (0..len as u64).step_by(MIB) {
         let punch_hole = crate::fs::FallocateMode {
             punch_hole: true,
+            reserve: false,
             extend_size: false,
         };
         store

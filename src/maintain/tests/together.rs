@@ -355,7 +355,7 @@ fn a_rollback_compacts_for_the_space_that_it_needs_and_can_be_stopped_meanwhile(
         .disks
         .iter()
         .for_each(|disk| disk.set_capacity(capacity + dead));
-    let stop = &mut || Err(Error::new(ErrorKind::Interrupted, "stopped"));
+    let stop = &mut |_| Err(Error::new(ErrorKind::Interrupted, "stopped"));
     assert!(store.fs.roll_back(b"early", stop).is_err());
     let history = store
         .volume
@@ -364,7 +364,7 @@ fn a_rollback_compacts_for_the_space_that_it_needs_and_can_be_stopped_meanwhile(
         .unwrap()
         .unwrap();
     assert_eq!(history.rollback_target, None, "it began all the same");
-    store.fs.roll_back(b"early", &mut || Ok(())).unwrap();
+    store.fs.roll_back(b"early", &mut |_| Ok(())).unwrap();
 }
 
 #[test]
@@ -384,7 +384,7 @@ fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
             .measure_free_space()
             .has_space_for(KindOfSpaceNeeded::Metadata)
     );
-    let error = store.fs.roll_back(b"early", &mut || Ok(())).unwrap_err();
+    let error = store.fs.roll_back(b"early", &mut |_| Ok(())).unwrap_err();
     assert!(error.to_string().contains("MiB of metadata"), "{error}");
     fixture
         .disks
@@ -395,7 +395,7 @@ fn a_rollback_is_refused_if_what_it_saves_for_a_later_snapshot_would_not_fit() {
         .components_for_tests()
         .ledger
         .measure_free_space();
-    store.fs.roll_back(b"early", &mut || Ok(())).unwrap();
+    store.fs.roll_back(b"early", &mut |_| Ok(())).unwrap();
 }
 
 #[test]

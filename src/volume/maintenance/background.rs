@@ -1,8 +1,8 @@
 //! Runs a store's timed work, and the `compact` command.
 //!
 //! The background thread calls [`Volume::run_due_background_work`] in a loop. That makes the timed
-//! commits, saves the index, writes checkpoints, purges deleted snapshots and compacts. Once the
-//! store is idle, it also releases the space that only writers need.
+//! commits, saves the index, writes checkpoints, purges deleted snapshots, finishes a change of
+//! policy and compacts. Once the store is idle, it also releases the space that only writers need.
 
 use std::time::{Duration, Instant};
 
@@ -54,7 +54,10 @@ impl Volume {
         };
         self.checkpoints.checkpoint_if_due(false);
         self.commits.move_file_data_from_journal_to_stripes()?;
-        if self.purge_deleted_snapshot_one_step()? || self.compact_if_due(last_write.is_idle)? {
+        if self.purge_deleted_snapshot_one_step()?
+            || self.continue_policy_change_if_space_allows()?
+            || self.compact_if_due(last_write.is_idle)?
+        {
             return Ok(true);
         }
         if last_write.is_idle {

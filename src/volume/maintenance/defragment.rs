@@ -14,6 +14,7 @@ use crate::error::{ErrorKind, Result};
 use crate::format::ids::{Ino, SegmentId};
 use crate::format::segment::{Extent, ExtentKey, SegmentSpan};
 use crate::metadata::{MetadataLookup, extents_within, spans_shared_with_other_extents};
+use crate::pool::KindOfSpaceNeeded;
 use crate::stripe::PacingCallback;
 use crate::volume::Volume;
 use crate::volume::write::commit::{DATA_RELOCATION_STEP_BYTES, PendingExtentRelocations};
@@ -226,7 +227,7 @@ impl Volume {
             return Ok(());
         }
         let bytes = spans.iter().map(|span| span.len).sum();
-        self.with_space_reserved_for_data(bytes, |_| Ok(()))?;
+        self.with_space_reserved_for_data(KindOfSpaceNeeded::Data, bytes, |_| Ok(()))?;
         let _announced = self.core.reader.prefetch_small_spans(spans.iter().copied());
         // Data that cannot be read stays where it is, for a scrub to report.
         let moved = self

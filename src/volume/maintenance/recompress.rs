@@ -10,8 +10,10 @@ use crate::format::segment::SegmentSpan;
 use crate::metadata::{
     extent_for_reverse_mapping_key, is_range_used_by_any_extent, scan_extents_by_address,
 };
+use crate::pool::KindOfSpaceNeeded;
 use crate::stripe::PacingCallback;
 use crate::volume::Volume;
+use crate::volume::policies::NewDataPolicy;
 use crate::volume::write::commit::PendingExtentRelocations;
 
 impl Volume {
@@ -63,7 +65,6 @@ impl Volume {
         span: SegmentSpan,
         copies: &mut PendingExtentRelocations,
     ) -> Result<u64> {
-        let wanted = self.compression();
         let view = self.metadata_view();
         let mut user = None;
         scan_extents_by_address(&view, span.segment, span.byte_range(), |first, _| {
@@ -74,12 +75,14 @@ impl Volume {
             .as_ref()
             .map_or(Ok(None), |user| extent_for_reverse_mapping_key(&view, user))?;
         drop(view);
-        let Some((user, extent)) = user
-            .zip(extent)
-            .filter(|(_, extent)| extent.compression_level() != wanted.level())
-        else {
+        let Some((user, extent)) = user.zip(extent) else {
             return Ok(0);
         };
+        let policy = NewDataPolicy::of_file(&self.core.metadata, user.ino)?;
+        let wanted = policy.compression.unwrap_or(self.compression());
+        if extent.compression_level() == wanted.level() {
+            return Ok(0);
+        }
         let old = extent.extent_decodable_from_span(span);
         let mut bytes = vec![0; old.len as usize];
         if let Err(error) = self.read_extents(&[(0, old)], 0, &mut bytes) {
@@ -107,7 +110,7 @@ impl Volume {
             self.commits.commit_if_due()?;
             let range = user.offset..user.offset + old.len;
             let stored = chunks.iter().map(|chunk| chunk.stored.len() as u64).sum();
-            self.with_space_reserved_for_data(stored, |reservation| {
+            self.with_space_reserved_for_data(KindOfSpaceNeeded::Data, stored, |reservation| {
                 self.commits.append_recompressed_copy(
                     copies,
                     reservation,

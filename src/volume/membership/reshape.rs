@@ -76,7 +76,7 @@ impl DiskMembershipManager {
             )));
         }
         let (budget, mut disk_spaces) = self.ledger.measure_free_space_per_disk(&pool);
-        let live = self.ledger.data_bytes_if_fully_compacted()?;
+        let live = self.ledger.data_bytes_if_fully_compacted()? + budget.reserved_bytes;
         let needed = if goal.needs_pool(&pool) {
             budget.space_needed_on_new_disk()
         } else {

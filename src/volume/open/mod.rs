@@ -118,7 +118,7 @@ impl Volume {
                 segments.clone(),
                 Box::new(on_change),
                 options.access == StoreAccessMode::ReadOnly,
-            ),
+            )?,
             coder: FileDataCodec::new(journal.encryption_keys().cloned()),
             journal,
             settings: Mutex::new(options.settings.clone()),
@@ -316,7 +316,7 @@ impl Volume {
             .metadata
             .mark_segments_possibly_empty(Vec::from_iter(all.filter(is_empty)));
         self.core.schedule.restart_write_idle_timer();
-        self.finish_rollback(&mut || Ok(()))?;
+        self.continue_rollback(&mut || Ok(()))?;
         self.commits.move_file_data_from_journal_to_stripes()
     }
 

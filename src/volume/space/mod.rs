@@ -2,7 +2,9 @@
 //!
 //! `ledger` knows how much space is free, and either grants a change a reservation or refuses it.
 //! `reclaim` wraps the ledger: before a change is refused, it tries each way of freeing space.
+//! `fallocate` admits the space that programs reserve for files.
 
+mod fallocate;
 pub(super) mod ledger;
 pub(super) mod reclaim;
 

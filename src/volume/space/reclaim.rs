@@ -62,7 +62,9 @@ impl Volume {
                     self.has_space_for_snapshot_copy_on_write()?,
                 ))
             }
-            KindOfSpaceNeeded::Metadata | KindOfSpaceNeeded::Data => {
+            KindOfSpaceNeeded::Metadata
+            | KindOfSpaceNeeded::Data
+            | KindOfSpaceNeeded::ReservedData => {
                 self.checkpoints.wait_if_journal_too_long();
                 self.reserve_space_reclaiming_if_needed(need, 0)
             }
@@ -81,14 +83,15 @@ impl Volume {
     /// disks. If `allocate` runs out of space, measures the disks and tries once more.
     pub(in crate::volume) fn with_space_reserved_for_data<T>(
         &self,
+        need: KindOfSpaceNeeded,
         bytes: u64,
         mut allocate: impl FnMut(&DiskSpaceReservation) -> Result<T>,
     ) -> Result<T> {
-        match allocate(&self.reserve_space_reclaiming_if_needed(KindOfSpaceNeeded::Data, bytes)?) {
+        match allocate(&self.reserve_space_reclaiming_if_needed(need, bytes)?) {
             // Another program has filled a disk since it was measured.
             Err(error) if error.kind() == ErrorKind::NoSpace => {
                 self.ledger.measure_free_space();
-                allocate(&self.reserve_space_reclaiming_if_needed(KindOfSpaceNeeded::Data, bytes)?)
+                allocate(&self.reserve_space_reclaiming_if_needed(need, bytes)?)
             }
             outcome => outcome,
         }
@@ -116,14 +119,18 @@ impl Volume {
                 reserve_afresh,
             )
         });
-        reserved.map_err(|error| {
-            let is_full = error.kind() == ErrorKind::NoSpace;
-            if is_full && self.core.metadata.view().has_snapshots() == Ok(true) {
-                space_held_by_snapshots_error()
-            } else {
-                error
+        match reserved {
+            Err(error) if error.kind() == ErrorKind::NoSpace => {
+                if need == KindOfSpaceNeeded::ReservedData {
+                    self.ledger.reserve_headroom_for_reserved_data(bytes)
+                } else if self.core.metadata.view().has_snapshots() == Ok(true) {
+                    Err(space_held_by_snapshots_error())
+                } else {
+                    Err(error)
+                }
             }
-        })
+            outcome => outcome,
+        }
     }
 
     /// Returns whether there is space for a delete to preserve the old metadata values that

@@ -74,6 +74,29 @@ impl Volume {
         self.transact_unless_cancelled(&reservation, change)
     }
 
+    /// Like [`update_metadata`](Self::update_metadata), but never refused for lack of space. This is
+    /// for work that must be finished, and whose space was checked before it began.
+    pub fn update_metadata_even_if_full<T, E: From<Error>>(
+        &self,
+        change: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let reservation = self
+            .checkpoints
+            .reserve_metadata_space(KindOfSpaceNeeded::Nothing)?;
+        self.transact(&reservation, change)
+    }
+
+    /// Runs `change` as one metadata transaction. If it succeeds, the store no longer counts as idle.
+    pub(super) fn transact<T, E: From<Error>>(
+        &self,
+        reservation: &DiskSpaceReservation,
+        change: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let value = self.core.metadata.transact(reservation, change)?;
+        self.core.schedule.restart_write_idle_timer();
+        Ok(value)
+    }
+
     /// Flushes the write buffer, so that every byte written so far has an extent. Does not commit.
     pub fn flush_write_buffer(&self) -> Result<()> {
         self.commits.flush_buffer_and_pause_writes().map(drop)
@@ -85,15 +108,14 @@ impl Volume {
         reservation: &DiskSpaceReservation,
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
     ) -> Result<T, E> {
-        let value = self.core.metadata.transact(reservation, |txn| {
+        self.transact(reservation, |txn| {
             begin_write_unless_request_cancelled()?;
             change(txn)
-        })?;
-        self.core.schedule.restart_write_idle_timer();
-        Ok(value)
+        })
     }
 
-    /// Recounts which stored bytes the extents use, and fails if the counts in the index differ.
+    /// Recounts which stored bytes the extents use, and the usage of the folders' policies. Fails if
+    /// the counts in the index differ.
     pub fn verify_data_reference_counts(
         &self,
         between_steps: &mut dyn FnMut() -> Result<()>,
@@ -114,13 +136,14 @@ impl Volume {
         mut then: impl FnMut(&mut Txn, u64) -> Result<T, E>,
     ) -> Result<T, E> {
         let bytes = self.core.coder.max_stored_bytes(data.len() as u64, 1);
+        let need = self.kind_of_space_for_write(ino, offset..offset + data.len() as u64)?;
         let mut record = |txn: &mut Txn, filled| {
             begin_write_unless_request_cancelled()?;
             then(txn, filled)
         };
         let (value, began_run) =
             self.retry_during_disk_outage(DiskAccessNeeded::Write, || {
-                self.with_space_reserved_for_data(bytes, |reservation| {
+                self.with_space_reserved_for_data(need, bytes, |reservation| {
                     let write = self
                         .core
                         .metadata

@@ -309,6 +309,7 @@ pub(crate) fn change_files(store: &OpenStore) {
     write_pattern(fs, large, 500_000, 4, 6000);
     let punch_hole = FallocateMode {
         punch_hole: true,
+        reserve: false,
         extend_size: false,
     };
     fs.fallocate(large, 1_000_000, 10_000, punch_hole).unwrap();

@@ -6,7 +6,8 @@
 //! - the free space that the disks last reported, less what has been reserved since;
 //! - the segments' sizes and live bytes, from [`crate::stripe::SegmentTable::with_totals`];
 //! - the checkpoint and the journal, and the changes and buffered writes that are not in them yet;
-//! - the space that an unfinished reshape (change of erasure code) still needs.
+//! - the space that an unfinished reshape (change of erasure code) still needs;
+//! - the space that `fallocate` has reserved.
 //!
 //! [`DiskPool`] turns these into a [`SpaceBudget`], which says what still fits. `reserve` holds the
 //! space for the next commit in real files, and `full_disks` lets the store continue without disks
@@ -122,9 +123,30 @@ impl SpaceLedger {
         let budget = self.current_space_budget();
         let fits = match need {
             KindOfSpaceNeeded::Data => budget.has_space_for_data(bytes),
+            KindOfSpaceNeeded::ReservedData => budget.has_space_for_reserved_data(bytes),
             KindOfSpaceNeeded::Metadata => budget.has_space_for(need),
             KindOfSpaceNeeded::Nothing => true,
         };
+        self.grant_if(fits, budget, bytes)
+    }
+
+    /// Reserves space for `bytes` of data that go into a reserved range of a file, from the space that
+    /// is otherwise kept for compaction.
+    pub fn reserve_headroom_for_reserved_data(&self, bytes: u64) -> Result<DiskSpaceReservation> {
+        let budget = self.current_space_budget();
+        self.grant_if(
+            budget.reserved_data_fits_using_headroom(bytes),
+            budget,
+            bytes,
+        )
+    }
+
+    fn grant_if(
+        &self,
+        fits: bool,
+        budget: SpaceBudget,
+        bytes: u64,
+    ) -> Result<DiskSpaceReservation> {
         if !fits {
             return Err(store_full_error());
         }
@@ -214,7 +236,12 @@ impl SpaceLedger {
     /// journal.
     fn usage(&self, metadata: u64) -> StoreSpaceUsage {
         let uncommitted_metadata_bytes = self.core.metadata.unjournalled_bytes();
+        let reserved_bytes = self.core.metadata.policies.lock().reserved_bytes();
+        let is_encrypted = self.core.journal.encryption_keys().is_some();
         self.core.segments.with_totals(|totals| StoreSpaceUsage {
+            surely_reclaimable_bytes: totals.surely_reclaimable,
+            reserved_bytes,
+            is_encrypted,
             metadata,
             uncommitted_metadata_bytes,
             largest_piece: totals.largest_segment_file_bytes(),
@@ -344,6 +371,7 @@ impl SpaceLedger {
             return self.measure_free_space();
         };
         budget.update_metadata_size(metadata_bytes, self.core.metadata.unjournalled_bytes());
+        budget.reserved_bytes = self.core.metadata.policies.lock().reserved_bytes();
         budget
     }
 

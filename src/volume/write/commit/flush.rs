@@ -21,11 +21,13 @@ use std::sync::atomic::Ordering;
 use super::Committer;
 use crate::coding::EncodedChunk;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::feature::Feature;
 use crate::format::segment::Extent;
 use crate::lock::{Condvar, Mutex, MutexGuard, rank};
 use crate::metadata::Txn;
 use crate::pool::DiskPool;
 use crate::stripe::{OpenSegmentSlot, SegmentWriter};
+use crate::volume::policies::NewDataPolicy;
 use crate::volume::space::ledger::DiskSpaceReservation;
 use crate::write_buffer::{FlushBatch, FlushBatchFileRange, IncomingWrite, WriteBuffer};
 
@@ -248,9 +250,17 @@ impl Committer {
             .permit
             .require_open_with_enough_disks_to_commit()?;
         let compression = self.compression();
-        let encode =
-            |part: &FlushBatchFileRange| self.core.coder.encode(&part.bytes(), compression);
-        let chunks = Vec::from_iter(batch.parts.iter().map(encode));
+        let counts_written_bytes = self.core.journal.summary().features.has(Feature::Holds);
+        let mut written_bytes = 0;
+        let mut chunks = Vec::new();
+        for part in &batch.parts {
+            let policy = NewDataPolicy::of_file(&self.core.metadata, part.ino)?;
+            let compression = policy.compression.unwrap_or(compression);
+            chunks.push(self.core.coder.encode(&part.bytes(), compression));
+            if counts_written_bytes && !policy.has_snapshots_off {
+                written_bytes += part.range.end - part.range.start;
+            }
+        }
         self.batch_order.wait_for_turn_of_batch(batch.number);
 
         // Keep the writer locked until the extents are recorded, so that no commit finds their
@@ -268,6 +278,7 @@ impl Committer {
             &self.ledger.reservation_without_space_check(),
             batch,
             &extents?,
+            written_bytes,
         )?;
         Ok(writer)
     }

@@ -259,7 +259,11 @@ impl Committer {
         if unsaved_bytes >= MAX_UNSAVED_INDEX_BYTES.len() {
             match self.save_index() {
                 Err(error)
-                    if error.kind() == ErrorKind::NoSpace && need != KindOfSpaceNeeded::Data => {}
+                    if error.kind() == ErrorKind::NoSpace
+                        && matches!(
+                            need,
+                            KindOfSpaceNeeded::Metadata | KindOfSpaceNeeded::Nothing
+                        ) => {}
                 other => other?,
             }
         }
