@@ -27,7 +27,10 @@ const MAX_PARALLEL_SEGMENT_FILE_MOVES: usize = 8;
 
 /// The most times that one `balance` command plans a set of moves between disks and carries it out.
 /// Writers keep changing the disks' free space, so without a limit it might never end.
-const MAX_BALANCE_ROUNDS: usize = 8;
+///
+/// A move can free more than was planned, namely the space that was preallocated behind a file when
+/// the machine crashed. Each round may find only one such file, and a segment has one on each disk.
+const MAX_BALANCE_ROUNDS: usize = 32;
 
 /// The source disks and the lock that are kept busy by moving one piece (a segment's file on one
 /// disk) to another disk.
