@@ -88,9 +88,10 @@ pub use maintain::{
     ListedSnapshot, Locate, LocateReport, MountStatus, NextDisk, Observer, Offline, OfflineReport,
     Online, OnlineReport, PathChange, Progress, Quota, Rebuild, RebuildReport, Remove,
     RemoveReport, RenamedFile, Replace, ReplaceReport, Reshape, ReshapeReport, Restore,
-    RestoreReport, Scrub, ScrubReport, SetPolicy, SettingsChangeReport, ShardFolder, Shortfall,
-    SnapshotList, SnapshotReport, SnapshotSchedule, Status, StatusReport, StoreSpace, StripePart,
-    TestAlertReport, Traffic, UnsetPolicyReport, Upgrade, UpgradeReport, Verdict,
+    RestoreReport, RollbackReport, Scrub, ScrubReport, SetPolicy, SettingsChangeReport,
+    ShardFolder, Shortfall, SnapshotList, SnapshotReport, SnapshotSchedule, Status, StatusReport,
+    StoreSpace, StripePart, TestAlertReport, Traffic, UnsetPolicyReport, Upgrade, UpgradeReport,
+    Verdict,
 };
 pub use pool::{Durability, FailureModel, Fit};
 pub use shards::{RepairCount, Repairs};

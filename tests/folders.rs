@@ -220,3 +220,37 @@ fn the_list_says_which_snapshots_to_delete_and_a_held_one_stays() {
     });
     store.unmount();
 }
+
+#[test]
+fn a_relative_path_starts_in_the_working_directory_and_never_means_everything() {
+    let store = store_with_quota();
+    store.shell("mkdir mnt/photos; echo old >mnt/photos/a");
+    admin(&store, "snapshot create then").exits(0);
+    store.shell("echo new >mnt/photos/a; echo precious >mnt/thesis");
+    for path in [".", "..", "./photos"] {
+        admin(&store, &format!("snapshot restore then {path}")).exits(2);
+        admin(&store, &format!("folder set {path} --snapshots off")).exits(2);
+    }
+    let from_photos =
+        |words: &str| store.run("sh", ["-c", &format!("cd mnt/photos; {ADMIN} {words}")]);
+    from_photos("snapshot restore ../../store then ../..").exits(2);
+    from_photos("snapshot restore ../../store then .").exits(0);
+    from_photos("folder set ../../store .").exits(0);
+    store.shell("grep old mnt/photos/a; grep precious mnt/thesis");
+    assert_eq!(usage(&store), json!([["/photos", 4], ["/q", 0]]));
+}
+
+#[test]
+fn a_rollback_that_cannot_bring_a_file_back_says_so() {
+    let mut store = store_with_quota();
+    store.shell("echo old >mnt/file");
+    admin(&store, "snapshot create then").exits(0);
+    store.shell("rm mnt/file; mkdir -p mnt/file/scratch");
+    admin(&store, "folder set /file/scratch --snapshots off").exits(0);
+    store.unmount();
+    let report = admin(&store, "snapshot rollback then --json")
+        .exits(1)
+        .json();
+    assert_eq!(report["left_alone"], json!(["/file/scratch"]));
+    assert_eq!(report["not_restored"][0]["path"], "/file");
+}

@@ -20,7 +20,11 @@ impl Store {
         observer: &mut dyn Observer,
     ) -> Result<FolderPolicy> {
         request.to_edit()?;
-        self.run_command(request, observer)
+        let mut request = request.clone();
+        request.path = self
+            .path_from_working_directory(request.path.as_ref(), observer)?
+            .into();
+        self.run_command(&request, observer)
     }
 
     /// Takes the policy of the folder at `path` away, if it has one.
@@ -32,6 +36,7 @@ impl Store {
         path: &Path,
         observer: &mut dyn Observer,
     ) -> Result<UnsetPolicyReport> {
+        let path = self.path_from_working_directory(path, observer)?;
         self.run_command(&UnsetPolicy(path.into()), observer)
     }
 

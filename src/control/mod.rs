@@ -9,11 +9,12 @@
 //! - `tree` defines [`Tree`], the public API for reading files without a mount.
 //! - `client` and `server` are the two ends of the control socket, `protocol` has their messages,
 //!   and `socket` creates the socket and checks who connects.
-//! - `mounts` finds stores in the kernel's mount table.
+//! - `mounts` finds stores in the kernel's mount table, and `paths` resolves relative paths in them.
 
 mod client;
 mod folders;
 pub(crate) mod mounts;
+mod paths;
 pub(crate) mod protocol;
 mod server;
 mod settings;

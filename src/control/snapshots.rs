@@ -7,7 +7,7 @@ use crate::error::{ErrorKind, Result};
 use crate::maintain::{
     CreateSnapshot, DeleteSnapshot, DeleteSnapshots, DeleteSnapshotsReport, Diff, DiffReport,
     HoldSnapshot, ListSnapshots, Observer, Restore, RestoreReport, RollBackToSnapshot,
-    SnapshotList, SnapshotReport,
+    RollbackReport, SnapshotList, SnapshotReport,
 };
 
 impl Store {
@@ -125,7 +125,11 @@ impl Store {
     /// Fails if the snapshot lacks the path, or if the result would not fit in a quota or on the
     /// disks. If it is interrupted, the same request finishes it.
     pub fn restore(&self, request: &Restore, observer: &mut dyn Observer) -> Result<RestoreReport> {
-        self.run_command(request, observer)
+        let mut request = request.clone();
+        request.path = self
+            .path_from_working_directory(request.path.as_ref(), observer)?
+            .into();
+        self.run_command(&request, observer)
     }
 
     /// Restores all files to their state in the snapshot `name`. Every snapshot is kept, but
@@ -136,6 +140,20 @@ impl Store {
     /// rollback that is interrupted after it has begun is finished when the store is next opened
     /// for writing.
     pub fn rollback(&self, name: &OsStr, observer: &mut dyn Observer) -> Result<SnapshotReport> {
+        self.rollback_with_report(name, observer)
+            .map(|report| report.snapshot)
+    }
+
+    /// Like [`rollback`](Self::rollback), but also names what it left alone or could not restore, which
+    /// happens only around folders that have snapshots off.
+    ///
+    /// # Errors
+    /// Fails in the same cases as [`rollback`](Self::rollback).
+    pub fn rollback_with_report(
+        &self,
+        name: &OsStr,
+        observer: &mut dyn Observer,
+    ) -> Result<RollbackReport> {
         self.run_command(&RollBackToSnapshot(name.to_owned()), observer)
     }
 }

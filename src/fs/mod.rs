@@ -64,6 +64,7 @@ pub(crate) use install::FileDescription;
 pub(crate) use paths::paths_of_inodes;
 pub(crate) use policies::PolicyEdit;
 pub(crate) use rename::RenameOptions;
+pub(crate) use restore::RestoreOutcome;
 pub(crate) use xattr::{
     CAPABILITIES_XATTR, SetXattrOptions, require_valid_name as require_valid_xattr_name,
 };

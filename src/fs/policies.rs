@@ -6,12 +6,12 @@ use super::directory::load_directory;
 use super::error::require;
 use super::{Fs, FsResult, FsUsage};
 use crate::coding::Compression;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::feature::Feature;
 use crate::format::ids::Ino;
 use crate::format::policy::Policy;
 use crate::metadata::{PolicyEditOutcome, Txn};
-use crate::volume::{FileProgress, FileProgressCallback, KindOfSpaceNeeded};
+use crate::volume::{FileProgress, FileProgressCallback};
 
 /// A change to a folder's policy. A field that is `None` stays as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,14 +61,16 @@ impl Fs {
         loop {
             // Raising or removing a quota must work on a full store.
             let begin = |txn: &mut Txn| edit_policy(txn, folder, edit);
-            let outcome = self
-                .volume
-                .update_metadata(KindOfSpaceNeeded::Nothing, begin);
+            let outcome = self.volume.update_metadata_even_if_full(begin);
             let outcome = outcome.map_err(|error| error.into_error("give it a policy"))?;
             let change = self.volume.unfinished_policy_change();
             let is_done = outcome == PolicyEditOutcome::Done;
             if let Some(change) = change.filter(|change| !is_done || change.folder == folder) {
-                self.finish_policy_change_of(change.folder, progress)?;
+                match self.finish_policy_change_of(change.folder, progress) {
+                    // The change is in force, and the store finishes the walk once it has the space.
+                    Err(error) if is_done && error.kind() == ErrorKind::NoSpace => {}
+                    walked => walked?,
+                }
             }
             if is_done {
                 return Ok(());

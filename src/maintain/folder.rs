@@ -22,7 +22,8 @@ use crate::volume::StoreAccessMode;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct SetPolicy {
-    /// The folder's path: either from the root of the store's filesystem, or inside the mount point.
+    /// The folder's path: either from the root of the store's filesystem, or inside the mount point. A
+    /// relative one starts in the working directory, if that is in the mount.
     pub path: OsString,
     /// The most bytes that the files below the folder may hold.
     pub quota: Option<Quota>,

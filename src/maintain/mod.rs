@@ -100,7 +100,8 @@ pub use remove::{Remove, RemoveReport};
 pub use repair::{DiskTraffic, Traffic};
 pub use replace::{Replace, ReplaceReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
-pub use restore::{Restore, RestoreReport};
+pub(crate) use restore::RollBackToSnapshot;
+pub use restore::{Restore, RestoreReport, RollbackReport};
 pub use scrub::{Scrub, ScrubReport};
 pub use settings::SettingsChangeReport;
 pub(crate) use settings::{ChangeSettings, GetSettings};
@@ -108,7 +109,7 @@ pub use snapshot::{
     CreateSnapshot, DeleteSnapshots, DeleteSnapshotsReport, Diff, DiffReport, ListedSnapshot,
     PathChange, SnapshotList, SnapshotReport,
 };
-pub(crate) use snapshot::{DeleteSnapshot, HoldSnapshot, ListSnapshots, RollBackToSnapshot};
+pub(crate) use snapshot::{DeleteSnapshot, HoldSnapshot, ListSnapshots};
 pub use status::{
     DiskState, DiskStatus, LastScrub, MountStatus, NextDisk, SnapshotSchedule, Status,
     StatusReport, StoreSpace,

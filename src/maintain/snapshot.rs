@@ -1,4 +1,4 @@
-//! The `snapshot` commands: `create`, `list`, `diff`, `hold`, `release`, `delete` and `rollback`.
+//! The `snapshot` commands: `create`, `list`, `diff`, `hold`, `release` and `delete`.
 //!
 //! A snapshot is a read-only view of all files as they were at one moment. The filesystem and the
 //! volume do the work. This file defines the requests and reports, and commits each change.
@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use serde::{Deserialize, Serialize};
 
 use super::{Command, MaintenanceJob, repair, text};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::format::feature::Feature;
 use crate::format::history::Snapshot;
 use crate::format::ids::SnapshotGeneration;
@@ -96,10 +96,6 @@ pub(crate) struct HoldSnapshot {
 /// A request to delete the snapshot with this name, without measuring what that frees.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct DeleteSnapshot(pub OsString);
-
-/// A request to restore all files to their state in the snapshot with this name.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct RollBackToSnapshot(pub OsString);
 
 /// The description of one snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -343,32 +339,5 @@ impl Command for HoldSnapshot {
         volume
             .commit()
             .map(|()| SnapshotReport::from_snapshot(&snapshot))
-    }
-}
-
-impl Command for RollBackToSnapshot {
-    type Report = SnapshotReport;
-
-    fn required_store_access(&self) -> StoreAccessMode {
-        StoreAccessMode::ReadWrite
-    }
-
-    fn run(&self, job: &mut MaintenanceJob<'_>) -> Result<SnapshotReport> {
-        let store = job.store;
-        let volume = &job.store.volume;
-        let name = self.0.as_bytes();
-        if store.mounted_on().is_some() {
-            return Err(Error::refused(format!(
-                "a rollback needs the store unmounted; run `lrcfs-admin unmount {}` first",
-                text::shell_quote(&store.path)
-            )));
-        }
-        repair::require_writable(store)?;
-        store
-            .fs
-            .roll_back(name, &mut |progress| job.report_files(progress))?;
-        volume.commit_with_all_data_in_stripes()?;
-        let (_, snapshot) = volume.find_snapshot(name)?;
-        Ok(SnapshotReport::from_snapshot(&snapshot))
     }
 }

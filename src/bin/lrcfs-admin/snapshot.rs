@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use lrcfs::{
     CreateSnapshot, DeleteSnapshots, DeleteSnapshotsReport, Diff, DiffReport, Restore,
-    RestoreReport, SnapshotList, SnapshotReport, Store,
+    RestoreReport, RollbackReport, Shortfall, SnapshotList, SnapshotReport, Store,
 };
 use serde::Serialize;
 
@@ -137,9 +137,7 @@ pub fn run_snapshot_command(command: SnapshotCommand, json: bool) -> Result<Comm
         }
         SnapshotCommand::Rollback(SnapshotNameArgs { at, name }) => {
             run_on_store(&at, json, |store, observer| {
-                store
-                    .rollback(&name, observer)
-                    .map(report_as("Rolled all files back to"))
+                store.rollback_with_report(&name, observer)
             })
         }
     }
@@ -212,17 +210,7 @@ impl Report for RestoreReport {
                 out.append_line(format!("The snapshot {safety} has what was there before."));
             }
         }
-        for folder in &self.left_alone {
-            out.append_line(format!(
-                "Left alone, because it has or had snapshots off: {folder}"
-            ));
-        }
-        for shortfall in &self.not_restored {
-            out.append_warning(&format!(
-                "{} was not restored: {}.",
-                shortfall.path, shortfall.why
-            ));
-        }
+        write_what_was_not_restored(&self.left_alone, &self.not_restored, out);
         if !self.not_restored.is_empty() {
             out.append_line(
                 "Stop the programs that write there, or move those paths away, and run this again.",
@@ -232,6 +220,43 @@ impl Report for RestoreReport {
 
     fn exit_code(&self) -> u8 {
         u8::from(!self.not_restored.is_empty())
+    }
+}
+
+impl Report for RollbackReport {
+    fn write_text(&self, out: &mut ReportText) {
+        let which = if self.left_alone.is_empty() && self.not_restored.is_empty() {
+            "all"
+        } else {
+            "the other"
+        };
+        write_what_was_not_restored(&self.left_alone, &self.not_restored, out);
+        out.append_line(format!(
+            "Rolled {which} files back to the snapshot {}.",
+            self.snapshot.name
+        ));
+    }
+
+    fn exit_code(&self) -> u8 {
+        u8::from(!self.not_restored.is_empty())
+    }
+}
+
+fn write_what_was_not_restored(
+    left_alone: &[String],
+    not_restored: &[Shortfall],
+    out: &mut ReportText,
+) {
+    for folder in left_alone {
+        out.append_line(format!(
+            "Left alone, because it has or had snapshots off: {folder}"
+        ));
+    }
+    for shortfall in not_restored {
+        out.append_warning(&format!(
+            "{} was not restored: {}.",
+            shortfall.path, shortfall.why
+        ));
     }
 }
 

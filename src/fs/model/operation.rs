@@ -159,7 +159,7 @@ impl FsOperation {
             }
             Self::Snapshot(name) => fs.take_snapshot(name, false)?,
             Self::DeleteSnapshot(name) => _ = fs.delete_snapshots(&[name])?,
-            Self::Rollback(name) => fs.roll_back(name, &mut |_| Ok(()))?,
+            Self::Rollback(name) => drop(fs.roll_back(name, &mut |_| Ok(()))?),
             Self::SetFlags(ino, flags) => fs.set_flags(*ino, *flags)?,
             Self::SetPolicy(folder, edit) => fs.set_policy(*folder, *edit, &mut |_| Ok(()))?,
             Self::Sync => fs.sync()?,

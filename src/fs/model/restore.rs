@@ -101,7 +101,7 @@ impl RestoreOperation {
                 .map(drop),
             None => {
                 model.remount();
-                fs.roll_back(&self.snapshot, progress)
+                fs.roll_back(&self.snapshot, progress).map(drop)
             }
         };
         let is_refused = match outcome {
@@ -130,7 +130,7 @@ impl RestoreOperation {
         Ok(after)
     }
 
-    /// Returns whether a directory above the path is now a file, or has snapshots off.
+    /// Returns whether a directory above the path is now a file, or if it or the path has snapshots off.
     fn has_unusable_parent(&self, model: &FsModel) -> bool {
         let top = self.path.as_deref().unwrap_or_default();
         let live = paths_in(&model.tree.items);
@@ -138,6 +138,9 @@ impl RestoreOperation {
             .filter_map(|len| live.get(&top[..len]))
             .map(|ino| &model.tree.items[ino]);
         parents.any(|item| !item.is_directory() || item.has_snapshots_off())
+            || live
+                .get(top)
+                .is_some_and(|ino| model.tree.items[ino].has_snapshots_off())
     }
 
     /// Works out what each path must lead to, once the operation has been done on `before`.
@@ -192,6 +195,10 @@ impl RestoreOperation {
         let mut copies = BTreeSet::new();
         for ((path, ino), expected) in found.into_iter().zip(expected.into_values()) {
             let item = &after.tree.items[&ino];
+            let (Expected::Live(original)
+            | Expected::LiveDirectory(original)
+            | Expected::Restored(original)
+            | Expected::RestoredParent(original)) = expected;
             let (wanted, has_any_time) = match expected {
                 Expected::Live(old) | Expected::LiveDirectory(old) => {
                     assert_eq!(ino, old, "{self:?} replaced {path:?}");
@@ -216,9 +223,12 @@ impl RestoreOperation {
                 },
                 "{self:?} at {path:?}"
             );
+            let renamed = live
+                .get(&original)
+                .filter(|item| item.policy.is_some() && !item.has_snapshots_off());
             assert_eq!(
                 item.policy,
-                live.get(&ino).unwrap_or(wanted).policy,
+                live.get(&ino).or(renamed).unwrap_or(wanted).policy,
                 "{self:?} at {path:?}"
             );
         }

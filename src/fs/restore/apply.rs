@@ -9,10 +9,10 @@ use super::RestoreOutcome;
 use super::compare::are_same_file;
 use super::plan::{DirectoryPair, RestorePlan, has_snapshots_off};
 use crate::format::ids::{Ino, SnapshotGeneration};
-use crate::format::policy::PolicyKey;
+use crate::format::policy::{Policy, PolicyKey};
 use crate::format::tree::{DirectoryEntry, EntryKey, Inode, InodeKey, OrphanKey, SymlinkTargetKey};
 use crate::fs::directory::{add_entry, new_inode_inheriting_nothing, remove_entry};
-use crate::fs::paths::path_of_directory_entry;
+use crate::fs::paths::{ancestors, path_of_directory_entry};
 use crate::fs::walk::{TreeWalk, WalkStep};
 use crate::fs::{Fs, FsResult, InMemoryInode, KernelCacheAction, NewInodeSpec, xattr};
 use crate::metadata::{MetadataLookup, Txn};
@@ -43,6 +43,10 @@ pub(super) struct Restorer<'a> {
     links: HashMap<Ino, Ino>,
     /// The live files in `links`.
     linked: HashSet<Ino>,
+    /// The policies that the folders had when the restore began.
+    policies: HashMap<Ino, Policy>,
+    /// The live name that is being restored, or `None` for the root.
+    top: Option<EntryKey>,
     outcome: RestoreOutcome,
 }
 
@@ -53,6 +57,7 @@ impl<'a> Restorer<'a> {
         total_files: u64,
         progress: FileProgressCallback<'a>,
     ) -> Self {
+        let policies = fs.volume.policy_usage().into_iter();
         Self {
             fs,
             purpose,
@@ -60,6 +65,8 @@ impl<'a> Restorer<'a> {
             total_files,
             links: HashMap::new(),
             linked: HashSet::new(),
+            policies: policies.map(|usage| (usage.folder, usage.policy)).collect(),
+            top: None,
             outcome: RestoreOutcome::default(),
         }
     }
@@ -67,6 +74,7 @@ impl<'a> Restorer<'a> {
     pub fn carry_out(mut self, plan: RestorePlan) -> FsResult<RestoreOutcome> {
         self.linked = plan.unchanged_links.values().copied().collect();
         self.links = plan.unchanged_links;
+        self.top = plan.top;
         for directory in plan.left_alone {
             self.leave_alone(directory)?;
         }
@@ -166,6 +174,9 @@ impl<'a> Restorer<'a> {
                 Err(error) if !error.is_stale() => return Err(error),
                 _ => return Ok(Err(CHANGED_MEANWHILE)),
             };
+            if !self.is_at_or_below_top(txn, key)? {
+                return Ok(Err(CHANGED_MEANWHILE));
+            }
             let old = txn.get(key)?;
             let mut orphan = None;
             if let Some(old) = old {
@@ -210,6 +221,16 @@ impl<'a> Restorer<'a> {
             fs.notify_kernel_cache(KernelCacheAction::ForgetInode(ino));
         }
         Ok(Ok(new))
+    }
+
+    /// Returns whether the live name `key` is part of what is being restored. It no longer is if a
+    /// program has moved its folder out.
+    fn is_at_or_below_top(&self, txn: &Txn, key: &EntryKey) -> FsResult<bool> {
+        let Some(top) = self.top.as_ref().filter(|&top| top != key) else {
+            return Ok(true);
+        };
+        let above = ancestors(txn, key.directory)?;
+        Ok(txn.get(top)?.is_some_and(|top| above.contains(&top.ino)))
     }
 
     /// Checks that removing a name of `node` loses nothing that the user has not given up.
@@ -267,13 +288,20 @@ impl<'a> Restorer<'a> {
         Ok(())
     }
 
-    /// Creates an empty directory at `key` with the attributes and the policy of the snapshot's
-    /// directory `source`. Returns `None` if the name cannot be changed.
+    /// Creates an empty directory at `key` with the attributes of the snapshot's directory `source`.
+    /// It gets the policy which that directory has now, under whatever name, or else the one that it had.
+    /// Returns `None` if the name cannot be changed.
     pub fn copy_empty_directory(&mut self, key: &EntryKey, source: Ino) -> FsResult<Option<Ino>> {
         let fs = self.fs;
+        let (original, _) = source.split_inode_and_snapshot();
+        let present = self
+            .policies
+            .get(&original)
+            .filter(|policy| !policy.has_snapshots_off)
+            .copied();
         let made = self.replace_entry(key, |txn| {
             let node = new_inode_like(fs, txn, source)?;
-            if let Some(policy) = txn.get(&PolicyKey { folder: source })? {
+            if let Some(policy) = present.or(txn.get(&PolicyKey { folder: source })?) {
                 txn.put(&PolicyKey { folder: node.ino }, &policy);
             }
             Ok(Some(node))

@@ -35,7 +35,7 @@ use super::{Fs, FsError, KernelCacheAction};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::history::Snapshot;
 use crate::format::ids::{Ino, SnapshotGeneration};
-use crate::format::tree::EntryKey;
+use crate::format::tree::{DirectoryEntry, EntryKey, InodeKey};
 use crate::metadata::MetadataLookup;
 use crate::volume::{FileProgress, FileProgressCallback, SnapshotName};
 
@@ -73,46 +73,92 @@ impl Fs {
             .finish_policy_change(&mut |_| progress(FileProgress::default()))?;
         self.notify_kernel_cache(KernelCacheAction::WriteBack);
         self.volume.flush_write_buffer()?;
+        self.require_present_folders_usable(&trail, generation)?;
         let top = match trail.split_last() {
             None => None,
             Some(((key, _), above)) => {
-                let directory = self.find_or_restore_parents(above, progress)?;
-                let name = key.name.clone();
                 let source = self.volume.metadata_view().get(key)?;
-                let deleted = || Error::refused("the snapshot has just been deleted");
-                Some((EntryKey { directory, name }, source.ok_or_else(deleted)?))
+                let source =
+                    source.ok_or_else(|| Error::refused("the snapshot has just been deleted"))?;
+                let directory = self.find_or_restore_parents(above, source, progress)?;
+                let name = key.name.clone();
+                Some((EntryKey { directory, name }, source))
             }
         };
         let plan = RestorePlan::new(self, generation, top, progress).map_err(restore_error)?;
-        let cost = RestoreCost::of(self, &plan, progress).map_err(restore_error)?;
-        self.require_quotas_allow(&cost)?;
-        let mut safety = None;
-        if !plan.is_empty() {
-            let between_steps = &mut || progress(FileProgress::default());
-            self.volume.require_space_for_metadata(
-                "restore",
-                cost.metadata_bytes,
-                between_steps,
-            )?;
-            safety = Some(self.take_snapshot_named(SnapshotName::AfterTime, false)?);
-        }
+        let cost = self.require_plan_fits(&plan, progress)?;
+        let take_snapshot = || self.take_snapshot_named(SnapshotName::AfterTime, false);
+        let safety = (!plan.is_empty()).then(take_snapshot).transpose()?;
         let purpose = Purpose::Restore(safety.as_ref().map(|&(generation, _)| generation));
         let outcome = Restorer::new(self, purpose, cost.files, progress).carry_out(plan);
-        Ok(RestoreOutcome {
-            safety_snapshot: safety.map(|(_, snapshot)| snapshot),
-            ..outcome.map_err(restore_error)?
-        })
+        let safety_snapshot = safety.map(|(_, snapshot)| snapshot);
+        let root = Ino::ROOT.as_seen_in_snapshot(generation);
+        match (outcome, &safety_snapshot) {
+            (Err(_), Some(safety)) if self.stat(root).is_err_and(|error| error.is_stale()) => {
+                Err(Error::refused(format!(
+                    "the snapshot was deleted during the restore, which is half done. The snapshot {:?} has what was there before",
+                    OsStr::from_bytes(safety.name_bytes())
+                )))
+            }
+            (outcome, _) => Ok(RestoreOutcome {
+                safety_snapshot,
+                ..outcome.map_err(restore_error)?
+            }),
+        }
+    }
+
+    /// Fails if what is now on the path that `trail` has in the snapshot `generation` keeps it from
+    /// being restored.
+    fn require_present_folders_usable(
+        &self,
+        trail: &[(EntryKey, Ino)],
+        generation: SnapshotGeneration,
+    ) -> Result<()> {
+        let refusal = |why: &str| Err(Error::refused(format!("cannot restore it, because {why}")));
+        let view = self.volume.metadata_view();
+        let top = trail
+            .last()
+            .map_or(Ino::ROOT.as_seen_in_snapshot(generation), |&(_, ino)| ino);
+        let had_entries = view
+            .get(&InodeKey { ino: top })?
+            .is_some_and(|inode| inode.size > 0);
+        let mut directory = Ino::ROOT;
+        for depth in 0..=trail.len() {
+            let is_top = depth == trail.len();
+            if view.scope_inside(directory)?.has_snapshots_off && (had_entries || !is_top) {
+                return refusal(
+                    "its folder has snapshots off, so what it replaces could not be kept; copy it out of \
+                     the snapshot instead",
+                );
+            }
+            let Some((key, _)) = trail.get(depth) else {
+                break;
+            };
+            let name = key.name.clone();
+            match view.get(&EntryKey { directory, name })? {
+                Some(entry) if entry.is_directory() => directory = entry.ino,
+                Some(_) if depth + 1 < trail.len() => {
+                    return refusal(
+                        "a folder on its path has been replaced by a file; restore that folder instead",
+                    );
+                }
+                _ => break,
+            }
+        }
+        Ok(())
     }
 
     /// Returns the live directory at the path that `trail` has in its snapshot. Any directories on
-    /// the way that no longer exist are restored, without their entries.
+    /// the way that no longer exist are restored without their entries, provided that a copy of `top`
+    /// will fit below them.
     fn find_or_restore_parents(
         &self,
         trail: &[(EntryKey, Ino)],
+        top: DirectoryEntry,
         progress: FileProgressCallback,
     ) -> Result<Ino> {
         let mut directory = Ino::ROOT;
-        let refusal = |why: &str| Error::refused(format!("cannot restore it, because {why}"));
+        let mut unchecked = Some(top);
         for (key, source) in trail {
             let name = key.name.clone();
             let key = EntryKey { directory, name };
@@ -120,6 +166,14 @@ impl Fs {
             let found = match existing {
                 Some(entry) => entry.is_directory().then_some(entry.ino),
                 None => {
+                    let copies = Vec::from_iter(unchecked.take().map(|top| (key.clone(), top)));
+                    self.require_plan_fits(
+                        &RestorePlan {
+                            copies,
+                            ..RestorePlan::default()
+                        },
+                        progress,
+                    )?;
                     let mut restorer = Restorer::new(self, Purpose::Restore(None), 0, progress);
                     restorer
                         .copy_empty_directory(&key, *source)
@@ -127,31 +181,29 @@ impl Fs {
                 }
             };
             directory = found.ok_or_else(|| {
-                refusal(
-                    "a folder on its path has been replaced by a file; restore that folder instead",
-                )
+                Error::refused("a program has just changed a folder on the path; run this again")
             })?;
-            if self
-                .volume
-                .metadata_view()
-                .scope_inside(directory)?
-                .has_snapshots_off
-            {
-                break;
-            }
-        }
-        if self
-            .volume
-            .metadata_view()
-            .scope_inside(directory)?
-            .has_snapshots_off
-        {
-            return Err(refusal(
-                "its folder has snapshots off, so what it replaces could not be kept; copy it out of \
-                 the snapshot instead",
-            ));
         }
         Ok(directory)
+    }
+
+    /// Returns the cost of `plan`. Fails if that exceeds a quota or the free space.
+    fn require_plan_fits(
+        &self,
+        plan: &RestorePlan,
+        progress: FileProgressCallback,
+    ) -> Result<RestoreCost> {
+        let cost = RestoreCost::of(self, plan, progress).map_err(restore_error)?;
+        self.require_quotas_allow(&cost)?;
+        if !plan.is_empty() {
+            let between_steps = &mut || progress(FileProgress::default());
+            self.volume.require_space_for_metadata(
+                "restore",
+                cost.metadata_bytes,
+                between_steps,
+            )?;
+        }
+        Ok(cost)
     }
 
     /// Fails if carrying out a plan that has this cost would take a folder past its quota.

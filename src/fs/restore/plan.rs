@@ -23,6 +23,8 @@ pub(super) struct DirectoryPair {
 /// The changes that make a live file or folder what it is in a snapshot.
 #[derive(Default)]
 pub(super) struct RestorePlan {
+    /// The live name to restore, or `None` for the root.
+    pub top: Option<EntryKey>,
     /// The live entries to remove, with everything below them.
     pub removals: Vec<(EntryKey, DirectoryEntry)>,
     /// The live names at which to put a copy of an entry of the snapshot, with everything below it.
@@ -65,6 +67,7 @@ impl RestorePlan {
                 source: Ino::ROOT.as_seen_in_snapshot(generation),
             }),
             Some((key, source)) => {
+                planner.plan.top = Some(key.clone());
                 let live = fs.volume.metadata_view().get(&key)?;
                 planner.compare_entries(key, Some(source), live)?;
             }

@@ -7,7 +7,7 @@
 use super::apply::{Purpose, Restorer};
 use super::cost::RestoreCost;
 use super::plan::RestorePlan;
-use super::restore_error;
+use super::{RestoreOutcome, restore_error};
 use crate::error::Result;
 use crate::format::feature::Feature;
 use crate::format::ids::SnapshotGeneration;
@@ -18,29 +18,31 @@ use crate::volume::{FileProgress, FileProgressCallback};
 impl Fs {
     /// Returns the live tree to its state in the snapshot `name`. The filesystem must not be mounted,
     /// since the kernel's cache would go stale. The caller must commit afterwards.
-    pub fn roll_back(&self, name: &[u8], progress: FileProgressCallback) -> Result<()> {
+    pub fn roll_back(&self, name: &[u8], progress: FileProgressCallback) -> Result<RestoreOutcome> {
         let volume = &self.volume;
         volume.require_format_feature(Feature::Snapshots, "a snapshot")?;
         let (generation, _) = volume.find_snapshot(name)?;
         self.release_all_inode_refs()?;
-        match volume.prepare_rollback(generation, &mut || progress(FileProgress::default()))? {
-            RollbackMethod::KeyByKey => {
-                volume.roll_back_keys(generation, &mut || progress(FileProgress::default()))?;
-            }
-            RollbackMethod::FileByFile => {
-                let (plan, cost) = self.plan_rollback(generation, progress)?;
-                let between_steps = &mut || progress(FileProgress::default());
-                volume.require_space_for_metadata(
-                    "rollback",
-                    cost.metadata_bytes,
-                    between_steps,
-                )?;
-                volume.begin_rollback(generation, RollbackMethod::FileByFile)?;
-                volume.continue_rollback(between_steps)?;
-                self.roll_back_files(plan, &cost, progress)?;
-            }
-        }
-        self.delete_unreferenced_orphans()
+        let outcome =
+            match volume.prepare_rollback(generation, &mut || progress(FileProgress::default()))? {
+                RollbackMethod::KeyByKey => {
+                    volume.roll_back_keys(generation, &mut || progress(FileProgress::default()))?;
+                    RestoreOutcome::default()
+                }
+                RollbackMethod::FileByFile => {
+                    let (plan, cost) = self.plan_rollback(generation, progress)?;
+                    let between_steps = &mut || progress(FileProgress::default());
+                    volume.require_space_for_metadata(
+                        "rollback",
+                        cost.metadata_bytes,
+                        between_steps,
+                    )?;
+                    volume.begin_rollback(generation, RollbackMethod::FileByFile)?;
+                    volume.continue_rollback(between_steps)?;
+                    self.roll_back_files(plan, &cost, progress)?
+                }
+            };
+        self.delete_unreferenced_orphans().map(|()| outcome)
     }
 
     /// Finishes a rollback that goes file by file, if one has begun and the volume is writable.
@@ -70,10 +72,11 @@ impl Fs {
         plan: RestorePlan,
         cost: &RestoreCost,
         progress: FileProgressCallback,
-    ) -> Result<()> {
+    ) -> Result<RestoreOutcome> {
         let restorer = Restorer::new(self, Purpose::Rollback, cost.files, progress);
-        restorer.carry_out(plan).map_err(restore_error)?;
+        let outcome = restorer.carry_out(plan).map_err(restore_error)?;
         self.volume
-            .update_metadata_even_if_full(|txn| txn.end_rollback())
+            .update_metadata_even_if_full(|txn| txn.end_rollback())?;
+        Ok(outcome)
     }
 }

@@ -229,3 +229,31 @@ fn a_reserved_range_can_be_written_in_scattered_pages_on_a_full_store() {
         assert!(rig.contents(download) == noise[..4096].repeat(PAGES as usize));
     }
 }
+
+#[test]
+fn a_policy_that_is_in_force_is_no_failure_even_if_the_store_is_too_full_for_its_walk() {
+    let small_disk = |seed| {
+        let disk = SimDisk::new(seed);
+        disk.set_capacity(16 << 20);
+        disk
+    };
+    let rig = TestFs::open(
+        SimStore::create_with_default_code(1, small_disk),
+        StoreAccessMode::ReadWrite,
+    );
+    let folder = rig.create_directory(ROOT, "folder");
+    let create_next = |number: u64| {
+        rig.create(
+            folder,
+            format!("{number:0200}").as_bytes(),
+            &new_node(S_IFREG),
+        )
+    };
+    (0..20_000).for_each(|number| drop(create_next(number).unwrap()));
+    rig.snapshot("then");
+    let filler = rig.create_file(ROOT, "filler", b"");
+    (0..).find_map(|at| rig.write(filler, at << 16, &[1; 1 << 16], SYSCALL).err());
+    rig.set_policy_of(folder, quota(1));
+    assert!(rig.volume.unfinished_policy_change().is_some());
+    rig.set_policy_of(folder, quota(2));
+}

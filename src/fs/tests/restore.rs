@@ -145,3 +145,66 @@ fn a_restore_visits_neither_a_large_folder_with_few_changes_nor_many_changes_els
     }
     assert!(steps_to_restore(b"small") < 20);
 }
+
+#[test]
+fn a_folder_that_is_moved_out_during_a_restore_keeps_its_files() {
+    let rig = changed_since_snapshot();
+    let (generation, _) = rig.volume.find_snapshot(b"then").unwrap();
+    let work = rig.ino_at("work");
+    let added = rig.create_directory(work, "added");
+    for name in ["a", "b", "c"] {
+        rig.create_file(added, name, b"precious");
+    }
+    let move_out_once_begun = &mut |progress: crate::volume::FileProgress| {
+        if progress.done == 1 {
+            let _ = rig.rename((work, b"added"), (ROOT, b"saved"), RenameOptions::default());
+        }
+        Ok(())
+    };
+    let outcome = rig
+        .restore(generation, b"/work", move_out_once_begun)
+        .unwrap();
+    assert_eq!(rig.stat(rig.ino_at("saved")).unwrap().inode.size, 2);
+    assert!(!outcome.not_restored.is_empty());
+}
+
+#[test]
+fn a_refused_restore_brings_back_no_folder_above_its_path() {
+    let rig = changed_since_snapshot();
+    let (generation, _) = rig.volume.find_snapshot(b"then").unwrap();
+    rig.set_policy_of(rig.ino_at("work"), quota(1));
+    let error = rig
+        .restore(generation, b"/work/deleted/inside", &mut |_| Ok(()))
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NoSpace);
+    assert!(rig.resolve_path(b"work/deleted").is_err());
+}
+
+#[test]
+fn restoring_a_folder_whose_snapshots_have_been_turned_off_is_refused() {
+    let rig = changed_since_snapshot();
+    let (generation, _) = rig.volume.find_snapshot(b"then").unwrap();
+    rig.set_policy_of(rig.ino_at("work"), SNAPSHOTS_OFF);
+    let error = rig
+        .restore(generation, b"/work", &mut |_| Ok(()))
+        .unwrap_err();
+    assert!(error.to_string().contains("copy it out"), "{error}");
+}
+
+#[test]
+fn a_renamed_folder_keeps_its_present_quota_when_it_gets_its_old_name_back() {
+    let rig = changed_since_snapshot();
+    rig.rename(
+        (ROOT, b"work"),
+        (ROOT, b"renamed"),
+        RenameOptions::default(),
+    )
+    .unwrap();
+    rig.set_policy_of(rig.ino_at("renamed"), quota(1 << 20));
+    rig.roll_back(b"then", &mut |_| Ok(())).unwrap();
+    let around = rig.volume.policies_around(rig.ino_at("work")).unwrap();
+    assert_eq!(
+        around.first().map(|usage| usage.policy.quota),
+        Some(Some(1 << 20))
+    );
+}

@@ -354,6 +354,6 @@ fn an_extract_goes_on_only_with_its_own_tree_and_not_past_a_rollback_unread() {
     let error = store.unwrap().run_command(&request, &mut ()).unwrap_err();
     assert!(error.to_string().contains("another snapshot"), "{error}");
 
-    fixture.modify_store(|store| store.fs.roll_back(b"then", &mut |_| Ok(())).unwrap());
+    fixture.modify_store(|store| drop(store.fs.roll_back(b"then", &mut |_| Ok(())).unwrap()));
     assert!(!fixture.extract().unwrap().failed.is_empty());
 }
