@@ -14,7 +14,7 @@ fail() {
     exit 2
 }
 
-all=(label piece journal checkpoint chunk bucket code_file control)
+all=(label piece journal checkpoint chunk bucket code_file control stream)
 seconds=300
 if [[ ${1-} =~ ^[1-9][0-9]*$ ]]; then
     seconds=$1

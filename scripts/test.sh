@@ -66,6 +66,7 @@ set_up_mounting
 
 if [[ ${1-} == --quick ]]; then
     export LRCFS_SIMULATE_SEEDS=0..10 LRCFS_SIMULATE_FULL_SEEDS=0..1 LRCFS_SIMULATE_CROWDED_SEEDS=0..1
+    export LRCFS_SIMULATE_REPLICA_SEEDS=0..2
     run_tests --profile quick "${@:2}"
     exit
 fi
@@ -73,9 +74,11 @@ fi
 need unshare=util-linux script=bsdutils fincore=util-linux-extra setfacl=acl setfattr=attr \
     setcap=libcap2-bin bindfs=bindfs /sbin/mkfs.xfs=xfsprogs /sbin/mkfs.ext4=e2fsprogs \
     smbclient=smbclient systemd-escape=systemd openssl=openssl curl=curl rsync=rsync git=git \
-    sqlite3=sqlite3 snapraid=snapraid mergerfs=mergerfs /usr/include/sys/acl.h=libacl1-dev
+    sqlite3=sqlite3 ssh=openssh-client snapraid=snapraid mergerfs=mergerfs \
+    /usr/include/sys/acl.h=libacl1-dev /usr/share/doc/libwrap0=libwrap0
 scripts/s3.sh >/dev/null
 unpack samba usr/sbin/smbd samba samba-vfs-modules
+unpack ssh usr/sbin/sshd openssh-server
 # After Debian 12, promtool has a package of its own.
 unpack prometheus usr/bin/promtool "$(apt-cache pkgnames promtool | grep -x promtool || echo prometheus)"
 

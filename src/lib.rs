@@ -58,6 +58,8 @@ mod store_dir;
 
 mod fs;
 
+mod replication;
+
 mod maintain;
 
 mod control;
@@ -72,7 +74,8 @@ pub mod fuzzing;
 
 pub use coding::Compression;
 pub use control::{
-    FileKind, ImportReport, Metadata, Store, StoreSettings, Tree, TreeFile, UnmountReport,
+    FileKind, ImportReport, Metadata, Replicate, Store, StoreSettings, Tree, TreeFile,
+    UnmountReport,
 };
 pub use crypt::Passphrase;
 pub use disk::BucketTraffic;
@@ -86,12 +89,13 @@ pub use maintain::{
     Diff, DiffReport, DiskIo, DiskState, DiskStatus, DiskTraffic, Extract, ExtractReport,
     FolderList, FolderPolicy, Heal, Health, Init, InitReport, IoReport, KeyReport, LastScrub,
     ListedSnapshot, Locate, LocateReport, MountStatus, NextDisk, Observer, Offline, OfflineReport,
-    Online, OnlineReport, PathChange, Progress, Quota, Rebuild, RebuildReport, Remove,
-    RemoveReport, RenamedFile, Replace, ReplaceReport, Reshape, ReshapeReport, Restore,
-    RestoreReport, RollbackReport, Scrub, ScrubReport, SetPolicy, SettingsChangeReport,
-    ShardFolder, Shortfall, SnapshotList, SnapshotReport, SnapshotSchedule, Status, StatusReport,
-    StoreSpace, StripePart, TestAlertReport, Traffic, UnsetPolicyReport, Upgrade, UpgradeReport,
-    Verdict,
+    Online, OnlineReport, PathChange, Progress, PromoteReport, Quota, Rebuild, RebuildReport,
+    Receive, ReceiveReport, Remove, RemoveReport, RenamedFile, Replace, ReplaceReport,
+    ReplicaStatus, Reshape, ReshapeReport, Restore, RestoreReport, RollbackReport, Scrub,
+    ScrubReport, SendReport, SendSnapshot, SetPolicy, SettingsChangeReport, ShardFolder, Shortfall,
+    SnapshotList, SnapshotReport, SnapshotSchedule, SourceStatus, Status, StatusReport, StoreSpace,
+    StripePart, TestAlertReport, Traffic, UnsetPolicyReport, Upgrade, UpgradeReport, Verdict,
+    VerifyReport,
 };
 pub use pool::{Durability, FailureModel, Fit};
 pub use shards::{RepairCount, Repairs};

@@ -118,12 +118,23 @@ impl Extent {
     /// Returns how many bytes of the file lie between the start of the extent `whole` and the start
     /// of this extent, which must be a part of it.
     pub fn byte_offset_within_extent(&self, whole: &Self) -> u64 {
-        let start = |extent: &Self| {
-            extent
-                .compression_or_encryption_info()
-                .map_or(extent.address, |chunk_info| chunk_info.skip.into())
-        };
-        start(self) - start(whole)
+        self.position_in_chunk_or_segment() - whole.position_in_chunk_or_segment()
+    }
+
+    /// Returns the part of this extent whose bytes `other` refers to as well, relative to this extent's
+    /// start, and how far into `other` that part begins.
+    pub fn part_shared_with(&self, other: &Self) -> Option<(Range<u64>, u64)> {
+        let [own, others] = [self, other].map(Self::position_in_chunk_or_segment);
+        let (start, end) = (own.max(others), (own + self.len).min(others + other.len));
+        let is_shared = start < end
+            && self.slice(start - own..end - own) == other.slice(start - others..end - others);
+        is_shared.then(|| (start - own..end - own, start - others))
+    }
+
+    /// Returns where the extent starts: in its chunk if it has one, and otherwise in its segment.
+    fn position_in_chunk_or_segment(&self) -> u64 {
+        self.compression_or_encryption_info()
+            .map_or(self.address, |chunk_info| chunk_info.skip.into())
     }
 
     /// Returns whether `next`, which follows this extent in the file, also continues it in storage,

@@ -10,13 +10,14 @@
 //! into the old chunk.
 //!
 //! `compress.rs` does the compression, `pages.rs` the encryption, and `extent.rs` the arithmetic on
-//! extents that cover part of a chunk.
+//! extents that cover part of a chunk. `transfer.rs` converts to and from the replication stream.
 
 mod compress;
 mod extent;
 mod pages;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -48,6 +49,14 @@ pub(crate) struct EncodedChunk {
 }
 
 impl EncodedChunk {
+    /// Returns how many bytes of the file the chunk holds.
+    pub fn file_len(&self) -> u64 {
+        self.chunk_info
+            .map_or(self.stored.len() as u64, |chunk_info| {
+                chunk_info.size.into()
+            })
+    }
+
     /// Returns the extent that refers to these bytes, once they have been stored at `span`. If they
     /// are neither compressed nor encrypted, `span` may hold just a part of them.
     pub fn extent_when_stored_at(&self, span: SegmentSpan) -> Extent {
@@ -191,21 +200,9 @@ impl FileDataCodec {
         }
         let mut stored = vec![0; span.len as usize];
         read(span, &mut stored)?;
-        let decrypt = |nonce, stored: &mut [u8], from: usize, out: &mut [u8]| {
-            let keys = self
-                .keys
-                .as_ref()
-                .ok_or_else(|| malformed_metadata_error("an encrypted extent"))?;
-            pages::decrypt_pages(&keys.data, &nonce, stored, from, out)
-                .ok_or_else(|| tampered_error(span, "is not authentic"))
-        };
         let frame = match (chunk_info.nonce, chunk_info.zstd) {
-            (Some(nonce), None) => return decrypt(nonce, &mut stored, skip, out),
-            (Some(nonce), Some((_, len))) => {
-                let mut frame = vec![0; len as usize];
-                decrypt(nonce, &mut stored, 0, &mut frame).map(|()| frame)?
-            }
-            (None, _) => stored,
+            (Some(nonce), None) => return self.decrypt(span, &nonce, &mut stored, skip, out),
+            _ => self.compressed_frame(span, chunk_info, stored)?,
         };
         let decompress = |out: &mut [u8]| {
             compress::decompress_exact(&frame, out)
@@ -219,5 +216,37 @@ impl FileDataCodec {
         out.copy_from_slice(&whole[wanted]);
         self.decompressed.insert(cache_key, Arc::new(whole));
         Ok(())
+    }
+
+    /// Returns the zstd frame in `stored`, which are the bytes at `span` of a compressed chunk.
+    fn compressed_frame(
+        &self,
+        span: SegmentSpan,
+        chunk_info: ChunkInfo,
+        mut stored: Vec<u8>,
+    ) -> Result<Vec<u8>> {
+        let Some((nonce, (_, len))) = chunk_info.nonce.zip(chunk_info.zstd) else {
+            return Ok(stored);
+        };
+        let mut frame = vec![0; len as usize];
+        self.decrypt(span, &nonce, &mut stored, 0, &mut frame)
+            .map(|()| frame)
+    }
+
+    /// Fills `out` from the offset `from` of a chunk, whose pages at `span` are in `stored`.
+    fn decrypt(
+        &self,
+        span: SegmentSpan,
+        nonce: &[u8; 24],
+        stored: &mut [u8],
+        from: usize,
+        out: &mut [u8],
+    ) -> Result<()> {
+        let keys = self
+            .keys
+            .as_ref()
+            .ok_or_else(|| malformed_metadata_error("an encrypted extent"))?;
+        pages::decrypt_pages(&keys.data, nonce, stored, from, out)
+            .ok_or_else(|| tampered_error(span, "is not authentic"))
     }
 }

@@ -17,7 +17,7 @@ use super::mounts::is_mounted;
 use super::protocol::{self, Channel, Handshake, MESSAGE_TIMEOUT, Reply, Request};
 use super::socket;
 use crate::error::{Error, ErrorKind, Result};
-use crate::maintain::{Observer, text};
+use crate::maintain::{Connection, Observer, text};
 use crate::store_dir::{StoreDir, StoreLock};
 
 /// How long to wait for a store that is locked by a process that does not answer. This is long
@@ -211,6 +211,7 @@ impl ControlConnection {
         mut self,
         command: &str,
         options: &impl Serialize,
+        connection: Option<&Connection>,
         observer: &mut dyn Observer,
     ) -> Result<Option<Report>> {
         let command = command.to_owned();
@@ -231,6 +232,10 @@ impl ControlConnection {
                 Ok(Reply::Done(report)) => return Ok(Some(report)),
                 Ok(Reply::Failed(error)) => return Err(error),
                 Ok(Reply::Closing) => return Ok(None),
+                Ok(Reply::NeedsConnection) => {
+                    // If this fails, the other process has gone, and the next reply shows that.
+                    let _ = connection.map(|connection| self.channel.send_connection(connection));
+                }
                 Err(_) if stopped.is_some() => return Err(interrupted_error()),
                 Err(cause) => {
                     let message = format!(

@@ -5,7 +5,8 @@
 //! that folder, and other processes send their commands there. A store that is locked but does not
 //! answer is being opened or closed, so commands wait for it.
 //!
-//! - `store`, `settings` and `snapshots` define [`Store`], the public API for running commands.
+//! - `store`, `settings`, `snapshots`, `folders` and `replication` define [`Store`], the public API for
+//!   running commands. `remote` starts a receiver on another machine.
 //! - `tree` defines [`Tree`], the public API for reading files without a mount.
 //! - `client` and `server` are the two ends of the control socket, `protocol` has their messages,
 //!   and `socket` creates the socket and checks who connects.
@@ -16,6 +17,8 @@ mod folders;
 pub(crate) mod mounts;
 mod paths;
 pub(crate) mod protocol;
+mod remote;
+mod replication;
 mod server;
 mod settings;
 mod snapshots;
@@ -26,6 +29,7 @@ mod tests;
 mod tree;
 
 pub(crate) use client::{lock_store, lock_store_cancellably};
+pub use replication::Replicate;
 pub(crate) use server::ControlServer;
 pub use settings::StoreSettings;
 pub use store::{ImportReport, Store, UnmountReport};

@@ -4,16 +4,21 @@
 //! any number of progress replies, followed by one final [`Reply`]. A client cancels its command by
 //! shutting down its sending side of the connection.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::maintain::Progress;
+use crate::maintain::{Connection, Progress};
 
 /// The version of the control protocol. Increase it whenever a message changes in a way that an
 /// older program would misread.
@@ -70,6 +75,8 @@ pub(crate) enum Reply<Report> {
     /// The command did nothing, because the server had begun to close the store or was too busy.
     /// The client should try again.
     Closing,
+    /// The command sends or receives a stream, so the client must now pass the sockets for it.
+    NeedsConnection,
 }
 
 /// One end of a connection on the control socket, which sends and receives lines of JSON.
@@ -129,6 +136,47 @@ impl Channel {
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))
     }
 
+    /// Passes the sockets of `connection` to the other process.
+    pub fn send_connection(&self, connection: &Connection) -> io::Result<()> {
+        let descriptors = connection.descriptors();
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        control.push(SendAncillaryMessage::ScmRights(&descriptors));
+        sendmsg(
+            self.stream(),
+            &[IoSlice::new(b"\n")],
+            &mut control,
+            SendFlags::NOSIGNAL,
+        )?;
+        Ok(())
+    }
+
+    /// Waits for the sockets that [`Self::send_connection`] passes.
+    pub fn receive_connection(&self) -> io::Result<Connection> {
+        let deadline = Instant::now() + MESSAGE_TIMEOUT;
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        while let Err(errno) = recvmsg(
+            self.stream(),
+            &mut [IoSliceMut::new(&mut [0])],
+            &mut control,
+            RecvFlags::CMSG_CLOEXEC,
+        ) {
+            if !is_retryable(&errno.into()) || Instant::now() > deadline {
+                return Err(errno.into());
+            }
+        }
+        let descriptors = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(descriptors) => {
+                Vec::from_iter(descriptors).try_into().ok()
+            }
+            _ => None,
+        });
+        descriptors
+            .map(Connection::from_descriptors)
+            .ok_or(io::ErrorKind::InvalidData.into())
+    }
+
     /// Returns whether sending a short message would return immediately, with success or an error.
     pub fn can_send_without_blocking(&self) -> bool {
         let mut watched = [PollFd::new(self.stream(), PollFlags::OUT)];
@@ -137,11 +185,7 @@ impl Channel {
 
     /// Returns whether the peer has closed its sending side or disconnected. Does not block.
     pub fn is_hung_up(&self) -> bool {
-        match rustix::net::recv(
-            self.stream(),
-            &mut [0; 64],
-            rustix::net::RecvFlags::DONTWAIT,
-        ) {
+        match rustix::net::recv(self.stream(), &mut [0; 64], RecvFlags::DONTWAIT) {
             Ok((_, count)) => count == 0,
             Err(cause) => !is_retryable(&cause.into()),
         }

@@ -255,12 +255,18 @@ impl ControlServerState {
             return channel.send(&Reply::<()>::Closing);
         }
         let store = self.background.store();
+        let mut connection = None;
+        if C::NEEDS_CONNECTION && !store.is_closing() {
+            channel.send(&Reply::<()>::NeedsConnection)?;
+            connection = Some(channel.receive_connection()?);
+        }
         let mut observer = ProgressToClientForwarder {
             channel,
-            has_begun: false,
+            // Once it may have used its stream, a command cannot be tried again.
+            has_begun: connection.is_some(),
             has_send_failed: false,
         };
-        match store.run_command(&command, &mut observer) {
+        match store.run_command_with(&command, connection.as_ref(), &mut observer) {
             Err(error) if error.kind() == ErrorKind::Interrupted && !observer.has_begun => {
                 channel.send(&Reply::<()>::Closing)
             }

@@ -153,8 +153,12 @@ pub(super) fn settings_of_running_store(folder: &Path) -> Result<Option<Settings
     let Some(owner) = ControlConnection::open(folder, &mut ())? else {
         return Ok(None);
     };
-    let text: Option<String> =
-        owner.send_command_and_await_report(GetSettings::KIND.name, &GetSettings {}, &mut ())?;
+    let text: Option<String> = owner.send_command_and_await_report(
+        GetSettings::KIND.name,
+        &GetSettings {},
+        None,
+        &mut (),
+    )?;
     text.map(|text| Settings::parse(text.as_bytes(), &folder.join(SETTINGS_FILE_NAME)))
         .transpose()
 }

@@ -20,11 +20,11 @@ use crate::format::feature::Features;
 use crate::logging::log_event;
 use crate::maintain::{
     Add, AddReport, Adopt, AdoptReport, BackgroundThreads, Balance, BalanceReport, Change,
-    ChangePassphrase, Clear, ClearReport, Command, Compact, CompactReport, Extract, ExtractReport,
-    Health, Init, InitReport, IoReport, KeyReport, Locate, LocateReport, Observer, Offline,
-    OfflineReport, Online, OnlineReport, OpenStore, ReadIoTotals, Rebuild, RebuildReport, Remove,
-    RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport, Status,
-    StatusReport, Upgrade, UpgradeReport, run_and_alert, text,
+    ChangePassphrase, Clear, ClearReport, Command, Compact, CompactReport, Connection, Extract,
+    ExtractReport, Health, Init, InitReport, IoReport, KeyReport, Locate, LocateReport, Observer,
+    Offline, OfflineReport, Online, OnlineReport, OpenStore, ReadIoTotals, Rebuild, RebuildReport,
+    Remove, RemoveReport, Replace, ReplaceReport, Reshape, ReshapeReport, Scrub, ScrubReport,
+    Status, StatusReport, Upgrade, UpgradeReport, run_and_alert, text,
 };
 use crate::needed_files;
 use crate::settings::Assignment;
@@ -559,6 +559,7 @@ impl Store {
             if let Some(()) = owner.send_command_and_await_report(
                 protocol::UNMOUNT_COMMAND,
                 &options,
+                None,
                 observer,
             )? {
                 break;
@@ -589,6 +590,16 @@ impl Store {
         command: &C,
         observer: &mut dyn Observer,
     ) -> Result<C::Report> {
+        self.run_command_with(command, None, observer)
+    }
+
+    /// Like [`Self::run_command`], and gives the command a connection if it needs one.
+    pub(super) fn run_command_with<C: Command>(
+        &self,
+        command: &C,
+        connection: Option<&Connection>,
+        observer: &mut dyn Observer,
+    ) -> Result<C::Report> {
         let mut connector = StoreConnector::new(&self.store_dir);
         loop {
             let access = if C::KIND.is_long {
@@ -598,7 +609,7 @@ impl Store {
             };
             match access {
                 StoreLockOrConnection::Lock(_lock) => {
-                    return self.open_store_and_run_command(command, observer);
+                    return self.open_store_and_run_command(command, connection, observer);
                 }
                 // The store is open in another command, not in a daemon. That command closes the
                 // store as soon as its own work ends, which would cut off a long-running command
@@ -609,9 +620,12 @@ impl Store {
                     return Err(owner.store_in_use_error(self.store_dir.path()));
                 }
                 StoreLockOrConnection::Owner(owner) => {
-                    if let Some(report) =
-                        owner.send_command_and_await_report(C::KIND.name, command, observer)?
-                    {
+                    if let Some(report) = owner.send_command_and_await_report(
+                        C::KIND.name,
+                        command,
+                        connection,
+                        observer,
+                    )? {
                         return Ok(report);
                     }
                 }
@@ -624,6 +638,7 @@ impl Store {
     fn open_store_and_run_command<C: Command>(
         &self,
         command: &C,
+        connection: Option<&Connection>,
         observer: &mut dyn Observer,
     ) -> Result<C::Report> {
         // Read the settings again: the previous holder of the lock may have changed the list of
@@ -640,7 +655,7 @@ impl Store {
             }
             other => other?,
         };
-        let outcome = Self::run_on_volume(&volume, store_dir, command, observer);
+        let outcome = Self::run_on_volume(&volume, store_dir, command, connection, observer);
         let closed = volume.close();
         outcome.and_then(|report| closed.map(|()| report))
     }
@@ -651,6 +666,7 @@ impl Store {
         volume: &Arc<Volume>,
         store_dir: StoreDir,
         command: &C,
+        connection: Option<&Connection>,
         observer: &mut dyn Observer,
     ) -> Result<C::Report> {
         let has_alerts = !store_dir.settings().alerts.is_empty();
@@ -661,7 +677,7 @@ impl Store {
             .then(|| ControlServer::start_without_mount(Arc::clone(&background)));
         let store = background.store();
         let outcome = run_and_alert(store, command.may_change_health(), || {
-            store.run_command(command, observer)
+            store.run_command_with(command, connection, observer)
         });
         background.stop();
         outcome

@@ -15,6 +15,12 @@ pub(crate) fn encode<T: Serialize>(value: &T) -> Vec<u8> {
         .expect("the format's types all have a known length")
 }
 
+/// Like [`encode`], but appends to `out`.
+pub(crate) fn encode_onto<T: Serialize>(value: &T, out: &mut Vec<u8>) {
+    bincode::serde::encode_into_std_write(value, out, bincode::config::standard())
+        .expect("the format's types all have a known length");
+}
+
 /// Decodes a value, and fails if any of `bytes` are left over. Extra bytes may be a field from a
 /// newer release, and ignoring them would lose that field when the value is next written.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

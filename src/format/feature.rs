@@ -48,6 +48,8 @@ features! {
     Flags = "flags",
     /// A snapshot may be held, and records how much had been written when it was taken.
     Holds = "holds",
+    /// The store may send its snapshots to other stores, or be a replica.
+    Replication = "replication",
 }
 
 /// A set of format features. It is stored as a list of their names, in the order of

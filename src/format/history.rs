@@ -12,6 +12,7 @@ use serde_bytes::ByteBuf;
 use super::ids::{Ino, SnapshotGeneration};
 use super::key::{Key, KeyField, key};
 use super::policy::{LeftOutKey, PolicyKey};
+use super::replication::{OmittedKey, SnapshotId};
 use super::segment::ExtentKey;
 use super::tree::{AttributeKey, EntryKey, InodeKey, OrphanKey, SymlinkTargetKey, Time};
 
@@ -66,13 +67,17 @@ pub(crate) struct StoreWideSnapshotState {
     /// of the current files is inconsistent, so a store that is opened read-only shows that
     /// snapshot instead.
     pub rollback_target: Option<SnapshotGeneration>,
+    /// If the store is a replica, the snapshot that programs see in place of the live tree.
+    #[serde(with = "super::codec::optional_last_field")]
+    pub shown: Option<SnapshotGeneration>,
 }
 
 /// The saved description of one snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
     /// The snapshot's name, or `None` once it is deleted. The record itself stays for as long as
-    /// any old metadata value is stored under this snapshot's number.
+    /// any old metadata value is stored under this snapshot's number. An empty name marks a snapshot
+    /// that users cannot see, and that is kept only for replication.
     pub name: Option<ByteBuf>,
     /// When the snapshot was taken.
     pub taken: Time,
@@ -90,6 +95,11 @@ impl Snapshot {
     pub fn name_bytes(&self) -> &[u8] {
         self.name.as_ref().map_or(&[], |name| name)
     }
+
+    /// Returns whether users can see the snapshot.
+    pub fn has_name(&self) -> bool {
+        !self.name_bytes().is_empty()
+    }
 }
 
 /// The fields of a snapshot that need a format feature.
@@ -101,11 +111,15 @@ pub(crate) struct SnapshotExtras {
     pub leaves_out_files: bool,
     /// The value of [`WrittenBytesKey`] when the snapshot was taken, if the store counted that.
     pub written_bytes: Option<u64>,
+    /// Whether `replicate` took the snapshot, and so deletes it once no replica needs it.
+    pub is_for_replication: bool,
+    /// The snapshot's id, if it came from another store.
+    pub received_id: Option<SnapshotId>,
 }
 
 /// The first bytes (tags) of the kinds of metadata key whose old values are kept for snapshots. In
 /// each kind, the first field is the inode that the key belongs to.
-pub(crate) const SNAPSHOTTED_KEY_TYPE_TAGS: [u8; 8] = [
+pub(crate) const SNAPSHOTTED_KEY_TYPE_TAGS: [u8; 9] = [
     InodeKey::TAG,
     EntryKey::TAG,
     SymlinkTargetKey::TAG,
@@ -114,6 +128,7 @@ pub(crate) const SNAPSHOTTED_KEY_TYPE_TAGS: [u8; 8] = [
     ExtentKey::TAG,
     PolicyKey::TAG,
     LeftOutKey::TAG,
+    OmittedKey::TAG,
 ];
 
 /// Splits an encoded metadata key into the inode that it belongs to and the bytes that follow.

@@ -6,7 +6,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 /// The unique id of a store, chosen at random when the store is created.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct StoreId(pub [u8; 16]);
 
 impl fmt::Display for StoreId {
@@ -80,6 +82,8 @@ impl SnapshotGeneration {
     /// A special snapshot number that stands for the current files. It sorts after every real
     /// snapshot.
     pub const LIVE_FILESYSTEM: Self = Self((1 << (64 - INODE_NUMBER_BITS)) - 1);
+    /// The numbers that real snapshots can have.
+    pub const ALL: std::ops::Range<Self> = Self(0)..Self::LIVE_FILESYSTEM;
 }
 
 /// How many low bits of an [`Ino`] hold the inode's own number. The bits above them hold the number

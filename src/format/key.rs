@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::history::{SnapshotKey, SnapshotStateKey};
-use super::ids::{Ino, SegmentId, SnapshotGeneration};
+use super::ids::{Ino, SegmentId, SnapshotGeneration, StoreId};
 use super::roster::ErrorCountsKey;
 use super::segment::{OccupancyKey, PlacementKey, SegmentKey, StagedKey};
 
@@ -117,6 +117,16 @@ impl KeyField for SegmentId {
         let epoch = read_u32()?;
         let serial = read_u32()?;
         Some(Self { epoch, serial })
+    }
+}
+
+impl KeyField for StoreId {
+    fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.0);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        bytes.split_off(..16)?.try_into().ok().map(Self)
     }
 }
 

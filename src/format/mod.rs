@@ -26,8 +26,10 @@ pub(crate) mod names;
 pub(crate) mod object;
 pub(crate) mod policy;
 pub(crate) mod record;
+pub(crate) mod replication;
 pub(crate) mod roster;
 pub(crate) mod segment;
+pub(crate) mod stream;
 #[cfg(test)]
 mod tests;
 pub(crate) mod tree;

@@ -448,8 +448,19 @@ fn assert_snapshot_encodings() {
         last_generation: generation,
         newest: Some((SnapshotGeneration(7), Ino(9))),
         rollback_target: Some(SnapshotGeneration(2)),
+        shown: None,
     };
     assert_encoding(SnapshotStateKey {}, "07", history, "fb2c01 01 07 09 01 02");
+    let of_replica = StoreWideSnapshotState {
+        shown: Some(SnapshotGeneration(7)),
+        ..history
+    };
+    assert_encoding(
+        SnapshotStateKey {},
+        "07",
+        of_replica,
+        "fb2c01 01 07 09 01 02  01 01 07",
+    );
     let snapshot = Snapshot {
         name: Some(b"a".to_vec().into()),
         taken: Time::default(),
@@ -467,12 +478,14 @@ fn assert_snapshot_encodings() {
         is_held: true,
         leaves_out_files: false,
         written_bytes: Some(8),
+        is_for_replication: true,
+        received_id: Some(super::replication::SnapshotId([5; 16])),
     };
     assert_encoding(
         SnapshotKey { generation },
         "30 02012c",
         Snapshot { extras, ..snapshot },
-        "01 0161 0000 09 01  01 01 00 0108",
+        "01 0161 0000 09 01  01 01 00 0108 01 01 05050505050505050505050505050505",
     );
     let key = InodeKey { ino: Ino(9) }.encode();
     let saved = SnapshotOldValueKey { key, generation };

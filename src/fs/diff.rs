@@ -21,6 +21,7 @@ use crate::format::history::split_inode_from_key;
 use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
 use crate::format::policy::{LeftOut, LeftOutKey, PolicyKey};
+use crate::format::replication::OmittedKey;
 use crate::format::tree::{DirectoryEntry, EntryKey, Inode, InodeKey, OrphanKey, Time};
 use crate::index::Index;
 use crate::metadata::{MetadataLookup, SnapshotReader};
@@ -99,7 +100,7 @@ impl ChangedInodes {
         let Some((owner, _)) = split_inode_from_key(key) else {
             return Ok(());
         };
-        if key[0] == LeftOutKey::TAG
+        if matches!(key[0], LeftOutKey::TAG | OmittedKey::TAG)
             || is_left_out_on_either_side(sides, owner, key[0] == EntryKey::TAG)?
         {
             return Ok(());
@@ -205,12 +206,8 @@ impl Fs {
             self.notify_kernel_cache(KernelCacheAction::WriteBack);
             self.volume.flush_write_buffer()?;
         }
-        // If a rollback was interrupted and the store is open read-only, the snapshot that was
-        // being restored is shown in place of the live tree. Compare with that snapshot then.
-        let stand_in = self
-            .volume
-            .metadata_view()
-            .rollback_target_shown_as_live_tree();
+        // If a snapshot is shown in place of the live tree, as in a replica, compare with that.
+        let stand_in = self.volume.metadata_view().snapshot_shown_as_live_tree();
         let to = stand_in
             .filter(|_| to == SnapshotGeneration::LIVE_FILESYSTEM)
             .unwrap_or(to);

@@ -378,6 +378,24 @@ pub(super) fn add_entry(
     reused_cookie: Option<u64>,
     now: Time,
 ) -> FsResult<()> {
+    add_bare_entry(txn, parent, key, node, reused_cookie)?;
+    parent.mark_modified(now);
+    node.inode.changed = now;
+    if txn.has_policies() {
+        let scope = txn.scope_inside(parent.ino)?;
+        txn.inherit_policy(node.ino, &mut node.inode, scope)?;
+    }
+    Ok(())
+}
+
+/// Like [`add_entry`], but leaves the times and the inode's policy as they are.
+pub(super) fn add_bare_entry(
+    txn: &mut Txn,
+    parent: &mut InMemoryInode,
+    key: EntryKey,
+    node: &mut InMemoryInode,
+    reused_cookie: Option<u64>,
+) -> FsResult<()> {
     let link_count = if node.is_directory() {
         node.inode.links = node.inode.links.saturating_add(EMPTY_DIRECTORY_LINK_COUNT);
         node.inode.parent = parent.ino;
@@ -403,12 +421,6 @@ pub(super) fn add_entry(
     txn.put(&listing_key, &listed);
 
     parent.inode.size = parent.inode.size.saturating_add(1);
-    parent.mark_modified(now);
-    node.inode.changed = now;
-    if txn.has_policies() {
-        let scope = txn.scope_inside(parent.ino)?;
-        txn.inherit_policy(node.ino, &mut node.inode, scope)?;
-    }
     Ok(())
 }
 
@@ -421,6 +433,19 @@ pub(super) fn remove_entry(
     entry: &DirectoryEntry,
     node: &mut InMemoryInode,
     now: Time,
+) {
+    remove_bare_entry(txn, parent, key, entry, node);
+    parent.mark_modified(now);
+    node.inode.changed = now;
+}
+
+/// Like [`remove_entry`], but leaves the times as they are.
+pub(super) fn remove_bare_entry(
+    txn: &mut Txn,
+    parent: &mut InMemoryInode,
+    key: &EntryKey,
+    entry: &DirectoryEntry,
+    node: &mut InMemoryInode,
 ) {
     txn.delete(key);
     txn.delete(&entry.inode_to_entry_lookup_key(key.directory));
@@ -435,6 +460,4 @@ pub(super) fn remove_entry(
         node.inode.links = node.inode.links.saturating_sub(1);
     }
     parent.inode.size = parent.inode.size.saturating_sub(1);
-    parent.mark_modified(now);
-    node.inode.changed = now;
 }

@@ -21,6 +21,7 @@
 //! - `orphans` deletes an inode once it has no name and is no longer in use.
 //! - `snapshots` shows snapshots as a folder, `readers` notes which are being read, `diff` compares
 //!   them, and `restore` brings files back from one.
+//! - `replica` lists the changes between two snapshots, and applies them to a replica.
 //! - `install` creates exact copies of files from another filesystem.
 //! - `paths` converts between paths and inodes, and `walk` visits a folder's tree, for commands.
 //! - `error` has the error type, and `model` a reference implementation for tests.
@@ -41,6 +42,7 @@ mod paths;
 mod policies;
 mod readers;
 mod rename;
+mod replica;
 mod restore;
 mod snapshots;
 #[cfg(test)]
@@ -64,6 +66,7 @@ pub(crate) use install::FileDescription;
 pub(crate) use paths::paths_of_inodes;
 pub(crate) use policies::PolicyEdit;
 pub(crate) use rename::RenameOptions;
+pub(crate) use replica::{ChangeFinder, FoundChange};
 pub(crate) use restore::RestoreOutcome;
 pub(crate) use xattr::{
     CAPABILITIES_XATTR, SetXattrOptions, require_valid_name as require_valid_xattr_name,
@@ -95,6 +98,8 @@ pub(crate) enum KernelCacheAction {
     ForgetName(Ino, Vec<u8>),
     /// Drop the cached attributes of this inode.
     ForgetInode(Ino),
+    /// Drop the cached attributes of this inode, and its pages or its listing.
+    ForgetContents(Ino),
     /// Write the dirty pages of all shared mappings to the filesystem, before returning.
     WriteBack,
 }

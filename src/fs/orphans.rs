@@ -188,7 +188,7 @@ impl Fs {
         outcome
     }
 
-    fn first_orphan_from(&self, ino: Ino) -> Result<Option<Ino>> {
+    pub(super) fn first_orphan_from(&self, ino: Ino) -> Result<Option<Ino>> {
         let mut first = None;
         self.volume
             .metadata_view()
@@ -253,6 +253,7 @@ fn delete_orphan_up_to_txn_limit(txn: &mut Txn, ino: Ino) -> Result<bool> {
     if txn.get(&OrphanKey { ino })?.is_none() {
         return Ok(true);
     }
+    txn.allow_changes_to_replica();
     // Delete the inode before its extents, so that nobody can read zeros from a half-deleted file.
     if let Some(inode) = txn.get(&InodeKey { ino })? {
         let mut node = InMemoryInode { ino, inode };

@@ -30,8 +30,14 @@ pub(crate) fn paths_of_inodes(volume: &Volume, inodes: &BTreeSet<Ino>) -> Result
         let snapshot = view
             .get(&SnapshotKey { generation })?
             .and_then(|snapshot| snapshot.name);
-        let top =
-            snapshot.map(|name| [&b""[..], &volume.snapshot_folder_name(), &name].join(&b'/'));
+        let top = snapshot.map(|name| {
+            let name = if name.is_empty() {
+                &b"(no name)"[..]
+            } else {
+                &name
+            };
+            [&b""[..], &volume.snapshot_folder_name(), name].join(&b'/')
+        });
         for key in view.directory_entries_for_inode(ino)? {
             let path = path_of_directory_entry(&view, key.clone())?.unwrap_or(key.name);
             paths.push([top.clone().unwrap_or_default(), path].concat());
@@ -124,6 +130,9 @@ impl Fs {
         self.has_discarded_files.store(true, Ordering::SeqCst);
         let (live, in_snapshots): (BTreeSet<_>, BTreeSet<_>) =
             files.iter().partition(|ino| ino.is_in_live_filesystem());
+        if self.is_replica()? {
+            return self.delete_unrecoverable_files_from_replica(in_snapshots);
+        }
         // Remove the files of the live tree first. Doing so preserves a copy of their metadata in
         // the newest snapshot, from which they may then have to be removed too.
         self.delete_unrecoverable_non_snapshot_files(live)?;

@@ -53,6 +53,7 @@ impl Fs {
     ) -> Result<()> {
         self.volume
             .require_format_feature(Feature::Policies, "a folder's policy")?;
+        self.require_not_replica()?;
         if !folder.is_in_live_filesystem() {
             return Err(Error::refused(
                 "a folder in a snapshot cannot have a policy; name the folder itself",

@@ -18,6 +18,7 @@ use crate::error::{ErrorKind, Result};
 use crate::format::feature::Feature;
 use crate::format::history::Snapshot;
 use crate::format::ids::{Ino, SnapshotGeneration};
+use crate::format::replication::OmittedKey;
 use crate::format::segment::ExtentKey;
 use crate::format::tree::{EntryKey, InodeKey, NAME_MAX, OrphanKey, is_valid_entry_name};
 use crate::metadata::{MetadataLookup, SnapshotReader, Txn};
@@ -81,7 +82,7 @@ impl Fs {
         key: &EntryKey,
     ) -> Result<Option<Ino>> {
         Ok(match tree.get(key)? {
-            None if self.is_name_of_snapshot_folder(key) && tree.has_snapshots()? => {
+            None if self.is_name_of_snapshot_folder(key) && tree.has_named_snapshots()? => {
                 Some(Ino::SNAPSHOTS_DIRECTORY)
             }
             entry => entry.map(|entry| entry.ino),
@@ -171,10 +172,17 @@ impl Fs {
         }
         self.volume.require_writable()?;
         self.notify_kernel_cache(KernelCacheAction::WriteBack);
-        let had_snapshots = self.volume.metadata_view().has_snapshots()?;
+        let had_snapshots = self.volume.metadata_view().has_named_snapshots()?;
         let (generation, snapshot) = self.volume.take_snapshot(name, is_scheduled)?;
         self.forget_snapshot_names(&[snapshot.name_bytes()], had_snapshots)?;
         Ok((generation, snapshot))
+    }
+
+    /// Returns true if there is no snapshot, or if a file has changed since the newest one, even through
+    /// `mmap`.
+    pub fn has_changed_since_newest_snapshot(&self) -> Result<bool> {
+        self.notify_kernel_cache(KernelCacheAction::WriteBack);
+        self.volume.has_changed_since_newest_snapshot()
     }
 
     /// Deletes all the snapshots called `names` or none, and returns their records. The caller must
@@ -189,14 +197,14 @@ impl Fs {
 
     /// Has the kernel drop `names`, snapshots that were just added or deleted, from its cache of the
     /// `.snapshots` folder. It also drops the folder itself if that has just appeared or disappeared.
-    fn forget_snapshot_names(&self, names: &[&[u8]], had_snapshots: bool) -> Result<()> {
+    pub(super) fn forget_snapshot_names(&self, names: &[&[u8]], had_snapshots: bool) -> Result<()> {
         for name in names {
             self.notify_kernel_cache(KernelCacheAction::ForgetName(
                 Ino::SNAPSHOTS_DIRECTORY,
                 name.to_vec(),
             ));
         }
-        if !had_snapshots || !self.volume.metadata_view().has_snapshots()? {
+        if !had_snapshots || !self.volume.metadata_view().has_named_snapshots()? {
             let folder = self.volume.snapshot_folder_name().to_vec();
             self.notify_kernel_cache(KernelCacheAction::ForgetName(Ino::ROOT, folder));
         }
@@ -207,16 +215,20 @@ impl Fs {
     /// its inode number in that snapshot. The names are removed before the extents, so that nobody
     /// reads zeros from a half-removed file.
     pub(super) fn delete_unrecoverable_file_from_snapshot(&self, snapshot_ino: Ino) -> Result<()> {
+        let (ino, generation) = snapshot_ino.split_inode_and_snapshot();
+        let may_be_replicated = self.volume.format_features().has(Feature::Replication);
         let names = self
             .volume
             .update_metadata(KindOfSpaceNeeded::Nothing, |txn| {
+                if may_be_replicated {
+                    txn.set_key_in_one_snapshot(generation, &OmittedKey { ino }, Some(&()))?;
+                }
                 unlink_in_snapshot(txn, snapshot_ino)
             })?;
         for key in names {
             self.notify_kernel_cache(KernelCacheAction::ForgetName(key.directory, key.name));
         }
         self.notify_kernel_cache(KernelCacheAction::ForgetInode(snapshot_ino));
-        let (ino, generation) = snapshot_ino.split_inode_and_snapshot();
         while self
             .volume
             .update_metadata(KindOfSpaceNeeded::Nothing, |txn| -> Result<_> {

@@ -24,7 +24,7 @@ const MAX_NAME_BYTES: usize = 255;
 pub(super) const MAX_VALUE_BYTES: usize = 1 << 16;
 /// Linux's limit on the result of `listxattr`, in bytes. A file may not have more attribute names
 /// than fit in this, since no program could list them.
-const MAX_LISTXATTR_BYTES: usize = 1 << 16;
+pub(super) const MAX_LISTXATTR_BYTES: usize = 1 << 16;
 
 /// The most bytes of an extended attribute's value that are stored under one metadata key. The
 /// index is slow with values above 4 KiB, so a longer value is split over several keys.
@@ -247,7 +247,7 @@ fn metadata_keys_of_all_xattrs(
     Ok(keys)
 }
 
-fn names(tree: &impl MetadataLookup, node: &InMemoryInode) -> Result<Vec<Vec<u8>>> {
+pub(super) fn names(tree: &impl MetadataLookup, node: &InMemoryInode) -> Result<Vec<Vec<u8>>> {
     let firsts = metadata_keys_of_all_xattrs(tree, node)?
         .into_iter()
         .filter(|key| key.part == 0);

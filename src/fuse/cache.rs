@@ -224,6 +224,7 @@ impl KernelCache {
                 cache.drop_directory_entry(directory, OsStr::from_bytes(&name));
             }
             KernelCacheAction::ForgetInode(ino) => cache.invalidate_inode_attributes(ino),
+            KernelCacheAction::ForgetContents(ino) => drop(cache.drop_pages(ino, WHOLE_FILE)),
             // Write back the dirty `mmap` pages, but do not wait for such writes to stop arriving:
             // a program that keeps writing to its mapping must not delay a snapshot.
             KernelCacheAction::WriteBack => drop(cache.drop_pages_of_files_open_read_write()),

@@ -199,7 +199,19 @@ impl<'a> Daemon<'a> {
     fn start_serving(&mut self, mounted_store: &MountedStore) -> Result<Session> {
         self.start_control_server(mounted_store)?;
         let store = self.store_dir.path();
-        let session = Session::start(&mounted_store.fs, store, self.mount_point, self.options);
+        let mut options = self.options.clone();
+        // A replica's mount is read-only for programs, while the store stays open for the transfers.
+        if !options.read_only && mounted_store.fs.is_replica()? {
+            (options.read_only, self.last_flags.read_only) = (true, true);
+            let point = self.mount_point.to_owned();
+            let make_writable = Box::new(move || remount::clear_read_only_flag(&point));
+            let _ = mounted_store
+                .background
+                .store()
+                .make_mount_writable
+                .set(make_writable);
+        }
+        let session = Session::start(&mounted_store.fs, store, self.mount_point, &options);
         self.kernel_mount.get_or_init(|| {
             session
                 .as_ref()

@@ -151,14 +151,23 @@ pub fn mount(
 }
 
 /// Returns whether a daemon is serving `store` on `mount_point`, and the mount is read-only exactly
-/// if `options` say so.
+/// if `options` say so or the store is a replica.
 pub fn is_mounted(store: &Path, mount_point: &Path, options: &Options) -> bool {
     let found = mounts::lrcfs_mount_at(mount_point);
-    let Some(mount) = found.filter(|mount| mount.has_option("ro") == options.read_only) else {
-        return false;
+    let is_served = |mount: &mounts::MountTableEntry| {
+        StoreDir::open(store)
+            .is_ok_and(|store_dir| mounts::is_served_by_daemon(&store_dir, &mount.mount_point))
     };
-    StoreDir::open(store)
-        .is_ok_and(|store_dir| mounts::is_served_by_daemon(&store_dir, &mount.mount_point))
+    let is_replica = || {
+        let status = control::Store::open(store).and_then(|store| store.quick_status(&mut ()));
+        status.is_ok_and(|status| status.source.is_some())
+    };
+    found
+        .filter(is_served)
+        .is_some_and(|mount| match mount.has_option("ro") {
+            is_read_only if is_read_only == options.read_only => true,
+            is_read_only => is_read_only && is_replica(),
+        })
 }
 
 /// Starts a named thread that is never joined.

@@ -139,6 +139,16 @@ pub(super) fn unchangeable_option_error(option: &str) -> Error {
     Error::new(ErrorKind::Usage, message)
 }
 
+/// Lets the kernel send writes to the mount at `point`. Needs root.
+pub(super) fn clear_read_only_flag(mount_point: &Path) -> Result<()> {
+    let mount =
+        mounts::lrcfs_mount_at(mount_point).ok_or_else(|| Error::refused("the mount has gone"))?;
+    set_kernel_flags(
+        mount_point,
+        attach::flags_from_mount_table(&mount) - MountFlags::RDONLY,
+    )
+}
+
 /// Changes the kernel's flags for the mount at `point`.
 fn set_kernel_flags(mount_point: &Path, flags: MountFlags) -> Result<()> {
     let named = shell_quote(mount_point);

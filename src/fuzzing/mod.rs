@@ -19,12 +19,13 @@ pub mod label;
 pub mod piece;
 mod records;
 mod specimen;
+pub mod stream;
 #[cfg(test)]
 mod tests;
 mod tour;
 
 /// Returns the name of each fuzz target, with the seed inputs that it starts from.
-pub fn seeds() -> [(&'static str, Vec<Vec<u8>>); 8] {
+pub fn seeds() -> [(&'static str, Vec<Vec<u8>>); 9] {
     [
         ("label", label::seeds()),
         ("piece", piece::seeds()),
@@ -34,6 +35,7 @@ pub fn seeds() -> [(&'static str, Vec<Vec<u8>>); 8] {
         ("bucket", bucket::seeds()),
         ("code_file", code_file::seeds()),
         ("control", control::seeds()),
+        ("stream", stream::seeds()),
     ]
 }
 

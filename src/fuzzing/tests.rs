@@ -47,6 +47,7 @@ fn no_target_panics_on_mutations_of_its_seeds() {
             "bucket" => bucket::run,
             "code_file" => code_file::run,
             "control" => control::run,
+            "stream" => stream::run,
             _ => panic!("{name} has no body"),
         };
         assert_survives_mutations(run, &seeds);
@@ -81,4 +82,9 @@ fn reframed_seeds_get_past_the_checksums_to_the_whole_tree() {
         ])),
         0
     );
+}
+
+#[test]
+fn the_seeds_of_the_stream_are_accepted() {
+    assert!(stream::seeds().iter().all(|seed| stream::receive(seed)));
 }

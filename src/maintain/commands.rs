@@ -6,9 +6,10 @@
 
 use super::{
     Add, Adopt, Balance, ChangePassphrase, ChangeSettings, Clear, Command, Compact, CreateSnapshot,
-    DeleteSnapshot, DeleteSnapshots, Diff, Extract, GetSettings, HoldSnapshot, ListFolders,
-    ListSnapshots, Locate, Offline, Online, ReadIoTotals, Rebuild, Remove, Replace, Reshape,
-    Restore, RollBackToSnapshot, Scrub, SendTestAlert, SetPolicy, Status, UnsetPolicy, Upgrade,
+    DeleteSnapshot, DeleteSnapshots, Diff, Extract, ForgetReplica, GetSettings, HoldSnapshot,
+    ListFolders, ListSnapshots, Locate, Offline, Online, Promote, ReadIoTotals, Rebuild, Receive,
+    Remove, Replace, Reshape, Restore, RollBackToSnapshot, Scrub, SendSnapshot, SendTestAlert,
+    SetPolicy, Status, UnsetPolicy, UpdateReplica, Upgrade, VerifyReplica,
 };
 
 /// Describes a command or a background task: its name, and what may run at the same time.
@@ -36,6 +37,8 @@ enum JobConcurrencyRule {
     /// Only one job with this rule (`add`, `remove`, `replace`, `balance`, `reshape` or `adopt`) may
     /// run at a time, because each needs the set of disks to stay as it found it.
     OneDiskChangeAtATime,
+    /// Only one job with this rule (`receive` or `promote`) may run at a time.
+    OneChangeOfReplicaAtATime,
 }
 
 impl JobKind {
@@ -58,8 +61,9 @@ impl JobKind {
         match self.concurrency {
             JobConcurrencyRule::Unrestricted => false,
             JobConcurrencyRule::OneOfItsKind => self == other,
-            JobConcurrencyRule::OneDiskChangeAtATime => {
-                other.concurrency == JobConcurrencyRule::OneDiskChangeAtATime
+            JobConcurrencyRule::OneDiskChangeAtATime
+            | JobConcurrencyRule::OneChangeOfReplicaAtATime => {
+                other.concurrency == self.concurrency
             }
         }
     }
@@ -142,6 +146,13 @@ commands! {
     SetPolicy,          "folder set",        LONG_RUNNING,  Unrestricted;
     UnsetPolicy,        "folder unset",      LONG_RUNNING,  Unrestricted;
     ListFolders,        "folder list",       SHORT_RUNNING, Unrestricted;
+
+    UpdateReplica,      "replicate",         LONG_RUNNING,  Unrestricted;
+    VerifyReplica,      "verify replica",    LONG_RUNNING,  Unrestricted;
+    ForgetReplica,      "forget replica",    LONG_RUNNING,  Unrestricted;
+    SendSnapshot,       "send",              LONG_RUNNING,  Unrestricted;
+    Receive,            "receive",           LONG_RUNNING,  OneChangeOfReplicaAtATime;
+    Promote,            "promote",           LONG_RUNNING,  OneChangeOfReplicaAtATime;
 }
 
 #[cfg(test)]

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::Connection;
 use super::open_store::{OpenStore, store_closed_error};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::ids::Ino;
@@ -72,6 +73,8 @@ impl Observer for () {}
 /// its progress, and tells it when to stop.
 pub(crate) struct MaintenanceJob<'a> {
     pub store: &'a OpenStore,
+    /// The connection of a command that sends or receives a stream.
+    pub(super) connection: Option<&'a Connection>,
     /// The key of this job in the store's table of running jobs.
     id: u64,
     name: &'static str,
@@ -97,6 +100,7 @@ impl<'a> MaintenanceJob<'a> {
         let now = Instant::now();
         Self {
             store,
+            connection: None,
             id,
             name,
             observer,
@@ -108,6 +112,12 @@ impl<'a> MaintenanceJob<'a> {
             total_bytes: 0,
             files: FileProgress::default(),
         }
+    }
+
+    /// Returns the connection over which the command sends or receives its stream.
+    pub(super) fn connection(&self) -> Result<&'a Connection> {
+        self.connection
+            .ok_or_else(|| Error::new(ErrorKind::Usage, "the command has no stream"))
     }
 
     /// Limits the job to reading `rate` bytes per second. `None` removes the limit.

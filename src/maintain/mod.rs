@@ -12,6 +12,7 @@
 //! - `commands` is the table of all commands, and says which may run at the same time.
 //! - `verdict` works out the store's health for a report, and `advice` suggests what to do next.
 //! - `lost` counts the lost files, and `warnings` finds the other problems that `status` shows.
+//! - `replicas` describes the state of replication, and `connection` carries its streams.
 //! - `settings` holds the settings that are in effect, and has the commands that change them.
 //! - `repair` has the steps that several commands share, and `host_files` opens files outside the
 //!   store.
@@ -37,6 +38,7 @@ mod claims;
 mod clear;
 mod commands;
 mod compact;
+mod connection;
 mod extract;
 mod folder;
 mod healer;
@@ -51,9 +53,12 @@ mod naming;
 mod offline;
 mod open_store;
 mod rebuild;
+mod receive;
 mod remove;
 mod repair;
 mod replace;
+mod replicas;
+mod replicate;
 mod reshape;
 mod restore;
 mod scrub;
@@ -82,6 +87,7 @@ pub use balance::{Balance, BalanceReport};
 pub use clear::{Clear, ClearReport};
 pub(crate) use commands::{CommandTypeVisitor, HasJobKind, JobKind, with_command_named};
 pub use compact::{Compact, CompactReport};
+pub(crate) use connection::Connection;
 pub use extract::{Extract, ExtractReport, Shortfall};
 pub use folder::{FolderList, FolderPolicy, Quota, SetPolicy, UnsetPolicyReport};
 pub(crate) use folder::{ListFolders, UnsetPolicy};
@@ -96,9 +102,14 @@ pub use locate::{Locate, LocateReport, ShardFolder, StripePart};
 pub use offline::{Offline, OfflineReport, Online, OnlineReport};
 pub(crate) use open_store::OpenStore;
 pub use rebuild::{Rebuild, RebuildReport};
+pub(crate) use receive::Promote;
+pub use receive::{PromoteReport, Receive, ReceiveReport};
 pub use remove::{Remove, RemoveReport};
 pub use repair::{DiskTraffic, Traffic};
 pub use replace::{Replace, ReplaceReport};
+pub use replicas::{ReplicaStatus, SourceStatus};
+pub(crate) use replicate::{ForgetReplica, UpdateReplica, VerifyReplica};
+pub use replicate::{SendReport, SendSnapshot, VerifyReport};
 pub use reshape::{Change, Reshape, ReshapeReport};
 pub(crate) use restore::RollBackToSnapshot;
 pub use restore::{Restore, RestoreReport, RollbackReport};
@@ -125,6 +136,8 @@ use crate::volume::StoreAccessMode;
 /// serializable, because they are sent as JSON over the daemon's control socket.
 pub(crate) trait Command: HasJobKind + Serialize + DeserializeOwned {
     type Report: Serialize + DeserializeOwned;
+    /// Whether the command sends or receives a stream, over a [`Connection`] that its caller supplies.
+    const NEEDS_CONNECTION: bool = false;
 
     /// Returns how to open the store for this command if it is not mounted, such as read-only or
     /// read-write. If too many disks are missing to allow writing, the store is opened read-only

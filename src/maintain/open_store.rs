@@ -16,7 +16,7 @@ use super::alerts::EventQueue;
 use super::claims::RebuildClaims;
 use super::settings::{HealingChoice, SettingsInEffect};
 use super::{Add, HasJobKind, Online};
-use super::{Command, MaintenanceJob, Observer, Progress};
+use super::{Command, Connection, MaintenanceJob, Observer, Progress};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Fs;
 use crate::lock::{Condvar, Mutex};
@@ -37,6 +37,8 @@ pub(crate) struct OpenStore {
     pub(super) opened_at: Instant,
     /// Where the store is mounted. Unset if it is not mounted.
     pub mount_point: OnceLock<PathBuf>,
+    /// Clears the mount's flag `ro`. Set only if the mount has that flag because the store is a replica.
+    pub make_mount_writable: OnceLock<Box<dyn Fn() -> Result<()> + Send + Sync>>,
     closing: AtomicBool,
     jobs: Mutex<JobTable>,
     job_ended: Condvar,
@@ -74,6 +76,7 @@ impl OpenStore {
             rebuild_claims: RebuildClaims::default(),
             opened_at: Instant::now(),
             mount_point: OnceLock::new(),
+            make_mount_writable: OnceLock::new(),
             closing: AtomicBool::new(false),
             jobs: Mutex::default(),
             job_ended: Condvar::new(),
@@ -100,16 +103,28 @@ impl OpenStore {
         Self::without_mount(volume, StoreDir::with_settings(path, Default::default()))
     }
 
-    /// Runs `command` on this store, and returns its report. Fails if the store is closing or a
-    /// conflicting command is running.
+    /// Like [`Self::run_command_with`], for a command that needs no connection.
+    #[cfg(any(test, fuzzing))]
     pub fn run_command<C: Command>(
         &self,
         command: &C,
         observer: &mut dyn Observer,
     ) -> Result<C::Report> {
-        let outcome = self.run_job(C::KIND, command.may_write(), observer, |job| {
-            command.run(job)
-        });
+        self.run_command_with(command, None, observer)
+    }
+
+    /// Runs `command` on this store, with `connection` if it needs one, and returns its report. Fails if the
+    /// store is closing or a conflicting command is running.
+    pub fn run_command_with<C: Command>(
+        &self,
+        command: &C,
+        connection: Option<&Connection>,
+        observer: &mut dyn Observer,
+    ) -> Result<C::Report> {
+        let outcome =
+            self.run_job_with(C::KIND, command.may_write(), connection, observer, |job| {
+                command.run(job)
+            });
         // A change of the disks or the layout can change the failure margin, and this wakes the
         // threads that look at the health.
         if C::KIND.conflicts_with(Add::KIND) && command.may_write() {
@@ -134,9 +149,21 @@ impl OpenStore {
         observer: &mut dyn Observer,
         body: impl FnOnce(&mut MaintenanceJob<'_>) -> Result<T>,
     ) -> Result<T> {
+        self.run_job_with(kind, writes, None, observer, body)
+    }
+
+    fn run_job_with<T>(
+        &self,
+        kind: JobKind,
+        writes: bool,
+        connection: Option<&Connection>,
+        observer: &mut dyn Observer,
+        body: impl FnOnce(&mut MaintenanceJob<'_>) -> Result<T>,
+    ) -> Result<T> {
         let name = kind.name;
         let id = self.register_job(kind, writes)?;
         let mut job = MaintenanceJob::new(self, id, name, observer);
+        job.connection = connection;
         let outcome = self
             .volume
             .background_task_failures()

@@ -14,6 +14,7 @@ use crate::format::feature::Feature;
 use crate::format::history::Snapshot;
 use crate::format::ids::SnapshotGeneration;
 use crate::fs::ChangeKind;
+use crate::metadata::NeededSnapshots;
 use crate::volume::{JobSupervisor, SnapshotName, StoreAccessMode};
 
 /// A request to take a snapshot of all files.
@@ -130,6 +131,10 @@ pub struct ListedSnapshot {
     /// that were overwritten or deleted again. `None` if the store did not count them yet.
     #[serde(default)]
     pub written_bytes: Option<u64>,
+    /// Whether replication needs the snapshot. Deleting it then only takes its name away, and frees nothing
+    /// until a later transfer has succeeded.
+    #[serde(default)]
+    pub needed_for_replication: bool,
 }
 
 /// The list of a store's snapshots.
@@ -140,6 +145,9 @@ pub struct SnapshotList {
     pub snapshots: Vec<ListedSnapshot>,
     /// The bytes that deleting all snapshots would free.
     pub held_bytes: u64,
+    /// How many more snapshots have lost their names, and are kept because replication needs them.
+    #[serde(default)]
+    pub nameless_snapshots: usize,
 }
 
 /// The differences between two snapshots, or between a snapshot and the current files.
@@ -208,6 +216,11 @@ impl Command for ListSnapshots {
         let volume = &job.store.volume;
         volume.require_format_feature(Feature::Snapshots, "a snapshot")?;
         let snapshots = volume.snapshots()?;
+        let nameless_snapshots = volume
+            .snapshots_with_or_without_names()?
+            .len()
+            .saturating_sub(snapshots.len());
+        let needed = NeededSnapshots::load(&volume.metadata_view())?;
         let space = volume.snapshot_space()?;
         let mut written_before = Some(0);
         let listed = |(generation, snapshot): (SnapshotGeneration, Snapshot)| {
@@ -218,11 +231,13 @@ impl Command for ListSnapshots {
                 unique_bytes: space.used_only_by(generation),
                 with_older_bytes: Some(space.used_only_up_to(generation)),
                 written_bytes: since.map(|(now, before)| now.saturating_sub(before)),
+                needed_for_replication: needed.contains(generation),
             }
         };
         Ok(SnapshotList {
             snapshots: snapshots.into_iter().map(listed).collect(),
             held_bytes: space.total(),
+            nameless_snapshots,
         })
     }
 }
@@ -311,18 +326,23 @@ fn delete_snapshots(job: &mut MaintenanceJob<'_>, names: &[&[u8]]) -> Result<Vec
     repair::require_writable(store)?;
     let deleted = store.fs.delete_snapshots(names)?;
     store.volume.commit()?;
-    // Without a mount there is no daemon to free the snapshots' space in the background, so free it
-    // now. If this is interrupted, it continues when the store is next opened.
-    if store.mounted_on().is_none() {
-        match store
-            .volume
-            .purge_deleted_snapshots(&mut || job.fail_if_stop_requested())
-        {
-            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
-            _ => {}
-        }
+    purge_unless_mounted(job).map(|()| deleted)
+}
+
+/// Frees the space of deleted snapshots, unless a daemon will do that in the background.
+pub(super) fn purge_unless_mounted(job: &mut MaintenanceJob<'_>) -> Result<()> {
+    let store = job.store;
+    if store.mounted_on().is_some() || store.volume.require_writable().is_err() {
+        return Ok(());
     }
-    Ok(deleted)
+    match store
+        .volume
+        .purge_deleted_snapshots(&mut || job.fail_if_stop_requested())
+    {
+        // The work continues when the store is next opened.
+        Err(error) if error.kind() == ErrorKind::Interrupted => Ok(()),
+        purged => purged.map(drop),
+    }
 }
 
 impl Command for HoldSnapshot {

@@ -9,8 +9,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Command, FolderPolicy, Heal, Health, JobKind, MaintenanceJob, OpenStore, Progress, Verdict,
-    text, warnings,
+    Command, FolderPolicy, Heal, Health, JobKind, MaintenanceJob, OpenStore, Progress,
+    ReplicaStatus, SourceStatus, Verdict, text, warnings,
 };
 use crate::disk::BucketTraffic;
 use crate::disk::group_by_shared_drives;
@@ -83,6 +83,12 @@ pub struct StatusReport {
     /// The folders that have a policy, sorted by path.
     #[serde(default)]
     pub folders: Vec<FolderPolicy>,
+    /// If the store is a replica, its source and its last transfer.
+    #[serde(default)]
+    pub source: Option<SourceStatus>,
+    /// The stores that this one replicates to.
+    #[serde(default)]
+    pub replicas: Vec<ReplicaStatus>,
     /// How many scheduled snapshots of each kind are kept.
     #[serde(default)]
     pub schedule: SnapshotSchedule,
@@ -409,6 +415,8 @@ impl Command for Status {
             space: StoreSpace::from_volume(volume),
             snapshots: volume.snapshots()?.len(),
             folders: FolderPolicy::all_in(store)?,
+            source: SourceStatus::of(store)?,
+            replicas: ReplicaStatus::all_of(store)?,
             weak_segments: survey.degraded.len(),
             work,
             schedule: SnapshotSchedule::from_settings(&settings),

@@ -16,6 +16,8 @@ use jiff::tz::TimeZone;
 use super::JobKind;
 use super::OpenStore;
 use crate::error::Result;
+use crate::format::history::Snapshot;
+use crate::format::ids::SnapshotGeneration;
 use crate::settings::SnapshotRetention;
 use crate::volume::SnapshotName;
 
@@ -71,51 +73,69 @@ fn snapshots_to_keep(retention: SnapshotRetention, taken: &[i64]) -> Vec<bool> {
     kept
 }
 
-/// Takes a snapshot if one is due and the files have changed since the last one. Then deletes the
-/// scheduled snapshots that `retention` no longer keeps, unless they are held or in use.
+/// Returns the scheduled snapshots, oldest first, and their times.
+fn scheduled_snapshots(
+    store: &OpenStore,
+) -> Result<(Vec<(SnapshotGeneration, Snapshot)>, Vec<i64>)> {
+    let mut snapshots = store.volume.snapshots()?;
+    snapshots.retain(|(_, snapshot)| snapshot.is_scheduled);
+    let times = snapshots
+        .iter()
+        .map(|(_, snapshot)| snapshot.taken.seconds)
+        .collect();
+    Ok((snapshots, times))
+}
+
+/// Takes a snapshot if one is due and the files have changed since the last one, unless the store is a
+/// replica. Then deletes the scheduled snapshots that have expired.
 pub(super) fn take_and_expire_scheduled_snapshots(
     store: &OpenStore,
     retention: SnapshotRetention,
 ) -> Result<()> {
     let volume = &store.volume;
-    let now = store.volume.env().now();
-    let scheduled_snapshots = || -> Result<(Vec<_>, Vec<_>)> {
-        let mut snapshots = volume.snapshots()?;
-        snapshots.retain(|(_, snapshot)| snapshot.is_scheduled);
-        let times = snapshots
-            .iter()
-            .map(|(_, snapshot)| snapshot.taken.seconds)
-            .collect();
-        Ok((snapshots, times))
-    };
-    let (_, times) = scheduled_snapshots()?;
-    let is_wanted = is_snapshot_due(retention, &times, now.seconds)
-        && volume.has_changed_since_newest_snapshot()?;
-    // If taking the snapshot fails, still delete the old ones before returning the error.
-    let taken = if is_wanted {
-        store
+    let (_, times) = scheduled_snapshots(store)?;
+    let mut taken = Ok(());
+    if is_snapshot_due(retention, &times, volume.env().now().seconds)
+        && !store.fs.is_replica()?
+        && volume.has_changed_since_newest_snapshot()?
+    {
+        taken = store
             .fs
             .take_snapshot_named(SnapshotName::AfterTime, true)
-            .map(drop)
-    } else {
-        Ok(())
-    };
-    let (snapshots, times) = scheduled_snapshots()?;
+            .and_then(|_| volume.commit());
+    }
+    // If taking the snapshot has failed, still delete the old ones before returning the error.
+    expire_scheduled_snapshots(store, retention).and(taken)
+}
+
+/// Deletes the scheduled snapshots that `retention` no longer keeps, unless they are held or in use, or a
+/// replica shows them. With no schedule, the snapshots that an earlier one took are left alone.
+pub(super) fn expire_scheduled_snapshots(
+    store: &OpenStore,
+    retention: SnapshotRetention,
+) -> Result<()> {
+    if retention == SnapshotRetention::default() {
+        return Ok(());
+    }
+    let (snapshots, times) = scheduled_snapshots(store)?;
+    let shown = store.fs.shown_snapshot()?.map(|(generation, _)| generation);
     let mut surplus = Vec::new();
     for ((generation, snapshot), is_kept) in
         snapshots.iter().zip(snapshots_to_keep(retention, &times))
     {
-        if !is_kept && !snapshot.extras.is_held && !store.fs.is_snapshot_in_use(*generation) {
+        if !is_kept
+            && !snapshot.extras.is_held
+            && !store.fs.is_snapshot_in_use(*generation)
+            && shown != Some(*generation)
+        {
             surplus.push(snapshot.name_bytes());
         }
     }
-    if !surplus.is_empty() {
-        store.fs.delete_snapshots(&surplus)?;
+    if surplus.is_empty() {
+        return Ok(());
     }
-    if is_wanted || !surplus.is_empty() {
-        volume.commit()?;
-    }
-    taken
+    store.fs.delete_snapshots(&surplus)?;
+    store.volume.commit()
 }
 
 /// Takes a scheduled snapshot if one is due and deletes the expired ones, as a background job for
@@ -124,7 +144,6 @@ pub(super) fn run_scheduled_snapshot_job(
     store: &OpenStore,
     retention: SnapshotRetention,
 ) -> Result<Option<Duration>> {
-    // With no schedule, the snapshots that an earlier one took are left alone.
     if retention == SnapshotRetention::default() {
         return Ok(None);
     }

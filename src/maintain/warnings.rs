@@ -72,7 +72,7 @@ pub(super) fn about_settings(store: &OpenStore) -> Vec<String> {
         name: store.volume.snapshot_folder_name().to_vec(),
     };
     let view = store.volume.metadata_view();
-    if view.has_snapshots() == Ok(true)
+    if view.has_named_snapshots() == Ok(true)
         && view
             .get(&snapshot_folder)
             .is_ok_and(|entry| entry.is_some())

@@ -38,8 +38,7 @@ pub(crate) struct SnapshotInodeReader<'a> {
     /// virtual folder that lists the snapshots.
     generation: SnapshotGeneration,
     /// The snapshot number to put in the top bits of the inode numbers that the kernel is given. It
-    /// differs from `generation` only during an unfinished rollback, when a snapshot is shown as if
-    /// it were the live tree.
+    /// differs from `generation` only when a snapshot is shown as if it were the live tree.
     shown_as: SnapshotGeneration,
 }
 
@@ -249,11 +248,9 @@ impl<'a> SnapshotInodeReader<'a> {
 
 /// Returns the entries of the folder that lists the snapshots: one for each, oldest first.
 fn snapshots_folder_entries(index: &Index) -> Result<Vec<(EntryKey, DirectoryEntry)>> {
-    let all = snapshots_in(
-        index,
-        SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
-    )?
-    .into_iter();
+    let all = snapshots_in(index, SnapshotGeneration::ALL)?
+        .into_iter()
+        .filter(|(_, snapshot)| snapshot.has_name());
     let entries = all.map(|(generation, snapshot)| {
         let directory = Ino::SNAPSHOTS_DIRECTORY;
         let name = snapshot.name.unwrap_or_default().into_vec();

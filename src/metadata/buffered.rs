@@ -42,6 +42,7 @@ impl MetadataStore {
         let ino = write.ino;
         let range = write.range.clone();
         let change = |txn: &mut Txn| {
+            txn.require_files_changeable()?;
             let new_ranges = uncovered_ranges(&range, self.buffer.buffered_ranges(ino, &range));
             let (holes, hidden_extents) = holes_and_extent_count(txn, ino, &new_ranges)?;
             let holes = holes.iter().map(|hole| hole.end - hole.start).sum();
@@ -68,13 +69,7 @@ impl MetadataStore {
         newly_written_bytes: u64,
     ) -> Result<()> {
         let change = |txn: &mut Txn| {
-            if newly_written_bytes > 0 {
-                let before = txn.get(&WrittenBytesKey {})?.unwrap_or(0);
-                txn.put(
-                    &WrittenBytesKey {},
-                    &before.saturating_add(newly_written_bytes),
-                );
-            }
+            txn.count_written_bytes(newly_written_bytes)?;
             for (part, extents) in batch.parts.iter().zip(extents) {
                 let surviving = self.buffer.ranges_unchanged_during_flush(batch, part);
                 let mut start = part.range.start;
@@ -169,6 +164,15 @@ impl MetadataView<'_> {
 }
 
 impl Txn<'_> {
+    /// Adds `bytes` to the store's count of the bytes that have been written to files.
+    pub fn count_written_bytes(&mut self, bytes: u64) -> Result<()> {
+        if bytes > 0 {
+            let before = self.get(&WrittenBytesKey {})?.unwrap_or(0);
+            self.put(&WrittenBytesKey {}, &before.saturating_add(bytes));
+        }
+        Ok(())
+    }
+
     /// Returns whether any byte of `range` of a file is in the write buffer, and so is not yet in
     /// an extent.
     pub fn has_buffered_bytes_in(&self, ino: Ino, range: &Range<u64>) -> bool {

@@ -81,16 +81,16 @@ impl Txn<'_> {
         Ok(punched)
     }
 
-    /// Makes the file's bytes from `offset` on refer to `extent`, whose bytes were just stored.
-    pub(super) fn insert_newly_stored_extent(
+    /// Makes the file's bytes from `offset` on refer to `extent`, whose bytes were just stored. Returns
+    /// how many of those bytes had no extent before.
+    pub fn insert_newly_stored_extent(
         &mut self,
         ino: Ino,
         offset: u64,
         extent: Extent,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         self.mark_extent_space_newly_allocated(&extent);
         self.overwrite_range_with_extent(ino, offset, extent)
-            .map(drop)
     }
 
     /// Records that the stored bytes of `extent` were just written and no other extent refers to

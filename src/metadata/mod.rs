@@ -26,6 +26,8 @@
 //! | `past.rs`, `alias.rs` | reading a snapshot, and showing it in the file tree |
 //! | `snapshots.rs` | taking, deleting and rolling back to snapshots |
 //! | `held.rs` | measuring the space that only snapshots use |
+//! | `compare.rs` | finding what differs between two snapshots |
+//! | `replica.rs` | showing a snapshot as a replica's tree, and keeping those that replication needs |
 //! | `policies/` | folder policies, and the usage that quotas limit |
 //! | `reservations.rs` | the ranges of files that `fallocate` has reserved |
 //! | `reindex.rs` | updating or rebuilding the index when the store is opened |
@@ -34,12 +36,14 @@
 mod alias;
 mod audit;
 mod buffered;
+mod compare;
 mod derive;
 mod extents;
 mod held;
 mod past;
 mod policies;
 mod reindex;
+mod replica;
 mod repoint;
 mod reservations;
 mod saving;
@@ -51,14 +55,16 @@ mod waste;
 use std::collections::{BTreeSet, HashMap};
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 pub(crate) use self::buffered::ExtentsAndBufferedData;
+pub(crate) use self::compare::{ChangedRange, SnapshotPair};
 pub(crate) use self::extents::{extent_for_reverse_mapping_key, extents_within};
 pub(crate) use self::held::SnapshotSpace;
 pub(crate) use self::past::{SnapshotReader, snapshots_in};
 pub(crate) use self::policies::{PolicyEditOutcome, PolicyTable, PolicyUsage};
 pub(crate) use self::reindex::open_index;
+pub(crate) use self::replica::{NeededSnapshots, peers_in, replica_is_read_only_error};
 pub(crate) use self::repoint::DataRelocation;
 pub(crate) use self::reservations::reserved_bytes_within;
 use self::saving::SnapshotGenerationRange;
@@ -105,9 +111,10 @@ pub(crate) struct MetadataStore {
     /// The policies and their usage. They change only under the index's write lock. Never call the
     /// index while holding this.
     pub policies: Mutex<PolicyTable>,
-    /// The snapshot to show in place of the live tree. It is set if the store is read-only and a
-    /// rollback to that snapshot is unfinished.
-    substitute: Option<SnapshotGeneration>,
+    /// The number of the snapshot to show in place of the live tree, or 0 for none. There is one if the
+    /// store is a replica, or if it is read-only and a rollback is unfinished. It changes only under the
+    /// index's write lock.
+    substitute: AtomicU32,
     /// How many transactions have changed something since the store was opened.
     transactions: AtomicU64,
     /// How many of the transactions that changed something are durable.
@@ -145,12 +152,14 @@ impl MetadataStore {
     ) -> Result<Self> {
         let snapshot_state = MetadataLookup::get(&index, &SnapshotStateKey {})
             .ok()
-            .flatten();
+            .flatten()
+            .unwrap_or_default();
+        let substitute = snapshot_state
+            .shown
+            .or(snapshot_state.rollback_target.filter(|_| is_read_only));
         Ok(Self {
             policies: Mutex::new(PolicyTable::load(&index)?),
-            substitute: snapshot_state
-                .and_then(|snapshot_state| snapshot_state.rollback_target)
-                .filter(|_| is_read_only),
+            substitute: substitute.unwrap_or_default().0.into(),
             env,
             segments,
             on_change,
@@ -172,8 +181,14 @@ impl MetadataStore {
             index: self.index.read(),
             buffer: &self.buffer,
             policies: &self.policies,
-            substitute: self.substitute,
+            substitute: self.substitute(),
         }
+    }
+
+    /// Returns the snapshot that is shown in place of the live tree, if there is one.
+    fn substitute(&self) -> Option<SnapshotGeneration> {
+        let number = self.substitute.load(Ordering::Relaxed);
+        (number > 0).then_some(SnapshotGeneration(number))
     }
 
     /// Runs `change` as one transaction. If it fails, all its changes are undone.
@@ -194,8 +209,15 @@ impl MetadataStore {
         then: impl FnOnce(T) -> U,
     ) -> Result<U, E> {
         let mut txn = Txn::begin(self, reservation)?;
+        let shown = txn.shown_snapshot();
         let value = change(&mut txn)?;
         let occupancies = txn.finish()?;
+        if txn.shown_snapshot() != shown {
+            self.substitute.store(
+                txn.shown_snapshot().unwrap_or_default().0,
+                Ordering::Relaxed,
+            );
+        }
         self.segments.set_space_usage_of_segments(&occupancies);
         let value = then(value);
         if txn.keys_changed > 0 {

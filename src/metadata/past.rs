@@ -22,6 +22,7 @@ use crate::format::history::{
 use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
 use crate::format::policy::{LeftOut, LeftOutKey, Policy, PolicyKey};
+use crate::format::replication::OmittedKey;
 use crate::format::segment::{Extent, ExtentKey};
 use crate::format::tree::{
     DirectoryEntry, EntryKey, Inode, InodeKey, ListingKey, OrphanKey, ReaddirEntry,
@@ -50,7 +51,7 @@ pub(crate) struct SnapshotReader<'a> {
 /// The groups of an inode's keys that a snapshot has or lacks together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum InodePart {
-    /// The mark that says how much of the inode snapshots leave out.
+    /// The marks that say how much of the inode snapshots leave out, or that it was lost.
     LeftOutMark,
     /// The mark that says that the inode has no name.
     OrphanMark,
@@ -63,7 +64,7 @@ pub(super) enum InodePart {
 impl InodePart {
     pub fn of_key(key: &[u8]) -> Self {
         match key[0] {
-            LeftOutKey::TAG => Self::LeftOutMark,
+            LeftOutKey::TAG | OmittedKey::TAG => Self::LeftOutMark,
             OrphanKey::TAG => Self::OrphanMark,
             EntryKey::TAG => Self::Entries,
             _ => Self::Body,
@@ -235,6 +236,17 @@ impl<'a> SnapshotReader<'a> {
             }
         }
         Ok(policies)
+    }
+
+    /// Returns the files that the snapshot lacks because their data was lost.
+    pub fn omitted_files(&self) -> Result<BTreeSet<Ino>> {
+        let mut found = BTreeSet::new();
+        let scan = |visit: &mut EntryVisitor<'_>| self.scan(&[OmittedKey::TAG], &[], None, visit);
+        scan_and_decode_entries(scan, |key: OmittedKey, ()| {
+            found.extend((key.ino < self.next_ino).then_some(key.ino));
+            ControlFlow::Continue(())
+        })?;
+        Ok(found)
     }
 
     /// Returns the encoded value that an encoded key had when the snapshot was taken.

@@ -13,7 +13,7 @@ use super::past::{EncodedValueOrAbsent, SnapshotReader, continue_if};
 use super::saving::SnapshotGenerationRange;
 use super::txn::{MetadataLookup, Txn, TypedIndexReader};
 use super::uses::scan_extents_by_address;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::codec::{self, malformed_metadata_error};
 use crate::format::history::PastExtentKey;
 use crate::format::ids::{Ino, SnapshotGeneration};
@@ -96,6 +96,16 @@ impl MetadataStore {
         let mut last_moved = None;
         while !moves.is_empty() {
             self.transact(reservation, |txn| -> Result<()> {
+                // A replica undoes a transfer under its mount, and extents must not move meanwhile.
+                if txn
+                    .snapshot_state
+                    .is_some_and(|state| state.shown.and(state.rollback_target).is_some())
+                {
+                    return Err(Error::new(
+                        ErrorKind::Interrupted,
+                        "a failed transfer is being undone; run this again",
+                    ));
+                }
                 while let Some((next, rest)) = moves.split_first() {
                     last_moved = txn.repoint_next_batch_of_extents(next, last_moved.take())?;
                     if last_moved.is_none() {

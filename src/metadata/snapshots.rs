@@ -13,6 +13,7 @@ use super::MetadataStore;
 use super::past::{
     EncodedValueOrAbsent, SnapshotReader, continue_if, old_values_since_snapshot, snapshots_in,
 };
+use super::replica::NeededSnapshots;
 use super::saving::{older_snapshot_sharing_value, snapshot_record_before};
 use super::txn::{MetadataLookup, Txn, TypedIndexReader};
 use crate::error::{Error, Result};
@@ -210,9 +211,9 @@ impl Txn<'_> {
             next_ino,
             is_scheduled,
             extras: SnapshotExtras {
-                is_held: false,
                 leaves_out_files: self.policies.lock().has_snapshots_off_anywhere(),
                 written_bytes,
+                ..SnapshotExtras::default()
             },
         };
         self.put(&SnapshotKey { generation }, &snapshot);
@@ -224,20 +225,17 @@ impl Txn<'_> {
     }
 
     /// Marks snapshots as deleted, so that they disappear at once. [`Self::purge_deleted_snapshot`]
-    /// then frees the values that they held.
+    /// then frees the values that they held. One that replication needs only loses its name.
     pub fn delete_snapshots(&mut self, snapshots: &[(SnapshotGeneration, Snapshot)]) -> Result<()> {
+        let needed = NeededSnapshots::load(self)?;
         for &(generation, ref snapshot) in snapshots {
             let deleted = Snapshot {
-                name: None,
+                name: needed.contains(generation).then(Default::default),
                 ..snapshot.clone()
             };
             self.put(&SnapshotKey { generation }, &deleted);
         }
-        let newest = snapshots_in(
-            &self.index,
-            SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
-        )?
-        .pop();
+        let newest = snapshots_in(&self.index, SnapshotGeneration::ALL)?.pop();
         let newest = newest.map(|(generation, snapshot)| (generation, snapshot.next_ino));
         self.update_snapshot_state(|snapshot_state| snapshot_state.newest = newest);
         Ok(())

@@ -21,7 +21,10 @@ use crate::env::RuntimeEnvironment;
 use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::codec::malformed_metadata_error;
-use crate::format::history::{SnapshotStateKey, StoreWideSnapshotState, split_inode_from_key};
+use crate::format::history::{
+    SNAPSHOTTED_KEY_TYPE_TAGS, SnapshotKey, SnapshotStateKey, StoreWideSnapshotState,
+    split_inode_from_key,
+};
 use crate::format::ids::{Ino, SegmentId, SnapshotGeneration};
 use crate::format::key::Key;
 use crate::format::segment::{
@@ -129,9 +132,9 @@ impl TypedIndexReader<'_> {
 pub(crate) trait MetadataLookup {
     fn index(&self) -> &Index;
 
-    /// Returns the snapshot that is shown in place of the live tree, if any. There is one when a
-    /// store is opened read-only in the middle of a rollback.
-    fn rollback_target_shown_as_live_tree(&self) -> Option<SnapshotGeneration> {
+    /// Returns the snapshot that is shown in place of the live tree, if any. There is one in a
+    /// replica, and when a store is opened read-only in the middle of a rollback.
+    fn snapshot_shown_as_live_tree(&self) -> Option<SnapshotGeneration> {
         None
     }
 
@@ -141,7 +144,7 @@ pub(crate) trait MetadataLookup {
         SnapshotInodeReader::for_inode_if_in_snapshot(
             self.index(),
             ino,
-            self.rollback_target_shown_as_live_tree(),
+            self.snapshot_shown_as_live_tree(),
         )
     }
 
@@ -266,6 +269,16 @@ pub(crate) trait MetadataLookup {
             .get(&SnapshotStateKey {})?
             .is_some_and(|snapshot_state| snapshot_state.newest.is_some()))
     }
+
+    /// Returns whether the store has a snapshot that users can see.
+    fn has_named_snapshots(&self) -> Result<bool> {
+        let mut has_name = false;
+        self.scan_all_of_key_type(&SnapshotKey::default(), |_, snapshot| {
+            has_name = snapshot.has_name();
+            continue_if(!has_name)
+        })?;
+        Ok(has_name)
+    }
 }
 
 impl MetadataLookup for Index {
@@ -302,7 +315,7 @@ pub(crate) struct MetadataView<'a> {
     pub(super) index: ReadGuard<'a, Index, rank::Index>,
     pub(super) buffer: &'a WriteBuffer,
     pub(super) policies: &'a Mutex<PolicyTable>,
-    /// The snapshot to show in place of the live tree, during an unfinished rollback.
+    /// The snapshot to show in place of the live tree, if any.
     pub(super) substitute: Option<SnapshotGeneration>,
 }
 
@@ -318,7 +331,7 @@ impl MetadataLookup for MetadataView<'_> {
         &self.index
     }
 
-    fn rollback_target_shown_as_live_tree(&self) -> Option<SnapshotGeneration> {
+    fn snapshot_shown_as_live_tree(&self) -> Option<SnapshotGeneration> {
         self.substitute
     }
 }
@@ -347,6 +360,8 @@ pub(crate) struct Txn<'a> {
     /// Whether there is free space to keep the old values that snapshots need. If not, a change
     /// that would have to keep one fails.
     pub(super) may_save_old_values: bool,
+    /// Whether the transaction may change the live tree even if the store is a replica.
+    pub(super) may_change_replica: bool,
     env: &'a RuntimeEnvironment,
     /// When the transaction got the lock, by the clock of `env`.
     began_at: Duration,
@@ -380,6 +395,7 @@ impl<'a> Txn<'a> {
             use_changes: DataRefCountChanges::default(),
             save_target_cache: None,
             may_save_old_values: reservation.may_save_old_values_for_snapshots(),
+            may_change_replica: false,
             began_at: env.elapsed(),
             env,
             failure: None,
@@ -421,7 +437,10 @@ impl<'a> Txn<'a> {
     }
 
     fn set_key(&mut self, key: Vec<u8>, value: EncodedValueOrAbsent) {
-        let saved = self.save_old_value_for_snapshots(&key, &value);
+        let mut saved = self.save_old_value_for_snapshots(&key, &value);
+        if SNAPSHOTTED_KEY_TYPE_TAGS.contains(&key[0]) {
+            saved = self.require_files_changeable().and(saved);
+        }
         if let Err(error) = saved.and(self.set_and_count_usage(key, value)) {
             self.failure.get_or_insert(error);
         }

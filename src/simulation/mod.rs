@@ -13,6 +13,7 @@
 //! - `life`: the scenario with faulty disks.
 //! - `crowding`: the scenarios with full disks. `calls` has their workloads, and `inventory` their
 //!   model of the files.
+//! - `replication`: the scenario with two stores, of which one is a replica.
 //! - `upkeep` and `refill`: the checks at the end of a scenario.
 //! - `machine`: a store's disks, and the faults that are injected into them.
 //! - `faults`: a disk that fails on demand, and the power supply.
@@ -29,6 +30,7 @@ mod life;
 mod machine;
 mod objects;
 mod refill;
+mod replication;
 mod samples;
 mod takeover;
 mod upkeep;

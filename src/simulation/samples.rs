@@ -248,7 +248,7 @@ fn a_sample_with_every_feature_can_be_made() {
     assert!(is_leaving() && store.volume.is_encrypted());
     assert_eq!(
         Vec::<String>::from(store.volume.format_features()).len(),
-        10
+        11
     );
     sample.export_as_archive(&store, "features");
 }

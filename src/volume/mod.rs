@@ -21,6 +21,7 @@
 //! | `snapshots` | Takes, holds and deletes snapshots. | |
 //! | `rollback` | Rolls back to a snapshot. | |
 //! | `policies` | Sets the folders' policies, and reports their usage. | |
+//! | `transfer` | Reads and stores the file data of a replication stream. | |
 //! | `settings` | Applies changed settings, and keeps a copy of them on the disks. | |
 //! | `activity` | Reports the I/O of the mount and of each disk, and clears error counts. | |
 //! | `permit` | Says whether the store may be written now. | |
@@ -48,6 +49,7 @@ mod space;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod waiting;
 mod write;
 

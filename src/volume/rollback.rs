@@ -78,6 +78,15 @@ impl Volume {
     ) -> Result<()> {
         let cost = self.max_metadata_bytes_added_by_rollback(generation)?;
         self.require_space_for_metadata("rollback", cost, between_steps)?;
+        self.roll_back_keys_even_if_full(generation, between_steps)
+    }
+
+    /// Like [`Self::roll_back_keys`], but checks no space. A rollback to the newest snapshot needs none.
+    pub fn roll_back_keys_even_if_full(
+        &self,
+        generation: SnapshotGeneration,
+        between_steps: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<()> {
         let _compaction = self.compactor.lock_compaction();
         self.begin_rollback(generation, RollbackMethod::KeyByKey)?;
         self.continue_rollback(between_steps)
@@ -117,15 +126,21 @@ impl Volume {
         let Some((_, method)) = self.unfinished_rollback()? else {
             return Ok(());
         };
-        let mut next_file = Some(Ino::ROOT);
-        while let Some(ino) = next_file {
-            next_file = self
-                .update_metadata_even_if_full(|txn| txn.release_reservations_for_rollback(ino))?;
-        }
+        self.release_all_reservations()?;
         let mut next = (method == RollbackMethod::KeyByKey).then_some(RollbackStage::FIRST);
         while let Some(stage) = next {
             next = self.update_metadata_even_if_full(|txn| txn.rollback_step(stage))?;
             between_steps()?;
+        }
+        Ok(())
+    }
+
+    /// Releases the space that `fallocate` has reserved, in all files that snapshots do not leave out.
+    pub fn release_all_reservations(&self) -> Result<()> {
+        let mut next_file = Some(Ino::ROOT);
+        while let Some(ino) = next_file {
+            next_file = self
+                .update_metadata_even_if_full(|txn| txn.release_reservations_for_rollback(ino))?;
         }
         Ok(())
     }

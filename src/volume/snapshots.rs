@@ -22,7 +22,7 @@ use crate::format::ids::{Ino, SnapshotGeneration};
 use crate::format::key::Key;
 use crate::format::tree::{EntryKey, OrphanKey, Time};
 use crate::index::Index;
-use crate::metadata::{MetadataLookup, SnapshotSpace, Txn, snapshots_in};
+use crate::metadata::{MetadataLookup, NeededSnapshots, SnapshotSpace, Txn, snapshots_in};
 use crate::pool::KindOfSpaceNeeded;
 use crate::volume::Volume;
 
@@ -39,6 +39,8 @@ pub(crate) enum SnapshotName<'a> {
     Given(&'a [u8]),
     /// After the time, or after the next second whose name is free.
     AfterTime,
+    /// Like `AfterTime`, for a snapshot that `replicate` takes and later deletes.
+    ForReplication,
 }
 
 /// The latest measurement of the bytes that only snapshots use.
@@ -62,12 +64,8 @@ fn default_snapshot_name(seconds: i64) -> Vec<u8> {
 
 /// Returns the snapshot called `name`, with its generation (its serial number), if there is one.
 fn find_by_name(index: &Index, name: &[u8]) -> Result<Option<(SnapshotGeneration, Snapshot)>> {
-    let mut all = snapshots_in(
-        index,
-        SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
-    )?
-    .into_iter();
-    Ok(all.find(|(_, snapshot)| snapshot.name.as_ref().is_some_and(|found| **found == *name)))
+    let mut all = snapshots_in(index, SnapshotGeneration::ALL)?.into_iter();
+    Ok(all.find(|(_, snapshot)| snapshot.has_name() && snapshot.name_bytes() == name))
 }
 
 impl Volume {
@@ -81,9 +79,15 @@ impl Volume {
         self.core.metadata.snapshot_space()
     }
 
-    /// Returns the stored bytes that deleting the snapshots in `chosen` would free.
+    /// Returns the stored bytes that deleting the snapshots in `chosen` would free. Those that replication
+    /// needs free nothing yet.
     pub fn bytes_freed_by_deleting(&self, chosen: &BTreeSet<SnapshotGeneration>) -> Result<u64> {
-        self.core.metadata.bytes_freed_by_deleting(chosen)
+        let needed = NeededSnapshots::load(&self.metadata_view())?;
+        let freed = chosen
+            .iter()
+            .copied()
+            .filter(|&generation| !needed.contains(generation));
+        self.core.metadata.bytes_freed_by_deleting(&freed.collect())
     }
 
     /// Returns the stored bytes that only snapshots use. If measuring those is slow, the figure may
@@ -121,12 +125,16 @@ impl Volume {
             .for_each_key_saved_for_snapshots(generations, visit)
     }
 
-    /// Returns the store's snapshots, oldest first.
+    /// Returns the snapshots that have a name, oldest first.
     pub fn snapshots(&self) -> Result<Vec<(SnapshotGeneration, Snapshot)>> {
-        snapshots_in(
-            self.core.metadata.view().index(),
-            SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
-        )
+        let mut snapshots = self.snapshots_with_or_without_names()?;
+        snapshots.retain(|(_, snapshot)| snapshot.has_name());
+        Ok(snapshots)
+    }
+
+    /// Like [`Self::snapshots`], but includes those that are kept only for replication.
+    pub fn snapshots_with_or_without_names(&self) -> Result<Vec<(SnapshotGeneration, Snapshot)>> {
+        snapshots_in(self.core.metadata.view().index(), SnapshotGeneration::ALL)
     }
 
     /// Returns the snapshot called `name`, with its generation (its serial number). Fails if there
@@ -156,15 +164,21 @@ impl Volume {
             let reservation = self.reserve_space(KindOfSpaceNeeded::Metadata)?;
             let _drained = self.commits.flush_buffer_and_pause_writes()?;
             let taken = self.transact(&reservation, |txn| -> Result<_> {
+                txn.require_files_changeable()?;
                 if txn.is_changing_a_policy() {
                     return Ok(None);
                 }
                 let now = self.core.env.now();
-                let name = self.choose_snapshot_name(txn, name, now)?;
+                let name_bytes = self.choose_snapshot_name(txn, name, now)?;
                 let written_bytes = txn.get(&WrittenBytesKey {})?.unwrap_or(0);
                 let written_bytes = counts_written_bytes.then_some(written_bytes);
-                txn.take_snapshot(&name, now, is_scheduled, written_bytes)
-                    .map(Some)
+                let (generation, mut snapshot) =
+                    txn.take_snapshot(&name_bytes, now, is_scheduled, written_bytes)?;
+                if matches!(name, SnapshotName::ForReplication) {
+                    snapshot.extras.is_for_replication = true;
+                    txn.put(&SnapshotKey { generation }, &snapshot);
+                }
+                Ok(Some((generation, snapshot)))
             })?;
             if let Some(taken) = taken {
                 return Ok(taken);
@@ -193,14 +207,11 @@ impl Volume {
                 )
             }));
         }
-        let all = snapshots_in(
-            txn.index(),
-            SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
-        )?;
+        let all = snapshots_in(txn.index(), SnapshotGeneration::ALL)?;
         let used = BTreeSet::from_iter(all.iter().map(|(_, snapshot)| snapshot.name_bytes()));
         let name = match name {
             SnapshotName::Given(name) => name.to_vec(),
-            SnapshotName::AfterTime => {
+            SnapshotName::AfterTime | SnapshotName::ForReplication => {
                 let last = now.seconds.saturating_add(used.len() as i64);
                 let mut names = (now.seconds..last).map(default_snapshot_name);
                 let free = names.find(|name| !used.contains(&name[..]));
@@ -223,11 +234,12 @@ impl Volume {
         tree: &impl MetadataLookup,
         names: &[&[u8]],
     ) -> Result<Vec<(SnapshotGeneration, Snapshot)>> {
-        let all = snapshots_in(
-            tree.index(),
-            SnapshotGeneration(0)..SnapshotGeneration::LIVE_FILESYSTEM,
-        )?;
-        let by_name = BTreeMap::from_iter(all.iter().map(|found| (found.1.name_bytes(), found)));
+        let all = snapshots_in(tree.index(), SnapshotGeneration::ALL)?;
+        let by_name = BTreeMap::from_iter(
+            all.iter()
+                .filter(|(_, snapshot)| snapshot.has_name())
+                .map(|found| (found.1.name_bytes(), found)),
+        );
         let mut seen = BTreeSet::new();
         let mut chosen = Vec::new();
         for &name in names.iter().filter(|&name| seen.insert(name)) {

@@ -63,7 +63,7 @@ fn the_sample_is_upgraded_mounted_or_not_and_reads_the_same() {
         assert_eq!(again["added_features"].to_string(), "[]");
         assert_eq!(
             features(&store),
-            r#"["pool","snapshots","compression","buckets","settings","policies","reservations","flags","holds"]"#
+            r#"["pool","snapshots","compression","buckets","settings","policies","reservations","flags","holds","replication"]"#
         );
         assert!(store.admin("status", &[]).out.contains("features pool"));
         if is_mounted {

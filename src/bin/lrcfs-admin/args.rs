@@ -19,6 +19,7 @@ use crate::init_args::InitArgs;
 use crate::iostat::IostatArgs;
 use crate::key::{EncryptionKeyCommand, KeyFileArg};
 use crate::pool::AddDiskArgs;
+use crate::replication::{ReceiveArgs, ReplicateArgs, SendArgs};
 use crate::settings::{GetArgs, SetArgs};
 use crate::snapshot::SnapshotCommand;
 use crate::status::StatusArgs;
@@ -90,6 +91,37 @@ This changes nothing, and is safe to run at any time.
 Example:
   lrcfs-admin status /srv/store")]
     Status(StatusArgs),
+
+    /// Take a snapshot, and send a replica the snapshots that it lacks
+    #[command(after_help = "\
+A replica is a store that you make with `init`, here or on another machine. It may have other disks, another
+layout and its own passphrase. After an interruption, run the same command again.
+
+Examples:
+  lrcfs-admin replicate /srv/store /mnt/usb/replica
+  lrcfs-admin replicate /srv/store backup@nas:/srv/replica
+  lrcfs-admin replicate /srv/store backup@nas:/srv/replica --verify")]
+    Replicate(ReplicateArgs),
+
+    /// Write a snapshot to standard output, as a stream
+    #[command(after_help = "\
+The stream is not encrypted. `receive` reads it.
+
+Example:
+  lrcfs-admin send /srv/store tuesday --from monday")]
+    Send(SendArgs),
+
+    /// Apply a stream from standard input to a replica
+    #[command(after_help = "\
+The stream comes from `send`, or from `replicate` on another machine. An empty store becomes a replica.
+
+Example:
+  lrcfs-admin receive /srv/replica")]
+    Receive(ReceiveArgs),
+
+    /// Make a replica an ordinary store, which can be written
+    #[command(after_help = "Example:\n  lrcfs-admin promote /srv/replica")]
+    Promote(StoreAndKeyFileArgs),
 
     /// Show the throughput, requests and latency of the mount and each disk
     #[command(after_help = "\

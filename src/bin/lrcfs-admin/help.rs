@@ -8,9 +8,10 @@ use clap::{Command, Subcommand};
 use crate::args::AdminCommand;
 
 /// The groups of commands in `--help`, in order: each group's heading and its commands' names.
-const COMMAND_GROUPS: [(&str, &[&str]); 8] = [
+const COMMAND_GROUPS: [(&str, &[&str]); 9] = [
     ("Set up", &["init", "adopt", "import", "upgrade", "key"]),
     ("Use", &["snapshot", "folder", "compact", "unmount"]),
+    ("Back up", &["replicate", "send", "receive", "promote"]),
     (
         "Watch",
         &["status", "iostat", "metrics", "test-alert", "clear"],

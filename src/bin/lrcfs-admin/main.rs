@@ -26,6 +26,7 @@ mod picture;
 mod plan;
 mod pool;
 mod print;
+mod replication;
 mod reports;
 mod settings;
 mod snapshot;
@@ -87,6 +88,10 @@ fn run_command(command: AdminCommand, json: bool) -> Result<CommandOutput> {
         AdminCommand::Snapshot(subcommand) => snapshot::run_snapshot_command(subcommand, json),
         AdminCommand::Folder(subcommand) => folder::run_folder_command(subcommand, json),
         AdminCommand::Key(subcommand) => key::run_encryption_key_command(subcommand, json),
+        AdminCommand::Replicate(args) => args.run(json),
+        AdminCommand::Send(args) => args.run(json),
+        AdminCommand::Receive(args) => args.run(json),
+        AdminCommand::Promote(at) => run_on_store(&at, json, Store::promote),
         AdminCommand::Init(args) => render_report(
             &Store::init(&args.folders.store, &args.to_request()?)?,
             json,

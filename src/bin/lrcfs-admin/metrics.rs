@@ -5,7 +5,6 @@
 //! for each combination of labels, such as one for each disk.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::UNIX_EPOCH;
 
 use lrcfs::{
     CallTotals, DiskState, DiskStatus, ErrorKind, Health, IoReport, IoTotals, Observer, Status,
@@ -14,6 +13,7 @@ use lrcfs::{
 use serde::Serialize;
 
 use crate::print::{Report, ReportText};
+use crate::replication::seconds_since;
 
 const IO_SECONDS_HELP: &str = "How long each call took, since the mount.";
 
@@ -118,6 +118,7 @@ impl Metrics {
         metrics.add_store_metrics(&status);
         metrics.add_scrub_and_repair_metrics(&status);
         metrics.add_folder_metrics(&status);
+        metrics.add_replication_metrics(&status);
         status
             .disks
             .iter()
@@ -249,11 +250,8 @@ impl Metrics {
     /// ("global").
     fn add_scrub_and_repair_metrics(&mut self, status: &StatusReport) {
         if let Some(scrub) = status.last_scrub {
-            let now = UNIX_EPOCH
-                .elapsed()
-                .map_or(0, |elapsed| elapsed.as_secs() as i64);
             self.get_or_create_family("scrub_age_seconds", "Time since the last full scrub ended.")
-                .add_sample(&[], now.saturating_sub(scrub.ended).max(0));
+                .add_sample(&[], seconds_since(scrub.ended));
         }
         let repairs = status.repairs;
         for (kind, repairs) in [("local", repairs.local), ("global", repairs.global)] {
@@ -264,6 +262,40 @@ impl Metrics {
                 "Bytes that repairs decoded from.",
             )
             .add_sample(&[("kind", kind)], repairs.read_bytes);
+        }
+    }
+
+    fn add_replication_metrics(&mut self, status: &StatusReport) {
+        self.get_or_create_family("is_replica", "1 if the store is a replica.")
+            .add_sample(&[], status.source.is_some());
+        if let Some(time) = status
+            .source
+            .as_ref()
+            .and_then(|source| source.last_transfer)
+        {
+            self.get_or_create_family(
+                "received_age_seconds",
+                "Time since the last transfer to this replica.",
+            )
+            .add_sample(&[], seconds_since(time));
+        }
+        for replica in &status.replicas {
+            let labels = [
+                ("destination", &replica.destination[..]),
+                ("id", &replica.store_id),
+            ];
+            self.get_or_create_family(
+                "replication_failed",
+                "1 if the latest transfer to a replica failed.",
+            )
+            .add_sample(&labels, replica.failure.is_some());
+            if let Some(time) = replica.last_transfer {
+                self.get_or_create_family(
+                    "replication_age_seconds",
+                    "Time since the last transfer to a replica.",
+                )
+                .add_sample(&labels, seconds_since(time));
+            }
         }
     }
 

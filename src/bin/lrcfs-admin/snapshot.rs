@@ -264,7 +264,8 @@ impl Report for SnapshotList {
     fn write_text(&self, out: &mut ReportText) {
         use Align::{Left, Right};
         if self.snapshots.is_empty() {
-            return out.append_line("There are no snapshots.");
+            out.append_line("There are no snapshots.");
+            return write_what_replication_keeps(self, out);
         }
         let size =
             |bytes: Option<u64>| bytes.map_or("-".to_owned(), |bytes| ByteSize(bytes).to_string());
@@ -305,10 +306,28 @@ impl Report for SnapshotList {
             "Deleting all would free {}.",
             ByteSize(self.held_bytes)
         ));
+        write_what_replication_keeps(self, out);
     }
 
     fn exit_code(&self) -> u8 {
         0
+    }
+}
+
+fn write_what_replication_keeps(list: &SnapshotList, out: &mut ReportText) {
+    let needed = list
+        .snapshots
+        .iter()
+        .filter(|listed| listed.needed_for_replication);
+    let mut kept = Vec::from_iter(needed.map(|listed| listed.snapshot.name.clone()));
+    if list.nameless_snapshots > 0 {
+        kept.push(format!("{} without a name", list.nameless_snapshots));
+    }
+    if !kept.is_empty() {
+        out.append_line(format!(
+            "Replication keeps these until its next transfer, even if they are deleted: {}.",
+            kept.join(", ")
+        ));
     }
 }
 

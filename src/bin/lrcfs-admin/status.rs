@@ -3,7 +3,7 @@
 //! The text is meant to fit on a screen, so it names only a few lost files, and only the troubled
 //! disks of a large store. `--all` and `--json` give everything.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
@@ -14,6 +14,7 @@ use serde::Serialize;
 use crate::args::StoreAndKeyFileArgs;
 use crate::folder::is_full;
 use crate::print::{MAX_LOST_FILES_TO_NAME, Report, ReportText, format_disk_count};
+use crate::replication::{seconds_since, write_replication_status};
 use crate::terminal::format_time_left;
 
 #[derive(Args)]
@@ -168,6 +169,7 @@ fn write_activity(status: &StatusReport, out: &mut ReportText) {
                 .count()
         ));
     }
+    write_replication_status(status, out);
     let commands = [
         ("on_event", &status.on_event),
         ("on_health_change", &status.on_health_change),
@@ -198,11 +200,9 @@ fn write_activity(status: &StatusReport, out: &mut ReportText) {
 }
 
 fn describe_scrub(scrub: LastScrub) -> String {
-    let ended = Duration::from_secs(scrub.ended.try_into().unwrap_or(0));
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let mut text = format!(
         "last completed {} ago",
-        HumanDuration(now.saturating_sub(ended))
+        HumanDuration(Duration::from_secs(seconds_since(scrub.ended)))
     );
     match scrub.damaged_bytes.zip(scrub.repaired_bytes) {
         Some((0, 0)) if !scrub.found_lost_data => text += ", and found no damage",

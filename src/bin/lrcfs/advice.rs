@@ -9,7 +9,7 @@ use crate::MountArguments;
 use crate::common::UsageError;
 
 /// The commands of `lrcfs-admin`, separated by spaces. tests/help.rs checks that none is missing.
-const ADMIN_COMMAND_NAMES: &str = "adopt folder iostat get set reload test-alert clear \
+const ADMIN_COMMAND_NAMES: &str = "replicate send receive promote adopt folder iostat get set reload test-alert clear \
     init status metrics snapshot key scrub rebuild add balance remove replace offline online grow \
  shrink reshape import extract locate compact upgrade unmount code";
 

@@ -22,7 +22,7 @@ pub(crate) use generate::OperationMix;
 pub(crate) use operation::FsOperation;
 pub(crate) use reference::FsModel;
 pub(crate) use restore::RestoreOperation;
-pub(crate) use tree::FilesystemContents;
+pub(crate) use tree::{FilesystemContents, InodeMap, read_snapshot};
 
 /// The name of a file, an extended attribute or a snapshot.
 type NameBytes = Vec<u8>;

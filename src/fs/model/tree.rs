@@ -231,7 +231,7 @@ fn read_inodes_recursively(fs: &Fs, mut to_visit: Vec<Ino>) -> FsResult<InodeMap
 
 /// Reads the snapshot whose root directory is `root`, and gives its inodes the numbers that they
 /// had in the live tree.
-fn read_snapshot(fs: &Fs, root: Ino) -> FsResult<InodeMap> {
+pub(crate) fn read_snapshot(fs: &Fs, root: Ino) -> FsResult<InodeMap> {
     let live = |ino: Ino| match ino {
         Ino::SNAPSHOTS_DIRECTORY => Ino::ROOT,
         _ => {

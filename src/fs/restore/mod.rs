@@ -67,6 +67,7 @@ impl Fs {
         path: &[u8],
         progress: FileProgressCallback,
     ) -> Result<RestoreOutcome> {
+        self.require_not_replica()?;
         let _in_use = self.keep_snapshot_in_use(generation);
         let trail = self.entries_along_path(Ino::ROOT.as_seen_in_snapshot(generation), path)?;
         self.volume

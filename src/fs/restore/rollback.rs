@@ -21,6 +21,7 @@ impl Fs {
     pub fn roll_back(&self, name: &[u8], progress: FileProgressCallback) -> Result<RestoreOutcome> {
         let volume = &self.volume;
         volume.require_format_feature(Feature::Snapshots, "a snapshot")?;
+        self.require_not_replica()?;
         let (generation, _) = volume.find_snapshot(name)?;
         self.release_all_inode_refs()?;
         let outcome =

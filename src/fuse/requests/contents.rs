@@ -98,6 +98,7 @@ impl RequestServer {
                     // The file's snapshot may have been deleted since the kernel cached its name.
                     let node = fs.stat(ino)?;
                     if is_for_writing(flags) {
+                        fs.require_not_replica()?;
                         node.require_flags_allow_write(flags & libc::O_APPEND != 0)?;
                     }
                     fs.note_opened_in_snapshot(ino);

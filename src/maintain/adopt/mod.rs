@@ -208,6 +208,7 @@ impl Adopt {
         let store = job.store;
         let volume = &store.volume;
         job.set_rate_limit(self.rate);
+        store.fs.require_not_replica()?;
         volume.fail_if_changing_erasure_code()?;
         let (survey, obstacle) = repair::prepare_disks_for_writing(store, self.dry_run)?;
         // A dry run cannot bring the disks up to date after a crash, as a real run has just done.

@@ -11,6 +11,7 @@ use crate::disk::FilesystemSpace;
 use crate::format::ids::Ino;
 use crate::format::upkeep::ScrubKey;
 use crate::maintain::OpenStore;
+use crate::maintain::replicas::overdue_transfers;
 use crate::metadata::MetadataLookup;
 
 /// The share of its space that something must use to count as nearly full.
@@ -73,7 +74,7 @@ pub(super) struct FailureWatch {
 }
 
 impl FailureWatch {
-    /// Returns an event for each background task that has begun to fail, and for an overdue scrub.
+    /// Returns an event for each background task that has begun to fail, and for an overdue scrub or transfer.
     pub fn check(&mut self, store: &OpenStore, now: Instant) -> Vec<Event> {
         let mut problems = store.volume.background_task_warnings();
         if is_scrub_overdue(store) {
@@ -81,6 +82,7 @@ impl FailureWatch {
                 "a scrub is overdue: none has ended in {DAYS_UNTIL_SCRUB_IS_OVERDUE} days"
             ));
         }
+        problems.extend(overdue_transfers(store).unwrap_or_default());
         self.events_for_new_problems(problems, now)
     }
 

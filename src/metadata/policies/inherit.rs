@@ -35,8 +35,8 @@ pub(crate) fn scope_inside(
     if table.lock().has_no_policies() {
         return Ok(PolicyScope::default());
     }
-    // During a walk an inode may not record its policy yet, so search the directories above it.
-    if table.lock().unfinished_change().is_some() {
+    // The directory may not record its policy yet, so search the directories above it.
+    if table.lock().may_have_outdated_inodes() {
         let folders = policy_folders_from(index, table, directory)?;
         let table = table.lock();
         let mut policies = folders.iter().filter_map(|&folder| table.policy_of(folder));
@@ -210,6 +210,29 @@ impl Txn<'_> {
         Ok(())
     }
 
+    /// Gives an inode the policy and the mark that follow from its names, whatever it had before. Unlike a
+    /// walk, this does not go on to the entries of a directory.
+    pub fn recompute_inheritance(&mut self, ino: Ino) -> Result<()> {
+        self.policies.lock().is_recomputing = true;
+        let wanted = inheritance_from_all_names(&self.index, self.policies, ino);
+        self.policies.lock().is_recomputing = false;
+        let (policy, mark) = wanted?;
+        let old_mark = self.get(&LeftOutKey { ino })?;
+        self.set_left_out_mark(ino, old_mark, mark);
+        self.update_inode(ino, |_, inode| {
+            inode.extras.policy = policy;
+            Ok(())
+        })
+    }
+
+    fn set_left_out_mark(&mut self, ino: Ino, old_mark: Option<LeftOut>, mark: Option<LeftOut>) {
+        match mark {
+            _ if mark == old_mark => {}
+            Some(mark) => self.put(&LeftOutKey { ino }, &mark),
+            None => self.delete(&LeftOutKey { ino }),
+        }
+    }
+
     /// Gives an inode the policy and mark in `wanted`. If it is a directory whose entries inherit
     /// something else as a result, adds it to the queue of the walk.
     fn set_inheritance(
@@ -220,11 +243,7 @@ impl Txn<'_> {
         (policy, mark): Inheritance,
     ) {
         inode.extras.policy = policy;
-        match mark {
-            _ if mark == old_mark => {}
-            Some(mark) => self.put(&LeftOutKey { ino }, &mark),
-            None => self.delete(&LeftOutKey { ino }),
-        }
+        self.set_left_out_mark(ino, old_mark, mark);
         let has_own_policy = || self.policies.lock().policy_of(ino).is_some();
         if inode.is_directory()
             && inode.size > 0

@@ -99,7 +99,7 @@ impl MetadataStore {
             })?;
         }
         let table = self.policies.lock();
-        let is_settled = table.unfinished_change().is_none() && self.substitute.is_none();
+        let is_settled = table.unfinished_change().is_none() && self.substitute().is_none();
         let has_no_policies = table.has_no_policies();
         drop(table);
         if !is_settled || inode.links == 0 {

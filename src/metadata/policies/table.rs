@@ -61,6 +61,8 @@ pub(crate) struct PolicyTable {
     total_bytes: Option<HashMap<Ino, u64>>,
     pub(super) reserved_bytes: u64,
     pub(super) change: Option<PolicyChange>,
+    /// Set while an inode's policy is being worked out anew, after a transfer to a replica.
+    pub(super) is_recomputing: bool,
     pub(super) recount: Option<super::recount::Recount>,
 }
 
@@ -108,6 +110,11 @@ impl PolicyTable {
     /// Returns the change of policy that has not reached all inodes yet, if there is one.
     pub fn unfinished_change(&self) -> Option<PolicyChange> {
         self.change
+    }
+
+    /// Returns whether an inode may record another policy than the one that it is under.
+    pub(super) fn may_have_outdated_inodes(&self) -> bool {
+        self.change.is_some() || self.is_recomputing
     }
 
     /// Returns the bytes that `fallocate` has reserved in all files.

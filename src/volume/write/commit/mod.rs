@@ -20,6 +20,7 @@
 //! stored, as for compaction, and `copies` decides when files may be pointed at such copies.
 
 mod copies;
+mod direct;
 mod flush;
 mod moving;
 

@@ -25,7 +25,7 @@ use crate::metadata::{
     max_extent_ref_count, scan_extents_by_address,
 };
 use crate::pool::DiskPool;
-use crate::stripe::{OpenSegmentSlot, PacingCallback};
+use crate::stripe::PacingCallback;
 use crate::volume::space::ledger::DiskSpaceReservation;
 
 /// The most ranges of a segment's live data that are collected and sorted into file order at once,
@@ -70,24 +70,8 @@ impl Committer {
         old: Extent,
         chunks: &[EncodedChunk],
     ) -> Result<()> {
-        let placer = &|pool: &DiskPool, id| self.ledger.choose_placement_for_new_segment(pool, id);
         let mut writer = self.writer.lock();
-        let panic_guard = self.core.permit.stop_writes_on_panic();
-        let stream = if reservation.budget.has_space_for_multiple_open_segments() {
-            writer.choose_open_segment_for_write(ino, range)
-        } else {
-            OpenSegmentSlot::DEFAULT_FOR_ALL_FILES
-        };
-        let mut new = Vec::new();
-        for chunk in chunks {
-            let spans = writer.append(stream, &chunk.stored, chunk.chunk_info.is_some(), placer)?;
-            new.extend(
-                spans
-                    .into_iter()
-                    .map(|span| chunk.extent_when_stored_at(span)),
-            );
-        }
-        drop(panic_guard);
+        let new = self.append_chunks(&mut writer, reservation, ino, range, chunks)?;
         let kept = Vec::from_iter(std::iter::once(0..old.len));
         copies.add_relocations(
             reservation,
