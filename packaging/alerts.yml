@@ -54,6 +54,15 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations: {summary: "Calls to shard {{ $labels.shard }} hang. `lrcfs-admin iostat` shows for how long."}
+      - alert: LrcfsReplicationFailing
+        expr: lrcfs_replication_failed == 1
+        for: 3h
+        labels: {severity: warning}
+        annotations: {summary: "Transfers to {{ $labels.destination }} fail. `lrcfs-admin status` says why."}
+      - alert: LrcfsReplicationBehind
+        expr: lrcfs_replication_age_seconds > 2 * 86400 or lrcfs_received_age_seconds > 2 * 86400
+        labels: {severity: warning}
+        annotations: {summary: "A replica has had no transfer in two days."}
       - alert: LrcfsWarnings
         expr: lrcfs_warnings > 0
         for: 1h

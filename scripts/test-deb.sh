@@ -35,7 +35,7 @@ done
 [[ $(zcat share/man/man8/mount.lrcfs.8.gz) == *".TH MOUNT.LRCFS 8 "* ]]
 [[ $(zcat share/doc/lrcfs/crates.gz) == *"==== fuser "*Copyright* ]]
 grep -q '^ Permission is hereby granted' share/doc/lrcfs/copyright
-ls lib/systemd/system/lrcfs{,-guard,-scrub,-shutdown}@.service lib/systemd/system/lrcfs-scrub@.timer >/dev/null
+ls lib/systemd/system/lrcfs{,-guard,-shutdown}@.service lib/systemd/system/lrcfs-{scrub,replicate}@.{service,timer} >/dev/null
 [[ -x lib/systemd/system-generators/lrcfs-generator && -x sbin/lrcfs-service ]]
 
 # A purge must remove the package's files and the links to its units, but none of the user's files.

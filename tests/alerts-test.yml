@@ -88,6 +88,21 @@ tests:
         exp_samples: [{labels: '{alertname="LrcfsDiskHangs"}', value: 1}]
   - interval: 4m
     input_series:
+      - {series: 'lrcfs_replication_failed{destination="nas:/copy"}', values: 1x99}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 4h
+        exp_samples: [{labels: '{alertname="LrcfsReplicationFailing"}', value: 1}]
+  - interval: 4m
+    input_series:
+      - {series: 'lrcfs_replication_age_seconds{destination="nas:/copy"}', values: 200000x99}
+      - {series: 'lrcfs_received_age_seconds', values: 200000x99}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: '{alertname="LrcfsReplicationBehind"}', value: 2}]
+  - interval: 4m
+    input_series:
       - {series: 'lrcfs_warnings', values: 1x99}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
@@ -108,6 +123,8 @@ tests:
       - {series: 'lrcfs_bucket_failures_total{shard="3"}', values: 4x400}
       - {series: 'lrcfs_disk_oldest_call_seconds{shard="3"}', values: 0.2x400}
       - {series: 'lrcfs_warnings', values: 0x400}
+      - {series: 'lrcfs_replication_failed{destination="nas:/copy"}', values: 0x400}
+      - {series: 'lrcfs_replication_age_seconds{destination="nas:/copy"}', values: 0+240x400}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 25h

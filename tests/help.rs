@@ -119,7 +119,7 @@ fn bash_completes_commands_and_options_but_no_hidden_one() {
         (
             ADMIN,
             "lrcfs-admin re",
-            "reload rebuild remove replace reshape\n",
+            "replicate receive reload rebuild remove replace reshape\n",
         ),
         (ADMIN, "lrcfs-admin scrub --d", "--dry-run\n"),
         (ADMIN, "lrcfs-admin code odds --f", "--field-bits\n"),

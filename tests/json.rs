@@ -42,10 +42,10 @@ impl JsonManual {
         manual
     }
 
-    /// Runs a command with `--json`, and checks its report against the page.
+    /// Runs a command with `--json` in a shell, and checks its report against the page.
     fn run(&mut self, store: &Store, subcommand: &str, arguments: &str) -> Value {
-        let words = format!("--json {subcommand} {arguments}");
-        let report = store.run(ADMIN, words.split_whitespace()).json();
+        let script = format!("exec \"$0\" --json {subcommand} {arguments}");
+        let report = store.run("sh", ["-c", &script, ADMIN]).json();
         self.check(&report, self.subcommands[subcommand], "", subcommand);
         self.seen_subcommands.insert(subcommand.to_owned());
         report
@@ -180,6 +180,25 @@ fn run_on_a_mount(manual: &mut JsonManual, store: &mut Store) {
     store.wait_for_daemon_exit();
 }
 
+fn run_replication_commands(manual: &mut JsonManual, store: &Store) {
+    store.shell(&format!(
+        "{ADMIN} init copy; {ADMIN} init other; {ADMIN} send store old >stream"
+    ));
+    for (subcommand, arguments) in [
+        ("receive", "other <stream"),
+        ("replicate", "store copy"),
+        ("replicate --verify", "store copy"),
+        ("status", "store"),
+        ("status", "copy"),
+        ("replicate --forget", "store copy"),
+        ("promote", "copy"),
+    ] {
+        manual.run(store, subcommand, arguments);
+    }
+    let error = store.admin("send", &["old", "--json"]).exits(1).json();
+    manual.check_fields(&error, &["error"], "");
+}
+
 fn run_with_data_lost(manual: &mut JsonManual, store: &Store) {
     store.take_away(&[6, 7, 9, 11]);
     let error = store.admin("locate", &["/absent", "--json"]).json();
@@ -209,6 +228,7 @@ fn the_page_lists_just_the_fields_that_each_command_prints() {
     fs::write(store.mnt.join("large"), random_bytes(1, 4 * MIB)).unwrap();
     store.unmount();
     run_on_a_mount(&mut manual, &mut store);
+    run_replication_commands(&mut manual, &store);
     run_with_data_lost(&mut manual, &store);
     for (subcommand, arguments) in [
         ("snapshot rollback", "store old"),
@@ -246,10 +266,11 @@ fn the_page_lists_just_the_fields_that_each_command_prints() {
     manual.run(
         &rig.store,
         "init",
-        &format!("store --disk {}", rig.disks(2).join(" ")),
+        &format!("store --disk '{}'", rig.disks(2).join("' '")),
     );
     let mut subcommands = subcommands_under(&store, "");
-    subcommands.insert("--help".to_owned());
+    subcommands.extend(["--help", "replicate --verify", "replicate --forget"].map(String::from));
+    assert!(subcommands.remove("send"));
     assert_eq!(manual.seen_subcommands, subcommands);
     assert_eq!(manual.subcommands.len(), subcommands.len());
     let fields = manual.types.keys();

@@ -47,6 +47,7 @@ mod recover;
 mod released;
 mod remount;
 mod replace;
+mod replication;
 mod requests;
 mod reshape;
 mod round_trip;

@@ -182,7 +182,7 @@ fn the_manual_lists_just_the_series_that_are_printed_and_the_alerts_use_no_other
     rig.store
         .run(ADMIN, ["folder", "set", "store", "/", "--quota=1GB"])
         .exits(0);
-    let metrics = rig.store.admin("metrics", &[]).out;
+    let metrics = rig.store.shell(&format!("{ADMIN} init copy; {ADMIN} replicate store copy; {ADMIN} metrics store; {ADMIN} metrics copy"));
     rig.store.unmount();
     let printed = series(&String::from_iter(
         metrics.lines().filter(|line| line.starts_with("# TYPE")),

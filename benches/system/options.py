@@ -15,6 +15,7 @@ SUITES = {
     "pool": ("pool",),
     "snapshots": ("snapshots",),
     "folders": ("quotas", "policies"),
+    "replication": ("first", "updates"),
     "packing": ("large", "small", "headers"),
     "buckets": ("buckets",),
     "maintenance": ("maintenance",),
@@ -41,6 +42,9 @@ suites, and the parts that can be run alone:
   folders       quotas and restores
     quotas        the work of peers in a folder under three of 1,000 quotas
     policies      setting and listing policies, and restoring, among few files and many
+  replication   replicate beside rsync
+    first         the first transfer of large files and of small ones, also over a slow line
+    updates       100 changes among few files and many
   packing       compression and encryption
     large         what they cost on a file that does not compress, and gocryptfs
     small         the same for small files and random I/O

@@ -20,6 +20,7 @@ PACKAGES = {
     "glusterfs": "glusterfs-server",
     "gocryptfs": "gocryptfs",
     "rclone": "rclone",
+    "rsync": "rsync",
     "fusermount3": "fuse3",
     "nasm": "nasm",
     "autoconf": "autoconf",

@@ -16,6 +16,7 @@ use super::label::{DiskLabel, DiskStateFile};
 use super::names::{MetadataFileName, SegmentFileName};
 use super::policy::*;
 use super::record::{CHECKPOINT_END_RECORD, JournalHeader, KeyValueChangesEncoder};
+use super::replication::*;
 use super::roster::*;
 use super::segment::*;
 use super::tree::*;
@@ -479,7 +480,7 @@ fn assert_snapshot_encodings() {
         leaves_out_files: false,
         written_bytes: Some(8),
         is_for_replication: true,
-        received_id: Some(super::replication::SnapshotId([5; 16])),
+        received_id: Some(SnapshotId([5; 16])),
     };
     assert_encoding(
         SnapshotKey { generation },
@@ -491,4 +492,89 @@ fn assert_snapshot_encodings() {
     let saved = SnapshotOldValueKey { key, generation };
     assert_encoding(saved.clone(), "31 020109 0000012c", None, "00");
     assert_encoding(saved, "31 020109 0000012c", Some(vec![5].into()), "01 0105");
+}
+
+#[test]
+fn the_keys_of_replication_keep_their_bytes() {
+    let store = "000102030405060708090a0b0c0d0e0f";
+    assert_encoding(OmittedKey { ino: Ino(9) }, "0f 0109", (), "");
+    let id = TransferId {
+        base: Some(SnapshotId([1; 16])),
+        target: SnapshotId([2; 16]),
+        omitted_files: 3,
+    };
+    let state = ReplicaState {
+        source: STORE,
+        last_transfer: Some(time(2, 5)),
+        unfinished: Some(UnfinishedTransfer {
+            id,
+            position: Some(vec![7].into()),
+        }),
+        needed: vec![SnapshotGeneration(8)],
+    };
+    let bytes = format!(
+        "{store} 01 0405  01 01 {} {} 03 01 0107  01 08",
+        "01".repeat(16),
+        "02".repeat(16)
+    );
+    assert_encoding(ReplicaKey {}, "23", state, &bytes);
+    let peer = Peer {
+        destination: "a".to_owned(),
+        needed: Some(SnapshotGeneration(2)..=SnapshotGeneration(3)),
+        last_transfer: Some(time(2, 5)),
+        failure: Some("b".to_owned()),
+    };
+    assert_encoding(
+        PeerKey { store: STORE },
+        &format!("24 {store}"),
+        peer,
+        "0161 01 0203 01 0405 01 0162",
+    );
+}
+
+/// The sample streams hold the bytes of the other messages.
+#[test]
+fn the_messages_of_a_conversation_keep_their_bytes() {
+    use super::stream::{Change, Message, ReceiverState, Reply};
+    let (store, id) = ("000102030405060708090a0b0c0d0e0f", "05".repeat(16));
+    let messages = (
+        Message::Hello {
+            source: STORE,
+            is_only_verifying: true,
+        },
+        Message::Change(Change::Omit(Ino(9))),
+        Message::Position(vec![7].into()),
+        Message::Verify(SnapshotId([5; 16])),
+        Message::Digest(Ino(9), [5; 16]),
+        Message::Ping,
+        Message::Goodbye,
+    );
+    assert_eq!(
+        codec::encode(&messages),
+        hex(&format!(
+            "00 {store} 01  02 02 09  03 0107  05 {id}  06 09 {id}  07  08"
+        ))
+    );
+    let replies = (
+        Reply::Snapshots(vec![SnapshotId([5; 16])]),
+        Reply::Welcome(ReceiverState {
+            store: STORE,
+            is_encrypted: true,
+            complete_snapshot: Some(SnapshotId([5; 16])),
+        }),
+        Reply::Inodes(vec![Ino(9)]),
+        Reply::Ready(vec![7].into()),
+        Reply::Done,
+        Reply::Failed {
+            is_full: true,
+            message: "a".to_owned(),
+        },
+        Reply::Ping,
+    );
+    assert_eq!(
+        codec::encode(&replies),
+        hex(&format!(
+            "00 01 {id}  01 {store} 01 01 {id}  02 0109  03 0107  04  05 01 0161  06"
+        ))
+    );
 }

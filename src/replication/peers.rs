@@ -34,7 +34,7 @@ pub(super) fn update_peer(
 
 /// Deletes the snapshots that `replicate` has taken and that nothing needs any more. The newest snapshot
 /// stays, because another `replicate` may just have taken it.
-fn delete_unneeded_snapshots_for_replication(fs: &Fs) -> Result<()> {
+pub(super) fn delete_unneeded_snapshots_for_replication(fs: &Fs) -> Result<()> {
     let mut snapshots = known_snapshots(fs)?;
     snapshots.pop();
     let needed = NeededSnapshots::load(&fs.volume().metadata_view())?;

@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, HashSet, VecDeque};
 
 use super::line::{Line, MessageWriter, broken_line_error, with_frame_timeout};
-use super::peers::update_peer;
+use super::peers::{delete_unneeded_snapshots_for_replication, update_peer};
 use super::{KnownSnapshot, known_snapshots, require_features};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::history::Snapshot;
@@ -110,6 +110,7 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
         let fs = self.fs;
         let (receiver, received) = self.say_hello(false)?;
         self.take_snapshot_unless_up_to_date(receiver, &received)?;
+        delete_unneeded_snapshots_for_replication(fs)?;
         let mut snapshots = known_snapshots(fs)?;
         let first_new = snapshots
             .iter()
@@ -137,7 +138,18 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
             ..SendOutcome::default()
         };
         for target in targets {
-            outcome.left_out = self.send_snapshot(base.as_ref(), &target)?;
+            outcome.left_out = match self.send_snapshot(base.as_ref(), &target) {
+                // The receiver has undone the transfer. If this snapshot stayed, every later run would try it first,
+                // even after its large files were deleted.
+                Err(error) if error.kind() == ErrorKind::NoSpace => {
+                    let only_base = base.map(|base| base.generation..=base.generation);
+                    return update_peer(fs, receiver.store, destination, |peer| {
+                        peer.needed = only_base
+                    })
+                    .and(Err(error));
+                }
+                sent => sent?,
+            };
             need_from(&target)?;
             outcome.sent.push(target.record.clone());
             base = Some(target);

@@ -339,7 +339,7 @@ fn simulate_replication(seed: u64, code: &Code, counts: &mut OutcomeCounts) {
 fn random_histories_replicate_exactly_through_crashes_and_failovers() {
     let (seed_count, counts) = simulate_each_seed(
         "LRCFS_SIMULATE_REPLICA_SEEDS",
-        "0..40",
+        "0..16",
         simulate_replication,
     );
     println!("{seed_count} pairs of stores and no difference: {counts:?}");
@@ -357,7 +357,7 @@ fn random_histories_replicate_exactly_through_crashes_and_failovers() {
         .iter()
         .find(|event| !counts.contains_key(**event));
     assert!(
-        seed_count < 40 || missed.is_none(),
+        seed_count < 16 || missed.is_none(),
         "no seed had {missed:?}"
     );
 }

@@ -1,5 +1,5 @@
-//! Makes the sample stores `features` and `scars` in `tests/samples`, which later releases must
-//! still be able to read. `docs/format.md` describes them.
+//! Makes the samples in `tests/samples` that have format features, which later releases must still
+//! be able to read. `docs/format.md` describes them.
 //!
 //! Each test builds a store on simulated disks. It writes an archive of that store only if
 //! `LRCFS_NEW_SAMPLES` is set.
@@ -16,7 +16,10 @@ use crate::coding::Compression;
 use crate::disk::DiskDirKind;
 use crate::error::{Error, Result};
 use crate::format::ids::{Ino, Shard};
-use crate::fs::WriteOrigin;
+use crate::format::policy::Policy;
+use crate::format::stream::{Change, Message};
+use crate::format::tree::ProtectionFlags;
+use crate::fs::{FallocateMode, Fs, NewInodeSpec, PolicyEdit, WriteOrigin};
 use crate::maintain::HasJobKind;
 use crate::maintain::tests::StopIf;
 use crate::maintain::tests::sample::make::{
@@ -24,10 +27,13 @@ use crate::maintain::tests::sample::make::{
     write_pattern,
 };
 use crate::maintain::{MaintenanceJob, Observer, OpenStore, Remove, Replace, Scrub};
+use crate::metadata::Txn;
+use crate::replication::direct::{Unsupervised, replicate};
+use crate::replication::{FramedLine, Sender};
 use crate::settings::Settings;
 use crate::store_dir::shard_folder_name;
 use crate::volume::simulated::{NoOpDiskList, SimStore};
-use crate::volume::{ConfiguredDisk, NewStoreSpec, StoreAccessMode, Volume};
+use crate::volume::{ConfiguredDisk, KindOfSpaceNeeded, NewStoreSpec, StoreAccessMode, Volume};
 
 const SYSCALL_ORIGIN: WriteOrigin = WriteOrigin::Syscall;
 
@@ -44,10 +50,10 @@ struct SampleStoreBuilder {
 
 impl SampleStoreBuilder {
     /// Makes `members` simulated disks for the store, and two more as replacements. The disks whose
-    /// indexes are in `buckets` are object-store buckets.
-    fn new(members: usize, buckets: &'static [usize]) -> Self {
+    /// indexes are in `buckets` are object-store buckets. The store's id follows from `seed`.
+    fn new(seed: u64, members: usize, buckets: &'static [usize]) -> Self {
         let disks = (0..members as u64 + 2).map(|at| FaultyDisk::new(at, Arc::default()));
-        let mut sim = SimStore::with_blank_disks(1, disks);
+        let mut sim = SimStore::with_blank_disks(seed, disks);
         let network = Arc::<SimNetwork>::default();
         let bucket_network = network.clone();
         let env = sim.env.clone();
@@ -126,9 +132,7 @@ impl SampleStoreBuilder {
         Ok(())
     }
 
-    /// Copies out the store's folder and the buckets' objects, as a crash would leave them. If
-    /// `LRCFS_NEW_SAMPLES` names a folder, archives them there as `NAME.tar.gz`, which must not
-    /// exist yet.
+    /// Copies out the store's folder and the buckets' objects, as a crash would leave them, and archives them.
     fn export_as_archive(&self, store: &OpenStore, name: &str) {
         let scratch = tempfile::tempdir().unwrap();
         let [folder, objects] = ["store", "objects"].map(|folder| scratch.path().join(folder));
@@ -151,24 +155,21 @@ impl SampleStoreBuilder {
             ..Settings::default()
         };
         fs::write(folder.join("lrcfs.toml"), config.render().unwrap()).unwrap();
-        if let Some(to) = std::env::var_os("LRCFS_NEW_SAMPLES").map(PathBuf::from) {
-            write_tar_archive(scratch.path(), &to.join(format!("{name}.tar.gz")));
-        }
+        archive_if_asked(scratch.path(), name, ["store", "objects"]);
     }
 }
 
-/// Writes the `store` and `objects` folders under `folder` to a reproducible archive at `to`.
-fn write_tar_archive(folder: &Path, to: &Path) {
+/// If `LRCFS_NEW_SAMPLES` names a folder, writes these `members` of `folder` to a reproducible archive
+/// `NAME.tar.gz` there, which must not exist yet.
+fn archive_if_asked(folder: &Path, name: &str, members: [&str; 2]) {
+    let Some(samples) = std::env::var_os("LRCFS_NEW_SAMPLES").map(PathBuf::from) else {
+        return;
+    };
     let mut tar = Command::new("tar");
     tar.args(["-cz", "--sort=name", "--mtime=@1700000000"]);
-    tar.args([
-        "--owner=0",
-        "--group=0",
-        "--numeric-owner",
-        "store",
-        "objects",
-    ]);
-    tar.stdout(File::create_new(to).unwrap());
+    tar.args(["--owner=0", "--group=0", "--numeric-owner"])
+        .args(members);
+    tar.stdout(File::create_new(samples.join(format!("{name}.tar.gz"))).unwrap());
     assert!(tar.current_dir(folder).status().unwrap().success());
 }
 
@@ -190,7 +191,7 @@ fn add_snapshots_and_reflinked_file(store: &OpenStore) {
 
 #[test]
 fn a_sample_with_every_feature_can_be_made() {
-    let mut sample = SampleStoreBuilder::new(8, &[1, 2, 8]);
+    let mut sample = SampleStoreBuilder::new(1, 8, &[1, 2, 8]);
     sample.sim.compression = Compression::ZSTD;
     sample.sim.passphrase = Some("sample");
     let domains = [None, None, Some("far"), Some("box"), Some("box")];
@@ -255,7 +256,7 @@ fn a_sample_with_every_feature_can_be_made() {
 
 #[test]
 fn a_sample_store_with_damage_and_interrupted_operations_can_be_made() {
-    let mut sample = SampleStoreBuilder::new(4, &[]);
+    let mut sample = SampleStoreBuilder::new(1, 4, &[]);
     sample.sim.compression = Compression::ZSTD;
     sample.create(&NewStoreSpec::with_erasure_code(&build_code(4, 2, 2, 3)));
     let store = sample.open(StoreAccessMode::ReadWrite);
@@ -325,4 +326,135 @@ fn a_sample_store_with_damage_and_interrupted_operations_can_be_made() {
     );
     assert!(member().dead && has_begun());
     sample.export_as_archive(&store, "scars");
+}
+
+/// Adds nested policies, a folder that snapshots leave out, a reservation, flags and a clone.
+fn add_policies_and_flags(fs: &Fs) {
+    let add_folder = |parent, name: &[u8], edit| {
+        let spec = NewInodeSpec {
+            mode: libc::S_IFDIR | 0o755,
+            ..NewInodeSpec::default()
+        };
+        let folder = fs.create(parent, name, &spec).unwrap().ino;
+        let file = create_pattern_file(fs, folder, b"file", 5000);
+        fs.link(
+            create_pattern_file(fs, folder, b"linked", 10),
+            parent,
+            &[b"link into ", name].concat(),
+        )
+        .unwrap();
+        fs.set_policy(folder, Some(edit), &mut |_| Ok(())).unwrap();
+        (folder, file)
+    };
+    let none = PolicyEdit::default();
+    let (limited, file) = add_folder(
+        Ino::ROOT,
+        b"limited",
+        PolicyEdit {
+            quota: Some(Some(1 << 20)),
+            ..none
+        },
+    );
+    let (inner, log) = add_folder(
+        limited,
+        b"inner",
+        PolicyEdit {
+            compression: Some(Some(Compression::OFF)),
+            ..none
+        },
+    );
+    add_folder(
+        Ino::ROOT,
+        b"scratch",
+        PolicyEdit {
+            has_snapshots_off: Some(true),
+            ..none
+        },
+    );
+    create_pattern_file(fs, inner, b"uncompressed", 3000);
+    let reserve = FallocateMode {
+        punch_hole: false,
+        reserve: true,
+        extend_size: false,
+    };
+    fs.fallocate(log, 0, 65_536, reserve).unwrap();
+    fs.set_flags(
+        file,
+        ProtectionFlags {
+            is_immutable: true,
+            is_append_only: false,
+        },
+    )
+    .unwrap();
+    fs.set_flags(
+        log,
+        ProtectionFlags {
+            is_immutable: false,
+            is_append_only: true,
+        },
+    )
+    .unwrap();
+    let clone = create_pattern_file(fs, Ino::ROOT, b"early clone", 0);
+    fs.clone_range((fs.resolve_path(b"large").unwrap(), 0), (clone, 0), 200_000)
+        .unwrap();
+}
+
+#[test]
+fn a_sample_source_with_its_replica_and_streams_can_be_made() {
+    let [source_sample, replica_sample] = [2, 3].map(|seed| {
+        let mut sample = SampleStoreBuilder::new(seed, 3, &[]);
+        sample.sim.compression = Compression::ZSTD;
+        sample.create(&NewStoreSpec::with_erasure_code(&build_code(3, 2, 2, 2)));
+        sample
+    });
+    let [source, replica] =
+        [&source_sample, &replica_sample].map(|sample| sample.open(StoreAccessMode::ReadWrite));
+    let fs = &source.fs;
+    create_sample_files(fs);
+    create_non_regular_files(fs);
+    add_policies_and_flags(fs);
+    add_snapshots_and_reflinked_file(&source);
+    source.volume.set_snapshot_hold(b"first", true).unwrap();
+    replicate(fs, &replica.fs, false, &mut |_| true).unwrap();
+    change_files(&source);
+    fs.take_snapshot(b"second", false).unwrap();
+    let is_entry = |message: &Message| matches!(message, Message::Change(Change::Entry { .. }));
+    replicate(fs, &replica.fs, false, &mut |message| !is_entry(message)).unwrap_err();
+    assert!(
+        replica
+            .fs
+            .replica_state()
+            .unwrap()
+            .unwrap()
+            .unfinished
+            .is_some()
+    );
+    replica_sample.export_as_archive(&replica, "replica");
+
+    let streams = tempfile::tempdir().unwrap();
+    for (name, from) in [("first", None), ("second", Some(&b"first"[..]))] {
+        let file = File::create(streams.path().join(format!("{name}.stream"))).unwrap();
+        Sender::new(
+            fs,
+            &mut FramedLine::new(std::io::empty(), file),
+            &mut Unsupervised,
+        )
+        .send_plain_stream(name.as_bytes(), from)
+        .unwrap();
+    }
+    archive_if_asked(streams.path(), "streams", ["first.stream", "second.stream"]);
+
+    fs.delete_snapshots(&[b"@GMT-2023.11.14-22.13.20"]).unwrap();
+    let settings = Settings {
+        compression: Compression::at_level(7),
+        ..Settings::default()
+    };
+    source.volume.save_settings(&settings).unwrap();
+    let begin_policy_change = |txn: &mut Txn| txn.set_policy(Ino::ROOT, Some(Policy::default()));
+    source
+        .volume
+        .update_metadata(KindOfSpaceNeeded::Metadata, begin_policy_change)
+        .unwrap();
+    source.volume.commit_with_all_data_in_stripes().unwrap();
+    source_sample.export_as_archive(&source, "source");
 }

@@ -1,11 +1,12 @@
 //! Tests of compatibility with earlier releases. Programs and scripts that were written against a
 //! release must keep working (`library`, `programs`), and so must its stores (`sample`,
-//! `features`). `listing` describes a store for comparison.
+//! `features`, `replication`). `listing` describes a store for comparison.
 
 mod features;
 mod library;
 mod listing;
 mod programs;
+mod replication;
 mod sample;
 
 use crate::common::Store;

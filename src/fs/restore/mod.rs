@@ -23,9 +23,6 @@ mod cost;
 mod plan;
 mod rollback;
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-
 use bytesize::ByteSize;
 
 use self::apply::{Purpose, Restorer};
@@ -95,13 +92,9 @@ impl Fs {
         let safety_snapshot = safety.map(|(_, snapshot)| snapshot);
         let root = Ino::ROOT.as_seen_in_snapshot(generation);
         match (outcome, &safety_snapshot) {
-            (Err(_), Some(safety)) if self.stat(root).is_err_and(|error| error.is_stale()) => {
-                Err(Error::refused(format!(
-                    "the snapshot was deleted during the restore, which is half done. The snapshot {:?} has what was there before",
-                    OsStr::from_bytes(safety.name_bytes())
-                )))
-            }
-            (outcome, _) => Ok(RestoreOutcome {
+            (Err(_), Some(safety)) if self.stat(root).is_err_and(|error| error.is_stale()) => Err(self.volume.file_name_privacy_in_logs().error_quoting_name(ErrorKind::Refused, safety.name_bytes(), |name| format!(
+ "the snapshot was deleted during the restore, which is half done. The snapshot {name:?} has what was there before"))),
+(outcome, _) => Ok(RestoreOutcome {
                 safety_snapshot,
                 ..outcome.map_err(restore_error)?
             }),
@@ -216,13 +209,12 @@ impl Fs {
         let Some(usage) = self.volume.find_exceeded_quota(gains) else {
             return Ok(());
         };
-        let message = format!(
-            "the restore would take {:?} to {}, past its quota of {}; delete files there, or raise \
+        let path = self.path_of_directory(usage.folder)?;
+        Err(self.volume.file_name_privacy_in_logs().error_quoting_name(ErrorKind::NoSpace, &path, |path| format!(
+            "the restore would take {path:?} to {}, past its quota of {}; delete files there, or raise \
              the quota with `lrcfs-admin folder set`",
-            OsStr::from_bytes(&self.path_of_directory(usage.folder)?),
             ByteSize(usage.used_bytes),
             ByteSize(usage.policy.quota.unwrap_or(0))
-        );
-        Err(Error::new(ErrorKind::NoSpace, message))
+        )))
     }
 }

@@ -149,17 +149,14 @@ fn a_longer_inode_fails_only_its_own_file_and_is_kept() {
     let fixture = SpareDiskFixture::new(1);
     let store = fixture.open(StoreAccessMode::ReadWrite);
     let ino = store.fs.resolve_path(b"a").unwrap();
-    let longer = (get(&store, &InodeKey { ino }), 1);
+    let mut longer = (get(&store, &InodeKey { ino }), 1);
+    // With no extras, the added byte would be read as their start.
+    longer.0.extras.flags.is_append_only = true;
     insert_metadata(&store, &LongInode { ino }, &longer);
     store.volume.close().unwrap();
 
     let store = fixture.open(StoreAccessMode::ReadWrite);
-    assert!(
-        store
-            .fs
-            .write(ino, 0, b"new", WriteOrigin::Syscall)
-            .is_err()
-    );
+    assert!(store.fs.stat(ino).is_err());
     assert!(read(&store, "b", SMALL_FILE_LEN) == Ok(test_contents("b", SMALL_FILE_LEN)));
     store
         .volume
