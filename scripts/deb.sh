@@ -69,6 +69,7 @@ add_documents() {
     install -D -m 644 -t "$root/$doc/examples" "$project"/packaging/{example.conf,alerts.yml}
     install -D -m 644 -t "$root/$doc/docs" "$project"/docs/*
     put "$doc/README.md" <"$project/README.md"
+    put "$doc/CHANGELOG.md" <"$project/CHANGELOG.md"
     crate_notices | put "$doc/crates.gz"
     {
         cat "$project/packaging/debian/copyright"

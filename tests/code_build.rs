@@ -74,6 +74,11 @@ fn shapes_too_wide_for_random_draws_reach_their_promise_and_verify_from_the_file
         shape(60, 30, 5, 2),
         shape(64, 24, 6, 3),
         shape(64, 2, 1, 9),
+        shape(64, 48, 6, 2),
+        shape(40, 10, 6, 2),
+        shape(63, 30, 7, 3),
+        shape(61, 20, 7, 5),
+        shape(56, 18, 12, 3),
     ] {
         let code = Code::build(shape, 0).unwrap();
         assert_eq!(Ok(code.distance()), shape.promised_distance(), "{shape}");
@@ -83,11 +88,10 @@ fn shapes_too_wide_for_random_draws_reach_their_promise_and_verify_from_the_file
 
 #[test]
 fn a_promise_out_of_reach_gives_the_best_code_that_verifies() {
-    // The algebraic construction does not work for groups of seven in GF(256), but does for groups
-    // of five.
-    let shape = shape(40, 10, 6, 2);
+    // Most groups are one shard smaller than the largest, which the algebraic construction cannot use fully.
+    let shape = shape(57, 8, 5, 4);
     let code = Code::build(shape, 0).unwrap();
-    assert_eq!((code.distance(), shape.promised_distance()), (29, Ok(30)));
+    assert_eq!((code.distance(), shape.promised_distance()), (44, Ok(47)));
     assert_eq!(Code::from_file(&code.to_file()), Ok(code));
 }
 
@@ -150,7 +154,7 @@ fn a_method_that_falls_short_says_so() {
     for (shape, method, cause) in [
         (shape(24, 16, 11, 2), Method::Random, "found no such code"),
         (shape(64, 44, 31, 2), Method::Greedy, "too many ways"),
-        (shape(28, 12, 6, 2), Method::Algebraic, "proves only"),
+        (shape(21, 9, 4, 2), Method::Algebraic, "proves only"),
     ] {
         let error = Code::build_with(shape, method, 0).unwrap_err();
         assert!(matches!(error, Error::FallsShort { .. }), "{error}");

@@ -79,3 +79,15 @@ fn disks_outside_the_store_under_another_code_survive_losses_too() {
     store.admin("rebuild", &[]).exits(0);
     assert!(store.scratch_path("a/label").is_file());
 }
+
+#[test]
+fn a_disk_is_found_on_a_drive_whose_mount_point_has_a_space() {
+    crate::root::as_root(|| {
+        let store = Store::empty();
+        store.shell("mkdir -p 'far/away/my drive'; mount -t tmpfs /dev/pretend far/away/*; mv store/shard-03 far/away/*");
+        store
+            .admin("status", &[])
+            .exits(3)
+            .assert_stdout_has("my drive/shard-03");
+    });
+}

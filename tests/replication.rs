@@ -226,6 +226,21 @@ fn a_stream_of_an_encrypted_store_warns_and_is_refused_unless_it_is_whole() {
     replica.assert_holds(&wanted);
 }
 
+#[test]
+fn a_destination_that_lacks_its_passphrase_names_its_own_option() {
+    let store = Store::empty();
+    store.shell(&format!(
+        "echo secret >key; {ADMIN} init copy --encrypt --key-file key"
+    ));
+    let without_terminal = store.run("setsid", ["-w", ADMIN, "replicate", "store", "copy"]);
+    without_terminal
+        .exits(1)
+        .assert_stderr_has("with --dest-key-file");
+    store
+        .admin("replicate", &["copy", "--dest-key-file", "key"])
+        .exits(0);
+}
+
 /// An ssh server, which is killed when this is dropped.
 struct SshServer {
     process: Child,

@@ -40,7 +40,14 @@ fn lines_with_strings() -> Vec<String> {
 #[test]
 fn each_quoted_message_is_one_that_lrcfs_or_the_system_gives() {
     let mut messages = lines_with_strings();
-    let errnos = [libc::EIO, libc::ENOSPC, libc::EROFS, libc::ENOTCONN];
+    let errnos = [
+        libc::EIO,
+        libc::ENOSPC,
+        libc::EDQUOT,
+        libc::EXDEV,
+        libc::EROFS,
+        libc::ENOTCONN,
+    ];
     messages.extend(errnos.map(|errno| io::Error::from_raw_os_error(errno).to_string()));
     let rows = PAGE.lines().filter_map(|line| line.strip_prefix("| `"));
     let quotes: Vec<_> = rows.filter_map(|row| row.split('`').next()).collect();

@@ -4,10 +4,10 @@ import json
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
-from . import prepare, scale_files
+from . import prepare, proc, scale_files
 from .commands import run
 from .options import Options
 from .results import Table, Target
@@ -22,6 +22,8 @@ ROUND_TRIP_SECONDS = {NEAR: 0.0, FAR: 0.05}
 LARGE, SMALL = "first transfer, large files, MiB/s", "first transfer, small files/s"
 CHANGES = 100
 BYTES_FOR_A_NAME = 200
+MAX_FILES_FOR_RSYNC = 1_000_000
+"""rsync takes minutes to find the changes among this many files, so it also runs only once."""
 FIRST, UPDATES = "first transfer, files/s", f"transfers of {CHANGES} changes, a minute"
 SENT = f"bytes sent, less {BYTES_FOR_A_NAME} a name, to bytes changed"
 PEAKS = ("peak MiB, source", "peak MiB, replica")
@@ -29,7 +31,7 @@ PEAKS = ("peak MiB, source", "peak MiB, replica")
 
 def check(options: Options) -> None:
     scale_files.check(options)
-    data = max(4 * options.size, 3 * options.scale_files[1] * 4 * KIB)
+    data = max(4 * options.size, 2 * options.scale_files[1] * 2 * KIB)
     need_room(options.scratch, room_for(data), "replication")
 
 
@@ -80,8 +82,7 @@ def measure_first_transfers(options: Options) -> Table:
 
 def _measure_updates(options: Options, files: int, table: Table, column: str) -> None:
     folders = files // len(scale_files.NAMES)
-    with ExitStack() as stores:
-        source, replica = (stores.enter_context(_mounted_store(options)) for _ in PEAKS)
+    with _mounted_store(options) as source, _mounted_store(options) as replica:
         scale_files.create_files(source.mnt, folders)
         table.add(FIRST, column, files / _seconds_to_copy(source, replica, REPLICATE))
         for _ in range(options.rounds):
@@ -91,14 +92,13 @@ def _measure_updates(options: Options, files: int, table: Table, column: str) ->
         sent = json.loads(source.admin("replicate", replica.path, "--json"))["sent_bytes"]
         changed = CHANGES * len(scale_files.CONTENTS)
         table.add(SENT, column, (sent - CHANGES * BYTES_FOR_A_NAME) / changed)
-        if files == options.scale_files[1]:
+        for row, store in zip(PEAKS, (source, replica), strict=True):
+            table.add(row, column, proc.peak_memory(store.daemon.pid) / MIB)
+        if files == options.scale_files[1] and files <= MAX_FILES_FOR_RSYNC:
             # The promoted replica is the copy that rsync would have made, but much sooner.
             replica.admin("promote")
-            for _ in range(options.rounds):
-                scale_files.change_files(source.mnt, folders, CHANGES)
-                table.add(UPDATES, RSYNC, 60 / _seconds_to_copy(source, replica, RSYNC))
-    for row, store in zip(PEAKS, (source, replica), strict=True):
-        table.add(row, column, store.peak_mib)
+            scale_files.change_files(source.mnt, folders, CHANGES)
+            table.add(UPDATES, RSYNC, 60 / _seconds_to_copy(source, replica, RSYNC))
 
 
 def measure_updates(options: Options) -> Table:

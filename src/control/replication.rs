@@ -263,7 +263,8 @@ fn receive_on_this_machine(
     });
     connection.shut_down();
     // The exit statuses for a degraded or lost store are kept for the source.
-    received
-        .map(drop)
-        .map_err(|error| Error::refused(format!("cannot use the destination: {error}")))
+    received.map(drop).map_err(|error| {
+        let why = error.to_string().replace(" --key-file", " --dest-key-file");
+        Error::refused(format!("cannot use the destination: {why}"))
+    })
 }

@@ -5,15 +5,14 @@
 //! on its own thread with a timeout, because any mount can hang.
 
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
 use std::fs;
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use super::mount_table::read_mounts;
 use crate::format::label::{DiskLabel, MAX_LABEL_BYTES};
 use crate::format::names::LABEL_FILE;
 
@@ -110,18 +109,12 @@ fn moved_disk_candidates_in_folder(folder: &Path, path: &Path) -> [PathBuf; 2] {
     [folder.to_owned(), folder.join(name)]
 }
 
-/// Returns the mount points of block devices, except lrcfs's own mounts. A path that the kernel
-/// escapes, such as one with a space, is not decoded, so nothing is found there.
+/// Returns the mount points of block devices, except lrcfs's own mounts.
 fn block_device_mount_points() -> Vec<PathBuf> {
-    let table = fs::read("/proc/self/mounts").unwrap_or_default();
-    let lines = table.split(|&byte| byte == b'\n');
-    let points = lines
-        .filter(|line| line.starts_with(b"/dev/"))
-        .filter(|line| !line.windows(6).any(|word| word == b".lrcfs"))
-        .filter_map(|line| line.split(|&byte| byte == b' ').nth(1));
-    points
-        .map(|point| OsStr::from_bytes(point).into())
-        .collect()
+    let mounts = read_mounts().into_iter();
+    let drives = mounts
+        .filter(|mount| mount.source.starts_with("/dev") && !mount.fs_type.ends_with(b".lrcfs"));
+    drives.map(|mount| mount.mount_point).collect()
 }
 
 /// Reads the label file that identifies `folder` as an lrcfs disk. Returns `None` if there is no

@@ -8,6 +8,7 @@
 //! changes before it releases the slot.
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::lock::Mutex;
 
@@ -60,13 +61,18 @@ impl BlockingRequestQueue {
     }
 }
 
+/// Runs a request. If it panics, its reply is dropped, which gives the program `EIO`, and the queue goes on.
+fn run_surviving_panic(request: impl FnOnce()) {
+    let _ = catch_unwind(AssertUnwindSafe(request));
+}
+
 impl BlockingRequestPermit<'_> {
     /// Runs `change`, then runs the requests that other threads have queued until none is left, and
     /// releases this thread's permit to change the store.
     pub fn run_then_drain_queue(self, change: impl FnOnce()) {
-        change();
+        run_surviving_panic(change);
         while let Some(next) = self.next_queued_or_release_permit() {
-            next();
+            run_surviving_panic(next);
         }
     }
 
@@ -103,5 +109,21 @@ mod tests {
             });
         queue.run_or_queue(move || done.send(3).unwrap());
         assert_eq!(Vec::from_iter(order.try_iter()), [0, 1, 2, 3]);
+    }
+
+    #[test]
+    fn a_change_that_panics_keeps_no_slot_and_strands_no_other() {
+        let queue = BlockingRequestQueue::new(1);
+        let (done, finished) = crossbeam_channel::unbounded();
+
+        queue
+            .try_acquire_permit()
+            .unwrap()
+            .run_then_drain_queue(|| {
+                queue.run_or_queue(|| panic!("planted in the queue"));
+                queue.run_or_queue(move || done.send(()).unwrap());
+                panic!("planted");
+            });
+        assert!(finished.try_recv().is_ok() && queue.try_acquire_permit().is_some());
     }
 }

@@ -8,7 +8,8 @@
 //!
 //! If the points are chosen so that some polynomial of degree s is constant on every group, then
 //! delta-1 of every s powers follow from the earlier checks, and cost no parity. The result is a
-//! code of Tamo and Barg.
+//! code of Tamo and Barg. A ratio of two polynomials does the same, if the global checks are weighted
+//! by a power of its denominator. `elliptic.rs` finds one for each size of group.
 
 use super::proof::{self, EvaluationPoints};
 use super::split::LocalGroupPartition;
@@ -17,27 +18,30 @@ use super::{Method, Shape};
 use crate::gf::{Matrix, field};
 
 /// Builds a locally repairable code as a subcode of a Reed-Solomon code, with the local groups that
-/// `split` gives. Tries each of a fixed list of choices of evaluation points, and returns the code
-/// with the largest proved distance that passes verification.
+/// `split` gives. Tries a fixed list of choices of evaluation points, until one reaches the distance of
+/// `split`. If none does, returns the code with the largest proved distance that passes verification.
 pub(super) fn build_reed_solomon_subcode(
     shape: Shape,
     split: &LocalGroupPartition,
 ) -> Option<VerifiedCode> {
     let groups = split.shard_indexes_by_group();
     let choices = proof::candidate_evaluation_points(shape, &groups);
-    let mut claims: Vec<UnverifiedCode> = choices
-        .iter()
-        .map(|points| {
-            let generator = build_generator_matrix(shape, &groups, points);
-            UnverifiedCode {
-                shape,
-                distance: points.provable_code_distance(&generator),
-                method: Method::Algebraic.to_string(),
-                groups: groups.clone(),
-                generator,
-            }
-        })
-        .collect();
+    let mut claims = Vec::new();
+    for points in &choices {
+        let generator = build_generator_matrix(shape, &groups, points);
+        let claim = UnverifiedCode {
+            shape,
+            distance: points.provable_code_distance(&generator),
+            method: Method::Algebraic.to_string(),
+            groups: groups.clone(),
+            generator,
+        };
+        if claim.distance < split.distance {
+            claims.push(claim);
+        } else if let Ok(code) = claim.verify() {
+            return Some(code);
+        }
+    }
     claims.sort_by_key(|claim| std::cmp::Reverse(claim.distance));
     claims.into_iter().find_map(|claim| claim.verify().ok())
 }

@@ -45,6 +45,7 @@
 //   code is good.
 // Building a code:
 // - `construct.rs` picks among the methods in `random.rs`, `greedy.rs` and `algebraic.rs`.
+// - `elliptic.rs` finds points for the algebraic method.
 // - `surgery.rs` adds or removes one shard.
 // Verifying a code:
 // - `verify.rs` uses the proofs in `proof.rs`, or the exhaustive searches in `patterns.rs` and
@@ -58,6 +59,7 @@ mod binary_field;
 mod choice;
 mod code;
 mod construct;
+mod elliptic;
 mod error;
 mod file;
 mod greedy;

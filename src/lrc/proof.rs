@@ -10,9 +10,8 @@
 
 use std::iter;
 
-use super::Shape;
-use super::patterns;
 use super::verify::{MAX_VERIFICATION_FIELD_OPS, UnverifiedCode};
+use super::{Shape, elliptic, patterns};
 use crate::gf::{Matrix, field};
 
 /// How many shards can be removed (punctured) from a Reed-Solomon subcode with its distance still
@@ -20,23 +19,32 @@ use crate::gf::{Matrix, field};
 /// proof has to search for where the gaps are.
 const MAX_PUNCTURED_SHARDS_IN_PROOF: usize = 3;
 
-/// The evaluation point of each shard, as in a Reed-Solomon code: a distinct field element, listed
-/// by shard index. An extra local parity shard, which the rest of its group determines, has none.
-pub(super) struct EvaluationPoints(Vec<Option<u8>>);
+/// What a code needs to be a subcode of a generalised Reed-Solomon code, listed by shard index.
+pub(super) struct EvaluationPoints {
+    /// A distinct field element for each shard. An extra local parity shard, which the rest of its group
+    /// determines, has none.
+    points: Vec<Option<u8>>,
+    /// The nonzero factor of each shard's column in the checks. It is zero if the shard has no point.
+    weights: Vec<u8>,
+}
 
 impl EvaluationPoints {
+    fn unweighted(points: Vec<Option<u8>>) -> Self {
+        let weights = points.iter().map(|x| u8::from(x.is_some())).collect();
+        Self { points, weights }
+    }
+
     /// Returns the evaluation point of `shard`, or `None` if it is an extra local parity shard,
     /// which has none.
     pub(super) fn point_of(&self, shard: usize) -> Option<u8> {
-        self.0[shard]
+        self.points[shard]
     }
 
     /// Returns the rows of an endless Vandermonde matrix: row i holds each shard's evaluation point
-    /// raised to the power i. Shards that have no point get zero.
+    /// raised to the power i, times its weight.
     pub(super) fn vandermonde_rows(&self) -> impl Iterator<Item = Vec<u8>> {
-        let ones = self.0.iter().map(|x| u8::from(x.is_some())).collect();
-        iter::successors(Some(ones), |row: &Vec<u8>| {
-            let pairs = row.iter().zip(&self.0);
+        iter::successors(Some(self.weights.clone()), |row: &Vec<u8>| {
+            let pairs = row.iter().zip(&self.points);
             Some(
                 pairs
                     .map(|(&entry, x)| field::mul(entry, x.unwrap_or(0)))
@@ -56,7 +64,7 @@ impl EvaluationPoints {
             })
         };
         self.vandermonde_rows()
-            .take(self.0.len())
+            .take(self.points.len())
             .take_while(is_check)
             .count()
             + 1
@@ -134,6 +142,7 @@ pub(super) fn candidate_evaluation_points(
             additive(power(x, odd))
         }));
     }
+    choices.extend(elliptic_evaluation_points(shape, &cores, size));
     choices
 }
 
@@ -158,7 +167,7 @@ fn consecutive_evaluation_points(n: usize, cores: &[&[usize]], gaps: &[usize]) -
         let skipped = gaps.iter().filter(|&&gap| gap <= shard).count();
         points[shard] = Some((shard + 1 + skipped) as u8);
     }
-    EvaluationPoints(points)
+    EvaluationPoints::unweighted(points)
 }
 
 /// Assigns evaluation points to shards so that `polynomial` is constant on each local group, as a
@@ -182,7 +191,38 @@ fn tamo_barg_evaluation_points(
             points[shard] = Some(x);
         }
     }
-    Some(EvaluationPoints(points))
+    Some(EvaluationPoints::unweighted(points))
+}
+
+/// Assigns evaluation points so that a ratio p/q of degree `size` is constant on each group. The weights
+/// are 1/q^m, which makes the ratio's first m powers combinations of the global checks, as the powers of a
+/// polynomial are with no weights. m is the most that the code has enough global checks for. Returns `None`
+/// if that is 0, or if there are too few fibres.
+fn elliptic_evaluation_points(
+    Shape { n, k, delta, .. }: Shape,
+    cores: &[&[usize]],
+    size: usize,
+) -> Option<EvaluationPoints> {
+    let shards_with_points: usize = cores.iter().map(|core| core.len()).sum();
+    let global_checks = shards_with_points.checked_sub(k + cores.len() * (delta - 1))?;
+    let m = global_checks
+        .checked_div(size.checked_sub(delta - 1)?)?
+        .min(cores.len() - 1);
+    let fibres = (m > 0).then(|| elliptic::fibres_of_size(size))?;
+    let fibres = fibres.get(..cores.len())?;
+    let mut chosen = EvaluationPoints::unweighted(vec![None; n]);
+    for (group, core) in cores.iter().enumerate() {
+        // On this fibre, the polynomial that vanishes on any other is a multiple of q.
+        let other = &fibres[(group + 1) % fibres.len()];
+        for (&shard, &x) in core.iter().zip(&fibres[group]) {
+            let q = other
+                .iter()
+                .fold(1, |product, root| field::mul(product, x ^ root));
+            chosen.points[shard] = Some(x);
+            chosen.weights[shard] = field::inverse(power(q, m));
+        }
+    }
+    Some(chosen)
 }
 
 fn power(x: u8, exponent: usize) -> u8 {

@@ -79,7 +79,7 @@ impl AdminCall {
     /// Runs the command, and logs and counts its outcome. Fails if the outcome is not acceptable.
     pub fn run(&self, worker: &StressWorker) -> Result<AdminAnswer> {
         let line = format!("{} {}", self.command, self.words.join(" "));
-        let is_logged = !["status", "metrics", "locate"].contains(&self.command);
+        let is_logged = !["status", "metrics", "iostat", "locate"].contains(&self.command);
         if is_logged {
             worker.log(&line);
         }

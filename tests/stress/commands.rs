@@ -1,6 +1,6 @@
 //! The table of admin commands, and the threads that run them at random.
 //!
-//! Each command belongs to one of six threads. Commands on different threads overlap, and commands
+//! Each command belongs to one of seven threads. Commands on different threads overlap, and commands
 //! on the same thread run one after another. Commands that take a disk or the mount away are in
 //! [`super::faults`] instead, which limits how many disks are harmed at once.
 
@@ -12,14 +12,14 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::admin::{AdminAnswer, AdminCall, StatusReport};
-use super::ballast;
 use super::processes::POLL_INTERVAL;
 use super::world::{STEP_TIMEOUT, StressWorker};
+use super::{ballast, replica};
 
 /// One of the threads that run admin commands. Each has its own share of the commands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CommandThread {
-    /// Runs `status` and `metrics`.
+    /// Runs `status`, `metrics` and `iostat`.
     Monitor,
     /// Runs `scrub` and `rebuild`.
     Check,
@@ -30,12 +30,15 @@ pub enum CommandThread {
     /// Runs the commands that change the code or the number of disks. Only this thread does, so it
     /// always knows how many disks there are.
     Recode,
-    /// Runs `folder set` and `folder unset`.
+    /// Runs `folder set`, `folder unset` and `set`.
     Policy,
+    /// Runs `replicate`.
+    Replicate,
 }
 
 impl CommandThread {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
+        Self::Replicate,
         Self::Policy,
         Self::Monitor,
         Self::Check,
@@ -53,6 +56,7 @@ impl CommandThread {
             Self::Move => "verbs-move",
             Self::Recode => "verbs-recode",
             Self::Policy => "verbs-policy",
+            Self::Replicate => "verbs-replicate",
         }
     }
 
@@ -61,7 +65,7 @@ impl CommandThread {
         match self {
             Self::Monitor => 400,
             Self::Check | Self::Copy | Self::Move | Self::Policy => 2500,
-            Self::Recode => 4000,
+            Self::Recode | Self::Replicate => 4000,
         }
     }
 }
@@ -85,6 +89,21 @@ const COMMANDS: &[CommandEntry] = &[
         name: "metrics",
         thread: CommandThread::Monitor,
         run: |worker, _| metrics(worker),
+    },
+    CommandEntry {
+        name: "iostat",
+        thread: CommandThread::Monitor,
+        run: |worker, _| AdminCall::new("iostat", "").run(worker).map(drop),
+    },
+    CommandEntry {
+        name: "replicate",
+        thread: CommandThread::Replicate,
+        run: |worker, _| replica::replicate(worker),
+    },
+    CommandEntry {
+        name: "set",
+        thread: CommandThread::Policy,
+        run: |worker, _| change_a_setting(worker),
     },
     CommandEntry {
         name: "locate",
@@ -228,7 +247,7 @@ fn count_finished_resize(worker: &StressWorker, width: &mut usize) -> Result<()>
 }
 
 /// Runs a long command in a randomly chosen way: at full speed, rate-limited, or interrupted early.
-fn run_with_random_limits(worker: &mut StressWorker, call: AdminCall) -> Result<AdminAnswer> {
+pub fn run_with_random_limits(worker: &mut StressWorker, call: AdminCall) -> Result<AdminAnswer> {
     let rng = &mut worker.rng;
     let short_delay = Duration::from_millis(rng.random_range(20..1500));
     // In a round of full length, this delay can exceed the time limit of `status`. That exposes a
@@ -329,6 +348,18 @@ fn set_policy(worker: &mut StressWorker) -> Result<()> {
     AdminCall::new("folder set", folder)
         .with(option)
         .interrupted_after(time_limit)
+        .run(worker)
+        .map(drop)
+}
+
+fn change_a_setting(worker: &mut StressWorker) -> Result<()> {
+    let changes = [
+        "compression=off",
+        "compression=zstd",
+        "memory=64MiB",
+        "memory=",
+    ];
+    AdminCall::new("set", changes.choose(&mut worker.rng).unwrap())
         .run(worker)
         .map(drop)
 }

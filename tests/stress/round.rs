@@ -16,7 +16,7 @@ use super::admin::AdminCall;
 use super::commands::CommandThread;
 use super::world::{NO_TIMEOUT, STEP_TIMEOUT, StressWorker};
 use super::writer::FolderWriter;
-use super::{ballast, commands, faults, prober, snapshots, writer};
+use super::{ballast, commands, faults, prober, replica, snapshots, writer};
 use crate::common::MIB;
 
 /// The names of the writer threads, which are also the names of their folders.
@@ -25,9 +25,11 @@ const WRITERS: [&str; 3] = ["writer-a", "writer-b", "writer-c"];
 /// Runs all phases of a round, and unmounts the store.
 pub fn run(worker: &mut StressWorker) -> Result<()> {
     let max_harmed = create_store(worker).context("making the store")?;
+    replica::create(worker)?;
     let ballast = preload(worker).context("loading the store")?;
     let mut writers = run_threads(worker, max_harmed)?;
     finish_and_scrub(worker).context("after the stress")?;
+    replica::verify_and_forget(worker).context("after the stress")?;
     if !worker.world.plan.keeps_store_full {
         snapshots::undo_a_deletion(worker, &WRITERS)?;
     }

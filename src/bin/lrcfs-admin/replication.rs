@@ -38,7 +38,7 @@ pub struct ReplicateArgs {
     /// Send nothing, and compare the newest snapshot that both stores have
     #[arg(long, conflicts_with_all = ["force", "rate"])]
     verify: bool,
-    /// Send nothing, and stop keeping a snapshot for DEST and reporting on it
+    /// Send nothing, and stop keeping a snapshot for DEST, which may be an id, and reporting on it
     #[arg(long, conflicts_with_all = ["force", "rate", "verify"])]
     forget: bool,
     /// A file that holds the passphrase of a DEST on this machine [default: $LRCFS_KEY_FILE, or ask]
@@ -323,10 +323,9 @@ pub fn write_replication_status(status: &StatusReport, out: &mut ReportText) {
     }
     for replica in &status.replicas {
         let destination = &replica.destination;
-        out.append_line(format!(
-            "Replicates to: {destination}, {}",
-            describe_last_transfer(replica.last_transfer)
-        ));
+        out.append_line(if *destination == replica.store_id {
+ format!("Former source: {destination}; a snapshot is kept for going back to it, until `replicate --forget` with that id")
+} else { format!("Replicates to: {destination}, {}", describe_last_transfer(replica.last_transfer)) });
         if let Some(why) = &replica.failure {
             out.append_warning(&format!(
                 "the latest transfer to {destination} failed: {why}."

@@ -210,7 +210,7 @@ impl Report for OnlineReport {
     }
 
     fn exit_code(&self) -> u8 {
-        self.verdict.health.exit_code()
+        exit_code_for_health_or_failure(&self.verdict, &self.obstacle)
     }
 }
 
