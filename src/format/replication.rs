@@ -64,7 +64,8 @@ pub(crate) struct TransferId {
     pub base: Option<SnapshotId>,
     pub target: SnapshotId,
     /// How many files the source's copies of the two snapshots omit. This grows if lost files are
-    /// removed from either, which is the only way in which a snapshot can change.
+    /// removed from either, which is the only way in which a snapshot can change. In its own record, a
+    /// replica adds a hash of the files that its copy of the base has lost.
     pub omitted_files: u64,
 }
 

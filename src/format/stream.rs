@@ -75,6 +75,7 @@ pub(crate) struct SnapshotHeader {
     pub source: StoreId,
     pub is_source_encrypted: bool,
     pub transfer: TransferId,
+    /// The name, which is empty if the snapshot has been deleted at the source.
     pub name: ByteBuf,
     pub taken: Time,
     /// Whether no person asked for the snapshot, so that the replica's schedule may delete it.
@@ -184,7 +185,7 @@ pub(crate) enum Reply {
     Snapshots(Vec<SnapshotId>),
     /// Answers `Hello`.
     Welcome(ReceiverState),
-    /// Part of a list. Before `Ready`, it has the files that the base omits. Before `Done`, it has the
+    /// Part of a list. Before `Ready`, it has the files that the base omits or has lost. Before `Done`, it has the
     /// files that the new snapshot omits, or the inodes whose digests differ.
     Inodes(Vec<Ino>),
     /// Answers `Begin`, with the position at which to resume. That is empty at the start.
@@ -201,6 +202,10 @@ pub(crate) enum Reply {
 pub(crate) struct ReceiverState {
     pub store: StoreId,
     pub is_encrypted: bool,
-    /// The snapshot that the receiver shows, if it is a replica and that snapshot omits no file.
-    pub complete_snapshot: Option<SnapshotId>,
+    /// The snapshot that the receiver shows, if it is a replica.
+    pub shown: Option<SnapshotId>,
+    /// How many files that snapshot omits, or has lost.
+    pub missing_files: u64,
+    /// The snapshot whose transfer the receiver can resume.
+    pub unfinished: Option<SnapshotId>,
 }

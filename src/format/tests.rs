@@ -560,7 +560,9 @@ fn the_messages_of_a_conversation_keep_their_bytes() {
         Reply::Welcome(ReceiverState {
             store: STORE,
             is_encrypted: true,
-            complete_snapshot: Some(SnapshotId([5; 16])),
+            shown: Some(SnapshotId([5; 16])),
+            missing_files: 7,
+            unfinished: None,
         }),
         Reply::Inodes(vec![Ino(9)]),
         Reply::Ready(vec![7].into()),
@@ -574,7 +576,7 @@ fn the_messages_of_a_conversation_keep_their_bytes() {
     assert_eq!(
         codec::encode(&replies),
         hex(&format!(
-            "00 01 {id}  01 {store} 01 01 {id}  02 0109  03 0107  04  05 01 0161  06"
+            "00 01 {id}  01 {store} 01 01 {id} 07 00  02 0109  03 0107  04  05 01 0161  06"
         ))
     );
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::alerts::EventKind;
 use super::snapshot::purge_unless_mounted;
-use super::{Command, MaintenanceJob, SnapshotReport, repair, timetable};
+use super::{Command, MaintenanceJob, OpenStore, SnapshotReport, repair, timetable};
 use crate::error::{ErrorKind, Result};
 use crate::replication::{ReceiveOptions, Receiver};
 use crate::volume::{JobSupervisor, StoreAccessMode};
@@ -48,6 +48,14 @@ pub struct PromoteReport {
     pub needs_new_mount: bool,
 }
 
+/// Deletes the snapshots of a replica that its schedule no longer keeps. A daemon does that by itself.
+fn expire_snapshots_unless_mounted(store: &OpenStore) -> Result<()> {
+    if store.mounted_on().is_some() || store.volume.is_read_only() || !store.fs.is_replica()? {
+        return Ok(());
+    }
+    timetable::expire_scheduled_snapshots(store, store.settings.get().snapshots)
+}
+
 impl Command for Receive {
     type Report = ReceiveReport;
     const NEEDS_CONNECTION: bool = true;
@@ -64,6 +72,7 @@ impl Command for Receive {
             is_mounted: store.mounted_on().is_some(),
             unwritable: repair::require_writable(store).err(),
         };
+        expire_snapshots_unless_mounted(store)?;
         let outcome =
             Receiver::new(&store.fs, options).serve(line, &mut || job.fail_if_stop_requested());
         if outcome
@@ -77,10 +86,7 @@ impl Command for Receive {
             );
         }
         let outcome = outcome?;
-        // A daemon's own schedule does this.
-        if !outcome.received.is_empty() && store.mounted_on().is_none() {
-            timetable::expire_scheduled_snapshots(store, store.settings.get().snapshots)?;
-        }
+        expire_snapshots_unless_mounted(store)?;
         store.settings.schedule_wakeup.notify();
         purge_unless_mounted(job)?;
         Ok(ReceiveReport {

@@ -4,7 +4,7 @@
 //! newer, or if its inode was created in between. Compaction moves data and rewrites extents on both
 //! sides, so the two are only ever compared within one view.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{ControlFlow, Range};
 
 use super::past::{SnapshotReader, continue_if};
@@ -15,9 +15,9 @@ use crate::format::history::{
     OldValueBySnapshotKey, SNAPSHOTTED_KEY_TYPE_TAGS, SnapshotKey, encode_key_for_inode,
     split_inode_from_key,
 };
-use crate::format::ids::{Ino, SnapshotGeneration};
+use crate::format::ids::{Ino, SegmentId, SnapshotGeneration};
 use crate::format::key::Key;
-use crate::format::segment::{Extent, ExtentKey};
+use crate::format::segment::{Extent, ExtentKey, SegmentSpan};
 use crate::format::stream::CloneSource;
 use crate::format::tree::{EntryKey, InodeKey};
 use crate::index::{EntryVisitor, Index};
@@ -27,6 +27,10 @@ use crate::index::{EntryVisitor, Index};
 const KEYS_PER_SCAN: usize = if cfg!(test) { 3 } else { 256 };
 /// How many of the extents that share some bytes are tried as the source of a clone.
 const MAX_CLONE_CANDIDATES: usize = 64;
+/// How many of those may have the same address and generation, since such extents are mostly alike.
+const MAX_ALIKE_CANDIDATES: usize = 8;
+/// How many extents are looked at in search of those.
+const MAX_SCANNED_FOR_CANDIDATES: usize = 1 << 14;
 
 /// Two snapshots of one store, in either order. `None` stands for a tree with no inodes at all.
 pub(crate) struct SnapshotPair<'a> {
@@ -203,55 +207,123 @@ impl<'a> SnapshotPair<'a> {
 
     /// Finds the first part of `extent`, which is at `at` in the second snapshot, whose bytes a receiver
     /// already has: in the first snapshot, or earlier in the second. Returns that part, relative to the
-    /// extent's start, and where the bytes are. Files for which `is_usable` is false are skipped.
+    /// extent's start, and where the bytes are. Files for which `is_usable` is false are skipped. `likely` is
+    /// tried first, which spares most searches.
     pub fn find_clone_source(
         &self,
         at: &ExtentKey,
         extent: Extent,
+        likely: Option<CloneSource>,
         is_usable: impl Fn(CloneSource) -> bool,
     ) -> Result<Option<(Range<u64>, CloneSource)>> {
-        let span = extent.stored_span();
-        if max_extent_ref_count(self.index, span)? == 1 {
+        if max_extent_ref_count(self.index, extent.stored_span())? == 1 {
             return Ok(None);
         }
-        let mut users = Vec::new();
-        scan_extents_by_address(self.index, span.segment, span.byte_range(), |user, _| {
-            users.push(ExtentKey {
-                ino: user.ino.split_inode_and_snapshot().0,
-                offset: user.offset,
+        let shared_with = |is_in_base, ino, offset| -> Result<_> {
+            let Some(side) = (if is_in_base { self.from } else { self.to }) else {
+                return Ok(None);
+            };
+            let Some((start, other)) = side.extent_at(ino, offset)? else {
+                return Ok(None);
+            };
+            let has_arrived = is_in_base || (ino, start + other.len) <= (at.ino, at.offset);
+            let shared = extent.part_shared_with(&other).map(|(part, skip)| {
+                (
+                    part,
+                    CloneSource {
+                        is_in_base,
+                        ino,
+                        offset: start + skip,
+                    },
+                )
             });
-            continue_if(users.len() < MAX_CLONE_CANDIDATES)
-        })?;
-        let mut best = None::<(Range<u64>, CloneSource)>;
-        for key in users {
-            for (side, is_in_base) in [(self.from, true), (self.to, false)] {
-                let Some(other) = side.map_or(Ok(None), |side| side.get(&key))? else {
-                    continue;
-                };
-                let Some((part, skip)) = extent.part_shared_with(&other) else {
-                    continue;
-                };
-                let source = CloneSource {
-                    is_in_base,
-                    ino: key.ino,
-                    offset: key.offset + skip,
-                };
-                let has_arrived =
-                    is_in_base || (key.ino, key.offset + other.len) <= (at.ino, at.offset);
-                if has_arrived
-                    && best
-                        .as_ref()
-                        .is_none_or(|(best, _)| part.start < best.start)
-                    && is_usable(source)
-                    && side.map_or(Ok(false), |side| side.has_inode(key.ino))?
-                {
-                    best = Some((part, source));
-                }
+            let shared = shared.filter(|&(_, source)| has_arrived && is_usable(source));
+            Ok(if shared.is_some() && side.has_inode(ino)? {
+                shared
+            } else {
+                None
+            })
+        };
+        let guessed =
+            likely.map(|likely| shared_with(likely.is_in_base, likely.ino, likely.offset));
+        let mut best = guessed.transpose()?.flatten();
+        if best.as_ref().is_some_and(|(part, _)| part.start == 0) {
+            return Ok(best);
+        }
+        for key in self.clone_candidates(at, extent.stored_span())? {
+            for is_in_base in [true, false] {
+                let found = shared_with(is_in_base, key.ino, key.offset)?;
+                best = best
+                    .into_iter()
+                    .chain(found)
+                    .min_by_key(|(part, _)| part.start);
             }
             if best.as_ref().is_some_and(|(part, _)| part.start == 0) {
                 break;
             }
         }
         Ok(best)
+    }
+
+    /// Returns some extents that use the bytes of `span`, and that may be in the first snapshot, or before
+    /// `at` in the second.
+    fn clone_candidates(&self, at: &ExtentKey, span: SegmentSpan) -> Result<Vec<ExtentKey>> {
+        let mut candidates = Vec::new();
+        let mut alike = BTreeMap::<_, usize>::new();
+        let mut scanned = 0;
+        scan_extents_by_address(self.index, span.segment, span.byte_range(), |user, _| {
+            let (ino, generation) = user.ino.split_inode_and_snapshot();
+            let key = ExtentKey {
+                ino,
+                offset: user.offset,
+            };
+            let may_be_in = |side: Option<SnapshotReader>| {
+                side.is_some_and(|side| {
+                    ino < side.next_ino
+                        && (user.ino.is_in_live_filesystem() || generation >= side.generation)
+                })
+            };
+            if may_be_in(self.from) || (may_be_in(self.to) && key < *at) {
+                let count = alike.entry((user.address, generation)).or_default();
+                *count += 1;
+                candidates.extend((*count <= MAX_ALIKE_CANDIDATES).then_some(key));
+            }
+            scanned += 1;
+            continue_if(
+                candidates.len() < MAX_CLONE_CANDIDATES && scanned < MAX_SCANNED_FOR_CANDIDATES,
+            )
+        })?;
+        Ok(candidates)
+    }
+}
+
+impl SnapshotReader<'_> {
+    /// Returns the files of this snapshot that have data in `range` of a segment.
+    pub fn files_with_data_in(
+        self,
+        segment: SegmentId,
+        range: Range<u64>,
+    ) -> Result<BTreeSet<Ino>> {
+        let mut users = Vec::new();
+        scan_extents_by_address(self.index, segment, range, |user, _| {
+            users.push(user);
+            ControlFlow::Continue(())
+        })?;
+        let mut files = BTreeSet::new();
+        for user in users {
+            let (ino, _) = user.ino.split_inode_and_snapshot();
+            let own = self
+                .get(&ExtentKey {
+                    ino,
+                    offset: user.offset,
+                })?
+                .map(|extent| extent.stored_span());
+            if own.is_some_and(|own| (own.segment, own.address) == (segment, user.address))
+                && self.has_inode(ino)?
+            {
+                files.insert(ino);
+            }
+        }
+        Ok(files)
     }
 }

@@ -1,8 +1,8 @@
 //! Keeps a source's records of its replicas: when each last had a transfer, and which snapshots it needs.
 
-use super::known_snapshots;
+use super::{KnownSnapshot, known_snapshots};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::ids::StoreId;
+use crate::format::ids::{SnapshotGeneration, StoreId};
 use crate::format::replication::{Peer, PeerKey};
 use crate::fs::Fs;
 use crate::metadata::{MetadataLookup, NeededSnapshots, peers_in};
@@ -29,14 +29,32 @@ pub(super) fn update_peer(
         txn.put(&PeerKey { store }, &peer);
         txn.delete_unneeded_nameless_snapshots()
     })?;
-    delete_unneeded_snapshots_for_replication(fs)
+    delete_superseded_snapshots(fs)
+}
+
+/// Lets go of the snapshots after `base` that were kept for the replica `store`. The caller must commit.
+pub(super) fn release_unsent_snapshots(
+    fs: &Fs,
+    store: StoreId,
+    destination: &str,
+    base: Option<SnapshotGeneration>,
+) -> Result<()> {
+    update_peer(fs, store, destination, |peer| {
+        peer.needed = base.map(|base| base..=base)
+    })?;
+    delete_if_unneeded(fs, known_snapshots(fs)?)
 }
 
 /// Deletes the snapshots that `replicate` has taken and that nothing needs any more. The newest snapshot
 /// stays, because another `replicate` may just have taken it.
-pub(super) fn delete_unneeded_snapshots_for_replication(fs: &Fs) -> Result<()> {
+pub(super) fn delete_superseded_snapshots(fs: &Fs) -> Result<()> {
     let mut snapshots = known_snapshots(fs)?;
     snapshots.pop();
+    delete_if_unneeded(fs, snapshots)
+}
+
+/// Deletes those of `snapshots` that `replicate` has taken, and that nothing needs.
+fn delete_if_unneeded(fs: &Fs, mut snapshots: Vec<KnownSnapshot>) -> Result<()> {
     let needed = NeededSnapshots::load(&fs.volume().metadata_view())?;
     snapshots.retain(|snapshot| {
         snapshot.record.extras.is_for_replication
@@ -95,6 +113,6 @@ pub(crate) fn forget_replica(fs: &Fs, destination: &str) -> Result<()> {
             .for_each(|&(store, _)| txn.delete(&PeerKey { store }));
         txn.delete_unneeded_nameless_snapshots()
     })?;
-    delete_unneeded_snapshots_for_replication(fs)?;
+    delete_if_unneeded(fs, known_snapshots(fs)?)?;
     fs.volume().commit()
 }

@@ -5,9 +5,10 @@
 
 use std::collections::BTreeSet;
 
-use super::line::{KeepWaiting, Line, MessageWriter, broken_line_error, with_frame_timeout};
+use super::line::{KeepWaiting, Line, MessageWriter, broken_line_error};
 use super::{KnownSnapshot, known_snapshots, require_features};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::codec;
 use crate::format::history::Snapshot;
 use crate::format::ids::{Ino, SnapshotGeneration, StoreId};
 use crate::format::stream::{
@@ -92,11 +93,7 @@ impl<'a> Receiver<'a> {
     /// Receives from `line` until the sender is done.
     pub fn serve(mut self, line: &mut dyn Line, keep_going: KeepWaiting) -> Result<ReceiveOutcome> {
         while !matches!(self.stage, Stage::Done) {
-            let payload = if self.writer.is_conversation {
-                line.receive(&mut with_frame_timeout(&mut *keep_going))
-            } else {
-                line.receive(keep_going)
-            };
+            let payload = line.receive(keep_going);
             self.handle(payload, line, keep_going)?;
         }
         Ok(ReceiveOutcome {
@@ -210,6 +207,7 @@ impl<'a> Receiver<'a> {
                 },
             ) => {
                 self.writer.is_conversation = true;
+                line.start_conversation();
                 self.welcome(source, is_only_verifying, line, keep_going)?;
                 Stage::Idle
             }
@@ -238,7 +236,7 @@ impl<'a> Receiver<'a> {
             (Stage::Idle, Message::Verify(id)) => {
                 let snapshot = known_snapshots(fs)?
                     .into_iter()
-                    .find(|snapshot| snapshot.id == id);
+                    .rfind(|snapshot| snapshot.id == id);
                 let snapshot = snapshot
                     .ok_or_else(|| Error::refused("the snapshot has just been deleted"))?
                     .generation;
@@ -311,16 +309,15 @@ impl<'a> Receiver<'a> {
             )?;
         }
         let shown = fs.shown_snapshot()?;
-        let is_complete = fs
-            .omitted_files(shown.as_ref().map(|&(generation, _)| generation))?
-            .is_empty();
-        let complete_snapshot = shown
-            .filter(|_| is_complete)
-            .map(|(generation, snapshot)| snapshot.id(store, generation));
+        let generation = shown.as_ref().map(|&(generation, _)| generation);
+        let unfinished = fs.replica_state()?.and_then(|state| state.unfinished);
         let state = ReceiverState {
             store,
             is_encrypted: fs.volume().is_encrypted(),
-            complete_snapshot,
+            shown: shown.map(|(generation, snapshot)| snapshot.id(store, generation)),
+            missing_files: (fs.omitted_files(generation)?.len() + fs.lost_files(generation)?.len())
+                as u64,
+            unfinished: unfinished.map(|transfer| transfer.id.target),
         };
         self.reply(&Reply::Welcome(state), line, keep_going)
     }
@@ -354,14 +351,24 @@ impl<'a> Receiver<'a> {
     /// Returns this store's copy of the base in `header`. Fails unless the snapshot may be received.
     fn check_header(&self, header: &SnapshotHeader) -> Result<Option<KnownSnapshot>> {
         self.require_may_receive()?;
-        if !is_valid_entry_name(&header.name) || header.taken.nanoseconds >= 1_000_000_000 {
+        if !(header.name.is_empty() || is_valid_entry_name(&header.name))
+            || header.taken.nanoseconds >= 1_000_000_000
+        {
             return Err(invalid_stream_error(
                 "the snapshot has an impossible name or time",
             ));
         }
         let snapshots = known_snapshots(self.fs)?;
-        let find = |id| snapshots.iter().find(|snapshot| snapshot.id == id).cloned();
-        if find(header.transfer.target).is_some() {
+        let find = |id| {
+            snapshots
+                .iter()
+                .rfind(|snapshot| snapshot.id == id)
+                .cloned()
+        };
+        // A transfer from a snapshot to itself shows it again, with the files that it was missing.
+        let is_repeated =
+            self.writer.is_conversation && header.transfer.base == Some(header.transfer.target);
+        if find(header.transfer.target).is_some() && !is_repeated {
             return Err(Error::refused("the store has this snapshot already"));
         }
         let lacks_base = || {
@@ -403,15 +410,17 @@ impl<'a> Receiver<'a> {
             fs.become_replica(header.source, may_have_files, between_steps)?;
         }
         self.is_in_transfer = true;
-        let position = fs.begin_transfer(header.transfer, base, is_conversation, between_steps)?;
+        let mut missing = fs.lost_files(base)?;
+        // These files are sent whole, so a transfer can resume only while they are the same.
+        let mut id = header.transfer;
+        id.omitted_files = missing.iter().fold(id.omitted_files, |hash, ino| {
+            crc_fast::crc64_nvme(&codec::encode(&(hash, ino)))
+        });
+        let position = fs.begin_transfer(id, base, is_conversation, between_steps)?;
         self.outcome.loses_encryption |= header.is_source_encrypted && !fs.volume().is_encrypted();
         if is_conversation {
-            self.reply_with_inodes(
-                fs.omitted_files(base)?,
-                &Reply::Ready(position),
-                line,
-                keep_going,
-            )?;
+            missing.extend(fs.omitted_files(base)?);
+            self.reply_with_inodes(missing, &Reply::Ready(position), line, keep_going)?;
         }
         Ok(Stage::Receiving { header, base })
     }

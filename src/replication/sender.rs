@@ -3,8 +3,8 @@
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 
-use super::line::{Line, MessageWriter, broken_line_error, with_frame_timeout};
-use super::peers::{delete_unneeded_snapshots_for_replication, update_peer};
+use super::line::{Line, MessageWriter, broken_line_error};
+use super::peers::{delete_superseded_snapshots, release_unsent_snapshots, update_peer};
 use super::{KnownSnapshot, known_snapshots, require_features};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::history::Snapshot;
@@ -54,6 +54,8 @@ pub(crate) struct Sender<'a, J> {
     replies: VecDeque<Reply>,
     /// The files of the current snapshot whose data could not be read.
     lost: BTreeSet<Ino>,
+    /// Whether the receiver has begun to receive the current snapshot.
+    is_resumable: bool,
 }
 
 impl<'a, J: JobSupervisor> Sender<'a, J> {
@@ -65,6 +67,7 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
             writer: MessageWriter::new(),
             replies: VecDeque::new(),
             lost: BTreeSet::new(),
+            is_resumable: false,
         }
     }
 
@@ -110,15 +113,8 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
         let fs = self.fs;
         let (receiver, received) = self.say_hello(false)?;
         self.take_snapshot_unless_up_to_date(receiver, &received)?;
-        delete_unneeded_snapshots_for_replication(fs)?;
-        let mut snapshots = known_snapshots(fs)?;
-        let first_new = snapshots
-            .iter()
-            .rposition(|snapshot| received.contains(&snapshot.id))
-            .map_or(0, |at| at + 1);
-        let mut targets = snapshots.split_off(first_new);
-        targets.retain(|snapshot| snapshot.record.has_name());
-        let mut base = snapshots.pop();
+        delete_superseded_snapshots(fs)?;
+        let (mut base, targets) = self.choose_snapshots(receiver, &received)?;
         let Some(newest) = targets.last().or(base.as_ref()).cloned() else {
             return Err(Error::refused(
                 "the store is a replica that has no snapshot to pass on",
@@ -138,15 +134,14 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
             ..SendOutcome::default()
         };
         for target in targets {
+            self.is_resumable = receiver.unfinished == Some(target.id);
             outcome.left_out = match self.send_snapshot(base.as_ref(), &target) {
-                // The receiver has undone the transfer. If this snapshot stayed, every later run would try it first,
-                // even after its large files were deleted.
-                Err(error) if error.kind() == ErrorKind::NoSpace => {
-                    let only_base = base.map(|base| base.generation..=base.generation);
-                    return update_peer(fs, receiver.store, destination, |peer| {
-                        peer.needed = only_base
-                    })
-                    .and(Err(error));
+                // The receiver has refused the transfer, or has undone it. If this snapshot stayed, every later
+                // run would try it first, even after its large files were deleted.
+                Err(error) if !self.is_resumable || error.kind() == ErrorKind::NoSpace => {
+                    let base = base.map(|base| base.generation);
+                    return release_unsent_snapshots(fs, receiver.store, destination, base)
+                        .and(Err(error));
                 }
                 sent => sent?,
             };
@@ -173,6 +168,7 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
     ) -> Result<(ReceiverState, HashSet<SnapshotId>)> {
         require_features(self.fs)?;
         self.writer.is_conversation = true;
+        self.line.start_conversation();
         match self.ask(&Message::Hello {
             source: self.fs.volume().store_id(),
             is_only_verifying,
@@ -194,7 +190,7 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
         received: &HashSet<SnapshotId>,
     ) -> Result<()> {
         let newest = known_snapshots(self.fs)?.pop().filter(|newest| {
-            receiver.complete_snapshot == Some(newest.id)
+            (receiver.shown == Some(newest.id) && receiver.missing_files == 0)
                 || (newest.record.has_name() && !received.contains(&newest.id))
         });
         if !self.fs.is_replica()?
@@ -204,6 +200,36 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
                 .take_snapshot_named(SnapshotName::ForReplication, false)?;
         }
         Ok(())
+    }
+
+    /// Returns the newest snapshot that the receiver has too, and the snapshots to send after it.
+    fn choose_snapshots(
+        &self,
+        receiver: ReceiverState,
+        received: &HashSet<SnapshotId>,
+    ) -> Result<(Option<KnownSnapshot>, Vec<KnownSnapshot>)> {
+        let mut snapshots = known_snapshots(self.fs)?;
+        let first_new = snapshots
+            .iter()
+            .rposition(|snapshot| received.contains(&snapshot.id))
+            .map_or(0, |at| at + 1);
+        let mut targets = snapshots.split_off(first_new);
+        let shown = self.fs.shown_snapshot()?.map(|(generation, _)| generation);
+        targets.retain(|snapshot| {
+            snapshot.record.has_name()
+                || receiver.unfinished == Some(snapshot.id)
+                || (shown == Some(snapshot.generation)
+                    && snapshot.record.extras.received_id.is_some())
+        });
+        let base = snapshots.pop();
+        // A replica can take no new snapshot to bring the receiver back in step, so it repeats its last.
+        if let Some(base) = base.as_ref().filter(|_| targets.is_empty()) {
+            let omitted = self.fs.omitted_files(Some(base.generation))?.len() as u64;
+            if receiver.shown != Some(base.id) || receiver.missing_files > omitted {
+                targets.push(base.clone());
+            }
+        }
+        Ok((base, targets))
     }
 
     /// Tells the job about how many bytes of files lie between two snapshots.
@@ -250,6 +276,7 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
         };
         let mut finder = ChangeFinder::new(fs, from, Some(to), omitted_by_receiver)?;
         finder.resume_at(&position);
+        self.is_resumable = true;
         self.lost.clear();
         self.send_changes(finder, to)?;
         if fs.omitted_files(Some(to))? != omitted {
@@ -423,12 +450,12 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
                     });
                 }
                 None => {
-                    let keep_waiting = &mut with_frame_timeout(|| {
+                    let keep_waiting = &mut || {
                         max_waits = max_waits
                             .map(|left| left.checked_sub(1).ok_or_else(closed))
                             .transpose()?;
                         self.job.fail_if_stop_requested()
-                    });
+                    };
                     let payload = self.line.receive(keep_waiting)?.ok_or_else(closed)?;
                     let mut rest = &payload[..];
                     while !rest.is_empty() {

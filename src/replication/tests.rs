@@ -456,18 +456,12 @@ fn the_base_outlasts_its_name_on_both_sides_until_it_is_forgotten() {
     }
     source.add_file("small", b"small");
     assert!(source.replicate_to(&replica).sent_bytes < 1000);
-    let count = |site: &Site| {
-        site.volume()
-            .snapshots_with_or_without_names()
-            .unwrap()
-            .len()
-    };
-    assert_eq!([count(&source), count(&replica)], [1, 1]);
+    assert_eq!([&source, &replica].map(snapshot_count), [1, 1]);
     source
         .delete_snapshots(&[source.volume().snapshots().unwrap()[0].1.name_bytes()])
         .unwrap();
     forget_replica(&source, &replica.volume().store_id().to_string()).unwrap();
-    assert_eq!(count(&source), 0);
+    assert_eq!(snapshot_count(&source), 0);
 }
 
 #[test]
@@ -483,4 +477,153 @@ fn a_comparison_finds_one_changed_byte() {
         Vec::from_iter(differing.iter().map(|ino| ino.split_inode_and_snapshot().0)),
         [file]
     );
+}
+
+fn snapshot_count(site: &Site) -> usize {
+    site.volume()
+        .snapshots_with_or_without_names()
+        .unwrap()
+        .len()
+}
+
+#[test]
+fn a_snapshot_that_the_empty_replica_took_itself_does_not_change_the_times_of_older_ones() {
+    let (source, replica) = (Site::new(1), Site::new(2));
+    replica.take_snapshot(b"own", true).unwrap();
+    source.take_snapshot(b"first", false).unwrap();
+    replica.receive(source.send("first", None)).unwrap();
+    replica
+        .receive(forge(replica.next_header(1), Vec::new()))
+        .unwrap();
+    assert_eq!(
+        replica.volume().find_snapshot(b"forged").unwrap().1.taken,
+        Time::default()
+    );
+}
+
+#[test]
+fn a_file_that_is_lost_at_the_replica_is_sent_again_and_is_no_source_of_clones() {
+    let (source, replica) = (Site::new(1), Site::new(2));
+    let file = source.add_file("file", &noise(1, 100_000));
+    source.replicate_to(&replica);
+    replica
+        .volume()
+        .components_for_tests()
+        .commits
+        .close_segments_and_commit()
+        .unwrap();
+    for disk in &replica.sim.disks {
+        disk.files(DiskDirKind::Data)
+            .keys()
+            .for_each(|piece| disk.corrupt_byte(piece, 100));
+    }
+    assert_eq!(verify(&source, &replica).unwrap().differing.len(), 1);
+    assert_eq!(source.replicate_to(&replica).sent.len(), 1);
+    source
+        .clone_range((file, 0), (source.add_file("clone", b""), 0), 100_000)
+        .unwrap();
+    assert!(source.replicate_to(&replica).sent_bytes < 1000);
+    assert!(verify(&source, &replica).unwrap().differing.is_empty());
+}
+
+#[test]
+fn a_replica_brings_another_store_back_to_the_snapshot_that_both_have() {
+    let (source, replica, second) = (Site::new(1), Site::new(2), Site::new(3));
+    let file = source.add_file("file", b"precious");
+    source.replicate_to(&replica);
+    replica.replicate_to(&second);
+    let (shown, _) = second.shown_snapshot().unwrap().unwrap();
+    second
+        .delete_unrecoverable_files(&[file.as_seen_in_snapshot(shown)].into())
+        .unwrap();
+    source
+        .write(file, 0, b"garbage!", WriteOrigin::Syscall)
+        .unwrap();
+    for damaged in [&second, &source] {
+        assert_eq!(
+            replicate(&replica, damaged, true, &mut |_| true)
+                .unwrap()
+                .sent
+                .len(),
+            1
+        );
+        assert_eq!(damaged.contents().items, replica.contents().items);
+        assert!(replica.replicate_to(damaged).sent.is_empty());
+    }
+}
+
+#[test]
+fn a_refused_or_forgotten_replica_leaves_no_snapshot_at_the_source() {
+    let (source, replica, other) = (Site::new(1), Site::new(2), Site::new(3));
+    source.add_file("file", b"file");
+    source.replicate_to(&replica);
+    other.take_snapshot(b"by hand", false).unwrap();
+    other.add_file("other", b"other");
+    replicate(&other, &replica, false, &mut |_| true).unwrap_err();
+    other.delete_snapshots(&[b"by hand"]).unwrap();
+    forget_replica(&source, &replica.volume().store_id().to_string()).unwrap();
+    assert_eq!([&source, &other].map(snapshot_count), [0, 0]);
+}
+
+#[test]
+fn a_transfer_resumes_even_if_its_snapshot_has_been_deleted_meanwhile() {
+    let (source, replica) = (Site::new(1), Site::new(2));
+    source.add_file("large", &noise(1, 4 * MIB));
+    source.take_snapshot(b"old", false).unwrap();
+    replicate(&source, &replica, false, &mut |message| {
+        *message != Message::End
+    })
+    .unwrap_err();
+    source.delete_snapshots(&[b"old"]).unwrap();
+    assert!(source.replicate_to(&replica).sent_bytes < MIB as u64);
+    assert_eq!(replica.contents().items, source.contents().items);
+    assert_eq!([&source, &replica].map(snapshot_count), [1, 1]);
+}
+
+#[test]
+fn clones_stay_shared_however_many_other_files_share_their_bytes() {
+    let (source, replica) = (Site::new(1), Site::new(2));
+    let mut newest = source.add_file("0", &noise(1, MIB));
+    for number in 1..200 {
+        let clone = source.add_file(&number.to_string(), b"");
+        source
+            .clone_range((newest, 0), (clone, 0), MIB as u64)
+            .unwrap();
+        newest = clone;
+        match number {
+            99 => drop(source.take_snapshot(b"half", false).unwrap()),
+            100.. => source
+                .unlink(Ino::ROOT, (number - 100).to_string().as_bytes())
+                .unwrap(),
+            _ => {}
+        }
+    }
+    assert!(source.replicate_to(&replica).sent_bytes < MIB as u64 + 50_000);
+}
+
+#[test]
+fn a_promoted_store_does_not_reuse_the_numbers_of_files_that_it_never_got() {
+    let (source, replica) = (Site::new(1), Site::new(2));
+    source.replicate_to(&replica);
+    let unsent = Vec::from_iter((0..100).map(|number| source.add_file(&number.to_string(), b"")));
+    replica.promote(&mut || Ok(())).unwrap();
+    assert!(!unsent.contains(&replica.add_file("new", b"")));
+}
+
+#[test]
+fn a_full_replica_receives_the_deletion_of_many_small_files() {
+    let (source, replica) = (Site::new(1), Site::with_disk_size(2, 16 << 20));
+    let names = Vec::from_iter((0..3000).map(|number| number.to_string()));
+    names.iter().for_each(|name| _ = source.add_file(name, b""));
+    let fits = |number: &u64| {
+        source.add_file(&format!("large {number}"), &noise(*number, MIB));
+        replicate(&source, &replica, false, &mut |_| true).is_ok()
+    };
+    let large = (0..).take_while(fits).count();
+    let large = (0..=large).map(|number| format!("large {number}"));
+    large
+        .chain(names)
+        .for_each(|name| source.unlink(Ino::ROOT, name.as_bytes()).unwrap());
+    source.replicate_to(&replica);
+    assert!(replica.shows_no_files().unwrap());
 }

@@ -24,7 +24,7 @@ use crate::maintain::HasJobKind;
 use crate::maintain::tests::StopIf;
 use crate::maintain::tests::sample::make::{
     change_files, create_non_regular_files, create_pattern_file, create_sample_files, export_disk,
-    write_pattern,
+    set_xattr, write_pattern,
 };
 use crate::maintain::{MaintenanceJob, Observer, OpenStore, Remove, Replace, Scrub};
 use crate::metadata::Txn;
@@ -372,6 +372,13 @@ fn add_policies_and_flags(fs: &Fs) {
         },
     );
     create_pattern_file(fs, inner, b"uncompressed", 3000);
+    add_folder(Ino::ROOT, b"unset", none);
+    set_xattr(
+        fs,
+        create_pattern_file(fs, Ino::ROOT, b"tagged", 0),
+        "user.note",
+        b"gone later",
+    );
     let reserve = FallocateMode {
         punch_hole: false,
         reserve: true,
@@ -415,8 +422,17 @@ fn a_sample_source_with_its_replica_and_streams_can_be_made() {
     add_policies_and_flags(fs);
     add_snapshots_and_reflinked_file(&source);
     source.volume.set_snapshot_hold(b"first", true).unwrap();
-    replicate(fs, &replica.fs, false, &mut |_| true).unwrap();
+    create_pattern_file(fs, Ino::ROOT, b"late", 10);
+    let base = replicate(fs, &replica.fs, false, &mut |_| true)
+        .unwrap()
+        .sent
+        .pop()
+        .unwrap();
     change_files(&source);
+    fs.remove_xattr(fs.resolve_path(b"tagged").unwrap(), b"user.note")
+        .unwrap();
+    fs.set_policy(fs.resolve_path(b"unset").unwrap(), None, &mut |_| Ok(()))
+        .unwrap();
     fs.take_snapshot(b"second", false).unwrap();
     let is_entry = |message: &Message| matches!(message, Message::Change(Change::Entry { .. }));
     replicate(fs, &replica.fs, false, &mut |message| !is_entry(message)).unwrap_err();
@@ -444,7 +460,7 @@ fn a_sample_source_with_its_replica_and_streams_can_be_made() {
     }
     archive_if_asked(streams.path(), "streams", ["first.stream", "second.stream"]);
 
-    fs.delete_snapshots(&[b"@GMT-2023.11.14-22.13.20"]).unwrap();
+    fs.delete_snapshots(&[base.name_bytes()]).unwrap();
     let settings = Settings {
         compression: Compression::at_level(7),
         ..Settings::default()

@@ -63,6 +63,11 @@ impl Volume {
             parts.into_iter().map(encode).collect::<Result<_>>()?;
         let chunks = parts.iter().flat_map(|(_, chunks)| chunks);
         let bytes = chunks.map(|chunk| chunk.stored.len() as u64).sum();
+        if bytes == 0 {
+            let no_extents = vec![Vec::new(); parts.len()];
+            return self
+                .update_metadata(KindOfSpaceNeeded::Metadata, |txn| record(txn, &no_extents));
+        }
         self.checkpoints.wait_if_journal_too_long();
         let recorded = self.retry_during_disk_outage(DiskAccessNeeded::Write, || {
             self.with_space_reserved_for_data(KindOfSpaceNeeded::Data, bytes, |reservation| {

@@ -331,7 +331,7 @@ pub fn write_replication_status(status: &StatusReport, out: &mut ReportText) {
                 "the latest transfer to {destination} failed: {why}."
             ));
         } else if replica.behind {
-            out.append_warning(&format!("{destination} has fallen behind. If it is gone for good, run `lrcfs-admin replicate --forget`."));
+            out.append_warning(&format!("{destination} has fallen behind. If it is gone for good, run `lrcfs-admin replicate --forget` with its id, {}.", replica.store_id));
         }
     }
 }

@@ -101,19 +101,26 @@ impl Fs {
         base: Option<SnapshotGeneration>,
         between_steps: BetweenSteps,
     ) -> FsResult<()> {
+        // A full replica must be able to receive deletions.
+        let only_removes = !changes
+            .iter()
+            .any(|change| matches!(change, Change::Clone { .. }));
+        let need = if only_removes {
+            KindOfSpaceNeeded::Nothing
+        } else {
+            KindOfSpaceNeeded::Data
+        };
         while !changes.is_empty() {
-            let done =
-                self.volume
-                    .update_metadata(KindOfSpaceNeeded::Data, |txn| -> FsResult<_> {
-                        txn.allow_changes_to_replica();
-                        let mut done = 0;
-                        loop {
-                            done += usize::from(apply_one_step(txn, &mut changes[done], base)?);
-                            if done == changes.len() || txn.should_yield_lock() {
-                                return Ok(done);
-                            }
-                        }
-                    })?;
+            let done = self.volume.update_metadata(need, |txn| -> FsResult<_> {
+                txn.allow_changes_to_replica();
+                let mut done = 0;
+                loop {
+                    done += usize::from(apply_one_step(txn, &mut changes[done], base)?);
+                    if done == changes.len() || txn.should_yield_lock() {
+                        return Ok(done);
+                    }
+                }
+            })?;
             changes = &mut changes[done..];
             between_steps()?;
         }

@@ -5,8 +5,10 @@
 //! entries, whose inodes all exist by then. The listing can stop anywhere, and resume from a
 //! [`Position`], even in another process.
 
+use std::cell::Cell;
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use libc::S_IFMT;
 use serde::{Deserialize, Serialize};
@@ -27,6 +29,8 @@ const MAX_STEPS_PER_BATCH: usize = if cfg!(test) { 5 } else { 2048 };
 /// A batch also ends once it has this many bytes of data. After a broken transfer, up to one batch is
 /// sent again.
 const MAX_BYTES_PER_BATCH: u64 = 4 << 20;
+/// A batch also ends after this long, since a search for the source of a clone can be slow.
+const MAX_TIME_PER_BATCH: Duration = Duration::from_millis(10);
 /// How many entries of a directory one step lists.
 const ENTRIES_PER_STEP: usize = if cfg!(test) { 2 } else { 128 };
 
@@ -81,6 +85,9 @@ pub(crate) struct ChangeFinder {
     /// The next inodes that may differ, and the number at which the search for more continues.
     queue: VecDeque<Ino>,
     unsearched: Option<Ino>,
+    /// The source of the latest clone, and that clone's offset. The next clone tends to come from the same
+    /// file, at the same distance.
+    last_clone: Cell<Option<(CloneSource, u64)>>,
 }
 
 /// One inode in both snapshots.
@@ -138,6 +145,7 @@ impl ChangeFinder {
             position: Position::default(),
             queue: VecDeque::new(),
             unsearched: Some(Ino::default()),
+            last_clone: Cell::default(),
         })
     }
 
@@ -162,7 +170,11 @@ impl ChangeFinder {
         let view = fs.volume.metadata_view();
         let pair = SnapshotPair::new(view.index(), self.from, self.to)?;
         let mut batch = Batch::default();
-        while !self.is_done() && !batch.is_full() {
+        let env = fs.volume.env();
+        let deadline = env.elapsed() + MAX_TIME_PER_BATCH;
+        let is_full =
+            |batch: &Batch| batch.is_full() || (batch.steps > 0 && env.elapsed() > deadline);
+        while !self.is_done() && !is_full(&batch) {
             let Some(ino) = self.next_inode(&pair)? else {
                 let pass = if self.position.pass == Pass::Contents {
                     Pass::Names
@@ -180,7 +192,7 @@ impl ChangeFinder {
                 (self.position.ino, self.position.step) = (ino, Step::Start);
             }
             let versions = self.load_versions(&pair, ino)?;
-            while self.position.ino == ino && !batch.is_full() {
+            while self.position.ino == ino && !is_full(&batch) {
                 batch.steps += 1;
                 match self.take_step(&pair, &versions, &mut batch)? {
                     Some(step) => self.position.step = step,
@@ -289,8 +301,13 @@ impl ChangeFinder {
                 let is_usable = |source: CloneSource| {
                     !(source.is_in_base && self.unreliable.contains(&source.ino))
                 };
-                let len = match pair.find_clone_source(&at, extent, is_usable)? {
+                let likely = self.last_clone.get().and_then(|(source, cloned_to)| {
+                    let offset = (source.offset + offset).checked_sub(cloned_to)?;
+                    Some(CloneSource { offset, ..source })
+                });
+                let len = match pair.find_clone_source(&at, extent, likely, is_usable)? {
                     Some((part, source)) if part.start == 0 => {
+                        self.last_clone.set(Some((source, offset)));
                         batch.push(Change::Clone {
                             ino,
                             offset,

@@ -26,7 +26,7 @@ use crate::format::history::{Snapshot, SnapshotKey, SnapshotStateKey};
 use crate::format::ids::{Ino, SnapshotGeneration, StoreId};
 use crate::format::policy::Policy;
 use crate::format::replication::{OmittedKey, Peer, PeerKey, ReplicaKey, ReplicaState};
-use crate::format::tree::{InodeKey, NAME_MAX};
+use crate::format::tree::{CountersKey, InodeKey, NAME_MAX};
 use crate::metadata::{
     MetadataLookup, SnapshotReader, Txn, replica_is_read_only_error, snapshots_in,
 };
@@ -37,6 +37,11 @@ type BetweenSteps<'a> = &'a mut dyn FnMut() -> Result<()>;
 
 /// The name of the snapshot that keeps a store's own files when it is forced to become a replica.
 const OWN_FILES_SNAPSHOT: &[u8] = b"before-replication";
+
+/// A promoted replica skips this many inode numbers, and up to as many again. Its source may have given the
+/// next ones to files that it never got. If they came to mean other files, then after a failback a program
+/// on another replica could read the wrong file through an open descriptor.
+const INODE_NUMBERS_SKIPPED: u64 = 1 << 24;
 
 fn not_a_replica_error() -> Error {
     Error::refused("the store is not a replica")
@@ -88,6 +93,21 @@ impl Fs {
             SnapshotReader::for_generation(view.index(), generation)
         })?;
         snapshot.map_or(Ok(BTreeSet::new()), |snapshot| snapshot.omitted_files())
+    }
+
+    /// Returns the files of the snapshot `generation` whose data is known to be lost.
+    pub fn lost_files(&self, generation: Option<SnapshotGeneration>) -> Result<BTreeSet<Ino>> {
+        let mut files = BTreeSet::new();
+        let Some(generation) = generation else {
+            return Ok(files);
+        };
+        for (segment, range) in self.volume.check_health_from_cached_dir_listings()?.lost {
+            let view = self.volume.metadata_view();
+            if let Some(snapshot) = SnapshotReader::for_generation(view.index(), generation)? {
+                files.extend(snapshot.files_with_data_in(segment, range)?);
+            }
+        }
+        Ok(files)
     }
 
     /// Makes an ordinary store a replica of `source`. If it has files, `may_have_files` must be set, and
@@ -182,6 +202,10 @@ impl Fs {
                 .shown_snapshot()
                 .filter(|_| state.last_transfer.is_some())
             {
+                let mut counters = load_inode_counters(txn)?;
+                counters.next_ino +=
+                    INODE_NUMBERS_SKIPPED + self.volume.env().random() % INODE_NUMBERS_SKIPPED;
+                txn.put(&CountersKey {}, &counters);
                 let destination = state.source.to_string();
                 let peer = Peer {
                     destination,
@@ -229,7 +253,7 @@ fn unused_snapshot_name(txn: &Txn, name: &[u8]) -> Result<Vec<u8>> {
     let used = BTreeSet::from_iter(snapshots.iter().map(|(_, snapshot)| snapshot.name_bytes()));
     let mut candidate = name.to_vec();
     let mut number = 1;
-    while used.contains(&candidate[..]) {
+    while !name.is_empty() && used.contains(&candidate[..]) {
         number += 1;
         let suffix = format!("-{number}");
         candidate = [

@@ -231,7 +231,7 @@ impl Fs {
 /// Returns the time to record for the snapshot that `header` describes.
 ///
 /// The schedule keeps one snapshot for each of the latest hours, days and so on. A source that could
-/// invent times could so push out every snapshot. So the times of those that the schedule may delete
+/// invent times could so push out every snapshot. So the times of the received ones that it may delete
 /// never go backwards, and never lie in the future.
 fn time_for_schedule(txn: &Txn, header: &SnapshotHeader, now: Time) -> Result<Time> {
     if !header.is_automatic {
@@ -239,7 +239,7 @@ fn time_for_schedule(txn: &Txn, header: &SnapshotHeader, now: Time) -> Result<Ti
     }
     let snapshots = snapshots_in(txn.index(), SnapshotGeneration::ALL)?.into_iter();
     let previous = snapshots
-        .filter(|(_, snapshot)| snapshot.is_scheduled)
+        .filter(|(_, snapshot)| snapshot.is_scheduled && snapshot.extras.received_id.is_some())
         .map(|(_, snapshot)| snapshot.taken)
         .next_back();
     Ok(previous

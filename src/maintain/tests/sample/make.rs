@@ -149,7 +149,7 @@ pub(crate) fn create_pattern_file(fs: &Fs, directory: Ino, name: &[u8], len: u64
     file
 }
 
-fn set_xattr(fs: &Fs, ino: Ino, name: &str, value: &[u8]) {
+pub(crate) fn set_xattr(fs: &Fs, ino: Ino, name: &str, value: &[u8]) {
     let how = SetXattrOptions {
         must_be_new: true,
         must_exist: false,
