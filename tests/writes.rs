@@ -2,10 +2,11 @@
 //! and are in the next commit and the next snapshot. The mount never shows bytes that it refused.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, IoSlice, Write};
+use std::io::{BufRead, BufReader, ErrorKind, IoSlice, Write};
 use std::os::fd::IntoRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
@@ -372,5 +373,73 @@ fn the_count_of_inodes_fits_in_32_bits_on_large_disks() {
     let (mut store, _) = Store::on_small_disks(["size=8192g"; 3]);
     let found = rustix::fs::statvfs(&store.mnt).unwrap();
     assert!(found.f_files < u32::MAX.into() && found.f_files - found.f_ffree == 1);
+    store.unmount();
+}
+
+#[test]
+fn sqlite_keeps_its_commits_when_its_shared_memory_is_written_back_on_a_full_store() {
+    let mut store = small_mounted_store();
+    let mut sqlite = store.command("sqlite3");
+    sqlite
+        .arg(store.mnt.join("db"))
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped());
+    let mut sqlite = sqlite.spawn().unwrap();
+    let (mut input, mut output) = (
+        sqlite.stdin.take().unwrap(),
+        BufReader::new(sqlite.stdout.take().unwrap()).lines(),
+    );
+    let mut count_after = |statements: &str| {
+        writeln!(input, "{statements} select 'rows', count(*) from t;").unwrap();
+        output.find_map(|line| line.unwrap().strip_prefix("rows|")?.parse::<u32>().ok())
+    };
+    let insert = "insert into t values (randomblob(100));";
+    assert_eq!(
+        count_after("pragma journal_mode=wal; create table t(b);"),
+        Some(0)
+    );
+    sync(&store.mnt.join("db-shm"));
+    assert_eq!(count_after(&insert.repeat(300)), Some(300));
+    fill_up(&store.mnt.join("filler"));
+    store.shell("cat /dev/urandom | dd of=mnt/filler bs=4k oflag=append conv=notrunc || true; sqlite3 mnt/db 'select 1 from t'");
+    fs::remove_file(store.mnt.join("filler")).unwrap();
+    assert_eq!(count_after(insert), Some(301));
+    drop(input);
+    sqlite.wait().unwrap();
+    store.unmount();
+}
+
+#[test]
+fn a_mapping_never_goes_back_to_older_bytes_before_its_program_has_heard_of_it() {
+    let mut store = small_mounted_store();
+    let path = store.mnt.join("file");
+    let file = new_file(&path, 8 * MIB);
+    fill_up(&store.mnt.join("filler"));
+    let mut mapping = Mapping::of(&file);
+    mapping.copy_from_slice(&random_bytes(5, 8 * MIB));
+    // The child's close writes the mapping back. Touching the mapping would now give SIGBUS.
+    store.run("true", [""; 0]).exits(0);
+    assert_eq!(
+        fs::read(&path).err().and_then(|error| error.raw_os_error()),
+        Some(libc::EIO)
+    );
+    assert_eq!(mapping.sync(), Err(Errno::NOSPC));
+    assert!(fs::read(&path).unwrap() == *mapping);
+    drop((mapping, file));
+    store.unmount();
+}
+
+#[test]
+fn zeroing_a_range_that_a_snapshot_holds_fails_before_it_changes_anything() {
+    let mut store = small_mounted_store();
+    let data = random_bytes(1, 16 * MIB);
+    fs::write(store.mnt.join("file"), &data).unwrap();
+    snapshot(&store, "create", "holds");
+    fill_up(&store.mnt.join("filler"));
+    store
+        .run("fallocate", ["-z", "-l", "16M", "mnt/file"])
+        .exits(1)
+        .assert_stderr_has("No space");
+    assert!(fs::read(store.mnt.join("file")).unwrap() == data);
     store.unmount();
 }

@@ -30,6 +30,9 @@ pub(super) const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 
 /// The most bytes that one call to `Volume::write` accepts. Longer writes are split.
 const MAX_WRITE_BYTES: usize = 1 << 20;
+/// A mapped file of up to this size is written even on a full store, as if it were reserved. Programs use such
+/// files as shared memory, as SQLite does, and never look for an error from them.
+const MAX_SHARED_MEMORY_BYTES: u64 = 1 << 20;
 
 /// How a program wrote to a file: with a system call or through a shared mapping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,17 +89,29 @@ impl Fs {
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], origin: WriteOrigin) -> FsResult<()> {
         require_outside_snapshots(ino)?;
         range_within_max_file_size(offset, data.len() as u64)?;
+        let is_shared_memory =
+            origin == WriteOrigin::Mapping && self.stat(ino)?.inode.size <= MAX_SHARED_MEMORY_BYTES;
         for (part, start) in data
             .chunks(MAX_WRITE_BYTES)
             .zip((offset..).step_by(MAX_WRITE_BYTES))
         {
-            self.volume
-                .write(ino, start, part, |txn: &mut Txn, filled: u64| {
-                    let node = load_regular_file(txn, ino)?;
-                    node.require_flags_allow_write(start >= node.inode.size)?;
-                    let range = start..start + part.len() as u64;
-                    self.update_inode_after_write(txn, node, range, filled as i64, origin)
-                })?;
+            let record = |txn: &mut Txn, filled: u64| {
+                let node = load_regular_file(txn, ino)?;
+                node.require_flags_allow_write(start >= node.inode.size)?;
+                let range = start..start + part.len() as u64;
+                self.update_inode_after_write(txn, node, range, filled as i64, origin)
+            };
+            if is_shared_memory {
+                self.volume.write_into(
+                    KindOfSpaceNeeded::ReservedData,
+                    ino,
+                    start,
+                    part,
+                    record,
+                )?;
+            } else {
+                self.volume.write(ino, start, part, record)?;
+            }
             self.volume
                 .request_counters
                 .add_bytes(IoKind::Write, part.len());

@@ -14,7 +14,7 @@ use super::snapshots::require_outside_snapshots;
 use super::{Fs, FsResult, InMemoryInode};
 use crate::format::feature::Feature;
 use crate::format::ids::Ino;
-use crate::metadata::{PolicyUsage, Txn};
+use crate::metadata::{MetadataLookup, PolicyUsage, Txn};
 use crate::volume::KindOfSpaceNeeded;
 
 /// What a call to `fallocate` should do.
@@ -40,6 +40,14 @@ impl Fs {
         if mode.punch_hole && mode.reserve {
             // Refuse before anything is zeroed, if it is clear that the range could not be reserved.
             drop(self.require_space_for_holes(&node, range.clone())?);
+            // Data that a snapshot holds leaves no space behind.
+            if self.volume.metadata_view().has_snapshots()? {
+                let holes = self.volume.unreserved_hole_bytes(ino, range.clone())?;
+                drop(
+                    self.volume
+                        .require_space_to_reserve(len.min(holes + node.inode.filled))?,
+                );
+            }
             let folders = self.volume.policies_around(ino)?;
             require(
                 !folders.iter().any(PolicyUsage::is_over_quota),

@@ -26,6 +26,7 @@ use super::open_files::OpenFiles;
 use super::prefill::FileUsers;
 use super::spawn_detached;
 use crate::error::{Error, Result};
+use crate::format::block::DISK_BLOCK_BYTES;
 use crate::format::ids::Ino;
 use crate::fs::{KernelCacheAction, KernelCacheCallback};
 use crate::worker::{BackgroundTaskFailures, BackgroundTaskName};
@@ -168,6 +169,13 @@ impl KernelCache {
     /// they may differ from what is stored. Waits only briefly for that, because the kernel may
     /// keep one of the pages locked until it has the reply.
     pub fn drop_pages_before_error_reply(&self, ino: Ino, range: Range<u64>) {
+        // A partly written page is the one that stays locked, so the wait would run to its end. It is
+        // not needed if nobody can have the file mapped.
+        let is_partial = !(range.start | range.end).is_multiple_of(DISK_BLOCK_BYTES as u64);
+        if is_partial && self.users.has_only_one(ino) && !self.files.may_have_writable_mapping(ino)
+        {
+            return self.drop_pages_later(ino, range);
+        }
         self.drop_pages_with_timeout(ino, range, PAGE_INVALIDATION_TIMEOUT_BEFORE_ERROR_REPLY);
     }
 

@@ -4,7 +4,9 @@
 //! does not say whether it has, so each such file counts as *mappable*: the kernel may hold dirty
 //! pages of it that the daemon has not seen. When the kernel writes those pages back, no program is
 //! waiting for the result. If the write fails, the *writeback error* is kept here until `msync`,
-//! `fsync` or `close` has reported it.
+//! `fsync` or `close` has reported it. The refused pages are dropped from the kernel's cache. A mapping
+//! would then silently show older bytes, which makes a program such as SQLite destroy its own data. So
+//! that range cannot be read until the program has been told by `msync` or `fsync`, or is gone.
 //!
 //! Dropping a file's pages from the kernel's cache can race with a `write`. The kernel copies the
 //! new bytes into its pages and unlocks them before it sends the write request. If those pages are
@@ -14,7 +16,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fuser::{Errno, FileHandle, FopenFlags};
 
@@ -30,6 +32,9 @@ const WRITE_ONLY_HANDLE: FileHandle = FileHandle(1);
 /// The most ranges to remember for one file's reads that may have raced with a write. Beyond this
 /// they are merged into one range that covers them all, which bounds the memory used.
 const MAX_TRACKED_READS_RACING_WITH_WRITES: usize = 256;
+
+/// How long after a `close` the kernel may take to release the handle.
+const TIME_FOR_RELEASE_TO_ARRIVE: Duration = Duration::from_millis(500);
 
 /// The state of each file that is open for writing, including the errors from writing back its
 /// shared mappings.
@@ -77,6 +82,8 @@ struct WriteBackError {
     /// Whether any program has been given the error. Until one has, an `fsync` through any handle
     /// reports it.
     is_reported: bool,
+    /// The range of the refused pages, until an `fsync` through one of those handles has reported it.
+    discarded: Option<Range<u64>>,
 }
 
 impl OpenFiles {
@@ -199,16 +206,41 @@ impl OpenFiles {
         })?
     }
 
-    /// Records that writing back a shared mapping of the file failed with `errno`, for a later
+    /// Records that writing back `range` of a shared mapping of the file failed with `errno`, for a later
     /// `msync`, `fsync` or `close` to report.
-    pub fn record_write_back_error(&self, ino: Ino, errno: Errno) {
+    pub fn record_write_back_error(&self, ino: Ino, range: Range<u64>, errno: Errno) {
         let mut table = self.0.lock();
         let file = table.files.entry(ino).or_default();
+        let earlier = file
+            .write_back_error
+            .take()
+            .and_then(|error| error.discarded);
         file.write_back_error = Some(WriteBackError {
+            discarded: covering_range(earlier.into_iter().chain([range])),
             errno,
             handles_to_notify: file.mappable.clone(),
             is_reported: false,
         });
+    }
+
+    /// Returns whether reading `range` into the kernel's cache could make a mapping show older bytes than
+    /// its program wrote. This waits a little if the file has just been closed, because the kernel releases
+    /// a handle only after `close` has returned.
+    pub fn would_revert_a_mapping(&self, ino: Ino, range: &Range<u64>) -> bool {
+        let deadline = Instant::now() + TIME_FOR_RELEASE_TO_ARRIVE;
+        let was_closed_if_reverting = |file: &mut OpenFileState| {
+            let error = file.write_back_error.as_ref()?;
+            let discarded = error.discarded.as_ref()?;
+            let overlaps = discarded.start < range.end && range.start < discarded.end;
+            (overlaps && !error.handles_to_notify.is_empty()).then_some(error.is_reported)
+        };
+        while let Some(was_closed) = self.with_file_state(ino, was_closed_if_reverting).flatten() {
+            if !was_closed || Instant::now() > deadline {
+                return true;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        false
     }
 
     /// Returns the writeback error that a `close` of `handle` must report, if any. The error stays
@@ -229,7 +261,9 @@ impl OpenFiles {
         self.with_file_state(ino, |file| {
             let error = file.write_back_error.as_mut()?;
             let was_reported = std::mem::replace(&mut error.is_reported, true);
-            (error.handles_to_notify.remove(&handle.0) || !was_reported).then_some(error.errno)
+            let may_have_mapped = error.handles_to_notify.remove(&handle.0);
+            error.discarded.take_if(|_| may_have_mapped);
+            (may_have_mapped || !was_reported).then_some(error.errno)
         })?
     }
 
@@ -297,7 +331,7 @@ mod tests {
     fn a_write_back_error_reaches_each_handle_that_could_have_mapped_the_file_once() {
         let files = OpenFiles::default();
         let [one, other] = [(); 2].map(|()| files.register_open(FILE, libc::O_RDWR).0);
-        files.record_write_back_error(FILE, Errno::ENOSPC);
+        files.record_write_back_error(FILE, 0..1, Errno::ENOSPC);
         let later = files.register_open(FILE, libc::O_RDWR).0;
         for handle in [one, other] {
             assert_eq!(
@@ -315,7 +349,7 @@ mod tests {
     fn an_unreported_write_back_error_outlasts_the_handles() {
         let files = OpenFiles::default();
         let mapper = files.register_open(FILE, libc::O_RDWR).0;
-        files.record_write_back_error(FILE, Errno::EIO);
+        files.record_write_back_error(FILE, 0..1, Errno::EIO);
         files.release_handle(FILE, mapper);
         let reader = files.register_open(FILE, libc::O_RDONLY).0;
         assert_eq!(files.take_write_back_error(FILE, reader), Some(Errno::EIO));

@@ -74,6 +74,13 @@ impl FileUsers {
         FileUserGuard(self, ino)
     }
 
+    pub fn has_only_one(&self, ino: Ino) -> bool {
+        self.files
+            .lock()
+            .get(&ino)
+            .is_some_and(|file| file.users == 1)
+    }
+
     /// Runs `prefill`, and keeps other users out meanwhile. Does nothing unless the caller is the
     /// file's only user. `prefill` must not panic.
     pub fn prefill_if_only_user(&self, ino: Ino, prefill: impl FnOnce()) {

@@ -315,12 +315,15 @@ impl<'a> SnapshotReader<'a> {
             }
             continue_if(is_before_end(key) && live.len() < KEYS_PER_SCAN_BATCH)
         })?;
+        // The values of older snapshots do not fill the batch, so stop where the current keys have filled it.
+        let last_live = live.keys().nth(KEYS_PER_SCAN_BATCH - 1);
         let [prefix, from] = [prefix, from].map(|key| [&[SnapshotOldValueKey::TAG], key].concat());
         TypedIndexReader(self.index).scan_encoded_prefix(
             &prefix,
             &from,
             |saved_key: SnapshotOldValueKey, value| {
-                let is_before_end = is_before_end(&saved_key.key);
+                let is_before_end = is_before_end(&saved_key.key)
+                    && last_live.is_none_or(|last| saved_key.key <= *last);
                 if is_before_end && saved_key.generation >= self.generation {
                     saved
                         .entry(saved_key.key)
@@ -347,12 +350,23 @@ impl<'a> SnapshotReader<'a> {
     /// only one current extent needs checking, and one for each snapshot from this one on.
     pub fn extent_at(&self, ino: Ino, offset: u64) -> Result<Option<(u64, Extent)>> {
         let raw = TypedIndexReader(self.index);
-        let extent_if_covering = |start: u64| {
+        let extent_if_covering = |start: u64| -> Result<_> {
             let extent = self.get(&ExtentKey { ino, offset: start })?;
             Ok(extent
                 .filter(|extent| start + extent.len > offset)
                 .map(|extent| (start, extent)))
         };
+        // These two are the likeliest, and cost the same however many snapshots there are.
+        let current = raw.last_entry_at_or_before(&ExtentKey { ino, offset })?;
+        for start in current
+            .map(|(key, _)| key.offset)
+            .into_iter()
+            .chain([offset])
+        {
+            if let found @ Some(_) = extent_if_covering(start)? {
+                return Ok(found);
+            }
+        }
         let mut generation = self.generation;
         while let Some((next, ())) = raw.first_entry_at_or_after(&PastExtentKey {
             ino,
@@ -367,8 +381,7 @@ impl<'a> SnapshotReader<'a> {
             }
             generation = SnapshotGeneration(next.generation.0 + 1);
         }
-        raw.last_entry_at_or_before(&ExtentKey { ino, offset })?
-            .map_or(Ok(None), |(key, _)| extent_if_covering(key.offset))
+        Ok(None)
     }
 
     /// Visits the entries of a directory in listing order, starting at the cookie in `from`. A

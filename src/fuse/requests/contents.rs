@@ -229,6 +229,20 @@ impl RequestServer {
         reply: ReplyData,
     ) -> Option<(ReadDelayReason, ReplyData)> {
         let ReadArgs { ino, offset, .. } = read;
+        if read.fills_pages
+            && self
+                .files
+                .would_revert_a_mapping(ino, &(offset..read.end_offset()))
+        {
+            let refuse = |_: &Fs| FsResult::<()>::Err(refused_mapping_error().into());
+            reply.error(
+                self.gate
+                    .run_request(request_log_context("read", ino), refuse)
+                    .err()
+                    .unwrap_or(Errno::EIO),
+            );
+            return None;
+        }
         if read.fills_pages {
             self.files
                 .record_read_if_it_may_race_with_write(ino, offset..read.end_offset());
@@ -304,8 +318,9 @@ impl RequestServer {
             // `msync` without asking the daemon, and so before the rejected pages had been dropped
             // from its cache.
             (WriteOrigin::Mapping, Err(errno)) => {
+                self.files
+                    .record_write_back_error(ino, range.clone(), errno);
                 self.cache.drop_pages_later(ino, range);
-                self.files.record_write_back_error(ino, errno);
             }
         }
         reply.written(data.len() as u32);
@@ -476,6 +491,11 @@ impl RequestServer {
             (None, Ok(())) => reply.ok(),
         }
     }
+}
+
+fn refused_mapping_error() -> Error {
+    let message = "changes through a mapping were refused, and the program that made them has not been told yet";
+    Error::new(ErrorKind::Io, message)
 }
 
 /// Builds the error for an `O_APPEND` write past the real end of a file. That happens when a

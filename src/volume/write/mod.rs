@@ -133,10 +133,22 @@ impl Volume {
         ino: Ino,
         offset: u64,
         data: &[u8],
+        then: impl FnMut(&mut Txn, u64) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let need = self.kind_of_space_for_write(ino, offset..offset + data.len() as u64)?;
+        self.write_into(need, ino, offset, data, then)
+    }
+
+    /// Like [`Self::write`], but the caller says which space the data may use.
+    pub fn write_into<T, E: From<Error>>(
+        &self,
+        need: KindOfSpaceNeeded,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
         mut then: impl FnMut(&mut Txn, u64) -> Result<T, E>,
     ) -> Result<T, E> {
         let bytes = self.core.coder.max_stored_bytes(data.len() as u64, 1);
-        let need = self.kind_of_space_for_write(ino, offset..offset + data.len() as u64)?;
         let mut record = |txn: &mut Txn, filled| {
             begin_write_unless_request_cancelled()?;
             then(txn, filled)
