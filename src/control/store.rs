@@ -150,22 +150,6 @@ impl Store {
         self.status_with(&Status::default(), observer)
     }
 
-    /// A cheaper form of [`status`](Self::status), for frequent calls. If the store is mounted, it
-    /// does not list the disks' data folders. So it reports a data file that was deleted from a
-    /// disk only after a read, a scrub or a full status has noticed that.
-    ///
-    /// # Errors
-    /// Fails with [`ErrorKind::Lost`] if not even the store's metadata can be read.
-    pub fn quick_status(&self, observer: &mut dyn Observer) -> Result<StatusReport> {
-        self.status_with(
-            &Status {
-                is_quick: true,
-                ..Status::default()
-            },
-            observer,
-        )
-    }
-
     /// Like [`status`](Self::status), with options that make it cheaper.
     ///
     /// # Errors

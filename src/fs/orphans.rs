@@ -33,6 +33,8 @@ use crate::volume::KindOfSpaceNeeded;
 #[derive(Default)]
 pub(super) struct InodeRefCounts(Mutex<HashMap<Ino, InodeRefCount>>);
 
+/// The table of reference counts is never shrunk below this many inodes.
+const MIN_TABLE_CAPACITY: usize = 4096;
 /// How long the kernel may take to release a deleted file that no program has open.
 const MAX_DELAY_OF_RELEASE: Duration = Duration::from_millis(250);
 
@@ -63,7 +65,13 @@ impl InodeRefCounts {
             return false;
         };
         refs.get_mut().count = refs.get().count.saturating_sub(count);
-        refs.get().count == 0 && refs.remove().was_orphaned
+        let is_orphan = refs.get().count == 0 && refs.remove().was_orphaned;
+        // The kernel can hold millions of inodes for a while. Give their memory back once it lets go.
+        let wanted = (2 * inodes.len()).max(MIN_TABLE_CAPACITY);
+        if inodes.capacity() > 4 * wanted {
+            inodes.shrink_to(wanted);
+        }
+        is_orphan
     }
 
     /// Notes that `ino` has lost its last name. Returns whether it is still referenced.
@@ -276,4 +284,18 @@ fn delete_orphan_up_to_txn_limit(txn: &mut Txn, ino: Ino) -> Result<bool> {
         txn.delete_mark_of_deleted_inode(ino)?;
     }
     Ok(finished)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_table_shrinks_when_its_inodes_are_released() {
+        let refs = InodeRefCounts::default();
+        let inodes = (0..200_000).map(Ino);
+        inodes.clone().for_each(|ino| refs.increment(ino));
+        inodes.for_each(|ino| assert!(!refs.release(ino, 1)));
+        assert!(refs.0.lock().capacity() < 20_000);
+    }
 }

@@ -159,7 +159,12 @@ pub fn is_mounted(store: &Path, mount_point: &Path, options: &Options) -> bool {
             .is_ok_and(|store_dir| mounts::is_served_by_daemon(&store_dir, &mount.mount_point))
     };
     let is_replica = || {
-        let status = control::Store::open(store).and_then(|store| store.quick_status(&mut ()));
+        let quick = crate::maintain::Status {
+            is_quick: true,
+            max_lost_files: Some(0),
+        };
+        let status =
+            control::Store::open(store).and_then(|store| store.status_with(&quick, &mut ()));
         status.is_ok_and(|status| status.source.is_some())
     };
     found

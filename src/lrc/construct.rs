@@ -151,7 +151,7 @@ pub(super) fn build_highest_distance_code(shape: Shape, seed: u64) -> Result<Ver
     if let Some(code) = drawn.or_else(|| search(promised)) {
         return Ok(code);
     }
-    let mut best = build_code_with_smaller_local_groups(shape, proved_distance).or(proved);
+    let mut best = build_code_with_other_local_groups(shape, proved_distance).or(proved);
     // No method reached the target distance, so find the largest lower distance that one does
     // reach. Binary search keeps the number of attempts small, however wide the range is.
     let reached = best.as_ref().map(|code| code.definition().distance);
@@ -169,18 +169,20 @@ pub(super) fn build_highest_distance_code(shape: Shape, seed: u64) -> Result<Ver
     best.ok_or(Error::NotFound { shape })
 }
 
-/// Tries the algebraic construction with smaller local groups (each r below `shape.r`), and returns
-/// the best code whose distance exceeds `distance_to_beat`. Smaller groups lower the distance that
-/// is possible in theory, but their size may suit the construction better in GF(2^8).
-fn build_code_with_smaller_local_groups(
+/// Tries the algebraic construction on other divisions into groups, with smaller groups or more leftover
+/// shards, and returns the best code whose distance exceeds `distance_to_beat`. Those divisions allow less in
+/// theory, but the construction does best when all groups have the same size.
+fn build_code_with_other_local_groups(
     shape: Shape,
     mut distance_to_beat: usize,
 ) -> Option<VerifiedCode> {
     let mut best = None;
-    for r in (1..shape.r).rev() {
+    let localities = (1..=shape.r).rev();
+    for (r, leftover) in
+        localities.flat_map(|r| (0..shape.delta).map(move |leftover| (r, leftover)))
+    {
         let smaller = Shape { r, ..shape };
-        let found = LocalGroupPartition::with_highest_distance(smaller)
-            .ok()
+        let found = LocalGroupPartition::with_even_group_sizes(smaller, leftover)
             .filter(|split| split.distance > distance_to_beat)
             .and_then(|split| algebraic::build_reed_solomon_subcode(smaller, &split))
             .map(VerifiedCode::into_inner)

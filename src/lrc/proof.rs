@@ -143,6 +143,11 @@ pub(super) fn candidate_evaluation_points(
         }));
     }
     choices.extend(elliptic_evaluation_points(shape, &cores, size));
+    // The groups may be smaller than r allows. A last group that is larger than the first then has extra parities.
+    let r = groups[0].len().saturating_sub(shape.delta - 1);
+    if groups[0].len() < size && (1..shape.r.min(shape.k)).contains(&r) {
+        choices.extend(candidate_evaluation_points(Shape { r, ..shape }, groups));
+    }
     choices
 }
 

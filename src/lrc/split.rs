@@ -77,7 +77,10 @@ impl LocalGroupPartition {
     ///
     /// Uneven groups never do better. The distance falls with the number of groups whose ranks add
     /// up to less than k, and even groups minimise that number.
-    fn with_even_group_sizes(Shape { n, k, r, delta }: Shape, leftover: usize) -> Option<Self> {
+    pub(super) fn with_even_group_sizes(
+        Shape { n, k, r, delta }: Shape,
+        leftover: usize,
+    ) -> Option<Self> {
         let length = n - leftover;
         let count = length.div_ceil(r + delta - 1);
         let mut groups = Vec::new();

@@ -31,7 +31,8 @@ use crate::volume::{DiskCondition, DiskHealthReport, RepairTotals, StoreAccessMo
 #[non_exhaustive]
 pub struct Status {
     /// If set, a mounted store reuses the last listing of each disk's data files instead of listing
-    /// them again. See [`Store::quick_status`](crate::Store::quick_status).
+    /// them again. It then reports a data file that was deleted from a disk only after a read, a scrub or a
+    /// full status has noticed that.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_quick: bool,
     /// If given, the report names at most this many of the lost files, each by one path. That is

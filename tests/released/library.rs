@@ -665,3 +665,6 @@ functions! { fuse:
 functions! { lrcfs:
     fn printable(a: &str) -> String;
 }
+
+// This comes last, because a macro can be used only after its definition.
+mod since_0_2;
