@@ -42,8 +42,8 @@ def measure_quotas(options: Options) -> Table:
     with scratch_folder(options.scratch) as folder:
         archive = folder / "small.tar"
         peers.write_archive(archive, options.files)
-        for _ in range(options.rounds):
-            for column in (NONE, MANY):
+        for number in range(options.rounds):
+            for column in (MANY, NONE) if number % 2 else (NONE, MANY):
                 with new_store(options.programs, options.scratch) as store:
                     store.mount("heal=off")
                     deepest = _add_nested_folders(store, with_quotas=column == MANY)

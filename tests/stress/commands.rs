@@ -5,6 +5,7 @@
 //! [`super::faults`] instead, which limits how many disks are harmed at once.
 
 use std::fs;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -200,22 +201,12 @@ pub fn run(worker: &mut StressWorker, thread: CommandThread, max_harmed: usize) 
         .iter()
         .filter(|command| command.thread == thread)
         .collect();
-    // A change of code keeps this thread busy for most of a round, so chance alone might never
-    // complete one of each kind. A round with free space therefore starts with a shrink if its seed
-    // is even, and otherwise with a remove or a grow.
-    let plan = &worker.world.plan;
-    if thread == CommandThread::Recode && !plan.keeps_store_full {
-        let call = if plan.seed.is_multiple_of(2) {
-            shrink_call(worker)?
-        } else if plan.spare_disks > 0 {
-            let status = StatusReport::query(worker)?;
-            AdminCall::new("remove", &random_shard_option(worker, &status)?)
-        } else {
-            grow_call(worker)?
-        };
-        call.interrupted_after(STEP_TIMEOUT).run(worker)?;
-    }
     let mut width = worker.world.plan.shape[0];
+    match thread {
+        CommandThread::Recode => make_first_change(worker)?,
+        CommandThread::Move => worker.wait_for_first_change(),
+        _ => {}
+    }
     loop {
         if thread == CommandThread::Recode {
             count_finished_resize(worker, &mut width)?;
@@ -228,6 +219,27 @@ pub fn run(worker: &mut StressWorker, thread: CommandThread, max_harmed: usize) 
             (commands.choose(&mut worker.rng).unwrap().run)(worker, max_harmed)?;
         }
     }
+}
+
+/// In a round with free space, runs a shrink if the seed is even, and otherwise a remove or a grow.
+///
+/// Faults and replacements interrupt or block such a command so often that chance alone might never complete
+/// one of each kind. So they wait for this one, which must end while the writers and the other commands run.
+fn make_first_change(worker: &mut StressWorker) -> Result<()> {
+    let plan = &worker.world.plan;
+    if !plan.keeps_store_full {
+        let call = if plan.seed.is_multiple_of(2) {
+            shrink_call(worker)?
+        } else if plan.spare_disks > 0 {
+            let status = StatusReport::query(worker)?;
+            AdminCall::new("remove", &random_shard_option(worker, &status)?)
+        } else {
+            grow_call(worker)?
+        };
+        call.run(worker)?;
+    }
+    worker.world.has_first_change_ended.store(true, SeqCst);
+    Ok(())
 }
 
 /// Counts a successful grow or shrink if the code's width has changed from `width`, and updates

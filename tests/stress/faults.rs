@@ -42,6 +42,7 @@ const EPISODES: &[(&str, Episode)] = &[
 /// Runs all episodes in a random order, repeatedly, until the round's time is up.
 pub fn run(worker: &mut StressWorker, max_harmed: usize) -> Result<()> {
     let world = Arc::clone(&worker.world);
+    worker.wait_for_first_change();
     let started = Instant::now();
     let wanted = std::env::var("LRCFS_STRESS_FAULTS").unwrap_or_default();
     let mut episodes = EPISODES.to_vec();

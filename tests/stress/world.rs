@@ -128,6 +128,8 @@ pub struct World {
     pub host_stalls: ActivityTracker,
     /// Active while long-running commands must be interrupted, and no new one may start.
     pub command_blackouts: ActivityTracker,
+    /// Set once the round's first change of code or disks has ended. No fault or replacement starts sooner.
+    pub has_first_change_ended: AtomicBool,
     /// Set when all threads should finish, because the round is over or has failed.
     pub stopping: AtomicBool,
     /// The current step of each thread, by the thread's name.
@@ -157,6 +159,7 @@ impl World {
             pauses: ActivityTracker::default(),
             host_stalls: ActivityTracker::default(),
             command_blackouts: ActivityTracker::default(),
+            has_first_change_ended: AtomicBool::default(),
             stopping: AtomicBool::default(),
             steps: Mutex::default(),
             failure: Mutex::default(),
@@ -261,6 +264,13 @@ impl StressWorker {
                 end.saturating_duration_since(Instant::now())
                     .min(5 * POLL_INTERVAL),
             );
+        }
+    }
+
+    pub fn wait_for_first_change(&self) {
+        self.begin_step("waiting for the first change of code or disks", NO_TIMEOUT);
+        while !self.world.has_first_change_ended.load(SeqCst) && !self.world.is_stopping() {
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 

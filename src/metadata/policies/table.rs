@@ -194,14 +194,17 @@ impl PolicyTable {
         &mut self,
         changes: impl IntoIterator<Item = (Ino, i64)>,
     ) -> Option<PolicyUsage> {
-        let mut gains = BTreeMap::<Ino, (Policy, i64)>::new();
+        // This runs for every write, and a change touches few policies, so a list is quicker than a map.
+        let mut gains = Vec::<(Ino, Policy, i64)>::new();
         for (nearest, bytes) in changes {
             for (folder, policy) in self.chain(Some(nearest)) {
-                let (_, gain) = gains.entry(folder).or_insert((policy, 0));
-                *gain = gain.saturating_add(bytes);
+                match gains.binary_search_by_key(&folder, |&(folder, ..)| folder) {
+                    Ok(at) => gains[at].2 = gains[at].2.saturating_add(bytes),
+                    Err(at) => gains.insert(at, (folder, policy, bytes)),
+                }
             }
         }
-        gains.into_iter().find_map(|(folder, (policy, gain))| {
+        gains.into_iter().find_map(|(folder, policy, gain)| {
             let quota = policy.quota.filter(|_| gain > 0)?;
             let used_bytes = self.used_bytes(folder).saturating_add_signed(gain);
             (used_bytes > quota).then_some(PolicyUsage {

@@ -40,12 +40,20 @@ impl InodeUsage {
         codec::decode(value).map_or_else(|_| Self::default(), |inode| Self::of(&inode))
     }
 
-    fn negated(self) -> Self {
+    fn minus(self, other: Self) -> Self {
         Self {
-            bytes: self.bytes.wrapping_neg(),
-            reserved: self.reserved.wrapping_neg(),
+            bytes: self.bytes.wrapping_sub(other.bytes),
+            reserved: self.reserved.wrapping_sub(other.reserved),
             ..self
         }
+    }
+
+    fn negated(self) -> Self {
+        Self {
+            policy: self.policy,
+            ..Self::default()
+        }
+        .minus(self)
     }
 }
 
@@ -148,7 +156,11 @@ impl UsageChanges {
                 }
                 let old = index.get(key, InodeUsage::of_encoded)?.unwrap_or_default();
                 if let Some(InodeKey { ino }) = InodeKey::decode(key).filter(|_| old != new) {
-                    self.inodes.extend([(ino, old.negated()), (ino, new)]);
+                    if old.policy == new.policy {
+                        self.inodes.push((ino, new.minus(old)));
+                    } else {
+                        self.inodes.extend([(ino, old.negated()), (ino, new)]);
+                    }
                     if old.policy != new.policy && table.lock().has_node(ino) {
                         self.folders.push(ino);
                     }
