@@ -89,14 +89,7 @@ impl Store {
         name: &OsStr,
         observer: &mut dyn Observer,
     ) -> Result<SnapshotReport> {
-        let name = name.to_owned();
-        self.run_command(
-            &HoldSnapshot {
-                name,
-                is_held: true,
-            },
-            observer,
-        )
+        self.set_hold(name, true, observer)
     }
 
     /// Lets a held snapshot be deleted again.
@@ -108,14 +101,17 @@ impl Store {
         name: &OsStr,
         observer: &mut dyn Observer,
     ) -> Result<SnapshotReport> {
+        self.set_hold(name, false, observer)
+    }
+
+    fn set_hold(
+        &self,
+        name: &OsStr,
+        is_held: bool,
+        observer: &mut dyn Observer,
+    ) -> Result<SnapshotReport> {
         let name = name.to_owned();
-        self.run_command(
-            &HoldSnapshot {
-                name,
-                is_held: false,
-            },
-            observer,
-        )
+        self.run_command(&HoldSnapshot { name, is_held }, observer)
     }
 
     /// Makes one file or folder what it was in a snapshot, even while the store is mounted. First takes

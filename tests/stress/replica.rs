@@ -1,8 +1,11 @@
 //! Replication in the stress test. The replica is a store on plain folders, which no fault touches.
+//!
+//! A round that keeps the store full does not replicate, for the same reason that it takes no snapshots: a
+//! full store can refuse to delete what a snapshot holds.
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::admin::{AdminAnswer, AdminCall};
 use super::commands::run_with_random_limits;
@@ -27,7 +30,9 @@ pub fn create(worker: &StressWorker) -> Result<()> {
 /// Replicates, perhaps with an interruption. After a whole transfer, also compares the two stores, which
 /// fails if they differ.
 pub fn replicate(worker: &mut StressWorker) -> Result<()> {
-    if let AdminAnswer::Done(_) = run_with_random_limits(worker, replicate_call(worker))? {
+    if !worker.world.plan.keeps_store_full
+        && let AdminAnswer::Done(_) = run_with_random_limits(worker, replicate_call(worker))?
+    {
         replicate_call(worker)
             .with("--verify")
             .interrupted_after(STEP_TIMEOUT)
@@ -38,21 +43,9 @@ pub fn replicate(worker: &mut StressWorker) -> Result<()> {
 
 /// Finishes any transfer, compares the two stores, and has the source forget its replica.
 pub fn verify_and_forget(worker: &StressWorker) -> Result<()> {
-    match replicate_call(worker).run(worker)? {
-        // A full store may have no room for another snapshot.
-        AdminAnswer::Refused { kind, message } => ensure!(
-            kind == "no_space" && worker.world.plan.keeps_store_full,
-            "{message}"
-        ),
-        AdminAnswer::Done(_) => drop(
-            replicate_call(worker)
-                .with("--verify")
-                .run(worker)?
-                .report()?,
-        ),
+    replicate_call(worker).run(worker)?.report()?;
+    for option in ["--verify", "--forget"] {
+        replicate_call(worker).with(option).run(worker)?.report()?;
     }
-    replicate_call(worker)
-        .with("--forget")
-        .run(worker)
-        .map(drop)
+    Ok(())
 }

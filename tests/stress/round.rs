@@ -29,8 +29,8 @@ pub fn run(worker: &mut StressWorker) -> Result<()> {
     let ballast = preload(worker).context("loading the store")?;
     let mut writers = run_threads(worker, max_harmed)?;
     finish_and_scrub(worker).context("after the stress")?;
-    replica::verify_and_forget(worker).context("after the stress")?;
     if !worker.world.plan.keeps_store_full {
+        replica::verify_and_forget(worker).context("after the stress")?;
         snapshots::undo_a_deletion(worker, &WRITERS)?;
     }
     worker.log("verifying every file");

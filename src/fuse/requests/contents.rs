@@ -229,23 +229,10 @@ impl RequestServer {
         reply: ReplyData,
     ) -> Option<(ReadDelayReason, ReplyData)> {
         let ReadArgs { ino, offset, .. } = read;
-        if read.fills_pages
-            && self
-                .files
-                .would_revert_a_mapping(ino, &(offset..read.end_offset()))
-        {
-            let refuse = |_: &Fs| FsResult::<()>::Err(refused_mapping_error().into());
-            reply.error(
-                self.gate
-                    .run_request(request_log_context("read", ino), refuse)
-                    .err()
-                    .unwrap_or(Errno::EIO),
-            );
-            return None;
-        }
+        let range = offset..read.end_offset();
+        let would_revert = read.fills_pages && self.files.would_revert_a_mapping(ino, &range);
         if read.fills_pages {
-            self.files
-                .record_read_if_it_may_race_with_write(ino, offset..read.end_offset());
+            self.files.record_read_if_it_may_race_with_write(ino, range);
         }
         READ_BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(read.size), 0);
@@ -257,6 +244,7 @@ impl RequestServer {
                         .was_just_truncated_below(ino, read.end_offset())
             };
             let fill = |fs: &Fs| match fs.read(ino, offset, out) {
+                _ if would_revert => Err(refused_mapping_error().into()),
                 Err(FsError::Store(error)) if !may_wait && error.may_be_due_to_missing_disks() => {
                     Ok(None)
                 }
