@@ -1,5 +1,5 @@
-//! Moves a folder into a new store, gives it a quota, replicates the store, loses it, and carries on from
-//! the replica, all through the library and with no mount.
+//! Moves a folder into a new store, gives it a quota, replicates the store, loses it, and carries
+//! on from the replica, all through the library and with no mount.
 
 use std::fs;
 use std::io::Read;

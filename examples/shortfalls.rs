@@ -1,8 +1,8 @@
-//! Builds a code of every shape that has groups, and lists those that fall short of the distance that
-//! their shape promises. A code of distance d survives the loss of any d-1 shards.
+//! Builds a code of every shape that has groups, and lists those that fall short of the distance
+//! that their shape promises. A code of distance d survives the loss of any d-1 shards.
 //!
-//! Run it with `cargo run --release --example shortfalls -- SHARDS`, where SHARDS is the largest n to try.
-//! The default is 14, and the most is 64.
+//! Run it with `cargo run --release --example shortfalls -- SHARDS`, where SHARDS is the largest n
+//! to try. The default is 14, and the most is 64.
 
 use std::error::Error;
 

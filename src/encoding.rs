@@ -13,8 +13,8 @@ pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, Vec<u8>> {
     Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n"))
 }
 
-/// If `bytes` look like UTF-16, returns the function that reads a code unit in their byte order. They
-/// do if they start with a byte-order mark, or with an ASCII character in two bytes.
+/// If `bytes` look like UTF-16, returns the function that reads a code unit in their byte order.
+/// They do if they start with a byte-order mark, or with an ASCII character in two bytes.
 pub(crate) fn utf16_byte_order(bytes: &[u8]) -> Option<fn([u8; 2]) -> u16> {
     match bytes {
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => Some(u16::from_le_bytes),

@@ -1,8 +1,8 @@
 //! Counts I/O calls, their bytes and how long they took, for `iostat` and `metrics`.
 //!
-//! The mount and each disk have their own [`IoCounters`]. The counters only ever grow, so rates come
-//! from the difference between two readings. They take no lock, so they can be read while a disk
-//! hangs.
+//! The mount and each disk have their own [`IoCounters`]. The counters only ever grow, so rates
+//! come from the difference between two readings. They take no lock, so they can be read while a
+//! disk hangs.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};

@@ -88,7 +88,8 @@ fn shapes_too_wide_for_random_draws_reach_their_promise_and_verify_from_the_file
 
 #[test]
 fn a_promise_out_of_reach_gives_the_best_code_that_verifies() {
-    // Most groups are one shard smaller than the largest, which the algebraic construction cannot use fully.
+    // Most groups are one shard smaller than the largest, which the algebraic construction cannot
+    // use fully.
     let shape = shape(57, 8, 5, 4);
     let code = Code::build(shape, 0).unwrap();
     assert_eq!((code.distance(), shape.promised_distance()), (46, Ok(47)));

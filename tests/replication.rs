@@ -1,5 +1,5 @@
-//! Tests of `replicate`, `send`, `receive` and `promote` with the real programs, and with a real `sshd` on
-//! loopback.
+//! Tests of `replicate`, `send`, `receive` and `promote` with the real programs, and with a real
+//! `sshd` on loopback.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -255,7 +255,8 @@ impl Drop for SshServer {
 }
 
 impl SshServer {
-    /// Starts a server that accepts the keys in the file `authorized`, in the scratch folder of `store`.
+    /// Starts a server that accepts the keys in the file `authorized`, in the scratch folder of
+    /// `store`.
     fn start(store: &Store) -> Self {
         let (port, home) = (reserve_port(), store.scratch_path(""));
         let (home, programs) = (home.display(), Path::new(ADMIN).parent().unwrap().display());
@@ -265,8 +266,8 @@ impl SshServer {
         );
         fs::write(store.scratch_path("sshd.conf"), settings).unwrap();
         store.shell("ssh-keygen -q -N '' -t ed25519 -f host; echo \"* $(cat host.pub)\" >known");
-        // `scripts/test.sh` unpacks sshd without installing it. It needs a user and a folder of its own, so
-        // it gets private copies of the files that would have them.
+        // `scripts/test.sh` unpacks sshd without installing it. It needs a user and a folder of its
+        // own, so it gets private copies of the files that would have them.
         let script = r#"(grep -v '^sshd:' /etc/passwd; echo sshd:x:65534:65534::/run/sshd:/bin/false) | sed 's/^root:[^:]*:/root:*:/' >passwd
             mount --bind passwd /etc/passwd; mount -t tmpfs tmpfs /run; mkdir /run/sshd
             exec "$0" -D -E sshd.log -f "$PWD/sshd.conf""#;

@@ -121,8 +121,8 @@ impl Extent {
         self.position_in_chunk_or_segment() - whole.position_in_chunk_or_segment()
     }
 
-    /// Returns the part of this extent whose bytes `other` refers to as well, relative to this extent's
-    /// start, and how far into `other` that part begins.
+    /// Returns the part of this extent whose bytes `other` refers to as well, relative to this
+    /// extent's start, and how far into `other` that part begins.
     pub fn part_shared_with(&self, other: &Self) -> Option<(Range<u64>, u64)> {
         let [own, others] = [self, other].map(Self::position_in_chunk_or_segment);
         let (start, end) = (own.max(others), (own + self.len).min(others + other.len));

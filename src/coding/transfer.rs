@@ -9,7 +9,8 @@ use crate::format::segment::{Extent, MAX_COMPRESSED_CHUNK_BYTES, SegmentSpan};
 use crate::format::stream::{FileData, MAX_DATA_BYTES, invalid_stream_error};
 
 impl FileDataCodec {
-    /// Returns the data of `extent` in the form for a stream. Calls `read` to fetch the stored bytes.
+    /// Returns the data of `extent` in the form for a stream. Calls `read` to fetch the stored
+    /// bytes.
     pub fn decode_for_stream(
         &self,
         extent: &Extent,

@@ -12,8 +12,8 @@ impl Store {
     /// Gives a folder a quota, its own compression or no snapshots, for everything below it.
     ///
     /// # Errors
-    /// Fails if there is no such folder, or the store cannot be written or needs an upgrade. If it is
-    /// interrupted, the store finishes the change in the background.
+    /// Fails if there is no such folder, or the store cannot be written or needs an upgrade. If it
+    /// is interrupted, the store finishes the change in the background.
     pub fn set_policy(
         &self,
         request: &SetPolicy,

@@ -5,12 +5,13 @@
 //! that folder, and other processes send their commands there. A store that is locked but does not
 //! answer is being opened or closed, so commands wait for it.
 //!
-//! - `store`, `settings`, `snapshots`, `folders` and `replication` define [`Store`], the public API for
-//!   running commands. `remote` starts a receiver on another machine.
+//! - `store`, `settings`, `snapshots`, `folders` and `replication` define [`Store`], the public API
+//!   for running commands. `remote` starts a receiver on another machine.
 //! - `tree` defines [`Tree`], the public API for reading files without a mount.
 //! - `client` and `server` are the two ends of the control socket, `protocol` has their messages,
 //!   and `socket` creates the socket and checks who connects.
-//! - `mounts` finds stores in the kernel's mount table, and `paths` resolves relative paths in them.
+//! - `mounts` finds stores in the kernel's mount table, and `paths` resolves relative paths in
+//!   them.
 
 mod client;
 mod folders;

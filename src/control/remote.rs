@@ -26,8 +26,8 @@ pub(super) struct RemoteStore {
 }
 
 impl RemoteStore {
-    /// Parses `[USER@]HOST:STORE`. Returns `None` for a path on this machine, which is anything that has no
-    /// colon before its first slash. An IPv6 address is written in square brackets.
+    /// Parses `[USER@]HOST:STORE`. Returns `None` for a path on this machine, which is anything
+    /// that has no colon before its first slash. An IPv6 address is written in square brackets.
     pub fn parse(destination: &OsStr) -> Result<Option<Self>> {
         let bytes = destination.as_bytes();
         let before_slash = bytes.split(|&byte| byte == b'/').next().unwrap_or_default();
@@ -106,8 +106,8 @@ impl RemoteStore {
     }
 }
 
-/// Quotes `word` for the remote user's shell. Unlike [`text::shell_quote`], this uses no syntax that only
-/// some shells have. Backslashes go outside the quotes too, since fish reads them inside.
+/// Quotes `word` for the remote user's shell. Unlike [`text::shell_quote`], this uses no syntax
+/// that only some shells have. Backslashes go outside the quotes too, since fish reads them inside.
 fn quote_for_any_shell(word: &OsStr) -> OsString {
     let mut quoted = vec![b'\''];
     for &byte in word.as_bytes() {
@@ -127,8 +127,8 @@ pub(super) struct RemoteReceiver {
 }
 
 impl RemoteReceiver {
-    /// Waits for the process to end, after its connection has been closed. Fails, with what it has printed, if
-    /// it was not successful.
+    /// Waits for the process to end, after its connection has been closed. Fails, with what it has
+    /// printed, if it was not successful.
     pub fn finish(mut self, has_sender_failed: bool, observer: &mut dyn Observer) -> Result<()> {
         let timeout = if has_sender_failed {
             EXIT_TIMEOUT_AFTER_FAILURE

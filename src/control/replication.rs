@@ -1,7 +1,8 @@
 //! The methods of [`Store`] that send snapshots to another store, and receive them.
 //!
-//! Each makes a [`Connection`], gives one end to its command, and looks after the other end: it connects it
-//! to a receiver here or on another machine, or copies between it and the caller's streams.
+//! Each makes a [`Connection`], gives one end to its command, and looks after the other end: it
+//! connects it to a receiver here or on another machine, or copies between it and the caller's
+//! streams.
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Read, Write};
@@ -28,10 +29,11 @@ const COPY_BUFFER_BYTES: usize = 256 << 10;
 pub struct Replicate {
     /// The replica: the path of a store on this machine, or `[USER@]HOST:STORE`.
     pub destination: OsString,
-    /// The shell command that reaches another machine, as `ssh` does. The host and the remote command are
-    /// added as its arguments.
+    /// The shell command that reaches another machine, as `ssh` does. The host and the remote
+    /// command are added as its arguments.
     pub remote_shell: OsString,
-    /// Whether to make the destination a replica even though it has other files. See [`Receive::force`].
+    /// Whether to make the destination a replica even though it has other files. See
+    /// [`Receive::force`].
     pub force: bool,
     /// Limit on the bytes of data sent per second. `None` means no limit.
     pub rate: Option<NonZeroU64>,
@@ -40,7 +42,8 @@ pub struct Replicate {
 }
 
 impl Replicate {
-    /// Returns a request to replicate to `destination`, through `ssh` if that is on another machine.
+    /// Returns a request to replicate to `destination`, through `ssh` if that is on another
+    /// machine.
     pub fn new(destination: impl Into<OsString>) -> Self {
         Self {
             destination: destination.into(),
@@ -91,8 +94,8 @@ fn copy(mut input: impl Read, mut output: impl Write) -> io::Result<()> {
     }
 }
 
-/// Returns the outcome of a command whose stream something else has carried, with the outcome `other_end`. If
-/// the command has only found its connection closed, the other end knows why.
+/// Returns the outcome of a command whose stream something else has carried, with the outcome
+/// `other_end`. If the command has only found its connection closed, the other end knows why.
 fn explained_by<T>(outcome: Result<T>, other_end: Result<()>) -> Result<T> {
     match (outcome, other_end) {
         (Err(error), Err(reason)) if error.kind() == ErrorKind::Io => Err(reason),
@@ -102,12 +105,13 @@ fn explained_by<T>(outcome: Result<T>, other_end: Result<()>) -> Result<T> {
 }
 
 impl Store {
-    /// Takes a snapshot, and sends the replica every snapshot that is newer than the newest which it has. An
-    /// empty store becomes a replica at its first transfer.
+    /// Takes a snapshot, and sends the replica every snapshot that is newer than the newest which
+    /// it has. An empty store becomes a replica at its first transfer.
     ///
     /// # Errors
-    /// Fails if the destination cannot be reached, is full, or has files of its own. The replica then shows
-    /// the last snapshot that has arrived whole. After a broken connection, the same request resumes.
+    /// Fails if the destination cannot be reached, is full, or has files of its own. The replica
+    /// then shows the last snapshot that has arrived whole. After a broken connection, the same
+    /// request resumes.
     pub fn replicate(
         &self,
         request: &Replicate,
@@ -120,8 +124,8 @@ impl Store {
         self.run_with_receiver(&command, request, observer)
     }
 
-    /// Compares the newest snapshot that this store and its replica both have. Each side reads all of it, but
-    /// only digests are sent.
+    /// Compares the newest snapshot that this store and its replica both have. Each side reads all
+    /// of it, but only digests are sent.
     ///
     /// # Errors
     /// Fails if the destination cannot be reached, or the two have no snapshot in common.
@@ -133,8 +137,8 @@ impl Store {
         self.run_with_receiver(&VerifyReplica {}, request, observer)
     }
 
-    /// Stops keeping a snapshot for the replica that has this destination or id, and stops reporting on it. The
-    /// replica itself is not touched.
+    /// Stops keeping a snapshot for the replica that has this destination or id, and stops
+    /// reporting on it. The replica itself is not touched.
     ///
     /// # Errors
     /// Fails if the store has no such replica, or cannot be written.
@@ -200,12 +204,13 @@ impl Store {
     }
 
     /// Applies the stream in `input`, which comes from [`send`](Self::send) or from
-    /// [`replicate`](Self::replicate). Only the latter gets replies, which are written to `replies`. After a
-    /// failure, a thread may go on waiting for `input` until that ends.
+    /// [`replicate`](Self::replicate). Only the latter gets replies, which are written to
+    /// `replies`. After a failure, a thread may go on waiting for `input` until that ends.
     ///
     /// # Errors
-    /// Fails if the stream is cut short or damaged, is a difference from a snapshot that the store lacks, or
-    /// does not fit, or if the store has files of its own. The store's files are then unchanged.
+    /// Fails if the stream is cut short or damaged, is a difference from a snapshot that the store
+    /// lacks, or does not fit, or if the store has files of its own. The store's files are then
+    /// unchanged.
     pub fn receive(
         &self,
         request: &Receive,
@@ -242,7 +247,8 @@ fn receive_on_this_machine(
     request: Replicate,
     connection: &Connection,
 ) -> Result<()> {
-    // Wait until the source is open, so that the two do not ask for their passphrases at the same time.
+    // Wait until the source is open, so that the two do not ask for their passphrases at the same
+    // time.
     if !rustix::net::recv(&connection.input, &mut [0], rustix::net::RecvFlags::PEEK)
         .is_ok_and(|(_, count)| count > 0)
     {

@@ -129,8 +129,8 @@ impl Store {
         self.run_command(&request, observer)
     }
 
-    /// Puts the settings in `lrcfs.toml` into effect if the store is mounted, and copies them to the
-    /// disks.
+    /// Puts the settings in `lrcfs.toml` into effect if the store is mounted, and copies them to
+    /// the disks.
     ///
     /// # Errors
     /// Fails if `lrcfs.toml` is invalid. The earlier settings then stay in effect.

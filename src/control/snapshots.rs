@@ -114,8 +114,8 @@ impl Store {
         self.run_command(&HoldSnapshot { name, is_held }, observer)
     }
 
-    /// Makes one file or folder what it was in a snapshot, even while the store is mounted. First takes
-    /// a snapshot of what it replaces.
+    /// Makes one file or folder what it was in a snapshot, even while the store is mounted. First
+    /// takes a snapshot of what it replaces.
     ///
     /// # Errors
     /// Fails if the snapshot lacks the path, or if the result would not fit in a quota or on the
@@ -140,8 +140,8 @@ impl Store {
             .map(|report| report.snapshot)
     }
 
-    /// Like [`rollback`](Self::rollback), but also names what it left alone or could not restore, which
-    /// happens only around folders that have snapshots off.
+    /// Like [`rollback`](Self::rollback), but also names what it left alone or could not restore,
+    /// which happens only around folders that have snapshots off.
     ///
     /// # Errors
     /// Fails in the same cases as [`rollback`](Self::rollback).

@@ -348,8 +348,8 @@ impl Store {
     }
 
     /// Recreates a lost store folder at `path` from the store's `disks`, which may be given in any
-    /// order. It gets the settings that are saved on the disks, except for commands. Writes nothing to
-    /// the disks.
+    /// order. It gets the settings that are saved on the disks, except for commands. Writes nothing
+    /// to the disks.
     ///
     /// # Errors
     /// Fails if `path` already holds a store, one of the folders holds no shard, or the disks
@@ -370,8 +370,8 @@ impl Store {
         Self::import_with_report(path, disks, passphrase).map(|report| report.status)
     }
 
-    /// Like [`import_with`](Self::import_with), but also returns the commands that were saved on the
-    /// disks and have not been restored.
+    /// Like [`import_with`](Self::import_with), but also returns the commands that were saved on
+    /// the disks and have not been restored.
     ///
     /// # Errors
     /// Fails in the same cases as [`import_with`](Self::import_with).

@@ -1,9 +1,9 @@
 //! The different bytes in which editors and keyboards give the same passphrase.
 //!
 //! An editor may add a byte order mark, or save text as UTF-16. An accented letter may be one
-//! character, or a letter and a combining accent. So a new passphrase that is text is reduced to its
-//! *plain form*: UTF-8 with no mark, and composed (Unicode's NFC). Unlocking tries the exact bytes
-//! first, because older releases used those, and because a key file may be binary.
+//! character, or a letter and a combining accent. So a new passphrase that is text is reduced to
+//! its *plain form*: UTF-8 with no mark, and composed (Unicode's NFC). Unlocking tries the exact
+//! bytes first, because older releases used those, and because a key file may be binary.
 //!
 //! Every buffer here is allocated at its full size and wiped, so that no copy stays in memory.
 

@@ -76,8 +76,8 @@ pub(crate) struct StoreWideSnapshotState {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
     /// The snapshot's name, or `None` once it is deleted. The record itself stays for as long as
-    /// any old metadata value is stored under this snapshot's number. An empty name marks a snapshot
-    /// that users cannot see, and that is kept only for replication.
+    /// any old metadata value is stored under this snapshot's number. An empty name marks a
+    /// snapshot that users cannot see, and that is kept only for replication.
     pub name: Option<ByteBuf>,
     /// When the snapshot was taken.
     pub taken: Time,

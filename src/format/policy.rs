@@ -28,8 +28,8 @@ key! {
 }
 key! {
     /// Holds the total of [`Inode::counted_bytes`](super::tree::Inode::counted_bytes) over the
-    /// inodes whose nearest policy is that of `folder`, unless it is zero. The index derives it from
-    /// the inodes.
+    /// inodes whose nearest policy is that of `folder`, unless it is zero. The index derives it
+    /// from the inodes.
     0x8b, PolicyUsageKey { folder: Ino } => u64
 }
 

@@ -17,8 +17,8 @@ use super::key::key;
 use super::tree::Time;
 
 key! {
-    /// Marks a file that a snapshot should have, but lacks because its data was lost. The next transfer
-    /// from that snapshot sends the file whole, or removes it.
+    /// Marks a file that a snapshot should have, but lacks because its data was lost. The next
+    /// transfer from that snapshot sends the file whole, or removes it.
     0x0f, OmittedKey { ino: Ino } => ()
 }
 key! {
@@ -35,8 +35,8 @@ key! {
 pub(crate) struct SnapshotId(pub [u8; 16]);
 
 impl Snapshot {
-    /// Returns the id of this snapshot, which has the number `generation` in the store `store`. The time
-    /// tells apart the snapshots of two copies of one store.
+    /// Returns the id of this snapshot, which has the number `generation` in the store `store`. The
+    /// time tells apart the snapshots of two copies of one store.
     pub fn id(&self, store: StoreId, generation: SnapshotGeneration) -> SnapshotId {
         let hash = || Blake2b::<U16>::digest(codec::encode(&(store, generation, self.taken)));
         self.extras
@@ -64,8 +64,8 @@ pub(crate) struct TransferId {
     pub base: Option<SnapshotId>,
     pub target: SnapshotId,
     /// How many files the source's copies of the two snapshots omit. This grows if lost files are
-    /// removed from either, which is the only way in which a snapshot can change. In its own record, a
-    /// replica adds a hash of the files that its copy of the base has lost.
+    /// removed from either, which is the only way in which a snapshot can change. In its own
+    /// record, a replica adds a hash of the files that its copy of the base has lost.
     pub omitted_files: u64,
 }
 

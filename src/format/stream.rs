@@ -48,8 +48,8 @@ pub(crate) fn take_message<T: DeserializeOwned>(payload: &mut &[u8]) -> Result<T
 /// A message from the sender.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Message {
-    /// Starts a conversation, in which the receiver replies. A stream without it has just one snapshot,
-    /// and gets no reply.
+    /// Starts a conversation, in which the receiver replies. A stream without it has just one
+    /// snapshot, and gets no reply.
     Hello {
         source: StoreId,
         is_only_verifying: bool,
@@ -185,8 +185,8 @@ pub(crate) enum Reply {
     Snapshots(Vec<SnapshotId>),
     /// Answers `Hello`.
     Welcome(ReceiverState),
-    /// Part of a list. Before `Ready`, it has the files that the base omits or has lost. Before `Done`, it has the
-    /// files that the new snapshot omits, or the inodes whose digests differ.
+    /// Part of a list. Before `Ready`, it has the files that the base omits or has lost. Before
+    /// `Done`, it has the files that the new snapshot omits, or the inodes whose digests differ.
     Inodes(Vec<Ino>),
     /// Answers `Begin`, with the position at which to resume. That is empty at the start.
     Ready(ByteBuf),

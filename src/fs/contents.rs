@@ -30,8 +30,8 @@ pub(super) const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 
 /// The most bytes that one call to `Volume::write` accepts. Longer writes are split.
 const MAX_WRITE_BYTES: usize = 1 << 20;
-/// A mapped file of up to this size is written even on a full store, as if it were reserved. Programs use such
-/// files as shared memory, as SQLite does, and never look for an error from them.
+/// A mapped file of up to this size is written even on a full store, as if it were reserved.
+/// Programs use such files as shared memory, as SQLite does, and never look for an error from them.
 const MAX_SHARED_MEMORY_BYTES: u64 = 1 << 20;
 
 /// How a program wrote to a file: with a system call or through a shared mapping.
@@ -137,7 +137,8 @@ impl Fs {
         let overlap =
             source_ino == target_ino && source.start < target.end && target.start < source.end;
         require(!overlap, Errno::INVAL)?;
-        // A clone adds no data, so where `fallocate` has promised the space it works on a full store.
+        // A clone adds no data, so where `fallocate` has promised the space it works on a full
+        // store.
         let need = match self
             .volume
             .kind_of_space_for_write(target_ino, target.start..target.start + 1)?
@@ -198,9 +199,9 @@ impl Fs {
         self.volume.note_file_closed(ino);
     }
 
-    /// Updates a file's size and times after a write to `range`, spends the range's reservations, and
-    /// adds `non_hole_delta` to its count of bytes that are not holes. A write by a system call also
-    /// removes the file's `security.capability` attribute. Fails if the write exceeds a quota.
+    /// Updates a file's size and times after a write to `range`, spends the range's reservations,
+    /// and adds `non_hole_delta` to its count of bytes that are not holes. A write by a system call
+    /// also removes the file's `security.capability` attribute. Fails if the write exceeds a quota.
     fn update_inode_after_write(
         &self,
         txn: &mut Txn,

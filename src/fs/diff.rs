@@ -33,8 +33,8 @@ use crate::metadata::{MetadataLookup, SnapshotReader};
 pub enum ChangeKind {
     /// The path is new.
     Added,
-    /// The file's contents, mode, owner, modification time, flags or extended attributes changed. Adding
-    /// or removing entries does not count as modifying a directory.
+    /// The file's contents, mode, owner, modification time, flags or extended attributes changed.
+    /// Adding or removing entries does not count as modifying a directory.
     Modified,
     /// The path no longer exists.
     Removed,
@@ -77,8 +77,9 @@ fn open_compared_snapshots<'a>(
     Ok([open(generations[0])?, open(generations[1])?])
 }
 
-/// Returns whether either of the compared trees leaves out the inode `ino` because of a policy, or with
-/// `only_entries` at least its entries. A diff cannot tell what changed there, so it says nothing.
+/// Returns whether either of the compared trees leaves out the inode `ino` because of a policy, or
+/// with `only_entries` at least its entries. A diff cannot tell what changed there, so it says
+/// nothing.
 fn is_left_out_on_either_side(
     sides: [SnapshotReader; 2],
     ino: Ino,
@@ -175,7 +176,8 @@ fn sort_key(difference: &PathChange) -> impl Ord {
 }
 
 /// Clears the fields of an inode that do not count as a modification in a diff: the access time,
-/// the policy, reserved space, and whatever changes when the inode or its entries are linked, unlinked or renamed.
+/// the policy, reserved space, and whatever changes when the inode or its entries are linked,
+/// unlinked or renamed.
 fn clear_fields_ignored_by_diff(mut inode: Inode) -> Inode {
     inode.links = 0;
     inode.extras.policy = None;

@@ -1,7 +1,7 @@
 //! Implements `fallocate`: reserving space for the holes of a file, and punching holes.
 //!
-//! Every write goes to a new place on the disks, so nothing can be allocated in advance. Instead the
-//! store [keeps enough space free](crate::metadata) for the first write of each reserved byte.
+//! Every write goes to a new place on the disks, so nothing can be allocated in advance. Instead
+//! the store [keeps enough space free](crate::metadata) for the first write of each reserved byte.
 
 use std::ops::Range;
 
@@ -38,7 +38,8 @@ impl Fs {
         let node = load_regular_file(&self.volume.metadata_view(), ino)?;
         node.require_flags_allow_write(!mode.punch_hole)?;
         if mode.punch_hole && mode.reserve {
-            // Refuse before anything is zeroed, if it is clear that the range could not be reserved.
+            // Refuse before anything is zeroed, if it is clear that the range could not be
+            // reserved.
             drop(self.require_space_for_holes(&node, range.clone())?);
             // Data that a snapshot holds leaves no space behind.
             if self.volume.metadata_view().has_snapshots()? {
@@ -93,8 +94,8 @@ impl Fs {
         Ok(())
     }
 
-    /// Fails with `EDQUOT` or `ENOSPC` unless the holes in `range` of a file can be reserved. Nobody
-    /// else can reserve space until the returned guard is dropped.
+    /// Fails with `EDQUOT` or `ENOSPC` unless the holes in `range` of a file can be reserved.
+    /// Nobody else can reserve space until the returned guard is dropped.
     fn require_space_for_holes(
         &self,
         node: &InMemoryInode,

@@ -1,7 +1,7 @@
 //! The flags of `chattr`: immutable (`+i`) and append-only (`+a`).
 //!
-//! The kernel enforces these flags only for its own filesystems, so each operation here checks them.
-//! They block what they block on ext4. They also hold against files that were already open.
+//! The kernel enforces these flags only for its own filesystems, so each operation here checks
+//! them. They block what they block on ext4. They also hold against files that were already open.
 
 use rustix::io::Errno;
 
@@ -27,7 +27,8 @@ impl InMemoryInode {
         )
     }
 
-    /// Fails with `EPERM` if the flags forbid a write to the file, which either only appends or not.
+    /// Fails with `EPERM` if the flags forbid a write to the file, which either only appends or
+    /// not.
     pub fn require_flags_allow_write(&self, only_appends: bool) -> FsResult<()> {
         if only_appends {
             self.require_mutable()
@@ -36,8 +37,8 @@ impl InMemoryInode {
         }
     }
 
-    /// Fails with `EPERM` if the flags forbid `change`. An append-only inode allows what a write does
-    /// anyway: setting its times to now, and clearing its setuid and setgid bits.
+    /// Fails with `EPERM` if the flags forbid `change`. An append-only inode allows what a write
+    /// does anyway: setting its times to now, and clearing its setuid and setgid bits.
     pub(super) fn require_flags_allow_change(&self, change: &AttributeChange) -> FsResult<()> {
         let sets_a_time = [change.accessed, change.modified]
             .iter()
@@ -58,7 +59,8 @@ impl Fs {
             let has_feature = self.volume.format_features().has(Feature::Flags);
             require(has_feature, Errno::OPNOTSUPP)?;
         }
-        // This is allowed on a full store, because a flag may be what keeps a file from being deleted.
+        // This is allowed on a full store, because a flag may be what keeps a file from being
+        // deleted.
         self.volume
             .update_metadata(KindOfSpaceNeeded::Nothing, |txn| {
                 let mut node = InMemoryInode::load(txn, ino)?;

@@ -135,8 +135,8 @@ pub(crate) struct FsUsage {
 }
 
 impl Fs {
-    /// Opens the filesystem in `volume`. If the volume is writable, first finishes any rollback, and
-    /// deletes the files that a crash left unlinked but still open.
+    /// Opens the filesystem in `volume`. If the volume is writable, first finishes any rollback,
+    /// and deletes the files that a crash left unlinked but still open.
     pub fn new(volume: Arc<Volume>) -> Result<Self> {
         Self::open(volume, Arc::default(), Arc::default())
     }

@@ -66,7 +66,8 @@ impl InodeRefCounts {
         };
         refs.get_mut().count = refs.get().count.saturating_sub(count);
         let is_orphan = refs.get().count == 0 && refs.remove().was_orphaned;
-        // The kernel can hold millions of inodes for a while. Give their memory back once it lets go.
+        // The kernel can hold millions of inodes for a while. Give their memory back once it lets
+        // go.
         let wanted = (2 * inodes.len()).max(MIN_TABLE_CAPACITY);
         if inodes.capacity() > 4 * wanted {
             inodes.shrink_to(wanted);
@@ -131,7 +132,8 @@ impl Fs {
         Ok(())
     }
 
-    /// Returns whether a caller holds a reference to the inode, so that the kernel may have it cached.
+    /// Returns whether a caller holds a reference to the inode, so that the kernel may have it
+    /// cached.
     pub(super) fn is_referenced(&self, ino: Ino) -> bool {
         ino == Ino::ROOT || self.inode_refs.0.lock().contains_key(&ino)
     }
@@ -166,8 +168,9 @@ impl Fs {
         self.inode_refs.mark_orphaned(ino)
     }
 
-    /// Runs `change`, and repeats it for a moment if it lacks space while a file is being deleted. The
-    /// kernel releases a file only after `unlink` has returned, so a program's next write can come first.
+    /// Runs `change`, and repeats it for a moment if it lacks space while a file is being deleted.
+    /// The kernel releases a file only after `unlink` has returned, so a program's next write can
+    /// come first.
     pub fn retry_while_a_deletion_is_pending<T>(
         &self,
         mut change: impl FnMut() -> FsResult<T>,
@@ -208,7 +211,8 @@ impl Fs {
     }
 
     /// Saves an inode that has just lost a name in `directory`. If it now has no name and no
-    /// reference, returns its number, and the caller should delete it once the transaction has ended.
+    /// reference, returns its number, and the caller should delete it once the transaction has
+    /// ended.
     pub(super) fn save_inode_after_unlink(
         &self,
         txn: &mut Txn,

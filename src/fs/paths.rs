@@ -66,8 +66,8 @@ pub(super) fn path_of_directory_entry(
 }
 
 impl Fs {
-    /// Returns the path of a live directory from the root of the store. It is empty if the directory
-    /// has been removed.
+    /// Returns the path of a live directory from the root of the store. It is empty if the
+    /// directory has been removed.
     pub fn path_of_directory(&self, directory: Ino) -> Result<Vec<u8>> {
         if directory == Ino::ROOT {
             return Ok(b"/".to_vec());

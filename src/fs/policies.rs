@@ -42,9 +42,9 @@ pub(super) fn require_within_quotas(txn: &Txn) -> FsResult<()> {
 }
 
 impl Fs {
-    /// Changes the policy of a live folder, or with `None` takes it away, and updates all inodes below
-    /// the folder. If `progress` interrupts that, the store finishes it in the background. The caller
-    /// must commit to make the change durable.
+    /// Changes the policy of a live folder, or with `None` takes it away, and updates all inodes
+    /// below the folder. If `progress` interrupts that, the store finishes it in the background.
+    /// The caller must commit to make the change durable.
     pub fn set_policy(
         &self,
         folder: Ino,
@@ -68,7 +68,8 @@ impl Fs {
             let is_done = outcome == PolicyEditOutcome::Done;
             if let Some(change) = change.filter(|change| !is_done || change.folder == folder) {
                 match self.finish_policy_change_of(change.folder, progress) {
-                    // The change is in force, and the store finishes the walk once it has the space.
+                    // The change is in force, and the store finishes the walk once it has the
+                    // space.
                     Err(error) if is_done && error.kind() == ErrorKind::NoSpace => {}
                     walked => walked?,
                 }

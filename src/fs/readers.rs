@@ -1,7 +1,7 @@
 //! Notes which snapshots are being read, so that the schedule does not delete one under a backup.
 //!
-//! A snapshot is *in use* while a file in it is open or a command is reading it, and for an hour after
-//! it was last read. This is known only in memory.
+//! A snapshot is *in use* while a file in it is open or a command is reading it, and for an hour
+//! after it was last read. This is known only in memory.
 
 use std::collections::HashMap;
 use std::time::Duration;

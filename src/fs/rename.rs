@@ -157,9 +157,9 @@ impl ExistingDirectoryEntry {
         self.node.require_unprotected()
     }
 
-    /// Fails with `EXDEV` if `destination` is under another policy, unless this is a file with a single
-    /// name. Moving a directory would change the policy of all files in it, which one transaction
-    /// cannot do, and a file's other names would stay behind. `mv` then copies instead.
+    /// Fails with `EXDEV` if `destination` is under another policy, unless this is a file with a
+    /// single name. Moving a directory would change the policy of all files in it, which one
+    /// transaction cannot do, and a file's other names would stay behind. `mv` then copies instead.
     fn require_movable_to(&self, txn: &Txn, destination: Ino) -> FsResult<()> {
         let is_movable = destination == self.key.directory
             || (!self.node.is_directory() && self.node.inode.links == 1)

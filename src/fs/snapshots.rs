@@ -40,8 +40,8 @@ impl Fs {
         key.directory == Ino::ROOT && *key.name == *self.volume.snapshot_folder_name()
     }
 
-    /// Puts `settings` into effect. If they change the snapshot folder, the kernel forgets what it has
-    /// cached of it.
+    /// Puts `settings` into effect. If they change the snapshot folder, the kernel forgets what it
+    /// has cached of it.
     pub fn apply_settings(&self, settings: VolumeSettings) {
         let old = self.volume.settings();
         self.volume.apply_settings(settings.clone());
@@ -57,8 +57,8 @@ impl Fs {
         }
     }
 
-    /// Loads an inode as programs are to see it. That differs only for the snapshot folder, whose owner
-    /// and mode depend on the setting `snapshot_access`.
+    /// Loads an inode as programs are to see it. That differs only for the snapshot folder, whose
+    /// owner and mode depend on the setting `snapshot_access`.
     pub(super) fn load_as_shown(
         &self,
         tree: &impl MetadataLookup,
@@ -149,9 +149,9 @@ impl Fs {
             .map(drop)
     }
 
-    /// Takes a snapshot of all files, including what programs have written through `mmap`, and returns
-    /// it. `is_scheduled` marks it as taken by the snapshot schedule and not by hand. The caller must
-    /// commit to make it durable.
+    /// Takes a snapshot of all files, including what programs have written through `mmap`, and
+    /// returns it. `is_scheduled` marks it as taken by the snapshot schedule and not by hand. The
+    /// caller must commit to make it durable.
     pub fn take_snapshot_named(
         &self,
         name: SnapshotName<'_>,
@@ -178,8 +178,8 @@ impl Fs {
         Ok((generation, snapshot))
     }
 
-    /// Returns true if there is no snapshot, or if a file has changed since the newest one, even through
-    /// `mmap`.
+    /// Returns true if there is no snapshot, or if a file has changed since the newest one, even
+    /// through `mmap`.
     pub fn has_changed_since_newest_snapshot(&self) -> Result<bool> {
         self.notify_kernel_cache(KernelCacheAction::WriteBack);
         self.volume.has_changed_since_newest_snapshot()
@@ -195,8 +195,9 @@ impl Fs {
         self.delete_unreferenced_orphans().map(|()| deleted)
     }
 
-    /// Has the kernel drop `names`, snapshots that were just added or deleted, from its cache of the
-    /// `.snapshots` folder. It also drops the folder itself if that has just appeared or disappeared.
+    /// Has the kernel drop `names`, snapshots that were just added or deleted, from its cache of
+    /// the `.snapshots` folder. It also drops the folder itself if that has just appeared or
+    /// disappeared.
     pub(super) fn forget_snapshot_names(&self, names: &[&[u8]], had_snapshots: bool) -> Result<()> {
         for name in names {
             self.notify_kernel_cache(KernelCacheAction::ForgetName(

@@ -1,7 +1,7 @@
 //! Visits all entries below a directory, in the live tree or in a snapshot, for commands.
 //!
-//! The walk reads a few entries at a time and holds no lock in between, so its caller may change the
-//! tree as it goes. It keeps its own stack, so a deep tree cannot overflow the thread's.
+//! The walk reads a few entries at a time and holds no lock in between, so its caller may change
+//! the tree as it goes. It keeps its own stack, so a deep tree cannot overflow the thread's.
 
 use std::collections::{HashSet, VecDeque};
 use std::ops::ControlFlow;

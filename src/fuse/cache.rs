@@ -169,8 +169,8 @@ impl KernelCache {
     /// they may differ from what is stored. Waits only briefly for that, because the kernel may
     /// keep one of the pages locked until it has the reply.
     pub fn drop_pages_before_error_reply(&self, ino: Ino, range: Range<u64>) {
-        // A partly written page is the one that stays locked, so the wait would run to its end. It is
-        // not needed if nobody can have the file mapped.
+        // A partly written page is the one that stays locked, so the wait would run to its end. It
+        // is not needed if nobody can have the file mapped.
         let is_partial = !(range.start | range.end).is_multiple_of(DISK_BLOCK_BYTES as u64);
         if is_partial && self.users.has_only_one(ino) && !self.files.may_have_writable_mapping(ino)
         {

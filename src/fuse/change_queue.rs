@@ -61,7 +61,8 @@ impl BlockingRequestQueue {
     }
 }
 
-/// Runs a request. If it panics, its reply is dropped, which gives the program `EIO`, and the queue goes on.
+/// Runs a request. If it panics, its reply is dropped, which gives the program `EIO`, and the queue
+/// goes on.
 fn run_surviving_panic(request: impl FnOnce()) {
     let _ = catch_unwind(AssertUnwindSafe(request));
 }

@@ -126,8 +126,8 @@ pub(super) fn to_write_origin(flags: WriteFlags) -> WriteOrigin {
     }
 }
 
-/// Converts the mode of `fallocate`. Zeroing a range punches a hole, and then reserves it. Fails with
-/// `EOPNOTSUPP` for modes such as collapsing or inserting a range.
+/// Converts the mode of `fallocate`. Zeroing a range punches a hole, and then reserves it. Fails
+/// with `EOPNOTSUPP` for modes such as collapsing or inserting a range.
 pub(super) fn to_fallocate_mode(mode: i32) -> Result<FallocateMode, Errno> {
     let (punch_hole, reserve) = match mode & !FALLOC_FL_KEEP_SIZE {
         0 => (false, true),

@@ -200,7 +200,8 @@ impl<'a> Daemon<'a> {
         self.start_control_server(mounted_store)?;
         let store = self.store_dir.path();
         let mut options = self.options.clone();
-        // A replica's mount is read-only for programs, while the store stays open for the transfers.
+        // A replica's mount is read-only for programs, while the store stays open for the
+        // transfers.
         if !options.read_only && mounted_store.fs.is_replica()? {
             (options.read_only, self.last_flags.read_only) = (true, true);
             let point = self.mount_point.to_owned();

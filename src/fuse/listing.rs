@@ -3,15 +3,15 @@
 //! To open a directory by its file handle, as an NFS server does, the kernel must work out the
 //! directory's path. It looks up `..`, and then searches the parent's listing for the directory's
 //! inode number. The snapshot folder (`.snapshots`) is normally left out of the root's listing, so
-//! that search would fail. A client whose working directory is in a snapshot would then get `ESTALE`
-//! once the server had evicted the path from its cache.
+//! that search would fail. A client whose working directory is in a snapshot would then get
+//! `ESTALE` once the server had evicted the path from its cache.
 //!
 //! So after a thread looks up `..` in the snapshot folder, its next listing of the root starts with
 //! that folder. No program sees the extra entry: only the kernel's search looks up `..`, it stops
 //! at the first match, and the kernel caches a listing only if it was read to the end.
 //!
-//! With the setting `snapshot_folder_listed`, the folder is instead the last entry of every listing of
-//! the root, which also suits NFS servers that search for it by themselves.
+//! With the setting `snapshot_folder_listed`, the folder is instead the last entry of every listing
+//! of the root, which also suits NFS servers that search for it by themselves.
 
 use super::cache::KernelCache;
 use crate::format::ids::Ino;
@@ -22,8 +22,8 @@ use crate::lock::Mutex;
 /// first entry. A listing that resumes from this offset starts over with the root's real entries.
 const SNAPSHOT_FOLDER_READDIR_OFFSET: u64 = 1 << 62;
 
-/// The lowest `readdir` offset of the `.snapshots` folder, when it is listed as the root's last entry.
-/// It is the highest that a 32-bit program can handle.
+/// The lowest `readdir` offset of the `.snapshots` folder, when it is listed as the root's last
+/// entry. It is the highest that a 32-bit program can handle.
 const LISTED_SNAPSHOT_FOLDER_READDIR_OFFSET: u64 = i32::MAX as u64;
 
 /// The id of the thread that sent a request. It is 0 for a thread outside the daemon's PID

@@ -4,9 +4,10 @@
 //! does not say whether it has, so each such file counts as *mappable*: the kernel may hold dirty
 //! pages of it that the daemon has not seen. When the kernel writes those pages back, no program is
 //! waiting for the result. If the write fails, the *writeback error* is kept here until `msync`,
-//! `fsync` or `close` has reported it. The refused pages are dropped from the kernel's cache. A mapping
-//! would then silently show older bytes, which makes a program such as SQLite destroy its own data. So
-//! that range cannot be read until the program has been told by `msync` or `fsync`, or is gone.
+//! `fsync` or `close` has reported it. The refused pages are dropped from the kernel's cache. A
+//! mapping would then silently show older bytes, which makes a program such as SQLite destroy its
+//! own data. So that range cannot be read until the program has been told by `msync` or `fsync`, or
+//! is gone.
 //!
 //! Dropping a file's pages from the kernel's cache can race with a `write`. The kernel copies the
 //! new bytes into its pages and unlocks them before it sends the write request. If those pages are
@@ -82,7 +83,8 @@ struct WriteBackError {
     /// Whether any program has been given the error. Until one has, an `fsync` through any handle
     /// reports it.
     is_reported: bool,
-    /// The range of the refused pages, until an `fsync` through one of those handles has reported it.
+    /// The range of the refused pages, until an `fsync` through one of those handles has reported
+    /// it.
     discarded: Option<Range<u64>>,
 }
 
@@ -206,8 +208,8 @@ impl OpenFiles {
         })?
     }
 
-    /// Records that writing back `range` of a shared mapping of the file failed with `errno`, for a later
-    /// `msync`, `fsync` or `close` to report.
+    /// Records that writing back `range` of a shared mapping of the file failed with `errno`, for a
+    /// later `msync`, `fsync` or `close` to report.
     pub fn record_write_back_error(&self, ino: Ino, range: Range<u64>, errno: Errno) {
         let mut table = self.0.lock();
         let file = table.files.entry(ino).or_default();
@@ -223,9 +225,9 @@ impl OpenFiles {
         });
     }
 
-    /// Returns whether reading `range` into the kernel's cache could make a mapping show older bytes than
-    /// its program wrote. This waits a little if the file has just been closed, because the kernel releases
-    /// a handle only after `close` has returned.
+    /// Returns whether reading `range` into the kernel's cache could make a mapping show older
+    /// bytes than its program wrote. This waits a little if the file has just been closed, because
+    /// the kernel releases a handle only after `close` has returned.
     pub fn would_revert_a_mapping(&self, ino: Ino, range: &Range<u64>) -> bool {
         let deadline = Instant::now() + TIME_FOR_RELEASE_TO_ARRIVE;
         let was_closed_if_reverting = |file: &mut OpenFileState| {

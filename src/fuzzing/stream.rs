@@ -1,8 +1,8 @@
 //! Fuzzes the receiver of a replication stream.
 //!
-//! With an even mode, the rest of the input is the stream as it is. With an odd one, it is the payload of one
-//! valid frame. The stream is forced onto the sample store. Whether or not it is accepted, the store must then
-//! hold a consistent tree, and its old snapshot unchanged.
+//! With an even mode, the rest of the input is the stream as it is. With an odd one, it is the
+//! payload of one valid frame. The stream is forced onto the sample store. Whether or not it is
+//! accepted, the store must then hold a consistent tree, and its old snapshot unchanged.
 
 use super::input_with_mode_byte;
 use super::specimen::{SAMPLE_FILE_INO, SAMPLE_STORE};

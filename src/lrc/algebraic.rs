@@ -8,8 +8,8 @@
 //!
 //! If the points are chosen so that some polynomial of degree s is constant on every group, then
 //! delta-1 of every s powers follow from the earlier checks, and cost no parity. The result is a
-//! code of Tamo and Barg. A ratio of two polynomials does the same, if the global checks are weighted
-//! by a power of its denominator. `elliptic.rs` finds one for each size of group.
+//! code of Tamo and Barg. A ratio of two polynomials does the same, if the global checks are
+//! weighted by a power of its denominator. `elliptic.rs` finds one for each size of group.
 
 use super::proof::{self, EvaluationPoints};
 use super::split::LocalGroupPartition;
@@ -18,8 +18,9 @@ use super::{Method, Shape};
 use crate::gf::{Matrix, field};
 
 /// Builds a locally repairable code as a subcode of a Reed-Solomon code, with the local groups that
-/// `split` gives. Tries a fixed list of choices of evaluation points, until one reaches the distance of
-/// `split`. If none does, returns the code with the largest proved distance that passes verification.
+/// `split` gives. Tries a fixed list of choices of evaluation points, until one reaches the
+/// distance of `split`. If none does, returns the code with the largest proved distance that passes
+/// verification.
 pub(super) fn build_reed_solomon_subcode(
     shape: Shape,
     split: &LocalGroupPartition,

@@ -47,7 +47,8 @@ impl Shape {
         }
         let r = n.div_ceil(n.div_ceil(MAX_REPAIR_READS + 1)) - 1;
         let survives = |shape: &Self| {
-            // The algebraic construction proves its distance, so building the code cannot fall short.
+            // The algebraic construction proves its distance, so building the code cannot fall
+            // short.
             shape
                 .promised_distance()
                 .is_ok_and(|distance| distance > losses)

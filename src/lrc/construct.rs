@@ -169,9 +169,10 @@ pub(super) fn build_highest_distance_code(shape: Shape, seed: u64) -> Result<Ver
     best.ok_or(Error::NotFound { shape })
 }
 
-/// Tries the algebraic construction on other divisions into groups, with smaller groups or more leftover
-/// shards, and returns the best code whose distance exceeds `distance_to_beat`. Those divisions allow less in
-/// theory, but the construction does best when all groups have the same size.
+/// Tries the algebraic construction on other divisions into groups, with smaller groups or more
+/// leftover shards, and returns the best code whose distance exceeds `distance_to_beat`. Those
+/// divisions allow less in theory, but the construction does best when all groups have the same
+/// size.
 fn build_code_with_other_local_groups(
     shape: Shape,
     mut distance_to_beat: usize,

@@ -1,13 +1,15 @@
 //! Finds evaluation points for a Tamo-Barg code with groups of any size.
 //!
-//! Such a code needs a function of degree s that is constant on each group of s points. In GF(2^8), a
-//! polynomial with enough such sets, or *fibres*, exists only for some s, and not for 7, 9 or 11. A ratio of
-//! two polynomials exists for every s, and comes from an elliptic curve.
+//! Such a code needs a function of degree s that is constant on each group of s points. In GF(2^8),
+//! a polynomial with enough such sets, or *fibres*, exists only for some s, and not for 7, 9 or 11.
+//! A ratio of two polynomials exists for every s, and comes from an elliptic curve.
 //!
-//! The points of a curve form a group, and curves over GF(2^8) have every even number of points from 226 to
-//! 288. So one of them has a subgroup H of order s. Dividing the curve by H maps its x coordinate through a
-//! ratio of degree s (Vélu, 1971). The x coordinates of each coset of H are therefore one fibre. The ratio
-//! itself is never needed.
+//! The points of a curve form a group, and curves over GF(2^8) have every even number of points
+//! from 226 to
+//! 288. So one of them has a subgroup H of order s. Dividing the curve by H maps its x coordinate
+//!      through a
+//! ratio of degree s (Vélu, 1971). The x coordinates of each coset of H are therefore one fibre.
+//! The ratio itself is never needed.
 
 use std::iter;
 
@@ -23,7 +25,8 @@ struct Curve {
     b: u8,
 }
 
-/// For each field element c, a solution of z^2 + z = c, if there is one. The other solution is z + 1.
+/// For each field element c, a solution of z^2 + z = c, if there is one. The other solution is z +
+/// 1.
 static QUADRATIC_ROOTS: [Option<u8>; 256] = {
     let mut roots = [None; 256];
     let mut half = 0;
@@ -36,7 +39,8 @@ static QUADRATIC_ROOTS: [Option<u8>; 256] = {
 };
 
 impl Curve {
-    /// Returns one curve of each kind. Values of `a` that differ by some z^2 + z give the same curve.
+    /// Returns one curve of each kind. Values of `a` that differ by some z^2 + z give the same
+    /// curve.
     fn all() -> impl Iterator<Item = Self> {
         let twist = (0..=u8::MAX).find(|&a| QUADRATIC_ROOTS[usize::from(a)].is_none());
         (1..=u8::MAX).flat_map(move |b| iter::once(0).chain(twist).map(move |a| Self { a, b }))
@@ -87,9 +91,9 @@ impl Curve {
     }
 }
 
-/// Returns disjoint sets of `size` field elements, on each of which one ratio of polynomials of that degree
-/// is constant. For sizes from 3 to 32, they are enough for any code. Saved codes are verified by finding
-/// their points again, so the result must never change.
+/// Returns disjoint sets of `size` field elements, on each of which one ratio of polynomials of
+/// that degree is constant. For sizes from 3 to 32, they are enough for any code. Saved codes are
+/// verified by finding their points again, so the result must never change.
 pub(super) fn fibres_of_size(size: usize) -> Vec<Vec<u8>> {
     Curve::all()
         .find_map(|curve| curve.fibres(size))

@@ -12,7 +12,8 @@ use super::{Code, Error, Shape, ShardSet};
 /// The most field operations spent on counting how many ways of losing a given number of shards a
 /// code survives. This takes a fraction of a second.
 const MAX_FIELD_OPS_TO_COUNT_LOSS_PATTERNS: u64 = 1 << 28;
-/// The most field operations spent on counting such losses for an estimate, which can sample instead.
+/// The most field operations spent on counting such losses for an estimate, which can sample
+/// instead.
 const MAX_FIELD_OPS_TO_COUNT_FOR_ESTIMATE: u64 = 1 << 24;
 /// How many random losses are tried when there are too many to count.
 const SAMPLED_LOSS_PATTERNS: u32 = 4000;

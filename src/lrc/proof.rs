@@ -21,10 +21,11 @@ const MAX_PUNCTURED_SHARDS_IN_PROOF: usize = 3;
 
 /// What a code needs to be a subcode of a generalised Reed-Solomon code, listed by shard index.
 pub(super) struct EvaluationPoints {
-    /// A distinct field element for each shard. An extra local parity shard, which the rest of its group
-    /// determines, has none.
+    /// A distinct field element for each shard. An extra local parity shard, which the rest of its
+    /// group determines, has none.
     points: Vec<Option<u8>>,
-    /// The nonzero factor of each shard's column in the checks. It is zero if the shard has no point.
+    /// The nonzero factor of each shard's column in the checks. It is zero if the shard has no
+    /// point.
     weights: Vec<u8>,
 }
 
@@ -143,7 +144,8 @@ pub(super) fn candidate_evaluation_points(
         }));
     }
     choices.extend(elliptic_evaluation_points(shape, &cores, size));
-    // The groups may be smaller than r allows. A last group that is larger than the first then has extra parities.
+    // The groups may be smaller than r allows. A last group that is larger than the first then has
+    // extra parities.
     let r = groups[0].len().saturating_sub(shape.delta - 1);
     if groups[0].len() < size && (1..shape.r.min(shape.k)).contains(&r) {
         choices.extend(candidate_evaluation_points(Shape { r, ..shape }, groups));
@@ -199,10 +201,10 @@ fn tamo_barg_evaluation_points(
     Some(EvaluationPoints::unweighted(points))
 }
 
-/// Assigns evaluation points so that a ratio p/q of degree `size` is constant on each group. The weights
-/// are 1/q^m, which makes the ratio's first m powers combinations of the global checks, as the powers of a
-/// polynomial are with no weights. m is the most that the code has enough global checks for. Returns `None`
-/// if that is 0, or if there are too few fibres.
+/// Assigns evaluation points so that a ratio p/q of degree `size` is constant on each group. The
+/// weights are 1/q^m, which makes the ratio's first m powers combinations of the global checks, as
+/// the powers of a polynomial are with no weights. m is the most that the code has enough global
+/// checks for. Returns `None` if that is 0, or if there are too few fibres.
 fn elliptic_evaluation_points(
     Shape { n, k, delta, .. }: Shape,
     cores: &[&[usize]],

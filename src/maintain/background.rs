@@ -46,8 +46,8 @@ pub(crate) struct BackgroundThreads {
 
 impl BackgroundThreads {
     /// Starts all the background threads that a mount needs. Unless the mount is read-only, it
-    /// first resumes using any disks that have returned. `heal_option` is the mount's option `heal`,
-    /// if it has one.
+    /// first resumes using any disks that have returned. `heal_option` is the mount's option
+    /// `heal`, if it has one.
     pub fn start_for_mount(
         volume: Arc<Volume>,
         fs: Arc<Fs>,

@@ -34,8 +34,8 @@ enum JobConcurrencyRule {
     /// Any job may run at the same time, except another of the same kind. Two scrubs, for example,
     /// would repeat each other's work.
     OneOfItsKind,
-    /// Only one job with this rule (`add`, `remove`, `replace`, `balance`, `reshape` or `adopt`) may
-    /// run at a time, because each needs the set of disks to stay as it found it.
+    /// Only one job with this rule (`add`, `remove`, `replace`, `balance`, `reshape` or `adopt`)
+    /// may run at a time, because each needs the set of disks to stay as it found it.
     OneDiskChangeAtATime,
     /// Only one job with this rule (`receive` or `promote`) may run at a time.
     OneChangeOfReplicaAtATime,

@@ -1,7 +1,7 @@
 //! The sockets over which a command sends or receives a replication stream.
 //!
-//! The client always makes these sockets itself, and passes them to the daemon if the store is mounted.
-//! So the daemon runs no program, opens no file for the user, and can always stop waiting.
+//! The client always makes these sockets itself, and passes them to the daemon if the store is
+//! mounted. So the daemon runs no program, opens no file for the user, and can always stop waiting.
 
 use std::io;
 use std::net::Shutdown;
@@ -17,8 +17,8 @@ const WAIT_INTERVAL: Duration = Duration::from_millis(100);
 /// How many bytes a socket should buffer. The kernel may allow fewer.
 const SOCKET_BUFFER_BYTES: usize = 2 << 20;
 
-/// One end of a connection. Each direction has its own socket, so that a program at the other end can close
-/// them separately.
+/// One end of a connection. Each direction has its own socket, so that a program at the other end
+/// can close them separately.
 #[derive(Debug)]
 pub(crate) struct Connection {
     pub input: UnixStream,

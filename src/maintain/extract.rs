@@ -90,8 +90,8 @@ pub struct ExtractReport {
     /// The paths that could not be created, each with the reason. If one is a directory, nothing
     /// below it was extracted either.
     pub failed: Vec<Shortfall>,
-    /// The paths that were extracted, but without their mode, their times, their flags or an extended
-    /// attribute.
+    /// The paths that were extracted, but without their mode, their times, their flags or an
+    /// extended attribute.
     pub incomplete: Vec<Shortfall>,
     /// The number of files whose original owner could not be set. Such files also lose their setuid
     /// and setgid bits.

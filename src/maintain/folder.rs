@@ -22,13 +22,13 @@ use crate::volume::StoreAccessMode;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct SetPolicy {
-    /// The folder's path: either from the root of the store's filesystem, or inside the mount point. A
-    /// relative one starts in the working directory, if that is in the mount.
+    /// The folder's path: either from the root of the store's filesystem, or inside the mount
+    /// point. A relative one starts in the working directory, if that is in the mount.
     pub path: OsString,
     /// The most bytes that the files below the folder may hold.
     pub quota: Option<Quota>,
-    /// The compression of new data: `off`, `zstd`, a level as in `zstd-9`, or `inherit` to follow the
-    /// outer policies and the store's setting.
+    /// The compression of new data: `off`, `zstd`, a level as in `zstd-9`, or `inherit` to follow
+    /// the outer policies and the store's setting.
     pub compression: Option<String>,
     /// Whether snapshots have the folder's files.
     pub snapshots: Option<bool>,
@@ -46,8 +46,8 @@ pub enum Quota {
 }
 
 impl SetPolicy {
-    /// Returns a request that changes nothing about the policy of the folder at `path`. If the folder
-    /// has none, it gets one that only counts its bytes.
+    /// Returns a request that changes nothing about the policy of the folder at `path`. If the
+    /// folder has none, it gets one that only counts its bytes.
     pub fn new(path: impl Into<OsString>) -> Self {
         Self {
             path: path.into(),

@@ -1,8 +1,8 @@
 //! Finds the files whose data is lost, for a report.
 //!
-//! A file has one path for each of its names in the live tree and in every snapshot, so there can be
-//! far more paths than files, and each path is slow to find. Counting the files is much quicker, and
-//! is enough for the health, for metrics and for a summary.
+//! A file has one path for each of its names in the live tree and in every snapshot, so there can
+//! be far more paths than files, and each path is slow to find. Counting the files is much quicker,
+//! and is enough for the health, for metrics and for a summary.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -20,8 +20,8 @@ pub(super) struct LostFiles {
 }
 
 impl LostFiles {
-    /// Finds the files that have data in `ranges`. With `max_paths`, gives one path each for at most
-    /// that many files, and otherwise every path of every file.
+    /// Finds the files that have data in `ranges`. With `max_paths`, gives one path each for at
+    /// most that many files, and otherwise every path of every file.
     pub fn find(
         store: &OpenStore,
         ranges: &[(SegmentId, Range<u64>)],

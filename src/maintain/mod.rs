@@ -136,7 +136,8 @@ use crate::volume::StoreAccessMode;
 /// serializable, because they are sent as JSON over the daemon's control socket.
 pub(crate) trait Command: HasJobKind + Serialize + DeserializeOwned {
     type Report: Serialize + DeserializeOwned;
-    /// Whether the command sends or receives a stream, over a [`Connection`] that its caller supplies.
+    /// Whether the command sends or receives a stream, over a [`Connection`] that its caller
+    /// supplies.
     const NEEDS_CONNECTION: bool = false;
 
     /// Returns how to open the store for this command if it is not mounted, such as read-only or

@@ -36,8 +36,8 @@ impl OpenStore {
             .map(|(_, ino)| ino)
     }
 
-    /// Like [`Self::resolve_user_path`], in the tree whose root is `root`. Also returns the path from
-    /// that root.
+    /// Like [`Self::resolve_user_path`], in the tree whose root is `root`. Also returns the path
+    /// from that root.
     pub(super) fn resolve_user_path_from<'a>(
         &self,
         root: Ino,

@@ -37,7 +37,8 @@ pub(crate) struct OpenStore {
     pub(super) opened_at: Instant,
     /// Where the store is mounted. Unset if it is not mounted.
     pub mount_point: OnceLock<PathBuf>,
-    /// Clears the mount's flag `ro`. Set only if the mount has that flag because the store is a replica.
+    /// Clears the mount's flag `ro`. Set only if the mount has that flag because the store is a
+    /// replica.
     pub make_mount_writable: OnceLock<Box<dyn Fn() -> Result<()> + Send + Sync>>,
     closing: AtomicBool,
     jobs: Mutex<JobTable>,
@@ -113,8 +114,8 @@ impl OpenStore {
         self.run_command_with(command, None, observer)
     }
 
-    /// Runs `command` on this store, with `connection` if it needs one, and returns its report. Fails if the
-    /// store is closing or a conflicting command is running.
+    /// Runs `command` on this store, with `connection` if it needs one, and returns its report.
+    /// Fails if the store is closing or a conflicting command is running.
     pub fn run_command_with<C: Command>(
         &self,
         command: &C,

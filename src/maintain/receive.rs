@@ -14,8 +14,8 @@ use crate::volume::{JobSupervisor, StoreAccessMode};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Receive {
-    /// Whether to make the store a replica even though it has other files. Those are kept in a snapshot, and
-    /// the store must not be mounted.
+    /// Whether to make the store a replica even though it has other files. Those are kept in a
+    /// snapshot, and the store must not be mounted.
     pub force: bool,
 }
 
@@ -48,7 +48,8 @@ pub struct PromoteReport {
     pub needs_new_mount: bool,
 }
 
-/// Deletes the snapshots of a replica that its schedule no longer keeps. A daemon does that by itself.
+/// Deletes the snapshots of a replica that its schedule no longer keeps. A daemon does that by
+/// itself.
 fn expire_snapshots_unless_mounted(store: &OpenStore) -> Result<()> {
     if store.mounted_on().is_some() || store.volume.is_read_only() || !store.fs.is_replica()? {
         return Ok(());

@@ -52,8 +52,8 @@ pub struct ReplaceReport {
     pub shard: u16,
     /// The new disk's folder as an absolute path, or its address if it is a bucket.
     pub folder: String,
-    /// Whether this command moved the shard. False in a dry run, if the replacement could not be done, or if an
-    /// earlier `replace` had already moved the shard to this folder.
+    /// Whether this command moved the shard. False in a dry run, if the replacement could not be
+    /// done, or if an earlier `replace` had already moved the shard to this folder.
     pub moved: bool,
     /// The old folders that were removed from the list of disks in `lrcfs.toml`. The files in them
     /// are not deleted.

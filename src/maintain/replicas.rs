@@ -15,7 +15,8 @@ const DAYS_UNTIL_BEHIND: i64 = 2;
 pub struct SourceStatus {
     /// The id of the store that it is a replica of.
     pub store_id: String,
-    /// The snapshot that it shows. Its name is empty if it has been deleted, or if none has arrived yet.
+    /// The snapshot that it shows. Its name is empty if it has been deleted, or if none has arrived
+    /// yet.
     pub snapshot: SnapshotReport,
     /// When a transfer last succeeded, in seconds since 1970. `None` if none has.
     pub last_transfer: Option<i64>,
@@ -31,7 +32,8 @@ pub struct SourceStatus {
 pub struct ReplicaStatus {
     /// The replica's id.
     pub store_id: String,
-    /// Where the replica is, as the user last gave it. For a promoted store's former source, this is its id.
+    /// Where the replica is, as the user last gave it. For a promoted store's former source, this
+    /// is its id.
     pub destination: String,
     /// When a transfer last succeeded, in seconds since 1970. `None` if none has.
     pub last_transfer: Option<i64>,

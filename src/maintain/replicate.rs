@@ -1,4 +1,5 @@
-//! The commands that a source runs: `replicate`, with its options `--verify` and `--forget`, and `send`.
+//! The commands that a source runs: `replicate`, with its options `--verify` and `--forget`, and
+//! `send`.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -23,7 +24,8 @@ use crate::volume::StoreAccessMode;
 pub struct SendSnapshot {
     /// The name of the snapshot.
     pub name: OsString,
-    /// The name of an older snapshot that the receiver has. The stream then holds only the difference.
+    /// The name of an older snapshot that the receiver has. The stream then holds only the
+    /// difference.
     pub from: Option<OsString>,
     /// Limit on the bytes of data sent per second. `None` means no limit.
     pub rate: Option<NonZeroU64>,
@@ -64,7 +66,8 @@ pub struct SendReport {
     pub sent: Vec<SnapshotReport>,
     /// The size of the stream.
     pub sent_bytes: u64,
-    /// The paths of the files that the last snapshot has, and that were left out because their data is lost.
+    /// The paths of the files that the last snapshot has, and that were left out because their data
+    /// is lost.
     pub left_out: Vec<String>,
     /// Whether this store is encrypted, while the replica or the stream is not.
     pub loses_encryption: bool,
@@ -74,8 +77,8 @@ pub struct SendReport {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct VerifyReport {
-    /// The snapshot that was compared, which is the newest that both have. Its name is empty if it has been
-    /// deleted at the source.
+    /// The snapshot that was compared, which is the newest that both have. Its name is empty if it
+    /// has been deleted at the source.
     #[serde(flatten)]
     pub snapshot: SnapshotReport,
     /// How many files and folders were compared.
@@ -157,7 +160,8 @@ impl Command for UpdateReplica {
             Err(error) => Some(error.to_string()),
         };
         if let Some(why) = failure {
-            // If the store cannot record this either, the event and the command's error still tell of it.
+            // If the store cannot record this either, the event and the command's error still tell
+            // of it.
             let _ = record_failure(&store.fs, &self.destination, &why);
             let destination = text::printable(&self.destination);
             store.events.push(

@@ -21,8 +21,8 @@ use crate::volume::StoreAccessMode;
 pub struct Restore {
     /// The name of the snapshot.
     pub snapshot: OsString,
-    /// The path to restore: either from the root of the store's filesystem, or inside the mount point. A
-    /// relative one starts in the working directory, if that is in the mount.
+    /// The path to restore: either from the root of the store's filesystem, or inside the mount
+    /// point. A relative one starts in the working directory, if that is in the mount.
     pub path: OsString,
 }
 

@@ -131,8 +131,8 @@ pub struct ListedSnapshot {
     /// that were overwritten or deleted again. `None` if the store did not count them yet.
     #[serde(default)]
     pub written_bytes: Option<u64>,
-    /// Whether replication needs the snapshot. Deleting it then only takes its name away, and frees nothing
-    /// until a later transfer has succeeded.
+    /// Whether replication needs the snapshot. Deleting it then only takes its name away, and frees
+    /// nothing until a later transfer has succeeded.
     #[serde(default)]
     pub needed_for_replication: bool,
 }

@@ -31,8 +31,8 @@ use crate::volume::{DiskCondition, DiskHealthReport, RepairTotals, StoreAccessMo
 #[non_exhaustive]
 pub struct Status {
     /// If set, a mounted store reuses the last listing of each disk's data files instead of listing
-    /// them again. It then reports a data file that was deleted from a disk only after a read, a scrub or a
-    /// full status has noticed that.
+    /// them again. It then reports a data file that was deleted from a disk only after a read, a
+    /// scrub or a full status has noticed that.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_quick: bool,
     /// If given, the report names at most this many of the lost files, each by one path. That is
@@ -161,8 +161,8 @@ pub struct DiskStatus {
     pub shard: u16,
     /// The disk's folder as written in `lrcfs.toml`. `None` if it is not known.
     pub path: Option<String>,
-    /// What the filesystem that holds the disk's folder is mounted from, such as `/dev/sdb1`. `None`
-    /// for a bucket, and for a disk that is absent.
+    /// What the filesystem that holds the disk's folder is mounted from, such as `/dev/sdb1`.
+    /// `None` for a bucket, and for a disk that is absent.
     #[serde(default)]
     pub device: Option<String>,
     /// Whether a command or background repair is restoring what the disk lacks.
@@ -252,8 +252,8 @@ pub struct StoreSpace {
     /// The part of `live_bytes` that only snapshots use, which deleting all of them would free.
     #[serde(default)]
     pub snapshot_bytes: u64,
-    /// The bytes that programs have reserved with `fallocate`, and not written yet. They are in neither
-    /// `live_bytes` nor `free_bytes`.
+    /// The bytes that programs have reserved with `fallocate`, and not written yet. They are in
+    /// neither `live_bytes` nor `free_bytes`.
     #[serde(default)]
     pub reserved_bytes: u64,
     /// The bytes of deleted or overwritten data that are still on the disks, until compaction frees

@@ -86,8 +86,8 @@ fn scheduled_snapshots(
     Ok((snapshots, times))
 }
 
-/// Takes a snapshot if one is due and the files have changed since the last one, unless the store is a
-/// replica. Then deletes the scheduled snapshots that have expired.
+/// Takes a snapshot if one is due and the files have changed since the last one, unless the store
+/// is a replica. Then deletes the scheduled snapshots that have expired.
 pub(super) fn take_and_expire_scheduled_snapshots(
     store: &OpenStore,
     retention: SnapshotRetention,
@@ -108,8 +108,9 @@ pub(super) fn take_and_expire_scheduled_snapshots(
     expire_scheduled_snapshots(store, retention).and(taken)
 }
 
-/// Deletes the scheduled snapshots that `retention` no longer keeps, unless they are held or in use, or a
-/// replica shows them. With no schedule, the snapshots that an earlier one took are left alone.
+/// Deletes the scheduled snapshots that `retention` no longer keeps, unless they are held or in
+/// use, or a replica shows them. With no schedule, the snapshots that an earlier one took are left
+/// alone.
 pub(super) fn expire_scheduled_snapshots(
     store: &OpenStore,
     retention: SnapshotRetention,

@@ -1,8 +1,8 @@
 //! Finds what differs between two snapshots, in time that depends only on how much that is.
 //!
 //! A key can differ only if an old value of it is saved for a snapshot from the older one up to the
-//! newer, or if its inode was created in between. Compaction moves data and rewrites extents on both
-//! sides, so the two are only ever compared within one view.
+//! newer, or if its inode was created in between. Compaction moves data and rewrites extents on
+//! both sides, so the two are only ever compared within one view.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{ControlFlow, Range};
@@ -22,8 +22,8 @@ use crate::format::stream::CloneSource;
 use crate::format::tree::{EntryKey, InodeKey};
 use crate::index::{EntryVisitor, Index};
 
-/// How many keys of each kind are read at a time, in search of changed inodes. The unit tests use few,
-/// so that their small trees need several scans.
+/// How many keys of each kind are read at a time, in search of changed inodes. The unit tests use
+/// few, so that their small trees need several scans.
 const KEYS_PER_SCAN: usize = if cfg!(test) { 3 } else { 256 };
 /// How many of the extents that share some bytes are tried as the source of a clone.
 const MAX_CLONE_CANDIDATES: usize = 64;
@@ -78,8 +78,8 @@ impl<'a> SnapshotPair<'a> {
         })
     }
 
-    /// Returns the next inodes, from `first` on, that may differ. Unless those are the last, also returns
-    /// the number at which to continue.
+    /// Returns the next inodes, from `first` on, that may differ. Unless those are the last, also
+    /// returns the number at which to continue.
     pub fn next_changed_inodes(&self, first: Ino) -> Result<(BTreeSet<Ino>, Option<Ino>)> {
         let mut found = BTreeSet::new();
         let mut last_complete = None::<Ino>;
@@ -144,14 +144,15 @@ impl<'a> SnapshotPair<'a> {
         Ok(found.into_iter().min())
     }
 
-    /// Returns the next entry after `after` that may differ, in a directory whose entries both snapshots
-    /// have.
+    /// Returns the next entry after `after` that may differ, in a directory whose entries both
+    /// snapshots have.
     pub fn next_changed_entry(&self, after: &EntryKey) -> Result<Option<EntryKey>> {
         self.next_saved_key(after)
     }
 
-    /// Looks at the file `ino` from `offset` on, which both snapshots have unless `is_new`. Returns the
-    /// range that differs at that offset, if one does, and the offset at which to look next, if any.
+    /// Looks at the file `ino` from `offset` on, which both snapshots have unless `is_new`. Returns
+    /// the range that differs at that offset, if one does, and the offset at which to look next, if
+    /// any.
     pub fn compare_range(
         &self,
         ino: Ino,
@@ -205,10 +206,10 @@ impl<'a> SnapshotPair<'a> {
         Ok(found)
     }
 
-    /// Finds the first part of `extent`, which is at `at` in the second snapshot, whose bytes a receiver
-    /// already has: in the first snapshot, or earlier in the second. Returns that part, relative to the
-    /// extent's start, and where the bytes are. Files for which `is_usable` is false are skipped. `likely` is
-    /// tried first, which spares most searches.
+    /// Finds the first part of `extent`, which is at `at` in the second snapshot, whose bytes a
+    /// receiver already has: in the first snapshot, or earlier in the second. Returns that part,
+    /// relative to the extent's start, and where the bytes are. Files for which `is_usable` is
+    /// false are skipped. `likely` is tried first, which spares most searches.
     pub fn find_clone_source(
         &self,
         at: &ExtentKey,
@@ -265,8 +266,8 @@ impl<'a> SnapshotPair<'a> {
         Ok(best)
     }
 
-    /// Returns some extents that use the bytes of `span`, and that may be in the first snapshot, or before
-    /// `at` in the second.
+    /// Returns some extents that use the bytes of `span`, and that may be in the first snapshot, or
+    /// before `at` in the second.
     fn clone_candidates(&self, at: &ExtentKey, span: SegmentSpan) -> Result<Vec<ExtentKey>> {
         let mut candidates = Vec::new();
         let mut alike = BTreeMap::<_, usize>::new();

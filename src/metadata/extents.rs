@@ -81,8 +81,8 @@ impl Txn<'_> {
         Ok(punched)
     }
 
-    /// Makes the file's bytes from `offset` on refer to `extent`, whose bytes were just stored. Returns
-    /// how many of those bytes had no extent before.
+    /// Makes the file's bytes from `offset` on refer to `extent`, whose bytes were just stored.
+    /// Returns how many of those bytes had no extent before.
     pub fn insert_newly_stored_extent(
         &mut self,
         ino: Ino,

@@ -50,7 +50,8 @@ impl SnapshotSpace {
     }
 }
 
-/// A saved extent, and the generations that see it: those after `after`, up to and including `last`.
+/// A saved extent, and the generations that see it: those after `after`, up to and including
+/// `last`.
 struct SavedExtent {
     ino: Ino,
     span: SegmentSpan,
@@ -128,8 +129,8 @@ impl MetadataStore {
         snapshots_in(self.view().index(), all)
     }
 
-    /// Adds up the stored bytes that would be freed if the saved extents for which `users_of` returns
-    /// `Some` were removed. The bytes are grouped by what it returns.
+    /// Adds up the stored bytes that would be freed if the saved extents for which `users_of`
+    /// returns `Some` were removed. The bytes are grouped by what it returns.
     fn measure_saved_extents(
         &self,
         mut users_of: impl FnMut(&Index, &SavedExtent) -> Result<Option<Users>>,
@@ -160,8 +161,9 @@ impl MetadataStore {
         Ok(space)
     }
 
-    /// Adds to `space` the bytes that several extents share, if all of those are among `edges`. An edge
-    /// is a segment, an address, whether an extent starts or ends there, and that extent's users.
+    /// Adds to `space` the bytes that several extents share, if all of those are among `edges`. An
+    /// edge is a segment, an address, whether an extent starts or ends there, and that extent's
+    /// users.
     fn add_shared_bytes(
         &self,
         mut edges: Vec<(SegmentId, u64, bool, Users)>,

@@ -111,9 +111,9 @@ pub(crate) struct MetadataStore {
     /// The policies and their usage. They change only under the index's write lock. Never call the
     /// index while holding this.
     pub policies: Mutex<PolicyTable>,
-    /// The number of the snapshot to show in place of the live tree, or 0 for none. There is one if the
-    /// store is a replica, or if it is read-only and a rollback is unfinished. It changes only under the
-    /// index's write lock.
+    /// The number of the snapshot to show in place of the live tree, or 0 for none. There is one if
+    /// the store is a replica, or if it is read-only and a rollback is unfinished. It changes only
+    /// under the index's write lock.
     substitute: AtomicU32,
     /// How many transactions have changed something since the store was opened.
     transactions: AtomicU64,

@@ -144,7 +144,8 @@ impl<'a> SnapshotReader<'a> {
     }
 
     /// Returns a reader for a snapshot, or `None` if it does not exist or is deleted. For
-    /// [`SnapshotGeneration::LIVE_FILESYSTEM`], returns a reader for what a snapshot would have now.
+    /// [`SnapshotGeneration::LIVE_FILESYSTEM`], returns a reader for what a snapshot would have
+    /// now.
     pub fn for_generation(
         index: &'a Index,
         generation: SnapshotGeneration,
@@ -170,9 +171,9 @@ impl<'a> SnapshotReader<'a> {
         Ok(self.left_out(directory)? == Some(LeftOut::Entries))
     }
 
-    /// Returns whether an inode is part of the snapshot. It is not if it was created later, if it was
-    /// already unlinked and only held open at the time, or if a policy left it out. No old values are
-    /// kept for such an inode.
+    /// Returns whether an inode is part of the snapshot. It is not if it was created later, if it
+    /// was already unlinked and only held open at the time, or if a policy left it out. No old
+    /// values are kept for such an inode.
     pub fn has_inode(&self, ino: Ino) -> Result<bool> {
         self.has_part(ino, InodePart::Body)
     }
@@ -182,8 +183,8 @@ impl<'a> SnapshotReader<'a> {
         self.has_part(directory, InodePart::Entries)
     }
 
-    /// Returns whether the snapshot has a value for the encoded `key`, which may be that the key did
-    /// not exist.
+    /// Returns whether the snapshot has a value for the encoded `key`, which may be that the key
+    /// did not exist.
     pub fn covers_key(&self, key: &[u8]) -> Result<bool> {
         split_inode_from_key(key).map_or(Ok(false), |(ino, _)| {
             self.has_part(ino, InodePart::of_key(key))
@@ -201,8 +202,8 @@ impl<'a> SnapshotReader<'a> {
         })
     }
 
-    /// Returns an inode as the snapshot shows it: with no reserved space, and with counts of entries
-    /// and links that omit what the snapshot leaves out.
+    /// Returns an inode as the snapshot shows it: with no reserved space, and with counts of
+    /// entries and links that omit what the snapshot leaves out.
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
         if !self.has_inode(ino)? {
             return Ok(None);
@@ -315,7 +316,8 @@ impl<'a> SnapshotReader<'a> {
             }
             continue_if(is_before_end(key) && live.len() < KEYS_PER_SCAN_BATCH)
         })?;
-        // The values of older snapshots do not fill the batch, so stop where the current keys have filled it.
+        // The values of older snapshots do not fill the batch, so stop where the current keys have
+        // filled it.
         let last_live = live.keys().nth(KEYS_PER_SCAN_BATCH - 1);
         let [prefix, from] = [prefix, from].map(|key| [&[SnapshotOldValueKey::TAG], key].concat());
         TypedIndexReader(self.index).scan_encoded_prefix(

@@ -1,8 +1,8 @@
-//! The changes to the metadata that are special to replication: showing a snapshot in place of the live
-//! tree, and keeping the snapshots that the next transfer needs.
+//! The changes to the metadata that are special to replication: showing a snapshot in place of the
+//! live tree, and keeping the snapshots that the next transfer needs.
 //!
-//! Such a snapshot is *needed*. Deleting it only takes its name away. It is really deleted once it is no
-//! longer needed.
+//! Such a snapshot is *needed*. Deleting it only takes its name away. It is really deleted once it
+//! is no longer needed.
 
 use std::ops::{ControlFlow, RangeInclusive};
 
@@ -75,8 +75,8 @@ impl Txn<'_> {
         self.may_change_replica = true;
     }
 
-    /// Takes a snapshot of the live tree, and shows it in place of that tree from now on. `describe` may
-    /// change its record. Every folder that has snapshots off must be empty.
+    /// Takes a snapshot of the live tree, and shows it in place of that tree from now on.
+    /// `describe` may change its record. Every folder that has snapshots off must be empty.
     pub fn take_and_show_snapshot(
         &mut self,
         name: &[u8],

@@ -51,8 +51,8 @@ pub(crate) fn reserved_bytes_within(index: &Index, ino: Ino, range: Range<u64>) 
     Ok(bytes)
 }
 
-/// Finds the holes of a file that are not reserved, from the start of `range` on, as far as one step
-/// may go. Returns them, and the offset that the search has reached.
+/// Finds the holes of a file that are not reserved, from the start of `range` on, as far as one
+/// step may go. Returns them, and the offset that the search has reached.
 fn next_unreserved_holes(
     index: &Index,
     buffer: &WriteBuffer,

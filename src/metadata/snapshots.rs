@@ -102,8 +102,8 @@ impl MetadataStore {
     /// Visits the keys that have old values kept for the snapshots whose numbers are in
     /// `generations`. The lock is released between batches of keys, so writers can run meanwhile.
     ///
-    /// The newest snapshot comes first. A purge hands values only to older snapshots, so in this order
-    /// it can cause a key to be visited twice, but never to be missed.
+    /// The newest snapshot comes first. A purge hands values only to older snapshots, so in this
+    /// order it can cause a key to be visited twice, but never to be missed.
     pub fn for_each_key_saved_for_snapshots(
         &self,
         generations: Range<SnapshotGeneration>,

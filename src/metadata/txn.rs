@@ -354,8 +354,9 @@ pub(crate) struct Txn<'a> {
     /// The store's record of its snapshots and of any rollback, or `None` if it has never had a
     /// snapshot or shared any bytes between extents.
     pub(super) snapshot_state: Option<StoreWideSnapshotState>,
-    /// The part of an inode that was changed most recently, and the snapshot for which its old values
-    /// must be kept, if any. This cache avoids searching the snapshots again for each of its keys.
+    /// The part of an inode that was changed most recently, and the snapshot for which its old
+    /// values must be kept, if any. This cache avoids searching the snapshots again for each of its
+    /// keys.
     pub(super) save_target_cache: Option<((Ino, InodePart), Option<SnapshotGeneration>)>,
     /// Whether there is free space to keep the old values that snapshots need. If not, a change
     /// that would have to keep one fails.

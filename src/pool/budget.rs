@@ -61,8 +61,8 @@ const METADATA_BYTES_PER_EXTENT: [u64; 2] = [48, 112];
 pub(crate) enum KindOfSpaceNeeded {
     /// The change adds data or files. It is refused when the store is full.
     Data,
-    /// The change writes into a range that `fallocate` has reserved, so it may use the space that is
-    /// kept for such ranges.
+    /// The change writes into a range that `fallocate` has reserved, so it may use the space that
+    /// is kept for such ranges.
     ReservedData,
     /// The change may enlarge existing metadata, as a rename does. It is refused only when the
     /// space is needed for deletes and checkpoints.
@@ -243,14 +243,14 @@ pub(crate) struct SpaceBudget {
     surely_reclaimable_bytes: u64,
     /// The bytes of files that `fallocate` has reserved, summed over the disks.
     pub reserved_bytes: u64,
-    /// The bytes that each column of the stripes gives up to the metadata of one reserved 4 KiB block,
-    /// if that block is written by itself.
+    /// The bytes that each column of the stripes gives up to the metadata of one reserved 4 KiB
+    /// block, if that block is written by itself.
     metadata_per_reserved_block: u64,
 }
 
 impl SpaceBudget {
-    /// Returns the bytes that each column of the stripes must keep free, so that all reserved ranges
-    /// of files can be written, in any order, in writes of 4 KiB or more.
+    /// Returns the bytes that each column of the stripes must keep free, so that all reserved
+    /// ranges of files can be written, in any order, in writes of 4 KiB or more.
     fn bytes_per_column_kept_for_reservations(&self) -> u64 {
         if self.reserved_bytes == 0 {
             return 0;
@@ -276,8 +276,9 @@ impl SpaceBudget {
             || free.saturating_add_signed(change) >= self.bytes_per_column_kept_for_reservations()
     }
 
-    /// Returns whether `bytes` of user data fit for a reserved range, if they may use the headroom's
-    /// space for compaction. That is the last resort for keeping the promise that `fallocate` made.
+    /// Returns whether `bytes` of user data fit for a reserved range, if they may use the
+    /// headroom's space for compaction. That is the last resort for keeping the promise that
+    /// `fallocate` made.
     pub fn reserved_data_fits_using_headroom(&self, bytes: u64) -> bool {
         let kept =
             self.bytes_needed_for_next_checkpoint() + self.bytes_kept_for_journal_growth() / 4 * 3;
@@ -322,8 +323,9 @@ impl SpaceBudget {
         free.saturating_sub(self.headroom_bytes())
     }
 
-    /// Returns whether `bytes` of new user data fit, without using the space that is kept for deletes,
-    /// compaction and checkpoints, for an unfinished change of erasure code, or for reserved ranges.
+    /// Returns whether `bytes` of new user data fit, without using the space that is kept for
+    /// deletes, compaction and checkpoints, for an unfinished change of erasure code, or for
+    /// reserved ranges.
     pub fn has_space_for_data(&self, bytes: u64) -> bool {
         self.has_space_for_reserved_data(bytes)
             && self.reservations_fit_after(-(self.bytes_per_column_for_write(bytes) as i64))

@@ -124,8 +124,8 @@ impl Fit {
         })
     }
 
-    /// Returns what a code of `shape` gives on `disks`, if it is sure to survive the loss of any one
-    /// failure domain.
+    /// Returns what a code of `shape` gives on `disks`, if it is sure to survive the loss of any
+    /// one failure domain.
     fn if_safe(shape: Shape, disks: &[(FailureDomainId, u64)]) -> Option<Self> {
         let (fit, survives_domain_loss) = Self::evaluate_code_on_disks(shape, disks).ok()?;
         survives_domain_loss.then_some(fit)
@@ -196,8 +196,8 @@ fn in_separate_domains(sizes: impl Iterator<Item = u64>) -> Vec<(FailureDomainId
     (0..).map(FailureDomainId).zip(sizes).collect()
 }
 
-/// Returns `disks` with the failure domains that the choice of a code has to respect. Fails unless a
-/// store can have that many disks.
+/// Returns `disks` with the failure domains that the choice of a code has to respect. Fails unless
+/// a store can have that many disks.
 fn with_domains_to_survive(
     disks: &[(FailureDomainId, u64)],
 ) -> Result<Vec<(FailureDomainId, u64)>> {
@@ -215,8 +215,9 @@ fn with_domains_to_survive(
 }
 
 /// Chooses the erasure code that holds the most on `disks`, each a failure domain and a size in
-/// bytes, and survives the loss of any `parity` disks. It gets more parity than that if it could not
-/// otherwise survive the loss of a domain. If `width` is given, each stripe spans that many disks.
+/// bytes, and survives the loss of any `parity` disks. It gets more parity than that if it could
+/// not otherwise survive the loss of a domain. If `width` is given, each stripe spans that many
+/// disks.
 pub(crate) fn choose_code_shape_for_parity(
     disks: &[(FailureDomainId, u64)],
     parity: usize,

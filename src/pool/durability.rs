@@ -2,7 +2,8 @@
 //!
 //! The model is a Markov chain whose state is the number of failed disks. Disks fail independently,
 //! at a constant rate. A failed disk is replaced at once, and the failed disks are rebuilt one at a
-//! time. One failed disk is rebuilt from its local group, and with several, a rebuild reads k disks.
+//! time. One failed disk is rebuilt from its local group, and with several, a rebuild reads k
+//! disks.
 //!
 //! Whether a failure loses data depends on which disks have failed, so the chain uses the code's
 //! real share of fatal patterns. A pool with more disks than a stripe spans keeps about as many

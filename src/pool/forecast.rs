@@ -92,8 +92,8 @@ impl DiskPool {
         }
     }
 
-    /// Returns the failure domain of each disk that may take new data, and how much it could hold if
-    /// it were empty. A disk that is not in `disk_spaces` counts as large as the largest.
+    /// Returns the failure domain of each disk that may take new data, and how much it could hold
+    /// if it were empty. A disk that is not in `disk_spaces` counts as large as the largest.
     pub fn domains_and_sizes_if_empty(
         &self,
         (budget, disk_spaces): (&SpaceBudget, &[DiskSpace]),

@@ -62,8 +62,8 @@ impl SpaceModel {
         self.budget().user_visible_capacity(0).free
     }
 
-    /// Returns the free bytes of one of the store's disks on the filesystem `space_id`, or `None` if
-    /// the store has no disk there.
+    /// Returns the free bytes of one of the store's disks on the filesystem `space_id`, or `None`
+    /// if the store has no disk there.
     pub fn free_bytes_on(&self, space_id: u64) -> Option<u64> {
         let disk = self
             .disks
@@ -72,8 +72,9 @@ impl SpaceModel {
         disk.map(|disk| disk.space.free)
     }
 
-    /// Returns how much of [`Self::free_bytes`] a file with this much data and metadata takes. Every
-    /// disk holds the metadata, and keeps a little more than as much again free for a checkpoint.
+    /// Returns how much of [`Self::free_bytes`] a file with this much data and metadata takes.
+    /// Every disk holds the metadata, and keeps a little more than as much again free for a
+    /// checkpoint.
     pub fn cost(&self, data_bytes: u64, metadata_bytes: u64) -> u64 {
         let code = &self.pool.current_layout().code;
         let data_disks = (self.disks.len() * code.k()).div_ceil(code.n()) as u64;

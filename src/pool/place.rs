@@ -95,8 +95,8 @@ impl DiskPool {
         let code = &self.current_layout().code;
         let seed = u64::from(segment.epoch) << 32 | u64::from(segment.serial);
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        // Going by today's free space alone would fill the disks that hold little old data, and leave
-        // too few disks for the last segments of a reshape.
+        // Going by today's free space alone would fill the disks that hold little old data, and
+        // leave too few disks for the last segments of a reshape.
         let eventually_free = |disk: &DiskSpace| match budget.free_above_headroom(disk.space.free) {
             0 => 0,
             free => free + being_rewritten.get(&disk.shard).copied().unwrap_or(0),

@@ -1,7 +1,7 @@
 //! Carries messages between a sender and a receiver.
 //!
-//! A [`Line`] carries the payloads of frames. [`FramedLine`] is the real one, which adds and checks the
-//! framing. A [`MessageWriter`] gathers messages into payloads.
+//! A [`Line`] carries the payloads of frames. [`FramedLine`] is the real one, which adds and checks
+//! the framing. A [`MessageWriter`] gathers messages into payloads.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
@@ -19,8 +19,8 @@ use crate::timeouts::timeout_divisor_for_tests;
 const FULL_PAYLOAD_BYTES: usize = 512 << 10;
 /// In a conversation, a side that is busy says so this often.
 const PING_INTERVAL: Duration = Duration::from_secs(20);
-/// In a conversation, a side gives up if one frame takes this long to arrive, or if for this long the other
-/// side has neither accepted its frame nor sent anything.
+/// In a conversation, a side gives up if one frame takes this long to arrive, or if for this long
+/// the other side has neither accepted its frame nor sent anything.
 const FRAME_TIMEOUT: Duration = Duration::from_secs(600);
 /// A side that cannot write reads ahead after this many waits.
 const WAITS_PER_READ_AHEAD: u32 = 5;
@@ -34,7 +34,8 @@ pub(crate) type KeepWaiting<'a> = &'a mut dyn FnMut() -> Result<()>;
 pub(crate) trait Line {
     fn send(&mut self, payload: &[u8], keep_waiting: KeepWaiting) -> Result<()>;
 
-    /// Returns the next payload, or `None` if the other side has ended the stream between two frames.
+    /// Returns the next payload, or `None` if the other side has ended the stream between two
+    /// frames.
     fn receive(&mut self, keep_waiting: KeepWaiting) -> Result<Option<Vec<u8>>>;
 
     /// Says that the other side replies and sends pings, so that its silence means that it is gone.
@@ -50,13 +51,14 @@ pub(super) fn broken_line_error(why: impl std::fmt::Display) -> Error {
 pub(crate) struct FramedLine<R, W> {
     input: R,
     output: W,
-    /// The checksums of all the lengths and payloads so far in each direction, so that frames cannot be
-    /// dropped or swapped. Each is `None` until the start of its stream has passed.
+    /// The checksums of all the lengths and payloads so far in each direction, so that frames
+    /// cannot be dropped or swapped. Each is `None` until the start of its stream has passed.
     received: Option<Digest>,
     sent: Option<Digest>,
     /// What has arrived while this side could not write.
     read_ahead: VecDeque<u8>,
-    /// When the current wait began to count towards [`FRAME_TIMEOUT`]. `None` outside a conversation.
+    /// When the current wait began to count towards [`FRAME_TIMEOUT`]. `None` outside a
+    /// conversation.
     waiting_since: Option<Instant>,
 }
 
@@ -93,8 +95,8 @@ impl<R: Read, W: Write> FramedLine<R, W> {
         keep_waiting()
     }
 
-    /// Keeps what the other side has sent for later. It may be unable to read until its pings have been
-    /// read, and they show that it is only busy.
+    /// Keeps what the other side has sent for later. It may be unable to read until its pings have
+    /// been read, and they show that it is only busy.
     fn read_ahead(&mut self) {
         let mut buffer = vec![0; 64 << 10];
         if self.waiting_since.is_some()

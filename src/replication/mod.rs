@@ -1,9 +1,9 @@
 //! Sends snapshots from one store to another.
 //!
-//! A *sender* and a *receiver* exchange the messages of [`crate::format::stream`] over a [`line::Line`]. In a
-//! *conversation*, the receiver says which snapshots it has and where to resume. A *plain stream* holds
-//! one snapshot and gets no replies, so it can be kept in a file. The filesystem finds the changes and
-//! applies them, and this module runs the protocol.
+//! A *sender* and a *receiver* exchange the messages of [`crate::format::stream`] over a
+//! [`line::Line`]. In a *conversation*, the receiver says which snapshots it has and where to
+//! resume. A *plain stream* holds one snapshot and gets no replies, so it can be kept in a file.
+//! The filesystem finds the changes and applies them, and this module runs the protocol.
 //!
 //! - `line` turns messages into frames with checksums, and back.
 //! - `sender` and `receiver` are the two sides, and `verify` compares their copies of a snapshot.

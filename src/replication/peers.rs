@@ -1,4 +1,5 @@
-//! Keeps a source's records of its replicas: when each last had a transfer, and which snapshots it needs.
+//! Keeps a source's records of its replicas: when each last had a transfer, and which snapshots it
+//! needs.
 
 use super::{KnownSnapshot, known_snapshots};
 use crate::error::{Error, ErrorKind, Result};
@@ -32,7 +33,8 @@ pub(super) fn update_peer(
     delete_superseded_snapshots(fs)
 }
 
-/// Lets go of the snapshots after `base` that were kept for the replica `store`. The caller must commit.
+/// Lets go of the snapshots after `base` that were kept for the replica `store`. The caller must
+/// commit.
 pub(super) fn release_unsent_snapshots(
     fs: &Fs,
     store: StoreId,
@@ -45,8 +47,8 @@ pub(super) fn release_unsent_snapshots(
     delete_if_unneeded(fs, known_snapshots(fs)?)
 }
 
-/// Deletes the snapshots that `replicate` has taken and that nothing needs any more. The newest snapshot
-/// stays, because another `replicate` may just have taken it.
+/// Deletes the snapshots that `replicate` has taken and that nothing needs any more. The newest
+/// snapshot stays, because another `replicate` may just have taken it.
 pub(super) fn delete_superseded_snapshots(fs: &Fs) -> Result<()> {
     let mut snapshots = known_snapshots(fs)?;
     snapshots.pop();
@@ -78,8 +80,8 @@ fn delete_if_unneeded(fs: &Fs, mut snapshots: Vec<KnownSnapshot>) -> Result<()> 
     }
 }
 
-/// Returns the replicas that the user calls `destination`, or whose id that is. Drives that take turns at
-/// one path have the same destination.
+/// Returns the replicas that the user calls `destination`, or whose id that is. Drives that take
+/// turns at one path have the same destination.
 fn peers_called(fs: &Fs, destination: &str) -> Result<Vec<(StoreId, Peer)>> {
     let mut peers = peers_in(&fs.volume().metadata_view())?;
     peers.retain(|(store, peer)| {
@@ -98,7 +100,8 @@ pub(crate) fn record_failure(fs: &Fs, destination: &str, why: &str) -> Result<()
     fs.volume().commit()
 }
 
-/// Deletes the records of the replicas at `destination`, and the snapshots that only they needed. Commits.
+/// Deletes the records of the replicas at `destination`, and the snapshots that only they needed.
+/// Commits.
 pub(crate) fn forget_replica(fs: &Fs, destination: &str) -> Result<()> {
     let peers = peers_called(fs, destination)?;
     if peers.is_empty() {

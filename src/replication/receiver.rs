@@ -1,7 +1,7 @@
 //! The receiving side: decides whether to accept each snapshot, applies its changes, and replies.
 //!
-//! The sender is not trusted. Without [`ReceiveOptions::force`], nothing that it can send changes or
-//! deletes a snapshot, or touches a store that has files of its own.
+//! The sender is not trusted. Without [`ReceiveOptions::force`], nothing that it can send changes
+//! or deletes a snapshot, or touches a store that has files of its own.
 
 use std::collections::BTreeSet;
 
@@ -18,8 +18,8 @@ use crate::format::stream::{
 use crate::format::tree::is_valid_entry_name;
 use crate::fs::Fs;
 
-/// The receiver commits whenever this many bytes have arrived. After a crash, little more than that is sent
-/// again.
+/// The receiver commits whenever this many bytes have arrived. After a crash, little more than that
+/// is sent again.
 const BYTES_PER_COMMIT: usize = 24 << 20;
 /// The most changes that are applied together.
 const CHANGES_PER_BATCH: usize = 256;
@@ -102,8 +102,8 @@ impl<'a> Receiver<'a> {
         })
     }
 
-    /// Acts on what [`Line::receive`] has returned, and replies on `line`. After an error, the receiver is of
-    /// no more use.
+    /// Acts on what [`Line::receive`] has returned, and replies on `line`. After an error, the
+    /// receiver is of no more use.
     pub fn handle(
         &mut self,
         payload: Result<Option<Vec<u8>>>,
@@ -117,8 +117,8 @@ impl<'a> Receiver<'a> {
         handled.inspect_err(|error| self.clean_up_after(error, line))
     }
 
-    /// Tells the sender why the transfer has failed. Then keeps what has arrived if another try could use
-    /// it, and otherwise undoes the transfer.
+    /// Tells the sender why the transfer has failed. Then keeps what has arrived if another try
+    /// could use it, and otherwise undoes the transfer.
     fn clean_up_after(&mut self, error: &Error, line: &mut dyn Line) {
         let is_bad_input = matches!(error.kind(), ErrorKind::Damaged | ErrorKind::NoSpace);
         if self.writer.is_conversation {
@@ -129,7 +129,8 @@ impl<'a> Receiver<'a> {
             // This is in vain if the line has broken, so it does not wait.
             let _ = self.reply(&failed, line, &mut || Err(error.clone()));
         }
-        // If this fails too, the store still shows its last snapshot, and the next transfer cleans up.
+        // If this fails too, the store still shows its last snapshot, and the next transfer cleans
+        // up.
         if self.is_in_transfer && self.writer.is_conversation && !is_bad_input {
             let _ = self.fs.volume().commit();
         } else if self.is_in_transfer {
@@ -348,7 +349,8 @@ impl<'a> Receiver<'a> {
         Err(Error::refused(format!("{why}; {advice}")))
     }
 
-    /// Returns this store's copy of the base in `header`. Fails unless the snapshot may be received.
+    /// Returns this store's copy of the base in `header`. Fails unless the snapshot may be
+    /// received.
     fn check_header(&self, header: &SnapshotHeader) -> Result<Option<KnownSnapshot>> {
         self.require_may_receive()?;
         if !(header.name.is_empty() || is_valid_entry_name(&header.name))

@@ -1,5 +1,5 @@
-//! The sending side: finds the newest snapshot that both stores have, and sends each later one as its
-//! difference from the one before.
+//! The sending side: finds the newest snapshot that both stores have, and sends each later one as
+//! its difference from the one before.
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 
@@ -107,8 +107,8 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
         })
     }
 
-    /// Takes a snapshot, and sends every snapshot that is newer than the newest which the receiver has.
-    /// `destination` is what the user calls the receiver.
+    /// Takes a snapshot, and sends every snapshot that is newer than the newest which the receiver
+    /// has. `destination` is what the user calls the receiver.
     pub fn replicate(mut self, destination: &str) -> Result<SendOutcome> {
         let fs = self.fs;
         let (receiver, received) = self.say_hello(false)?;
@@ -136,8 +136,8 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
         for target in targets {
             self.is_resumable = receiver.unfinished == Some(target.id);
             outcome.left_out = match self.send_snapshot(base.as_ref(), &target) {
-                // The receiver has refused the transfer, or has undone it. If this snapshot stayed, every later
-                // run would try it first, even after its large files were deleted.
+                // The receiver has refused the transfer, or has undone it. If this snapshot stayed,
+                // every later run would try it first, even after its large files were deleted.
                 Err(error) if !self.is_resumable || error.kind() == ErrorKind::NoSpace => {
                     let base = base.map(|base| base.generation);
                     return release_unsent_snapshots(fs, receiver.store, destination, base)
@@ -182,8 +182,8 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
         }
     }
 
-    /// Takes a snapshot, unless the newest one has the files as they are, and the receiver either shows all
-    /// of it or has yet to get it. A replica takes none.
+    /// Takes a snapshot, unless the newest one has the files as they are, and the receiver either
+    /// shows all of it or has yet to get it. A replica takes none.
     fn take_snapshot_unless_up_to_date(
         &self,
         receiver: ReceiverState,
@@ -222,7 +222,8 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
                     && snapshot.record.extras.received_id.is_some())
         });
         let base = snapshots.pop();
-        // A replica can take no new snapshot to bring the receiver back in step, so it repeats its last.
+        // A replica can take no new snapshot to bring the receiver back in step, so it repeats its
+        // last.
         if let Some(base) = base.as_ref().filter(|_| targets.is_empty()) {
             let omitted = self.fs.omitted_files(Some(base.generation))?.len() as u64;
             if receiver.shown != Some(base.id) || receiver.missing_files > omitted {
@@ -244,7 +245,8 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
             .announce_expected_read_bytes(since.map_or(stored, |since| since.min(stored)));
     }
 
-    /// Sends the difference from `base` to `target`. Returns the files of `target` that were left out.
+    /// Sends the difference from `base` to `target`. Returns the files of `target` that were left
+    /// out.
     fn send_snapshot(
         &mut self,
         base: Option<&KnownSnapshot>,
@@ -425,7 +427,8 @@ impl<'a, J: JobSupervisor> Sender<'a, J> {
             .ok_or_else(unexpected_reply_error)
     }
 
-    /// Waits for the next answer. With `max_waits`, gives up once the line has had nothing that often.
+    /// Waits for the next answer. With `max_waits`, gives up once the line has had nothing that
+    /// often.
     fn await_answer(&mut self, mut max_waits: Option<u32>) -> Result<Answer> {
         let (mut snapshots, mut inodes) = (HashSet::new(), BTreeSet::new());
         let closed = || broken_line_error("the other side has closed the connection");

@@ -1,5 +1,5 @@
-//! Tests of replication on simulated disks, for the cases that the simulation does not reach: forged
-//! streams, lost files, full stores, and how much is sent.
+//! Tests of replication on simulated disks, for the cases that the simulation does not reach:
+//! forged streams, lost files, full stores, and how much is sent.
 
 use std::collections::BTreeSet;
 use std::ops::Deref;

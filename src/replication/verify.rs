@@ -1,7 +1,7 @@
 //! Compares a snapshot with a replica's copy of it, by the digests of its inodes.
 //!
-//! The sender sends each digest as soon as it has it, so both sides read at the same time. A file that only
-//! the replica has shows in the digest of its directory.
+//! The sender sends each digest as soon as it has it, so both sides read at the same time. A file
+//! that only the replica has shows in the digest of its directory.
 
 use std::collections::BTreeSet;
 

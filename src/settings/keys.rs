@@ -106,7 +106,8 @@ impl SettingKey {
         }
     }
 
-    /// Describes the key for the count at `INDEX` in a [`SnapshotRetention`](super::SnapshotRetention).
+    /// Describes the key for the count at `INDEX` in a
+    /// [`SnapshotRetention`](super::SnapshotRetention).
     const fn snapshot_count<const INDEX: usize>(name: &'static str) -> Self {
         Self::new(name, Some(Feature::Snapshots), |settings| {
             SettingValue::Number(settings.snapshots.0[INDEX].into())
@@ -181,7 +182,8 @@ impl fmt::Display for SettingValue {
 }
 
 impl Settings {
-    /// Returns the assignments that turn `base` into these settings, apart from `store` and `disks`.
+    /// Returns the assignments that turn `base` into these settings, apart from `store` and
+    /// `disks`.
     pub fn changes_from(&self, base: &Self) -> Vec<Assignment> {
         let changed = SettingKey::ALL
             .iter()

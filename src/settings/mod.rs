@@ -1,7 +1,8 @@
 //! A store's settings, and `lrcfs.toml`, the file that holds them and lists the disks.
 //!
 //! - `parse` reads the file, which users may have edited by hand.
-//! - `keys` is the table of the settings that `lrcfs-admin set` can change, and writes their values.
+//! - `keys` is the table of the settings that `lrcfs-admin set` can change, and writes their
+//!   values.
 //! - `edit` changes values in the file's text, and keeps its comments.
 
 mod edit;

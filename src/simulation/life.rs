@@ -40,8 +40,8 @@ pub(super) enum ScenarioStep {
     Snapshot,
     /// Rolls back to the first snapshot, if there is one and that goes key by key.
     Rollback,
-    /// Restores a random path from a snapshot, or rolls back file by file. Commits now and then on the
-    /// way, so that a crash leaves it partly done.
+    /// Restores a random path from a snapshot, or rolls back file by file. Commits now and then on
+    /// the way, so that a crash leaves it partly done.
     Restore,
     Fsync,
     /// Lets a few seconds pass, in which the periodic commit may fall due.
@@ -170,7 +170,8 @@ impl CrashScenario {
             };
             let outcome = self.run_step(step, open);
             trace(format_args!("{step:?}: {outcome:?}"));
-            // What a failed rollback or restore has done is known only at the next mount, so stop here.
+            // What a failed rollback or restore has done is known only at the next mount, so stop
+            // here.
             if self.tolerate_expected_error(step, outcome).is_none()
                 && matches!(step, ScenarioStep::Rollback | ScenarioStep::Restore)
             {
@@ -555,8 +556,8 @@ impl CrashScenario {
 }
 
 /// Reads the whole store, and returns the expected state of the files in `history` that it matches.
-/// If `restore` was interrupted, that may also be any part of its work. Panics if there is none, or if
-/// the store's reference counts are wrong.
+/// If `restore` was interrupted, that may also be any part of its work. Panics if there is none, or
+/// if the store's reference counts are wrong.
 fn find_model_matching_store(
     history: &[FsModel],
     restore: Option<&RestoreOperation>,

@@ -1,8 +1,8 @@
-//! Replicates random histories between two simulated machines, while the line breaks, either machine
-//! crashes, and both compact. At times the replica is promoted, and the two swap roles.
+//! Replicates random histories between two simulated machines, while the line breaks, either
+//! machine crashes, and both compact. At times the replica is promoted, and the two swap roles.
 //!
-//! The reference model drives the source. Whatever happens, the replica must show a whole snapshot, and each
-//! of its snapshots must equal the source's.
+//! The reference model drives the source. Whatever happens, the replica must show a whole snapshot,
+//! and each of its snapshots must equal the source's.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -58,7 +58,8 @@ impl Site {
         Self { machine, store }
     }
 
-    /// Does one piece of what a daemon does in the background. It may fail, since the power may be off.
+    /// Does one piece of what a daemon does in the background. It may fail, since the power may be
+    /// off.
     fn work_in_background(&self, rng: &mut ChaCha8Rng) {
         let volume = &self.store.volume;
         match rng.random_range(0..4) {

@@ -132,7 +132,8 @@ impl SampleStoreBuilder {
         Ok(())
     }
 
-    /// Copies out the store's folder and the buckets' objects, as a crash would leave them, and archives them.
+    /// Copies out the store's folder and the buckets' objects, as a crash would leave them, and
+    /// archives them.
     fn export_as_archive(&self, store: &OpenStore, name: &str) {
         let scratch = tempfile::tempdir().unwrap();
         let [folder, objects] = ["store", "objects"].map(|folder| scratch.path().join(folder));
@@ -159,8 +160,8 @@ impl SampleStoreBuilder {
     }
 }
 
-/// If `LRCFS_NEW_SAMPLES` names a folder, writes these `members` of `folder` to a reproducible archive
-/// `NAME.tar.gz` there, which must not exist yet.
+/// If `LRCFS_NEW_SAMPLES` names a folder, writes these `members` of `folder` to a reproducible
+/// archive `NAME.tar.gz` there, which must not exist yet.
 fn archive_if_asked(folder: &Path, name: &str, members: [&str; 2]) {
     let Some(samples) = std::env::var_os("LRCFS_NEW_SAMPLES").map(PathBuf::from) else {
         return;

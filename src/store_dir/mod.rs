@@ -211,8 +211,8 @@ impl StoreDir {
     }
 
     /// Returns the options for opening this store: its disks, its index folder and its settings,
-    /// with the given access and passphrase. Also sets the memory target of this process, from which
-    /// the store's caches take their sizes.
+    /// with the given access and passphrase. Also sets the memory target of this process, from
+    /// which the store's caches take their sizes.
     pub fn volume_options(
         &self,
         access: StoreAccessMode,
@@ -292,8 +292,8 @@ fn parse_locations(disks: &[PathBuf]) -> Result<Vec<DiskLocation>> {
 /// Reads a whole file, and returns its bytes with its owner and mode. Fails unless it is a regular
 /// file of at most [`MAX_CONFIG_FILE_BYTES`].
 fn read_small_file(path: &Path) -> io::Result<(Vec<u8>, fs::Metadata)> {
-    // The owner and the bytes are read through one descriptor, so that the file cannot be swapped in
-    // between. Without `O_NONBLOCK`, opening a named pipe would wait for a writer.
+    // The owner and the bytes are read through one descriptor, so that the file cannot be swapped
+    // in between. Without `O_NONBLOCK`, opening a named pipe would wait for a writer.
     let file = File::options()
         .read(true)
         .custom_flags(libc::O_NONBLOCK)

@@ -45,8 +45,8 @@ pub(super) fn canonicalize_locations_with_timeout(
         .collect()
 }
 
-/// Calls `ask` for each location on a thread of its own, and returns the answers in order. An answer
-/// that does not come within [`PATH_RESOLUTION_TIMEOUT`] is `None`.
+/// Calls `ask` for each location on a thread of its own, and returns the answers in order. An
+/// answer that does not come within [`PATH_RESOLUTION_TIMEOUT`] is `None`.
 pub(super) fn ask_each_location_with_timeout<T: Send + 'static>(
     locations: &[DiskLocation],
     ask: fn(&DiskLocation) -> T,

@@ -25,8 +25,8 @@ pub(super) const INVALID_SETTINGS_FILE_NAME: &str = "lrcfs.toml.invalid";
 /// What a [`StoreDir`] knows about its settings file.
 #[derive(Clone, Debug, Default)]
 pub(super) struct SettingsFileState {
-    /// The last valid text that this process read or wrote, which all clones share. The lock is held
-    /// during an edit, so that two commands cannot undo each other's changes.
+    /// The last valid text that this process read or wrote, which all clones share. The lock is
+    /// held during an edit, so that two commands cannot undo each other's changes.
     last_valid_text: Arc<Mutex<Option<String>>>,
     /// Why the file could not be used when it was last read, if it could not.
     problem: Option<Error>,

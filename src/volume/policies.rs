@@ -14,7 +14,8 @@ use crate::format::tree::InodeKey;
 use crate::metadata::{MetadataLookup, MetadataStore, PolicyUsage};
 use crate::pool::KindOfSpaceNeeded;
 
-/// How many files a command has dealt with, of about `total`. Both are 0 while it is still counting.
+/// How many files a command has dealt with, of about `total`. Both are 0 while it is still
+/// counting.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct FileProgress {
     pub done: u64,
@@ -73,8 +74,8 @@ impl Volume {
         Ok(policies.lock().usage_of_chain(nearest))
     }
 
-    /// Returns a folder that `changes` would take past its quota, with the usage that it would have.
-    /// Each change is a file's nearest policy, and the bytes that the file gains.
+    /// Returns a folder that `changes` would take past its quota, with the usage that it would
+    /// have. Each change is a file's nearest policy, and the bytes that the file gains.
     pub fn find_exceeded_quota(
         &self,
         changes: impl IntoIterator<Item = (Ino, i64)>,

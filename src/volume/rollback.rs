@@ -1,9 +1,9 @@
 //! Rolls back to a snapshot.
 //!
-//! A rollback first records its target. From then on it is always finished, if need be when the store
-//! is next opened for writing. So before it begins, it checks that the metadata which it may add will
-//! fit. This module carries out a rollback [key by key](RollbackMethod::KeyByKey). For one that goes
-//! file by file, it only records the beginning, and the filesystem does the rest.
+//! A rollback first records its target. From then on it is always finished, if need be when the
+//! store is next opened for writing. So before it begins, it checks that the metadata which it may
+//! add will fit. This module carries out a rollback [key by key](RollbackMethod::KeyByKey). For one
+//! that goes file by file, it only records the beginning, and the filesystem does the rest.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -81,7 +81,8 @@ impl Volume {
         self.roll_back_keys_even_if_full(generation, between_steps)
     }
 
-    /// Like [`Self::roll_back_keys`], but checks no space. A rollback to the newest snapshot needs none.
+    /// Like [`Self::roll_back_keys`], but checks no space. A rollback to the newest snapshot needs
+    /// none.
     pub fn roll_back_keys_even_if_full(
         &self,
         generation: SnapshotGeneration,
@@ -120,8 +121,8 @@ impl Volume {
         Ok(target.map(|target| (target, method)))
     }
 
-    /// Releases the reserved space for the rollback that is in progress, if there is one. If it goes
-    /// key by key, also runs its remaining steps.
+    /// Releases the reserved space for the rollback that is in progress, if there is one. If it
+    /// goes key by key, also runs its remaining steps.
     pub fn continue_rollback(&self, between_steps: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let Some((_, method)) = self.unfinished_rollback()? else {
             return Ok(());
@@ -135,7 +136,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Releases the space that `fallocate` has reserved, in all files that snapshots do not leave out.
+    /// Releases the space that `fallocate` has reserved, in all files that snapshots do not leave
+    /// out.
     pub fn release_all_reservations(&self) -> Result<()> {
         let mut next_file = Some(Ino::ROOT);
         while let Some(ino) = next_file {
@@ -145,8 +147,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Returns an upper bound on the bytes of metadata that rolling back to the snapshot `generation`
-    /// key by key adds.
+    /// Returns an upper bound on the bytes of metadata that rolling back to the snapshot
+    /// `generation` key by key adds.
     fn max_metadata_bytes_added_by_rollback(&self, generation: SnapshotGeneration) -> Result<u64> {
         let mut needed = 0;
         self.core.metadata.for_each_key_saved_for_snapshots(

@@ -53,8 +53,8 @@ pub(super) struct SnapshotBytesMeasurement {
     reused_until: Duration,
 }
 
-/// Returns the default name of a snapshot taken `seconds` after 1970. Samba recognizes this format, and shows
-/// such snapshots to Windows clients as previous versions.
+/// Returns the default name of a snapshot taken `seconds` after 1970. Samba recognizes this format,
+/// and shows such snapshots to Windows clients as previous versions.
 fn default_snapshot_name(seconds: i64) -> Vec<u8> {
     let time = Timestamp::from_second(seconds).unwrap_or_default();
     time.strftime("@GMT-%Y.%m.%d-%H.%M.%S")
@@ -79,8 +79,8 @@ impl Volume {
         self.core.metadata.snapshot_space()
     }
 
-    /// Returns the stored bytes that deleting the snapshots in `chosen` would free. Those that replication
-    /// needs free nothing yet.
+    /// Returns the stored bytes that deleting the snapshots in `chosen` would free. Those that
+    /// replication needs free nothing yet.
     pub fn bytes_freed_by_deleting(&self, chosen: &BTreeSet<SnapshotGeneration>) -> Result<u64> {
         let needed = NeededSnapshots::load(&self.metadata_view())?;
         let freed = chosen
@@ -151,8 +151,8 @@ impl Volume {
             })
     }
 
-    /// Takes a snapshot of the tree as it is now, including buffered writes, and returns it. Any change
-    /// of policy is finished first. The caller must commit to make the snapshot durable.
+    /// Takes a snapshot of the tree as it is now, including buffered writes, and returns it. Any
+    /// change of policy is finished first. The caller must commit to make the snapshot durable.
     pub fn take_snapshot(
         &self,
         name: SnapshotName<'_>,
@@ -186,8 +186,8 @@ impl Volume {
         }
     }
 
-    /// Returns the name for a snapshot that is taken at `now`. Fails if a given name is in use, or if
-    /// the folder of snapshots could not be shown.
+    /// Returns the name for a snapshot that is taken at `now`. Fails if a given name is in use, or
+    /// if the folder of snapshots could not be shown.
     fn choose_snapshot_name(
         &self,
         txn: &Txn,
@@ -257,8 +257,9 @@ impl Volume {
         Ok(chosen)
     }
 
-    /// Deletes all the snapshots called `names` or none, even on a full store, and returns them. The
-    /// caller must commit. The space is freed later, by [`Self::purge_deleted_snapshot_one_step`].
+    /// Deletes all the snapshots called `names` or none, even on a full store, and returns them.
+    /// The caller must commit. The space is freed later, by
+    /// [`Self::purge_deleted_snapshot_one_step`].
     pub fn delete_snapshots(&self, names: &[&[u8]]) -> Result<Vec<Snapshot>> {
         self.update_metadata_even_if_full(|txn| {
             let chosen = self.find_deletable_snapshots(txn, names)?;

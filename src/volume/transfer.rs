@@ -1,7 +1,7 @@
 //! Reads file data for a replication stream, and stores the data that arrives in one.
 //!
-//! Received data bypasses the write buffer. It comes in whole chunks that may be compressed already, and
-//! no program can read it before its snapshot is complete.
+//! Received data bypasses the write buffer. It comes in whole chunks that may be compressed
+//! already, and no program can read it before its snapshot is complete.
 
 use super::Volume;
 use super::waiting::DiskAccessNeeded;
@@ -22,14 +22,14 @@ impl Volume {
             .read_ahead_for_user_file(extents.map(|extent| extent.stored_span()), false);
     }
 
-    /// Returns the data of `extent`, which was at `offset` of the file `ino` in a snapshot when it was
-    /// looked up.
+    /// Returns the data of `extent`, which was at `offset` of the file `ino` in a snapshot when it
+    /// was looked up.
     pub fn read_for_stream(&self, ino: Ino, offset: u64, extent: Extent) -> Result<FileData> {
         let data = self.core.coder.decode_for_stream(&extent, |span, out| {
             self.core.reader.read(span.segment, span.address, out)
         });
-        // Compaction may have moved the data since, or a disk may be away for a moment. An ordinary read
-        // deals with both.
+        // Compaction may have moved the data since, or a disk may be away for a moment. An ordinary
+        // read deals with both.
         data.or_else(|_| self.read_plain_for_stream(ino, offset, extent.len))
     }
 
@@ -50,8 +50,8 @@ impl Volume {
             .ok_or_else(removed)
     }
 
-    /// Stores the data of `parts`, each for the file and offset in its key. Then calls `record` in a
-    /// transaction, with the extents of each part.
+    /// Stores the data of `parts`, each for the file and offset in its key. Then calls `record` in
+    /// a transaction, with the extents of each part.
     pub fn store_from_stream<E: From<Error>>(
         &self,
         parts: Vec<(ExtentKey, FileData)>,

@@ -1,5 +1,5 @@
-//! Tests that the sample source, its replica and its streams can always be read. Neither the samples nor
-//! their listings may ever change.
+//! Tests that the sample source, its replica and its streams can always be read. Neither the
+//! samples nor their listings may ever change.
 
 use super::listing::assert_listing;
 use super::{unpack, unpacked_sample};

@@ -1,8 +1,8 @@
 //! The table of admin commands, and the threads that run them at random.
 //!
-//! Each command belongs to one of seven threads. Commands on different threads overlap, and commands
-//! on the same thread run one after another. Commands that take a disk or the mount away are in
-//! [`super::faults`] instead, which limits how many disks are harmed at once.
+//! Each command belongs to one of seven threads. Commands on different threads overlap, and
+//! commands on the same thread run one after another. Commands that take a disk or the mount away
+//! are in [`super::faults`] instead, which limits how many disks are harmed at once.
 
 use std::fs;
 use std::sync::atomic::Ordering::SeqCst;
@@ -223,8 +223,9 @@ pub fn run(worker: &mut StressWorker, thread: CommandThread, max_harmed: usize) 
 
 /// In a round with free space, runs a shrink if the seed is even, and otherwise a remove or a grow.
 ///
-/// Faults and replacements interrupt or block such a command so often that chance alone might never complete
-/// one of each kind. So they wait for this one, which must end while the writers and the other commands run.
+/// Faults and replacements interrupt or block such a command so often that chance alone might never
+/// complete one of each kind. So they wait for this one, which must end while the writers and the
+/// other commands run.
 fn make_first_change(worker: &mut StressWorker) -> Result<()> {
     let plan = &worker.world.plan;
     if !plan.keeps_store_full {

@@ -10,7 +10,8 @@
 //! - [`world`]: the state that a round's threads share. [`watchdog`]: detects stalls and panics.
 //! - [`writer`]: threads that change files and check them against a [`model`]. They also take
 //!   [`snapshots`].
-//! - [`ballast`]: files that keep the store nearly full. [`replica`]: a second store, for replication.
+//! - [`ballast`]: files that keep the store nearly full. [`replica`]: a second store, for
+//!   replication.
 //! - [`commands`]: threads that run admin commands. [`admin`]: runs one and checks its answer.
 //! - [`faults`]: the thread that injects faults. [`prober`]: the thread that times requests.
 //! - [`disks`]: the ext4 images. [`processes`]: the child processes.

@@ -1,7 +1,7 @@
 //! Replication in the stress test. The replica is a store on plain folders, which no fault touches.
 //!
-//! A round that keeps the store full does not replicate, for the same reason that it takes no snapshots: a
-//! full store can refuse to delete what a snapshot holds.
+//! A round that keeps the store full does not replicate, for the same reason that it takes no
+//! snapshots: a full store can refuse to delete what a snapshot holds.
 
 use std::path::PathBuf;
 
@@ -27,8 +27,8 @@ pub fn create(worker: &StressWorker) -> Result<()> {
         .run(init.arg("init").arg(path(worker)).args(["--n=3", "--k=2"]))
 }
 
-/// Replicates, perhaps with an interruption. After a whole transfer, also compares the two stores, which
-/// fails if they differ.
+/// Replicates, perhaps with an interruption. After a whole transfer, also compares the two stores,
+/// which fails if they differ.
 pub fn replicate(worker: &mut StressWorker) -> Result<()> {
     if !worker.world.plan.keeps_store_full
         && let AdminAnswer::Done(_) = run_with_random_limits(worker, replicate_call(worker))?

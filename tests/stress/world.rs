@@ -128,7 +128,8 @@ pub struct World {
     pub host_stalls: ActivityTracker,
     /// Active while long-running commands must be interrupted, and no new one may start.
     pub command_blackouts: ActivityTracker,
-    /// Set once the round's first change of code or disks has ended. No fault or replacement starts sooner.
+    /// Set once the round's first change of code or disks has ended. No fault or replacement starts
+    /// sooner.
     pub has_first_change_ended: AtomicBool,
     /// Set when all threads should finish, because the round is over or has failed.
     pub stopping: AtomicBool,

@@ -454,8 +454,8 @@ impl FolderWriter {
         self.write(worker, name, contents)
     }
 
-    /// Makes a file immutable, checks that it cannot be deleted, and makes it mutable again. Only root
-    /// may do that, and anyone else must be refused.
+    /// Makes a file immutable, checks that it cannot be deleted, and makes it mutable again. Only
+    /// root may do that, and anyone else must be refused.
     fn protect(&mut self, _: &mut StressWorker, name: u32, _: FileContents) -> Result<()> {
         let path = self.path(name);
         let mut outcome = set_flags(&path, IFlags::IMMUTABLE);

@@ -26,8 +26,8 @@ pub struct AdoptArgs {
 }
 
 impl AdoptArgs {
-    /// Runs the command. Unless `--json` or `--dry-run` was given, it first makes a dry run, to tell
-    /// the user on standard error what is about to be moved.
+    /// Runs the command. Unless `--json` or `--dry-run` was given, it first makes a dry run, to
+    /// tell the user on standard error what is about to be moved.
     pub fn run(
         &self,
         store: &Store,
@@ -47,8 +47,8 @@ impl AdoptArgs {
                         describe_files(&plan)
                     ));
                 }
-                // The real run may find more space, because it first deletes any partial copies that
-                // a crash has left.
+                // The real run may find more space, because it first deletes any partial copies
+                // that a crash has left.
                 Err(error) if error.kind() != ErrorKind::NoSpace => return Err(error),
                 _ => {}
             }

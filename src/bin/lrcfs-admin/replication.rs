@@ -41,7 +41,8 @@ pub struct ReplicateArgs {
     /// Send nothing, and stop keeping a snapshot for DEST, which may be an id, and reporting on it
     #[arg(long, conflicts_with_all = ["force", "rate", "verify"])]
     forget: bool,
-    /// A file that holds the passphrase of a DEST on this machine [default: $LRCFS_KEY_FILE, or ask]
+    /// A file that holds the passphrase of a DEST on this machine [default: $LRCFS_KEY_FILE, or
+    /// ask]
     #[arg(long, value_name = "FILE")]
     dest_key_file: Option<PathBuf>,
     #[command(flatten)]

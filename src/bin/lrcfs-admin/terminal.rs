@@ -1,5 +1,5 @@
-//! The interactive parts of `lrcfs-admin`: colour, the progress bar, questions, Ctrl-C, and messages on
-//! standard error.
+//! The interactive parts of `lrcfs-admin`: colour, the progress bar, questions, Ctrl-C, and
+//! messages on standard error.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};

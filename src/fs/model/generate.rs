@@ -92,8 +92,8 @@ impl OpGenerator<'_> {
         }
     }
 
-    /// Sometimes returns an operation on a policy, a reservation or flags. Also adds directories and
-    /// hard links, which make policies interesting.
+    /// Sometimes returns an operation on a policy, a reservation or flags. Also adds directories
+    /// and hard links, which make policies interesting.
     fn random_policy_op(&mut self) -> Option<FsOperation> {
         let is_live_directory = |item: &ModelInode| item.parent.is_some();
         let is_file = |item: &ModelInode| item.file_type_bits() == S_IFREG;

@@ -8,8 +8,9 @@
 //! separately, so that a test which injects faults can decide whether it was expected.
 //!
 //! `operation` defines the operations, `generate` picks them at random, `reference` is the model,
-//! and `tree` holds the state that is compared. `policies` is the model's part for policies, flags and
-//! reservations. `restore` checks a restore, whose new inode numbers the model does not predict.
+//! and `tree` holds the state that is compared. `policies` is the model's part for policies, flags
+//! and reservations. `restore` checks a restore, whose new inode numbers the model does not
+//! predict.
 
 mod generate;
 mod operation;

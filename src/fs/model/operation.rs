@@ -67,7 +67,8 @@ pub(crate) enum FsOperation {
     Clone(Option<NameBytes>, (Ino, usize), (Ino, usize), usize),
     Snapshot(NameBytes),
     DeleteSnapshot(NameBytes),
-    /// Rolls back to the named snapshot, key by key. That takes many transactions, but is still atomic.
+    /// Rolls back to the named snapshot, key by key. That takes many transactions, but is still
+    /// atomic.
     Rollback(NameBytes),
     SetFlags(Ino, ProtectionFlags),
     /// Changes a folder's policy, or with `None` takes it away.

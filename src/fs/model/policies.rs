@@ -26,8 +26,8 @@ impl FsOperation {
     }
 }
 
-/// Returns, for each directory that has a name, the folders with a policy among it and the directories
-/// above it, from the outside in.
+/// Returns, for each directory that has a name, the folders with a policy among it and the
+/// directories above it, from the outside in.
 fn policies_inside_directories(items: &InodeMap) -> BTreeMap<Ino, Vec<Ino>> {
     let mut found = BTreeMap::new();
     let mut pending = vec![(Ino::ROOT, Vec::new())];
@@ -55,7 +55,8 @@ impl FsModel {
         outer.any(|folder| self.tree.items[folder].has_snapshots_off())
     }
 
-    /// Returns whether a rollback to the snapshot `name` brings every inode back with its own number.
+    /// Returns whether a rollback to the snapshot `name` brings every inode back with its own
+    /// number.
     pub fn rolls_back_key_by_key(&self, name: &[u8]) -> bool {
         let policies = |items: &InodeMap| {
             Vec::from_iter(
@@ -144,7 +145,8 @@ impl FsModel {
         self.tree.usage = usage;
     }
 
-    /// Fails if `op` has taken a folder past its quota, or further past it, from the usage `before`.
+    /// Fails if `op` has taken a folder past its quota, or further past it, from the usage
+    /// `before`.
     pub(super) fn require_within_quotas(
         &self,
         before: &BTreeMap<Ino, u64>,

@@ -1,7 +1,7 @@
 //! Checks a restore, or a rollback that goes file by file, against the model.
 //!
-//! Both make new inodes, whose numbers the model does not predict. So they are checked path by path,
-//! and the model then adopts the tree that they have left.
+//! Both make new inodes, whose numbers the model does not predict. So they are checked path by
+//! path, and the model then adopts the tree that they have left.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -85,8 +85,8 @@ impl RestoreOperation {
         })
     }
 
-    /// Runs the operation on `fs`, whose tree is that of `model`. Checks the result, and returns a model
-    /// of it.
+    /// Runs the operation on `fs`, whose tree is that of `model`. Checks the result, and returns a
+    /// model of it.
     pub fn run_and_check(
         &self,
         fs: &Fs,
@@ -130,7 +130,8 @@ impl RestoreOperation {
         Ok(after)
     }
 
-    /// Returns whether a directory above the path is now a file, or if it or the path has snapshots off.
+    /// Returns whether a directory above the path is now a file, or if it or the path has snapshots
+    /// off.
     fn has_unusable_parent(&self, model: &FsModel) -> bool {
         let top = self.path.as_deref().unwrap_or_default();
         let live = paths_in(&model.tree.items);
@@ -240,8 +241,8 @@ impl RestoreOperation {
         );
     }
 
-    /// Asserts that each file of `found` is either as it was in `before`, or as it is in the snapshot, and
-    /// that no file is missing which the operation must leave alone or replace.
+    /// Asserts that each file of `found` is either as it was in `before`, or as it is in the
+    /// snapshot, and that no file is missing which the operation must leave alone or replace.
     pub fn assert_partly_done(&self, before: &FsModel, found: &InodeMap) {
         let sides = [&before.tree.items, &before.tree.snapshots[&self.snapshot]]
             .map(|items| (items, paths_in(items)));
@@ -272,8 +273,8 @@ impl RestoreOperation {
         }
     }
 
-    /// Asserts that the old snapshots and the open files are unchanged, and that a restore has taken a
-    /// snapshot which has every file that it removed.
+    /// Asserts that the old snapshots and the open files are unchanged, and that a restore has
+    /// taken a snapshot which has every file that it removed.
     fn assert_replaced_files_are_kept(&self, before: &FsModel, after: &FsModel) {
         let mut new_snapshots = after.tree.snapshots.clone();
         for (name, items) in &before.tree.snapshots {
@@ -305,8 +306,8 @@ impl RestoreOperation {
         }
     }
 
-    /// Asserts that a restore has taken no folder past its quota. That is exact only if no file is open
-    /// or has several names, since such a file may go on counting after it has been replaced.
+    /// Asserts that a restore has taken no folder past its quota. That is exact only if no file is
+    /// open or has several names, since such a file may go on counting after it has been replaced.
     fn assert_within_quotas(&self, before: &FsModel, after: &FsModel) {
         let mut items = before
             .tree
@@ -333,8 +334,9 @@ impl RestoreOperation {
 }
 
 impl FsModel {
-    /// Returns a model of the tree that `fs` has now, with this model's open files. The link counts,
-    /// sizes and usage are worked out anew, so that comparing the model with `fs` still checks them.
+    /// Returns a model of the tree that `fs` has now, with this model's open files. The link
+    /// counts, sizes and usage are worked out anew, so that comparing the model with `fs` still
+    /// checks them.
     pub fn adopting(&self, fs: &Fs) -> Self {
         let view = || fs.volume.metadata_view();
         let mut model = Self {
@@ -342,7 +344,8 @@ impl FsModel {
             next_ino: view().get(&CountersKey {}).unwrap().unwrap().next_ino,
             ..self.clone()
         };
-        // Which policy a file keeps when it loses its last name depends on the order of the changes.
+        // Which policy a file keeps when it loses its last name depends on the order of the
+        // changes.
         for &ino in &self.held {
             model.policy_of_inode.remove(&ino);
             model.policy_of_inode.extend(

@@ -1,8 +1,8 @@
 //! Applies the changes of a stream to the live tree of a replica.
 //!
-//! A stream is untrusted, so each change is checked before it is applied. It never supplies a count, such
-//! as an inode's links, since those are kept here as the entries and extents change. What can be checked
-//! only for the tree as a whole is left to `check.rs`.
+//! A stream is untrusted, so each change is checked before it is applied. It never supplies a
+//! count, such as an inode's links, since those are kept here as the entries and extents change.
+//! What can be checked only for the tree as a whole is left to `check.rs`.
 
 use std::ops::ControlFlow;
 
@@ -44,8 +44,8 @@ fn takes_steps(change: &Change) -> bool {
 }
 
 impl Fs {
-    /// Applies `changes`, of which there should be at most a few hundred. `base` is the snapshot that
-    /// their clones may refer to.
+    /// Applies `changes`, of which there should be at most a few hundred. `base` is the snapshot
+    /// that their clones may refer to.
     pub fn apply_changes(
         &self,
         mut changes: Vec<Change>,
@@ -132,8 +132,8 @@ fn require_valid_number(ino: Ino) -> FsResult<()> {
     require((Ino::ROOT..INODE_NUMBER_LIMIT).contains(&ino), Errno::INVAL)
 }
 
-/// Loads an inode of the live tree, or of the snapshot `generation`. Returns `None` if it is omitted, and
-/// fails if it does not exist for another reason.
+/// Loads an inode of the live tree, or of the snapshot `generation`. Returns `None` if it is
+/// omitted, and fails if it does not exist for another reason.
 fn load_unless_omitted(
     txn: &Txn,
     ino: Ino,
@@ -344,7 +344,8 @@ fn set_entry(txn: &mut Txn, key: EntryKey, ino: Option<Ino>) -> FsResult<()> {
     Ok(())
 }
 
-/// Does one step of a change, and returns whether that has completed it. If not, `change` is what is left.
+/// Does one step of a change, and returns whether that has completed it. If not, `change` is what
+/// is left.
 fn apply_one_step(
     txn: &mut Txn,
     change: &mut Change,

@@ -1,9 +1,9 @@
 //! Lists the changes that turn one snapshot into another.
 //!
-//! There are two passes over the inodes that may differ, both in the order of their numbers. The first
-//! lists the changes to each inode's attributes and data. The second lists the changes to directory
-//! entries, whose inodes all exist by then. The listing can stop anywhere, and resume from a
-//! [`Position`], even in another process.
+//! There are two passes over the inodes that may differ, both in the order of their numbers. The
+//! first lists the changes to each inode's attributes and data. The second lists the changes to
+//! directory entries, whose inodes all exist by then. The listing can stop anywhere, and resume
+//! from a [`Position`], even in another process.
 
 use std::cell::Cell;
 use std::collections::{BTreeSet, VecDeque};
@@ -23,11 +23,11 @@ use crate::format::tree::{AttributeKey, EntryKey, Inode, ListingKey, SymlinkTarg
 use crate::fs::{Fs, InMemoryInode, xattr};
 use crate::metadata::{ChangedRange, MetadataLookup, SnapshotPair, SnapshotReader};
 
-/// A batch ends after this many steps, since it holds the index's lock. The unit tests use few, so that
-/// they stop and resume at every kind of position.
+/// A batch ends after this many steps, since it holds the index's lock. The unit tests use few, so
+/// that they stop and resume at every kind of position.
 const MAX_STEPS_PER_BATCH: usize = if cfg!(test) { 5 } else { 2048 };
-/// A batch also ends once it has this many bytes of data. After a broken transfer, up to one batch is
-/// sent again.
+/// A batch also ends once it has this many bytes of data. After a broken transfer, up to one batch
+/// is sent again.
 const MAX_BYTES_PER_BATCH: u64 = 4 << 20;
 /// A batch also ends after this long, since a search for the source of a clone can be slow.
 const MAX_TIME_PER_BATCH: Duration = Duration::from_millis(10);
@@ -85,8 +85,8 @@ pub(crate) struct ChangeFinder {
     /// The next inodes that may differ, and the number at which the search for more continues.
     queue: VecDeque<Ino>,
     unsearched: Option<Ino>,
-    /// The source of the latest clone, and that clone's offset. The next clone tends to come from the same
-    /// file, at the same distance.
+    /// The source of the latest clone, and that clone's offset. The next clone tends to come from
+    /// the same file, at the same distance.
     last_clone: Cell<Option<(CloneSource, u64)>>,
 }
 
@@ -127,8 +127,8 @@ impl Batch {
 }
 
 impl ChangeFinder {
-    /// Starts a listing for a receiver whose copy of `from` omits the files in `omitted_by_receiver`.
-    /// `None` stands for a tree with no inodes.
+    /// Starts a listing for a receiver whose copy of `from` omits the files in
+    /// `omitted_by_receiver`. `None` stands for a tree with no inodes.
     pub fn new(
         fs: &Fs,
         from: Option<SnapshotGeneration>,
@@ -154,8 +154,8 @@ impl ChangeFinder {
         codec::encode(&self.position)
     }
 
-    /// Skips what an earlier listing had covered. One that is not understood skips nothing, which is
-    /// always safe.
+    /// Skips what an earlier listing had covered. One that is not understood skips nothing, which
+    /// is always safe.
     pub fn resume_at(&mut self, position: &[u8]) {
         self.position = codec::decode(position).unwrap_or_default();
         self.unsearched = Some(self.position.ino);
@@ -238,7 +238,8 @@ impl ChangeFinder {
         })
     }
 
-    /// Adds the changes of the current step to `batch`. Returns the inode's next step, if it has one.
+    /// Adds the changes of the current step to `batch`. Returns the inode's next step, if it has
+    /// one.
     fn take_step(
         &self,
         pair: &SnapshotPair,

@@ -1,5 +1,5 @@
-//! Checks that the tree which a transfer has built is one that the filesystem could have built, and puts
-//! its inodes under their policies.
+//! Checks that the tree which a transfer has built is one that the filesystem could have built, and
+//! puts its inodes under their policies.
 //!
 //! The shown snapshot was such a tree, so only the inodes that differ from it are visited.
 
@@ -27,8 +27,8 @@ fn require_valid(is_valid: bool, why: &str) -> Result<()> {
 }
 
 impl Fs {
-    /// Calls `visit` with each batch of the inodes that may differ between two snapshots. No lock is held
-    /// during the call.
+    /// Calls `visit` with each batch of the inodes that may differ between two snapshots. No lock
+    /// is held during the call.
     pub fn for_each_batch_of_changed_inodes(
         &self,
         from: Option<SnapshotGeneration>,
@@ -95,8 +95,9 @@ impl Fs {
         if old.is_empty() && new.is_empty() {
             return Ok(());
         }
-        // The inodes that have not changed need a visit only if a folder has gained or lost a policy, or
-        // has moved under another one. A folder that is new or gone has no such inodes of its own.
+        // The inodes that have not changed need a visit only if a folder has gained or lost a
+        // policy, or has moved under another one. A folder that is new or gone has no such inodes
+        // of its own.
         let mut affects_unchanged_inodes = false;
         let mut recompute = |from| -> Result<bool> {
             self.for_each_batch_of_changed_inodes(from, LIVE, |inodes| {

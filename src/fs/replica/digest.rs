@@ -21,9 +21,9 @@ fn hash_value(hasher: &mut Blake2b<U16>, value: &impl Serialize) {
 }
 
 impl Fs {
-    /// Returns a digest of all that replication keeps of the inode `ino` in the snapshot `generation`, or
-    /// `None` if the snapshot lacks it. If its data is lost, the digest is random, so that it equals no
-    /// other. `count_read` is called with the number of bytes after each read.
+    /// Returns a digest of all that replication keeps of the inode `ino` in the snapshot
+    /// `generation`, or `None` if the snapshot lacks it. If its data is lost, the digest is random,
+    /// so that it equals no other. `count_read` is called with the number of bytes after each read.
     pub fn digest_of_inode(
         &self,
         generation: SnapshotGeneration,

@@ -1,9 +1,10 @@
 //! Lists the changes between two snapshots, and applies such changes to a replica.
 //!
-//! A replica has the same inode numbers as its source. Programs see its newest snapshot, the *shown* one,
-//! in place of the live tree. A transfer changes the live tree, which may be inconsistent meanwhile. When
-//! it ends, the tree is checked, and a snapshot of it becomes the shown one. A transfer that fails is
-//! undone by a rollback to the shown snapshot. So between transfers, the two are equal.
+//! A replica has the same inode numbers as its source. Programs see its newest snapshot, the
+//! *shown* one, in place of the live tree. A transfer changes the live tree, which may be
+//! inconsistent meanwhile. When it ends, the tree is checked, and a snapshot of it becomes the
+//! shown one. A transfer that fails is undone by a rollback to the shown snapshot. So between
+//! transfers, the two are equal.
 //!
 //! - `changes.rs` lists the changes, and `apply.rs` applies them.
 //! - `transfer.rs` begins, ends and abandons a transfer, and `check.rs` checks the tree at its end.
@@ -38,9 +39,9 @@ type BetweenSteps<'a> = &'a mut dyn FnMut() -> Result<()>;
 /// The name of the snapshot that keeps a store's own files when it is forced to become a replica.
 const OWN_FILES_SNAPSHOT: &[u8] = b"before-replication";
 
-/// A promoted replica skips this many inode numbers, and up to as many again. Its source may have given the
-/// next ones to files that it never got. If they came to mean other files, then after a failback a program
-/// on another replica could read the wrong file through an open descriptor.
+/// A promoted replica skips this many inode numbers, and up to as many again. Its source may have
+/// given the next ones to files that it never got. If they came to mean other files, then after a
+/// failback a program on another replica could read the wrong file through an open descriptor.
 const INODE_NUMBERS_SKIPPED: u64 = 1 << 24;
 
 fn not_a_replica_error() -> Error {
@@ -110,8 +111,8 @@ impl Fs {
         Ok(files)
     }
 
-    /// Makes an ordinary store a replica of `source`. If it has files, `may_have_files` must be set, and
-    /// no program may be using it. They are then kept in a snapshot.
+    /// Makes an ordinary store a replica of `source`. If it has files, `may_have_files` must be
+    /// set, and no program may be using it. They are then kept in a snapshot.
     pub fn become_replica(
         &self,
         source: StoreId,
@@ -148,8 +149,8 @@ impl Fs {
         self.forget_snapshot_names(&[], had_snapshots)
     }
 
-    /// Turns snapshots on for every folder that has them off and is not empty, so that the next snapshot
-    /// has every file.
+    /// Turns snapshots on for every folder that has them off and is not empty, so that the next
+    /// snapshot has every file.
     fn turn_snapshots_on_in_folders_with_files(&self, between_steps: BetweenSteps) -> Result<()> {
         for usage in self
             .volume
@@ -176,15 +177,16 @@ impl Fs {
         Ok(())
     }
 
-    /// Makes a replica an ordinary store, with the files of its shown snapshot. It keeps that snapshot for
-    /// a transfer back to its source, and returns it. The caller must commit.
+    /// Makes a replica an ordinary store, with the files of its shown snapshot. It keeps that
+    /// snapshot for a transfer back to its source, and returns it. The caller must commit.
     pub fn promote(&self, between_steps: BetweenSteps) -> Result<Snapshot> {
         let (state, (_, snapshot)) = self
             .replica_state()?
             .zip(self.shown_snapshot()?)
             .ok_or_else(not_a_replica_error)?;
         self.abandon_transfer(between_steps)?;
-        // The marks stay in the snapshots. The live tree no longer lacks these files, but is without them.
+        // The marks stay in the snapshots. The live tree no longer lacks these files, but is
+        // without them.
         while self
             .volume
             .update_metadata_even_if_full(|txn| -> Result<_> {
@@ -224,8 +226,8 @@ impl Fs {
         })
     }
 
-    /// Removes `files`, which are in snapshots and whose data is lost, from a replica. Its source sends
-    /// them again with the next snapshot.
+    /// Removes `files`, which are in snapshots and whose data is lost, from a replica. Its source
+    /// sends them again with the next snapshot.
     pub(super) fn delete_unrecoverable_files_from_replica(
         &self,
         files: BTreeSet<Ino>,

@@ -35,9 +35,9 @@ impl Fs {
             .update_metadata_even_if_full(|txn| change_state(txn, change))
     }
 
-    /// Prepares for the changes of the transfer `id`, which start from the snapshot `base`. If an equal
-    /// transfer is unfinished and `may_resume` is set, returns the position that it had reached.
-    /// Otherwise the position is empty.
+    /// Prepares for the changes of the transfer `id`, which start from the snapshot `base`. If an
+    /// equal transfer is unfinished and `may_resume` is set, returns the position that it had
+    /// reached. Otherwise the position is empty.
     pub fn begin_transfer(
         &self,
         id: TransferId,
@@ -110,8 +110,8 @@ impl Fs {
         })
     }
 
-    /// Checks the tree that the transfer has built, takes the snapshot that `header` describes, shows it,
-    /// and commits.
+    /// Checks the tree that the transfer has built, takes the snapshot that `header` describes,
+    /// shows it, and commits.
     pub fn finish_transfer(
         &self,
         header: &SnapshotHeader,
@@ -120,7 +120,8 @@ impl Fs {
         let old = self.shown_generation()?;
         self.check_received_tree(old, between_steps)?;
         self.put_received_inodes_under_policies(old, between_steps)?;
-        // Commit the data first, so that the snapshot is durable almost as soon as programs can see it.
+        // Commit the data first, so that the snapshot is durable almost as soon as programs can see
+        // it.
         self.volume.commit()?;
         let had_snapshots = self.volume.metadata_view().has_named_snapshots()?;
         let now = self.now();
@@ -133,7 +134,8 @@ impl Fs {
                         snapshot.is_scheduled = header.is_automatic;
                         snapshot.extras.received_id = Some(header.transfer.target);
                     })?;
-                    // If this store used to send to the source, it has nothing to send there any more.
+                    // If this store used to send to the source, it has nothing to send there any
+                    // more.
                     txn.delete(&PeerKey {
                         store: header.source,
                     });
@@ -155,7 +157,8 @@ impl Fs {
         self.change_replica_state(|state| state.last_transfer = state.last_transfer.map(|_| now))
     }
 
-    /// Has the kernel drop what it has cached of the live tree, where the snapshots `old` and `new` differ.
+    /// Has the kernel drop what it has cached of the live tree, where the snapshots `old` and `new`
+    /// differ.
     fn forget_cached_changes(
         &self,
         old: SnapshotGeneration,
@@ -184,15 +187,16 @@ impl Fs {
         })
     }
 
-    /// Returns the live tree to the shown snapshot, which undoes any unfinished transfer. This works on a
-    /// full store.
+    /// Returns the live tree to the shown snapshot, which undoes any unfinished transfer. This
+    /// works on a full store.
     pub fn abandon_transfer(&self, between_steps: BetweenSteps) -> Result<()> {
         self.change_replica_state(|state| {
             if let Some(transfer) = &mut state.unfinished {
                 transfer.position = None;
             }
         })?;
-        // The rollback is never interrupted, since the store could then not be used until it is reopened.
+        // The rollback is never interrupted, since the store could then not be used until it is
+        // reopened.
         let mut interruption = Ok(());
         self.volume
             .roll_back_keys_even_if_full(self.shown_generation()?, &mut || {
@@ -207,8 +211,8 @@ impl Fs {
         self.release_snapshots_of_transfer().and(interruption)
     }
 
-    /// Like [`Self::abandon_transfer`], but if that was the store's first transfer, also makes it an
-    /// ordinary store again. Commits.
+    /// Like [`Self::abandon_transfer`], but if that was the store's first transfer, also makes it
+    /// an ordinary store again. Commits.
     pub fn undo_failed_transfer(&self, between_steps: BetweenSteps) -> Result<()> {
         match self.replica_state()? {
             Some(ReplicaState {
@@ -230,9 +234,9 @@ impl Fs {
 
 /// Returns the time to record for the snapshot that `header` describes.
 ///
-/// The schedule keeps one snapshot for each of the latest hours, days and so on. A source that could
-/// invent times could so push out every snapshot. So the times of the received ones that it may delete
-/// never go backwards, and never lie in the future.
+/// The schedule keeps one snapshot for each of the latest hours, days and so on. A source that
+/// could invent times could so push out every snapshot. So the times of the received ones that it
+/// may delete never go backwards, and never lie in the future.
 fn time_for_schedule(txn: &Txn, header: &SnapshotHeader, now: Time) -> Result<Time> {
     if !header.is_automatic {
         return Ok(header.taken);

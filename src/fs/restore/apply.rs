@@ -1,7 +1,7 @@
 //! Carries out the plan of a restore.
 //!
-//! The changes here ignore the flags of `chattr` and the quotas. The first protect files from programs
-//! and not from the administrator, and the second were checked for the plan as a whole.
+//! The changes here ignore the flags of `chattr` and the quotas. The first protect files from
+//! programs and not from the administrator, and the second were checked for the plan as a whole.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -25,7 +25,8 @@ const HOLDS_LEFT_OUT_FOLDER: &str =
 /// Why files are being restored.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
-    /// For `snapshot restore`. Only a file that is in the given snapshot, as it is now, may be removed.
+    /// For `snapshot restore`. Only a file that is in the given snapshot, as it is now, may be
+    /// removed.
     Restore(Option<SnapshotGeneration>),
     /// For a rollback, which may remove any file, and must finish even on a full store.
     Rollback,
@@ -160,8 +161,8 @@ impl<'a> Restorer<'a> {
         !self.outcome.left_alone.is_empty() || !self.outcome.not_restored.is_empty()
     }
 
-    /// Removes whatever has the live name `key`, and gives the name to the inode that `make` returns,
-    /// if any, in one transaction. Returns that inode's number.
+    /// Removes whatever has the live name `key`, and gives the name to the inode that `make`
+    /// returns, if any, in one transaction. Returns that inode's number.
     fn replace_entry(
         &self,
         key: &EntryKey,
@@ -260,7 +261,8 @@ impl<'a> Restorer<'a> {
         })
     }
 
-    /// Puts a copy of the snapshot's entry `source`, and of everything below it, at the live name `key`.
+    /// Puts a copy of the snapshot's entry `source`, and of everything below it, at the live name
+    /// `key`.
     fn copy_tree(&mut self, key: &EntryKey, source: DirectoryEntry) -> FsResult<()> {
         if !source.is_directory() {
             return self.copy_file(key, source.ino);
@@ -288,9 +290,9 @@ impl<'a> Restorer<'a> {
         Ok(())
     }
 
-    /// Creates an empty directory at `key` with the attributes of the snapshot's directory `source`.
-    /// It gets the policy which that directory has now, under whatever name, or else the one that it had.
-    /// Returns `None` if the name cannot be changed.
+    /// Creates an empty directory at `key` with the attributes of the snapshot's directory
+    /// `source`. It gets the policy which that directory has now, under whatever name, or else the
+    /// one that it had. Returns `None` if the name cannot be changed.
     pub fn copy_empty_directory(&mut self, key: &EntryKey, source: Ino) -> FsResult<Option<Ino>> {
         let fs = self.fs;
         let (original, _) = source.split_inode_and_snapshot();
@@ -318,7 +320,8 @@ impl<'a> Restorer<'a> {
         Ok(made.ok().flatten())
     }
 
-    /// Puts a copy of the snapshot's file `source` at `key`, or a link if it has been copied already.
+    /// Puts a copy of the snapshot's file `source` at `key`, or a link if it has been copied
+    /// already.
     fn copy_file(&mut self, key: &EntryKey, source: Ino) -> FsResult<()> {
         let fs = self.fs;
         let source = fs.stat(source)?;
@@ -345,8 +348,8 @@ impl<'a> Restorer<'a> {
         Ok(())
     }
 
-    /// Returns the live file that stands for the snapshot's file `source`, if there is one. That may be
-    /// the original, if it is unchanged apart from having lost some of its names.
+    /// Returns the live file that stands for the snapshot's file `source`, if there is one. That
+    /// may be the original, if it is unchanged apart from having lost some of its names.
     fn file_to_link_to(&self, source: &InMemoryInode) -> FsResult<Option<Ino>> {
         let (original, _) = source.ino.split_inode_and_snapshot();
         let known = self.links.get(&source.ino).copied();
@@ -374,8 +377,8 @@ impl<'a> Restorer<'a> {
             .collect()
     }
 
-    /// Makes a complete copy of the snapshot's file `source` that has no name, and takes a reference
-    /// to it.
+    /// Makes a complete copy of the snapshot's file `source` that has no name, and takes a
+    /// reference to it.
     fn make_unnamed_copy(&mut self, source: &InMemoryInode) -> FsResult<Ino> {
         let fs = self.fs;
         let ino = self.update(|txn| {
@@ -451,8 +454,8 @@ fn new_inode_like(fs: &Fs, txn: &mut Txn, source: Ino) -> FsResult<InMemoryInode
     Ok(node)
 }
 
-/// Gives `node` the permissions, owner, times, flags and extended attributes of `source`. The caller
-/// must save it.
+/// Gives `node` the permissions, owner, times, flags and extended attributes of `source`. The
+/// caller must save it.
 fn copy_attributes(
     txn: &mut Txn,
     source: &InMemoryInode,

@@ -1,7 +1,8 @@
-//! Finds the names that may differ between a snapshot and the live tree, without visiting the others.
+//! Finds the names that may differ between a snapshot and the live tree, without visiting the
+//! others.
 //!
-//! The keys that were saved since the snapshot say what has changed in the whole store. If those are
-//! fewer than the entries of the folder, a restore visits only the names that they lead to.
+//! The keys that were saved since the snapshot say what has changed in the whole store. If those
+//! are fewer than the entries of the folder, a restore visits only the names that they lead to.
 //! Otherwise it visits every name in the folder. So it costs the smaller of the two.
 
 use std::collections::{BTreeSet, HashMap, HashSet};

@@ -35,8 +35,8 @@ pub(super) fn have_same_attributes(
     )
 }
 
-/// Returns whether two files, which are not directories, have the same attributes and share all their
-/// stored bytes. Files with equal contents in different places count as different.
+/// Returns whether two files, which are not directories, have the same attributes and share all
+/// their stored bytes. Files with equal contents in different places count as different.
 pub(super) fn are_same_file(fs: &Fs, a: &InMemoryInode, b: &InMemoryInode) -> FsResult<bool> {
     let view = fs.volume.metadata_view();
     let target = |node: &InMemoryInode| view.get(&SymlinkTargetKey { ino: node.ino });

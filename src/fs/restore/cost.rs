@@ -83,8 +83,8 @@ impl RestoreCost {
         }
     }
 
-    /// Counts the entry `top` and all below it. `count_inode` is called for each, and returns whether
-    /// the inode's extents and attributes are copied or deleted too.
+    /// Counts the entry `top` and all below it. `count_inode` is called for each, and returns
+    /// whether the inode's extents and attributes are copied or deleted too.
     fn count_tree(
         &mut self,
         fs: &Fs,

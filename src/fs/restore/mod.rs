@@ -1,13 +1,13 @@
 //! Makes a file or a folder what it was in a snapshot, while the store stays mounted.
 //!
-//! A restore first compares the two trees and makes a *plan*: the names to remove, and the files and
-//! folders to copy from the snapshot. It checks that the result fits, takes a snapshot of what it is
-//! about to replace, and then carries the plan out.
+//! A restore first compares the two trees and makes a *plan*: the names to remove, and the files
+//! and folders to copy from the snapshot. It checks that the result fits, takes a snapshot of what
+//! it is about to replace, and then carries the plan out.
 //!
 //! A copy shares the snapshot's stored bytes. It is built with no name, and then replaces the live
-//! file in one step, as `mv` does. So a program that has the old file open keeps it, another hard link
-//! outside the folder keeps it too, and a crash leaves each file either old or restored. Nothing
-//! records the progress: running the restore again finds only what is still different.
+//! file in one step, as `mv` does. So a program that has the old file open keeps it, another hard
+//! link outside the folder keeps it too, and a crash leaves each file either old or restored.
+//! Nothing records the progress: running the restore again finds only what is still different.
 //!
 //! A folder that exists on both sides keeps its policy. A folder that has snapshots off, now or in
 //! the snapshot, is left alone, since no snapshot could bring its files back.
@@ -143,8 +143,8 @@ impl Fs {
     }
 
     /// Returns the live directory at the path that `trail` has in its snapshot. Any directories on
-    /// the way that no longer exist are restored without their entries, provided that a copy of `top`
-    /// will fit below them.
+    /// the way that no longer exist are restored without their entries, provided that a copy of
+    /// `top` will fit below them.
     fn find_or_restore_parents(
         &self,
         trail: &[(EntryKey, Ino)],

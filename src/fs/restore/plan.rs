@@ -37,7 +37,8 @@ pub(super) struct RestorePlan {
     pub left_alone: Vec<Ino>,
 }
 
-/// Returns whether snapshots leave out the entries of `directory`, which may be live or in a snapshot.
+/// Returns whether snapshots leave out the entries of `directory`, which may be live or in a
+/// snapshot.
 pub(super) fn has_snapshots_off(fs: &Fs, directory: Ino) -> FsResult<bool> {
     let mark = fs
         .volume
@@ -47,8 +48,8 @@ pub(super) fn has_snapshots_off(fs: &Fs, directory: Ino) -> FsResult<bool> {
 }
 
 impl RestorePlan {
-    /// Plans a restore from the snapshot `generation`. `top` is the live name to restore and its entry
-    /// in the snapshot, or `None` for the root.
+    /// Plans a restore from the snapshot `generation`. `top` is the live name to restore and its
+    /// entry in the snapshot, or `None` for the root.
     pub fn new(
         fs: &Fs,
         generation: SnapshotGeneration,

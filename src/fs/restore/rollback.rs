@@ -1,7 +1,7 @@
 //! Rolls the whole store back to a snapshot.
 //!
-//! Normally the volume does that by giving every key its old value. But the folders' policies are not
-//! to be rolled back, and nor are the folders that have snapshots off. Where those make a
+//! Normally the volume does that by giving every key its old value. But the folders' policies are
+//! not to be rolled back, and nor are the folders that have snapshots off. Where those make a
 //! difference, the rollback is a restore of the root instead.
 
 use super::apply::{Purpose, Restorer};
@@ -16,8 +16,8 @@ use crate::metadata::RollbackMethod;
 use crate::volume::{FileProgress, FileProgressCallback};
 
 impl Fs {
-    /// Returns the live tree to its state in the snapshot `name`. The filesystem must not be mounted,
-    /// since the kernel's cache would go stale. The caller must commit afterwards.
+    /// Returns the live tree to its state in the snapshot `name`. The filesystem must not be
+    /// mounted, since the kernel's cache would go stale. The caller must commit afterwards.
     pub fn roll_back(&self, name: &[u8], progress: FileProgressCallback) -> Result<RestoreOutcome> {
         let volume = &self.volume;
         volume.require_format_feature(Feature::Snapshots, "a snapshot")?;

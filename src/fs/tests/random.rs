@@ -153,8 +153,8 @@ impl ModelRun {
         self.update_listing_expectations();
     }
 
-    /// Restores a random path from a snapshot, or rolls back file by file. Then deletes the snapshot
-    /// that the restore took.
+    /// Restores a random path from a snapshot, or rolls back file by file. Then deletes the
+    /// snapshot that the restore took.
     fn restore(&mut self) {
         let Some(op) = RestoreOperation::random(&self.model, &mut self.rng) else {
             return;

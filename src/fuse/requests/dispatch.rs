@@ -69,8 +69,9 @@ impl FuseRequestHandler {
         });
     }
 
-    /// Like [`Self::run_or_queue_modification`], but first has the kernel write back any dirty pages of
-    /// the file `ino`. That waits for other requests, so `work` then runs on a helper thread.
+    /// Like [`Self::run_or_queue_modification`], but first has the kernel write back any dirty
+    /// pages of the file `ino`. That waits for other requests, so `work` then runs on a helper
+    /// thread.
     pub(super) fn run_modification_after_write_back(
         &self,
         request: &Request,

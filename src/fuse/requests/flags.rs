@@ -97,7 +97,8 @@ impl FuseRequestHandler {
         };
         let ino = Ino(ino.0);
         let request_ids = CallerIds::from(request);
-        // What a program has already stored through a mapping must be written before a flag forbids it.
+        // What a program has already stored through a mapping must be written before a flag forbids
+        // it.
         self.run_modification_after_write_back(request, ino, move |server| {
             match server.set_flags(ino, flags, request_ids) {
                 Ok(()) => reply.ioctl(0, &[]),

@@ -131,8 +131,8 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
         })
     }
 
-    /// Returns the place for each of a file's names. `verified` is a file in the store that is known
-    /// to be identical.
+    /// Returns the place for each of a file's names. `verified` is a file in the store that is
+    /// known to be identical.
     fn find_places(
         &mut self,
         file: &ListedFile,
@@ -156,8 +156,8 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
             .collect()
     }
 
-    /// Returns a file in the store that is identical to `source`, and can stand for it: either it has
-    /// no names but those of `source`, or none of them remains to be linked.
+    /// Returns a file in the store that is identical to `source`, and can stand for it: either it
+    /// has no names but those of `source`, or none of them remains to be linked.
     fn find_identical(
         &mut self,
         file: &ListedFile,
@@ -179,8 +179,8 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
         Ok((has_every_name || has_no_other_names).then(|| occupants.swap_remove(0)))
     }
 
-    /// Commits, and then reads every segment that holds data of `files` from all of its disks. Repairs
-    /// any damage, and fails if that is not possible.
+    /// Commits, and then reads every segment that holds data of `files` from all of its disks.
+    /// Repairs any damage, and fails if that is not possible.
     fn verify_on_disks(&mut self, files: impl Iterator<Item = Ino>) -> Result<()> {
         let volume = &self.job.store.volume;
         volume.commit_with_all_data_in_stripes()?;
@@ -247,8 +247,8 @@ impl<'a, 'store: 'a> BatchMover<'a, '_, 'store> {
                 "its copy differs from it, so its disk may be failing".to_owned(),
             ));
         }
-        // An identical file from another source may have taken a name since step 1. The copy is then
-        // not needed, and the other names become links to that file.
+        // An identical file from another source may have taken a name since step 1. The copy is
+        // then not needed, and the other names become links to that file.
         let identical = self.find_identical(copied.file, &source, &description, Some(ino))?;
         let target = identical.as_ref().map_or(ino, |identical| identical.ino);
         for name in &copied.file.names {

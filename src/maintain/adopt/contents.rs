@@ -45,8 +45,8 @@ pub(super) fn has_same_attributes(
     Ok(stored == *description)
 }
 
-/// Returns whether the store's file `ino`, which has the size of `source`, also has its bytes. Skips
-/// what is a hole in both.
+/// Returns whether the store's file `ino`, which has the size of `source`, also has its bytes.
+/// Skips what is a hole in both.
 pub(super) fn has_same_data(
     job: &mut MaintenanceJob<'_>,
     source: &SourceFile,
@@ -60,7 +60,8 @@ pub(super) fn has_same_data(
     let mut stored = Vec::new();
     let mut offset = 0;
     loop {
-        // Finding the end of a long run of data is slow, so ask the source only about the store's holes.
+        // Finding the end of a long run of data is slow, so ask the source only about the store's
+        // holes.
         let in_store = job
             .store
             .volume

@@ -9,7 +9,8 @@
 //! and only deletes the original.
 //!
 //! - `source` reads and deletes the sources' files, and `scan` lists them as one tree.
-//! - `protected` finds what must stay where it is, and `shared_extents` what a delete does not free.
+//! - `protected` finds what must stay where it is, and `shared_extents` what a delete does not
+//!   free.
 //! - `order` chooses the batches, and predicts whether they fit.
 //! - `names` finds the place of each file and directory in the store.
 //! - `batch` moves one batch, and `contents` copies and compares the data of one file.
@@ -52,8 +53,8 @@ const NOT_HEALTHY: &str = "the store is not healthy; repair it, and run the same
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Adopt {
-    /// The folders whose contents to move. If several have a file with the same path, the one in the
-    /// earliest folder keeps its name.
+    /// The folders whose contents to move. If several have a file with the same path, the one in
+    /// the earliest folder keeps its name.
     pub folders: Vec<OsString>,
     /// The directory of the store to move them into, which is created if necessary. `None` is the
     /// root.

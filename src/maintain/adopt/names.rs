@@ -71,8 +71,8 @@ pub(super) struct Destination<'a> {
 }
 
 impl<'a> Destination<'a> {
-    /// Finds the directories that exist already, and marks the files in `inventory` that seem to have
-    /// been copied. Fails if `into` cannot be a directory. Changes nothing in the store.
+    /// Finds the directories that exist already, and marks the files in `inventory` that seem to
+    /// have been copied. Fails if `into` cannot be a directory. Changes nothing in the store.
     pub fn find(
         store: &'a OpenStore,
         into: Option<&OsStr>,
@@ -136,8 +136,8 @@ impl<'a> Destination<'a> {
         walk().map_err(|error| error.into_error("use the directory that --into names"))
     }
 
-    /// Creates the directories that do not exist, and commits them. That must come before any file is
-    /// deleted, which changes the times of the source's directory.
+    /// Creates the directories that do not exist, and commits them. That must come before any file
+    /// is deleted, which changes the times of the source's directory.
     pub fn create_directories(
         &mut self,
         job: &mut MaintenanceJob<'_>,
@@ -198,9 +198,9 @@ impl<'a> Destination<'a> {
         self.directories[directory].is_some()
     }
 
-    /// Returns the first name for `original_name` in a directory of the inventory that is either free, or has
-    /// a file for which `is_same` returns true. With `is_claimed`, the original name never
-    /// counts as free.
+    /// Returns the first name for `original_name` in a directory of the inventory that is either
+    /// free, or has a file for which `is_same` returns true. With `is_claimed`, the original name
+    /// never counts as free.
     fn place_for(
         &self,
         directory: usize,

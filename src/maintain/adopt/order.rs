@@ -192,8 +192,8 @@ fn space_id(inventory: &Inventory, file: &ListedFile) -> u64 {
     inventory.sources[file.names[0].source].space_id
 }
 
-/// Plays all the moves through in `space`, and returns how many bytes would then be free. Fails with
-/// the figures if the files would not fit.
+/// Plays all the moves through in `space`, and returns how many bytes would then be free. Fails
+/// with the figures if the files would not fit.
 pub(super) fn predict_free_bytes_afterwards(
     inventory: &Inventory,
     mut space: SpaceModel,

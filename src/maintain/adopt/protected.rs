@@ -15,8 +15,8 @@ use crate::needed_files;
 use crate::settings::SETTINGS_FILE_NAME;
 use crate::store_dir::INDEX_FOLDER;
 
-/// Returns the ids of everything that `store` depends on. `needed_by_client` lists the files that the
-/// program which sent the command needs.
+/// Returns the ids of everything that `store` depends on. `needed_by_client` lists the files that
+/// the program which sent the command needs.
 pub(super) fn find(store: &OpenStore, needed_by_client: &[OsString]) -> HashSet<FileId> {
     let mut paths = needed_files::all();
     paths.extend(needed_by_client.iter().map(PathBuf::from));
@@ -56,8 +56,8 @@ pub(super) fn id_of(path: &Path) -> Option<FileId> {
     path.metadata().ok().map(|found| (found.dev(), found.ino()))
 }
 
-/// Returns whether a folder is a shard or the STORE of any store, this one or another. `exists` says
-/// whether the folder has a path.
+/// Returns whether a folder is a shard or the STORE of any store, this one or another. `exists`
+/// says whether the folder has a path.
 pub(super) fn holds_store_files(exists: impl Fn(&Path) -> bool) -> bool {
     let is_shard =
         || exists(Path::new(LABEL_FILE)) && exists(&Path::new(META_DIR).join(STATE_FILE));

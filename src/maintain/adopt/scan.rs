@@ -1,7 +1,7 @@
 //! Lists the folders that are being adopted, as one tree.
 //!
-//! Directories with the same path are merged. The whole list is kept in memory, because the order of
-//! the moves and the hard links have to be known before the first file is moved.
+//! Directories with the same path are merged. The whole list is kept in memory, because the order
+//! of the moves and the hard links have to be known before the first file is moved.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsStr;
@@ -84,8 +84,8 @@ impl ListedFile {
 }
 
 impl Inventory {
-    /// Lists the folders of `request`, and records in `findings` what it leaves out. Fails if a folder is
-    /// unsuitable.
+    /// Lists the folders of `request`, and records in `findings` what it leaves out. Fails if a
+    /// folder is unsuitable.
     pub fn scan(
         job: &mut MaintenanceJob<'_>,
         request: &Adopt,
@@ -128,8 +128,8 @@ impl Inventory {
             scanner.list(directory)?;
             unlisted.extend((known..scanner.inventory.directories.len()).rev());
         }
-        // What several listed files share is freed with the last of them. What only one has is shared
-        // with something else, such as a snapshot.
+        // What several listed files share is freed with the last of them. What only one has is
+        // shared with something else, such as a snapshot.
         for ((_, extent), last_sharer) in scanner.shared_extents {
             if let Some(file) = last_sharer {
                 scanner.inventory.files[file].allocated_bytes += extent.end - extent.start;

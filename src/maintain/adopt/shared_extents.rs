@@ -1,5 +1,5 @@
-//! Finds the parts of a file that it shares with clones or snapshots, on filesystems such as XFS and
-//! btrfs. Deleting the file does not free those.
+//! Finds the parts of a file that it shares with clones or snapshots, on filesystems such as XFS
+//! and btrfs. Deleting the file does not free those.
 
 use std::fs::File;
 use std::ops::Range;
@@ -50,8 +50,8 @@ pub(super) fn find(file: &File) -> Vec<Range<u64>> {
             ..Request::default()
         };
         let mut map = RequestWithExtents(request, [Extent::default(); EXTENTS_PER_CALL]);
-        // SAFETY: the argument has the layout that this call expects, with space for as many extents
-        // as it says.
+        // SAFETY: the argument has the layout that this call expects, with space for as many
+        // extents as it says.
         if unsafe { ioctl(file, Updater::<MAP_EXTENTS, _>::new(&mut map)) }.is_err() {
             return shared;
         }

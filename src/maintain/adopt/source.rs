@@ -222,8 +222,8 @@ impl SourceFile {
         };
         // SAFETY: the descriptor is open, and these commands take only an integer.
         let status = unsafe {
-            // The kernel signals that a writer is waiting. SIGURG is ignored by default, whereas the
-            // usual SIGIO would end the process.
+            // The kernel signals that a writer is waiting. SIGURG is ignored by default, whereas
+            // the usual SIGIO would end the process.
             match libc::fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG) {
                 0 => libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK),
                 failed => failed,
@@ -290,8 +290,8 @@ impl SourceFile {
             .unwrap_or_default()
     }
 
-    /// Returns a checksum of the start and the end of the file. Files of one size that agree in it are
-    /// very likely identical.
+    /// Returns a checksum of the start and the end of the file. Files of one size that agree in it
+    /// are very likely identical.
     pub fn fingerprint(&self) -> io::Result<u64> {
         if self.contents.is_none() {
             return Ok(self.stat.size);

@@ -30,7 +30,8 @@ pub(super) struct SpaceWatch {
 }
 
 impl SpaceWatch {
-    /// Returns an event for the store, each disk and STORE's filesystem if it has become nearly full.
+    /// Returns an event for the store, each disk and STORE's filesystem if it has become nearly
+    /// full.
     pub fn check(&mut self, store: &OpenStore) -> Vec<Event> {
         let capacity = store.volume.capacity_and_usage();
         let mut events = Vec::from_iter(self.check_one("The store", capacity.free, capacity.total));
@@ -74,7 +75,8 @@ pub(super) struct FailureWatch {
 }
 
 impl FailureWatch {
-    /// Returns an event for each background task that has begun to fail, and for an overdue scrub or transfer.
+    /// Returns an event for each background task that has begun to fail, and for an overdue scrub
+    /// or transfer.
     pub fn check(&mut self, store: &OpenStore, now: Instant) -> Vec<Event> {
         let mut problems = store.volume.background_task_warnings();
         if is_scrub_overdue(store) {

@@ -1,8 +1,8 @@
 //! Alerts: runs the user's commands `on_event` and `on_health_change` when something happens.
 //!
 //! Some events are the results of work, such as a scrub that has ended. The thread that did the
-//! work puts those in the store's [`EventQueue`]. Others are conditions, such as a nearly full disk,
-//! for which the [`AlertMonitor`] looks at intervals. The commands run one at a time on the
+//! work puts those in the store's [`EventQueue`]. Others are conditions, such as a nearly full
+//! disk, for which the [`AlertMonitor`] looks at intervals. The commands run one at a time on the
 //! monitor's thread, so a slow command delays no repair. Without a mount there is no monitor, and
 //! the queued events are delivered when the work has ended.
 //!
@@ -222,8 +222,8 @@ impl Default for AlertMonitor {
 }
 
 impl AlertMonitor {
-    /// Looks for events, and runs the user's commands for them. Returns how long to sleep before the
-    /// next call, or `None` if no command is set.
+    /// Looks for events, and runs the user's commands for them. Returns how long to sleep before
+    /// the next call, or `None` if no command is set.
     pub fn check_and_alert(&mut self, store: &OpenStore) -> Result<Option<Duration>> {
         let commands = store.settings.trusted_alert_commands().unwrap_or_default();
         if commands.is_empty() {

@@ -1,9 +1,9 @@
 //! Detects the event `slow`: a disk that has been much slower than its peers for a minute.
 //!
-//! At each check, a disk's latency is the mean time of the calls that it has finished since the last
-//! check, or the age of its oldest unfinished call if that is more. Its peers are the other local
-//! disks, or the other remote ones. A check at which the disk was idle counts neither for it nor
-//! against it.
+//! At each check, a disk's latency is the mean time of the calls that it has finished since the
+//! last check, or the age of its oldest unfinished call if that is more. Its peers are the other
+//! local disks, or the other remote ones. A check at which the disk was idle counts neither for it
+//! nor against it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,8 +14,8 @@ use crate::volume::DiskActivity;
 
 /// A disk is slow if its latency is this many times the median of its peers'.
 const SLOW_LATENCY_FACTOR: f64 = 5.0;
-/// No disk is slow below this latency, in seconds. A hard disk that is in good order stays below it,
-/// even if its peers are solid-state disks.
+/// No disk is slow below this latency, in seconds. A hard disk that is in good order stays below
+/// it, even if its peers are solid-state disks.
 const MIN_SLOW_LATENCY_SECONDS: f64 = 0.2;
 /// How long a disk must be slow before it is reported.
 const SLOW_TIME_TO_REPORT: Duration = Duration::from_secs(60);

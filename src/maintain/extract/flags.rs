@@ -1,7 +1,7 @@
 //! Gives extracted files the flags of `chattr` that their originals have.
 //!
-//! This comes last, because a file that is immutable or append-only can no longer be renamed, linked
-//! or given its attributes.
+//! This comes last, because a file that is immutable or append-only can no longer be renamed,
+//! linked or given its attributes.
 
 use std::io;
 use std::os::fd::OwnedFd;

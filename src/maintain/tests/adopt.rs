@@ -65,8 +65,8 @@ impl Sources {
         })
     }
 
-    /// Asserts that each file is whole in its source or in the store, and that the store has no part
-    /// of a file under a name.
+    /// Asserts that each file is whole in its source or in the store, and that the store has no
+    /// part of a file under a name.
     #[track_caller]
     fn assert_nothing_is_lost(&self, store: &OpenStore) {
         let stored = stored_files(store);

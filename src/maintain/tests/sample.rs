@@ -102,7 +102,8 @@ impl ShardMetadata {
 fn assert_holds_every_kind_of_record(store: &Path) {
     let found = ShardMetadata::read(&store.join("shard-00"));
     let mut tags: BTreeSet<u8> = found.pairs.keys().map(|key| key[0]).collect();
-    // The release that made the frozen sample recorded neither the bytes written nor what a scrub found.
+    // The release that made the frozen sample recorded neither the bytes written nor what a scrub
+    // found.
     tags.retain(|tag| ![0x0d, 0x22].contains(tag));
     assert_eq!(
         tags,

@@ -178,7 +178,8 @@ impl Txn<'_> {
         self.get(&LeftOutKey { ino })
     }
 
-    /// Brings an inode that has a name in `scope` in line with the policies. The caller must save it.
+    /// Brings an inode that has a name in `scope` in line with the policies. The caller must save
+    /// it.
     pub fn inherit_policy(
         &mut self,
         ino: Ino,
@@ -210,8 +211,8 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Gives an inode the policy and the mark that follow from its names, whatever it had before. Unlike a
-    /// walk, this does not go on to the entries of a directory.
+    /// Gives an inode the policy and the mark that follow from its names, whatever it had before.
+    /// Unlike a walk, this does not go on to the entries of a directory.
     pub fn recompute_inheritance(&mut self, ino: Ino) -> Result<()> {
         self.policies.lock().is_recomputing = true;
         let wanted = inheritance_from_all_names(&self.index, self.policies, ino);

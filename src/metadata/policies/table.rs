@@ -188,13 +188,15 @@ impl PolicyTable {
             .unwrap_or(0)
     }
 
-    /// Returns a folder that `changes` would take past its quota, or further past it, with the usage
-    /// that it would have. Each change is a file's nearest policy, and the bytes that the file gains.
+    /// Returns a folder that `changes` would take past its quota, or further past it, with the
+    /// usage that it would have. Each change is a file's nearest policy, and the bytes that the
+    /// file gains.
     pub fn find_exceeded_quota(
         &mut self,
         changes: impl IntoIterator<Item = (Ino, i64)>,
     ) -> Option<PolicyUsage> {
-        // This runs for every write, and a change touches few policies, so a list is quicker than a map.
+        // This runs for every write, and a change touches few policies, so a list is quicker than a
+        // map.
         let mut gains = Vec::<(Ino, Policy, i64)>::new();
         for (nearest, bytes) in changes {
             for (folder, policy) in self.chain(Some(nearest)) {

@@ -57,8 +57,8 @@ impl Txn<'_> {
         Ok(PolicyEditOutcome::Done)
     }
 
-    /// Stores the policy of a folder, and marks the folder if snapshots are to show it as empty. This
-    /// is all that it takes to give a policy to an empty folder.
+    /// Stores the policy of a folder, and marks the folder if snapshots are to show it as empty.
+    /// This is all that it takes to give a policy to an empty folder.
     pub fn put_policy_and_mark(&mut self, folder: Ino, policy: Policy) -> Result<()> {
         self.put(&PolicyKey { folder }, &policy);
         let key = LeftOutKey { ino: folder };
@@ -70,8 +70,8 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Does one step of the unfinished walk, if there is one, and returns how many directory entries
-    /// it visited.
+    /// Does one step of the unfinished walk, if there is one, and returns how many directory
+    /// entries it visited.
     pub fn continue_policy_walk(&mut self) -> Result<u64> {
         let Some(change) = self.policies.lock().unfinished_change() else {
             return Ok(0);
@@ -146,8 +146,8 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Deletes the policy of `folder`, below which no inode with a name refers to it. The files that
-    /// were deleted there and are still open count towards the outer policy from now on.
+    /// Deletes the policy of `folder`, below which no inode with a name refers to it. The files
+    /// that were deleted there and are still open count towards the outer policy from now on.
     fn delete_policy(&mut self, folder: Ino) -> Result<()> {
         self.delete(&PolicyKey { folder });
         let inode = self.get(&InodeKey { ino: folder })?;
@@ -161,9 +161,9 @@ impl Txn<'_> {
         })
     }
 
-    /// Updates the inodes that have no name, which no walk reaches. `new_policy` maps the policy that
-    /// each records to the one that it should. Their marks for snapshots are removed, so that no mark
-    /// outlasts the last folder that has snapshots off.
+    /// Updates the inodes that have no name, which no walk reaches. `new_policy` maps the policy
+    /// that each records to the one that it should. Their marks for snapshots are removed, so that
+    /// no mark outlasts the last folder that has snapshots off.
     fn update_orphans(&mut self, new_policy: impl Fn(Option<Ino>) -> Option<Ino>) -> Result<()> {
         let mut orphans = Vec::new();
         self.scan_all_of_key_type(&OrphanKey::default(), |key, ()| {

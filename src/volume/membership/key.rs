@@ -23,7 +23,8 @@ impl DiskMembershipManager {
             EncryptionKeys::unwrap_with_passphrase(&wrapped, old)?
                 .ok_or_else(wrong_passphrase_error)?;
         }
-        // Older releases try only the exact bytes, so keep those in a store that they can still open.
+        // Older releases try only the exact bytes, so keep those in a store that they can still
+        // open.
         let plain = plain_form(new);
         let is_upgraded = self.core.journal.summary().features.has(Feature::Settings);
         let wrapped = keys.wrap_with_passphrase(if is_upgraded { &plain } else { new }, cost)?;

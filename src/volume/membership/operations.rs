@@ -257,8 +257,8 @@ impl Volume {
         ))
     }
 
-    /// Rewrites one segment, which has `live` bytes in use. A pool that is short of space is balanced
-    /// first, because its free space may be on fewer disks than the new code spans.
+    /// Rewrites one segment, which has `live` bytes in use. A pool that is short of space is
+    /// balanced first, because its free space may be on fewer disks than the new code spans.
     fn rewrite_under_current_code(
         &self,
         id: SegmentId,

@@ -164,8 +164,8 @@ impl Volume {
         self.core.metadata.files_using_ranges(ranges)
     }
 
-    /// Returns one inode for each file that has a name, and has data in any of these segment ranges.
-    /// The files of the live tree come first, and then those that are only in snapshots.
+    /// Returns one inode for each file that has a name, and has data in any of these segment
+    /// ranges. The files of the live tree come first, and then those that are only in snapshots.
     pub fn one_inode_per_file_in_segment_ranges(
         &self,
         ranges: &[(SegmentId, Range<u64>)],

@@ -11,9 +11,9 @@ use crate::metadata::{MetadataLookup, reserved_bytes_within};
 use crate::pool::{KindOfSpaceNeeded, SpaceBudget};
 use crate::volume::Volume;
 
-/// How many bytes of a write may lie outside a reserved range, for it still to count as a write into
-/// that range. The kernel writes back whole pages of a mapping, which may begin or end with bytes
-/// that were written before.
+/// How many bytes of a write may lie outside a reserved range, for it still to count as a write
+/// into that range. The kernel writes back whole pages of a mapping, which may begin or end with
+/// bytes that were written before.
 const MAX_UNRESERVED_BYTES_IN_RESERVED_WRITE: u64 = 2 * DISK_BLOCK_BYTES as u64;
 
 impl Volume {
@@ -22,8 +22,8 @@ impl Volume {
         self.core.metadata.unreserved_hole_bytes(ino, range)
     }
 
-    /// Fails unless `bytes` more can be reserved for the holes of files. Nobody else can reserve any
-    /// until the returned guard is dropped.
+    /// Fails unless `bytes` more can be reserved for the holes of files. Nobody else can reserve
+    /// any until the returned guard is dropped.
     pub fn require_space_to_reserve(
         &self,
         bytes: u64,

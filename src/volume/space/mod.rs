@@ -25,8 +25,8 @@ impl Volume {
         self.ledger.capacity_forecast()
     }
 
-    /// Returns the failure domain of each disk that may take new data, and how many bytes of segment
-    /// files it could hold in all.
+    /// Returns the failure domain of each disk that may take new data, and how many bytes of
+    /// segment files it could hold in all.
     pub fn disk_domains_and_sizes_if_empty(&self) -> Vec<(FailureDomainId, u64)> {
         let pool = self.disk_pool();
         let (budget, disk_spaces) = self.ledger.measure_free_space_per_disk(&pool);

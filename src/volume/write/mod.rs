@@ -74,8 +74,8 @@ impl Volume {
         self.transact_unless_cancelled(&reservation, change)
     }
 
-    /// Like [`update_metadata`](Self::update_metadata), but never refused for lack of space. This is
-    /// for work that must be finished, and whose space was checked before it began.
+    /// Like [`update_metadata`](Self::update_metadata), but never refused for lack of space. This
+    /// is for work that must be finished, and whose space was checked before it began.
     pub fn update_metadata_even_if_full<T, E: From<Error>>(
         &self,
         change: impl FnOnce(&mut Txn) -> Result<T, E>,
@@ -86,7 +86,8 @@ impl Volume {
         self.transact(&reservation, change)
     }
 
-    /// Runs `change` as one metadata transaction. If it succeeds, the store no longer counts as idle.
+    /// Runs `change` as one metadata transaction. If it succeeds, the store no longer counts as
+    /// idle.
     pub(super) fn transact<T, E: From<Error>>(
         &self,
         reservation: &DiskSpaceReservation,
@@ -114,8 +115,8 @@ impl Volume {
         })
     }
 
-    /// Recounts which stored bytes the extents use, and the usage of the folders' policies. Fails if
-    /// the counts in the index differ.
+    /// Recounts which stored bytes the extents use, and the usage of the folders' policies. Fails
+    /// if the counts in the index differ.
     pub fn verify_data_reference_counts(
         &self,
         between_steps: &mut dyn FnMut() -> Result<()>,

@@ -130,8 +130,8 @@ impl SpaceLedger {
         self.grant_if(fits, budget, bytes)
     }
 
-    /// Reserves space for `bytes` of data that go into a reserved range of a file, from the space that
-    /// is otherwise kept for compaction.
+    /// Reserves space for `bytes` of data that go into a reserved range of a file, from the space
+    /// that is otherwise kept for compaction.
     pub fn reserve_headroom_for_reserved_data(&self, bytes: u64) -> Result<DiskSpaceReservation> {
         let budget = self.current_space_budget();
         self.grant_if(

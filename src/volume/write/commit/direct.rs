@@ -1,4 +1,5 @@
-//! Appends data that is already compressed and encrypted, without passing it through the write buffer.
+//! Appends data that is already compressed and encrypted, without passing it through the write
+//! buffer.
 
 use std::ops::Range;
 
@@ -13,16 +14,16 @@ use crate::stripe::{OpenSegmentSlot, SegmentWriter};
 use crate::volume::space::ledger::DiskSpaceReservation;
 
 impl Committer {
-    /// Appends the chunks of each part, and calls `record` in a transaction with their extents. An outer
-    /// error means that the bytes could not be stored, and that `record` has not run.
+    /// Appends the chunks of each part, and calls `record` in a transaction with their extents. An
+    /// outer error means that the bytes could not be stored, and that `record` has not run.
     pub fn append_chunks_and_record<E: From<Error>>(
         &self,
         reservation: &DiskSpaceReservation,
         parts: &[(ExtentKey, Vec<EncodedChunk>)],
         record: impl FnOnce(&mut Txn, &[Vec<Extent>]) -> Result<(), E>,
     ) -> Result<Result<(), E>> {
-        // Keep the writer locked until the extents are recorded, so that no commit finds their segment
-        // empty and frees it.
+        // Keep the writer locked until the extents are recorded, so that no commit finds their
+        // segment empty and frees it.
         let mut writer = self.writer.lock();
         let append = |(at, chunks): &(ExtentKey, Vec<EncodedChunk>)| {
             let len: u64 = chunks.iter().map(EncodedChunk::file_len).sum();
@@ -44,8 +45,8 @@ impl Committer {
         outcome
     }
 
-    /// Appends `chunks`, which hold `range` of the file `ino`, next to that file's other data. Returns
-    /// their extents.
+    /// Appends `chunks`, which hold `range` of the file `ino`, next to that file's other data.
+    /// Returns their extents.
     pub(super) fn append_chunks(
         &self,
         writer: &mut SegmentWriter,
