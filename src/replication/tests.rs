@@ -627,3 +627,16 @@ fn a_full_replica_receives_the_deletion_of_many_small_files() {
     source.replicate_to(&replica);
     assert!(replica.shows_no_files().unwrap());
 }
+
+#[test]
+fn a_transfer_does_not_resume_where_another_one_broke_off() {
+    let (first, second, replica) = (Site::new(1), Site::new(2), Site::new(3));
+    first.add_file("first", b"first");
+    second.add_file("second", b"second");
+    replicate(&first, &replica, false, &mut |message| {
+        *message != Message::End
+    })
+    .unwrap_err();
+    second.replicate_to(&replica);
+    assert_eq!(replica.contents().items, second.contents().items);
+}

@@ -208,3 +208,29 @@ fn a_renamed_folder_keeps_its_present_quota_when_it_gets_its_old_name_back() {
         Some(Some(1 << 20))
     );
 }
+
+#[test]
+fn a_restore_brings_back_a_file_that_was_changed_with_its_size_and_time_kept() {
+    let rig = TestFs::new();
+    let file = rig.create_file(ROOT, "file", b"precious");
+    rig.snapshot("then");
+    let modified = Some(TimestampUpdate::At(rig.stat(file).unwrap().inode.modified));
+    rig.write(file, 0, b"garbage!", SYSCALL).unwrap();
+    rig.set_attributes(
+        file,
+        &AttributeChange {
+            modified,
+            ..AttributeChange::default()
+        },
+    )
+    .unwrap();
+    let op = RestoreOperation {
+        snapshot: b"then".to_vec(),
+        path: Some(vec![b"file".to_vec()]),
+    };
+    let before = FsModel::new().adopting(&rig);
+    op.assert_complete(
+        &before,
+        &op.run_and_check(&rig, &before, &mut |_| Ok(())).unwrap(),
+    );
+}
