@@ -79,6 +79,20 @@ def bare_mount_point_takes_no_writes(server: Server) -> None:
     server.run("systemctl start lrcfs@files; systemctl start lrcfs-scrub@files")
 
 
+def replication_service_takes_its_options(server: Server) -> None:
+    """The service replicates with the options in the store's file, and fails if that does."""
+    server.write("/usr/local/bin/rsh", '#!/bin/sh\n[ "$1" = -x ] && shift 2 && exec sh -c "$*"')
+    server.write("/root/more", 'REPLICA=nas:/srv/copy\nREPLICATE_OPTIONS=--rsh "rsh -x"')
+    server.run("chmod +x /usr/local/bin/rsh; cat /root/more >>/etc/lrcfs/files.conf")
+    start = "systemctl start lrcfs-replicate@files"
+    expect(server.attempt(start)[0], "the service succeeded with no replica")
+    server.run(
+        f"""echo precious >/srv/files/file; lrcfs-admin init /srv/copy --n 3 --k 2; {start}
+        lrcfs-admin extract /srv/copy /root/out; cmp /srv/files/file /root/out/file
+        systemctl enable --now lrcfs-replicate@files.timer"""
+    )
+
+
 def crash_restarts_dependents(server: Server) -> None:
     """A crash restarts the services that need the store, since their open files are dead."""
     appender = "ExecStart=sh -c 'exec >>/srv/files/log; while :; do date; sleep 1; done'"
@@ -208,6 +222,7 @@ SCENARIOS = [
     users_wait_for_the_store,
     shutdown_waits_for_savers,
     bare_mount_point_takes_no_writes,
+    replication_service_takes_its_options,
     crash_restarts_dependents,
     wrong_settings_harm_nothing,
     bucket_is_late_at_boot,
