@@ -73,10 +73,10 @@ fn snapshots_to_keep(retention: SnapshotRetention, taken: &[i64]) -> Vec<bool> {
     kept
 }
 
+type NumberedSnapshot = (SnapshotGeneration, Snapshot);
+
 /// Returns the scheduled snapshots, oldest first, and their times.
-fn scheduled_snapshots(
-    store: &OpenStore,
-) -> Result<(Vec<(SnapshotGeneration, Snapshot)>, Vec<i64>)> {
+fn scheduled_snapshots(store: &OpenStore) -> Result<(Vec<NumberedSnapshot>, Vec<i64>)> {
     let mut snapshots = store.volume.snapshots()?;
     snapshots.retain(|(_, snapshot)| snapshot.is_scheduled);
     let times = snapshots

@@ -591,7 +591,7 @@ fn clones_stay_shared_however_many_other_files_share_their_bytes() {
             .unwrap();
         newest = clone;
         match number {
-            99 => drop(source.take_snapshot(b"half", false).unwrap()),
+            99 => source.take_snapshot(b"half", false).unwrap(),
             100.. => source
                 .unlink(Ino::ROOT, (number - 100).to_string().as_bytes())
                 .unwrap(),

@@ -249,7 +249,7 @@ fn a_policy_that_is_in_force_is_no_failure_even_if_the_store_is_too_full_for_its
             &new_node(S_IFREG),
         )
     };
-    (0..20_000).for_each(|number| drop(create_next(number).unwrap()));
+    (0..20_000).for_each(|number| _ = create_next(number).unwrap());
     rig.snapshot("then");
     let filler = rig.create_file(ROOT, "filler", b"");
     (0..).find_map(|at| rig.write(filler, at << 16, &[1; 1 << 16], SYSCALL).err());
